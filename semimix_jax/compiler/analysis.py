@@ -1,0 +1,122 @@
+"""Reading a declaration: its unknowns, its interchangeable components, and how its data can be reduced."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from semimix_jax.data.dataset import Dataset
+from semimix_jax.estimators.structure import INDEX, WEIGHTS, Reduction, Structure, Unknown
+from semimix_jax.language import domains
+from semimix_jax.language.forms import Global, Index, Local, Mixing, is_known, predictors
+from semimix_jax.language.mixture import Mixture
+
+_MOST_PATTERNS = 128
+_MOST_LEVELS = 64
+_MOST_INDICATORS = 2**25  # cells × rows
+
+
+def predictor_sets(model: Mixture) -> tuple[tuple[str, ...], ...]:
+    """The distinct sets of predictors, in the order of `Rows.designs`."""
+    return tuple(dict.fromkeys(predictors(form) for form in model.forms.values() if predictors(form)))
+
+
+def window_labels(model: Mixture) -> tuple[str, ...]:
+    """The key of each smoother in `Fit.bandwidths`: its covariate, and its first user if that is ambiguous."""
+    labels: list[str] = []
+    for window in model.windows:
+        label = window.covariate if isinstance(window.covariate, str) else INDEX
+        user = next(key for key, form in model.forms.items() if isinstance(form, Local) and form.window == window)
+        labels.append(f"{label} ({user})" if label in labels else label)
+    return tuple(labels)
+
+
+@functools.lru_cache(maxsize=256)
+def analyse(model: Mixture) -> Structure:
+    windows, designs = model.windows, predictor_sets(model)
+
+    def place(form: object) -> dict[str, int | None]:
+        return {
+            "smoother": windows.index(form.window) if isinstance(form, Local) else None,
+            "design": designs.index(predictors(form)) if predictors(form) else None,
+        }
+
+    unknowns: dict[object, Unknown] = {}
+    if not is_known(model.weights):
+        keys = tuple(f"{name}.weight" for name in model.names)
+        unknowns[WEIGHTS] = Unknown(WEIGHTS, "weights", domains.PROBABILITY, keys, (), **place(model.weights))
+    for c, (name, family) in enumerate(model.components.items()):
+        for parameter, form in family.forms.items():
+            key, use = f"{name}.{parameter}", (c, parameter)
+            identity = ("tie", form.tie) if isinstance(form, Global) and form.tie is not None else key
+            if identity in unknowns:
+                tied = unknowns[identity]
+                unknowns[identity] = replace(tied, keys=(*tied.keys, key), uses=(*tied.uses, use))
+            elif isinstance(form, Mixing):
+                unknowns[key] = Unknown(key, "mixing", family.domains[parameter], (key,), (use,))
+            elif not is_known(form):
+                unknowns[identity] = Unknown(key, "parameter", family.domains[parameter], (key,), (use,), **place(form))
+        if family.unknown_density:
+            key = f"{name}.density"
+            unknowns[key] = Unknown(key, "density", domains.NONNEGATIVE, (key,), ((c, "density"),))
+    for number, window in enumerate(windows):
+        if isinstance(window.covariate, Index):
+            unknowns[INDEX] = Unknown(INDEX, "index", domains.REAL, (INDEX,), smoother=number)
+
+    # Forms carry numbers, which would make every new value a new program.
+    blank = tuple(
+        family.with_forms(**{p: "known" if is_known(form) else Global() for p, form in family.forms.items()})
+        for family in model.families
+    )
+    return Structure(model.names, blank, tuple(unknowns.values()), _alike(model))
+
+
+def _alike(model: Mixture) -> tuple[tuple[int, ...], ...]:
+    groups: dict[object, list[int]] = {}
+    for c, family in enumerate(model.families):
+        weight = model.weights[c] if isinstance(model.weights, tuple) else None
+        groups.setdefault((family, weight), []).append(c)
+    return tuple(tuple(group) for group in groups.values() if len(group) > 1)
+
+
+def find_reduction(
+    model: Mixture, structure: Structure, dataset: Dataset, known: dict[str, np.ndarray]
+) -> tuple[Reduction | None, np.ndarray | None, dict[str, np.ndarray]]:
+    """The reduction that applies, each row's pattern, and each pattern's known values."""
+    plain = all(u.is_formula and u.design is None for u in structure.unknowns) and len(structure.smoothers) <= 1
+    if not structure.is_discrete or not plain or structure.labels_are_seen:
+        return None, None, {}
+    pattern, patterns, count = None, {}, 1
+    if known:
+        distinct, pattern = np.unique(np.stack(list(known.values())), axis=1, return_inverse=True)
+        count = _round_up(distinct.shape[1])
+        patterns = dict(zip(known, np.pad(distinct, ((0, 0), (0, count - distinct.shape[1])), mode="edge")))
+        pattern = pattern.ravel().astype(np.int32)
+
+    counted = [structure.families[c] for c in structure.spread_out]
+    reduction = Reduction("pooled", count)
+    if len(counted) > 1 or not counted[0].linear_in_response:
+        largest = largest_response(model, dataset)
+        covers = largest is not None and largest < _MOST_LEVELS
+        levels = _round_up(int(largest if covers and largest else np.nanmax(dataset.y, initial=0)) + 1)
+        reduction = Reduction("tabulated", count, levels, covers)
+    cells = count * max(reduction.levels, 1)
+    if count > _MOST_PATTERNS or reduction.levels > _MOST_LEVELS or (cells > 8 and cells * len(dataset) > _MOST_INDICATORS):
+        return None, None, {}
+    return reduction, pattern, patterns
+
+
+def largest_response(model: Mixture, dataset: Dataset) -> float | None:
+    """The greatest count that any row can have, or None if there is no limit."""
+    limits = []
+    for family in model.families:
+        known = {p: dataset.columns[form] if isinstance(form, str) else form for p, form in family.forms.items()}
+        limits.append(family.largest(**known))
+    if any(limit is None for limit in limits):
+        return None
+    return max(float(np.nanmax(limit, initial=0)) for limit in limits)
+
+
+def _round_up(count: int) -> int:
+    """To a power of two, so that similar data share a program."""
+    return max(8, 1 << (count - 1).bit_length())

@@ -1,0 +1,99 @@
+"""Scores of candidate bandwidths, with folds and candidates in one `vmap`. Lower is better."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from semimix_jax.compiler.program import Program, compiled
+from semimix_jax.compiler.search import roughly
+from semimix_jax.estimators.problem import State
+from semimix_jax.estimators.starts import comparable_response
+from semimix_jax.language.numerics import ratio
+from semimix_jax.smoothing.kernels import kernel_constants
+
+CANDIDATES = 14
+_CELLS_AT_ONCE = 2**24
+# One row that a fold finds impossible must not decide the bandwidth alone.
+_WORST_SURPRISE = 10.0
+
+
+def candidate_bandwidths(program: Program, state: State, number: int) -> Array:
+    """From the finest that the rows and the grid resolve, to one that makes the curve nearly flat."""
+    smoother, rows = program.problem.smoothers[number], program.problem.rows
+    positions = program.estimator.fitted(program.problem, state).scene.windows[number].positions
+    used = rows.weights > 0
+    extent = jnp.max(positions, where=used, initial=-1e30) - jnp.min(positions, where=used, initial=1e30)
+    extent = extent if smoother.period is None else jnp.minimum(extent, smoother.period)
+    finest = jnp.maximum(0.5 / (len(smoother.grid) if smoother.even else 200), 1 / rows.weights.sum())
+    return extent * jnp.geomspace(jnp.minimum(finest, 0.1), 0.6, CANDIDATES) / kernel_constants(smoother.kernel).sd
+
+
+@compiled("number", "squared")
+def cross_validate(program: Program, state: State, folds: Array, number: int, squared: bool) -> tuple[Array, Array]:
+    """The candidates, and for each the held-out negative log-likelihood, or with `squared` the squared error.
+
+    Every fit starts from `state`, the fit to all rows, so all describe the same optimum.
+    """
+    estimator, rows = program.estimator, program.problem.rows
+    worst = estimator.fitted(program.problem, state).expectation_step[0] - _WORST_SURPRISE
+    candidates = candidate_bandwidths(program, state, number)
+
+    def score(bandwidth: Array, held_out: Array) -> Array:
+        problem = roughly(program.with_smoother(number, bandwidth=bandwidth).problem, 1e-3, 45)
+        training = problem.with_rows(frequency=rows.frequency * (1 - held_out))
+        fitted = estimator.fitted(problem, estimator.run(training, state).state)
+        log_density, posterior = fitted.expectation_step
+        loss = -jnp.fmax(log_density, worst)
+        if squared:
+            loss = (rows.filled - jnp.sum(jnp.stack(posterior) * fitted.means(), axis=0)) ** 2
+        return (rows.weights * held_out) @ jnp.where(rows.weights > 0, loss, 0)
+
+    points = len(program.problem.smoothers[number].grid)
+    block = _CELLS_AT_ONCE // (len(rows.y) * max(points, 8 * len(folds)))
+
+    def over_folds(bandwidth: Array) -> Array:
+        return jax.vmap(score, (None, 0))(bandwidth, folds).sum()
+
+    # Equal blocks, so that the fit is compiled once.
+    size = max(k for k in range(1, CANDIDATES + 1) if CANDIDATES % k == 0 and k <= max(block, 1))
+    return candidates, jax.lax.map(over_folds, candidates, batch_size=size)
+
+
+@compiled("number")
+def corrected_aic(program: Program, state: State, number: int) -> tuple[Array, Array]:
+    """The rule of Cao & Yao's section 4: treat the memberships as known, and smooth each component's rows.
+
+    Each smooth is a Nadaraya–Watson estimate, scored by the criterion of Hurvich, Simonoff & Tsai.
+    """
+    structure = program.estimator.structure
+    fitted = program.estimator.fitted(program.problem, state)
+    weights, posterior = fitted.scene.frame.weights, fitted.expectation_step[1]
+    local = sorted({c for u in structure.formulas if u.smoother == number for c, _ in u.uses})
+    series = [(weights * posterior[c], comparable_response(fitted.scene)) for c in local]
+    series = series or [(weights, membership) for membership in posterior[1:]]
+    candidates = candidate_bandwidths(program, state, number)
+
+    def score(bandwidth: Array) -> Array:
+        problem = program.with_smoother(number, bandwidth=bandwidth).problem
+        windows, total = program.estimator.fitted(problem, state).scene.windows[number], jnp.zeros(())
+        for share, y in series:
+            moment, mass = windows.total(jnp.stack([share * y, share]))
+            size, freedom = share.sum(), share @ jnp.minimum(ratio(jnp.ones(()), windows.interpolate(mass)), 1)
+            variance = ratio(share @ (y - windows.interpolate(ratio(moment, mass))) ** 2, size)
+            total += size * (jnp.log(variance + 1e-20) + 2 * (freedom + 1) / jnp.maximum(size - freedom - 2, 1e-3))
+        return total
+
+    return candidates, jax.lax.map(score, candidates)
+
+
+@compiled()
+def best_bandwidth(candidates: Array, scores: Array) -> tuple[Array, Array]:
+    """The minimum of a parabola through the best three, and −1, 0 or 1 for the lower edge, inside, or the upper."""
+    scores = jnp.nan_to_num(scores, nan=jnp.inf)
+    last = len(scores) - 1
+    # Among ties the smoothest wins.
+    best = last - jnp.argmax((scores <= jnp.min(scores) + 1e-6)[::-1])
+    before, at, after = (scores[jnp.clip(best + k, 0, last)] for k in (-1, 0, 1))
+    edge = (best == last).astype(jnp.int32) - (best == 0)
+    shift = jnp.where(edge == 0, jnp.nan_to_num(ratio(before - after, 2 * (before - 2 * at + after))), 0)
+    return candidates[best] * (candidates[1] / candidates[0]) ** jnp.clip(shift, -0.5, 0.5), edge

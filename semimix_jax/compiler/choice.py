@@ -1,0 +1,99 @@
+"""Which estimator fits a structure, and why."""
+
+from typing import Literal, NamedTuple
+
+from semimix_jax.compiler.options import Options
+from semimix_jax.estimators.base import Estimator
+from semimix_jax.estimators.em import Backfit, LocalLikelihood, OneStep, SharedLabels
+from semimix_jax.estimators.hellinger import Hellinger
+from semimix_jax.estimators.index import SingleIndex
+from semimix_jax.estimators.mixing import FullMaximum, NearMaximum, PredictiveRecursion
+from semimix_jax.estimators.structure import Structure
+from semimix_jax.language.errors import ModelError
+
+_MIXING_METHODS = ("near-mle", "npmle", "predictive-recursion")
+_HELLINGER_METHODS = ("mphd", "mphd-alternating")
+
+
+class Choice(NamedTuple):
+    """An estimator, its public name and the reason for it."""
+
+    estimator: Estimator
+    method: str
+    reason: str
+
+
+def choose(structure: Structure, options: Options) -> Choice:
+    default, reason = _default(structure)
+    method = default if options.method == "auto" else options.method
+    if obstacle := _obstacle(structure, method):
+        raise ModelError(f"method={method!r} does not apply: {obstacle}. Use method={default!r}.")
+    if options.stop != "held-out" and method != "near-mle":
+        raise ModelError(f"stop= belongs to method='near-mle', not {method!r}. To limit the steps, use max_steps=.")
+    return Choice(_build(structure, method, options), method, reason if method == default else "it was asked for")
+
+
+def _default(structure: Structure) -> tuple[str, str]:
+    if structure.with_role("density"):
+        return "mphd", "a component's density is unknown"
+    if structure.with_role("mixing"):
+        return "near-mle", "a parameter has an unknown mixing density"
+    if structure.with_role("index"):
+        return "em", "the curves are alternated with the direction of the index"
+    if not structure.smoothers:
+        return "em", "the model is parametric"
+    if obstacle := _obstacle(structure, "local"):
+        return "em", f"{obstacle}, so all grid points share one set of labels"
+    return "local", "every unknown is local in one covariate and labels cannot swap"
+
+
+def _obstacle(structure: Structure, method: str) -> str | None:
+    if bool(structure.with_role("mixing")) != (method in _MIXING_METHODS):
+        return "there is no Mixing" if method in _MIXING_METHODS else "there is a Mixing"
+    if structure.with_role("density"):
+        return None if method in _HELLINGER_METHODS else "a Symmetric has no likelihood to maximise"
+    if method == "mphd-alternating":
+        return "there is no Symmetric"
+    if method == "mphd":
+        columns = structure.smoothers or any(unknown.design is not None for unknown in structure.unknowns)
+        if structure.is_discrete or structure.atom is not None or columns:
+            return "a Hellinger fit needs continuous components and no covariates"
+    if method in ("local", "one-step", "backfit"):
+        return _obstacle_to_local_likelihood(structure, method)
+    return None
+
+
+def _obstacle_to_local_likelihood(structure: Structure, method: str) -> str | None:
+    has_global = any(unknown.smoother is None for unknown in structure.formulas)
+    if not structure.smoothers:
+        return "no unknown is local"
+    if structure.with_role("index"):
+        return None if method == "one-step" else "the direction of an Index is global"
+    if len(structure.smoothers) > 1:
+        return "there are several smoothers"
+    if method != "local":
+        return None if has_global else "no unknown is global"
+    if has_global:
+        return "some unknowns are global"
+    return "labels could swap between grid points" if structure.labels_can_swap else None
+
+
+def _build(structure: Structure, method: str, options: Options) -> Estimator:
+    if structure.with_role("index"):
+        return SingleIndex(structure, sliced=method == "one-step")
+    if method in _HELLINGER_METHODS:
+        return Hellinger(structure, alternating=method != "mphd")
+    if method == "near-mle":
+        if isinstance(options.stop, int):
+            return NearMaximum(structure, rule="count", horizon=max(512, 1 << options.stop.bit_length()))
+        rule: Literal["held-out", "likelihood-gap"] = "held-out" if options.stop == "held-out" else "likelihood-gap"
+        return NearMaximum(structure, rule=rule)
+    simple: dict[str, type[Estimator]] = {
+        "em": SharedLabels,
+        "local": LocalLikelihood,
+        "one-step": OneStep,
+        "backfit": Backfit,
+        "npmle": FullMaximum,
+        "predictive-recursion": PredictiveRecursion,
+    }
+    return simple[method](structure)

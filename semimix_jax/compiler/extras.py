@@ -1,0 +1,91 @@
+"""Host-side preparation that only Hellinger and mixing estimators need."""
+
+from typing import Any
+
+import numpy as np
+
+from semimix_jax.compiler.options import Options
+from semimix_jax.compiler.padding import pad_rows, padded_size
+from semimix_jax.compiler.units import Units
+from semimix_jax.data.dataset import Dataset
+from semimix_jax.data.resampling import copies, fold_shares
+from semimix_jax.estimators.base import Estimator
+from semimix_jax.estimators.hellinger import Hellinger
+from semimix_jax.estimators.mixing import MixingEstimator, NearMaximum, PredictiveRecursion
+from semimix_jax.language.forms import Mixing
+from semimix_jax.language.mixture import Mixture
+from semimix_jax.smoothing.density import choose_lattice, kernel_estimate_likelihood
+
+_ORDERS = 25
+
+
+def mixing_form(model: Mixture) -> Mixing | None:
+    return next((form for form in model.forms.values() if isinstance(form, Mixing)), None)
+
+
+def mixing_widths(model: Mixture) -> np.ndarray | None:
+    """The trapezoid rule's weights, which turn a density on the grid into probabilities."""
+    if (form := mixing_form(model)) is None:
+        return None
+    widths = np.full(form.grid, (form.upper - form.lower) / (form.grid - 1))
+    widths[[0, -1]] /= 2
+    return widths
+
+
+def estimator_extras(
+    model: Mixture, estimator: Estimator, dataset: Dataset, units: Units, spread: float, options: Options
+) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """The entries of `Problem.extras`, and any doubts about them."""
+    if isinstance(estimator, Hellinger):
+        return _lattice(dataset, units, spread, options)
+    if isinstance(estimator, MixingEstimator):
+        return _mixing(model, estimator, dataset, units, options), ()
+    return {}, ()
+
+
+def _lattice(dataset: Dataset, units: Units, spread: float, options: Options) -> tuple[dict[str, Any], tuple[str, ...]]:
+    y, weights = (dataset.y[dataset.used] - units.center) / units.scale, dataset.weights[dataset.used]
+    if not len(y):
+        return dict.fromkeys(("origin", "spacing", "bandwidth"), np.float64(1)), ()
+    given = options.density_bandwidth and options.density_bandwidth / units.scale
+    lattice = choose_lattice(y, weights, spread / units.scale, given)
+    notes = []
+    if lattice.rule == "silverman":
+        notes.append(
+            "The diffusion rule has no usable root for these data (too few, tied or rounded values), so the "
+            "density estimate falls back on Silverman's rule. Set density_bandwidth= to choose another."
+        )
+    if lattice.coverage < 0.95:
+        notes.append(
+            f"{1 - lattice.coverage:.0%} of the rows lie too far from the rest for the density estimate and count "
+            "as outliers. If they belong to a component, set a larger density_bandwidth= or transform the response."
+        )
+    return {name: np.float64(getattr(lattice, name)) for name in ("origin", "spacing", "bandwidth")}, tuple(notes)
+
+
+def _mixing(model: Mixture, estimator: MixingEstimator, dataset: Dataset, units: Units, options: Options) -> dict[str, Any]:
+    form = mixing_form(model)
+    assert form is not None
+    densities = dataset.weights if estimator.structure.atom is None else dataset.weights * (dataset.y != 0)
+    extras = {
+        "log_jacobian": -densities.sum() * np.log(units.scale),
+        "nodes": units.value_to_standard(estimator.mixing.domain, np.linspace(form.lower, form.upper, form.grid)),
+        "first_guess": units.mixing_widths / units.mixing_widths.sum(),
+    }
+    if not dataset.weights.any():
+        return extras
+    random = np.random.default_rng(options.seed)
+    if isinstance(estimator, PredictiveRecursion):
+        rows = copies(dataset)
+        visits = np.full((padded_size(max(len(rows), len(dataset))), _ORDERS), padded_size(len(dataset)), np.int32)
+        visits[: len(rows)] = random.permuted(np.repeat(rows[:, None], _ORDERS, axis=1), axis=0)
+        counts = np.bincount(rows, minlength=len(dataset)).clip(1).astype(float)
+        extras |= {"visits": visits, "copies": pad_rows(counts, 1.0)}
+    elif isinstance(estimator, NearMaximum) and estimator.rule == "held-out":
+        extras["folds"] = pad_rows(fold_shares(dataset, options.folds, random), 0.0)
+    elif isinstance(estimator, NearMaximum) and estimator.rule == "count":
+        extras["count"] = np.int32(options.stop)
+    elif isinstance(estimator, NearMaximum):
+        y, weights = dataset.y[dataset.used] / units.scale, dataset.weights[dataset.used]
+        extras["reference"] = np.float64(kernel_estimate_likelihood(y, weights))
+    return extras

@@ -1,0 +1,204 @@
+"""From a declaration and checked columns to a `Program`. All of this runs on the host, in float64."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from semimix_jax.compiler.analysis import analyse, find_reduction, predictor_sets, window_labels
+from semimix_jax.compiler.choice import choose
+from semimix_jax.compiler.extras import estimator_extras, mixing_widths
+from semimix_jax.compiler.feasibility import check_data, check_size, grid_size
+from semimix_jax.compiler.options import Options
+from semimix_jax.compiler.padding import pad_rows, padded_size
+from semimix_jax.compiler.program import Program
+from semimix_jax.compiler.units import Units
+from semimix_jax.data.codings import Numbers
+from semimix_jax.data.dataset import Dataset
+from semimix_jax.data.describe import robust_scales
+from semimix_jax.data.resampling import systematic_sample
+from semimix_jax.data.table import as_column
+from semimix_jax.estimators.problem import Problem, Rows
+from semimix_jax.estimators.structure import Structure
+from semimix_jax.language.errors import ModelError
+from semimix_jax.language.forms import Index, Local
+from semimix_jax.language.mixture import Mixture
+from semimix_jax.smoothing.kernels import kernel_constants
+from semimix_jax.smoothing.smoother import Smoother
+
+_MOST_ROWS_TO_SEARCH = 4608
+_FEWEST_ROWS_TO_BIN = 16_384
+_BINS = 4096
+
+
+@dataclass(frozen=True)
+class Lowered:
+    """A program with the host-side facts needed to speak of it in the user's terms.
+
+    Attributes:
+        notes: Doubts raised while preparing the data.
+    """
+
+    model: Mixture
+    dataset: Dataset
+    options: Options
+    program: Program
+    notes: tuple[str, ...] = ()
+
+    @property
+    def structure(self) -> Structure:
+        return self.program.estimator.structure
+
+    def on(self, dataset: Dataset) -> Program:
+        """The program with other rows, for prediction."""
+        program = self.program
+        return program.with_problem(program.problem._replace(rows=encode_rows(self.model, dataset, program.units)))
+
+
+def lower(
+    model: Mixture, dataset: Dataset, options: Options, *, reference: Dataset | None = None, check: bool = True
+) -> Lowered:
+    """Build the program. Grids and covariates' units come from `reference`, so that series can share them."""
+    structure = analyse(model)
+    choose(structure, options)  # a method that does not apply is reported before any fault of the data
+    if check:
+        check_data(model, structure, dataset)
+    reference = dataset if reference is None else reference
+    center, scale, spread, narrowest = _response_scales(structure, dataset)
+    origins, spans = zip(*(_covariate_units(w, reference) for w in model.windows)) if model.windows else ((), ())
+    transforms = tuple(_whitening(reference, names) for names in predictor_sets(model))
+    units = Units(np.float64(center), np.float64(scale), origins, spans, transforms, mixing_widths(model))
+
+    rows = encode_rows(model, dataset, units)
+    reduction, pattern, patterns = find_reduction(model, structure, reference, rows.known)
+    choice = choose(replace(structure, reduction=reduction), options)
+    smoothers = tuple(_smoother(w, reference, o, s, options) for w, o, s in zip(model.windows, origins, spans))
+    if check:
+        check_size(model, choice.estimator, dataset, [smoother.bins for smoother in smoothers])
+
+    sample, share = np.zeros(1, int), np.ones(1)
+    if choice.estimator.searches_a_sample:
+        sample, share = systematic_sample(dataset, min(len(rows.y), _MOST_ROWS_TO_SEARCH))
+    extras, notes = estimator_extras(model, choice.estimator, dataset, units, spread, options)
+    problem = Problem(
+        rows=rows._replace(pattern=pattern),
+        constants=_known_values(model, units, None),
+        patterns=patterns,
+        smoothers=smoothers,
+        floor=np.float64(options.scale_floor * narrowest / scale),
+        tolerance=np.float64(options.tolerance),
+        max_steps=np.int32(options.max_steps),
+        sample=sample.astype(np.int32),
+        sample_share=share,
+        extras=extras,
+    )
+    program = Program(problem, units, np.int32(len(dataset)), *choice, window_labels(model))
+    return Lowered(model, dataset, options, program, notes)
+
+
+def encode_rows(model: Mixture, dataset: Dataset, units: Units) -> Rows:
+    """Standardise and pad. Rows that lack a covariate get harmless values and are marked absent."""
+    present = dataset.has_covariates & ~np.isnan(dataset.case_weights)
+    whole = present.all()
+
+    def column(values: np.ndarray, filler: Any = 0.0) -> Any:
+        return pad_rows(values if whole else np.where(present, values, filler), filler)
+
+    ones = np.ones((1, len(dataset)))
+    covariates = []
+    for window, origin, span in zip(model.windows, units.origins, units.spans):
+        values = dataset.design(window.columns)
+        covariates.append(column((values - origin[:, None] if origin.ndim else values[0] - origin) / span))
+    return Rows(
+        y=pad_rows((dataset.y - units.center) / units.scale, np.nan),
+        frequency=column(dataset.case_weights),
+        present=pad_rows(present, False),
+        known={key: column(values, 1.0) for key, values in _known_values(model, units, dataset).items()},
+        designs=tuple(
+            column(transform.T @ np.concatenate([ones, dataset.design(names)]))
+            for names, transform in zip(predictor_sets(model), units.transforms)
+        ),
+        covariates=tuple(covariates),
+        pattern=None,
+    )
+
+
+def _known_values(model: Mixture, units: Units, dataset: Dataset | None) -> dict[str, Any]:
+    """The known columns of `dataset`, or without one the known constants, in standard units."""
+    values: dict[str, Any] = {}
+    if dataset is None and isinstance(model.weights, tuple):
+        values = {f"{name}.weight": np.float64(weight) for name, weight in zip(model.names, model.weights)}
+    for name, family in model.components.items():
+        for parameter, form in family.forms.items():
+            if isinstance(form, float if dataset is None else str):
+                value = np.float64(form) if dataset is None else dataset.columns[str(form)]
+                values[f"{name}.{parameter}"] = units.value_to_standard(family.domains[parameter], value)
+    return values
+
+
+def _response_scales(structure: Structure, dataset: Dataset) -> tuple[float, float, float, float]:
+    """The centre and scale that standardise the response, and its two robust spreads.
+
+    The response is only shifted, or only scaled, as far as every family says how its parameters follow.
+    """
+    if structure.is_discrete:
+        return 0.0, 1.0, 1.0, 1.0
+    kept = (dataset.weights > 0) & (dataset.y != 0) if structure.atom is not None else dataset.used
+    median, spread, narrowest = robust_scales(dataset.y[kept], dataset.weights[kept])
+    families = [structure.families[c] for c in structure.spread_out]
+    scalable = all(any(domain.power for domain in family.domains.values()) for family in families)
+    shiftable = scalable and structure.atom is None
+    shiftable &= all(f.support == "real" and any(domain.shifts for domain in f.domains.values()) for f in families)
+    return median if shiftable else 0.0, spread if scalable else 1.0, spread, narrowest
+
+
+def _covariate_units(window: Local, dataset: Dataset) -> tuple[Any, Any]:
+    values = dataset.design(window.columns)[:, dataset.used]
+    if isinstance(window.covariate, Index):
+        weights = dataset.weights[dataset.used]
+        means = np.average(values, axis=1, weights=weights)
+        return means, np.sqrt(np.average((values - means[:, None]) ** 2, axis=1, weights=weights).mean()) or np.float64(1)
+    return values.min(), np.ptp(values) or np.float64(1)
+
+
+def _whitening(dataset: Dataset, names: tuple[str, ...]) -> np.ndarray:
+    """Centre the predictors and make them uncorrelated with unit variance."""
+    values, weights = dataset.design(names)[:, dataset.used], dataset.weights[dataset.used]
+    means = np.average(values, axis=1, weights=weights)
+    centred = values - means[:, None]
+    covariance = (centred * weights) @ centred.T / weights.sum()
+    sds = np.sqrt(np.diag(covariance))
+    sds[sds == 0] = 1
+    correlation = covariance / np.outer(sds, sds) + 1e-12 * np.eye(len(sds))
+    transform = np.eye(len(means) + 1)
+    transform[1:, 1:] = np.linalg.inv(np.linalg.cholesky(correlation)).T / sds[:, None]
+    transform[0, 1:] = -means @ transform[1:, 1:]
+    return transform
+
+
+def _smoother(window: Local, dataset: Dataset, origin: Any, span: Any, options: Options) -> Smoother:
+    is_index = isinstance(window.covariate, Index)
+    period = None if window.period is None else window.period / span
+    if isinstance(window.grid, int):
+        last = 1.0 if period is None else min(1.0, period * (1 - 1 / window.grid))
+        grid = np.linspace(0, last, window.grid)
+    else:
+        name = window.columns[0]
+        coding = Numbers() if isinstance(window.grid[0], float) else dataset.codings[name]
+        grid = (coding.encode(as_column(list(window.grid), "grid"), "grid") - origin) / span
+        if period is not None and grid[-1] - grid[0] > period * (1 + 1e-9):
+            raise ModelError(f"The grid of {name!r} spans more than its period. Keep the points within one cycle.")
+
+    if isinstance(window.bandwidth, str):
+        # A pilot for the rule to start from: a third of the spread, shrinking at the optimal rate.
+        spread = 1.0 if is_index else min(1.0, period or 1.0) / np.sqrt(12)
+        bandwidth = 0.4 * spread * max(dataset.weights.sum(), 1) ** -0.2 / kernel_constants(window.kernel).sd
+    else:
+        bandwidth = window.bandwidth / span
+    bins = options.bins
+    if bins is None:
+        # A uniform kernel's jump would make the error of binning first-order.
+        many = padded_size(len(dataset)) > _FEWEST_ROWS_TO_BIN and window.kernel != "uniform"
+        bins = max(_BINS, 16 * grid_size(window)) if many else 0
+    follows = np.bool_(True) if is_index else None
+    return Smoother(grid, np.float64(bandwidth), period, follows, window.kernel, isinstance(window.grid, int), bins)

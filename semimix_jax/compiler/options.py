@@ -1,0 +1,108 @@
+"""The settings of a fit, checked once."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Any
+
+import jax
+import numpy as np
+
+from semimix_jax.language.errors import ModelError, check_choice, check_count, suggest
+from semimix_jax.language.forms import is_number
+
+METHODS = (
+    *("auto", "local", "em", "one-step", "backfit"),
+    *("mphd", "mphd-alternating", "near-mle", "npmle", "predictive-recursion"),
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Keyword options of `fit`, `fit_many`, `select` and `compile`.
+
+    Attributes:
+        method: The estimator; `"auto"` chooses from the declaration.
+        seed: Seeds the starts, folds and shuffles.
+        dtype: `"float64"` or `"float32"`; by default float64, except on a TPU.
+        restarts: How many starts to try; by default 10 where labels are in doubt (8 for Hellinger fits).
+        tolerance: The distance to the fixed point at which to stop, in standard units. float32 stops at 2e-5.
+        max_steps: The most steps of one iteration.
+        scale_floor: The least scale of a component, relative to the spread of the data's densest quarter.
+        folds: The number of folds in cross-validation.
+        repeats: How many splits cross-validation averages over. All but the first are random.
+        undersmooth: Whether to multiply each bandwidth chosen by a rule by n^(−2/15).
+        bins: The number of bins that stand in for the rows in kernel totals; 0 for none. By default 4096
+            or more, above 16,384 rows.
+        stop: For `"near-mle"`: `"held-out"`, `"likelihood-gap"`, or a count of steps.
+        density_bandwidth: For Hellinger fits, the bandwidth of the density estimate, in the response's units.
+    """
+
+    method: str = "auto"
+    seed: int = 0
+    dtype: str | None = None
+    restarts: int | None = None
+    tolerance: float = 1e-8
+    max_steps: int = 3000
+    scale_floor: float = 1e-3
+    folds: int = 5
+    repeats: int = 1
+    undersmooth: bool = False
+    bins: int | None = None
+    stop: str | int = "held-out"
+    density_bandwidth: float | None = None
+
+    @classmethod
+    def of(cls, **given: Any) -> "Options":
+        names = [field.name for field in fields(cls)]
+        for name in given:
+            if name not in names:
+                local = name in ("bandwidth", "kernel", "grid", "period")
+                raise ModelError(
+                    f"Unknown option {name!r}. {f'Set it in Local(..., {name}=).' if local else suggest(name, names)}"
+                )
+        return cls(**{name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()})
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        object.__setattr__(self, "dtype", _dtype_name(self.dtype))
+        counts = {"seed": (0, 2**32 - 1), "max_steps": (1, 10**9), "folds": (2, 1000), "repeats": (1, 1000)}
+        counts |= {name: ends for name, ends in {"restarts": (1, 1000), "bins": (0, 10**6)}.items() if getattr(self, name) is not None}
+        for name, ends in counts.items():
+            check_count(name, getattr(self, name), *ends)
+        if self.bins == 1:
+            raise ModelError("bins must be at least 2, or 0 for no binning.")
+        if isinstance(self.stop, str):
+            check_choice("stopping rule", self.stop, ("held-out", "likelihood-gap"))
+        else:
+            check_count("stop", self.stop, 0, 10**6)
+        for name in ("tolerance", "scale_floor", "density_bandwidth"):
+            value = getattr(self, name)
+            if not (is_number(value) and value > 0) and (name, value) != ("density_bandwidth", None):
+                raise ModelError(f"{name} must be a positive number; got {value!r}.")
+
+    @contextlib.contextmanager
+    def precision(self) -> Iterator[None]:
+        """The scope in which an eager entry point computes."""
+        double = self.dtype == "float64" or (self.dtype is None and jax.default_backend() != "tpu")
+        with jax.enable_x64(double):
+            yield
+
+    @property
+    def key(self) -> np.ndarray:
+        """The raw random key for the seed, made on the host so that nothing compiles for it."""
+        return raw_key(self.seed)
+
+
+def raw_key(seed: int, stream: int = 0) -> np.ndarray:
+    check_count("seed", seed, 0, 2**32 - 1)
+    return np.array([stream, seed], np.uint32)
+
+
+def _dtype_name(dtype: Any) -> str | None:
+    if dtype is None:
+        return None
+    with contextlib.suppress(TypeError):
+        dtype = np.dtype(dtype).name
+    check_choice("dtype", dtype, ("float64", "float32"))
+    return str(dtype)

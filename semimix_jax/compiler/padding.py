@@ -1,0 +1,20 @@
+"""Rows are padded to one of a few lengths, so that data sets of similar size share a compiled program."""
+
+from typing import Any
+
+import numpy as np
+
+
+def padded_size(rows: int) -> int:
+    """The lengths are 72, 112, 144, 224, 288, ...: their edges avoid the round numbers that studies use."""
+    power = 64
+    while 7 * power // 4 < rows:
+        power *= 2
+    return 9 * power // 8 if rows <= 9 * power // 8 else 7 * power // 4
+
+
+def pad_rows(values: np.ndarray, filler: Any) -> Any:
+    rows = values.shape[-1]
+    padded = np.empty((*values.shape[:-1], padded_size(rows)), values.dtype)
+    padded[..., :rows], padded[..., rows:] = values, filler
+    return padded

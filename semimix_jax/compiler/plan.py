@@ -1,0 +1,60 @@
+"""The printed plan of a program."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from semimix_jax.compiler.units import Units
+from semimix_jax.estimators.base import Estimator
+from semimix_jax.estimators.maximise import plan_stages
+from semimix_jax.estimators.problem import Problem
+from semimix_jax.estimators.sweeps import Sweep
+
+
+def describe_plan(
+    estimator: Estimator, method: str, reason: str, problem: Problem, units: Units, window_labels: tuple[str, ...]
+) -> str:
+    structure = estimator.structure
+    lines = [
+        ("components", ", ".join(f"{n}: {type(f).__name__}" for n, f in zip(structure.names, structure.families))),
+        ("estimator", f"{method}, because {reason}"),
+        ("rows", f"{_shown(problem.rows.present, np.sum)}, padded to {problem.rows.y.shape[-1]}"),
+    ]
+    for label, smoother, span in zip(window_labels, problem.smoothers, units.spans):
+        bandwidth = _shown((smoother.bandwidth, span), np.prod)
+        binned = f", rows binned into {smoother.bins}" if smoother.bins else ""
+        points = smoother.grid.shape[-1]
+        lines.append(("smoother", f"{label}: {smoother.kernel} kernel, bandwidth {bandwidth}, {points} points{binned}"))
+    for number, sweep in enumerate(estimator.sweeps, 1):
+        stage = f" {number}" if len(estimator.sweeps) > 1 else ""
+        lines += [(f"reduction{stage}", _reduction(sweep)), (f"M-step{stage}", _m_steps(sweep))]
+    lines += estimator.notes
+    starts = estimator.restarts
+    lines.append(("starts", f"{starts}, in one vmap" if starts > 1 else "1"))
+    return "\n".join(["Program", *(f"  {name:<12} {text}" for name, text in lines)])
+
+
+def _shown(values: Any, summarise: Any) -> str:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        return "(traced)"
+    return f"{summarise(np.asarray(values)):.7g}"
+
+
+def _reduction(sweep: Sweep) -> str:
+    reduction, weighted = sweep.reduction, "" if sweep.pointwise is None else "kernel-weighted "
+    if reduction is None:
+        how = "rows to kernel-weighted totals at every step" if sweep.structure.smoothers else "none"
+        return how if sweep.pointwise is None else "none; each grid point weights every row"
+    totals = "totals (zeros, other rows, their sum)" if reduction.kind == "pooled" else f"counts of {reduction.levels} responses"
+    patterns = f" for each of up to {reduction.patterns} sets of known values" if reduction.patterns > 1 else ""
+    return f"rows to {weighted}{totals}{patterns}, once; no step touches the rows"
+
+
+def _m_steps(sweep: Sweep) -> str:
+    stages = plan_stages(sweep.structure, sweep.free, sweep.pointwise)
+    kinds = {
+        "closed form": [u.name for stage in stages for block in stage.closed for u in block.unknowns],
+        "Newton step with an Optax line search": [u.name for stage in stages for u in stage.numerical],
+    }
+    return "; ".join(f"{kind} for {', '.join(names)}" for kind, names in kinds.items() if names) or "nothing to estimate"

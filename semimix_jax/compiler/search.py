@@ -1,0 +1,101 @@
+"""Compiled routines built on a program: restarts in one `vmap`, and the final solve with its report."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from semimix_jax.compiler.program import Program, compiled
+from semimix_jax.estimators.problem import Problem, Solution, State
+
+# Starts are only ranked, so they need not be solved to the end.
+_ROUGH_TOLERANCE = 2e-3
+_ROUGH_STEPS = 150
+_SETTLING_STEPS = 5
+
+
+class Candidates(NamedTuple):
+    """Where each start ended."""
+
+    states: State
+    objectives: Array
+    penalties: Array
+    converged: Array
+
+
+class Report(NamedTuple):
+    """A solution, with all that a `Fit` needs from the device.
+
+    Attributes:
+        grids: Each smoother's grid, in standard units.
+        empty: Which of each smoother's windows hold no rows.
+        details: What only some estimators report, such as a likelihood path.
+    """
+
+    solution: Solution
+    log_likelihood: Array
+    penalty: Array
+    component_rows: Array
+    grids: tuple[Array, ...]
+    empty: tuple[Array, ...]
+    details: dict[str, Array]
+
+
+def roughly(problem: Problem, tolerance: float = _ROUGH_TOLERANCE, steps: int = _ROUGH_STEPS) -> Problem:
+    return problem._replace(
+        tolerance=jnp.maximum(problem.tolerance, tolerance), max_steps=jnp.minimum(problem.max_steps, steps)
+    )
+
+
+@compiled("restarts")
+def explore(program: Program, key: Array, given: State, restarts: int) -> tuple[State, Candidates | None]:
+    """The state to solve from: the best of `restarts` starts, each of which takes the `given` values."""
+    estimator, problem = program.estimator, program.problem
+    scout = estimator.scout
+    sample = problem.sampled() if scout.searches_a_sample else problem
+
+    def start(key: Array, number: Array) -> State:
+        if given and all(u.name in given for u in scout.structure.unknowns if u.role != "density"):
+            return scout.adopt(problem, given)
+        state = scout.start(problem, key, number) | given
+        if not given:
+            return state
+        step = scout.on(sample)  # let the other unknowns settle around the given ones
+        return jax.lax.fori_loop(0, _SETTLING_STEPS, lambda _, state: step(state)[0] | given, state)
+
+    def attempt(key: Array, number: Array) -> Candidates:
+        solution = scout.run(roughly(sample), start(key, number))
+        state = scout.ordered(sample, solution.state)
+        return Candidates(state, scout.objective(problem, state), scout.penalty(problem, state), solution.converged)
+
+    if restarts == 1:
+        return estimator.adopt(problem, start(key, jnp.array(0)) if scout is estimator else attempt(key, jnp.array(0)).states), None
+    candidates = jax.vmap(attempt)(jax.random.split(key, restarts), jnp.arange(restarts))
+    # A collapsed start loses to any other, even where float32 would swallow the objective beside the penalty.
+    scores = jnp.nan_to_num(candidates.objectives + jnp.minimum(candidates.penalties, 1e3) % 1e3, nan=jnp.inf)
+    sound = (candidates.penalties < 1e3) & jnp.isfinite(candidates.objectives)
+    best = jnp.argmin(jnp.where(sound | ~jnp.any(sound), scores, jnp.inf))
+    return estimator.adopt(problem, jax.tree.map(lambda values: values[best], candidates.states)), candidates
+
+
+def report_on(program: Program, solution: Solution, details: dict[str, Array]) -> Report:
+    estimator, problem, state = program.estimator, program.problem, solution.state
+    fitted, weights = estimator.fitted(problem, state), problem.rows.weights
+    log_likelihood = fitted.log_likelihood() + weights @ program.log_jacobian()
+    component_rows = jnp.stack([weights @ posterior for posterior in fitted.expectation_step[1]])
+    return Report(solution, log_likelihood, estimator.penalty(problem, state), component_rows, *program.windows(state), details)
+
+
+@compiled()
+def finish(program: Program, state: State) -> Report:
+    """Solve from `state`, put the components in order, and report."""
+    estimator, problem = program.estimator, program.problem
+    solution, details = estimator.run_in_detail(problem, state)
+    return report_on(program, solution._replace(state=estimator.ordered(problem, solution.state)), details)
+
+
+@compiled()
+def examine(program: Program, solution: Solution) -> Report:
+    """Report on a solution found elsewhere."""
+    return report_on(program, solution, {})

@@ -1,0 +1,1 @@
+"""From frames and mappings to checked arrays."""

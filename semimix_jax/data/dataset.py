@@ -1,0 +1,212 @@
+"""The columns a model needs, read and checked. Incomplete rows stay in place and get no weight."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from semimix_jax.data.codings import Coding, Levels, Numbers, infer_coding
+from semimix_jax.data.table import Table, as_column
+from semimix_jax.language import domains
+from semimix_jax.language.errors import DataError, ModelError
+from semimix_jax.language.forms import Local, predictors
+from semimix_jax.language.mixture import Mixture
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Checked float columns of equal length, with the codings that made them."""
+
+    response: str
+    y: np.ndarray
+    case_weights: np.ndarray
+    columns: Mapping[str, np.ndarray]
+    codings: Mapping[str, Coding]
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @cached_property
+    def has_covariates(self) -> np.ndarray:
+        """Which rows have every column but the response."""
+        present = np.ones(len(self), bool)
+        for column in self.columns.values():
+            present &= ~np.isnan(column)
+        return present
+
+    @cached_property
+    def complete(self) -> np.ndarray:
+        """Which rows have no missing value."""
+        return self.has_covariates & ~np.isnan(self.y) & ~np.isnan(self.case_weights)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The frequency of each row in the fit."""
+        return np.where(self.complete, self.case_weights, 0.0)
+
+    @cached_property
+    def used(self) -> np.ndarray | slice:
+        """An index to the rows with a positive weight."""
+        positive = self.weights > 0
+        return slice(None) if positive.all() else np.flatnonzero(positive)
+
+    def design(self, names: Iterable[str]) -> np.ndarray:
+        """The predictors, one row per coefficient but the intercept."""
+        rows: list[np.ndarray] = []
+        for name in names:
+            coding, column = self.codings[name], self.columns[name]
+            if isinstance(coding, Levels):
+                rows += [np.where(np.isnan(column), np.nan, column == k) for k in range(1, len(coding.levels))]
+            else:
+                rows.append(column)
+        return np.array(rows, dtype=float).reshape(len(rows), len(self))
+
+    def terms(self, names: Iterable[str]) -> list[str]:
+        """The names of the rows of `design`."""
+        terms: list[str] = []
+        for name in names:
+            coding = self.codings[name]
+            terms += [f"{name}[{level}]" for level in coding.levels[1:]] if isinstance(coding, Levels) else [name]
+        return terms
+
+
+def needed_columns(model: Mixture) -> dict[str, str]:
+    """Each column the model reads, with its strictest role: "known", "covariate" or "predictor"."""
+    forms = model.forms.values()
+    roles = {name: "predictor" for form in forms for name in predictors(form)}
+    roles |= {name: "covariate" for form in forms if isinstance(form, Local) for name in form.columns}
+    return roles | {form: "known" for form in forms if isinstance(form, str)}
+
+
+def read(model: Mixture, data: Any, response: Any = None, case_weights: Any = None) -> Dataset:
+    """Read the data to fit."""
+    if not isinstance(model, Mixture):
+        raise ModelError(f"The model must be a Mixture, such as Mixture([Gaussian()]); got {type(model).__name__}.")
+    label = response if isinstance(response, str) else getattr(data, "name", None)
+    table = Table(data, label if isinstance(label, str) else "y")
+    if response is None:
+        response = _only_spare_column(table, [*needed_columns(model), case_weights])
+    name, y = _named_numbers(table, response, "y")
+    if name in needed_columns(model) and isinstance(response, str):
+        raise DataError(f"Column {name!r} is both the response and a covariate. Name another response.")
+    frequencies = np.ones(len(y))
+    if case_weights is not None:
+        weight_name, frequencies = _named_numbers(table, case_weights, "case_weights")
+        _check_values(frequencies, weight_name, domains.NONNEGATIVE)
+    dataset = _assemble(model, table, name, y, frequencies, None)
+    check_response(model, dataset)
+    return _without_unused_levels(dataset)
+
+
+def read_covariates(
+    model: Mixture, data: Any, codings: Mapping[str, Coding] | None = None, response: str | None = None
+) -> Dataset:
+    """Read rows to predict or simulate, and their `response` if one is named.
+
+    A bare array is the response if one is wanted, and otherwise the model's only column.
+    """
+    needed = list(needed_columns(model))
+    if isinstance(data, int | np.integer) and not needed and response is None:
+        data = np.zeros(data)
+    table = Table(data, response or (needed[0] if len(needed) == 1 else "y"))
+    y = Numbers().encode(table[response], response) if response else None
+    length = len(y) if y is not None else len(table[needed[0]]) if needed else len(table)
+    y = np.full(length, np.nan) if y is None else y
+    return _assemble(model, table, response or "y", y, np.ones(length), codings)
+
+
+def possible_responses(model: Mixture, y: Any, columns: Mapping[str, Any]) -> Any:
+    """Which responses some component can produce."""
+    possible: Any = False
+    for family in model.families:
+        known = {p: columns[form] if isinstance(form, str) else form for p, form in family.forms.items()}
+        possible = possible | family.contains(y, **known)
+    return possible
+
+
+def check_response(model: Mixture, dataset: Dataset) -> None:
+    """Raise `DataError` at the first response that no component can produce."""
+    impossible = dataset.complete & ~possible_responses(model, dataset.y, dataset.columns)
+    if not impossible.any():
+        return
+    row = int(np.argmax(impossible))
+    value = dataset.y[row]
+    if np.isinf(value):
+        cause = (
+            "Infinite values often come from the logarithm of 0, or z-scores of p-values of exactly 0 or 1: "
+            "clip those first, or drop the rows."
+        )
+    elif all(family.support != "counts" for family in model.families):
+        cause = "The model needs positive responses: correct it, or add a Zero() component for exact zeros."
+    elif value < 0 or value != round(value):
+        cause = "Counts must be whole numbers of at least 0: correct it, or mark it as missing."
+    else:
+        cause = "It exceeds the number of trials: correct the count or the trials."
+    raise DataError(
+        f"Column {dataset.response!r} holds {value:.10g} in row {row}, which the model cannot produce "
+        f"({impossible.sum()} such row(s) in all). {cause}"
+    )
+
+
+def _only_spare_column(table: Table, taken: list[Any]) -> Any:
+    spare = [name for name in table.names if name not in [t for t in taken if isinstance(t, str)]]
+    if len(spare) != 1:
+        raise DataError(f"Say which column is the response, as in response='y'. The data have {table.names[:12]}.")
+    return spare[0]
+
+
+def _named_numbers(table: Table, source: Any, fallback: str) -> tuple[str, np.ndarray]:
+    """A copy of the column that `source` names or holds, so later edits of the data cannot reach a fit."""
+    is_name = isinstance(source, str | int)
+    name = str(source) if is_name else fallback
+    return name, Numbers().encode(table[source] if is_name else as_column(source, name), name).copy()
+
+
+def _assemble(
+    model: Mixture,
+    table: Table,
+    response: str,
+    y: np.ndarray,
+    case_weights: np.ndarray,
+    codings: Mapping[str, Coding] | None,
+) -> Dataset:
+    columns, chosen = {}, {}
+    for name, role in needed_columns(model).items():
+        values = table[name]
+        if codings is not None:
+            chosen[name] = codings[name]
+        else:
+            chosen[name] = Numbers() if role == "known" else infer_coding(values, labels=role == "predictor")
+        columns[name] = chosen[name].encode(values, name).copy()
+        _check_values(columns[name], name, domains.REAL)
+    for name, column in {**columns, "case_weights": case_weights}.items():
+        if len(column) != len(y):
+            raise DataError(f"{name!r} has {len(column)} rows where {len(y)} are expected. Give columns of one length.")
+    for family in model.families:
+        for parameter, form in family.forms.items():
+            if isinstance(form, str):
+                _check_values(columns[form], form, family.domains[parameter])
+    return Dataset(response, y, case_weights, columns, chosen)
+
+
+def _check_values(values: np.ndarray, name: str, domain: domains.Domain) -> None:
+    wrong = ~domain.contains(values) & ~np.isnan(values)
+    if wrong.any():
+        row = int(np.argmax(wrong))
+        raise DataError(
+            f"Column {name!r} holds {values[row]:.10g} in row {row}, but each value must be "
+            f"{domain.description}. Correct it, or mark it as missing."
+        )
+
+
+def _without_unused_levels(dataset: Dataset) -> Dataset:
+    """A level with no row in the fit has no estimable coefficient."""
+    columns, codings = dict(dataset.columns), dict(dataset.codings)
+    for name, coding in dataset.codings.items():
+        if isinstance(coding, Levels):
+            kept = np.unique(columns[name][dataset.used])
+            codings[name] = Levels(tuple(coding.levels[int(code)] for code in kept))
+            columns[name] = np.where(np.isin(columns[name], kept), np.searchsorted(kept, columns[name]), np.nan)
+    return dataset if codings == dataset.codings else replace(dataset, columns=columns, codings=codings)

@@ -1,0 +1,32 @@
+"""Weighted summaries of host arrays, the same for frequencies as for repeated rows."""
+
+import numpy as np
+
+_MOST_VALUES = 50_000
+
+
+def quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The least values at which the weighted distribution function reaches `levels`."""
+    if len(values) > _MOST_VALUES and weights.min() == weights.max():
+        ordered = np.sort(values)
+        return ordered[np.clip(np.ceil(levels * len(values) - 1e-6).astype(int) - 1, 0, len(values) - 1)]
+    order = np.argsort(values)
+    reached = np.cumsum(weights[order])
+    positions = np.searchsorted(reached, levels * reached[-1] * (1 - 1e-12))
+    return values[order[np.minimum(positions, len(values) - 1)]]
+
+
+def robust_scales(values: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
+    """The median, the overall spread, and the spread of the densest quarter.
+
+    Both spreads equal the standard deviation of normal data. Outliers move neither, and the last stays small
+    when clusters lie far apart.
+    """
+    if not len(values):
+        return 0.0, 1.0, 1.0
+    points = quantiles(values, weights, np.arange(41) / 40)
+    median = float(points[20])
+    spread = (points[30] - points[10]) / 1.349 or (points[-1] - points[0]) / 4 or abs(median) or 1.0
+    quarters = points[10:] - points[:-10]
+    narrowest = quarters[quarters > 0].min(initial=np.inf) / 0.637
+    return median, float(spread), float(min(narrowest, spread))

@@ -1,0 +1,153 @@
+"""What every estimator offers the compiler."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from semimix_jax.estimators import labels
+from semimix_jax.estimators.parts import Fitted
+from semimix_jax.estimators.problem import Problem, Solution, State
+from semimix_jax.estimators.solver import iterate
+from semimix_jax.estimators.structure import Structure, Unknown
+from semimix_jax.estimators.sweeps import Step, Sweep
+
+COLLAPSE_PENALTY = 1e9
+_THIN_COMPONENT_PENALTY = 10.0
+
+
+@dataclass(frozen=True)
+class Estimator(ABC):
+    """A way from a problem to a state. It holds no arrays, so it is a static argument of compiled code.
+
+    Attributes:
+        held: The key of a global parameter that keeps its value in the state, for a profile.
+    """
+
+    structure: Structure
+    held: str | None = None
+    is_likelihood: ClassVar[bool] = True
+
+    @abstractmethod
+    def start(self, problem: Problem, key: Array, number: Array) -> State:
+        """Start `number` of a series. The first few are the likeliest to succeed."""
+
+    @abstractmethod
+    def on(self, problem: Problem) -> Step:
+        """Prepare the data once and return the step."""
+
+    @property
+    def sweeps(self) -> tuple[Sweep, ...]:
+        """The EM sweeps inside a step, for the printed plan."""
+        return ()
+
+    @property
+    def notes(self) -> list[tuple[str, str]]:
+        """Further lines of the printed plan."""
+        return []
+
+    @property
+    def searches_a_sample(self) -> bool:
+        """Whether starts are tried on `Problem.sample`. Reduced data are small enough as they are."""
+        reduction = self.structure.reduction
+        return bool(self.sweeps) and (reduction is None or reduction.kind != "pooled")
+
+    @property
+    def restarts(self) -> int:
+        """How many starts to try by default."""
+        return 1 if len(self.structure.spread_out) == 1 or not self._has_parameters else 10
+
+    @property
+    def _has_parameters(self) -> bool:
+        return any(unknown.role == "parameter" for unknown in self.structure.unknowns)
+
+    @property
+    def scout(self) -> "Estimator":
+        """The estimator that ranks starts. Its best state is handed to `adopt`."""
+        return self
+
+    def adopt(self, problem: Problem, state: State) -> State:
+        """Complete a state that holds only the model's own unknowns."""
+        return state
+
+    @property
+    def free(self) -> tuple[Unknown, ...]:
+        """The unknowns that a step changes."""
+        return tuple(u for u in self.structure.unknowns if u.role == "weights" or self.held not in u.keys)
+
+    @property
+    def held_weight(self) -> int | None:
+        weights = self.structure.with_role("weights")
+        return weights.keys.index(self.held) if weights and self.held in weights.keys else None
+
+    def holding(self, key: str) -> "Estimator":
+        return replace(self, held=key)
+
+    def fitted(self, problem: Problem, state: State) -> Fitted:
+        return Fitted(self.structure, problem, state)
+
+    def objective(self, problem: Problem, state: State) -> Array:
+        """Lower is better. Twice a difference is on the scale of a chi-squared statistic."""
+        return -self.fitted(problem, state).log_likelihood()
+
+    def run(self, problem: Problem, state: State) -> Solution:
+        """Iterate to the estimate. This is not differentiable; `solve` is."""
+        return iterate(self.on(problem), problem, state, self.free)
+
+    def run_in_detail(self, problem: Problem, state: State) -> tuple[Solution, dict[str, Array]]:
+        """`run`, with whatever else this estimator has to report."""
+        return self.run(problem, state), {}
+
+    def fixed_point(self, problem: Problem, state: State) -> State:
+        """The map M with estimate = M(estimate), whose derivatives give every row's influence."""
+        return self.on(problem)(state)[0]
+
+    def ordered(self, problem: Problem, state: State) -> State:
+        """The same fit with alike components in order of their average mean."""
+        order = labels.order_by_mean(self.structure, problem, state)
+        return labels.orient_index(self.structure, problem, self.permuted(state, order))
+
+    def permuted(self, state: State, order: Array) -> State:
+        return labels.permute(self.structure, state, order)
+
+    def solve(self, problem: Problem, state: State) -> Solution:
+        """`run`, in order, with derivatives from the implicit function theorem."""
+        fixed_problem, fixed_state = jax.lax.stop_gradient((problem, state))
+        solution = self.run(fixed_problem, fixed_state)
+        found, unravel = ravel_pytree(self.ordered(fixed_problem, solution.state))
+        if not found.size:
+            return solution
+
+        def residual(x: Array) -> Array:
+            return x - ravel_pytree(self.fixed_point(problem, unravel(x)))[0]
+
+        def solve_linearised(linear: Callable[[Array], Array], right: Array) -> Array:
+            matrix = jax.lax.map(linear, jnp.eye(len(right)), batch_size=64).T
+            return jnp.linalg.solve(matrix, right)
+
+        root = jax.lax.custom_root(residual, found, lambda _, x: x, solve_linearised)
+        return solution._replace(state=unravel(root))
+
+    def penalty(self, problem: Problem, state: State) -> Array:
+        """What a start forfeits for a component that has shrunk onto a point, or rests on too few rows."""
+        structure, penalty = self.structure, jnp.zeros(())
+        if structure.is_discrete or len(structure.spread_out) == 1:
+            return penalty
+        fitted = self.fitted(problem, state)
+        for c in structure.spread_out:
+            own = [u for u in structure.formulas if [component for component, _ in u.uses] == [c]]
+            if not any(u.domain.link == "log" for u in own):
+                continue
+            share = problem.rows.weights * fitted.expectation_step[1][c]
+            # This height is reached only at the scale floor, whatever the family calls its scale.
+            spiked = fitted.log_densities[c] > jnp.log(0.3 / problem.floor)
+            coefficients = sum(1 if u.design is None else len(problem.rows.designs[u.design]) for u in own)
+            rows = jnp.sum(share) / jnp.minimum(1, jnp.max(problem.rows.weights))
+            penalty += COLLAPSE_PENALTY * (share @ spiked > 0.25 * jnp.sum(share))
+            penalty += _THIN_COMPONENT_PENALTY * (rows < 2 * coefficients)
+        return penalty

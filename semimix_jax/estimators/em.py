@@ -1,0 +1,150 @@
+"""Likelihood estimators made of EM sweeps: shared labels, local likelihood, and backfitting."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from semimix_jax.estimators import labels
+from semimix_jax.estimators.base import Estimator
+from semimix_jax.estimators.problem import Problem, Solution, State
+from semimix_jax.estimators.scene import Scene
+from semimix_jax.estimators.solver import iterate
+from semimix_jax.estimators.starts import draw_groups, fit_to_groups, flat_state
+from semimix_jax.estimators.structure import WEIGHTS, Structure
+from semimix_jax.estimators.sweeps import Step, Sweep
+
+PILOT = "pilot/"
+
+
+def run_sweep(sweep: Sweep, problem: Problem, state: State) -> Solution:
+    return iterate(sweep.on(problem), problem, state, sweep.free, by_site=sweep.pointwise is not None)
+
+
+@dataclass(frozen=True)
+class SharedLabels(Estimator):
+    """EM with one set of labels for all grid points (Huang, Li & Wang, section 3.3); plain EM with no grid."""
+
+    @property
+    def sweeps(self) -> tuple[Sweep, ...]:
+        return (Sweep(self.structure, self.free, held_weight=self.held_weight),)
+
+    def start(self, problem: Problem, key: Array, number: Array) -> State:
+        structure = self.structure
+        if not self.searches_a_sample:
+            return flat_state(structure, problem)  # pooled counts have one optimum, and any start finds it
+        sample = problem.sampled()
+        scene = Scene.of_rows(structure, sample)
+        return fit_to_groups(scene, flat_state(structure, sample), draw_groups(scene, key, number), structure.formulas)
+
+    def on(self, problem: Problem) -> Step:
+        steps = [sweep.on(problem) for sweep in self.sweeps]
+
+        def step(state: State) -> tuple[State, Array | None]:
+            state, merit = steps[0](state)
+            for later in steps[1:]:
+                state, _ = later(state)
+            return state, merit
+
+        return step
+
+
+@dataclass(frozen=True)
+class LocalLikelihood(SharedLabels):
+    """The kernel-weighted likelihood, maximised separately at each grid point (Cao & Yao, section 2.1)."""
+
+    @property
+    def sweeps(self) -> tuple[Sweep, ...]:
+        return (Sweep.by_grid_point(self.structure, 0),)
+
+    def run(self, problem: Problem, state: State) -> Solution:
+        return run_sweep(self.sweeps[0], problem, state)
+
+
+@dataclass(frozen=True)
+class Backfit(SharedLabels):
+    """Global unknowns maximise the likelihood given the curves, and the curves their local likelihoods."""
+
+    @property
+    def sweeps(self) -> tuple[Sweep, ...]:
+        structure = self.structure
+        global_unknowns = tuple(unknown for unknown in self.free if unknown.smoother is None)
+        local = (Sweep.by_grid_point(structure, smoother) for smoother in structure.smoothers)
+        return (Sweep(structure, global_unknowns, held_weight=self.held_weight), *local)
+
+    @property
+    def scout(self) -> Estimator:
+        return SharedLabels(self.structure)
+
+
+@dataclass(frozen=True)
+class OneStep(Estimator):
+    """A pilot with everything local, then the global unknowns, then the curves again (Huang & Yao, 2.3–2.5).
+
+    The state keeps the pilot, so that the sandwich carries its error through the later stages.
+    """
+
+    @property
+    def _pilot_structure(self) -> Structure:
+        return self.structure.localised()
+
+    @property
+    def sweeps(self) -> tuple[Sweep, ...]:
+        return (Sweep.by_grid_point(self._pilot_structure, 0), *Backfit(self.structure).sweeps)
+
+    @property
+    def scout(self) -> Estimator:
+        return SharedLabels(self.structure)
+
+    def holding(self, key: str) -> Estimator:
+        return Backfit(self.structure, key)
+
+    def start(self, problem: Problem, key: Array, number: Array) -> State:
+        return self.adopt(problem, self.scout.start(problem, key, number))
+
+    def adopt(self, problem: Problem, state: State) -> State:
+        points = len(problem.smoothers[0].grid)
+        pilot = {
+            u.name: state[u.name] if u.smoother is not None else jnp.repeat(state[u.name][..., None], points, -1)
+            for u in self.structure.unknowns
+        }
+        weights = self.structure.with_role("weights")
+        if weights and weights.design is None:
+            pilot[WEIGHTS] = 0.98 * pilot[WEIGHTS] + 0.02 / len(self.structure.names)  # off the boundary
+        return self._join(pilot, state)
+
+    def _split(self, state: State) -> tuple[State, State]:
+        names = [unknown.name for unknown in self.structure.unknowns]
+        return {name: state[PILOT + name] for name in names}, {name: state[name] for name in names}
+
+    def _join(self, pilot: State, final: State) -> State:
+        return final | {PILOT + name: value for name, value in pilot.items()}
+
+    def _with_curves_of(self, source: State, state: State) -> State:
+        return state | {u.name: source[u.name] for u in self.structure.unknowns if u.smoother is not None}
+
+    def on(self, problem: Problem) -> Step:
+        first, second, third = (sweep.on(problem) for sweep in self.sweeps)
+
+        def step(state: State) -> tuple[State, None]:
+            pilot, final = self._split(state)
+            pilot, _ = first(pilot)
+            middle, _ = second(self._with_curves_of(pilot, final))
+            final, _ = third(self._with_curves_of(final, middle))
+            return self._join(pilot, final), None
+
+        return step
+
+    def run(self, problem: Problem, state: State) -> Solution:
+        pilot, final = self._split(state)
+        first = run_sweep(self.sweeps[0], problem, pilot)
+        second = run_sweep(self.sweeps[1], problem, self._with_curves_of(first.state, final))
+        third = run_sweep(self.sweeps[2], problem, self._with_curves_of(final, second.state))
+        return Solution(
+            self._join(first.state, third.state),
+            first.converged & second.converged & third.converged,
+            first.steps + second.steps + third.steps,
+        )
+
+    def permuted(self, state: State, order: Array) -> State:
+        return self._join(*(labels.permute(self.structure, part, order) for part in self._split(state)))

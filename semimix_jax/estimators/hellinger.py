@@ -1,0 +1,230 @@
+"""Minimum Hellinger distance between a mixture and a kernel density estimate (Xiang, Yao & Wu).
+
+Parametric components are blurred by the estimate's own kernel, so that smoothing does not inflate their scales.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from semimix_jax.estimators import symmetric
+from semimix_jax.estimators.base import COLLAPSE_PENALTY, Estimator
+from semimix_jax.estimators.coordinates import Coordinates
+from semimix_jax.estimators.maximise import maximise
+from semimix_jax.estimators.newton import newton_step
+from semimix_jax.estimators.problem import Problem, Solution, State
+from semimix_jax.estimators.scene import Frame, Scene, expand, make_frame, mix, parameters_of
+from semimix_jax.estimators.solver import iterate
+from semimix_jax.estimators.starts import flat_state
+from semimix_jax.estimators.structure import WEIGHTS, Unknown
+from semimix_jax.estimators.sweeps import Step
+from semimix_jax.language.numerics import ratio
+from semimix_jax.smoothing.density import LATTICE_POINTS, bin_linearly, blur_matrix, read_shifted
+
+_START_LEVELS = (0.8, 0.2, 0.95, 0.05, 0.6, 0.4, 0.997, 0.003)
+_START_STEPS = 60
+_OUTLIER_SHARE = 0.01
+_WEIGHT_EDGE = 8.0  # on the logit scale
+
+
+class Histogram(NamedTuple):
+    """The data on the lattice. The frame's weights are the binned probabilities."""
+
+    frame: Frame
+    points: Array
+    spacing: Array
+    blur: Array
+    estimate: Array
+    size: Array
+
+
+@dataclass(frozen=True)
+class Hellinger(Estimator):
+    """The exact profile over a symmetric density, or with `alternating` the published two-step iteration."""
+
+    alternating: bool = False
+    is_likelihood = False
+
+    @property
+    def notes(self) -> list[tuple[str, str]]:
+        return [
+            ("reduction", f"rows to a kernel density estimate on {LATTICE_POINTS} points, once"),
+            ("step", "Newton step on the distance, with an Optax line search"),
+        ]
+
+    @property
+    def restarts(self) -> int:
+        return len(_START_LEVELS)
+
+    @property
+    def _density(self) -> Unknown | None:
+        return self.structure.with_role("density")
+
+    @property
+    def _signal(self) -> int | None:
+        return self._density.uses[0][0] if self._density else None
+
+    @property
+    def searched(self) -> tuple[Unknown, ...]:
+        """The unknowns that the optimiser moves."""
+        return tuple(u for u in self.structure.formulas if self.held not in u.keys)
+
+    def histogram(self, problem: Problem) -> Histogram:
+        rows, origin, spacing = problem.rows, problem.extras["origin"], problem.extras["spacing"]
+        points, size = origin + spacing * jnp.arange(LATTICE_POINTS), rows.weights.sum()
+        shares = bin_linearly((rows.filled - origin) / spacing, rows.weights, LATTICE_POINTS) / size
+        blur = blur_matrix(spacing, problem.extras["bandwidth"])
+        frame = make_frame(self.structure, points, shares, problem.constants)
+        return Histogram(frame, points, spacing, blur, shares @ blur, size)
+
+    def _values(self, histogram: Histogram, state: State) -> dict[str, Array]:
+        values = dict(histogram.frame.known)
+        for unknown in self.structure.formulas:
+            values |= expand(unknown, state[unknown.name], ())
+        return values
+
+    def _log_density(self, frame: Frame, values: dict[str, Array], c: int) -> Array:
+        params = parameters_of(self.structure, c, values)
+        return frame.offsets[c] + self.structure.families[c].log_kernel(frame.responses[c], **params)
+
+    def _parametric_part(self, histogram: Histogram, values: dict[str, Array]) -> Array:
+        masses = jnp.zeros(LATTICE_POINTS)
+        for c, name in enumerate(self.structure.names):
+            if c != self._signal:
+                own = jnp.exp(self._log_density(histogram.frame, values, c)) * histogram.spacing
+                masses += values[f"{name}.weight"] * own / jnp.maximum(own.sum(), 1)  # a spike gains no mass
+        return masses @ histogram.blur
+
+    def sides(self, histogram: Histogram, state: State) -> tuple[Array, Array, Array, Array]:
+        """The arguments of the functions in `symmetric`: estimate, known part, signal's mass, widths."""
+        assert self._signal is not None
+        values = self._values(histogram, state)
+        (center,) = parameters_of(self.structure, self._signal, values).values()
+        place = (center - histogram.points[0]) / histogram.spacing
+        estimate, known = (
+            symmetric.fold(read_shifted(heights, place))
+            for heights in (histogram.estimate, self._parametric_part(histogram, values))
+        )
+        mass = values[self.structure.key(self._signal, "weight")]
+        return estimate, known, mass, symmetric.widths(LATTICE_POINTS, histogram.spacing)
+
+    def root_density(self, histogram: Histogram, state: State) -> Array:
+        """The square root of the fitted density at the lattice's points, the signal profiled out."""
+        heights = self._parametric_part(histogram, self._values(histogram, state))
+        if self._density and self._signal is not None:
+            signal, _ = symmetric.exact_signal(*self.sides(histogram, state))
+            (center,) = parameters_of(self.structure, self._signal, self._values(histogram, state)).values()
+            distances = histogram.spacing * jnp.arange(LATTICE_POINTS)
+            heights += jnp.interp(jnp.abs(histogram.points - center), distances, signal)
+        return jnp.sqrt(heights + 1e-20)
+
+    def _distance(self, histogram: Histogram, state: State, *, profiled: bool) -> Array:
+        """One less the affinity, with the signal at its best or as the state has it."""
+        if self._density is None:
+            return 1 - jnp.sqrt(histogram.estimate + 1e-20) @ self.root_density(histogram, state) * histogram.spacing
+        estimate, known, mass, width = self.sides(histogram, state)
+        if profiled:
+            return 1 - symmetric.exact_signal(estimate, known, mass, width)[1]
+        return 1 - symmetric.affinity(estimate, known, mass * state[self._density.name], width)
+
+    def objective(self, problem: Problem, state: State) -> Array:
+        histogram = self.histogram(problem)
+        return 4 * histogram.size * self._distance(histogram, state, profiled=True)
+
+    def _with_density(self, histogram: Histogram, state: State) -> State:
+        if self._density is None:
+            return state
+        sides = self.sides(histogram, state)
+        signal = symmetric.mirrored_signal(*sides) if self.alternating else symmetric.exact_signal(*sides)[0]
+        return state | {self._density.name: signal / (2 * signal @ sides[3])}
+
+    def adopt(self, problem: Problem, state: State) -> State:
+        return self._with_density(self.histogram(problem), state)
+
+    def _descend(self, histogram: Histogram, floor: Array, state: State) -> tuple[State, Array]:
+        if not self.searched:
+            return state, jnp.zeros(())
+        coordinates = Coordinates(self.searched, state, floor)
+
+        def loss(vector: Array, data: tuple[Histogram, State]) -> Array:
+            return self._distance(data[0], data[1] | coordinates.state(vector), profiled=not self.alternating)
+
+        lower, upper = coordinates.lower, coordinates.upper
+        if self.searched[0].role == "weights":
+            count = len(self.structure.names) - 1
+            lower, upper = lower.at[:count].set(-_WEIGHT_EDGE), upper.at[:count].set(_WEIGHT_EDGE)
+        reach = jnp.minimum(coordinates.reach, 0.5)
+        vector, distance = newton_step(loss, coordinates.vector, (histogram, state), lower, upper, reach)
+        return state | coordinates.state(vector), -4 * histogram.size * distance
+
+    def on(self, problem: Problem) -> Step:
+        histogram = self.histogram(problem)
+
+        def step(state: State) -> tuple[State, Array]:
+            if self.alternating:
+                return self._descend(histogram, problem.floor, self._with_density(histogram, state))
+            state, merit = self._descend(histogram, problem.floor, state)
+            return self._with_density(histogram, state), merit
+
+        return step
+
+    def run(self, problem: Problem, state: State) -> Solution:
+        histogram = self.histogram(problem)
+        if self.alternating:
+            solution = iterate(self.on(problem), problem, state, self.searched)
+        else:
+            brief = problem._replace(max_steps=jnp.minimum(problem.max_steps, 150))
+            solution = iterate(
+                lambda state: self._descend(histogram, problem.floor, state), brief, state, self.searched, accelerate=False
+            )
+        return solution._replace(state=self._with_density(histogram, solution.state))
+
+    def penalty(self, problem: Problem, state: State) -> Array:
+        spreads = [state[u.name] for u in self.structure.formulas if u.domain.is_spread]
+        return sum((COLLAPSE_PENALTY * (spread < problem.extras["spacing"] / 2) for spread in spreads), jnp.zeros(()))
+
+    def start(self, problem: Problem, key: Array, number: Array) -> State:
+        """A likelihood fit to the histogram, with a bell for the signal and a faint uniform part for outliers."""
+        structure, histogram = self.structure, self.histogram(problem)
+        frame, points, count = histogram.frame, histogram.points, len(structure.names)
+        scene = Scene(structure, problem, frame, {})
+        reached = jnp.cumsum(frame.weights) / frame.weights.sum()
+        random = jax.random.uniform(key, (count,))
+        listed = jnp.array(_START_LEVELS)[number % len(_START_LEVELS)]
+        level = jnp.where(number < len(_START_LEVELS), listed, random[0])
+        # One component takes the rows around a quantile; the others share the rest.
+        first = self._signal if self._signal is not None else 0
+        near = jnp.abs(reached - level) <= jnp.minimum(jnp.minimum(level, 1 - level) * 1.001, 0.25)
+        near |= jnp.arange(LATTICE_POINTS) == jnp.argmax(reached >= level)
+        rest = jax.nn.softmax(-50 * (reached - random[1:, None]) ** 2, axis=0) * jnp.where(near, 0.05, 1)
+        groups = jnp.insert(rest, first, 1 - rest.sum(axis=0), axis=0)
+        groups *= jnp.where((jnp.abs(points) < 5) | near, 1, 1e-3)  # far rows do not shape the first fit
+        parametric = [u for u in structure.formulas if all(c != self._signal for c, _ in u.uses)]
+        uniform = jnp.full(LATTICE_POINTS, -jnp.log(LATTICE_POINTS * histogram.spacing))
+
+        def advance(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            state, groups = carry
+            shares = list(groups * frame.weights)
+            floored = replace(scene, problem=problem._replace(floor=problem.extras["bandwidth"] / 2))
+            state = maximise(floored, state, shares, parametric)
+            bell = {}
+            if self._signal is not None:
+                share = ratio(shares[self._signal], shares[self._signal].sum())
+                (name,) = structure.families[self._signal].domains
+                if center := structure.supplier(structure.key(self._signal, name)):
+                    state = state | {center.name: share @ points}
+                squares = (points - scene.values(state)[structure.key(self._signal, name)]) ** 2
+                variance = jnp.maximum(share @ squares, problem.extras["bandwidth"] ** 2)
+                bell[self._signal] = -0.5 * (squares / variance + jnp.log(2 * jnp.pi * variance))
+            values = scene.values(state)
+            logs = [bell[c] if c in bell else self._log_density(frame, values, c) for c in range(count)]
+            weights = [values[f"{name}.weight"] for name in structure.names]
+            return state, jnp.stack(mix([*logs, uniform], [*weights, jnp.array(_OUTLIER_SHARE)])[1][:count])
+
+        state, _ = jax.lax.fori_loop(0, _START_STEPS, advance, (flat_state(structure, problem), groups))
+        if WEIGHTS in state:
+            state[WEIGHTS] = 0.998 * state[WEIGHTS] + 0.002 / count
+        return self._with_density(histogram, state)

@@ -1,0 +1,287 @@
+"""Estimators of a mixing density (Chae, Martin & Walker).
+
+All work on one vector of probabilities: one for each grid point, and one more if there is a point mass at zero.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from semimix_jax.estimators.base import Estimator
+from semimix_jax.estimators.parts import Mixed
+from semimix_jax.estimators.problem import Problem, Solution, State
+from semimix_jax.estimators.scene import weighted_sum
+from semimix_jax.estimators.structure import WEIGHTS, Unknown
+from semimix_jax.estimators.sweeps import Step
+from semimix_jax.language.numerics import ratio
+from semimix_jax.smoothing.density import bin_linearly
+
+STOP = "stop"
+_LIKELIHOOD_GAP = 0.05
+_RECURSION_DECAY = 0.67
+_CELLS = 2048
+
+
+class Kernels(NamedTuple):
+    """Each row's density at each node, divided by exp(`log_scale`) so that its largest is 1."""
+
+    matrix: Array
+    log_scale: Array
+    weights: Array
+
+    def density(self, masses: Array) -> Array:
+        return jnp.maximum(self.matrix @ masses, 1e-30)
+
+    def gradient(self, masses: Array) -> Array:
+        """The mean likelihood ratio of each node to the mixture; at most 1 everywhere at the maximum."""
+        return self.weights / self.density(masses) @ self.matrix / self.weights.sum()
+
+    def log_likelihood(self, masses: Array) -> Array:
+        return weighted_sum(self.weights, jnp.log(self.density(masses)) + self.log_scale)
+
+
+@dataclass(frozen=True)
+class MixingEstimator(Estimator):
+    """What the three estimators share. The step is that of EM."""
+
+    @property
+    def mixing(self) -> Unknown:
+        unknown = self.structure.with_role("mixing")
+        assert unknown is not None
+        return unknown
+
+    @property
+    def _free_atom(self) -> bool:
+        return self.structure.with_role("weights") is not None
+
+    def start(self, problem: Problem, key: Array, number: Array) -> State:
+        state = {self.mixing.name: problem.extras["first_guess"]}
+        return state | {WEIGHTS: jnp.full(2, 0.5)} if self._free_atom else state
+
+    def first_guess(self, problem: Problem) -> State:
+        return self.start(problem, jax.random.key(0), jnp.array(0))
+
+    def pack(self, state: State) -> Array:
+        masses, atom = state[self.mixing.name], self.structure.atom
+        if atom is None or not self._free_atom:
+            return masses
+        return jnp.append(masses * state[WEIGHTS][1 - atom], state[WEIGHTS][atom])
+
+    def unpack(self, masses: Array) -> State:
+        masses = masses / masses.sum()
+        if not self._free_atom:
+            return {self.mixing.name: masses}
+        pair = jnp.stack([masses[-1], masses[:-1].sum()])
+        spread = ratio(masses[:-1], pair[1], 1 / (len(masses) - 1))
+        return {self.mixing.name: spread, WEIGHTS: pair if self.structure.atom == 0 else pair[::-1]}
+
+    def kernels(self, problem: Problem) -> Kernels:
+        fitted = self.fitted(problem, self.first_guess(problem))
+        frame, atom, ((c, _),) = fitted.scene.frame, self.structure.atom, self.mixing.uses
+        part = fitted.parts[c]
+        assert isinstance(part, Mixed)
+        logs = frame.offsets[c][:, None] + part.log_kernels(frame.responses[c])
+        top = jnp.max(logs, axis=1) if atom is None else jnp.maximum(jnp.max(logs, axis=1), frame.offsets[atom])
+        top = jax.lax.stop_gradient(jnp.where(jnp.isfinite(top), top, 0))
+        matrix = jnp.exp(logs - top[:, None])
+        if atom is not None:
+            at_atom = jnp.exp(frame.offsets[atom] - top)[:, None]
+            known = fitted.weights[atom] * at_atom + fitted.weights[c] * matrix
+            matrix = jnp.concatenate([matrix, at_atom], axis=1) if self._free_atom else known
+        return Kernels(matrix, top, frame.weights)
+
+    def on(self, problem: Problem) -> Step:
+        kernels = self.kernels(problem)
+
+        def step(state: State) -> tuple[State, Array]:
+            masses = self.pack(state)
+            return state | self.unpack(masses * kernels.gradient(masses)), kernels.log_likelihood(masses)
+
+        return step
+
+    @abstractmethod
+    def run_with_path(self, problem: Problem, state: State) -> tuple[Solution, Array]:
+        """The solution, and the log-likelihood before each step and after the last, padded with NaN."""
+
+    def run(self, problem: Problem, state: State) -> Solution:
+        return self.run_with_path(problem, state)[0]
+
+    def run_in_detail(self, problem: Problem, state: State) -> tuple[Solution, dict[str, Array]]:
+        solution, path = self.run_with_path(problem, state)
+        # The largest directional derivative of the mean log-likelihood bounds the gap to the maximum.
+        certificate = jnp.max(self.kernels(problem).gradient(self.pack(solution.state))) - 1
+        return solution, {"path": path + problem.extras["log_jacobian"], "certificate": certificate}
+
+    @property
+    def notes(self) -> list[tuple[str, str]]:
+        return [("reduction", "one matrix of each row's density at each grid point"), ("M-step", "closed form")]
+
+
+@dataclass(frozen=True)
+class NearMaximum(MixingEstimator):
+    """EM from a smooth first guess, stopped while the density is still smooth.
+
+    Attributes:
+        horizon: The most steps that can be taken.
+    """
+
+    rule: Literal["held-out", "likelihood-gap", "count"] = "held-out"
+    horizon: int = 512
+
+    def start(self, problem: Problem, key: Array, number: Array) -> State:
+        return super().start(problem, key, number) | {STOP: jnp.zeros(())}
+
+    def adopt(self, problem: Problem, state: State) -> State:
+        return {STOP: jnp.zeros(())} | state
+
+    def run_with_path(self, problem: Problem, state: State) -> tuple[Solution, Array]:
+        kernels, first = self.kernels(problem), self.pack(self.first_guess(problem))
+        count = problem.extras["count"] if self.rule == "count" else jnp.array(self.horizon)
+        if self.rule == "held-out":
+            count = self._best_held_out(kernels, first, problem.extras["folds"])
+
+        def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+            steps, _, path = carry
+            if self.rule != "likelihood-gap":
+                return steps < count
+            # Rule 6 compares in the response's own units, so it needs the change of scale back.
+            reference, shift = problem.extras["reference"], problem.extras["log_jacobian"]
+            near = reference - path[steps] < _LIKELIHOOD_GAP * jnp.abs(reference + shift)
+            return (steps < count) & ((steps == 0) | ~near)
+
+        def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            steps, masses, path = carry
+            masses = masses * kernels.gradient(masses)
+            return steps + 1, masses, path.at[steps + 1].set(kernels.log_likelihood(masses))
+
+        path = jnp.full(self.horizon + 1, jnp.nan).at[0].set(kernels.log_likelihood(first))
+        steps, masses, path = jax.lax.while_loop(unfinished, advance, (jnp.array(0, jnp.int32), first, path))
+        state = self.unpack(masses) | {STOP: steps.astype(masses.dtype)}
+        stopped_by_rule = (steps < self.horizon) | (self.rule != "likelihood-gap")
+        return Solution(state, stopped_by_rule & jnp.isfinite(path[steps]), steps), path
+
+    def _best_held_out(self, kernels: Kernels, first: Array, folds: Array) -> Array:
+        """The count of steps with the best held-out likelihood, sought until twice as many bring no gain."""
+        held = (folds * kernels.weights).T
+        training = kernels.weights[:, None] - held
+
+        def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            steps, masses, best, best_score = carry
+            density = jnp.maximum(kernels.matrix @ masses, 1e-30)
+            score = jnp.sum(held * jnp.log(density))
+            better = (score > best_score + 1e-3) | (steps <= 1)
+            masses = masses * ratio(kernels.matrix.T @ (training / density), training.sum(axis=0), 1.0)
+            return steps + 1, masses, jnp.where(better, steps, best), jnp.where(better, score, best_score)
+
+        begin = (jnp.array(0), jnp.repeat(first[:, None], len(folds), axis=1), jnp.array(0), jnp.array(-jnp.inf))
+        return jax.lax.while_loop(lambda c: (c[0] <= self.horizon) & (c[0] < 2 * c[2] + 10), advance, begin)[2]
+
+    def fixed_point(self, problem: Problem, state: State) -> State:
+        """The estimate is the chosen count of steps from the first guess; that count is held fixed."""
+        kernels, stop = self.kernels(problem), jnp.round(jax.lax.stop_gradient(state[STOP]))
+
+        @jax.checkpoint
+        def advance(masses: Array, steps: Array) -> tuple[Array, None]:
+            return jax.lax.cond(steps < stop, lambda m: m * kernels.gradient(m), lambda m: m, masses), None
+
+        masses, _ = jax.lax.scan(advance, self.pack(self.first_guess(problem)), jnp.arange(self.horizon))
+        return self.unpack(masses) | {STOP: stop}
+
+
+@dataclass(frozen=True)
+class PredictiveRecursion(MixingEstimator):
+    """Newton's recursion, averaged over seeded orders of the rows."""
+
+    def fixed_point(self, problem: Problem, state: State) -> State:
+        kernels, orders = self.kernels(problem), problem.extras["visits"]
+        # A row is visited once for each copy it stands for; a padding visit has no weight.
+        visit_weights = jnp.append(kernels.weights / problem.extras["copies"], 0)[orders]
+        gains = 1 - (1 - (1 + jnp.maximum(jnp.cumsum(visit_weights, axis=0), 1)) ** -_RECURSION_DECAY) ** visit_weights
+
+        def visit(masses: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+            joint = masses * jnp.take(kernels.matrix, step[0], axis=0, mode="clip")
+            posterior = ratio(joint, joint.sum(axis=1, keepdims=True), masses)
+            return masses + step[1][:, None] * (posterior - masses), None
+
+        first = jnp.repeat(self.pack(self.first_guess(problem))[None], orders.shape[1], axis=0)
+        return self.unpack(jax.lax.scan(visit, first, (orders, gains))[0].mean(axis=0))
+
+    def run_with_path(self, problem: Problem, state: State) -> tuple[Solution, Array]:
+        state, kernels = self.fixed_point(problem, state), self.kernels(problem)
+        path = jnp.stack([kernels.log_likelihood(self.pack(s)) for s in (self.first_guess(problem), state)])
+        return Solution(state, jnp.isfinite(path[1]), jnp.array(1, jnp.int32)), path
+
+
+@dataclass(frozen=True)
+class FullMaximum(MixingEstimator):
+    """The nonparametric maximum on the grid, by a primal-dual interior-point method.
+
+    Many rows with no known columns are binned first. If the certificate on the real rows then falls short,
+    the method runs again on those.
+    """
+
+    def run_with_path(self, problem: Problem, state: State) -> tuple[Solution, Array]:
+        rows = problem.rows
+        accuracy = 1e-5 if rows.y.dtype == jnp.float64 else 3e-3
+
+        def maximum(of: Problem) -> tuple[State, Array, Array, Array]:
+            masses, steps, path = _interior_point(self.kernels(of), problem.max_steps)
+            exact = self.kernels(problem)
+            path = path.at[steps].set(exact.log_likelihood(masses))
+            return self.unpack(masses), jnp.max(exact.gradient(masses)) - 1 < accuracy, steps, path
+
+        if rows.known or len(rows.y) <= 2 * _CELLS:
+            result = maximum(problem)
+        else:
+            rough = maximum(self._binned(problem))
+            # A loop of at most one pass, because a batched `cond` would run both branches.
+            result, _ = jax.lax.while_loop(lambda c: ~c[0][1] & c[1], lambda _: (maximum(problem), False), (rough, True))
+        return Solution(*result[:3]), result[3]
+
+    def _binned(self, problem: Problem) -> Problem:
+        rows, structure = problem.rows, self.structure
+        at_zero = (rows.y == 0) & (structure.atom is not None)
+        weights = jnp.where(at_zero, 0, rows.weights)
+        low = jnp.min(rows.filled, where=weights > 0, initial=1e30)
+        spacing = (jnp.max(rows.filled, where=weights > 0, initial=-1e30) - low) / (_CELLS - 2) + 1e-12
+        spacing = jnp.ceil(spacing) if structure.is_discrete else spacing
+        y = jnp.append(low + spacing * jnp.arange(_CELLS - 1), 0)
+        counts = jnp.append(bin_linearly((rows.filled - low) / spacing, weights, _CELLS - 1), rows.weights @ at_zero)
+        return problem.with_rows(y=y, frequency=counts, present=jnp.ones(_CELLS, bool))
+
+
+def _interior_point(kernels: Kernels, max_steps: Array, most: int = 100) -> tuple[Array, Array, Array]:
+    """Minimise Σ x − mean log(matrix · x) over x ≥ 0, whose solution sums to one."""
+    matrix, weights = kernels.matrix, kernels.weights / kernels.weights.sum()
+    size, eps = matrix.shape[1], jnp.finfo(matrix.dtype).eps
+
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        steps, x, slack, _, path = carry
+        density = kernels.density(x)
+        gradient = 1 - weights / density @ matrix
+        scaled = matrix * (jnp.sqrt(weights) / density)[:, None]
+        system = scaled.T @ scaled + jnp.diag(slack / x)
+        infeasible = jnp.max(jnp.abs(gradient - slack) / (1 + slack))
+        target = jnp.mean(x * slack) * jnp.clip(infeasible, 0.05, 0.5)
+        scale = jax.lax.rsqrt(jnp.diag(system))
+        factor = jax.scipy.linalg.cho_factor(system * scale[:, None] * scale + 100 * eps * jnp.eye(size))
+        change = scale * jax.scipy.linalg.cho_solve(factor, scale * (target / x - gradient))
+        slack_change = (target - slack * change) / x - slack
+        # Each variable stays positive, and no row's density falls too far for Newton's model to hold.
+        shrinkage = jnp.maximum(jnp.max(-change / x) / 0.99, jnp.max(-(matrix @ change) / density * (weights > 0)) / 0.7)
+        new_x = x + change / jnp.maximum(1, shrinkage)
+        new_slack = slack + slack_change / jnp.maximum(1, jnp.max(-slack_change / slack) / 0.99)
+        failed = ~jnp.isfinite(jnp.sum(new_x + new_slack))
+        done = failed | ((x @ slack < 1e4 * eps**1.1) & (infeasible < jnp.sqrt(eps)))
+        path = path.at[steps].set(kernels.log_likelihood(x / x.sum()))
+        return steps + 1, jnp.where(failed, x, new_x), jnp.where(failed, slack, new_slack), done, path
+
+    ones = jnp.ones(size, matrix.dtype)
+    begin = (jnp.array(0, jnp.int32), ones / size, ones, jnp.array(False), jnp.full(most + 1, jnp.nan))
+    steps, x, slack, _, path = jax.lax.while_loop(lambda c: ~c[3] & (c[0] < jnp.minimum(most, max_steps)), advance, begin)
+    x = jnp.where((x < 0.01 * slack) & (x < jnp.sqrt(eps)), 0, x)
+    return x / x.sum(), steps, path

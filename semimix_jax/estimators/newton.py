@@ -1,0 +1,54 @@
+"""One safeguarded Newton step within bounds, for M-steps and distances that have no closed form."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.lax import stop_gradient
+
+
+def newton_step(
+    loss: Callable[[Array, Any], Array], x: Array, data: Any, lower: Array, upper: Array, reach: Array
+) -> tuple[Array, Array]:
+    """Move `x` downhill on `loss(x, data)`, by at most `reach`. Returns the new point and the old loss.
+
+    The curvature and the step length are not differentiated. At a fixed point they multiply a zero gradient,
+    so implicit derivatives are exact.
+    """
+    value, gradient = jax.value_and_grad(loss)(x, data)
+    here, fixed_data, level, slope = stop_gradient((x, data, value, gradient))
+    eps = jnp.finfo(x.dtype).eps
+
+    pressed = ((here <= lower + 1e-5) & (slope > 0)) | ((here >= upper - 1e-5) & (slope < 0))
+    moving = ~pressed[:, None] & ~pressed
+    curvature = jnp.where(moving, jax.jacfwd(jax.grad(loss))(here, fixed_data), jnp.eye(len(x)))
+    direction = -_positive_inverse(curvature) @ jnp.where(pressed, 0, gradient)
+    direction /= stop_gradient(jnp.maximum(1, jnp.max(jnp.abs(direction) / reach)))
+
+    search = optax.scale_by_backtracking_linesearch(
+        max_backtracking_steps=15, decrease_factor=0.3, slope_rtol=0.0, atol=30 * eps * (1 + jnp.abs(level))
+    )
+    _, outcome = search.update(
+        stop_gradient(direction),
+        search.init(here),
+        here,
+        value=level,
+        grad=slope,
+        value_fn=lambda trial: loss(jnp.clip(trial, lower, upper), fixed_data),
+    )
+    moved = x + outcome.learning_rate * direction
+    moved = jnp.where(pressed, jnp.where(slope > 0, lower, upper), moved)
+    return jnp.clip(jnp.where(jnp.isfinite(moved), moved, x), lower, upper), value
+
+
+def _positive_inverse(curvature: Array) -> Array:
+    """The inverse with every eigenvalue made positive, so that the step also descends where the loss is concave."""
+    scale = 1 / jnp.sqrt(jnp.maximum(jnp.abs(jnp.diag(curvature)), 1e-15))
+    if len(curvature) == 1:
+        return scale[:, None] ** 2
+    eigenvalues, vectors = jnp.linalg.eigh(curvature * scale[:, None] * scale)
+    vectors = vectors * scale[:, None]
+    return vectors / jnp.maximum(jnp.abs(eigenvalues), 100 * jnp.finfo(curvature.dtype).eps) @ vectors.T

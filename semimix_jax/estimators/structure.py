@@ -1,0 +1,116 @@
+"""What a compiled program knows of a model: its shape, with every number left out.
+
+A `Structure` is the static part of a program, so two fits that share one share their compiled code.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from semimix_jax.language.domains import Domain
+from semimix_jax.language.family import Family
+
+WEIGHTS = "weights"
+INDEX = "index"
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """One entry of a state.
+
+    Its axes are: components (weights only), coefficients (with a design), grid points (with a smoother).
+    With a design it is on the link scale, and otherwise on the natural one.
+
+    Attributes:
+        name: Its key in the state.
+        keys: The keys of `Fit.params` it supplies: several for the weights and for a tie.
+        uses: The (component, parameter) pairs it fills.
+    """
+
+    name: str
+    role: Literal["parameter", "weights", "index", "mixing", "density"]
+    domain: Domain
+    keys: tuple[str, ...]
+    uses: tuple[tuple[int, str], ...] = ()
+    smoother: int | None = None
+    design: int | None = None
+
+    @property
+    def is_formula(self) -> bool:
+        """Whether it gives each row a value of a parameter or of the weights."""
+        return self.role in ("parameter", "weights")
+
+
+class Reduction(NamedTuple):
+    """How counts shrink to a few cells before iterating.
+
+    Rows that agree in every known column form a pattern. `"pooled"` keeps three totals per pattern: zeros,
+    other rows, and their sum. `"tabulated"` keeps the weight of each of `levels` responses.
+    """
+
+    kind: Literal["pooled", "tabulated"]
+    patterns: int
+    levels: int = 0
+    covers_support: bool = True
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Components, unknowns and how the data may be reduced.
+
+    Attributes:
+        alike: Groups of components that were declared alike, and so can trade labels.
+    """
+
+    names: tuple[str, ...]
+    families: tuple[Family, ...]
+    unknowns: tuple[Unknown, ...]
+    alike: tuple[tuple[int, ...], ...]
+    reduction: Reduction | None = None
+
+    def key(self, component: int, parameter: str) -> str:
+        return f"{self.names[component]}.{parameter}"
+
+    def supplier(self, key: str) -> Unknown | None:
+        """The unknown behind a key of `Fit.params`."""
+        return next((unknown for unknown in self.unknowns if key in unknown.keys), None)
+
+    def with_role(self, role: str) -> Unknown | None:
+        return next((unknown for unknown in self.unknowns if unknown.role == role), None)
+
+    @cached_property
+    def formulas(self) -> tuple[Unknown, ...]:
+        return tuple(unknown for unknown in self.unknowns if unknown.is_formula)
+
+    @cached_property
+    def smoothers(self) -> tuple[int, ...]:
+        return tuple(sorted({u.smoother for u in self.formulas if u.smoother is not None}))
+
+    @cached_property
+    def atom(self) -> int | None:
+        """The position of the point mass at zero, if there is one."""
+        return next((c for c, family in enumerate(self.families) if family.support == "zero"), None)
+
+    @cached_property
+    def spread_out(self) -> tuple[int, ...]:
+        """The components other than the point mass."""
+        return tuple(c for c in range(len(self.names)) if c != self.atom)
+
+    @property
+    def is_discrete(self) -> bool:
+        return any(family.support == "counts" for family in self.families)
+
+    @property
+    def labels_are_seen(self) -> bool:
+        """Whether each row's component can be read off its response."""
+        return len(self.names) == 1 or (len(self.spread_out) == 1 and not self.is_discrete)
+
+    @property
+    def labels_can_swap(self) -> bool:
+        """Whether separate fits at neighbouring grid points could exchange two components."""
+        return len({c for u in self.formulas if u.smoother is not None for c, _ in u.uses}) > 1
+
+    def localised(self) -> "Structure":
+        """The same model with every global unknown made local in the first smoother."""
+        unknowns = tuple(u if u.smoother is not None else replace(u, smoother=0) for u in self.unknowns)
+        return replace(self, unknowns=unknowns)

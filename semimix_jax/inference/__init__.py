@@ -1,0 +1,1 @@
+"""Standard errors, information matrices, intervals and profiles."""

@@ -1,0 +1,1 @@
+"""Declarations: families, forms, mixtures and errors. Nothing here sees data."""

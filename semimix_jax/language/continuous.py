@@ -1,0 +1,134 @@
+"""Families with a density."""
+
+import math
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import betainc, gammainc, gammaln, ndtr
+
+from semimix_jax.language import domains
+from semimix_jax.language.family import ClosedForm, Family, Statistic, parameter
+from semimix_jax.language.forms import Form
+from semimix_jax.language.numerics import (
+    log_factorial_remainder,
+    log_ratio_term,
+    ratio,
+    root,
+    solve_normal_equations,
+)
+
+
+class Gaussian(Family):
+    """The normal distribution with the given `mean` and standard deviation `sd`."""
+
+    mean: Form = parameter(domains.LOCATION)
+    sd: Form = parameter(domains.SCALE)
+
+    def log_density(self, y: Array, mean: Array, sd: Array) -> Array:
+        return -0.5 * ((y - mean) / sd) ** 2 - jnp.log(sd) - 0.5 * math.log(2 * math.pi)
+
+    def sample(self, key: Array, size: tuple[int, ...], mean: Array, sd: Array) -> Array:
+        return mean + sd * jax.random.normal(key, size)
+
+    def closed_form(self, free: tuple[str, ...], sloped: tuple[str, ...]) -> ClosedForm | None:
+        if "sd" in sloped:
+            return None
+        if free == ("sd",):
+            return ClosedForm(
+                lambda y, x, mean: ((y - mean) ** 2, jnp.ones_like(y)),
+                lambda squares, rows: {"sd": root(ratio(squares, rows))},
+            )
+
+        def statistics(y: Array, x: Array | None, sd: Array | float = 1.0) -> list[Statistic]:
+            precision = jnp.ones_like(y) / sd**2
+            moments: list[Statistic] = [precision, precision * y]
+            if x is not None:
+                moments = [(x * precision, x), (x * precision, y[None])]
+            return [*moments, y**2] if "sd" in free else moments
+
+        def solve(gram: Array, moment: Array, squares: Array | None = None) -> dict[str, Array]:
+            if sloped:
+                mean = solve_normal_equations(gram, moment[:, 0])
+                explained, rows = jnp.sum(mean * moment[:, 0], axis=0), gram[0, 0]
+            else:
+                mean = ratio(moment, gram)
+                explained, rows = mean * moment, gram
+            if squares is None:
+                return {"mean": mean}
+            return {"mean": mean, "sd": root(ratio(squares - explained, rows))}
+
+        return ClosedForm(statistics, solve)
+
+    def expectation(self, mean: Array, sd: Array) -> Array:
+        return mean
+
+    def cdf(self, y: Array, mean: Array, sd: Array) -> Array:
+        return ndtr((y - mean) / sd)
+
+
+class StudentT(Family):
+    """Student's t with `df` degrees of freedom, centred at `loc` and stretched by `scale`.
+
+    An estimated `df` stops at 200, where the distribution is as good as normal. Predictions use `loc`, which
+    is the mean wherever there is one.
+    """
+
+    df: Form = parameter(replace(domains.POSITIVE, ceiling=200.0))
+    loc: Form = parameter(domains.LOCATION)
+    scale: Form = parameter(domains.SCALE)
+
+    def log_density(self, y: Array, df: Array, loc: Array, scale: Array) -> Array:
+        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * jnp.log(df * jnp.pi) - jnp.log(scale)
+        return constant - (df + 1) / 2 * jnp.log1p(((y - loc) / scale) ** 2 / df)
+
+    def sample(self, key: Array, size: tuple[int, ...], df: Array, loc: Array, scale: Array) -> Array:
+        return loc + scale * jax.random.t(key, df, size)
+
+    def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
+        return {"df": 8.0, "loc": mean, "scale": sd}
+
+    def expectation(self, df: Array, loc: Array, scale: Array) -> Array:
+        return loc
+
+    def cdf(self, y: Array, df: Array, loc: Array, scale: Array) -> Array:
+        tail = 0.5 * betainc(df / 2, 0.5, df / (df + ((y - loc) / scale) ** 2))
+        return jnp.where(y < loc, tail, 1 - tail)
+
+
+class Gamma(Family):
+    """The gamma distribution, with mean `shape` / `rate`."""
+
+    shape: Form = parameter(replace(domains.POSITIVE, ceiling=1e8))
+    rate: Form = parameter(domains.INVERSE_SCALE)
+    support = "positive"
+
+    def log_density(self, y: Array, shape: Array, rate: Array) -> Array:
+        shape, safe = jnp.asarray(shape, float), jnp.where(y > 0, y, 1.0)
+        excess = rate * safe - shape
+        kernel = log_ratio_term(shape, rate * safe, excess) - excess
+        return jnp.where(y > 0, kernel - log_factorial_remainder(shape) + jnp.log(shape / safe), -jnp.inf)
+
+    def sample(self, key: Array, size: tuple[int, ...], shape: Array, rate: Array) -> Array:
+        draws = jax.random.gamma(key, shape, size) / rate
+        return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny)
+
+    def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
+        return {"shape": (mean / sd) ** 2, "rate": mean / sd**2}
+
+    def expectation(self, shape: Array, rate: Array) -> Array:
+        return shape / rate
+
+    def cdf(self, y: Array, shape: Array, rate: Array) -> Array:
+        return gammainc(shape, rate * jnp.maximum(y, 0))
+
+
+class Symmetric(Family):
+    """An unknown density that is symmetric about `center`."""
+
+    center: Form = parameter(domains.LOCATION)
+    unknown_density = True
+
+    def expectation(self, center: Array) -> Array:
+        return center

@@ -1,0 +1,143 @@
+"""Families for counts, and the point mass at zero."""
+
+from dataclasses import MISSING
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import betainc, gammaincc
+
+from semimix_jax.language import domains
+from semimix_jax.language.family import ClosedForm, Family, parameter
+from semimix_jax.language.forms import Form
+from semimix_jax.language.numerics import log_factorial_remainder, log_ratio_term, ratio
+
+_MOST_TRIALS_TO_INVERT = 48
+
+
+class Zero(Family):
+    """A point mass at zero. Beside a continuous family it takes every exact zero."""
+
+    support = "zero"
+
+    def log_density(self, y: Array) -> Array:
+        return jnp.where(y == 0, 0.0, -jnp.inf)
+
+    def sample(self, key: Array, size: tuple[int, ...]) -> Array:
+        return jnp.zeros(size)
+
+    def expectation(self) -> Array:
+        return jnp.zeros(())
+
+    def cdf(self, y: Array) -> Array:
+        return jnp.where(y >= 0, 1.0, 0.0)
+
+    def largest(self) -> float:
+        return 0.0
+
+
+class Binomial(Family):
+    """The number of successes in `trials`, a number or a column, each with probability `prob`."""
+
+    trials: Form = parameter(domains.COUNT, default=MISSING)
+    prob: Form = parameter(domains.PROBABILITY)
+    support = "counts"
+    linear_in_response = True
+
+    def log_density(self, y: Array, trials: Array, prob: Array) -> Array:
+        y, trials = jnp.asarray(y, float), jnp.asarray(trials, float)
+        possible = self.contains(y, trials=trials) & ((prob > 0) | (y == 0)) & ((prob < 1) | (y == trials))
+        return jnp.where(possible, self.log_constant(y, trials) + self.log_kernel(y, trials, prob), -jnp.inf)
+
+    def log_kernel(self, y: Array, trials: Array, prob: Array) -> Array:
+        excess = trials * prob - y
+        return log_ratio_term(y, trials * prob, excess) + log_ratio_term(trials - y, trials * (1 - prob), -excess)
+
+    def log_constant(self, y: Array, trials: Array, **known: Any) -> Array:
+        return log_factorial_remainder(trials) - log_factorial_remainder(y) - log_factorial_remainder(trials - y)
+
+    def sample(self, key: Array, size: tuple[int, ...], trials: Array, prob: Array) -> Array:
+        trials, prob = jnp.asarray(trials, float), jnp.asarray(prob, float)
+        return jax.lax.cond(
+            jnp.max(trials) <= _MOST_TRIALS_TO_INVERT,
+            lambda: _invert_binomial(jax.random.uniform(key, size, jnp.float32), trials, prob),
+            lambda: jax.random.binomial(key, trials, prob, size, prob.dtype),
+        )
+
+    def closed_form(self, free: tuple[str, ...], sloped: tuple[str, ...]) -> ClosedForm | None:
+        if sloped:
+            return None
+        return ClosedForm(
+            lambda y, x, trials: (y, trials), lambda successes, trials: {"prob": ratio(successes, trials)}
+        )
+
+    def zero_mass(self, trials: Array, prob: Array) -> Array:
+        return jnp.exp(trials * jnp.log1p(-jnp.minimum(prob, 1 - jnp.finfo(prob.dtype).epsneg)))
+
+    def largest(self, trials: Any, **known: Any) -> Any:
+        return trials
+
+    def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
+        return {"prob": 0.5}
+
+    def expectation(self, trials: Array, prob: Array) -> Array:
+        return trials * prob
+
+    def cdf(self, y: Array, trials: Array, prob: Array) -> Array:
+        inside = betainc(jnp.maximum(trials - y, 1), jnp.maximum(y, 0) + 1, 1 - prob)
+        return jnp.where(y < 0, 0, jnp.where(y >= trials, 1, inside))
+
+
+class Poisson(Family):
+    """Counts with mean `rate`."""
+
+    rate: Form = parameter(domains.NONNEGATIVE)
+    support = "counts"
+    linear_in_response = True
+
+    def log_density(self, y: Array, rate: Array) -> Array:
+        y = jnp.asarray(y, float)
+        possible = self.contains(y) & ((rate > 0) | (y == 0))
+        return jnp.where(possible, self.log_constant(y) + self.log_kernel(y, rate), -jnp.inf)
+
+    def log_kernel(self, y: Array, rate: Array) -> Array:
+        return log_ratio_term(y, rate, rate - y) - (rate - y)
+
+    def log_constant(self, y: Array, **known: Any) -> Array:
+        return -log_factorial_remainder(y)
+
+    def sample(self, key: Array, size: tuple[int, ...], rate: Array) -> Array:
+        return jax.random.poisson(key, rate, size).astype(float)
+
+    def closed_form(self, free: tuple[str, ...], sloped: tuple[str, ...]) -> ClosedForm | None:
+        if sloped:
+            return None
+        return ClosedForm(lambda y, x: (y, jnp.ones_like(y)), lambda events, rows: {"rate": ratio(events, rows)})
+
+    def zero_mass(self, rate: Array) -> Array:
+        return jnp.exp(-rate)
+
+    def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
+        return {"rate": mean + 0.1}
+
+    def expectation(self, rate: Array) -> Array:
+        return rate
+
+    def cdf(self, y: Array, rate: Array) -> Array:
+        return jnp.where(y < 0, 0, gammaincc(jnp.maximum(y, 0) + 1, rate))
+
+
+def _invert_binomial(uniform: Array, trials: Array, prob: Array) -> Array:
+    """Walk up the distribution function of the rarer outcome, whose first mass cannot underflow."""
+    rarer = jnp.minimum(prob, 1 - prob)
+
+    def advance(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        mass, below, count = carry
+        following = mass * (trials - k) / (k + 1) * rarer / (1 - rarer)
+        return following, below + following, count + ((uniform >= below) & (k < trials))
+
+    first = (1 - rarer) ** trials
+    start = (first, first, jnp.zeros(uniform.shape, prob.dtype))
+    count = jax.lax.fori_loop(0, jnp.max(trials).astype(int), advance, start)[2]
+    return jnp.where(prob > 0.5, trials - count, count)

@@ -1,0 +1,207 @@
+"""The base class of component distributions."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from semimix_jax.language.domains import Domain
+from semimix_jax.language.errors import ModelError, check_choice
+from semimix_jax.language.forms import Form, Global, Index, Linear, Local, Mixing, is_known, is_number
+
+# One value per row, or a pair (a, b) of stacks of such values that stands for every product a[j] · b[k].
+Statistic: TypeAlias = Array | tuple[Array, Array]
+
+_QUADRATURE_NODES = 256
+
+
+class ClosedForm(NamedTuple):
+    """An M-step that depends on the rows only through weighted totals.
+
+    Attributes:
+        statistics: `(y, x, **held)` to the statistics to total. `held` has the parameters that are not being
+            updated, and `x` the predictors, one row per coefficient, or None.
+        solve: The totals, in the same order, to the new value of each updated parameter.
+    """
+
+    statistics: Callable[..., Sequence[Statistic]]
+    solve: Callable[..., dict[str, Array]]
+
+
+def parameter(domain: Domain, *, default: Any = Global()) -> Any:
+    """Declare a parameter of a `Family`, with the values it may take. It is global unless given."""
+    return dataclasses.field(default=default, metadata={"domain": domain})
+
+
+@dataclass_transform(frozen_default=True)
+class Family:
+    """A component distribution. Subclass it to add your own.
+
+    Declare each parameter with `parameter`, set `support`, and write `log_density` and `sample` with
+    `jax.numpy`. Both receive the parameters by name, as arrays that broadcast. The rest is optional.
+
+    Example:
+        ```python
+        class Exponential(sm.Family):
+            rate: sm.Form = sm.parameter(sm.domains.POSITIVE)
+            support = "positive"
+
+            def log_density(self, y, rate):
+                return jnp.log(rate) - rate * y
+
+            def sample(self, key, size, rate):
+                return jax.random.exponential(key, size) / rate
+        ```
+
+    Attributes:
+        support: `"real"`, `"positive"`, `"counts"`, or `"zero"` for a point mass.
+        linear_in_response: Whether the log density is linear in y, up to a term free of unknowns.
+            Rows known to come from such a family can be replaced by their mean.
+        unknown_density: Whether the shape of the density is itself estimated.
+    """
+
+    support: ClassVar[Literal["real", "positive", "counts", "zero"]] = "real"
+    linear_in_response: ClassVar[bool] = False
+    unknown_density: ClassVar[bool] = False
+    domains: ClassVar[Mapping[str, Domain]] = {}
+
+    def __init_subclass__(cls) -> None:
+        annotations = dict(cls.__annotations__)
+        for name, value in vars(cls).items():
+            if isinstance(value, dataclasses.Field):
+                annotations.setdefault(name, Form)
+        cls.__annotations__ = annotations
+        declared: Any = dataclasses.dataclass(frozen=True)(cls)
+        cls.domains = {f.name: f.metadata["domain"] for f in dataclasses.fields(declared) if f.metadata}
+        check_choice("support", cls.support, ("real", "positive", "counts", "zero"))
+        if "weight" in cls.domains:
+            raise ModelError(f"{cls.__name__} may not call a parameter 'weight': that names its share of a mixture.")
+
+    def __post_init__(self) -> None:
+        for name, domain in self.domains.items():
+            label = f"{type(self).__name__}'s {name}"
+            object.__setattr__(self, name, _checked_form(label, getattr(self, name), domain))
+
+    @property
+    def forms(self) -> dict[str, Form]:
+        """Each parameter's form, by name."""
+        return {name: getattr(self, name) for name in self.domains}
+
+    def with_forms(self, **forms: Form) -> Self:
+        """A copy with some parameters declared anew."""
+        declared: Any = self
+        return dataclasses.replace(declared, **forms)
+
+    def log_density(self, y: Array, *args: Any, **params: Any) -> Array:
+        """The log density or mass at `y`."""
+        raise NotImplementedError
+
+    def sample(self, key: Array, size: tuple[int, ...], /, *args: Any, **params: Any) -> Array:
+        """An array of draws with shape `size`."""
+        raise NotImplementedError
+
+    def log_kernel(self, y: Array, *args: Any, **params: Any) -> Array:
+        """The log density less `log_constant`. This is what iterations evaluate."""
+        return self.log_density(y, **params)
+
+    def log_constant(self, y: Array, *args: Any, **known: Any) -> Array | float:
+        """The part of the log density that no unknown affects. It is computed once."""
+        return 0.0
+
+    def zero_mass(self, *args: Any, **params: Any) -> Array:
+        """The probability of a count of zero."""
+        return jnp.exp(self.log_density(jnp.zeros(()), **params))
+
+    def closed_form(self, free: tuple[str, ...], sloped: tuple[str, ...]) -> ClosedForm | None:
+        """The M-step for the parameters `free`, of which `sloped` have predictors; None leaves it to Optax."""
+        return None
+
+    def largest(self, *args: Any, **known: Any) -> Any:
+        """The greatest possible response, or None if there is none."""
+        return None
+
+    def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
+        """Rough values of the parameters for responses with this mean and spread."""
+        return {
+            name: mean if domain.shifts else sd**domain.power if domain.power else domain.from_real(0 * mean)
+            for name, domain in self.domains.items()
+        }
+
+    def expectation(self, *args: Any, **params: Any) -> Array:
+        """The mean."""
+        return _for_each_row(lambda **one: jnp.vdot(*self.quadrature(**one)), params)
+
+    def cdf(self, y: Array, *args: Any, **params: Any) -> Array:
+        """The probability of a response of at most `y`."""
+
+        def below(y: Array, **one: Array) -> Array:
+            nodes, mass = self.quadrature(**one)
+            if self.support == "counts":
+                return jnp.sum(mass * (nodes <= y))
+            return jnp.interp(y, nodes, jnp.cumsum(mass) - mass / 2)
+
+        return _for_each_row(below, {"y": y, **params})
+
+    def contains(self, y: Any, **known: Any) -> Any:
+        """Which responses are possible. Works on NumPy and JAX arrays."""
+        if self.support == "zero":
+            return y == 0
+        if self.support != "counts":
+            return (abs(y) < float("inf")) & ((y > 0) | (self.support == "real"))
+        largest = self.largest(**known)
+        return (y >= 0) & (y.round() == y) & (y < float("inf") if largest is None else y <= largest)
+
+    def quadrature(self, **params: Array) -> tuple[Array, Array]:
+        """Nodes and probabilities that stand for the distribution, at one value of each parameter."""
+        positive = self.support == "positive"
+        # The draws only place the nodes; the density gives their probabilities.
+        draws = jnp.asarray(self.sample(jax.random.key(0), (64,), **params), float)
+        draws = jax.lax.stop_gradient(jnp.log(jnp.maximum(draws, 1e-30)) if positive else draws)
+        centre, spread = jnp.mean(draws), jnp.std(draws)
+        if self.support == "counts":
+            first = jnp.maximum(jnp.floor(centre - 10 * spread - 10), 0)
+            stride = jnp.ceil((centre + 20 * spread + 10 - first) / _QUADRATURE_NODES)
+            nodes = first + stride * jnp.arange(_QUADRATURE_NODES)
+            inside = self.contains(nodes, **params)
+            nodes = jnp.where(inside, nodes, first)
+            log_widths = jnp.where(inside, 0, -jnp.inf)
+        else:
+            steps = jnp.linspace(-1, 1, _QUADRATURE_NODES) * (3.0 if positive else 5.0)
+            nodes, log_widths = centre + spread * jnp.sinh(steps), jnp.log(jnp.cosh(steps))
+            if positive:
+                nodes = jnp.clip(nodes, -60, 60)
+                nodes, log_widths = jnp.exp(nodes), log_widths + nodes
+        return nodes, jax.nn.softmax(self.log_density(nodes, **params) + log_widths)
+
+
+def _for_each_row(function: Callable[..., Array], arguments: dict[str, Any]) -> Array:
+    @functools.wraps(function)
+    def positional(*values: Array) -> Array:
+        return function(**dict(zip(arguments, values)))
+
+    return jnp.vectorize(positional)(*(jnp.asarray(value, float) for value in arguments.values()))
+
+
+def _checked_form(label: str, form: Any, domain: Domain) -> Form:
+    if isinstance(form, Index):
+        raise ModelError(f"{label} cannot be an Index itself: write Local({form!r}).")
+    if domain.whole and not is_known(form):
+        raise ModelError(f"{label} cannot be estimated: give a number or a column's name.")
+    if isinstance(form, Mixing) and not domain.lower <= form.lower < form.upper <= domain.upper:
+        raise ModelError(
+            f"{label} must be {domain.description}, so it cannot range over [{form.lower:g}, {form.upper:g}]. "
+            "Narrow the interval."
+        )
+    if isinstance(form, str | Global | Linear | Local | Mixing):
+        return form
+    if not is_number(form) or not domain.contains(float(form)):
+        shown = f"an array of shape {form.shape}" if getattr(form, "ndim", 0) else repr(form)
+        raise ModelError(
+            f"{label} must be {domain.description}, a column's name, or a form such as Global() or Local('x'); "
+            f"got {shown}."
+        )
+    return float(form)

@@ -1,0 +1,223 @@
+"""The forms a parameter can take: known, global, linear, local or random."""
+
+import datetime
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from semimix_jax.language.errors import ModelError, check_choice, check_count, suggest
+
+KERNELS = ("gaussian", "epanechnikov", "uniform", "triangular", "biweight", "triweight", "tricube", "cosine")
+BANDWIDTH_RULES = ("cv", "cv-squared", "rule-of-thumb", "plugin")
+MAX_GRID = 10_000
+
+TimeSpan: TypeAlias = datetime.timedelta | np.timedelta64
+
+
+@dataclass(frozen=True)
+class Global:
+    """One unknown number. Parameters with the same `tie` name are one parameter."""
+
+    tie: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.tie is not None and not isinstance(self.tie, str):
+            raise ModelError(
+                f"Global takes the name of a tie, such as Global('spread'); got {self.tie!r}. "
+                "Write a known value as a plain number, and give starting values to fit(start=...)."
+            )
+
+    def __str__(self) -> str:
+        return "global" if self.tie is None else f"global (tie {self.tie})"
+
+
+@dataclass(frozen=True, init=False)
+class Linear:
+    """An intercept and a slope for each column, through the parameter's link.
+
+    Text and categorical columns get one coefficient for each level but the first.
+    """
+
+    columns: tuple[str, ...]
+
+    def __init__(self, *columns: str) -> None:
+        object.__setattr__(self, "columns", _column_names("Linear", columns, fewest=1))
+
+    def __str__(self) -> str:
+        return f"linear in {' + '.join(self.columns)}"
+
+
+@dataclass(frozen=True, init=False)
+class Index:
+    """An unknown unit-length combination of columns, used as the covariate of a `Local`."""
+
+    columns: tuple[str, ...]
+
+    def __init__(self, *columns: str) -> None:
+        object.__setattr__(self, "columns", _column_names("Index", columns, fewest=2))
+
+    def __str__(self) -> str:
+        return f"index({', '.join(self.columns)})"
+
+
+@dataclass(frozen=True, init=False)
+class Local:
+    """An unknown smooth function of a covariate, estimated by kernel weighting on a grid.
+
+    Args:
+        covariate: A column of numbers or dates, or an `Index`.
+        bandwidth: The standard deviation of a Gaussian kernel or the half-width of a compact one, in the
+            covariate's units (days for dates, where a time span also works); or one of the rules `"cv"`,
+            `"cv-squared"`, `"rule-of-thumb"` and `"plugin"`.
+        kernel: `"gaussian"`, `"epanechnikov"`, `"uniform"`, `"triangular"`, `"biweight"`, `"triweight"`,
+            `"tricube"` or `"cosine"`.
+        grid: A count of evenly spaced points over the covariate's range, or the points.
+        period: The length of a cycle, after which the function repeats.
+        slopes: Columns whose coefficients vary with the covariate too.
+    """
+
+    covariate: str | Index
+    bandwidth: float | str
+    kernel: str
+    grid: int | tuple[Any, ...]
+    period: float | None
+    slopes: tuple[str, ...]
+
+    def __init__(
+        self,
+        covariate: str | Index,
+        bandwidth: float | str | TimeSpan = "cv",
+        kernel: str = "gaussian",
+        grid: int | Sequence[Any] | np.ndarray = 100,
+        period: float | str | TimeSpan | None = None,
+        slopes: str | Sequence[str] = (),
+    ) -> None:
+        if not isinstance(covariate, str | Index):
+            raise ModelError(f"Local takes a column's name or an Index, not {type(covariate).__name__}.")
+        check_choice("kernel", kernel, KERNELS)
+        is_rule = isinstance(bandwidth, str) and not any(letter.isdigit() for letter in bandwidth)
+        if is_rule and bandwidth not in BANDWIDTH_RULES:
+            raise ModelError(f"Unknown bandwidth rule {bandwidth!r}. {suggest(bandwidth, BANDWIDTH_RULES)}")
+        settings = {
+            "covariate": covariate,
+            "bandwidth": bandwidth if is_rule else _length("bandwidth", bandwidth),
+            "kernel": kernel,
+            "grid": _grid(grid),
+            "period": None if period is None else _length("period", period),
+            "slopes": _column_names("slopes", (slopes,) if isinstance(slopes, str) else slopes, fewest=0),
+        }
+        for name, value in settings.items():
+            object.__setattr__(self, name, value)
+        if isinstance(covariate, Index) and (period is not None or not isinstance(self.grid, int)):
+            raise ModelError(
+                "The range of an Index is unknown before fitting: give grid as a count, and no period."
+            )
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that make up the covariate."""
+        return self.covariate.columns if isinstance(self.covariate, Index) else (self.covariate,)
+
+    @property
+    def window(self) -> "Local":
+        """The smoother alone; `Local`s that differ only in their slopes share it."""
+        return replace(self, slopes=()) if self.slopes else self
+
+    def __str__(self) -> str:
+        bandwidth = f"by {self.bandwidth}" if isinstance(self.bandwidth, str) else f"{self.bandwidth:g}"
+        details = [f"{self.kernel} kernel", f"bandwidth {bandwidth}"]
+        if self.period is not None:
+            details.append(f"period {self.period:g}")
+        if self.slopes:
+            details.append(f"slopes on {' + '.join(self.slopes)}")
+        return f"local in {self.covariate} ({', '.join(details)})"
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """A parameter that is random from row to row, with an unknown density on [lower, upper]."""
+
+    lower: float
+    upper: float
+    grid: int = 200
+
+    def __post_init__(self) -> None:
+        if not (is_number(self.lower) and is_number(self.upper) and self.lower < self.upper):
+            raise ModelError(f"Mixing needs finite ends with lower < upper; got {self.lower!r}, {self.upper!r}.")
+        check_count("The grid of a Mixing", self.grid, 2, MAX_GRID)
+        for name, kind in (("lower", float), ("upper", float), ("grid", int)):
+            object.__setattr__(self, name, kind(getattr(self, name)))
+
+    def __str__(self) -> str:
+        return f"random, with an unknown density on [{self.lower:g}, {self.upper:g}]"
+
+
+Form: TypeAlias = float | str | Global | Linear | Local | Mixing
+
+
+def is_number(value: Any) -> bool:
+    """Whether `value` is one finite real number."""
+    if hasattr(value, "dtype"):
+        return value.ndim == 0 and value.dtype.kind in "iuf" and math.isfinite(value)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def is_known(form: object) -> bool:
+    """Whether the form is a constant or a column, with nothing to estimate."""
+    return not isinstance(form, Global | Linear | Local | Mixing)
+
+
+def predictors(form: object) -> tuple[str, ...]:
+    """The columns that get a coefficient in this form."""
+    return form.columns if isinstance(form, Linear) else form.slopes if isinstance(form, Local) else ()
+
+
+def describe(form: object) -> str:
+    """The role of a parameter, in words."""
+    if isinstance(form, float):
+        return f"known, {form:.10g}"
+    return f"known, column {form}" if isinstance(form, str) else str(form)
+
+
+def _column_names(owner: str, columns: Sequence[Any], fewest: int) -> tuple[str, ...]:
+    if not all(isinstance(column, str) for column in columns):
+        raise ModelError(f"{owner} takes column names, such as 'x1', 'x2'; got {tuple(columns)!r}.")
+    if len(columns) < fewest:
+        simpler = "Global()" if owner == "Linear" else "Local('x')"
+        raise ModelError(f"{owner} needs at least {fewest} column(s). With fewer, write {simpler}.")
+    if len(set(columns)) < len(columns):
+        raise ModelError(f"{owner} names a column twice, so they are collinear: {tuple(columns)!r}. Drop one.")
+    return tuple(columns)
+
+
+def _length(what: str, value: Any) -> float:
+    """A positive length; time spans become days."""
+    length = value
+    if isinstance(value, datetime.timedelta | np.timedelta64 | str):
+        import pandas as pd
+
+        try:
+            has_unit = not isinstance(value, str) or value.strip()[-1:].isalpha()
+            length = pd.Timedelta(value) / pd.Timedelta(days=1) if has_unit else None
+        except ValueError:
+            length = None
+    if not is_number(length) or length <= 0:
+        raise ModelError(f"The {what} must be a positive number or a time span such as '30 days'; got {value!r}.")
+    return float(length)
+
+
+def _grid(grid: Any) -> int | tuple[Any, ...]:
+    if np.ndim(grid) == 0:
+        check_count("grid", grid, 2, MAX_GRID)
+        return int(grid)
+    points = np.asarray(grid)
+    if points.ndim != 1 or not 1 <= len(points) <= MAX_GRID:
+        raise ModelError(f"grid must be a count or a flat list of at most {MAX_GRID:,} points.")
+    is_numeric = points.dtype.kind in "iuf"
+    if not np.all(points[1:] > points[:-1]) or (is_numeric and not np.isfinite(points).all()):
+        raise ModelError("The points of a grid must be finite and increasing; sort them and drop repeats.")
+    return tuple(points.astype(float).tolist()) if is_numeric else tuple(points)

@@ -1,0 +1,127 @@
+"""The declaration of a mixture."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, TypeAlias
+
+from semimix_jax.language.checks import check_mixture
+from semimix_jax.language.errors import ModelError, check_count
+from semimix_jax.language.family import Family
+from semimix_jax.language.forms import Form, Global, Linear, Local, describe, is_number
+
+MAX_COMPONENTS = 50
+
+Weights: TypeAlias = tuple[float, ...] | Global | Linear | Local
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Mixture:
+    """A mixture of component distributions. It is immutable, holds no data, and prints as its formula.
+
+    Args:
+        components: A mapping from name to family, or a sequence of families, named `c0`, `c1`, ...
+        weights: `Global()`, `Linear(...)`, `Local(...)`, or known constants that sum to one.
+
+    Raises:
+        ModelError: If the model is not identifiable or no estimator covers it.
+
+    Example:
+        ```python
+        season = sm.Local("day_of_year", period=365.25)
+        model = sm.Mixture({"dry": sm.Zero(), "wet": sm.Binomial(7, prob=season)}, weights=season)
+        ```
+    """
+
+    names: tuple[str, ...]
+    families: tuple[Family, ...]
+    weights: Weights
+
+    def __init__(
+        self,
+        components: Mapping[str, Family] | Sequence[Family],
+        weights: Global | Linear | Local | Sequence[float] | Mapping[str, float] = Global(),
+    ) -> None:
+        named = _named(components)
+        object.__setattr__(self, "names", tuple(named))
+        object.__setattr__(self, "families", tuple(named.values()))
+        object.__setattr__(self, "weights", _checked_weights(weights, self.names))
+        check_mixture(named, self.weights)
+
+    @property
+    def components(self) -> Mapping[str, Family]:
+        """The families, by name."""
+        return MappingProxyType(dict(zip(self.names, self.families)))
+
+    @property
+    def forms(self) -> dict[str, Form]:
+        """The form of every parameter, keyed like `Fit.params`."""
+        forms: dict[str, Form] = {}
+        for position, (name, family) in enumerate(self.components.items()):
+            forms[f"{name}.weight"] = self.weights[position] if isinstance(self.weights, tuple) else self.weights
+            forms |= {f"{name}.{parameter}": form for parameter, form in family.forms.items()}
+        return forms
+
+    @property
+    def windows(self) -> tuple[Local, ...]:
+        """The distinct smoothers, in order of first use."""
+        return tuple(dict.fromkeys(form.window for form in self.forms.values() if isinstance(form, Local)))
+
+    def map_forms(self, change: Callable[[Any], Any]) -> "Mixture":
+        """A copy with `change` applied to the form of the weights and of every parameter."""
+        components = {
+            name: family.with_forms(**{parameter: change(form) for parameter, form in family.forms.items()})
+            for name, family in self.components.items()
+        }
+        return Mixture(components, change(self.weights))
+
+    @property
+    def formula(self) -> str:
+        """The right-hand side of the model, on one line."""
+        terms = []
+        for name, family in self.components.items():
+            weight = f"{name}.weight · " if len(self.names) > 1 else ""
+            terms.append(f"{weight}{type(family).__name__}({', '.join(f'{name}.{p}' for p in family.domains)})")
+        return " + ".join(terms)
+
+    def __repr__(self) -> str:
+        roles = {key: describe(form) for key, form in self.forms.items()}
+        if len(self.names) == 1:
+            del roles[f"{self.names[0]}.weight"]
+        width = max(map(len, roles), default=0)
+        return "\n".join([f"y ~ {self.formula}", *(f"  {key:<{width}}  {role}" for key, role in roles.items())])
+
+
+def _named(components: Any) -> dict[str, Family]:
+    if isinstance(components, Family):
+        components = [components]
+    if isinstance(components, str) or not isinstance(components, Mapping | Sequence):
+        raise ModelError("Components must be a list of families or a mapping from name to family.")
+    if not isinstance(components, Mapping):
+        components = {f"c{position}": family for position, family in enumerate(components)}
+    check_count("The number of components", len(components), 1, MAX_COMPONENTS)
+    for name, family in components.items():
+        if not isinstance(name, str) or not name:
+            raise ModelError(f"A component's name must be non-empty text; got {name!r}.")
+        if not isinstance(family, Family):
+            hint = f"{family.__name__}()" if isinstance(family, type) else "Gaussian()"
+            raise ModelError(f"Component {name!r} must be a family, such as {hint}; got {family!r}.")
+    return dict(components)
+
+
+def _checked_weights(weights: Any, names: tuple[str, ...]) -> Weights:
+    if isinstance(weights, Global) and weights.tie is not None:
+        raise ModelError("Weights cannot be tied to another parameter. For equal weights, give constants.")
+    if isinstance(weights, Global | Linear | Local):
+        return weights if len(names) > 1 else (1.0,)
+    if isinstance(weights, Mapping) and set(weights) == set(names):
+        weights = [weights[name] for name in names]
+    values = list(weights) if hasattr(weights, "__len__") and getattr(weights, "ndim", 1) == 1 else []
+    valid = len(values) == len(names) and all(is_number(value) and value >= 0 for value in values)
+    if not valid or not math.isclose(sum(values), 1, abs_tol=1e-6):
+        raise ModelError(
+            f"weights must be Global(), Linear(...), Local(...), or {len(names)} non-negative constant(s) "
+            f"that sum to 1; got {weights!r}."
+        )
+    return tuple(float(value) for value in values)

@@ -1,0 +1,68 @@
+"""Small numerical pieces that stay finite, with finite gradients, at the edges of a parameter space."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+_LARGEST_UNROLLED_SYSTEM = 3
+
+
+def tiny(like: Array) -> float:
+    """A positive number whose square and reciprocal square are still representable."""
+    return math.sqrt(float(jnp.finfo(jnp.result_type(like, float)).tiny)) * 4
+
+
+def ratio(top: Array, bottom: Array, otherwise: Array | float = 0.0) -> Array:
+    """The quotient where `bottom` is positive."""
+    usable = bottom > tiny(bottom)
+    return jnp.where(usable, top / jnp.where(usable, bottom, 1), otherwise)
+
+
+def root(value: Array) -> Array:
+    """The square root, 0 with a zero gradient where `value` is not positive."""
+    positive = value > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, value, 1)), 0)
+
+
+def log_ratio_term(count: Array, expected: Array, excess: Array) -> Array:
+    """Return count · log(expected / count), given excess = expected − count.
+
+    Terms of this form are small where a log mass matters, so their sum keeps its digits in float32.
+    """
+    safe = jnp.where(count > 0, count, 1)
+    near = jnp.abs(excess) < 0.5 * safe
+    close = jnp.log1p(jnp.where(near, excess / safe, 0))
+    far = jnp.log(jnp.maximum(expected / safe, tiny(expected)))
+    return count * jnp.where(near, close, far)
+
+
+def log_factorial_remainder(count: Array) -> Array:
+    """Return log(count!) − (count · log count − count), by Stirling's series for large counts."""
+    large, small = jnp.maximum(count, 15.0), jnp.clip(count, 0.0, 15.0)
+    inverse_square = 1 / large**2
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - inverse_square / 1680) * inverse_square) * inverse_square) / large
+    direct = gammaln(small + 1) - small * jnp.log(jnp.where(small > 0, small, 1)) + small
+    return jnp.where(count >= 15, 0.5 * jnp.log(2 * jnp.pi * large) + series, direct)
+
+
+def solve_normal_equations(gram: Array, moment: Array) -> Array:
+    """Solve gram · β = moment for shapes (p, p, *sites) and (p, *sites).
+
+    A ridge at rounding level keeps β finite where a window holds too few rows.
+    """
+    size = moment.shape[0]
+    ridge = 8 * jnp.finfo(gram.dtype).eps * sum(gram[i, i] for i in range(size)) / size + tiny(gram)
+    if size > _LARGEST_UNROLLED_SYSTEM:
+        matrices = jnp.moveaxis(gram, (0, 1), (-2, -1)) + ridge[..., None, None] * jnp.eye(size)
+        return jnp.moveaxis(jnp.linalg.solve(matrices, jnp.moveaxis(moment, 0, -1)[..., None])[..., 0], -1, 0)
+    # Elimination written out fuses into one loop over sites, far cheaper than a LAPACK call for each.
+    rows = [[gram[i, j] + ridge * (i == j) for j in range(size)] + [moment[i]] for i in range(size)]
+    for i in range(size):
+        pivot = jnp.maximum(rows[i][i], ridge)
+        rows[i] = [entry / pivot for entry in rows[i]]
+        for k in range(size):
+            if k != i:
+                rows[k] = [entry - rows[k][i] * above for entry, above in zip(rows[k], rows[i])]
+    return jnp.stack([row[-1] for row in rows])

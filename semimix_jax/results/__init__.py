@@ -1,0 +1,1 @@
+"""What a user holds after fitting: `Fit`, its summary, plots and files."""

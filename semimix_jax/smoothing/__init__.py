@@ -1,0 +1,1 @@
+"""Kernels, grids, binning and density estimates."""

@@ -1,0 +1,138 @@
+"""A binned Gaussian kernel density estimate, with the diffusion bandwidth of Botev, Grotowski & Kroese (2010)."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+LATTICE_POINTS = 512
+_SPECTRUM_POINTS = 2048
+_MARGIN = 4.0  # bandwidths of room beyond the outermost value
+_WIDEST_SPAN = 400.0  # in bandwidths, so that the lattice resolves the kernel
+
+
+class Lattice(NamedTuple):
+    """Evenly spaced points and a bandwidth for a density estimate.
+
+    Attributes:
+        rule: How the bandwidth was chosen: "diffusion", its fallback "silverman", or "given".
+        coverage: The share of the data that lies on the lattice; far outliers are left off it.
+    """
+
+    origin: float
+    spacing: float
+    bandwidth: float
+    rule: str
+    coverage: float
+
+
+def choose_lattice(values: np.ndarray, weights: np.ndarray, spread: float, bandwidth: float | None = None) -> Lattice:
+    """Lay a lattice over the bulk of the data. `spread` is a robust standard deviation."""
+    distinct, inverse = np.unique(values, return_inverse=True)
+    counts, rule = np.bincount(inverse, weights), "given"
+    if bandwidth is None:
+        fallback = silverman_bandwidth(values, weights, spread)
+        bulk = _heaviest_span(distinct, counts, _WIDEST_SPAN * fallback)
+        diffusion = _diffusion_bandwidth(distinct[bulk], counts[bulk])
+        # Rounded data give a root that resolves the rounding instead of the density.
+        resolution = float(np.median(np.diff(distinct[bulk]))) if bulk.stop - bulk.start > 1 else 0.0
+        usable = diffusion is not None and diffusion > 0.75 * resolution
+        bandwidth, rule = (diffusion, "diffusion") if usable and diffusion else (max(fallback, resolution / 2), "silverman")
+    bulk = _heaviest_span(distinct, counts, _WIDEST_SPAN * bandwidth)
+    low, high = distinct[bulk][0] - _MARGIN * bandwidth, distinct[bulk][-1] + _MARGIN * bandwidth
+    coverage = counts[bulk].sum() / counts.sum()
+    return Lattice(float(low), float(high - low) / (LATTICE_POINTS - 1), bandwidth, rule, float(coverage))
+
+
+def silverman_bandwidth(values: np.ndarray, weights: np.ndarray, spread: float) -> float:
+    sd = math.sqrt(np.average((values - np.average(values, weights=weights)) ** 2, weights=weights))
+    return 0.9 * (min(sd, spread) or spread) * float(weights.sum()) ** -0.2
+
+
+def kernel_estimate_likelihood(values: np.ndarray, weights: np.ndarray) -> float:
+    """The log-likelihood of the data under their own kernel estimate, with Silverman's bandwidth."""
+    from scipy.ndimage import gaussian_filter1d
+
+    lower, upper = np.quantile(values, [0.25, 0.75], weights=weights, method="inverted_cdf")
+    bandwidth = silverman_bandwidth(values, weights, (upper - lower) / 1.349 or np.ptp(values) or 1.0)
+    # Gaps wider than the kernel are closed up, so an outlier costs no resolution.
+    order = np.argsort(values)
+    gaps = np.minimum(np.diff(values[order], prepend=values[order[0]]) / bandwidth, 10)
+    cells = np.round(16 * np.cumsum(gaps)).astype(int)
+    density = gaussian_filter1d(np.bincount(cells, weights[order]), 16, mode="constant") * 16 / bandwidth
+    return float(weights[order] @ np.log(density[cells] / weights.sum()))
+
+
+def _heaviest_span(distinct: np.ndarray, counts: np.ndarray, width: float) -> slice:
+    reached = np.concatenate([[0], np.cumsum(counts)])
+    ends = np.searchsorted(distinct, distinct + width, side="right")
+    first = int(np.argmax(np.round((reached[ends] - reached[:-1]) / reached[-1], 12)))
+    return slice(first, int(ends[first]))
+
+
+def _diffusion_bandwidth(distinct: np.ndarray, counts: np.ndarray) -> float | None:
+    """The least root of t = ξγ(t), where γ estimates the curvature through a chain of six pilot estimates."""
+    from scipy.fft import dct
+    from scipy.optimize import brentq
+
+    size, extent = counts.sum(), (distinct[-1] - distinct[0]) * 1.5
+    if extent == 0:
+        return None
+    cells = ((distinct - distinct[0]) / extent + 1 / 6) * _SPECTRUM_POINTS
+    histogram = np.bincount((cells + 1e-6).astype(int), counts, _SPECTRUM_POINTS) / size
+    frequencies = (np.pi * np.arange(1, _SPECTRUM_POINTS)) ** 2
+    spectra = {order: frequencies**order * dct(histogram)[1:] ** 2 / 2 for order in range(2, 8)}
+
+    def roughness(order: int, time: float) -> float:
+        kept = int(min(math.sqrt(200 / time) / np.pi + 2, _SPECTRUM_POINTS))
+        return max(float(spectra[order][:kept] @ np.exp(-frequencies[:kept] * time)), 1e-200)
+
+    def excess(time: float) -> float:
+        pilot = time
+        for order in range(6, 1, -1):
+            constant = (1 + 0.5 ** (order + 0.5)) / 3 * math.prod(range(1, 2 * order, 2)) / math.sqrt(math.pi / 2)
+            pilot = (constant / (size * roughness(order + 1, pilot))) ** (2 / (3 + 2 * order))
+        return time - (2 * size * math.sqrt(math.pi) * roughness(2, pilot)) ** -0.4
+
+    times = np.geomspace(_SPECTRUM_POINTS**-2.0, 0.05, 24)
+    below = excess(times[0]) < 0
+    for earlier, later in zip(times, times[1:]):
+        was_below, below = below, excess(later) < 0
+        if was_below and not below:
+            return math.sqrt(brentq(excess, earlier, later, xtol=1e-16, rtol=1e-10)) * extent
+    return None
+
+
+def bin_linearly(place: Array, weights: Array, count: int) -> Array:
+    """Share each weight between the two nearest of `count` points. Places off the lattice are left out."""
+    weights = jnp.where((place >= 0) & (place <= count - 1), weights, 0)
+    place = jnp.clip(place, 0, count - 1)
+    left = jnp.minimum(jnp.floor(place), count - 2)
+    cell, fraction = left.astype(jnp.int32), place - left
+    return jnp.zeros(count, weights.dtype).at[cell].add(weights * (1 - fraction)).at[cell + 1].add(weights * fraction)
+
+
+def blur_matrix(spacing: Array, bandwidth: Array) -> Array:
+    """Maps probabilities on the lattice to a smooth density there."""
+    offsets = jnp.arange(LATTICE_POINTS) * spacing
+    # Linear binning and `read_shifted` add a variance of spacing² / 2 between them.
+    sd = jnp.sqrt(jnp.maximum(bandwidth**2 - spacing**2 / 2, bandwidth**2 / 4))
+    return jnp.exp(-0.5 * ((offsets[:, None] - offsets) / sd) ** 2) / (sd * math.sqrt(2 * math.pi))
+
+
+def read_shifted(heights: Array, place: Array) -> Array:
+    """Heights at `place` + j, for j from 1 − points to points − 1; zero beyond the lattice.
+
+    A cubic B-spline makes them positive and twice differentiable in `place`.
+    """
+    points = len(heights)
+    place = jnp.clip(place, 0, points - 1)
+    left = jnp.floor(place)
+    t, span = place - left, 2 * points - 1
+    start = left.astype(jnp.int32)
+    window = jax.lax.dynamic_slice(jnp.pad(heights, (points, points + 1)), (start,), (span + 3,))
+    shares = ((1 - t) ** 3, 4 - 6 * t**2 + 3 * t**3, 1 + 3 * t + 3 * t**2 - 3 * t**3, t**3)
+    return sum((share * window[k : k + span] for k, share in enumerate(shares)), jnp.zeros(span)) / 6

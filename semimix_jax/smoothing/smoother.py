@@ -1,0 +1,111 @@
+"""Between rows and grid points: kernel-weighted totals one way, linear interpolation the other."""
+
+from functools import cached_property
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from semimix_jax.smoothing.kernels import kernel_weight
+
+# A window with less kernel weight than this, in rows at the kernel's peak, has no estimate.
+EMPTY_WINDOW = 1e-3
+
+
+class Smoother(eqx.Module):
+    """A kernel, a bandwidth and a grid, in standard units of the covariate.
+
+    Attributes:
+        even: Whether the grid is evenly spaced, so that rows can be located by arithmetic.
+        bins: The number of bins that stand in for the rows in totals, or 0 for exact totals.
+        follows: For an index, whether the grid moves to span the index as the direction changes.
+    """
+
+    grid: Array
+    bandwidth: Array
+    period: Array | None
+    follows: Array | None
+    kernel: str = eqx.field(static=True)
+    even: bool = eqx.field(static=True)
+    bins: int = eqx.field(static=True)
+
+    def distance(self, positions: Array, grid: Array) -> Array:
+        """The signed distance from each grid point to each position, the short way round a cycle."""
+        gap = positions[:, None] - grid
+        return gap if self.period is None else gap - self.period * jnp.round(gap / self.period)
+
+    def weights(self, positions: Array, grid: Array) -> Array:
+        """Kernel weights, one row per position.
+
+        A faint floor makes an empty window fall back on the overall estimate, so no NaN enters a loop.
+        """
+        floor = 1e-30 if positions.dtype == jnp.float64 else 1e-12
+        return kernel_weight(self.kernel, self.distance(positions, grid) / self.bandwidth) + floor
+
+
+class Windows:
+    """A smoother laid over particular rows. Make one outside a loop and call `ready`, so it is built once."""
+
+    def __init__(self, smoother: Smoother, positions: Array, grid: Array | None = None) -> None:
+        self.smoother = smoother
+        self.positions = positions
+        self.grid = smoother.grid if grid is None else grid
+        self.is_binned = 0 < smoother.bins < len(positions)
+
+    def ready(self) -> "Windows":
+        """Build the cached arrays now, in the current trace."""
+        _ = self.neighbours, self._bins if self.is_binned else self.matrix
+        return self
+
+    @property
+    def matrix(self) -> Array:
+        """The exact kernel weights, rows by grid points."""
+        return self.smoother.weights(self.positions, self.grid) if self.is_binned else self._matrix
+
+    @cached_property
+    def _matrix(self) -> Array:
+        return self.smoother.weights(self.positions, self.grid)
+
+    @cached_property
+    def neighbours(self) -> tuple[Array, Array]:
+        """The grid point to the left of each row, and how far the row lies towards the next."""
+        grid, period, last = self.grid, self.smoother.period, len(self.grid) - 1
+        offsets, span = self.positions - grid[0], grid[-1] - grid[0]
+        if period is not None:
+            offsets = offsets % period
+        if self.smoother.even:
+            place = jnp.clip(offsets / span, 0, 1) * last
+        else:
+            place = jnp.interp(offsets, grid - grid[0], jnp.arange(last + 1.0))
+        if period is not None:
+            place = place + jnp.maximum(offsets - span, 0) / jnp.maximum(period - span, 1e-12)
+        left = jnp.minimum(jnp.floor(place), last)
+        return left.astype(jnp.int32), place - left
+
+    @cached_property
+    def _bins(self) -> tuple[Array, Array, Array]:
+        count, period = self.smoother.bins, self.smoother.period
+        positions = self.positions if period is None else self.positions % period
+        low, high = jnp.min(positions), jnp.max(positions)
+        place = (positions - low) / (high - low) * (count - 1)
+        left = jnp.minimum(jnp.floor(place), count - 2)
+        matrix = self.smoother.weights(jnp.linspace(low, high, count), self.grid)
+        return left.astype(jnp.int32), place - left, matrix
+
+    def total(self, statistics: Array) -> Array:
+        """Kernel-weighted totals: (..., rows) to (..., grid points)."""
+        if not self.is_binned:
+            return statistics @ self.matrix
+        left, fraction, matrix = self._bins
+        flat = statistics.reshape(-1, statistics.shape[-1]).T
+        shares = jnp.stack([1 - fraction, fraction], axis=1)[:, :, None] * flat[:, None, :]
+        sums = jnp.zeros((len(matrix), *shares.shape[1:]), flat.dtype).at[left].add(shares, mode="promise_in_bounds")
+        binned = sums[:, 0] + jnp.roll(sums[:, 1], 1, axis=0)
+        return (binned.T @ matrix).reshape(*statistics.shape[:-1], -1)
+
+    def interpolate(self, curves: Array) -> Array:
+        """Values at the rows: (..., grid points) to (..., rows). Beyond the grid they are the end values."""
+        left, fraction = self.neighbours
+        rise = jnp.roll(curves, -1, axis=-1) - curves
+        at = (..., left)
+        return curves.at[at].get(mode="promise_in_bounds") + fraction * rise.at[at].get(mode="promise_in_bounds")

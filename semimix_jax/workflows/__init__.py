@@ -1,0 +1,1 @@
+"""The eager entry points: fitting, resampling, testing and selecting."""
