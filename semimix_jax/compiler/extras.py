@@ -46,7 +46,7 @@ def estimator_extras(
 def _lattice(dataset: Dataset, units: Units, spread: float, options: Options) -> tuple[dict[str, Any], tuple[str, ...]]:
     y, weights = (dataset.y[dataset.used] - units.center) / units.scale, dataset.weights[dataset.used]
     if not len(y):
-        return dict.fromkeys(("origin", "spacing", "bandwidth"), np.float64(1)), ()
+        y, weights = np.arange(2.0), np.ones(2)
     given = options.density_bandwidth and options.density_bandwidth / units.scale
     lattice = choose_lattice(y, weights, spread / units.scale, given)
     notes = []
@@ -60,7 +60,8 @@ def _lattice(dataset: Dataset, units: Units, spread: float, options: Options) ->
             f"{1 - lattice.coverage:.0%} of the rows lie too far from the rest for the density estimate and count "
             "as outliers. If they belong to a component, set a larger density_bandwidth= or transform the response."
         )
-    return {name: np.float64(getattr(lattice, name)) for name in ("origin", "spacing", "bandwidth")}, tuple(notes)
+    extras = {name: np.float64(getattr(lattice, name)) for name in ("origin", "spacing", "bandwidth")}
+    return extras | {"held": np.int32(-1)}, tuple(notes)
 
 
 def _mixing(model: Mixture, estimator: MixingEstimator, dataset: Dataset, units: Units, options: Options) -> dict[str, Any]:

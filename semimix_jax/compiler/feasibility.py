@@ -8,6 +8,7 @@ from semimix_jax.data.dataset import Dataset
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.hellinger import Hellinger
 from semimix_jax.estimators.maximise import plan_stages
+from semimix_jax.estimators.problem import Problem
 from semimix_jax.estimators.structure import Structure, Unknown
 from semimix_jax.language.checks import check_enough_outcomes
 from semimix_jax.language.errors import DataError, ModelError
@@ -71,9 +72,7 @@ def check_size(model: Mixture, estimator: Estimator, dataset: Dataset, bins: lis
     for form in model.forms.values():
         if isinstance(form, Mixing):
             arrays["the mixing density's kernels"] = rows * form.grid
-    exact = {sweep.pointwise for sweep in estimator.sweeps if sweep.reduction is None}
-    for sweep in estimator.sweeps:
-        exact |= {stage.smoother for stage in plan_stages(sweep.structure, sweep.free, sweep.pointwise) if stage.numerical}
+    exact = smoothers_over_all_rows(estimator)
     for number, (window, count) in enumerate(zip(model.windows, bins)):
         along = window.covariate if not isinstance(window.covariate, Index) else "the index"
         arrays[f"the kernel weights along {along}"] = (rows if number in exact else count or rows) * grid_size(window)
@@ -86,6 +85,21 @@ def check_size(model: Mixture, estimator: Estimator, dataset: Dataset, bins: lis
             f"This fit needs {cells:,} numbers for {what}, and the limit is {MAX_ARRAY_CELLS:,} (4 GB). "
             "Use a smaller grid, or merge equal rows with case_weights."
         )
+
+
+def smoothers_over_all_rows(estimator: Estimator) -> set[int]:
+    """The smoothers for which a step evaluates every row at every grid point."""
+    found = {sweep.pointwise for sweep in estimator.sweeps if sweep.reduction is None}
+    for sweep in estimator.sweeps:
+        found |= {s.smoother for s in plan_stages(sweep.structure, sweep.free, sweep.pointwise) if s.numerical}
+    return {number for number in found if number is not None}
+
+
+def cells_per_step(estimator: Estimator, problem: Problem) -> int:
+    """Roughly the size of the largest array in one step, for choosing how many to batch."""
+    points = [len(problem.smoothers[number].grid) for number in smoothers_over_all_rows(estimator)]
+    widths = [len(design) ** 2 // 4 for design in problem.rows.designs]
+    return len(problem.rows.y) * max(len(estimator.structure.names), *points, *widths, len(problem.extras.get("nodes", ())))
 
 
 def grid_size(window: Local) -> int:

@@ -1,8 +1,10 @@
 """From a declaration and checked columns to a `Program`. All of this runs on the host, in float64."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from semimix_jax.compiler.analysis import analyse, find_reduction, predictor_sets, window_labels
@@ -18,7 +20,7 @@ from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.describe import robust_scales
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.data.table import as_column
-from semimix_jax.estimators.problem import Problem, Rows
+from semimix_jax.estimators.problem import Problem, Rows, State
 from semimix_jax.estimators.structure import Structure
 from semimix_jax.language.errors import ModelError
 from semimix_jax.language.forms import Index, Local
@@ -49,10 +51,34 @@ class Lowered:
     def structure(self) -> Structure:
         return self.program.estimator.structure
 
+    def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Call compiled code at the fit's precision, and bring the result to the host in float64."""
+        with self.options.precision():
+            return jax.tree.map(_to_host, function(*args, **kwargs))
+
+    def with_program(self, program: Program) -> "Lowered":
+        return replace(self, program=program)
+
+    def with_dataset(self, dataset: Dataset) -> "Lowered":
+        """The same model, grids and bandwidths on other rows, ready to solve."""
+        other = lower(self.model, dataset, self.options, reference=self.dataset, check=False)
+        old, new = self.program.problem, other.program.problem
+        kept = {name: old.extras[name] for name in old.extras.keys() & {"first_guess"}}
+        return other.with_program(other.program.with_problem(new._replace(smoothers=old.smoothers, extras=new.extras | kept)))
+
+    def restarts(self, given: State) -> int:
+        """How many starts to try. Given values choose the optimum, so by default they are the only start."""
+        return self.options.restarts or (1 if given else self.program.estimator.restarts)
+
     def on(self, dataset: Dataset) -> Program:
         """The program with other rows, for prediction."""
         program = self.program
         return program.with_problem(program.problem._replace(rows=encode_rows(self.model, dataset, program.units)))
+
+
+def _to_host(array: Any) -> np.ndarray:
+    array = np.asarray(array)
+    return array.astype(float, copy=False) if array.dtype.kind == "f" else array
 
 
 def lower(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.compiler.program import Program, compiled
+from semimix_jax.estimators.base import COLLAPSE_PENALTY
 from semimix_jax.estimators.problem import Problem, Solution, State
 
 # Starts are only ranked, so they need not be solved to the end.
@@ -35,6 +36,7 @@ class Report(NamedTuple):
 
     solution: Solution
     log_likelihood: Array
+    objective: Array
     penalty: Array
     component_rows: Array
     grids: tuple[Array, ...]
@@ -43,8 +45,10 @@ class Report(NamedTuple):
 
 
 def roughly(problem: Problem, tolerance: float = _ROUGH_TOLERANCE, steps: int = _ROUGH_STEPS) -> Problem:
+    """The problem with an earlier stop. Works on the host and under a trace."""
+    xp = problem.tolerance.__array_namespace__()
     return problem._replace(
-        tolerance=jnp.maximum(problem.tolerance, tolerance), max_steps=jnp.minimum(problem.max_steps, steps)
+        tolerance=xp.maximum(problem.tolerance, tolerance), max_steps=xp.minimum(problem.max_steps, steps)
     )
 
 
@@ -67,16 +71,17 @@ def explore(program: Program, key: Array, given: State, restarts: int) -> tuple[
     def attempt(key: Array, number: Array) -> Candidates:
         solution = scout.run(roughly(sample), start(key, number))
         state = scout.ordered(sample, solution.state)
-        return Candidates(state, scout.objective(problem, state), scout.penalty(problem, state), solution.converged)
+        return Candidates(state, program.with_estimator(scout).objective(state), scout.penalty(problem, state), solution.converged)
 
     if restarts == 1:
-        return estimator.adopt(problem, start(key, jnp.array(0)) if scout is estimator else attempt(key, jnp.array(0)).states), None
+        first = jnp.array(0)
+        return start(key, first) if scout is estimator else estimator.adopt(problem, attempt(key, first).states), None
     candidates = jax.vmap(attempt)(jax.random.split(key, restarts), jnp.arange(restarts))
-    # A collapsed start loses to any other, even where float32 would swallow the objective beside the penalty.
-    scores = jnp.nan_to_num(candidates.objectives + jnp.minimum(candidates.penalties, 1e3) % 1e3, nan=jnp.inf)
-    sound = (candidates.penalties < 1e3) & jnp.isfinite(candidates.objectives)
+    sound = (candidates.penalties < COLLAPSE_PENALTY) & jnp.isfinite(candidates.objectives)
+    scores = jnp.nan_to_num(candidates.objectives + jnp.where(sound, candidates.penalties, 0), nan=jnp.inf)
     best = jnp.argmin(jnp.where(sound | ~jnp.any(sound), scores, jnp.inf))
-    return estimator.adopt(problem, jax.tree.map(lambda values: values[best], candidates.states)), candidates
+    state = jax.tree.map(lambda values: values[best], candidates.states)
+    return state if scout is estimator else estimator.adopt(problem, state), candidates
 
 
 def report_on(program: Program, solution: Solution, details: dict[str, Array]) -> Report:
@@ -84,7 +89,9 @@ def report_on(program: Program, solution: Solution, details: dict[str, Array]) -
     fitted, weights = estimator.fitted(problem, state), problem.rows.weights
     log_likelihood = fitted.log_likelihood() + weights @ program.log_jacobian()
     component_rows = jnp.stack([weights @ posterior for posterior in fitted.expectation_step[1]])
-    return Report(solution, log_likelihood, estimator.penalty(problem, state), component_rows, *program.windows(state), details)
+    objective = -log_likelihood if estimator.is_likelihood else estimator.objective(problem, state)
+    penalty = estimator.penalty(problem, state)
+    return Report(solution, log_likelihood, objective, penalty, component_rows, *program.windows(state), details)
 
 
 @compiled()

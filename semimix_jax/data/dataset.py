@@ -17,13 +17,18 @@ from semimix_jax.language.mixture import Mixture
 
 @dataclass(frozen=True)
 class Dataset:
-    """Checked float columns of equal length, with the codings that made them."""
+    """Checked float columns of equal length, with the codings that made them.
+
+    Attributes:
+        source: The table they came from, in which columns named later (clusters) are looked up.
+    """
 
     response: str
     y: np.ndarray
     case_weights: np.ndarray
     columns: Mapping[str, np.ndarray]
     codings: Mapping[str, Coding]
+    source: Table | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -51,6 +56,15 @@ class Dataset:
         """An index to the rows with a positive weight."""
         positive = self.weights > 0
         return slice(None) if positive.all() else np.flatnonzero(positive)
+
+    def other_column(self, name: str) -> Any:
+        if self.source is None:
+            raise DataError(f"This fit does not keep the column {name!r}. Pass its values instead of its name.")
+        return self.source[name]
+
+    def take(self, rows: Any) -> "Dataset":
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return replace(self, y=self.y[rows], case_weights=self.case_weights[rows], columns=columns)
 
     def design(self, names: Iterable[str]) -> np.ndarray:
         """The predictors, one row per coefficient but the intercept."""
@@ -97,7 +111,7 @@ def read(model: Mixture, data: Any, response: Any = None, case_weights: Any = No
         _check_values(frequencies, weight_name, domains.NONNEGATIVE)
     dataset = _assemble(model, table, name, y, frequencies, None)
     check_response(model, dataset)
-    return _without_unused_levels(dataset)
+    return _without_unused_levels(replace(dataset, source=table))
 
 
 def read_covariates(

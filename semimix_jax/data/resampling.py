@@ -4,9 +4,12 @@ A row with a case weight of 3 is treated as three copies, so a frequency table a
 get the same folds.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from semimix_jax.data.dataset import Dataset
+from semimix_jax.language.errors import DataError
 
 _MOST_COPIES = 2_000_000
 
@@ -49,3 +52,17 @@ def fold_shares(dataset: Dataset, folds: int, random: np.random.Generator, along
         rows = rows[np.argsort(dataset.columns[along][rows], kind="stable")]
     held = np.stack([np.bincount(rows[fold::folds], minlength=len(dataset)) for fold in range(folds)])
     return held / np.maximum(held.sum(axis=0), 1)
+
+
+def as_single_rows(dataset: Dataset) -> Dataset:
+    """The same data with a row for each case; the data themselves if no row stands for more than one."""
+    if dataset.weights.max() <= 1:
+        return dataset
+    if dataset.weights.sum() > _MOST_COPIES:
+        raise DataError(
+            f"The case weights sum to {dataset.weights.sum():,.0f}, and responses can be drawn for at most "
+            f"{_MOST_COPIES:,} cases. Use a bootstrap with kind='cases'."
+        )
+    counts = np.ceil(dataset.weights - 1e-9).astype(int)
+    rows = np.repeat(np.arange(len(dataset)), counts)
+    return replace(dataset.take(rows), case_weights=dataset.weights[rows] / counts[rows], source=None)

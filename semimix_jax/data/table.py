@@ -21,7 +21,8 @@ class Table:
             data = data.collect()
         fields = getattr(getattr(data, "dtype", None), "names", None)
         self.is_bare = not (hasattr(data, "columns") or isinstance(data, Mapping) or fields)
-        self._data = {bare_name: data} if self.is_bare else data
+        # A frame is copied lightly, so that sorting it later cannot misalign a fit's rows.
+        self._data = {bare_name: data} if self.is_bare else data.copy(deep=False) if hasattr(data, "iloc") else data
         self.names = list(fields or getattr(self._data, "columns", getattr(self._data, "variables", self._data)))
         self.index = getattr(data, "index", None) if hasattr(data, "iloc") else None
 

@@ -85,8 +85,9 @@ class Estimator(ABC):
         weights = self.structure.with_role("weights")
         return weights.keys.index(self.held) if weights and self.held in weights.keys else None
 
-    def holding(self, key: str) -> "Estimator":
-        return replace(self, held=key)
+    def holding(self, problem: Problem, key: str) -> tuple["Estimator", Problem]:
+        """The estimator and problem that leave one global parameter, and the labels, as the state has them."""
+        return replace(self, structure=replace(self.structure, alike=()), held=key), problem
 
     def fitted(self, problem: Problem, state: State) -> Fitted:
         return Fitted(self.structure, problem, state)
@@ -98,6 +99,15 @@ class Estimator(ABC):
     def run(self, problem: Problem, state: State) -> Solution:
         """Iterate to the estimate. This is not differentiable; `solve` is."""
         return iterate(self.on(problem), problem, state, self.free)
+
+    def loosened(self, state: State) -> State:
+        """The state just off any boundary, from which EM could never move; a start for other data."""
+        moved = {}
+        for unknown in self.structure.formulas:
+            if unknown.design is None and unknown.domain.link != "identity" and not unknown.domain.open_below:
+                middle = 1 / len(unknown.keys) if unknown.role == "weights" else 0.5
+                moved[unknown.name] = state[unknown.name] + 1e-3 * (middle - state[unknown.name])
+        return state | moved
 
     def run_in_detail(self, problem: Problem, state: State) -> tuple[Solution, dict[str, Array]]:
         """`run`, with whatever else this estimator has to report."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from semimix_jax.estimators.problem import State
@@ -38,6 +39,7 @@ class Coordinates:
             jnp.concatenate([jnp.full(part.size, limit[k], floor.dtype) for part, limit in zip(parts, limits)])
             for k in range(3)
         )
+        self.owners = np.repeat(np.arange(len(parts)), [part.size for part in parts])
         self.vector = jnp.concatenate([part.ravel() for part in parts])
 
     def state(self, vector: Array) -> State:

@@ -96,8 +96,8 @@ class OneStep(Estimator):
     def scout(self) -> Estimator:
         return SharedLabels(self.structure)
 
-    def holding(self, key: str) -> Estimator:
-        return Backfit(self.structure, key)
+    def holding(self, problem: Problem, key: str) -> tuple[Estimator, Problem]:
+        return Backfit(self.structure).holding(problem, key)
 
     def start(self, problem: Problem, key: Array, number: Array) -> State:
         return self.adopt(problem, self.scout.start(problem, key, number))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from semimix_jax.estimators import symmetric
@@ -67,10 +68,11 @@ class Hellinger(Estimator):
     def _signal(self) -> int | None:
         return self._density.uses[0][0] if self._density else None
 
-    @property
-    def searched(self) -> tuple[Unknown, ...]:
-        """The unknowns that the optimiser moves."""
-        return tuple(u for u in self.structure.formulas if self.held not in u.keys)
+    def holding(self, problem: Problem, key: str) -> tuple[Estimator, Problem]:
+        # The choice is traced, so the check on the weight that follows every fit compiles nothing.
+        position = next(k for k, unknown in enumerate(self.structure.formulas) if key in unknown.keys)
+        exact = Hellinger(replace(self.structure, alike=()))
+        return exact, problem._replace(extras=problem.extras | {"held": np.int32(position)})
 
     def histogram(self, problem: Problem) -> Histogram:
         rows, origin, spacing = problem.rows, problem.extras["origin"], problem.extras["spacing"]
@@ -144,18 +146,21 @@ class Hellinger(Estimator):
     def adopt(self, problem: Problem, state: State) -> State:
         return self._with_density(self.histogram(problem), state)
 
-    def _descend(self, histogram: Histogram, floor: Array, state: State) -> tuple[State, Array]:
-        if not self.searched:
+    def _descend(self, histogram: Histogram, problem: Problem, state: State) -> tuple[State, Array]:
+        if not self.structure.formulas:
             return state, jnp.zeros(())
-        coordinates = Coordinates(self.searched, state, floor)
+        coordinates = Coordinates(self.structure.formulas, state, problem.floor)
 
         def loss(vector: Array, data: tuple[Histogram, State]) -> Array:
             return self._distance(data[0], data[1] | coordinates.state(vector), profiled=not self.alternating)
 
         lower, upper = coordinates.lower, coordinates.upper
-        if self.searched[0].role == "weights":
+        if self.structure.formulas[0].role == "weights":
             count = len(self.structure.names) - 1
             lower, upper = lower.at[:count].set(-_WEIGHT_EDGE), upper.at[:count].set(_WEIGHT_EDGE)
+        held = coordinates.owners == problem.extras["held"]
+        here = jax.lax.stop_gradient(coordinates.vector)
+        lower, upper = jnp.where(held, here, lower), jnp.where(held, here, upper)
         reach = jnp.minimum(coordinates.reach, 0.5)
         vector, distance = newton_step(loss, coordinates.vector, (histogram, state), lower, upper, reach)
         return state | coordinates.state(vector), -4 * histogram.size * distance
@@ -165,8 +170,8 @@ class Hellinger(Estimator):
 
         def step(state: State) -> tuple[State, Array]:
             if self.alternating:
-                return self._descend(histogram, problem.floor, self._with_density(histogram, state))
-            state, merit = self._descend(histogram, problem.floor, state)
+                return self._descend(histogram, problem, self._with_density(histogram, state))
+            state, merit = self._descend(histogram, problem, state)
             return self._with_density(histogram, state), merit
 
         return step
@@ -174,11 +179,11 @@ class Hellinger(Estimator):
     def run(self, problem: Problem, state: State) -> Solution:
         histogram = self.histogram(problem)
         if self.alternating:
-            solution = iterate(self.on(problem), problem, state, self.searched)
+            solution = iterate(self.on(problem), problem, state, self.structure.formulas)
         else:
             brief = problem._replace(max_steps=jnp.minimum(problem.max_steps, 150))
             solution = iterate(
-                lambda state: self._descend(histogram, problem.floor, state), brief, state, self.searched, accelerate=False
+                lambda state: self._descend(histogram, problem, state), brief, state, self.structure.formulas, accelerate=False
             )
         return solution._replace(state=self._with_density(histogram, solution.state))
 

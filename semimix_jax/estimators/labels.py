@@ -52,3 +52,20 @@ def orient_index(structure: Structure, problem: Problem, state: State) -> State:
     mirrored = {u.name: state[u.name][..., ::-1] for u in structure.formulas if u.smoother == index.smoother}
     mirrored[INDEX] = -direction
     return state | {name: jnp.where(turns, value, state[name]) for name, value in mirrored.items()}
+
+
+def match_labels(structure: Structure, state: State, target: State) -> Array:
+    """The order that brings alike components nearest to those of `target`, pairing the closest first."""
+    order = jnp.arange(len(structure.names))
+    for group in structure.alike:
+        own = [[u.name for u in structure.formulas if [k for k, _ in u.uses] == [c]] for c in group]
+        if not own[0]:
+            continue
+        found, wanted = (jnp.stack([jnp.concatenate([s[n].ravel() for n in names]) for names in own]) for s in (state, target))
+        distances = jnp.nan_to_num(jnp.sum((wanted[:, None] - found) ** 2, axis=-1))
+        members = jnp.array(group)
+        for _ in group:
+            place, source = jnp.unravel_index(jnp.argmin(distances), distances.shape)
+            order = order.at[members[place]].set(members[source])
+            distances = distances.at[place].set(jnp.inf).at[:, source].set(jnp.inf)
+    return order

@@ -92,16 +92,16 @@ class Windows:
         matrix = self.smoother.weights(jnp.linspace(low, high, count), self.grid)
         return left.astype(jnp.int32), place - left, matrix
 
-    def total(self, statistics: Array) -> Array:
-        """Kernel-weighted totals: (..., rows) to (..., grid points)."""
+    def total(self, statistics: Array, *, squared: bool = False) -> Array:
+        """Totals weighted by the kernel, or its square: (..., rows) to (..., grid points)."""
         if not self.is_binned:
-            return statistics @ self.matrix
+            return statistics @ (self.matrix**2 if squared else self.matrix)
         left, fraction, matrix = self._bins
         flat = statistics.reshape(-1, statistics.shape[-1]).T
         shares = jnp.stack([1 - fraction, fraction], axis=1)[:, :, None] * flat[:, None, :]
         sums = jnp.zeros((len(matrix), *shares.shape[1:]), flat.dtype).at[left].add(shares, mode="promise_in_bounds")
         binned = sums[:, 0] + jnp.roll(sums[:, 1], 1, axis=0)
-        return (binned.T @ matrix).reshape(*statistics.shape[:-1], -1)
+        return (binned.T @ (matrix**2 if squared else matrix)).reshape(*statistics.shape[:-1], -1)
 
     def interpolate(self, curves: Array) -> Array:
         """Values at the rows: (..., grid points) to (..., rows). Beyond the grid they are the end values."""

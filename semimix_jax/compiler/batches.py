@@ -1,0 +1,81 @@
+"""Running one function over many inputs: in `vmap`-ed blocks of bounded memory, on all local devices."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from semimix_jax.compiler.feasibility import cells_per_step
+from semimix_jax.compiler.program import Program, compiled
+from semimix_jax.estimators.mixing import MixingEstimator
+from semimix_jax.language.errors import ModelError
+from semimix_jax.language.forms import is_number
+
+DEFAULT_MEMORY = 2**29
+# Larger blocks gain nothing on a CPU, where they leave the cache.
+_LARGEST_CPU_BLOCK = 256
+_LIVE_ARRAYS = 12
+
+
+def block_size(program: Program, count: int, memory: float, copies: int = 1, *, own_kernel: bool = False) -> int:
+    """How many of `count` problems to solve at once: a power of two for each device, so few sizes compile.
+
+    Each problem is solved `copies` times over, and with `own_kernel` builds its own kernel matrix.
+    """
+    if not is_number(memory) or memory <= 0:
+        raise ModelError(f"memory must be a positive number of bytes, such as 2e9; got {memory!r}.")
+    problem, estimator = program.problem, program.estimator
+    cells = cells_per_step(estimator, problem) * (2 if isinstance(estimator, MixingEstimator) else _LIVE_ARRAYS)
+    for smoother in problem.smoothers:
+        cells += 40 * len(smoother.grid) * len(estimator.structure.unknowns)
+        if own_kernel or smoother.follows is not None:
+            cells += 2 * len(smoother.grid) * (smoother.bins or len(problem.rows.y))
+    devices = jax.local_device_count()
+    fitting = max(1, int(memory // (8 * cells * copies * devices)))
+    if jax.default_backend() == "cpu":
+        fitting = min(fitting, max(1, _LARGEST_CPU_BLOCK // copies))
+    return devices * min(1 << (fitting.bit_length() - 1), 1 << (-(-count // devices) - 1).bit_length())
+
+
+@compiled("function")
+def _on_devices(function: Callable[..., Any], shared: Any, block: Any) -> Any:
+    mapped = jax.vmap(function, (None, 0))
+    if jax.local_device_count() == 1:
+        return mapped(shared, block)
+    # Each device runs its own loop; plain sharding would make them meet at every step.
+    mesh, split = Mesh(np.array(jax.local_devices()), ("block",)), PartitionSpec("block")
+    return jax.shard_map(mapped, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)(shared, block)
+
+
+def in_blocks(
+    function: Callable[..., Any], shared: Any, inputs: Callable[[np.ndarray], Any], which: np.ndarray, size: int
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """Yield the members of each block of `which`, and `function(shared, inputs(members))` for them on the host.
+
+    A short block repeats its last member. The next block is dispatched before one is collected.
+    """
+
+    def collect(members: np.ndarray, result: Any) -> tuple[np.ndarray, Any]:
+        return members, jax.tree.map(lambda array: np.asarray(array)[: len(members)], result)
+
+    shared, pending = jax.device_put(shared) if jax.local_device_count() == 1 else shared, None
+    for first in range(0, len(which), size):
+        members = which[first : first + size]
+        result = _on_devices(function, shared, inputs(np.pad(members, (0, size - len(members)), mode="edge")))
+        if pending is not None:
+            yield pending()
+        pending = functools.partial(collect, members, result)
+    if pending is not None:
+        yield pending()
+
+
+def progress_bar(total: int, label: str, shown: bool | None) -> Any:
+    """A bar that by default appears only for a job that lasts, in a terminal or a notebook."""
+    from tqdm import tqdm
+
+    wanted = shown if shown is not None else (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    return tqdm(total=total, desc=label, disable=not wanted, delay=0 if shown else 2, leave=bool(shown))

@@ -1,0 +1,118 @@
+"""A solved program, and the covariances that can be had from it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from semimix_jax.compiler.lowering import Lowered
+from semimix_jax.compiler.program import Program
+from semimix_jax.compiler.search import finish
+from semimix_jax.data.table import as_column
+from semimix_jax.estimators.hellinger import Hellinger
+from semimix_jax.estimators.problem import State
+from semimix_jax.estimators.structure import WEIGHTS
+from semimix_jax.inference.asymptotics import BOUNDARY, Asymptotics, hellinger_covariance, window_sums
+from semimix_jax.inference.quantities import Quantity, linearise
+from semimix_jax.inference.sandwich import Sandwich
+from semimix_jax.language.errors import DataError, ModelError, check_choice
+
+_WIDENING = 2**0.5  # of the second bandwidth in a bias correction
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A state with the program it solves.
+
+    Attributes:
+        empty: For each smoother, which windows hold no rows.
+    """
+
+    lowered: Lowered
+    state: State
+    empty: tuple[np.ndarray, ...]
+    _cache: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def program(self) -> Program:
+        return self.lowered.program
+
+    def sandwich(self, cluster: Any = None, *, debias: bool = False) -> Sandwich:
+        codes = None if cluster is None else self._cluster_codes(cluster)
+        key = (None if codes is None else codes.tobytes(), debias)
+        if key not in self._cache:
+            parts = (self, self._wider) if debias else (self,)
+            programs, states = tuple(part.program for part in parts), tuple(part.state for part in parts)
+            self._cache[key] = Sandwich(self.lowered, programs, states, codes)
+        return self._cache[key]
+
+    def covariance(self, kind: str = "sandwich", cluster: Any = None, *, debias: bool = False) -> np.ndarray:
+        """The covariance of the raveled state; with `debias`, of it and the wider fit's together."""
+        check_choice("kind of standard error", kind, ("sandwich", "asymptotic"))
+        if kind == "asymptotic":
+            if cluster is not None or debias:
+                raise ModelError("Asymptotic errors allow neither cluster= nor debias=. Use kind='sandwich'.")
+            if isinstance(self.program.estimator, Hellinger):
+                return self.lowered.run(hellinger_covariance, self.program, self.state)
+            return self.asymptotics("The asymptotic variance").covariance()
+        covariance = self.sandwich(cluster, debias=debias).covariance
+        extra = self._boundary_covariance
+        return covariance if extra is None else covariance + np.tile(extra, (1 + debias, 1 + debias))
+
+    def linearise(
+        self, quantity: Quantity, rows: Program | None = None, *, debias: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A quantity and its Jacobian, on the program `rows` if given.
+
+        Smoothing bias grows with the squared bandwidth, so `debias` extrapolates from two fits to a bandwidth of 0.
+        """
+        program = self.program if rows is None else rows
+        value, jacobian = self.lowered.run(linearise, quantity, program, self.state)
+        if not debias:
+            return value, jacobian
+        wide_value, wide_jacobian = self.lowered.run(linearise, quantity, program, self._wider.state)
+        return 2 * value - wide_value, np.concatenate([2 * jacobian, -wide_jacobian], axis=1)
+
+    def asymptotics(self, what: str) -> Asymptotics:
+        if "asymptotics" not in self._cache:
+            self._cache["asymptotics"] = Asymptotics(self.lowered, self.state, what)
+        return self._cache["asymptotics"]
+
+    @cached_property
+    def window_rows(self) -> tuple[np.ndarray, ...]:
+        """For each smoother, the effective number of rows at each grid point."""
+        sums = self.lowered.run(window_sums, self.program, self.state)
+        return tuple(mass**2 / np.maximum(squares, 1e-300) for mass, squares, _ in sums)
+
+    @cached_property
+    def _wider(self) -> "Estimate":
+        program = self.program
+        if not program.problem.smoothers:
+            raise ModelError("debias= corrects the bias of smoothing, and this model has no Local. Leave it out.")
+        for number, smoother in enumerate(program.problem.smoothers):
+            program = program.with_smoother(number, bandwidth=smoother.bandwidth * _WIDENING)
+        return Estimate(self.lowered.with_program(program), self.lowered.run(finish, program, self.state).solution.state, self.empty)
+
+    @cached_property
+    def _boundary_covariance(self) -> np.ndarray | None:
+        structure = self.lowered.structure
+        weights = structure.with_role("weights")
+        if weights is None or weights.design is not None or np.min(self.state[WEIGHTS]) >= BOUNDARY:
+            return None
+        covered = len(structure.smoothers) <= 1 and structure.formulas == structure.unknowns
+        return self.asymptotics("").boundary_covariance() if covered and not structure.labels_are_seen else None
+
+    def _cluster_codes(self, cluster: Any) -> np.ndarray:
+        import pandas as pd
+
+        dataset = self.lowered.dataset
+        labels = dataset.other_column(cluster) if isinstance(cluster, str) else as_column(cluster, "cluster")
+        if len(labels) != len(dataset):
+            raise DataError(f"cluster has {len(labels)} labels for {len(dataset)} rows. Give one for each input row.")
+        codes = pd.factorize(labels)[0]
+        if (unlabelled := (codes < 0) & (dataset.weights > 0)).any():
+            raise DataError(f"cluster is missing in row {np.argmax(unlabelled)}. Give every fitted row a label.")
+        if len(np.unique(codes[dataset.used])) < 2:
+            raise DataError("cluster has a single label, which leaves no variation to measure. Use finer clusters.")
+        return np.maximum(codes, 0)

@@ -1,0 +1,134 @@
+"""Expected information, by autodiff of the log density and quadrature over the response. It serves any family.
+
+Coordinates are those of one site: every unknown at one grid point, in standard units, less one of the weights.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from semimix_jax.compiler.lowering import Lowered
+from semimix_jax.compiler.program import Program, compiled
+from semimix_jax.data.resampling import systematic_sample
+from semimix_jax.estimators.problem import State
+from semimix_jax.estimators.scene import Scene, expand, make_frame, parameters_of
+from semimix_jax.estimators.structure import Structure, Unknown
+from semimix_jax.language.errors import ModelError
+
+_MOST_ROWS = 1152
+
+
+class SiteCoordinates:
+    """The map from free coordinates to the entries of each unknown at one site."""
+
+    def __init__(self, structure: Structure, state: State) -> None:
+        self.unknowns = structure.formulas
+        self.shapes = {u.name: state[u.name].shape[: -1 if u.smoother is not None else None] for u in self.unknowns}
+        blocks = [self._basis(unknown, self.shapes[unknown.name]) for unknown in self.unknowns]
+        ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
+        self.size = int(ends[-1])
+        self.bases = {
+            unknown.name: np.pad(block, ((0, 0), (start, self.size - stop)))
+            for unknown, block, start, stop in zip(self.unknowns, blocks, ends, ends[1:])
+        }
+        self.is_local = np.repeat([u.smoother is not None for u in self.unknowns], np.diff(ends)).astype(bool)
+
+    @staticmethod
+    def _basis(unknown: Unknown, shape: tuple[int, ...]) -> np.ndarray:
+        identity = np.eye(math.prod(shape))
+        if unknown.role != "weights":
+            return identity
+        return identity[:, shape[1] :] if unknown.design is not None else identity[:, :-1] - identity[:, -1:]
+
+    def moved(self, site: State, change: Array) -> State:
+        return {name: site[name] + (basis @ change).reshape(self.shapes[name]) for name, basis in self.bases.items()}
+
+
+class Moments(NamedTuple):
+    """At each grid point (or once, with no smoother): the information per row, and Λ′ and Λ″ of the bias."""
+
+    information: Array
+    drift: Array
+    bend: Array
+
+
+def require_one_smoother(structure: Structure, what: str) -> None:
+    if len(structure.smoothers) > 1 or len(structure.formulas) < len(structure.unknowns) or not structure.unknowns:
+        raise ModelError(
+            f"{what} is derived for likelihood fits with at most one smoother, and no Index or unknown density. "
+            "Use the sandwich or sm.bootstrap for errors, and 'cv' for the bandwidth."
+        )
+
+
+def _site_moments(program: Program, coordinates: SiteCoordinates, inputs: tuple) -> Moments:
+    site, slope, curvature, known, designs = inputs
+    declared = program.estimator.structure
+    structure = replace(declared, unknowns=tuple(replace(u, smoother=None) for u in declared.unknowns))
+    known = program.problem.constants | known
+    values = dict(known)
+    for unknown in structure.formulas:
+        values |= expand(unknown, site[unknown.name], designs)
+    nodes, masses = [], []
+    for c, family in enumerate(structure.families):
+        is_atom = c == structure.atom
+        y, mass = (jnp.zeros(1), jnp.ones(1)) if is_atom else family.quadrature(**parameters_of(structure, c, values))
+        nodes.append(y)
+        masses.append(mass * values[structure.key(c, "weight")])
+    mass = jnp.concatenate(masses)
+    frame = make_frame(structure, jnp.concatenate(nodes), mass, known, tuple(design[:, None] for design in designs))
+    scene = Scene(structure, program.problem, frame, {})
+
+    def log_density(site: State) -> Array:
+        return jnp.where(mass > 0, scene.expect(scene.values(site))[0], 0)
+
+    def along_curve(t: Array) -> Array:
+        return log_density(jax.tree.map(lambda a, b, c: a + t * b + t**2 * c / 2, site, slope, curvature))
+
+    scores = jax.jacfwd(lambda change: log_density(coordinates.moved(site, change)))(jnp.zeros(coordinates.size))
+    first, second = jax.jvp(jax.jacfwd(along_curve), (jnp.zeros(()),), (jnp.ones(()),))
+    weighted = scores.T * mass
+    return Moments(weighted @ scores, weighted @ first, weighted @ (second + first**2))
+
+
+@compiled()
+def _moments(program: Program, state: State, slope: State, curvature: State) -> Moments:
+    structure, rows = program.estimator.structure, program.problem.rows
+    coordinates, scene = SiteCoordinates(structure, state), Scene.of_rows(structure, program.problem)
+    by_row = bool(rows.known or rows.designs)
+    count = len(rows.y) if by_row else len(scene.windows[0].grid) if structure.smoothers else 1
+
+    def at_points(values: State) -> State:
+        spread = {}
+        for unknown in structure.formulas:
+            value = values[unknown.name]
+            if unknown.smoother is None:
+                value = jnp.repeat(value[..., None], count, axis=-1)
+            elif by_row:
+                value = scene.windows[0].interpolate(value)
+            spread[unknown.name] = value
+        return spread
+
+    inputs = (at_points(state), at_points(slope), at_points(curvature), rows.known, rows.designs)
+    inputs = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), inputs)
+    moments = jax.vmap(lambda one: _site_moments(program, coordinates, one))(inputs)
+    if not by_row:
+        return moments
+    shares = rows.weights[:, None] * (scene.windows[0].matrix if structure.smoothers else 1)
+    kept = jax.tree.map(lambda m: jnp.where((rows.weights > 0).reshape(-1, *(1,) * (m.ndim - 1)), m, 0), moments)
+    return jax.tree.map(lambda m: jnp.tensordot((shares / shares.sum(axis=0)).T, m, 1), kept)
+
+
+def moments(lowered: Lowered, state: State, derivatives: tuple[State, State] | None = None) -> Moments:
+    """The moments at the fit. `derivatives` are those of the state along the covariate, for the bias."""
+    state = {unknown.name: state[unknown.name] for unknown in lowered.structure.formulas}
+    flat = jax.tree.map(np.zeros_like, state)
+    dataset = lowered.dataset
+    if len(dataset) > _MOST_ROWS:
+        rows, share = systematic_sample(dataset, _MOST_ROWS)
+        dataset = replace(dataset.take(rows), case_weights=dataset.weights[rows] * share)
+    return lowered.run(_moments, lowered.on(dataset), state, *(derivatives or (flat, flat)))

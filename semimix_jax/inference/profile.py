@@ -1,0 +1,82 @@
+"""The objective as a function of one global parameter, with all the others re-estimated."""
+
+from statistics import NormalDist
+
+import numpy as np
+
+from semimix_jax.compiler.search import finish, roughly
+from semimix_jax.estimators.problem import State
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.language.errors import ModelError, suggest
+
+_EDGE = 1e-3  # a held probability stays this far inside its range
+_FIRST_STEP = 2e-3
+_MOST_STEPS = 40
+
+
+class Profiler:
+    """Refits with one global parameter held at chosen values, in standard units."""
+
+    def __init__(self, estimate: Estimate, key: str) -> None:
+        structure = estimate.lowered.structure
+        scalars = [k for u in structure.formulas if u.smoother is None and u.design is None for k in u.keys]
+        if key not in scalars or structure.with_role("mixing"):
+            hint = "Use sm.bootstrap instead." if structure.with_role("mixing") else suggest(key, scalars)
+            raise ModelError(f"A profile needs a Global parameter of a likelihood or Hellinger fit, not {key!r}. {hint}")
+        unknown = structure.supplier(key)
+        assert unknown is not None
+        self.estimate, self.unknown = estimate, unknown
+        self.component = unknown.keys.index(key) if unknown.role == "weights" else None
+        if self.component is not None and len(unknown.keys) > 2 and not estimate.program.estimator.is_likelihood:
+            raise ModelError("A Hellinger fit can profile the weights of two components only. Use sm.bootstrap.")
+        estimator, problem = estimate.program.estimator.holding(estimate.program.problem, key)
+        self._program = estimate.program.with_estimator(estimator).with_problem(roughly(problem, 1e-4, 1000))
+        own = np.asarray(estimate.state[unknown.name])
+        self.best = float(own if self.component is None else own[self.component])
+        domain = unknown.domain
+        self.ends = (max(domain.lower, float(problem.floor) if domain.open_below else -np.inf), min(domain.upper, domain.ceiling))
+        if domain.link == "logit":
+            self.ends = (min(_EDGE, self.best), max(1 - _EDGE, self.best))
+
+    def refit(self, value: float, state: State | None = None) -> tuple[float, State]:
+        """Twice the objective at `value`, and the state there, starting from `state` or the estimate."""
+        names = {unknown.name for unknown in self.estimate.lowered.structure.unknowns}
+        start = {name: entry for name, entry in (state or self.estimate.state).items() if name in names}
+        held = np.float64(value)
+        if self.component is not None:
+            held = np.asarray(start[self.unknown.name]) + 1e-9
+            held[self.component] = 0
+            held *= (1 - value) / held.sum()
+            held[self.component] = value
+        report = self.estimate.lowered.run(finish, self._program, start | {self.unknown.name: held})
+        return 2 * float(report.objective), report.solution.state
+
+    def trace(self, level: float) -> tuple[np.ndarray, np.ndarray, float, float]:
+        """Values, the statistic at each, and the outermost points where it crosses its critical value."""
+        critical = NormalDist().inv_cdf(0.5 + level / 2)
+        lowest, state = self.refit(self.best)
+        points = {self.best: lowest}
+        for sign, end in zip((-1, 1), self.ends):
+            value, step, root, start = self.best, _FIRST_STEP * max(abs(self.best), 0.1), 0.0, state
+            for _ in range(_MOST_STEPS):
+                if sign * (end - value) <= 0 or root > critical + 1:
+                    break
+                value = float(np.clip(value + sign * step, *self.ends))
+                points[value], start = self.refit(value, start)
+                # Aim each step at a quarter unit of the signed root, which is nearly linear.
+                previous, root = root, np.sqrt(max(points[value] - lowest, 0))
+                step *= np.clip(0.25 / (abs(root - previous) + 1e-9), 0.5, 3)
+                step = min(step, 0.05) if self.unknown.domain.link == "logit" else step
+        values = np.array(sorted(points))
+        statistic = np.array([points[value] for value in values])
+        statistic -= np.nanmin(statistic)
+        roots, inside = np.sqrt(statistic), np.flatnonzero(statistic <= critical**2)
+
+        def crossing(last: int, outward: int, otherwise: float) -> float:
+            if not 0 <= last + outward < len(values):
+                return otherwise
+            pair = [last, last + outward]
+            return float(np.interp(critical, roots[pair], values[pair]))
+
+        domain = self.unknown.domain
+        return values, statistic, crossing(inside[0], -1, domain.lower), crossing(inside[-1], 1, domain.upper)

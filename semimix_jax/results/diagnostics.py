@@ -1,0 +1,163 @@
+"""Reasons to doubt a fit, each as a sentence that names the cause and a remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from semimix_jax.compiler.search import Report
+from semimix_jax.estimators.base import COLLAPSE_PENALTY
+from semimix_jax.estimators.structure import Unknown
+from semimix_jax.inference.asymptotics import BOUNDARY
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.profile import Profiler
+from semimix_jax.results import points
+from semimix_jax.smoothing.kernels import kernel_constants
+
+WEAK_REACH = 0.15  # a weight whose interval reaches this far from the estimate is weakly identified
+_CHI_SQUARED_95 = 3.841
+_NO_ROWS = 1e-4
+
+
+def doubts(estimate: Estimate, report: Report) -> list[str]:
+    return [
+        *_data(estimate),
+        *_solver(estimate, report),
+        *_windows(estimate),
+        *(doubt for unknown in estimate.lowered.structure.formulas for doubt in _boundaries(estimate, unknown)),
+        *_components(estimate, report),
+        *_mixing_ends(estimate),
+    ]
+
+
+def unidentified(estimate: Estimate, report: Report) -> frozenset[str]:
+    """The parameters that belong only to components with no rows."""
+    is_empty = np.asarray(report.component_rows) < _NO_ROWS
+    unknowns = estimate.lowered.structure.unknowns
+    return frozenset(key for u in unknowns if u.uses and all(is_empty[c] for c, _ in u.uses) for key in u.keys)
+
+
+def _data(estimate: Estimate) -> Iterator[str]:
+    dataset = estimate.lowered.dataset
+    if dropped := int(np.sum(~dataset.complete)):
+        columns = {dataset.response: dataset.y, **dataset.columns, "case_weights": dataset.case_weights}
+        names = ", ".join(repr(name) for name, column in columns.items() if np.isnan(column).any())
+        yield f"{dropped} of {len(dataset)} rows were dropped for a missing value in {names}."
+    yield from estimate.lowered.notes
+
+
+def _solver(estimate: Estimate, report: Report) -> Iterator[str]:
+    if not report.solution.converged:
+        yield (
+            f"The fit did not converge in {report.solution.steps} steps. Slow progress often means too many "
+            "components or too small a bandwidth: try fewer, a larger one, or a higher max_steps=."
+        )
+    if not np.isfinite(report.log_likelihood):
+        yield "Some rows have no probability under the fit, so its log-likelihood is not finite. Look for outliers."
+
+
+def _windows(estimate: Estimate) -> Iterator[str]:
+    lowered = estimate.lowered
+    for window, empty, label in zip(lowered.model.windows, estimate.empty, lowered.program.window_labels):
+        if empty.any():
+            yield (
+                f"{empty.sum()} of {len(empty)} grid points along {label} have empty windows, with no rows in reach "
+                "of the kernel, so the curves are NaN there. Use a larger bandwidth, or a grid that avoids the gap."
+            )
+        if isinstance(window.grid, tuple) and window.period is None and lowered.program.method != "local":
+            grid, at = points.grid_of(estimate, window), points.positions(estimate, window, lowered.dataset)
+            if (beyond := np.mean((at < grid[0]) | (at > grid[-1]))) > 0.25:
+                yield f"{beyond:.0%} of the rows lie beyond the grid of {label}, and are fitted by its end values. Widen it."
+
+
+def _boundaries(estimate: Estimate, unknown: Unknown) -> Iterator[str]:
+    value, domain = np.asarray(estimate.state[unknown.name]), unknown.domain
+    if unknown.design is not None:
+        if domain.link != "identity" and np.abs(value).max() > 30:
+            yield f"The coefficients of {unknown.name} are running off to infinity: a predictor separates the rows. Drop or pool it."
+        return
+    shown = slice(None) if unknown.smoother is None else ~estimate.empty[unknown.smoother]
+    for key, entry in zip(unknown.keys, value if unknown.role == "weights" else [value]):
+        entry = np.atleast_1d(entry)[shown]
+
+        def where(hits: np.ndarray) -> str:
+            return "" if unknown.smoother is None else f" at {hits.sum()} of {len(hits)} grid points"
+
+        if domain.is_spread and (hits := entry <= 1.001 * estimate.program.problem.floor).any():
+            yield (
+                f"{key} is at the variance floor{where(hits)}: the component has collapsed onto tied or too few "
+                "values. Use fewer components or a larger bandwidth; if the spread is real, lower scale_floor=."
+            )
+        edges = {domain.lower: (entry < domain.lower + BOUNDARY) & (not domain.open_below)}
+        if unknown.role != "weights":
+            edges[min(domain.upper, domain.ceiling)] = entry > min(domain.upper, domain.ceiling) * (1 - BOUNDARY)
+        for edge, hits in edges.items():
+            if hits.any():
+                yield (
+                    f"{key} is on its boundary of {edge:g}{where(hits)}. The usual standard error does not apply "
+                    "there: rely on the one-sided limits, or on sm.bootstrap."
+                )
+
+
+def _components(estimate: Estimate, report: Report) -> Iterator[str]:
+    structure, rows = estimate.lowered.structure, np.asarray(report.component_rows)
+    if lost := sorted(unidentified(estimate, report)):
+        yield f"No rows inform {', '.join(lost)}, so their values are arbitrary and have no standard errors. Drop the component."
+    elif report.penalty >= COLLAPSE_PENALTY:
+        yield "In every start a component collapsed onto a point. The data may not support so many components: use fewer."
+    elif report.penalty > 0:
+        thin = min(structure.spread_out, key=lambda c: rows[c])
+        yield (
+            f"Component {structure.names[thin]!r} rests on about {rows[thin]:.1f} rows, too few for its parameters. "
+            "They may be outliers, or there may be too many components."
+        )
+    for group in structure.alike:
+        own = {c: [estimate.state[u.name] for u in structure.formulas if [k for k, _ in u.uses] == [c]] for c in group}
+        for first, second in zip(group, group[1:]):
+            if own[first] and all(np.allclose(a, b, rtol=3e-3, atol=1e-3) for a, b in zip(own[first], own[second])):
+                yield (
+                    f"Components {structure.names[first]!r} and {structure.names[second]!r} coincide, so their "
+                    "weights are not identified. There are too many components: use fewer."
+                )
+
+
+def _mixing_ends(estimate: Estimate) -> Iterator[str]:
+    if (unknown := estimate.lowered.structure.with_role("mixing")) is None:
+        return
+    masses, form = np.asarray(estimate.state[unknown.name]), estimate.lowered.model.forms[unknown.name]
+    density, reach = masses / estimate.program.units.mixing_widths, max(1, len(masses) // 25)
+    for side, inward, natural in (("lower", 1, unknown.domain.lower), ("upper", -1, unknown.domain.upper)):
+        end, near = getattr(form, side), density[::inward]
+        piled = masses[::inward][:reach].sum() > 0.02 and near[0] > 1.2 * near[reach : 3 * reach].mean()
+        if piled and end != natural:  # at the domain's own end, mass can truly lie
+            yield f"The mixing density of {unknown.name} piles up at the {side} end of its interval, {end:g}. Widen the interval."
+
+
+def weak_identification(estimate: Estimate, report: Report) -> tuple[list[str], bool]:
+    """Doubts about the known component's weight beside an unknown density, and whether it is weakly identified."""
+    structure = estimate.lowered.structure
+    density = structure.with_role("density")
+    if density is None or structure.with_role("weights") is None:
+        return [], False
+    key = structure.key(1 - density.uses[0][0], "weight")
+    profiler = Profiler(estimate, key)
+
+    def statistic(weight: float) -> float:
+        return profiler.refit(weight)[0] - 2 * float(report.objective)
+
+    tried = (profiler.best + sign * WEAK_REACH for sign in (1, -1))
+    is_weak = any(0 < weight < 1 and statistic(weight) < _CHI_SQUARED_95 for weight in tried)
+    if is_weak or profiler.best > 0.8:
+        # A free symmetric part gains this much by fitting noise alone, at about the 1% level.
+        extras = estimate.program.problem.extras
+        freedom = 2 + kernel_constants("gaussian").freedom * 3 / float(extras["bandwidth"])
+        if statistic(1 - 1e-4) < freedom + 3 * np.sqrt(2 * freedom):
+            return [
+                f"No signal is identified: the data fit almost as well with {key} = 1. The other component's weight, "
+                "centre and density describe noise, and should not be reported."
+            ], True
+    if not is_weak:
+        return [], False
+    return [
+        f"{key} is weakly identified: values {WEAK_REACH} from the estimate fit about as well. Report the interval of "
+        f"fit.profile({key!r}). False discovery rates use its upper end, since too low a weight understates them."
+    ], True

@@ -1,0 +1,318 @@
+"""The result of fitting one model to one data set."""
+
+import itertools
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from semimix_jax.compiler.program import Program
+from semimix_jax.data.codings import Numbers
+from semimix_jax.inference import quantities
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.intervals import normal_multiplier
+from semimix_jax.language.errors import ModelError, suggest, warn
+from semimix_jax.language.forms import Local, Mixing
+from semimix_jax.language.mixture import Mixture
+from semimix_jax.results import curves, points, rowwise, theory
+from semimix_jax.results.outcome import Optimum, Outcome, read_only
+from semimix_jax.results.profiles import Profile, trace_profile
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from semimix_jax.results.summary import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. It is immutable, and holds NumPy arrays in the user's units.
+
+    Methods that take `data` use the fitted rows if it is left out. Their results line up with the input rows,
+    and are NaN where a row is incomplete.
+    """
+
+    _estimate: Estimate
+    _outcome: Outcome
+
+    @property
+    def model(self) -> Mixture:
+        """The declaration."""
+        return self._estimate.lowered.model
+
+    @property
+    def program(self) -> Program:
+        """The compiled program, at the bandwidths that were used."""
+        return self._estimate.program
+
+    @property
+    def response(self) -> str:
+        """The name of the response."""
+        return self._estimate.lowered.dataset.response
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The estimates, keyed `"<component>.<parameter>"`, `"<component>.weight"` and `"index"`.
+
+        A global parameter is a scalar. A linear one has its intercept and then its slopes. A local one or a
+        density has its values on `grids[name]`, with a last axis of coefficients if it has slopes.
+        """
+        return dict(self._outcome.params)
+
+    @property
+    def grids(self) -> dict[str, Any]:
+        """The points at which each curve and density is given; dates for a covariate of dates."""
+        grids, codings = {}, self._estimate.lowered.dataset.codings
+        for key, form in self.model.forms.items():
+            if isinstance(form, Local):
+                coding = codings[form.covariate] if isinstance(form.covariate, str) else Numbers()
+                grids[key] = coding.decode(points.grid_of(self._estimate, form.window))
+            elif isinstance(form, Mixing):
+                grids[key] = np.linspace(form.lower, form.upper, form.grid)
+        return grids
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """The names of the coefficients of each parameter that has some."""
+        return {key: names for key in self._outcome.params if (names := curves.term_names(self._estimate, key))}
+
+    @property
+    def bandwidths(self) -> dict[str, float]:
+        """Each bandwidth in its covariate's units (days for dates), keyed by covariate or `"index"`."""
+        program = self.program
+        settings = zip(program.window_labels, self.model.windows, program.problem.smoothers, program.units.spans)
+        return {
+            label: float(smoother.bandwidth * span) if isinstance(window.bandwidth, str) else window.bandwidth
+            for label, window, smoother, span in settings
+        }
+
+    @property
+    def method(self) -> str:
+        """The estimator that was used."""
+        return self.program.method
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration reached its fixed point or stopping rule."""
+        return self._outcome.converged
+
+    @property
+    def steps(self) -> int:
+        """The steps taken from the best start."""
+        return self._outcome.steps
+
+    @property
+    def n_obs(self) -> float:
+        """The number of rows fitted, counting case weights."""
+        return float(self._estimate.lowered.dataset.weights.sum())
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood, with curves interpolated to the rows."""
+        return self._outcome.log_likelihood
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The effective number of parameters."""
+        return self._outcome.degrees_of_freedom
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better."""
+        return 2 * self.degrees_of_freedom - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion; lower is better."""
+        return math.log(self.n_obs) * self.degrees_of_freedom - 2 * self.log_likelihood
+
+    @property
+    def optima(self) -> tuple[Optimum, ...]:
+        """The distinct optima that the starts met, best first and collapsed ones last."""
+        return self._outcome.optima
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The doubts that were raised as `FitWarning`s."""
+        return self._outcome.warnings
+
+    def stderr(self, kind: str = "sandwich", *, cluster: Any = None) -> dict[str, Any]:
+        """Standard errors, shaped like `params`.
+
+        Args:
+            kind: `"sandwich"`, or `"asymptotic"` for the papers' large-sample formulas, which give none
+                for an unknown density.
+            cluster: A column's name, or a label for each row. Rows with one label may be dependent.
+        """
+        self._warn_about_errors()
+        return self._errors(kind, cluster)
+
+    def covariance(self, kind: str = "sandwich", *, cluster: Any = None) -> pd.DataFrame:
+        """The joint covariance of every entry of `params`, labelled like `"c0.mean[x]"` or `"c0.sd[17]"`."""
+        jacobian, labels = self._jacobian(), []
+        for key, value in self._outcome.params.items():
+            axes = [range(size) for size in np.shape(value)]
+            names: list[Sequence[Any]] = [*axes[:-1], self.terms[key]] if key in self.terms else list(axes)
+            labels += [f"{key}[{', '.join(map(str, at))}]" if at else key for at in itertools.product(*names)]
+        return pd.DataFrame(jacobian @ self._estimate.covariance(kind, cluster) @ jacobian.T, labels, labels)
+
+    def influence(self, name: str | None = None) -> Any:
+        """The derivative of the estimates in each row's case weight, with rows on the first axis.
+
+        Returns an array for the parameter `name`, or a dict of them for all.
+        """
+        jacobians = self._split(self._jacobian())
+        if name is not None and name not in jacobians:
+            raise ModelError(f"The fit has no parameter {name!r}. {suggest(name, jacobians)}")
+        sandwich, found = self._estimate.sandwich(), {}
+        for key in jacobians if name is None else [name]:
+            *shape, size = jacobians[key].shape
+            found[key] = sandwich.influence(jacobians[key].reshape(-1, size)).reshape(-1, *shape)
+        return found if name is None else found[name]
+
+    def estimate(
+        self, function: Callable[[dict[str, Any]], Any], level: float = 0.95, *, kind: str = "sandwich", cluster: Any = None
+    ) -> pd.DataFrame:
+        """Any function of `params`, written with `jax.numpy`, with its delta-method error and limits."""
+        value, jacobian = self._estimate.linearise(quantities.Function(function, at_rows=False))
+        stderr = curves.standard_errors(jacobian, self._estimate.covariance(kind, cluster))
+        reach = normal_multiplier(level) * stderr
+        return pd.DataFrame({"estimate": value, "stderr": stderr, "lower": value - reach, "upper": value + reach})
+
+    def curve(
+        self,
+        name: str | Callable[[dict[str, Any]], Any],
+        at: Any = None,
+        level: float = 0.95,
+        *,
+        term: str | None = None,
+        kind: str = "sandwich",
+        cluster: Any = None,
+        simultaneous: bool = False,
+        debias: bool = False,
+    ) -> pd.DataFrame:
+        """A parameter along its covariate: a frame with the covariate, `estimate`, `stderr`, `lower` and `upper`.
+
+        Args:
+            name: A key of `params`, or a function of that dict in which curves are taken at the points.
+            at: Values of the covariate, or a frame if several columns matter. By default, the grid.
+            level: The confidence level.
+            term: The coefficient to show, for a parameter with slopes.
+            kind: As for `stderr`.
+            cluster: As for `stderr`.
+            simultaneous: Whether the limits hold at all points at once.
+            debias: Whether to remove the leading smoothing bias. The errors grow to allow for it.
+        """
+        request = curves.curve_request(self._estimate, self.grids, name, at, term)
+        return self._answer(request, level, kind=kind, cluster=cluster, simultaneous=simultaneous, debias=debias)
+
+    def probability(self, value: float, at: Any = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
+        """P(response = `value`) along the covariate. The frame and the options are those of `curve`."""
+        return self._answer(curves.probability_request(self._estimate, value, at), level, **options)
+
+    def predict(self, data: Any = None) -> np.ndarray:
+        """The mean response of each row."""
+        return rowwise.on_data(self._estimate, rowwise.mean, data)
+
+    def predict_proba(self, data: Any = None) -> np.ndarray:
+        """Each row's posterior membership given its response: rows by components."""
+        return rowwise.on_data(self._estimate, rowwise.membership, data)
+
+    def log_prob(self, data: Any = None) -> np.ndarray:
+        """The log density or mass of each row's response."""
+        return rowwise.on_data(self._estimate, rowwise.log_density, data)
+
+    def sample(self, data: Any = None, seed: int = 0) -> np.ndarray:
+        """A draw for each row. With no covariates, `data` may be a count of rows."""
+        return rowwise.on_data(self._estimate, rowwise.draw, data, seed)
+
+    def residuals(self, data: Any = None, seed: int = 0) -> np.ndarray:
+        """Randomised quantile residuals, which are standard normal if the model is right."""
+        return rowwise.on_data(self._estimate, rowwise.quantile_residual, data, seed)
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The profiled objective of a global parameter, with `.lower`, `.upper` and `.plot()`."""
+        return trace_profile(self._estimate, name, level)
+
+    def information(self) -> theory.Information:
+        """The expected information per row, at each grid point if there is a smoother."""
+        return theory.information(self._estimate)
+
+    def bias(self) -> dict[str, Any]:
+        """The leading asymptotic bias of smoothing, shaped like `params`; zero for global parameters."""
+        return theory.bias(self._estimate)
+
+    def plugin_bandwidths(self) -> pd.DataFrame:
+        """The asymptotically best bandwidth at each grid point (`local`), and overall (`global`)."""
+        return theory.plugin_bandwidths(self._estimate)
+
+    def summary(self, level: float = 0.95, *, kind: str = "sandwich", cluster: Any = None) -> "Summary":
+        """The model, the estimates with their errors, and any doubts, for a terminal or a notebook."""
+        from semimix_jax.results.summary import summarise
+
+        return summarise(self, level, kind, cluster)
+
+    def plot(self, panels: str | Sequence[str] | None = None, level: float = 0.95) -> "Figure":
+        """Draw the fit over the data, and its curves with their bands.
+
+        Args:
+            panels: Some of `"data"`, `"curves"`, `"selection"`, `"path"` and `"residuals"`; by default all
+                that apply but the last.
+            level: The confidence level of the bands.
+        """
+        from semimix_jax.results.plots import plot_fit
+
+        return plot_fit(self, panels, level)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with the columns it used, to a file that `load` reads."""
+        from semimix_jax.results.storage import save_fit
+
+        save_fit(self, path)
+
+    def __repr__(self) -> str:
+        doubts = f", {len(self.warnings)} warning(s)" if self.warnings else ""
+        return (
+            f"<Fit {self.response} ~ {self.model.formula}: {self.method}, {self.n_obs:g} rows, "
+            f"log-likelihood {self.log_likelihood:.2f}{doubts}>"
+        )
+
+    def _errors(self, kind: str, cluster: Any) -> dict[str, Any]:
+        errors = self._split(curves.standard_errors(self._jacobian(), self._estimate.covariance(kind, cluster)))
+        for key, value in self._outcome.params.items():
+            if key in self._outcome.unidentified or (kind == "asymptotic" and key not in self.model.forms):
+                errors[key] = errors[key] * np.nan
+            elif np.isnan(errors[key][~np.isnan(value)]).any():
+                warn(f"The standard error of {key} is not finite: the fit is degenerate. Try a simpler model or sm.bootstrap.")
+            errors[key] = np.where(np.isnan(value), np.nan, errors[key])
+        return read_only(errors)
+
+    def _summary_facts(self) -> list[tuple[str, str]]:
+        return []
+
+    def _summary_tables(self) -> list[pd.DataFrame]:
+        return []
+
+    def _jacobian(self) -> np.ndarray:
+        return self._estimate.linearise(quantities.all_params)[1]
+
+    def _split(self, stacked: np.ndarray) -> dict[str, np.ndarray]:
+        """An array whose first axis runs over the entries of `params`, as a dict shaped like it."""
+        params = self._outcome.params
+        pieces = np.split(stacked, np.cumsum([np.size(value) for value in params.values()])[:-1])
+        return {key: piece.reshape((*np.shape(params[key]), *stacked.shape[1:])) for key, piece in zip(params, pieces)}
+
+    def _answer(self, request: curves.Request, level: float, **options: Any) -> pd.DataFrame:
+        if request.keys:
+            self._warn_about_errors()
+        return curves.answer(self._estimate, request, level, unidentified=self._outcome.unidentified, **options)
+
+    def _warn_about_errors(self) -> None:
+        if self._outcome.unidentified:
+            warn(f"No rows inform {', '.join(sorted(self._outcome.unidentified))}, so their standard errors are NaN.")
+        if self.method == "npmle":
+            warn("These errors take the atoms' places as given, and say little of a full maximum. Use sm.bootstrap.")

@@ -1,0 +1,114 @@
+"""The plain facts of a fit: what is reported, and saved, without further computation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from semimix_jax.compiler.feasibility import coefficient_count
+from semimix_jax.compiler.search import Candidates
+from semimix_jax.estimators.base import COLLAPSE_PENALTY
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.results import points
+from semimix_jax.smoothing.kernels import kernel_constants
+
+# Starts are solved roughly, so two count as one optimum if they end this close.
+_SAME_STATE = 0.03
+_SAME_OBJECTIVE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """A distinct end point of the starts, solved roughly. Pass its `params` as `start` to fit it in full.
+
+    Attributes:
+        objective: The negative log-likelihood, or for a Hellinger fit 4n(1 − affinity).
+        starts: How many starts ended here.
+        collapsed: Whether a component has shrunk onto a point.
+    """
+
+    objective: float
+    starts: int
+    collapsed: bool
+    params: dict[str, Any] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Attributes are those of `Fit`, with these additions.
+
+    Attributes:
+        selection: For each bandwidth chosen from candidates, those candidates and their scores as two rows.
+        details: What only some estimators report.
+        unidentified: Parameters of components that hold no rows.
+    """
+
+    params: Mapping[str, Any]
+    log_likelihood: float
+    degrees_of_freedom: float
+    converged: bool
+    steps: int
+    warnings: tuple[str, ...] = ()
+    optima: tuple[Optimum, ...] = ()
+    selection: Mapping[str, np.ndarray] = field(default_factory=dict)
+    details: Mapping[str, np.ndarray] = field(default_factory=dict)
+    unidentified: frozenset[str] = frozenset()
+
+
+def read_only(params: Mapping[str, Any]) -> dict[str, Any]:
+    """Scalars as NumPy floats, and arrays as copies that cannot be written to."""
+    frozen = {name: np.array(value, float) for name, value in params.items()}
+    for value in frozen.values():
+        value.setflags(write=False)
+    return {name: value[()] if value.ndim == 0 else value for name, value in frozen.items()}
+
+
+def degrees_of_freedom(estimate: Estimate) -> float:
+    """One for each global coefficient, and a kernel's constant times range / bandwidth for each curve."""
+    lowered, total = estimate.lowered, 0.0
+    problem = lowered.program.problem
+    for unknown in lowered.structure.unknowns:
+        each = 1.0
+        if unknown.role == "mixing":  # a place and a mass for each mode
+            heights = np.pad(np.asarray(lowered.program.units.to_user(unknown, estimate.state[unknown.name])), 1)
+            is_mode = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]) & (heights[1:-1] > 1e-3 * heights.max())
+            each = max(2.0 * is_mode.sum() - (lowered.program.method == "npmle"), 1.0)
+        elif unknown.role == "density":
+            reached = np.cumsum(np.asarray(estimate.state[unknown.name]))
+            reach = np.searchsorted(reached, 0.999 * reached[-1]) * problem.extras["spacing"]
+            each = max(1.0, kernel_constants("gaussian").freedom * float(reach / problem.extras["bandwidth"]))
+        elif unknown.is_formula and unknown.smoother is not None:
+            window = lowered.model.windows[unknown.smoother]
+            extent = min(np.ptp(points.positions(estimate, window, lowered.dataset)[lowered.dataset.used]), window.period or np.inf)
+            bandwidth = problem.smoothers[unknown.smoother].bandwidth * lowered.program.units.spans[unknown.smoother]
+            each = max(1.0, kernel_constants(window.kernel).freedom * float(extent / bandwidth))
+        total += each * coefficient_count(lowered.model, lowered.dataset, unknown)
+    return total
+
+
+def distinct_optima(estimate: Estimate, candidates: Candidates) -> tuple[Optimum, ...]:
+    """The candidates merged and sorted, sound ones first."""
+    structure, objectives = estimate.lowered.structure, np.asarray(candidates.objectives)
+    compared = [np.reshape(candidates.states[u.name], (len(objectives), -1)) for u in structure.unknowns if u.role != "density"]
+    collapsed = np.asarray(candidates.penalties) >= COLLAPSE_PENALTY
+    counts: dict[int, int] = {}
+    for k in np.lexsort((objectives, collapsed)):
+        if np.isfinite(objectives[k]):
+            same = (
+                first
+                for first in counts
+                if abs(objectives[first] - objectives[k]) < _SAME_OBJECTIVE
+                or all(np.mean((values[first] - values[k]) ** 2) < _SAME_STATE**2 for values in compared)
+            )
+            first = next(same, k)
+            counts[first] = counts.get(first, 0) + 1
+    return tuple(
+        Optimum(
+            float(objectives[k]),
+            count,
+            bool(collapsed[k]),
+            read_only(estimate.program.user_params({name: values[k] for name, values in candidates.states.items()})),
+        )
+        for k, count in counts.items()
+    )

@@ -1,0 +1,101 @@
+"""`fit` and `compile`: read, lower, choose bandwidths, search, solve, report."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+
+from semimix_jax.compiler.given import state_from
+from semimix_jax.compiler.lowering import Lowered, lower
+from semimix_jax.compiler.options import Options
+from semimix_jax.compiler.program import Program
+from semimix_jax.compiler.search import explore, finish
+from semimix_jax.data.dataset import read
+from semimix_jax.estimators.mixing import MixingEstimator
+from semimix_jax.estimators.problem import State
+from semimix_jax.language.errors import warn
+from semimix_jax.language.mixture import Mixture
+from semimix_jax.results.assembly import assemble
+from semimix_jax.results.fit import Fit
+from semimix_jax.workflows.bandwidth import choose_bandwidths
+
+
+def fit(
+    model: Mixture,
+    data: Any,
+    response: Any = None,
+    *,
+    method: str = "auto",
+    start: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    case_weights: Any = None,
+    dtype: Any = None,
+    **options: Any,
+) -> Fit:
+    """Fit a model to data.
+
+    Args:
+        model: The declaration.
+        data: A pandas or Polars frame, or a mapping of columns. A bare array is the response.
+        response: The response's column, or its values. It may be left out if only one column can be meant.
+        method: `"auto"`, `"local"`, `"em"`, `"one-step"`, `"backfit"`, `"mphd"`, `"mphd-alternating"`,
+            `"near-mle"`, `"npmle"` or `"predictive-recursion"`.
+        start: Starting values for some or all parameters, keyed like `Fit.params`. They replace the restarts,
+            unless `restarts` is given too.
+        seed: Seeds the starts, folds and shuffles.
+        case_weights: Frequencies: a column's name, or a value for each row.
+        dtype: `"float64"` or `"float32"`.
+        **options: Any other attribute of `Options`.
+
+    Raises:
+        ModelError: If an option or the method does not suit the model.
+        DataError: If the data cannot be used.
+
+    Example:
+        ```python
+        fit = sm.fit(sm.Mixture([sm.Gaussian()] * 2), heights)
+        print(fit.summary())
+        ```
+    """
+    settings = Options.of(method=method, seed=seed, dtype=dtype, **options)
+    result = fit_lowered(lower(model, read(model, data, response, case_weights), settings), start)
+    for doubt in result.warnings:
+        warn(doubt)
+    return result
+
+
+def fit_lowered(lowered: Lowered, start: Mapping[str, Any] | None = None) -> Fit:
+    """The whole of a fit after lowering. Doubts are recorded, and left for the caller to raise."""
+    lowered, given = with_start(lowered, start)
+    lowered, selection = choose_bandwidths(lowered, given)
+    state, candidates = lowered.run(explore, lowered.program, lowered.options.key, given, lowered.restarts(given))
+    return assemble(lowered, lowered.run(finish, lowered.program, state), candidates, selection)
+
+
+def with_start(lowered: Lowered, start: Mapping[str, Any] | None) -> tuple[Lowered, State]:
+    """The given entries of the state. A mixing density's start shapes the estimate, so it joins the problem."""
+    given, program = state_from(lowered, start), lowered.program
+    if not isinstance(program.estimator, MixingEstimator):
+        return lowered, given
+    first_guess = given.get(program.estimator.mixing.name, program.problem.extras["first_guess"])
+    problem = program.problem._replace(extras=program.problem.extras | {"first_guess": first_guess})
+    return lowered.with_program(program.with_problem(problem)), {}
+
+
+def compile(
+    model: Mixture, data: Any, response: Any = None, *, method: str = "auto", case_weights: Any = None, **options: Any
+) -> Program:
+    """Lower a model onto data, as a `Program` to use under your own `jit`, `vmap` and `grad`.
+
+    The arguments are those of `fit`. Bandwidth rules are applied now, so call this outside any transform.
+    The program follows the caller's precision.
+    """
+    settings = Options.of(method=method, **options)
+    caller = replace(settings, dtype="float64" if jax.config.jax_enable_x64 else "float32")  # type: ignore[attr-defined]
+    lowered, _ = choose_bandwidths(lower(model, read(model, data, response, case_weights), caller), {})
+    for note in lowered.notes:
+        warn(note)
+    if dropped := int((~lowered.dataset.complete).sum()):
+        warn(f"{dropped} of {len(lowered.dataset)} rows have a missing value, and get no weight.")
+    return jax.device_put(lowered.program)

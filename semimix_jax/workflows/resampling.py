@@ -1,0 +1,193 @@
+"""The bootstrap and the bootstrap likelihood-ratio test, as `vmap`s of a fit's own program."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from semimix_jax.compiler.batches import DEFAULT_MEMORY, block_size, in_blocks, progress_bar
+from semimix_jax.compiler.lowering import Lowered
+from semimix_jax.compiler.options import raw_key
+from semimix_jax.compiler.program import Program
+from semimix_jax.compiler.search import explore, roughly
+from semimix_jax.data.resampling import as_single_rows
+from semimix_jax.estimators.base import COLLAPSE_PENALTY
+from semimix_jax.estimators.labels import match_labels
+from semimix_jax.estimators.problem import State
+from semimix_jax.language.errors import DataError, ModelError, check_choice, check_count, warn
+from semimix_jax.results.fit import Fit
+from semimix_jax.results.resampled import Bootstrap, Comparison
+from semimix_jax.workflows.selection import check_same_rows
+
+MAX_REPLICATES = 1_000_000
+_REPLICATE_TOLERANCE = 1e-5  # far below any sampling error
+_REPLICATE_STEPS = 1000
+_TEST_RESTARTS = 4
+
+
+def bootstrap(
+    fit: Fit,
+    replicates: int = 1000,
+    seed: int = 0,
+    *,
+    kind: str = "parametric",
+    memory: float = DEFAULT_MEMORY,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Refit to resampled data, at the fit's bandwidths and starting from its estimates.
+
+    Args:
+        fit: The fit to resample.
+        replicates: How many data sets to draw.
+        seed: Seeds the draws.
+        kind: `"parametric"` draws new responses from the fit; `"cases"` draws rows with replacement.
+        memory: Roughly the most bytes of working memory to use at once.
+        progress: Whether to show a progress bar; by default, for long jobs in a terminal or notebook.
+    """
+    _check_arguments([fit], replicates, seed)
+    check_choice("kind of bootstrap", kind, ("parametric", "cases"))
+    estimate, dataset = fit._estimate, fit._estimate.lowered.dataset
+    if not estimate.state:
+        raise ModelError("The model has no unknowns, so there is nothing to bootstrap.")
+    lowered = _one_row_per_case(estimate.lowered) if kind == "parametric" else estimate.lowered
+    program = lowered.program.with_problem(roughly(lowered.program.problem, _REPLICATE_TOLERANCE, _REPLICATE_STEPS))
+
+    def frequencies(members: np.ndarray) -> np.ndarray:
+        total = dataset.weights.sum()
+        count = max(round(total), np.count_nonzero(dataset.weights))
+        draws = [np.random.default_rng([seed, k]).multinomial(count, dataset.weights / total) for k in members]
+        return np.array(draws) * (total / count)
+
+    function, inputs = (_refit_draw, _keys(seed)) if kind == "parametric" else (_refit_cases, frequencies)
+    size = block_size(program, replicates, memory)
+    states, sound = _collect(lowered, function, (program, estimate.state), inputs, replicates, size, progress)
+    failures = _count_failures(sound, "did not converge or collapsed")
+    return Bootstrap(fit, kind, replicates, failures, {name: values[sound] for name, values in states.items()})
+
+
+def compare(
+    null_fit: Fit,
+    fit: Fit,
+    replicates: int = 500,
+    seed: int = 0,
+    *,
+    memory: float = DEFAULT_MEMORY,
+    progress: bool | None = None,
+) -> Comparison:
+    """Test a model against a larger one that contains it, by the conditional bootstrap likelihood-ratio test.
+
+    Responses are drawn from `null_fit` at the observed covariates, and both models are refitted to each at
+    their fitted bandwidths. The other arguments are those of `bootstrap`.
+    """
+    _check_arguments([null_fit, fit], replicates, seed)
+    small, large = null_fit._estimate.lowered, fit._estimate.lowered
+    check_same_rows([small.dataset.weights, large.dataset.weights])
+    if not np.array_equal(small.dataset.y, large.dataset.y, equal_nan=True):
+        raise DataError("The two fits have different responses. Fit both models to the same rows, in the same order.")
+    if not (small.program.estimator.is_likelihood and large.program.estimator.is_likelihood):
+        raise ModelError("A Hellinger fit does not maximise a likelihood. Test its parameters with fit.profile.")
+    has_zeros = bool(np.any(small.dataset.y[small.dataset.used] == 0))
+    measures = [(s.is_discrete, not s.is_discrete and s.atom is not None and has_zeros) for s in (small.structure, large.structure)]
+    if measures[0] != measures[1]:
+        raise ModelError("One model gives probabilities where the other gives densities, so they are not nested.")
+    if null_fit.degrees_of_freedom > fit.degrees_of_freedom + 1e-9 and not large.structure.with_role("mixing"):
+        raise ModelError(
+            f"The null model has more degrees of freedom ({null_fit.degrees_of_freedom:.3g}) than the other "
+            f"({fit.degrees_of_freedom:.3g}), so it is not nested in it. Pass the smaller model first."
+        )
+    programs = [_one_row_per_case(lowered).program for lowered in (small, large)]
+    programs = [program.with_problem(roughly(program.problem, 1e-4, 300)) for program in programs]
+    # The data's search and the replicates' must be alike, or the test leans towards rejecting.
+    restarts = tuple(min(lowered.restarts({}), _TEST_RESTARTS if lowered is small else 10) for lowered in (small, large))
+    size = min(block_size(program, replicates, memory, count) for program, count in zip(programs, restarts))
+    shared = (*programs, null_fit._estimate.state)
+    statistics, sound = _collect(large, _Ratio(*restarts), shared, _keys(seed), replicates, size, progress)
+    failures = _count_failures(sound, "collapsed or gave no finite likelihood")
+    statistic = 2 * (fit.log_likelihood - null_fit.log_likelihood)
+    p_value = (1 + np.sum(statistics[sound] >= statistic - 1e-4)) / (1 + sound.sum())
+    return Comparison(statistic, float(p_value), replicates, failures, statistics[sound])
+
+
+def _check_arguments(fits: list[Any], replicates: int, seed: int) -> None:
+    for fit in fits:
+        if not isinstance(fit, Fit):
+            raise ModelError(f"Expected a Fit, as sm.fit returns; got {type(fit).__name__}.")
+    check_count("replicates", replicates, 2, MAX_REPLICATES)
+    raw_key(seed)
+
+
+def _one_row_per_case(lowered: Lowered) -> Lowered:
+    """A row that stands for several cases needs a draw for each."""
+    dataset = as_single_rows(lowered.dataset)
+    return lowered if dataset is lowered.dataset else lowered.with_dataset(dataset)
+
+
+def _keys(seed: int) -> Any:
+    return lambda members: np.stack([members + 1, np.full(len(members), seed)], axis=1).astype(np.uint32)
+
+
+def _collect(lowered: Lowered, function: Any, shared: Any, inputs: Any, count: int, size: int, progress: bool | None) -> Any:
+    blocks = []
+    with lowered.options.precision(), progress_bar(count, "replicates", progress) as bar:
+        for members, result in in_blocks(function, shared, inputs, np.arange(count), size):
+            blocks.append(result)
+            bar.update(len(members))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+
+def _count_failures(sound: np.ndarray, how: str) -> int:
+    failures = int(np.sum(~sound))
+    if sound.sum() < 2:
+        raise ModelError(f"{failures} of {len(sound)} replicates {how}. The fit is degenerate: try a simpler model.")
+    if failures > 0.05 * len(sound):
+        warn(f"{failures} of {len(sound)} replicates {how}, and are left out. The result may understate the uncertainty.")
+    return failures
+
+
+def _with_response(program: Program, y: Array) -> Program:
+    """`bind` for a response that is already padded; missing rows stay missing."""
+    standard = jnp.where(jnp.isnan(program.problem.rows.y), jnp.nan, (y - program.units.center) / program.units.scale)
+    return program.for_any_response().with_problem(program.problem.with_rows(y=standard))
+
+
+def _draw(program: Program, state: State, key: Array) -> Array:
+    return program.units.center + program.units.scale * program.estimator.fitted(program.problem, state).draw(key)
+
+
+def _refit(program: Program, state: State) -> tuple[State, Array]:
+    estimator, problem = program.estimator, program.problem
+    solution = estimator.run(problem, estimator.loosened(state))
+    aligned = estimator.permuted(solution.state, match_labels(estimator.structure, solution.state, state))
+    return aligned, solution.converged & (estimator.penalty(problem, aligned) < COLLAPSE_PENALTY)
+
+
+def _refit_draw(shared: tuple[Program, State], key: Array) -> tuple[State, Array]:
+    program, state = shared
+    return _refit(_with_response(program, _draw(program, state, key)), state)
+
+
+def _refit_cases(shared: tuple[Program, State], frequencies: Array) -> tuple[State, Array]:
+    return _refit(shared[0].bind(case_weights=frequencies), shared[1])
+
+
+@dataclass(frozen=True)
+class _Ratio:
+    """One replicate of the test statistic."""
+
+    null_restarts: int
+    restarts: int
+
+    def __call__(self, shared: tuple[Program, Program, State], key: Array) -> tuple[Array, Array]:
+        null, alternative, truth = shared
+        draw_key, start_key = jax.random.split(key)
+        y, objectives, sound = _draw(null, truth, draw_key), [], jnp.array(True)
+        for template, restarts in ((null, self.null_restarts), (alternative, self.restarts)):
+            program = _with_response(template, y)
+            state = program.estimator.run(program.problem, explore(program, start_key, {}, restarts)[0]).state
+            objectives.append(program.objective(state))
+            sound &= program.estimator.penalty(program.problem, state) < COLLAPSE_PENALTY
+        statistic = 2 * (objectives[0] - objectives[1])
+        return statistic, sound & jnp.isfinite(statistic)
