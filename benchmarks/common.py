@@ -41,3 +41,21 @@ def show(title, rows):
     print(f"\n{title}\n")
     for line in lines:
         print("| " + " | ".join(f"{v:.3f}" if isinstance(v, float) else str(v) for v in line) + " |", flush=True)
+
+
+def weekly(dates, millimetres, threshold):
+    """Rain days in each run of seven days from the first date; weeks with a missing day are left out."""
+    days = np.asarray(millimetres, float)[: len(dates) // 7 * 7].reshape(-1, 7)
+    weeks = pd.DataFrame({"date": np.asarray(dates)[3::7][: len(days)], "rain_days": (days > threshold).sum(axis=1)})
+    return weeks[~np.isnan(days).any(axis=1)]
+
+
+def rain_over_time(bandwidth):
+    time = sm.Local("date", bandwidth=bandwidth)
+    return sm.Mixture({"dry": sm.Zero(), "wet": sm.Binomial(7, time)}, weights=time)
+
+
+def edmonton(path):
+    """Cao & Yao's model and weeks: 1961 to 1993, any rain at all, and a bandwidth of .75 years."""
+    daily = pd.read_csv(path, parse_dates=["date"]).query("date < '1994'")
+    return rain_over_time(0.75 * 365.25), weekly(daily["date"], daily["precip_mm"], 0)

@@ -3,6 +3,7 @@
 Declare a `Mixture`, pass it to `fit`, and read the `Fit`. Importing changes no global setting.
 """
 
+from semimix_jax.compiler.cache import enable_compilation_cache
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.problem import Solution
@@ -15,13 +16,17 @@ from semimix_jax.language.forms import Form, Global, Index, Linear, Local, Mixin
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.results.densities import Discoveries, MixingFit, SymmetricFit
 from semimix_jax.results.fit import Fit
+from semimix_jax.results.many import Fits
 from semimix_jax.results.outcome import Optimum
 from semimix_jax.results.profiles import Profile
 from semimix_jax.results.resampled import Bootstrap, Comparison
+from semimix_jax.results.storage import load
 from semimix_jax.results.theory import Information
 from semimix_jax.workflows.fitting import compile, fit
+from semimix_jax.workflows.many import fit_many
 from semimix_jax.workflows.resampling import bootstrap, compare
 from semimix_jax.workflows.selection import Selection, select
 from semimix_jax.workflows.simulation import simulate
 
 __version__ = "0.1.0"
+__all__ = ['Binomial', 'Bootstrap', 'ClosedForm', 'Comparison', 'DataError', 'Discoveries', 'Family', 'Fit', 'FitWarning', 'Fits', 'Form', 'Gamma', 'Gaussian', 'Global', 'Index', 'Information', 'Linear', 'Local', 'Mixing', 'MixingFit', 'Mixture', 'ModelError', 'Optimum', 'Options', 'Poisson', 'Profile', 'Program', 'Selection', 'Solution', 'StudentT', 'Symmetric', 'SymmetricFit', 'Zero', 'bootstrap', 'compare', 'compile', 'domains', 'enable_compilation_cache', 'fit', 'fit_many', 'load', 'parameter', 'select', 'simulate']

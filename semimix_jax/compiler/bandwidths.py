@@ -1,20 +1,68 @@
-"""Scores of candidate bandwidths, with folds and candidates in one `vmap`. Lower is better."""
+"""Bandwidths by a search over candidates, with folds and candidates in one `vmap`. Lower scores are better."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.compiler.program import Program, compiled
-from semimix_jax.compiler.search import roughly
+from semimix_jax.compiler.search import finish, roughly
 from semimix_jax.estimators.problem import State
 from semimix_jax.estimators.starts import comparable_response
 from semimix_jax.language.numerics import ratio
 from semimix_jax.smoothing.kernels import kernel_constants
 
 CANDIDATES = 14
+WIDEST = 0.6  # the standard deviation of the widest kernel, in ranges of the covariate
+UNDERSMOOTHING_RATE = -2 / 15
+_FLAT = 1e3  # a bandwidth that makes a curve constant
 _CELLS_AT_ONCE = 2**24
 # One row that a fold finds impossible must not decide the bandwidth alone.
 _WORST_SURPRISE = 10.0
+
+Rules: TypeAlias = tuple[tuple[int, str], ...]  # a smoother's number, and its rule
+
+
+class Search(NamedTuple):
+    """The outcome for one smoother. `edge` is −1 or 1 if the best candidate was the first or last."""
+
+    bandwidth: Array
+    edge: Array
+    candidates: Array
+    scores: Array
+
+
+def apply_rules(
+    program: Program, state: State, rules: Rules, splits: Mapping[int, Sequence[Any]], undersmooth: bool
+) -> tuple[Program, dict[int, Search]]:
+    """The program at the chosen bandwidths. Works eagerly, reusing compiled pieces, and under `vmap`.
+
+    Several smoothers are chosen in turn, twice over, each at the others' latest bandwidths.
+    """
+    searches = {}
+    for number, rule in rules * min(len(rules), 2):
+        by_thumb = rule == "rule-of-thumb"
+        # The paper takes first memberships from a constant fit, which serves only where labels cannot swap.
+        if by_thumb and not program.estimator.structure.labels_can_swap:
+            program = program.with_smoother(number, bandwidth=program.problem.smoothers[number].bandwidth * 0 + _FLAT)
+        for _ in range(1 + by_thumb):
+            state = solved(program, state)
+            if by_thumb:
+                scored = [corrected_aic(program, state, number)]
+            else:
+                scored = [cross_validate(program, state, folds, number, rule == "cv-squared") for folds in splits[number]]
+            searches[number] = best_bandwidth(scored[0][0], [scores for _, scores in scored])
+            program = program.with_smoother(number, bandwidth=searches[number].bandwidth)
+    for number in searches if undersmooth else ():
+        factor = jnp.sum(program.problem.rows.weights) ** UNDERSMOOTHING_RATE
+        program = program.with_smoother(number, bandwidth=searches[number].bandwidth * factor)
+    return program, searches
+
+
+def solved(program: Program, state: State) -> State:
+    return finish(program.with_problem(roughly(program.problem, 1e-5, 300)), state).solution.state
 
 
 def candidate_bandwidths(program: Program, state: State, number: int) -> Array:
@@ -25,7 +73,7 @@ def candidate_bandwidths(program: Program, state: State, number: int) -> Array:
     extent = jnp.max(positions, where=used, initial=-1e30) - jnp.min(positions, where=used, initial=1e30)
     extent = extent if smoother.period is None else jnp.minimum(extent, smoother.period)
     finest = jnp.maximum(0.5 / (len(smoother.grid) if smoother.even else 200), 1 / rows.weights.sum())
-    return extent * jnp.geomspace(jnp.minimum(finest, 0.1), 0.6, CANDIDATES) / kernel_constants(smoother.kernel).sd
+    return extent * jnp.geomspace(jnp.minimum(finest, 0.1), WIDEST, CANDIDATES) / kernel_constants(smoother.kernel).sd
 
 
 @compiled("number", "squared")
@@ -87,13 +135,14 @@ def corrected_aic(program: Program, state: State, number: int) -> tuple[Array, A
 
 
 @compiled()
-def best_bandwidth(candidates: Array, scores: Array) -> tuple[Array, Array]:
-    """The minimum of a parabola through the best three, and −1, 0 or 1 for the lower edge, inside, or the upper."""
-    scores = jnp.nan_to_num(scores, nan=jnp.inf)
+def best_bandwidth(candidates: Array, repeats: list[Array]) -> Search:
+    """The minimum of a parabola through the best three of the scores, averaged over repeats."""
+    scores = jnp.nan_to_num(jnp.stack(repeats).mean(axis=0), nan=jnp.inf, posinf=jnp.inf)
     last = len(scores) - 1
     # Among ties the smoothest wins.
     best = last - jnp.argmax((scores <= jnp.min(scores) + 1e-6)[::-1])
     before, at, after = (scores[jnp.clip(best + k, 0, last)] for k in (-1, 0, 1))
     edge = (best == last).astype(jnp.int32) - (best == 0)
     shift = jnp.where(edge == 0, jnp.nan_to_num(ratio(before - after, 2 * (before - 2 * at + after))), 0)
-    return candidates[best] * (candidates[1] / candidates[0]) ** jnp.clip(shift, -0.5, 0.5), edge
+    bandwidth = candidates[best] * (candidates[1] / candidates[0]) ** jnp.clip(shift, -0.5, 0.5)
+    return Search(bandwidth, edge, candidates, scores)

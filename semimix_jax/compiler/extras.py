@@ -8,7 +8,7 @@ from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.compiler.units import Units
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.data.resampling import copies, fold_shares
+from semimix_jax.data.resampling import MOST_COPIES, copies, fold_shares
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.hellinger import Hellinger
 from semimix_jax.estimators.mixing import MixingEstimator, NearMaximum, PredictiveRecursion
@@ -78,7 +78,9 @@ def _mixing(model: Mixture, estimator: MixingEstimator, dataset: Dataset, units:
     random = np.random.default_rng(options.seed)
     if isinstance(estimator, PredictiveRecursion):
         rows = copies(dataset)
-        visits = np.full((padded_size(max(len(rows), len(dataset))), _ORDERS), padded_size(len(dataset)), np.int32)
+        # The length ignores missing responses, so that it is the same for every series of a batch.
+        length = len(dataset) + min(int(np.nansum(np.ceil(dataset.case_weights - 1).clip(0))), MOST_COPIES)
+        visits = np.full((padded_size(length), _ORDERS), padded_size(len(dataset)), np.int32)
         visits[: len(rows)] = random.permuted(np.repeat(rows[:, None], _ORDERS, axis=1), axis=0)
         counts = np.bincount(rows, minlength=len(dataset)).clip(1).astype(float)
         extras |= {"visits": visits, "copies": pad_rows(counts, 1.0)}

@@ -59,6 +59,10 @@ class Lowered:
     def with_program(self, program: Program) -> "Lowered":
         return replace(self, program=program)
 
+    def with_extras(self, **extras: Any) -> "Lowered":
+        problem = self.program.problem
+        return self.with_program(self.program.with_problem(problem._replace(extras=problem.extras | extras)))
+
     def with_dataset(self, dataset: Dataset) -> "Lowered":
         """The same model, grids and bandwidths on other rows, ready to solve."""
         other = lower(self.model, dataset, self.options, reference=self.dataset, check=False)

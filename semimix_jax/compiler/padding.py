@@ -13,8 +13,8 @@ def padded_size(rows: int) -> int:
     return 9 * power // 8 if rows <= 9 * power // 8 else 7 * power // 4
 
 
-def pad_rows(values: np.ndarray, filler: Any) -> Any:
+def pad_rows(values: np.ndarray, filler: Any, dtype: Any = None) -> Any:
     rows = values.shape[-1]
-    padded = np.empty((*values.shape[:-1], padded_size(rows)), values.dtype)
+    padded = np.empty((*values.shape[:-1], padded_size(rows)), dtype or values.dtype)
     padded[..., :rows], padded[..., rows:] = values, filler
     return padded

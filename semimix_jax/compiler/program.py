@@ -16,7 +16,7 @@ from semimix_jax.compiler.plan import describe_plan
 from semimix_jax.compiler.units import Units
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.problem import Problem, Solution, State
-from semimix_jax.estimators.scene import Scene
+from semimix_jax.estimators.scene import Scene, parameters_of
 from semimix_jax.language.errors import DataError
 from semimix_jax.smoothing.smoother import EMPTY_WINDOW
 
@@ -146,9 +146,11 @@ class Program(eqx.Module):
 
     def is_valid(self) -> Array:
         """Whether there are rows, and some component can produce each."""
-        frame = Scene.of_rows(self.estimator.structure, self.problem).frame
-        possible = functools.reduce(jnp.logical_or, [offset > -jnp.inf for offset in frame.offsets])
-        return jnp.all(possible | (frame.weights == 0)) & jnp.any(frame.weights > 0)
+        structure, rows = self.estimator.structure, self.problem.rows
+        known, fine = self.problem.constants | rows.known, rows.weights == 0
+        for c, family in enumerate(structure.families):
+            fine |= family.contains(rows.y, **parameters_of(structure, c, known))
+        return jnp.all(fine) & jnp.any(rows.weights > 0)
 
     def __repr__(self) -> str:
         return describe_plan(self.estimator, self.method, self.reason, self.problem, self.units, self.window_labels)

@@ -105,4 +105,7 @@ def finish(program: Program, state: State) -> Report:
 @compiled()
 def examine(program: Program, solution: Solution) -> Report:
     """Report on a solution found elsewhere."""
-    return report_on(program, solution, {})
+    estimator = program.estimator
+    # A mixing density's path is not kept for a batch, and is cheap to trace again.
+    details = estimator.run_in_detail(program.problem, solution.state)[1] if estimator.structure.with_role("mixing") else {}
+    return report_on(program, solution, details)

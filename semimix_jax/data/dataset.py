@@ -105,13 +105,26 @@ def read(model: Mixture, data: Any, response: Any = None, case_weights: Any = No
     name, y = _named_numbers(table, response, "y")
     if name in needed_columns(model) and isinstance(response, str):
         raise DataError(f"Column {name!r} is both the response and a covariate. Name another response.")
+    dataset = _to_fit(model, table, name, y, case_weights)
+    check_response(model, dataset)
+    return dataset
+
+
+def read_shared_columns(model: Mixture, data: Any, response: str, length: int, case_weights: Any) -> Dataset:
+    """Read the columns that a batch of series shares, with a stand-in for the response."""
+    is_discrete = any(family.support == "counts" for family in model.families)
+    stand_in = np.zeros(length) if is_discrete else np.linspace(1, 2, length)
+    if hasattr(data, "dims") and not hasattr(data, "data_vars"):
+        data = data.coords
+    return _to_fit(model, Table(data), response, stand_in, case_weights)
+
+
+def _to_fit(model: Mixture, table: Table, response: str, y: np.ndarray, case_weights: Any) -> Dataset:
     frequencies = np.ones(len(y))
     if case_weights is not None:
         weight_name, frequencies = _named_numbers(table, case_weights, "case_weights")
         _check_values(frequencies, weight_name, domains.NONNEGATIVE)
-    dataset = _assemble(model, table, name, y, frequencies, None)
-    check_response(model, dataset)
-    return _without_unused_levels(replace(dataset, source=table))
+    return _without_unused_levels(replace(_assemble(model, table, response, y, frequencies, None), source=table))
 
 
 def read_covariates(

@@ -11,7 +11,7 @@ import numpy as np
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.language.errors import DataError
 
-_MOST_COPIES = 2_000_000
+MOST_COPIES = 2_000_000
 
 
 def canonical_order(dataset: Dataset) -> np.ndarray:
@@ -38,7 +38,7 @@ def copies(dataset: Dataset) -> np.ndarray:
     """The row behind each copy, in canonical order."""
     order = canonical_order(dataset)
     weights = dataset.weights[order]
-    return np.repeat(order, np.ceil(weights * min(1, _MOST_COPIES / weights.sum()) - 1e-9).astype(int).clip(1))
+    return np.repeat(order, np.ceil(weights * min(1, MOST_COPIES / weights.sum()) - 1e-9).astype(int).clip(1))
 
 
 def fold_shares(dataset: Dataset, folds: int, random: np.random.Generator, along: str | None = None) -> np.ndarray:
@@ -58,10 +58,10 @@ def as_single_rows(dataset: Dataset) -> Dataset:
     """The same data with a row for each case; the data themselves if no row stands for more than one."""
     if dataset.weights.max() <= 1:
         return dataset
-    if dataset.weights.sum() > _MOST_COPIES:
+    if dataset.weights.sum() > MOST_COPIES:
         raise DataError(
             f"The case weights sum to {dataset.weights.sum():,.0f}, and responses can be drawn for at most "
-            f"{_MOST_COPIES:,} cases. Use a bootstrap with kind='cases'."
+            f"{MOST_COPIES:,} cases. Use a bootstrap with kind='cases'."
         )
     counts = np.ceil(dataset.weights - 1e-9).astype(int)
     rows = np.repeat(np.arange(len(dataset)), counts)

@@ -11,7 +11,7 @@ from semimix_jax.estimators.problem import Problem, Solution, State
 from semimix_jax.estimators.scene import Scene
 from semimix_jax.estimators.solver import iterate
 from semimix_jax.estimators.starts import draw_groups, fit_to_groups, flat_state
-from semimix_jax.estimators.structure import WEIGHTS, Structure
+from semimix_jax.estimators.structure import WEIGHTS
 from semimix_jax.estimators.sweeps import Step, Sweep
 
 PILOT = "pilot/"
@@ -55,7 +55,7 @@ class LocalLikelihood(SharedLabels):
 
     @property
     def sweeps(self) -> tuple[Sweep, ...]:
-        return (Sweep.by_grid_point(self.structure, 0),)
+        return (Sweep.of_curves(self.structure),)
 
     def run(self, problem: Problem, state: State) -> Solution:
         return run_sweep(self.sweeps[0], problem, state)
@@ -69,8 +69,7 @@ class Backfit(SharedLabels):
     def sweeps(self) -> tuple[Sweep, ...]:
         structure = self.structure
         global_unknowns = tuple(unknown for unknown in self.free if unknown.smoother is None)
-        local = (Sweep.by_grid_point(structure, smoother) for smoother in structure.smoothers)
-        return (Sweep(structure, global_unknowns, held_weight=self.held_weight), *local)
+        return (Sweep(structure, global_unknowns, held_weight=self.held_weight), Sweep.of_curves(structure))
 
     @property
     def scout(self) -> Estimator:
@@ -85,12 +84,8 @@ class OneStep(Estimator):
     """
 
     @property
-    def _pilot_structure(self) -> Structure:
-        return self.structure.localised()
-
-    @property
     def sweeps(self) -> tuple[Sweep, ...]:
-        return (Sweep.by_grid_point(self._pilot_structure, 0), *Backfit(self.structure).sweeps)
+        return (Sweep.of_curves(self.structure.localised()), *Backfit(self.structure).sweeps)
 
     @property
     def scout(self) -> Estimator:

@@ -59,18 +59,11 @@ class SingleIndex(Estimator):
         return fit_to_groups(scene.facing(state), state, groups, structure.formulas)
 
     def on(self, problem: Problem) -> Step:
-        curves = self.sweeps[0].on(problem)
-        scene = Scene.of_rows(self.structure, problem).ready()
-        columns = problem.rows.covariates[self._smoother]
-        held = sliced_directions(columns, comparable_response(scene), scene.frame.weights)[0] if self.sliced else None
-
-        def step(state: State) -> tuple[State, Array | None]:
-            new, merit = curves(state)
-            if held is None:
-                return new | {INDEX: self._turn(scene.facing(state), state)}, merit
-            return new | {INDEX: held * jnp.where(held @ state[INDEX] < 0, -1, 1)}, merit
-
-        return step
+        if not self.sliced:
+            return self.sweeps[0].on(problem, self._turn)
+        scene = Scene.of_rows(self.structure, problem)
+        held, _ = sliced_directions(problem.rows.covariates[self._smoother], comparable_response(scene), scene.frame.weights)
+        return self.sweeps[0].on(problem, lambda _, state: held * jnp.where(held @ state[INDEX] < 0, -1, 1))
 
     def _turn(self, scene: Scene, state: State) -> Array:
         """A Gauss–Newton step on the likelihood in the direction, with the curves frozen."""

@@ -81,11 +81,13 @@ def _spline_mixture(scene: Scene, weights: Array, key: Array, number: Array) -> 
     count, y = len(scene.structure.spread_out), comparable_response(scene)
     weights = ratio(weights, weights.sum())
     basis, trends, smoothers = _basis(scene, weights)
+    # Some starts all but drop the spline for straight lines, which cannot bend away from a crossing.
+    ridge = jnp.where(jnp.arange(len(basis)) > len(trends), jnp.where(number % 4 == 2, 1.0, 1e-5), 1e-7)
     products = (basis[:, None] * basis).reshape(-1, len(y))
 
     def residuals(shares: Array) -> Array:
         gram = (products @ shares.T).reshape(len(basis), len(basis), -1)
-        gram += 1e-5 * jnp.diag(jnp.arange(len(basis)) > 0)[..., None] * gram[0, 0]
+        gram += jnp.diag(ridge)[..., None] * gram[0, 0]
         return y - solve_normal_equations(gram, basis @ (shares * y).T).T @ basis
 
     residual = residuals(weights[None])[0]
@@ -116,16 +118,17 @@ def _basis(scene: Scene, weights: Array) -> tuple[Array, Array, list[int]]:
     parameters = [unknown for unknown in scene.structure.formulas if unknown.role == "parameter"]
     smoothers = sorted({u.smoother for u in parameters if u.smoother is not None})
     trends = [scene.frame.designs[d][1:] for d in sorted({u.design for u in parameters if u.design is not None})]
-    basis = [jnp.ones((1, len(weights))), *trends]
+    splines = []
     for windows in (scene.windows[smoother] for smoother in smoothers):
         grid, period = windows.grid, windows.smoother.period
         width = (grid[-1] - grid[0] + 1e-6) / _SPLINE_PIECES if period is None else period / (_SPLINE_PIECES + 3)
-        knots = grid[0] + width * jnp.arange(-1, _SPLINE_PIECES + 1)
+        knots = grid[0] + width * jnp.arange(_SPLINE_PIECES + 1)
         distance = jnp.abs(windows.smoother.distance(windows.positions, knots).T) / width
-        basis.append(jnp.maximum(2 - distance, 0) ** 3 / 4 - jnp.maximum(1 - distance, 0) ** 3)  # cubic B-splines
+        splines.append(jnp.maximum(2 - distance, 0) ** 3 / 4 - jnp.maximum(1 - distance, 0) ** 3)  # cubic B-splines
         centred = windows.positions - weights @ windows.positions
         trends.append(centred[None] / (jnp.sqrt(weights @ centred**2) + 1e-12))
-    return jnp.concatenate(basis), jnp.concatenate([jnp.zeros((0, len(weights))), *trends]), smoothers
+    basis = jnp.concatenate([jnp.ones((1, len(weights))), *trends, *splines])
+    return basis, basis[1 : 1 + sum(map(len, trends))], smoothers
 
 
 def _first_split(residual: Array, trends: Array, weights: Array, uniform: Array, number: Array) -> Array:

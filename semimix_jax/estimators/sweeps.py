@@ -11,7 +11,7 @@ from jax import Array
 from semimix_jax.estimators.maximise import maximise
 from semimix_jax.estimators.problem import Problem, State
 from semimix_jax.estimators.scene import Frame, Scene, make_frame, parameters_of, weighted_sum
-from semimix_jax.estimators.structure import WEIGHTS, Reduction, Structure, Unknown
+from semimix_jax.estimators.structure import INDEX, WEIGHTS, Reduction, Structure, Unknown
 from semimix_jax.language.numerics import ratio, tiny
 
 # A state to the next, with the log-likelihood of the former where that is computed on the way.
@@ -34,12 +34,15 @@ class Sweep:
     held_weight: int | None = None
 
     @classmethod
-    def by_grid_point(cls, structure: Structure, smoother: int) -> "Sweep":
-        """Local likelihood for the unknowns of one smoother, wherever that cannot mix labels up."""
-        free = tuple(unknown for unknown in structure.formulas if unknown.smoother == smoother)
-        # With labels in plain sight the two agree, and shared labels need no rows-by-grid arrays.
-        shared = structure.labels_can_swap or structure.labels_are_seen
-        return cls(structure, free, None if shared else smoother)
+    def of_curves(cls, structure: Structure) -> "Sweep":
+        """The local unknowns of a model with one smoother, by local likelihood if only one component can move.
+
+        Where two can overlap, separate fits at each grid point swap labels or lose the weights, so they share
+        labels. With labels in plain sight the two agree, and sharing needs no rows-by-grid arrays.
+        """
+        free = tuple(unknown for unknown in structure.formulas if unknown.smoother is not None)
+        shared = structure.localised().labels_can_swap or structure.labels_are_seen
+        return cls(structure, free, None if shared else 0)
 
     @property
     def reduction(self) -> Reduction | None:
@@ -47,8 +50,12 @@ class Sweep:
         usable = self.pointwise is not None or not self.structure.smoothers
         return self.structure.reduction if usable else None
 
-    def on(self, problem: Problem) -> Step:
-        """Prepare the data once and return the step."""
+    def on(self, problem: Problem, turn: Callable[[Scene, State], Array] | None = None) -> Step:
+        """Prepare the data once and return the step.
+
+        `turn` gives an index its new direction. That happens between the E-step and the M-step, so that the
+        new curves belong to the new direction and its grid.
+        """
         scene = Scene.of_rows(self.structure, problem)
         if self.reduction is not None and self.reduction.kind == "pooled":
             return self._pooled_step(scene)
@@ -63,6 +70,9 @@ class Sweep:
         def step(state: State) -> tuple[State, Array]:
             turned, weights = scene.facing(state), scene.frame.weights
             log_density, posterior = turned.expect(turned.values(state))
+            if turn is not None:
+                state = state | {INDEX: turn(turned, state)}
+                turned = scene.facing(state)
             new = maximise(turned, state, [weights * part for part in posterior], self.free)
             return self._keep_held_weight(state, new), weighted_sum(weights, log_density)
 

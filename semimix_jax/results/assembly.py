@@ -1,13 +1,16 @@
 """From a solver's report to a `Fit`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from semimix_jax.compiler.lowering import Lowered
 from semimix_jax.compiler.search import Candidates, Report
 from semimix_jax.estimators.base import COLLAPSE_PENALTY
+from semimix_jax.estimators.problem import State
+from semimix_jax.estimators.structure import INDEX
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.results import diagnostics
 from semimix_jax.results.densities import fit_of
@@ -15,11 +18,15 @@ from semimix_jax.results.fit import Fit
 from semimix_jax.results.outcome import Optimum, Outcome, degrees_of_freedom, distinct_optima, read_only
 
 
-def with_index_grid(lowered: Lowered, grid: np.ndarray) -> Lowered:
-    """Stop an index's grid from following the direction, so that refits and derivatives share one grid."""
-    index = lowered.structure.with_role("index")
-    assert index is not None and index.smoother is not None
-    return lowered.with_program(lowered.program.with_smoother(index.smoother, grid=grid, follows=np.bool_(False)))
+def with_smoothers(lowered: Lowered, state: State, bandwidths: Sequence[Any], grids: Sequence[Any]) -> Lowered:
+    """The program at recorded bandwidths and, for an index, a recorded grid, both in the user's units."""
+    program, units = lowered.program, lowered.program.units
+    for number, (bandwidth, grid) in enumerate(zip(bandwidths, grids)):
+        program = program.with_smoother(number, bandwidth=np.float64(bandwidth / units.spans[number]))
+        if program.problem.smoothers[number].follows is not None:
+            standard = (grid - np.asarray(state[INDEX]) @ units.origins[number]) / units.spans[number]
+            program = program.with_smoother(number, grid=standard, follows=np.bool_(False))
+    return lowered.with_program(program)
 
 
 def assemble(
@@ -29,7 +36,9 @@ def assemble(
     selection: Mapping[str, np.ndarray] | None = None,
 ) -> Fit:
     if (index := lowered.structure.with_role("index")) and index.smoother is not None:
-        lowered = with_index_grid(lowered, np.asarray(report.grids[index.smoother]))
+        # The grid stops following the direction, so that refits and derivatives share it.
+        fixed = lowered.program.with_smoother(index.smoother, grid=report.grids[index.smoother], follows=np.bool_(False))
+        lowered = lowered.with_program(fixed)
     estimate = Estimate(lowered, report.solution.state, tuple(map(np.asarray, report.empty)))
     params = read_only(lowered.program.user_params(estimate.state, estimate.empty))
     doubts, is_weak = diagnostics.weak_identification(estimate, report)

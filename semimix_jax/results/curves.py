@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semimix_jax.compiler.lowering import Lowered
 from semimix_jax.compiler.program import Program
 from semimix_jax.inference import quantities
 from semimix_jax.inference.estimate import Estimate
@@ -65,9 +66,8 @@ class _Recorder(dict):
         return super().__getitem__(key)
 
 
-def term_names(estimate: Estimate, key: str) -> list[str]:
+def term_names(lowered: Lowered, key: str) -> list[str]:
     """The names of the entries on the last axis of a parameter with coefficients, or of the index."""
-    lowered = estimate.lowered
     unknown = lowered.structure.supplier(key)
     if unknown is not None and unknown.role == "index" and unknown.smoother is not None:
         return list(lowered.model.windows[unknown.smoother].columns)
@@ -103,7 +103,7 @@ def curve_request(
             return _request(estimate, quantities.Value(name), [form], at, unknown.domain, (name,), unknown.role == "weights")
         except DataError as error:
             raise DataError(f"{error}{hint}") from None
-    terms = term_names(estimate, name)
+    terms = term_names(lowered, name)
     if term not in terms:
         raise ModelError(f"{name!r} has no term {term!r}. {suggest(term, terms)}")
     windows = [form.window] if isinstance(form, Local) else []

@@ -78,7 +78,7 @@ class Fit:
     @property
     def terms(self) -> dict[str, list[str]]:
         """The names of the coefficients of each parameter that has some."""
-        return {key: names for key in self._outcome.params if (names := curves.term_names(self._estimate, key))}
+        return {key: names for key in self._outcome.params if (names := curves.term_names(self._estimate.lowered, key))}
 
     @property
     def bandwidths(self) -> dict[str, float]:

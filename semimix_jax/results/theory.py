@@ -42,7 +42,7 @@ def information(estimate: Estimate) -> Information:
             kept = slice(None, -1) if unknown.design is None else slice(1, None)
             keys, moves = unknown.keys[kept], moves[kept]
         for key in keys:
-            names += [f"{key}[{term}]" for term in term_names(estimate, key)] or [key]
+            names += [f"{key}[{term}]" for term in term_names(estimate.lowered, key)] or [key]
         rows.append(moves.reshape(-1, coordinates.size))
     back = np.linalg.inv(np.concatenate(rows))
     matrix = back.T @ asymptotics.information @ back

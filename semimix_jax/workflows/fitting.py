@@ -78,9 +78,8 @@ def with_start(lowered: Lowered, start: Mapping[str, Any] | None) -> tuple[Lower
     given, program = state_from(lowered, start), lowered.program
     if not isinstance(program.estimator, MixingEstimator):
         return lowered, given
-    first_guess = given.get(program.estimator.mixing.name, program.problem.extras["first_guess"])
-    problem = program.problem._replace(extras=program.problem.extras | {"first_guess": first_guess})
-    return lowered.with_program(program.with_problem(problem)), {}
+    name = program.estimator.mixing.name
+    return lowered.with_extras(first_guess=given[name]) if name in given else lowered, {}
 
 
 def compile(

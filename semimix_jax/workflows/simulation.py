@@ -75,7 +75,5 @@ def _with_density(lowered: Lowered, key: str, given: Any) -> tuple[Lowered, Any]
     if heights.min() < 0 or not reached[-1] > 0:
         raise ModelError(f"{key!r} must be a density: non-negative, and not all zero.")
     spacing = distances[np.searchsorted(reached, (1 - 1e-4) * reached[-1])] / (LATTICE_POINTS - 1)
-    problem = lowered.program.problem
-    problem = problem._replace(extras=problem.extras | {"spacing": spacing / lowered.program.units.scale})
     table = np.interp(spacing * np.arange(LATTICE_POINTS), distances, heights)
-    return lowered.with_program(lowered.program.with_problem(problem)), table
+    return lowered.with_extras(spacing=spacing / lowered.program.units.scale), table

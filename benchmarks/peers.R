@@ -1,0 +1,29 @@
+# Times one R peer on the columns in a CSV file, and prints the seconds followed by its results.
+arguments <- commandArgs(trailingOnly = TRUE)
+data <- read.csv(arguments[2])
+set.seed(1)
+
+jobs <- list(
+  varying = list("mixtools", function() {
+    fit <- mixtools::regmixEM.loc(data$y, data$x, k = 2, kern.l = "Gaussian", kernl.h = 0.05)
+    fit$lambda.x[, which.max(fit$beta[1, ])]
+  }),
+  lines = list("flexmix", function() {
+    flexmix::stepFlexmix(y ~ x, data = data, k = 2, nrep = 10, verbose = FALSE)@logLik
+  }),
+  symmetric = list("mixtools", function() {
+    fit <- mixtools::spEMsymlocN01(data$y, mu0 = 2)
+    c(fit$lambdahat[1], tail(fit$muhat, 1))
+  }),
+  mixing = list("mixsqp", function() {
+    masses <- mixsqp::mixsqp(likelihoods, control = list(verbose = FALSE))$x
+    masses / sum(masses)
+  })
+)
+
+job <- jobs[[arguments[1]]]
+suppressMessages(library(job[[1]], character.only = TRUE))
+# The peer is handed its likelihood matrix; building it is not timed.
+if (arguments[1] == "mixing") likelihoods <- outer(data$y, seq(0, 10, length.out = 200), dnorm, sd = sqrt(0.5))
+invisible(capture.output(seconds <- system.time(result <- job[[2]]())[["elapsed"]]))
+cat(sprintf("%.12g", c(seconds, result)), "\n")
