@@ -1,16 +1,21 @@
 """The papers' algorithms in plain NumPy, to time against."""
 
 import numpy as np
+from scipy.special import comb
 
 
-def rain_em(t, y, grid, bandwidth, tolerance, trials=7):
-    """Cao & Yao's EM, one grid point after another. Returns the zero weights and the probabilities."""
-    estimates, is_zero = [], y == 0
+def rain_em(t, y, grid, bandwidth, tolerance, trials=7, shortcut=False):
+    """Cao & Yao's EM, one grid point after another. Returns the zero weights and the probabilities.
+
+    The paper's E-step evaluates the binomial mass of every row. The `shortcut` evaluates only that of zero.
+    """
+    estimates, is_zero, ways = [], y == 0, comb(trials, y)
     for point in grid:
         kernel = np.exp(-0.5 * ((t - point) / bandwidth) ** 2)
         weight, prob = 0.5, 0.5
         for _ in range(100_000):
-            wet = kernel * (1 - is_zero * weight / (weight + (1 - weight) * (1 - prob) ** trials))
+            binomial = (1 - prob) ** trials if shortcut else ways * prob**y * (1 - prob) ** (trials - y)
+            wet = kernel * (1 - is_zero * weight / (weight + (1 - weight) * binomial))
             new = 1 - wet.sum() / kernel.sum(), wet @ y / (trials * wet.sum())
             moved, (weight, prob) = max(abs(new[0] - weight), abs(new[1] - prob)), new
             if moved < tolerance:

@@ -78,7 +78,8 @@ def rain(random):
     # The peer gets the loosest stop that is as accurate as our tolerance.
     tolerance = next(t for t in 10.0 ** -np.arange(6, 14, 0.5) if np.abs(baselines.rain_em(data["t"], data["y"], grid, 0.05, t) - exact).max() <= error)
     _, peer, _ = timed(lambda: baselines.rain_em(data["t"], data["y"], grid, 0.05, tolerance), 5)
-    return row(*ours, peer, faster=30, check=f"both within {error:.0e}")
+    _, trimmed, _ = timed(lambda: baselines.rain_em(data["t"], data["y"], grid, 0.05, tolerance, shortcut=True), 5)
+    return row(*ours, peer, faster=30, check=f"both within {error:.0e}; {trimmed / ours[0]:.0f} × an E-step trimmed to the zeros")
 
 
 def grid(random):

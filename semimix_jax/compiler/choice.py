@@ -1,5 +1,6 @@
 """Which estimator fits a structure, and why."""
 
+import functools
 from typing import Literal, NamedTuple
 
 from semimix_jax.compiler.options import Options
@@ -23,6 +24,7 @@ class Choice(NamedTuple):
     reason: str
 
 
+@functools.lru_cache(maxsize=256)
 def choose(structure: Structure, options: Options) -> Choice:
     default, reason = _default(structure)
     method = default if options.method == "auto" else options.method

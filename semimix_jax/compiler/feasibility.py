@@ -1,5 +1,7 @@
 """Whether the data can support the model, and the machine the job. Checked before anything is allocated."""
 
+import functools
+
 import numpy as np
 
 from semimix_jax.compiler.analysis import largest_response, predictor_sets
@@ -87,12 +89,13 @@ def check_size(model: Mixture, estimator: Estimator, dataset: Dataset, bins: lis
         )
 
 
-def smoothers_over_all_rows(estimator: Estimator) -> set[int]:
+@functools.lru_cache(maxsize=256)
+def smoothers_over_all_rows(estimator: Estimator) -> frozenset[int]:
     """The smoothers for which a step evaluates every row at every grid point."""
     found = {sweep.pointwise for sweep in estimator.sweeps if sweep.reduction is None}
     for sweep in estimator.sweeps:
         found |= {s.smoother for s in plan_stages(sweep.structure, sweep.free, sweep.pointwise) if s.numerical}
-    return {number for number in found if number is not None}
+    return frozenset(number for number in found if number is not None)
 
 
 def cells_per_step(estimator: Estimator, problem: Problem) -> int:

@@ -1,5 +1,6 @@
 """Compiled routines built on a program: restarts in one `vmap`, and the final solve with its report."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,11 +10,13 @@ from jax import Array
 from semimix_jax.compiler.program import Program, compiled
 from semimix_jax.estimators.base import COLLAPSE_PENALTY
 from semimix_jax.estimators.problem import Problem, Solution, State
+from semimix_jax.estimators.solver import RACE
 
 # Starts are only ranked, so they need not be solved to the end.
 _ROUGH_TOLERANCE = 2e-3
 _ROUGH_STEPS = 150
 _SETTLING_STEPS = 5
+MOST_ROWS_TO_JUDGE = 30_000  # beyond this, starts are ranked on the sample they were solved on
 
 
 class Candidates(NamedTuple):
@@ -22,7 +25,6 @@ class Candidates(NamedTuple):
     states: State
     objectives: Array
     penalties: Array
-    converged: Array
 
 
 class Report(NamedTuple):
@@ -58,6 +60,7 @@ def explore(program: Program, key: Array, given: State, restarts: int) -> tuple[
     estimator, problem = program.estimator, program.problem
     scout = estimator.scout
     sample = problem.sampled() if scout.searches_a_sample else problem
+    judged = problem if len(problem.rows.y) <= MOST_ROWS_TO_JUDGE else sample
 
     def start(key: Array, number: Array) -> State:
         if given and all(u.name in given for u in scout.structure.unknowns if u.role != "density"):
@@ -69,14 +72,15 @@ def explore(program: Program, key: Array, given: State, restarts: int) -> tuple[
         return jax.lax.fori_loop(0, _SETTLING_STEPS, lambda _, state: step(state)[0] | given, state)
 
     def attempt(key: Array, number: Array) -> Candidates:
-        solution = scout.run(roughly(sample), start(key, number))
+        solution = replace(scout, racing=restarts > 2).run(roughly(sample), start(key, number))
         state = scout.ordered(sample, solution.state)
-        return Candidates(state, program.with_estimator(scout).objective(state), scout.penalty(problem, state), solution.converged)
+        objective = program.with_estimator(scout).with_problem(judged).objective(state)
+        return Candidates(state, objective, scout.penalty(judged, state))
 
     if restarts == 1:
         first = jnp.array(0)
         return start(key, first) if scout is estimator else estimator.adopt(problem, attempt(key, first).states), None
-    candidates = jax.vmap(attempt)(jax.random.split(key, restarts), jnp.arange(restarts))
+    candidates = jax.vmap(attempt, axis_name=RACE)(jax.random.split(key, restarts), jnp.arange(restarts))
     sound = (candidates.penalties < COLLAPSE_PENALTY) & jnp.isfinite(candidates.objectives)
     scores = jnp.nan_to_num(candidates.objectives + jnp.where(sound, candidates.penalties, 0), nan=jnp.inf)
     best = jnp.argmin(jnp.where(sound | ~jnp.any(sound), scores, jnp.inf))
@@ -86,9 +90,8 @@ def explore(program: Program, key: Array, given: State, restarts: int) -> tuple[
 
 def report_on(program: Program, solution: Solution, details: dict[str, Array]) -> Report:
     estimator, problem, state = program.estimator, program.problem, solution.state
-    fitted, weights = estimator.fitted(problem, state), problem.rows.weights
-    log_likelihood = fitted.log_likelihood() + weights @ program.log_jacobian()
-    component_rows = jnp.stack([weights @ posterior for posterior in fitted.expectation_step[1]])
+    log_likelihood, component_rows = estimator.totals(problem, state)
+    log_likelihood += problem.rows.weights @ program.log_jacobian()
     objective = -log_likelihood if estimator.is_likelihood else estimator.objective(problem, state)
     penalty = estimator.penalty(problem, state)
     return Report(solution, log_likelihood, objective, penalty, component_rows, *program.windows(state), details)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import jax
@@ -27,10 +28,12 @@ class Estimator(ABC):
 
     Attributes:
         held: The key of a global parameter that keeps its value in the state, for a profile.
+        racing: Whether runs are rival starts in one `vmap`, of which hopeless ones may stop early.
     """
 
     structure: Structure
     held: str | None = None
+    racing: bool = False
     is_likelihood: ClassVar[bool] = True
 
     @abstractmethod
@@ -51,7 +54,7 @@ class Estimator(ABC):
         """Further lines of the printed plan."""
         return []
 
-    @property
+    @cached_property
     def searches_a_sample(self) -> bool:
         """Whether starts are tried on `Problem.sample`. Reduced data are small enough as they are."""
         reduction = self.structure.reduction
@@ -92,13 +95,18 @@ class Estimator(ABC):
     def fitted(self, problem: Problem, state: State) -> Fitted:
         return Fitted(self.structure, problem, state)
 
+    def totals(self, problem: Problem, state: State) -> tuple[Array, Array]:
+        """The log-likelihood, and the expected number of rows in each component."""
+        fitted = self.fitted(problem, state)
+        return fitted.log_likelihood(), jnp.stack([problem.rows.weights @ part for part in fitted.expectation_step[1]])
+
     def objective(self, problem: Problem, state: State) -> Array:
         """Lower is better. Twice a difference is on the scale of a chi-squared statistic."""
-        return -self.fitted(problem, state).log_likelihood()
+        return -self.totals(problem, state)[0]
 
     def run(self, problem: Problem, state: State) -> Solution:
         """Iterate to the estimate. This is not differentiable; `solve` is."""
-        return iterate(self.on(problem), problem, state, self.free)
+        return iterate(self.on(problem), problem, state, self.free, racing=self.racing)
 
     def loosened(self, state: State) -> State:
         """The state just off any boundary, from which EM could never move; a start for other data."""

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.estimators import labels
 from semimix_jax.estimators.base import Estimator
+from semimix_jax.estimators.binning import bin_response, worth_binning
 from semimix_jax.estimators.problem import Problem, Solution, State
 from semimix_jax.estimators.scene import Scene
 from semimix_jax.estimators.solver import iterate
@@ -47,6 +49,15 @@ class SharedLabels(Estimator):
             return state, merit
 
         return step
+
+    def run(self, problem: Problem, state: State) -> Solution:
+        if self.structure.is_discrete or not worth_binning(problem):
+            return super().run(problem, state)
+        binned, width = bin_response(self.structure, problem)
+        rough = super().run(binned, state)
+        # Cells that far outliers have made coarse would mislead.
+        final = super().run(problem, jax.tree.map(lambda a, b: jnp.where(width < 0.05, a, b), rough.state, state))
+        return final._replace(steps=rough.steps + final.steps)
 
 
 @dataclass(frozen=True)

@@ -179,11 +179,11 @@ class Hellinger(Estimator):
     def run(self, problem: Problem, state: State) -> Solution:
         histogram = self.histogram(problem)
         if self.alternating:
-            solution = iterate(self.on(problem), problem, state, self.structure.formulas)
+            solution = iterate(self.on(problem), problem, state, self.structure.formulas, racing=self.racing)
         else:
             brief = problem._replace(max_steps=jnp.minimum(problem.max_steps, 150))
             solution = iterate(
-                lambda state: self._descend(histogram, problem, state), brief, state, self.structure.formulas, accelerate=False
+                lambda state: self._descend(histogram, problem, state), brief, state, self.structure.formulas, accelerate=False, racing=self.racing
             )
         return solution._replace(state=self._with_density(histogram, solution.state))
 
@@ -191,7 +191,13 @@ class Hellinger(Estimator):
         spreads = [state[u.name] for u in self.structure.formulas if u.domain.is_spread]
         return sum((COLLAPSE_PENALTY * (spread < problem.extras["spacing"] / 2) for spread in spreads), jnp.zeros(()))
 
+    def start_score(self, problem, number):
+        return self._bell_fit(problem, jax.random.key(0), number)[1]
+
     def start(self, problem: Problem, key: Array, number: Array) -> State:
+        return self.adopt(problem, self._bell_fit(problem, key, number)[0])
+
+    def _bell_fit(self, problem: Problem, key: Array, number: Array) -> tuple[State, Array]:
         """A likelihood fit to the histogram, with a bell for the signal and a faint uniform part for outliers."""
         structure, histogram = self.structure, self.histogram(problem)
         frame, points, count = histogram.frame, histogram.points, len(structure.names)
@@ -210,8 +216,8 @@ class Hellinger(Estimator):
         parametric = [u for u in structure.formulas if all(c != self._signal for c, _ in u.uses)]
         uniform = jnp.full(LATTICE_POINTS, -jnp.log(LATTICE_POINTS * histogram.spacing))
 
-        def advance(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            state, groups = carry
+        def advance(_: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+            state, groups, _ = carry
             shares = list(groups * frame.weights)
             floored = replace(scene, problem=problem._replace(floor=problem.extras["bandwidth"] / 2))
             state = maximise(floored, state, shares, parametric)
@@ -227,9 +233,11 @@ class Hellinger(Estimator):
             values = scene.values(state)
             logs = [bell[c] if c in bell else self._log_density(frame, values, c) for c in range(count)]
             weights = [values[f"{name}.weight"] for name in structure.names]
-            return state, jnp.stack(mix([*logs, uniform], [*weights, jnp.array(_OUTLIER_SHARE)])[1][:count])
+            log_density, posterior = mix([*logs, uniform], [*weights, jnp.array(_OUTLIER_SHARE)])
+            return state, jnp.stack(posterior[:count]), histogram.size * frame.weights @ log_density
 
-        state, _ = jax.lax.fori_loop(0, _START_STEPS, advance, (flat_state(structure, problem), groups))
+        begin = (flat_state(structure, problem), groups, jnp.zeros(()))
+        state, _, log_likelihood = jax.lax.fori_loop(0, _START_STEPS, advance, begin)
         if WEIGHTS in state:
             state[WEIGHTS] = 0.998 * state[WEIGHTS] + 0.002 / count
-        return self._with_density(histogram, state)
+        return state, log_likelihood

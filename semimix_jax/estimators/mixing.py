@@ -12,18 +12,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.estimators.base import Estimator
+from semimix_jax.estimators.binning import bin_response, worth_binning
 from semimix_jax.estimators.parts import Mixed
-from semimix_jax.estimators.problem import Problem, Solution, State
+from semimix_jax.estimators.problem import Problem, Rows, Solution, State
 from semimix_jax.estimators.scene import weighted_sum
 from semimix_jax.estimators.structure import WEIGHTS, Unknown
 from semimix_jax.estimators.sweeps import Step
 from semimix_jax.language.numerics import ratio
-from semimix_jax.smoothing.density import bin_linearly
 
 STOP = "stop"
 _LIKELIHOOD_GAP = 0.05
 _RECURSION_DECAY = 0.67
-_CELLS = 2048
+_ROWS_AT_ONCE = 600
 
 
 class Kernels(NamedTuple):
@@ -103,6 +103,23 @@ class MixingEstimator(Estimator):
 
         return step
 
+    def _over_all_rows(self, problem: Problem, masses: Array) -> tuple[Array, Array]:
+        """The log-likelihood and `Kernels.gradient`, in blocks of rows that stay in the cache."""
+        size = len(problem.rows.y)
+        while size > _ROWS_AT_ONCE and size % 2 == 0:
+            size //= 2
+
+        def on_block(rows: Rows) -> tuple[Array, Array]:
+            kernels = self.kernels(problem._replace(rows=rows))
+            return kernels.log_likelihood(masses), kernels.weights / kernels.density(masses) @ kernels.matrix
+
+        log_likelihoods, sums = jax.lax.map(on_block, jax.tree.map(lambda a: a.reshape(-1, size), problem.rows))
+        return log_likelihoods.sum(), sums.sum(axis=0) / problem.rows.weights.sum()
+
+    def totals(self, problem: Problem, state: State) -> tuple[Array, Array]:
+        weights = jnp.stack(self.fitted(problem, state).weights)
+        return self._over_all_rows(problem, self.pack(state))[0], weights * problem.rows.weights.sum()
+
     @abstractmethod
     def run_with_path(self, problem: Problem, state: State) -> tuple[Solution, Array]:
         """The solution, and the log-likelihood before each step and after the last, padded with NaN."""
@@ -113,7 +130,7 @@ class MixingEstimator(Estimator):
     def run_in_detail(self, problem: Problem, state: State) -> tuple[Solution, dict[str, Array]]:
         solution, path = self.run_with_path(problem, state)
         # The largest directional derivative of the mean log-likelihood bounds the gap to the maximum.
-        certificate = jnp.max(self.kernels(problem).gradient(self.pack(solution.state))) - 1
+        certificate = jnp.max(self._over_all_rows(problem, self.pack(solution.state))[1]) - 1
         return solution, {"path": path + problem.extras["log_jacobian"], "certificate": certificate}
 
     @property
@@ -225,33 +242,24 @@ class FullMaximum(MixingEstimator):
     """
 
     def run_with_path(self, problem: Problem, state: State) -> tuple[Solution, Array]:
-        rows = problem.rows
-        accuracy = 1e-5 if rows.y.dtype == jnp.float64 else 3e-3
+        accuracy = 1e-5 if problem.rows.y.dtype == jnp.float64 else 3e-3
 
         def maximum(of: Problem) -> tuple[State, Array, Array, Array]:
             masses, steps, path = _interior_point(self.kernels(of), problem.max_steps)
-            exact = self.kernels(problem)
-            path = path.at[steps].set(exact.log_likelihood(masses))
-            return self.unpack(masses), jnp.max(exact.gradient(masses)) - 1 < accuracy, steps, path
+            log_likelihood, gradient = self._over_all_rows(problem, masses)
+            return self.unpack(masses), jnp.max(gradient) - 1 < accuracy, steps, path.at[steps].set(log_likelihood)
 
-        if rows.known or len(rows.y) <= 2 * _CELLS:
+        if not worth_binning(problem):
             result = maximum(problem)
         else:
-            rough = maximum(self._binned(problem))
-            # A loop of at most one pass, because a batched `cond` would run both branches.
-            result, _ = jax.lax.while_loop(lambda c: ~c[0][1] & c[1], lambda _: (maximum(problem), False), (rough, True))
+            # A loop of at most one pass, because a batched `cond` would run both branches. The barrier stops
+            # the compiler from moving the pass out of the loop.
+            result, _ = jax.lax.while_loop(
+                lambda carry: ~carry[0][1] & carry[1],
+                lambda carry: (maximum(jax.lax.optimization_barrier((problem, carry))[0]), False),
+                (maximum(bin_response(self.structure, problem)[0]), True),
+            )
         return Solution(*result[:3]), result[3]
-
-    def _binned(self, problem: Problem) -> Problem:
-        rows, structure = problem.rows, self.structure
-        at_zero = (rows.y == 0) & (structure.atom is not None)
-        weights = jnp.where(at_zero, 0, rows.weights)
-        low = jnp.min(rows.filled, where=weights > 0, initial=1e30)
-        spacing = (jnp.max(rows.filled, where=weights > 0, initial=-1e30) - low) / (_CELLS - 2) + 1e-12
-        spacing = jnp.ceil(spacing) if structure.is_discrete else spacing
-        y = jnp.append(low + spacing * jnp.arange(_CELLS - 1), 0)
-        counts = jnp.append(bin_linearly((rows.filled - low) / spacing, weights, _CELLS - 1), rows.weights @ at_zero)
-        return problem.with_rows(y=y, frequency=counts, present=jnp.ones(_CELLS, bool))
 
 
 def _interior_point(kernels: Kernels, max_steps: Array, most: int = 100) -> tuple[Array, Array, Array]:

@@ -18,13 +18,14 @@ def newton_step(
     The curvature and the step length are not differentiated. At a fixed point they multiply a zero gradient,
     so implicit derivatives are exact.
     """
-    value, gradient = jax.value_and_grad(loss)(x, data)
+    (value, gradient), linear = jax.linearize(lambda x: jax.value_and_grad(loss)(x, data), x)
+    hessian = stop_gradient(jax.vmap(linear)(jnp.eye(len(x)))[1])
     here, fixed_data, level, slope = stop_gradient((x, data, value, gradient))
     eps = jnp.finfo(x.dtype).eps
 
     pressed = ((here <= lower + 1e-5) & (slope > 0)) | ((here >= upper - 1e-5) & (slope < 0))
     moving = ~pressed[:, None] & ~pressed
-    curvature = jnp.where(moving, jax.jacfwd(jax.grad(loss))(here, fixed_data), jnp.eye(len(x)))
+    curvature = jnp.where(moving, hessian, jnp.eye(len(x)))
     direction = -_positive_inverse(curvature) @ jnp.where(pressed, 0, gradient)
     direction /= stop_gradient(jnp.maximum(1, jnp.max(jnp.abs(direction) / reach)))
 

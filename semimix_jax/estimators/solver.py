@@ -13,6 +13,7 @@ from semimix_jax.estimators.problem import Problem, Solution, State
 from semimix_jax.estimators.structure import Unknown
 from semimix_jax.estimators.sweeps import Step
 
+RACE = "starts"
 _STEPS_PER_CYCLE = 3
 # A jump may cost this much log-likelihood: with shared labels even plain steps need not raise it.
 _TOLERATED_LOSS = 0.1
@@ -38,11 +39,13 @@ def iterate(
     *,
     by_site: bool = False,
     accelerate: bool = True,
+    racing: bool = False,
 ) -> Solution:
     """Iterate `step` on the unknowns in `free` until they are within the tolerance of its fixed point.
 
     The distance left is the last step times the slowness of the iteration. With `by_site`, each grid point
-    is its own problem, with its own jumps and its own stop.
+    is its own problem, with its own jumps and its own stop. With `racing`, this is one of the starts in a
+    `vmap` named `RACE`, and it gives up once it has no prospect of catching the better half of them.
     """
     if not free:
         return Solution(state, jnp.array(True), jnp.array(0, jnp.int32))
@@ -92,6 +95,10 @@ def iterate(
         jump = jnp.clip(x0 + 2 * stride * first + stride**2 * bend, x2 + 0.9 * (lower - x2), x2 + 0.9 * (upper - x2))
         safe = jnp.where(accepted, x2, last.safe)
         longest = jnp.where(accepted, jnp.where(ideal >= last.longest, 4, 1) * last.longest, last.longest / 4)
+        stopped = last.stopped | arrived | (~finite & ~last.jumped)
+        if racing and merits is not None:
+            behind = _median(jax.lax.all_gather(last.merit, RACE)) - merit
+            stopped |= accepted & (last.steps > 0) & (behind > 10) & (50 * jnp.abs(merit - last.merit) < behind)
         return _Progress(
             proposal=jnp.where(accepted & ~arrived, jump, safe),
             safe=safe,
@@ -99,7 +106,7 @@ def iterate(
             jumped=accepted & (stride > 1),
             longest=jnp.maximum(longest, 1) if accelerate else last.longest,
             slowness=jnp.where(accepted, slowness, last.slowness),
-            stopped=last.stopped | arrived | (~finite & ~last.jumped),
+            stopped=stopped,
             converged=last.converged | arrived,
             steps=last.steps + _STEPS_PER_CYCLE,
         )
@@ -108,3 +115,7 @@ def iterate(
     begin = _Progress(start, start, ones, no, (4 if accelerate else 1) * ones, ones, no, no, jnp.array(0, jnp.int32))
     end = jax.lax.while_loop(lambda p: ~jnp.all(p.stopped) & (p.steps < problem.max_steps), cycle, begin)
     return Solution(unpack(end.safe), jnp.all(end.converged), end.steps)
+
+
+def _median(values: Array) -> Array:
+    return jnp.sort(values)[(len(values) - 1) // 2]

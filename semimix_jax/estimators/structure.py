@@ -68,6 +68,14 @@ class Structure:
     alike: tuple[tuple[int, ...], ...]
     reduction: Reduction | None = None
 
+    @cached_property
+    def _hash(self) -> int:
+        return hash((len(self.names), len(self.unknowns), self.alike))
+
+    def __hash__(self) -> int:
+        # Every call of compiled code hashes this. Leaving out text keeps the value the same in other processes.
+        return self._hash
+
     def key(self, component: int, parameter: str) -> str:
         return f"{self.names[component]}.{parameter}"
 

@@ -17,7 +17,7 @@ _MOST_STEPS = 40
 class Profiler:
     """Refits with one global parameter held at chosen values, in standard units."""
 
-    def __init__(self, estimate: Estimate, key: str) -> None:
+    def __init__(self, estimate: Estimate, key: str, tolerance: float = 1e-4) -> None:
         structure = estimate.lowered.structure
         scalars = [k for u in structure.formulas if u.smoother is None and u.design is None for k in u.keys]
         if key not in scalars or structure.with_role("mixing"):
@@ -30,7 +30,7 @@ class Profiler:
         if self.component is not None and len(unknown.keys) > 2 and not estimate.program.estimator.is_likelihood:
             raise ModelError("A Hellinger fit can profile the weights of two components only. Use sm.bootstrap.")
         estimator, problem = estimate.program.estimator.holding(estimate.program.problem, key)
-        self._program = estimate.program.with_estimator(estimator).with_problem(roughly(problem, 1e-4, 1000))
+        self._program = estimate.program.with_estimator(estimator).with_problem(roughly(problem, tolerance, 1000))
         own = np.asarray(estimate.state[unknown.name])
         self.best = float(own if self.component is None else own[self.component])
         domain = unknown.domain

@@ -11,7 +11,7 @@ from jax.scipy.special import betainc, gammaincc
 from semimix_jax.language import domains
 from semimix_jax.language.family import ClosedForm, Family, parameter
 from semimix_jax.language.forms import Form
-from semimix_jax.language.numerics import log_factorial_remainder, log_ratio_term, ratio
+from semimix_jax.language.numerics import log_factorial_remainder, log_near_one, log_ratio_term, ratio
 
 _MOST_TRIALS_TO_INVERT = 48
 
@@ -73,7 +73,7 @@ class Binomial(Family):
         )
 
     def zero_mass(self, trials: Array, prob: Array) -> Array:
-        return jnp.exp(trials * jnp.log1p(-jnp.minimum(prob, 1 - jnp.finfo(prob.dtype).epsneg)))
+        return jnp.exp(trials * log_near_one(1 - prob, -prob))
 
     def largest(self, trials: Any, **known: Any) -> Any:
         return trials

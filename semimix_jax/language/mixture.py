@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
@@ -57,13 +58,17 @@ class Mixture:
     @property
     def forms(self) -> dict[str, Form]:
         """The form of every parameter, keyed like `Fit.params`."""
+        return dict(self._forms)
+
+    @cached_property
+    def _forms(self) -> dict[str, Form]:
         forms: dict[str, Form] = {}
         for position, (name, family) in enumerate(self.components.items()):
             forms[f"{name}.weight"] = self.weights[position] if isinstance(self.weights, tuple) else self.weights
             forms |= {f"{name}.{parameter}": form for parameter, form in family.forms.items()}
         return forms
 
-    @property
+    @cached_property
     def windows(self) -> tuple[Local, ...]:
         """The distinct smoothers, in order of first use."""
         return tuple(dict.fromkeys(form.window for form in self.forms.values() if isinstance(form, Local)))

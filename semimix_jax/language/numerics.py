@@ -26,16 +26,21 @@ def root(value: Array) -> Array:
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, value, 1)), 0)
 
 
+def log_near_one(value: Array, excess: Array) -> Array:
+    """Return log(value), accurate near 1, given excess = value − 1. On a CPU this is far faster than `log1p`."""
+    near = jnp.abs(excess) < float(jnp.finfo(excess.dtype).eps) ** (1 / 6)
+    x = jnp.where(near, excess, 0)
+    series = x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x / 6)))))
+    return jnp.where(near, series, jnp.log(jnp.maximum(value, tiny(value))))
+
+
 def log_ratio_term(count: Array, expected: Array, excess: Array) -> Array:
     """Return count · log(expected / count), given excess = expected − count.
 
     Terms of this form are small where a log mass matters, so their sum keeps its digits in float32.
     """
     safe = jnp.where(count > 0, count, 1)
-    near = jnp.abs(excess) < 0.5 * safe
-    close = jnp.log1p(jnp.where(near, excess / safe, 0))
-    far = jnp.log(jnp.maximum(expected / safe, tiny(expected)))
-    return count * jnp.where(near, close, far)
+    return count * log_near_one(expected / safe, excess / safe)
 
 
 def log_factorial_remainder(count: Array) -> Array:

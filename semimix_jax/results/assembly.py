@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from semimix_jax.compiler.lowering import Lowered
-from semimix_jax.compiler.search import Candidates, Report
+from semimix_jax.compiler.search import MOST_ROWS_TO_JUDGE, Candidates, Report
 from semimix_jax.estimators.base import COLLAPSE_PENALTY
 from semimix_jax.estimators.problem import State
 from semimix_jax.estimators.structure import INDEX
@@ -60,5 +60,9 @@ def assemble(
         unidentified=diagnostics.unidentified(estimate, report),
     )
     if candidates is not None:
-        outcome = replace(outcome, optima=distinct_optima(estimate, candidates))
+        optima = distinct_optima(estimate, candidates)
+        if optima and len(lowered.dataset) > MOST_ROWS_TO_JUDGE:  # a sample gives differences well, but not the level
+            shift = float(report.objective) - optima[0].objective
+            optima = tuple(replace(optimum, objective=optimum.objective + shift) for optimum in optima)
+        outcome = replace(outcome, optima=optima or outcome.optima)
     return fit_of(estimate, outcome)

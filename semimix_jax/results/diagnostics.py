@@ -139,7 +139,7 @@ def weak_identification(estimate: Estimate, report: Report) -> tuple[list[str], 
     if density is None or structure.with_role("weights") is None:
         return [], False
     key = structure.key(1 - density.uses[0][0], "weight")
-    profiler = Profiler(estimate, key)
+    profiler = Profiler(estimate, key, tolerance=0.01)
 
     def statistic(weight: float) -> float:
         return profiler.refit(weight)[0] - 2 * float(report.objective)

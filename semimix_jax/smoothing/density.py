@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-LATTICE_POINTS = 512
+LATTICE_POINTS = 256
 _SPECTRUM_POINTS = 2048
 _MARGIN = 4.0  # bandwidths of room beyond the outermost value
-_WIDEST_SPAN = 400.0  # in bandwidths, so that the lattice resolves the kernel
+_WIDEST_SPAN = 200.0  # in bandwidths, so that the lattice resolves the kernel
 
 
 class Lattice(NamedTuple):
@@ -42,6 +42,12 @@ def choose_lattice(values: np.ndarray, weights: np.ndarray, spread: float, bandw
         usable = diffusion is not None and diffusion > 0.75 * resolution
         bandwidth, rule = (diffusion, "diffusion") if usable and diffusion else (max(fallback, resolution / 2), "silverman")
     bulk = _heaviest_span(distinct, counts, _WIDEST_SPAN * bandwidth)
+    for widening in (2, 4, 8) if rule != "given" and counts[bulk].sum() < 0.95 * counts.sum() else ():
+        # Too many rows to be outliers: a blurrier estimate that shows them all is the lesser evil.
+        wider = _heaviest_span(distinct, counts, _WIDEST_SPAN * bandwidth * widening)
+        if counts[wider].sum() >= 0.95 * counts.sum():
+            bulk, bandwidth = wider, float(distinct[wider][-1] - distinct[wider][0]) / _WIDEST_SPAN
+            break
     low, high = distinct[bulk][0] - _MARGIN * bandwidth, distinct[bulk][-1] + _MARGIN * bandwidth
     coverage = counts[bulk].sum() / counts.sum()
     return Lattice(float(low), float(high - low) / (LATTICE_POINTS - 1), bandwidth, rule, float(coverage))
