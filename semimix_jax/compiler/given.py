@@ -7,6 +7,7 @@ import numpy as np
 
 from semimix_jax.compiler.lowering import Lowered
 from semimix_jax.estimators.problem import State
+from semimix_jax.estimators.scene import INDEX_MARGIN
 from semimix_jax.estimators.structure import INDEX, Unknown
 from semimix_jax.language.errors import ModelError, suggest
 from semimix_jax.language.forms import Mixing
@@ -25,7 +26,8 @@ def user_grid(lowered: Lowered, smoother: int, direction: Any = None) -> np.ndar
     if not settings.follows:
         return direction @ origin + span * np.asarray(settings.grid, float)
     positions = direction @ lowered.dataset.design(lowered.model.windows[smoother].columns)[:, lowered.dataset.used]
-    return np.linspace(positions.min(), positions.max(), len(settings.grid))
+    margin = INDEX_MARGIN * np.ptp(positions)
+    return np.linspace(positions.min() - margin, positions.max() + margin, len(settings.grid))
 
 
 def state_from(lowered: Lowered, params: Mapping[str, Any] | None) -> State:

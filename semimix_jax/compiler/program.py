@@ -111,12 +111,15 @@ class Program(eqx.Module):
         return self.with_estimator(replace(self.estimator, structure=replace(structure, reduction=None)))
 
     def with_problem(self, problem: Problem) -> "Program":
+        """A copy with other traced values."""
         return replace(self, problem=problem)
 
     def with_estimator(self, estimator: Estimator) -> "Program":
+        """A copy that solves the same problem another way."""
         return replace(self, estimator=estimator)
 
     def with_smoother(self, number: int, **changes: Any) -> "Program":
+        """A copy with some settings of one smoother changed, in standard units."""
         smoothers = list(self.problem.smoothers)
         smoothers[number] = replace(smoothers[number], **changes)
         return self.with_problem(self.problem._replace(smoothers=tuple(smoothers)))
@@ -162,8 +165,8 @@ def _init(program: Program, key: Array) -> State:
     if estimator.restarts == 1:
         return estimator.start(problem, key, jnp.array(0))
     scout = estimator.scout
-    states = jax.vmap(scout.start, (None, 0, 0))(problem, jax.random.split(key, 4), jnp.array([1, 2, 8, 9]))
-    scores = jax.vmap(lambda state: scout.objective(problem, state) + scout.penalty(problem, state))(states)
+    states, merits = jax.vmap(scout.scored_start, (None, 0, 0))(problem, jax.random.split(key, 4), jnp.array([1, 2, 8, 9] if scout.is_likelihood else [0, 1, 2, 6]))
+    scores = jax.vmap(lambda state: scout.objective(problem, state) + scout.penalty(problem, state))(states) - merits
     best = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf))
     return estimator.adopt(problem, jax.tree.map(lambda values: values[best], states))
 

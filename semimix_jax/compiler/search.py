@@ -10,21 +10,39 @@ from jax import Array
 from semimix_jax.compiler.program import Program, compiled
 from semimix_jax.estimators.base import COLLAPSE_PENALTY
 from semimix_jax.estimators.problem import Problem, Solution, State
+from semimix_jax.estimators.redundancy import merge_loss
 from semimix_jax.estimators.solver import RACE
 
 # Starts are only ranked, so they need not be solved to the end.
 _ROUGH_TOLERANCE = 2e-3
 _ROUGH_STEPS = 150
 _SETTLING_STEPS = 5
+_GREATEST_HANDICAP = 30.0
 MOST_ROWS_TO_JUDGE = 30_000  # beyond this, starts are ranked on the sample they were solved on
 
 
 class Candidates(NamedTuple):
-    """Where each start ended."""
+    """Where each start ended.
+
+    Attributes:
+        plausibility: The log-likelihood of a simpler model that resembles the end point or its start.
+    """
 
     states: State
     objectives: Array
     penalties: Array
+    plausibility: Array
+
+    def best(self) -> Array:
+        """The least objective with its penalties; a collapsed start wins only if all have collapsed.
+
+        Plausibility settles near ties. It weighs only so much, so that in large samples the objective decides.
+        """
+        xp = self.objectives.__array_namespace__()
+        sound = (self.penalties < COLLAPSE_PENALTY) & xp.isfinite(self.objectives)
+        handicap = xp.clip(xp.max(xp.where(sound, self.plausibility, -1e30)) - self.plausibility - 2, 0, _GREATEST_HANDICAP)
+        scores = self.objectives + handicap + xp.where(sound, self.penalties, 0)
+        return xp.argmin(xp.where((sound | ~xp.any(sound)) & ~xp.isnan(scores), scores, xp.inf))
 
 
 class Report(NamedTuple):
@@ -62,28 +80,26 @@ def explore(program: Program, key: Array, given: State, restarts: int) -> tuple[
     sample = problem.sampled() if scout.searches_a_sample else problem
     judged = problem if len(problem.rows.y) <= MOST_ROWS_TO_JUDGE else sample
 
-    def start(key: Array, number: Array) -> State:
+    def start(key: Array, number: Array) -> tuple[State, Array]:
         if given and all(u.name in given for u in scout.structure.unknowns if u.role != "density"):
-            return scout.adopt(problem, given)
-        state = scout.start(problem, key, number) | given
+            return scout.adopt(problem, given), jnp.zeros(())
+        state, score = scout.scored_start(problem, key, number)
         if not given:
-            return state
+            return state, score
         step = scout.on(sample)  # let the other unknowns settle around the given ones
-        return jax.lax.fori_loop(0, _SETTLING_STEPS, lambda _, state: step(state)[0] | given, state)
+        return jax.lax.fori_loop(0, _SETTLING_STEPS, lambda _, state: step(state)[0] | given, state | given), 0 * score
 
     def attempt(key: Array, number: Array) -> Candidates:
-        solution = replace(scout, racing=restarts > 2).run(roughly(sample), start(key, number))
-        state = scout.ordered(sample, solution.state)
+        state, score = start(key, number)
+        state = scout.ordered(sample, replace(scout, racing=restarts > 2).run(roughly(sample), state).state)
         objective = program.with_estimator(scout).with_problem(judged).objective(state)
-        return Candidates(state, objective, scout.penalty(judged, state))
+        return Candidates(state, objective, scout.penalty(judged, state), score + scout.smoothness(sample, state))
 
     if restarts == 1:
         first = jnp.array(0)
-        return start(key, first) if scout is estimator else estimator.adopt(problem, attempt(key, first).states), None
+        return start(key, first)[0] if scout is estimator else estimator.adopt(problem, attempt(key, first).states), None
     candidates = jax.vmap(attempt, axis_name=RACE)(jax.random.split(key, restarts), jnp.arange(restarts))
-    sound = (candidates.penalties < COLLAPSE_PENALTY) & jnp.isfinite(candidates.objectives)
-    scores = jnp.nan_to_num(candidates.objectives + jnp.where(sound, candidates.penalties, 0), nan=jnp.inf)
-    best = jnp.argmin(jnp.where(sound | ~jnp.any(sound), scores, jnp.inf))
+    best = candidates.best()
     state = jax.tree.map(lambda values: values[best], candidates.states)
     return state if scout is estimator else estimator.adopt(problem, state), candidates
 
@@ -102,7 +118,10 @@ def finish(program: Program, state: State) -> Report:
     """Solve from `state`, put the components in order, and report."""
     estimator, problem = program.estimator, program.problem
     solution, details = estimator.run_in_detail(problem, state)
-    return report_on(program, solution._replace(state=estimator.ordered(problem, solution.state)), details)
+    solution = solution._replace(state=estimator.ordered(problem, solution.state))
+    if estimator.structure.alike and estimator.is_likelihood and len(problem.rows.y) <= MOST_ROWS_TO_JUDGE:
+        details |= merge_loss(estimator.fitted(problem, solution.state))
+    return report_on(program, solution, details)
 
 
 @compiled()

@@ -15,6 +15,7 @@ from semimix_jax.estimators import labels
 from semimix_jax.estimators.parts import Fitted
 from semimix_jax.estimators.problem import Problem, Solution, State
 from semimix_jax.estimators.solver import iterate
+from semimix_jax.estimators.starts import spline_evidence
 from semimix_jax.estimators.structure import Structure, Unknown
 from semimix_jax.estimators.sweeps import Step, Sweep
 
@@ -39,6 +40,20 @@ class Estimator(ABC):
     @abstractmethod
     def start(self, problem: Problem, key: Array, number: Array) -> State:
         """Start `number` of a series. The first few are the likeliest to succeed."""
+
+    def scored_start(self, problem: Problem, key: Array, number: Array) -> tuple[State, Array]:
+        """A start, and a log-likelihood of it that should count in the choice among optima."""
+        return self.start(problem, key, number), jnp.zeros(())
+
+    def smoothness(self, problem: Problem, state: State) -> Array:
+        """How well simple curves describe the state's components, as a log-likelihood.
+
+        Kernel averages blur a crossing, so curves that touch and part again often have the higher likelihood.
+        """
+        if not self.structure.labels_can_swap:
+            return jnp.zeros(())
+        fitted = self.fitted(problem, state)
+        return spline_evidence(fitted.scene, fitted.expectation_step[1])
 
     @abstractmethod
     def on(self, problem: Problem) -> Step:

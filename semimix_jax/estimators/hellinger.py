@@ -13,21 +13,16 @@ from jax import Array
 
 from semimix_jax.estimators import symmetric
 from semimix_jax.estimators.base import COLLAPSE_PENALTY, Estimator
+from semimix_jax.estimators.bells import START_LEVELS, bell_start
 from semimix_jax.estimators.coordinates import Coordinates
-from semimix_jax.estimators.maximise import maximise
 from semimix_jax.estimators.newton import newton_step
 from semimix_jax.estimators.problem import Problem, Solution, State
-from semimix_jax.estimators.scene import Frame, Scene, expand, make_frame, mix, parameters_of
+from semimix_jax.estimators.scene import Frame, expand, log_density_of, make_frame, parameters_of
 from semimix_jax.estimators.solver import iterate
-from semimix_jax.estimators.starts import flat_state
-from semimix_jax.estimators.structure import WEIGHTS, Unknown
+from semimix_jax.estimators.structure import Unknown
 from semimix_jax.estimators.sweeps import Step
-from semimix_jax.language.numerics import ratio
 from semimix_jax.smoothing.density import LATTICE_POINTS, bin_linearly, blur_matrix, read_shifted
 
-_START_LEVELS = (0.8, 0.2, 0.95, 0.05, 0.6, 0.4, 0.997, 0.003)
-_START_STEPS = 60
-_OUTLIER_SHARE = 0.01
 _WEIGHT_EDGE = 8.0  # on the logit scale
 
 
@@ -58,7 +53,7 @@ class Hellinger(Estimator):
 
     @property
     def restarts(self) -> int:
-        return len(_START_LEVELS)
+        return len(START_LEVELS)
 
     @property
     def _density(self) -> Unknown | None:
@@ -88,15 +83,11 @@ class Hellinger(Estimator):
             values |= expand(unknown, state[unknown.name], ())
         return values
 
-    def _log_density(self, frame: Frame, values: dict[str, Array], c: int) -> Array:
-        params = parameters_of(self.structure, c, values)
-        return frame.offsets[c] + self.structure.families[c].log_kernel(frame.responses[c], **params)
-
     def _parametric_part(self, histogram: Histogram, values: dict[str, Array]) -> Array:
         masses = jnp.zeros(LATTICE_POINTS)
         for c, name in enumerate(self.structure.names):
             if c != self._signal:
-                own = jnp.exp(self._log_density(histogram.frame, values, c)) * histogram.spacing
+                own = jnp.exp(log_density_of(self.structure, histogram.frame, values, c)) * histogram.spacing
                 masses += values[f"{name}.weight"] * own / jnp.maximum(own.sum(), 1)  # a spike gains no mass
         return masses @ histogram.blur
 
@@ -121,12 +112,12 @@ class Hellinger(Estimator):
             (center,) = parameters_of(self.structure, self._signal, self._values(histogram, state)).values()
             distances = histogram.spacing * jnp.arange(LATTICE_POINTS)
             heights += jnp.interp(jnp.abs(histogram.points - center), distances, signal)
-        return jnp.sqrt(heights + 1e-20)
+        return jnp.sqrt(heights + symmetric.FAINT)
 
     def _distance(self, histogram: Histogram, state: State, *, profiled: bool) -> Array:
         """One less the affinity, with the signal at its best or as the state has it."""
         if self._density is None:
-            return 1 - jnp.sqrt(histogram.estimate + 1e-20) @ self.root_density(histogram, state) * histogram.spacing
+            return 1 - jnp.sqrt(histogram.estimate + symmetric.FAINT) @ self.root_density(histogram, state) * histogram.spacing
         estimate, known, mass, width = self.sides(histogram, state)
         if profiled:
             return 1 - symmetric.exact_signal(estimate, known, mass, width)[1]
@@ -181,9 +172,9 @@ class Hellinger(Estimator):
         if self.alternating:
             solution = iterate(self.on(problem), problem, state, self.structure.formulas, racing=self.racing)
         else:
-            brief = problem._replace(max_steps=jnp.minimum(problem.max_steps, 150))
+            brief = problem._replace(max_steps=jnp.minimum(problem.max_steps, 6 if self.racing else 150))
             solution = iterate(
-                lambda state: self._descend(histogram, problem, state), brief, state, self.structure.formulas, accelerate=False, racing=self.racing
+                lambda state: self._descend(histogram, problem, state), brief, state, self.structure.formulas, accelerate=False
             )
         return solution._replace(state=self._with_density(histogram, solution.state))
 
@@ -191,53 +182,12 @@ class Hellinger(Estimator):
         spreads = [state[u.name] for u in self.structure.formulas if u.domain.is_spread]
         return sum((COLLAPSE_PENALTY * (spread < problem.extras["spacing"] / 2) for spread in spreads), jnp.zeros(()))
 
-    def start_score(self, problem, number):
-        return self._bell_fit(problem, jax.random.key(0), number)[1]
-
     def start(self, problem: Problem, key: Array, number: Array) -> State:
-        return self.adopt(problem, self._bell_fit(problem, key, number)[0])
+        return self.scored_start(problem, key, number)[0]
 
-    def _bell_fit(self, problem: Problem, key: Array, number: Array) -> tuple[State, Array]:
-        """A likelihood fit to the histogram, with a bell for the signal and a faint uniform part for outliers."""
-        structure, histogram = self.structure, self.histogram(problem)
-        frame, points, count = histogram.frame, histogram.points, len(structure.names)
-        scene = Scene(structure, problem, frame, {})
-        reached = jnp.cumsum(frame.weights) / frame.weights.sum()
-        random = jax.random.uniform(key, (count,))
-        listed = jnp.array(_START_LEVELS)[number % len(_START_LEVELS)]
-        level = jnp.where(number < len(_START_LEVELS), listed, random[0])
-        # One component takes the rows around a quantile; the others share the rest.
-        first = self._signal if self._signal is not None else 0
-        near = jnp.abs(reached - level) <= jnp.minimum(jnp.minimum(level, 1 - level) * 1.001, 0.25)
-        near |= jnp.arange(LATTICE_POINTS) == jnp.argmax(reached >= level)
-        rest = jax.nn.softmax(-50 * (reached - random[1:, None]) ** 2, axis=0) * jnp.where(near, 0.05, 1)
-        groups = jnp.insert(rest, first, 1 - rest.sum(axis=0), axis=0)
-        groups *= jnp.where((jnp.abs(points) < 5) | near, 1, 1e-3)  # far rows do not shape the first fit
-        parametric = [u for u in structure.formulas if all(c != self._signal for c, _ in u.uses)]
-        uniform = jnp.full(LATTICE_POINTS, -jnp.log(LATTICE_POINTS * histogram.spacing))
-
-        def advance(_: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-            state, groups, _ = carry
-            shares = list(groups * frame.weights)
-            floored = replace(scene, problem=problem._replace(floor=problem.extras["bandwidth"] / 2))
-            state = maximise(floored, state, shares, parametric)
-            bell = {}
-            if self._signal is not None:
-                share = ratio(shares[self._signal], shares[self._signal].sum())
-                (name,) = structure.families[self._signal].domains
-                if center := structure.supplier(structure.key(self._signal, name)):
-                    state = state | {center.name: share @ points}
-                squares = (points - scene.values(state)[structure.key(self._signal, name)]) ** 2
-                variance = jnp.maximum(share @ squares, problem.extras["bandwidth"] ** 2)
-                bell[self._signal] = -0.5 * (squares / variance + jnp.log(2 * jnp.pi * variance))
-            values = scene.values(state)
-            logs = [bell[c] if c in bell else self._log_density(frame, values, c) for c in range(count)]
-            weights = [values[f"{name}.weight"] for name in structure.names]
-            log_density, posterior = mix([*logs, uniform], [*weights, jnp.array(_OUTLIER_SHARE)])
-            return state, jnp.stack(posterior[:count]), histogram.size * frame.weights @ log_density
-
-        begin = (flat_state(structure, problem), groups, jnp.zeros(()))
-        state, _, log_likelihood = jax.lax.fori_loop(0, _START_STEPS, advance, begin)
-        if WEIGHTS in state:
-            state[WEIGHTS] = 0.998 * state[WEIGHTS] + 0.002 / count
-        return state, log_likelihood
+    def scored_start(self, problem: Problem, key: Array, number: Array) -> tuple[State, Array]:
+        histogram = self.histogram(problem)
+        state, score = bell_start(self.structure, problem, histogram.frame, histogram.points, key, number)
+        # Only a profile has spurious minima, where the free density has fitted noise. That gains
+        # many times what a bell can, hence the factor.
+        return self._with_density(histogram, state), 10 * score * (self._density is not None)

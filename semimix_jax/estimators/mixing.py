@@ -252,11 +252,11 @@ class FullMaximum(MixingEstimator):
         if not worth_binning(problem):
             result = maximum(problem)
         else:
-            # A loop of at most one pass, because a batched `cond` would run both branches. The barrier stops
-            # the compiler from moving the pass out of the loop.
+            # A loop of at most one pass, because a batched `cond` would run both branches. The rows depend on
+            # the loop's flag, or the compiler would move the pass out of the loop and always run it.
             result, _ = jax.lax.while_loop(
                 lambda carry: ~carry[0][1] & carry[1],
-                lambda carry: (maximum(jax.lax.optimization_barrier((problem, carry))[0]), False),
+                lambda carry: (maximum(problem.with_rows(y=jnp.where(carry[1], problem.rows.y, 0))), False),
                 (maximum(bin_response(self.structure, problem)[0]), True),
             )
         return Solution(*result[:3]), result[3]

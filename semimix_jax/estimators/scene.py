@@ -18,6 +18,8 @@ from semimix_jax.estimators.structure import INDEX, Structure, Unknown
 from semimix_jax.language.numerics import ratio, tiny
 from semimix_jax.smoothing.smoother import Windows
 
+INDEX_MARGIN = 1e-4
+
 
 class Frame(NamedTuple):
     """Observations, prepared so that no log density meets a response outside its support.
@@ -56,6 +58,11 @@ def make_frame(
         responses.append(jnp.where(possible, y, float(family.support == "positive")))
         offsets.append(jnp.where(possible, family.log_constant(responses[-1], **given), -jnp.inf))
     return Frame(weights, tuple(responses), tuple(offsets), known, designs)
+
+
+def log_density_of(structure: Structure, frame: Frame, values: dict[str, Array], component: int) -> Array:
+    params = parameters_of(structure, component, values)
+    return frame.offsets[component] + structure.families[component].log_kernel(frame.responses[component], **params)
 
 
 def expand(unknown: Unknown, value: Array, designs: tuple[Array, ...]) -> dict[str, Array]:
@@ -110,6 +117,8 @@ def index_windows(problem: Problem, smoother: int, direction: Array) -> Windows:
     positions = direction / jnp.linalg.norm(direction) @ rows.covariates[smoother]
     complete = rows.present & ~jnp.isnan(rows.y)
     low, high = jnp.min(positions, where=complete, initial=1e30), jnp.max(positions, where=complete, initial=-1e30)
+    # The margin keeps the outermost rows off the kink where interpolation ends.
+    low, high = low - INDEX_MARGIN * (high - low), high + INDEX_MARGIN * (high - low)
     assert settings.follows is not None
     grid = jnp.where(settings.follows, jnp.linspace(low, high, len(settings.grid)), settings.grid)
     return Windows(settings, positions, grid)
@@ -167,9 +176,6 @@ class Scene:
 
     def expect(self, values: dict[str, Array]) -> tuple[Array, list[Array]]:
         """The E-step: each observation's log density, and its posterior membership of each component."""
-        structure, frame = self.structure, self.frame
-        log_densities = [
-            frame.offsets[c] + family.log_kernel(frame.responses[c], **parameters_of(structure, c, values))
-            for c, family in enumerate(structure.families)
-        ]
+        structure = self.structure
+        log_densities = [log_density_of(structure, self.frame, values, c) for c in range(len(structure.names))]
         return mix(log_densities, [values[f"{name}.weight"] for name in structure.names])

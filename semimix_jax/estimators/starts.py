@@ -77,36 +77,54 @@ def comparable_response(scene: Scene) -> Array:
     return y if largest is None else y / jnp.maximum(largest, 1)
 
 
-def _spline_mixture(scene: Scene, weights: Array, key: Array, number: Array) -> Array:
-    count, y = len(scene.structure.spread_out), comparable_response(scene)
-    weights = ratio(weights, weights.sum())
-    basis, trends, smoothers = _basis(scene, weights)
-    # Some starts all but drop the spline for straight lines, which cannot bend away from a crossing.
-    ridge = jnp.where(jnp.arange(len(basis)) > len(trends), jnp.where(number % 4 == 2, 1.0, 1e-5), 1e-7)
-    products = (basis[:, None] * basis).reshape(-1, len(y))
+class _Splines:
+    """A mixture of least-squares splines, or of straight lines, for the response."""
 
-    def residuals(shares: Array) -> Array:
-        gram = (products @ shares.T).reshape(len(basis), len(basis), -1)
+    def __init__(self, scene: Scene, weights: Array) -> None:
+        self.y, self.weights = comparable_response(scene), ratio(weights, weights.sum())
+        self.basis, self.trends, self.smoothers = _basis(scene, self.weights)
+        self.products = (self.basis[:, None] * self.basis).reshape(-1, len(self.y))
+        self.bends = len(self.basis) - 1 - len(self.trends)
+
+    def residuals(self, shares: Array, straight: Array | bool) -> Array:
+        size = len(self.basis)
+        ridge = jnp.where(jnp.arange(size) >= size - self.bends, jnp.where(straight, 1e2, 1e-5), 1e-7)
+        gram = (self.products @ shares.T).reshape(size, size, -1)
         gram += jnp.diag(ridge)[..., None] * gram[0, 0]
-        return y - solve_normal_equations(gram, basis @ (shares * y).T).T @ basis
+        return self.y - solve_normal_equations(gram, self.basis @ (shares * self.y).T).T @ self.basis
 
-    residual = residuals(weights[None])[0]
-    for windows in (scene.windows[smoother] for smoother in smoothers):
+    def step(self, groups: Array, straight: Array | bool, least_sd: Array) -> tuple[Array, Array]:
+        """One EM step: the mean log-likelihood, and the new memberships."""
+        shares = groups * self.weights
+        squares, mass = self.residuals(shares, straight) ** 2, shares.sum(axis=1, keepdims=True)
+        variance = ratio(jnp.sum(shares * squares, axis=1, keepdims=True), mass) + least_sd**2
+        log_density, posterior = mix(list(-0.5 * (squares / variance + jnp.log(variance))), list(mass + 1e-6))
+        return self.weights @ log_density, jnp.stack(posterior)
+
+
+def spline_evidence(scene: Scene, posterior: Sequence[Array]) -> Array:
+    """The log-likelihood of splines or lines through the given groups, whichever is better by BIC."""
+    groups = jnp.stack([posterior[c] for c in scene.structure.spread_out])
+    weights = scene.frame.weights * groups.sum(axis=0)
+    splines, size = _Splines(scene, weights), weights.sum()
+    bent, straight = jax.vmap(lambda straight: splines.step(groups, straight, scene.problem.floor * 1e-2)[0])(jnp.array([False, True]))
+    return jnp.nan_to_num(jnp.maximum(size * bent - 0.5 * len(groups) * splines.bends * jnp.log(size), size * straight), nan=-1e30)
+
+
+def _spline_mixture(scene: Scene, weights: Array, key: Array, number: Array) -> Array:
+    count, splines = len(scene.structure.spread_out), _Splines(scene, weights)
+    weights = splines.weights
+    straight = number % 4 == 2  # lines cannot bend away from a crossing
+    residual = splines.residuals(weights[None], straight)[0]
+    for windows in (scene.windows[smoother] for smoother in splines.smoothers):
         residual -= windows.interpolate(ratio(*windows.total(jnp.stack([weights * residual, weights]))))
     spread = jnp.sqrt(weights @ residual**2) + 1e-12
-    uniform = jax.random.uniform(key, (count, 3 + len(trends)), minval=1e-3, maxval=1 - 1e-3)
-    first = _first_split(residual / spread, trends, weights, uniform, number)
-
-    def refine(_: Array, groups: Array) -> Array:
-        shares = groups * weights
-        squares, mass = residuals(shares) ** 2, shares.sum(axis=1, keepdims=True)
-        variance = ratio(jnp.sum(shares * squares, axis=1, keepdims=True), mass) + (0.03 * spread) ** 2
-        return jnp.stack(mix(list(-0.5 * (squares / variance + jnp.log(variance))), list(mass + 1e-6))[1])
-
-    groups = first
-    if len(basis) > 1:
+    uniform = jax.random.uniform(key, (count, 3 + len(splines.trends)), minval=1e-3, maxval=1 - 1e-3)
+    groups = _first_split(residual / spread, splines.trends, weights, uniform, number)
+    if len(splines.basis) > 1:
+        refined = jax.lax.fori_loop(0, _SPLINE_STEPS, lambda _, old: splines.step(old, straight, 0.03 * spread)[1], groups)
         # The very first start stays as it is, for curves too wiggly for the spline.
-        groups = jnp.where((number == 0) & bool(smoothers), first, jax.lax.fori_loop(0, _SPLINE_STEPS, refine, first))
+        groups = jnp.where((number == 0) & bool(splines.smoothers), groups, refined)
     if all(len(group) < count for group in scene.structure.alike):  # it matters which group goes where
         groups = groups[jnp.where(number < 2, jnp.arange(count), jnp.argsort(uniform[:, 2]))]
         groups = jnp.where(number == 1, groups[::-1], groups)

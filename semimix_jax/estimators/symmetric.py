@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-_FAINT = 1e-20
+FAINT = 1e-10  # added to densities, so that their second derivatives stay within float32
 
 
 def fold(heights: Array) -> Array:
     """Split heights centred on the middle entry into their right and left sides."""
     middle = len(heights) // 2
-    return jnp.stack([heights[middle:], heights[middle::-1]]) + _FAINT
+    return jnp.stack([heights[middle:], heights[middle::-1]]) + FAINT
 
 
 def widths(count: int, spacing: Array) -> Array:
@@ -48,7 +48,7 @@ def exact_signal(estimate: Array, known: Array, mass: Array, width: Array) -> tu
         return signal - scale, scale * total**2
 
     def balance(intercept: Array, slope: Array, active: Array, mass: Array, width: Array) -> tuple[Array, Array]:
-        level = (mass / 2 - jnp.where(active, intercept, 0) @ width) / (jnp.where(active, slope, 0) @ width + _FAINT)
+        level = (mass / 2 - jnp.where(active, intercept, 0) @ width) / (jnp.where(active, slope, 0) @ width + FAINT)
         return jnp.where(active, intercept + slope * level, 0), level
 
     roots = jnp.sqrt(estimate)
@@ -74,7 +74,7 @@ def exact_signal(estimate: Array, known: Array, mass: Array, width: Array) -> tu
     )
     signal, level = balance(*linearise(roots, known, signal), signal > 0, mass, width)
     signal = jnp.where(signal > 0, signal, 0)
-    multiplier = 0.25 / jnp.sqrt(jnp.maximum(level, _FAINT))
+    multiplier = 0.25 / jnp.sqrt(jnp.maximum(level, FAINT))
     return signal, affinity(estimate, known, signal, width) - multiplier * (2 * signal @ width - mass)
 
 
@@ -83,7 +83,7 @@ def mirrored_signal(estimate: Array, known: Array, mass: Array, width: Array) ->
 
     def rescale(active: Array, estimate: Array, known: Array, mass: Array, width: Array) -> Array:
         left_over = mass + jnp.where(active, known, 0).sum(axis=0) @ width
-        return left_over / (jnp.where(active, estimate, 0).sum(axis=0) @ width + _FAINT)
+        return left_over / (jnp.where(active, estimate, 0).sum(axis=0) @ width + FAINT)
 
     fixed = stop_gradient((estimate, known, mass, width))
     first = rescale(jnp.ones(estimate.shape, bool), *fixed)

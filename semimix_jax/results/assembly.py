@@ -50,7 +50,7 @@ def assemble(
     outcome = Outcome(
         params=params,
         log_likelihood=float(report.log_likelihood),
-        degrees_of_freedom=degrees_of_freedom(estimate),
+        degrees_of_freedom=degrees_of_freedom(estimate, lowered.structure.unknowns),
         converged=bool(report.solution.converged),
         steps=int(report.solution.steps),
         warnings=(*diagnostics.doubts(estimate, report), *doubts),

@@ -54,6 +54,7 @@ class SymmetricFit(Fit):
 
     @property
     def grids(self) -> dict[str, Any]:
+        """The responses at which the density is given, evenly spaced about its centre."""
         name, forms = self.model.names[1 - self._null], self.model.forms
         (parameter,) = self.model.families[1 - self._null].domains
         center = self.params.get(f"{name}.{parameter}", forms[f"{name}.{parameter}"])

@@ -11,6 +11,7 @@ from semimix_jax.inference.asymptotics import BOUNDARY
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.inference.profile import Profiler
 from semimix_jax.results import points
+from semimix_jax.results.outcome import degrees_of_freedom
 from semimix_jax.smoothing.kernels import kernel_constants
 
 WEAK_REACH = 0.15  # a weight whose interval reaches this far from the estimate is weakly identified
@@ -110,14 +111,16 @@ def _components(estimate: Estimate, report: Report) -> Iterator[str]:
             f"Component {structure.names[thin]!r} rests on about {rows[thin]:.1f} rows, too few for its parameters. "
             "They may be outliers, or there may be too many components."
         )
-    for group in structure.alike:
-        own = {c: [estimate.state[u.name] for u in structure.formulas if [k for k, _ in u.uses] == [c]] for c in group}
-        for first, second in zip(group, group[1:]):
-            if own[first] and all(np.allclose(a, b, rtol=3e-3, atol=1e-3) for a, b in zip(own[first], own[second])):
-                yield (
-                    f"Components {structure.names[first]!r} and {structure.names[second]!r} coincide, so their "
-                    "weights are not identified. There are too many components: use fewer."
-                )
+    elif "merge_loss" in report.details:
+        pair, loss = np.asarray(report.details["closest_pair"]), float(report.details["merge_loss"])
+        own = [u for u in structure.formulas if [c for c, _ in u.uses] == [pair[0]]]
+        weights = [u for u in structure.formulas if u.role == "weights"]
+        cost = degrees_of_freedom(estimate, own) + degrees_of_freedom(estimate, weights) / (len(structure.names) - 1)
+        if loss < cost + 3:
+            yield (
+                f"Merging components {structure.names[pair[0]]!r} and {structure.names[pair[1]]!r} would lose only "
+                f"{max(loss, 0):.1f} of log-likelihood. There may be too many components: see sm.select or sm.compare."
+            )
 
 
 def _mixing_ends(estimate: Estimate) -> Iterator[str]:

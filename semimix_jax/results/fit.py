@@ -132,7 +132,7 @@ class Fit:
 
     @property
     def optima(self) -> tuple[Optimum, ...]:
-        """The distinct optima that the starts met, best first and collapsed ones last."""
+        """The distinct optima that the starts met: this fit's first, and collapsed ones last."""
         return self._outcome.optima
 
     @property

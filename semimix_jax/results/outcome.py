@@ -1,6 +1,6 @@
 """The plain facts of a fit: what is reported, and saved, without further computation."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from semimix_jax.compiler.feasibility import coefficient_count
 from semimix_jax.compiler.search import Candidates
 from semimix_jax.estimators.base import COLLAPSE_PENALTY
+from semimix_jax.estimators.structure import Unknown
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.results import points
 from semimix_jax.smoothing.kernels import kernel_constants
@@ -64,11 +65,11 @@ def read_only(params: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value[()] if value.ndim == 0 else value for name, value in frozen.items()}
 
 
-def degrees_of_freedom(estimate: Estimate) -> float:
+def degrees_of_freedom(estimate: Estimate, unknowns: Iterable[Unknown]) -> float:
     """One for each global coefficient, and a kernel's constant times range / bandwidth for each curve."""
     lowered, total = estimate.lowered, 0.0
     problem = lowered.program.problem
-    for unknown in lowered.structure.unknowns:
+    for unknown in unknowns:
         each = 1.0
         if unknown.role == "mixing":  # a place and a mass for each mode
             heights = np.pad(np.asarray(lowered.program.units.to_user(unknown, estimate.state[unknown.name])), 1)
@@ -88,12 +89,12 @@ def degrees_of_freedom(estimate: Estimate) -> float:
 
 
 def distinct_optima(estimate: Estimate, candidates: Candidates) -> tuple[Optimum, ...]:
-    """The candidates merged and sorted, sound ones first."""
+    """The candidates merged: the chosen one first, then by objective, and collapsed ones last."""
     structure, objectives = estimate.lowered.structure, np.asarray(candidates.objectives)
     compared = [np.reshape(candidates.states[u.name], (len(objectives), -1)) for u in structure.unknowns if u.role != "density"]
     collapsed = np.asarray(candidates.penalties) >= COLLAPSE_PENALTY
     counts: dict[int, int] = {}
-    for k in np.lexsort((objectives, collapsed)):
+    for k in np.lexsort((objectives, collapsed, np.arange(len(objectives)) != candidates.best())):
         if np.isfinite(objectives[k]):
             same = (
                 first

@@ -1,0 +1,53 @@
+import os
+import tempfile
+from pathlib import Path
+
+import jax
+import matplotlib
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+import semimix_jax as sm
+
+# These small fits spend their time compiling. The flag cuts that by a third, and JAX aborts on a flag it does not know.
+if jax.__version_info__[:2] == (0, 10):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+matplotlib.use("agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+DATA = Path(os.environ.get("SEMIMIX_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
+
+def pytest_configure(config):
+    """Workers and child processes share compiled programs, for this run only."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="semimix-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    sm.enable_compilation_cache(os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
+
+
+@pytest.fixture
+def data_file():
+    def find(name):
+        if not (DATA / name).exists():
+            pytest.skip(f"{name} is not distributed with the project; set SEMIMIX_DATA to a folder that has it")
+        return DATA / name
+
+    return find
+
+
+@pytest.fixture
+def real_data(data_file):
+    return lambda name: pd.read_csv(data_file(name))

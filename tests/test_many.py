@@ -1,0 +1,148 @@
+"""Batches of series: in blocks, labelled, on several devices and on several workers."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from zoo import CLASSES, GRID, ROWS, ZOO, assert_close, fit_case, fitted, quietly, rain_data, rain_model
+
+import semimix_jax as sm
+
+X = rain_data()["x"]
+
+
+def rain_series(count):
+    random = np.random.default_rng(1)
+    return random.binomial(7, 0.5 + 0.2 * np.sin(6 * X), (count, ROWS)) * (random.random((count, ROWS)) > 0.3) * 1.0
+
+
+def field():
+    coords = {"lat": ("lat", [10.0, 20.0], {"units": "degrees_north"}), "lon": [1, 2, 3, 4], "x": ("week", X)}
+    return xr.Dataset({"rain": (("week", "lat", "lon"), rain_series(8).T.reshape(ROWS, 2, 4))}, coords)
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_a_batch_gives_the_single_fits(name):
+    case, data = ZOO[name], ZOO[name].draw()
+    other = data["y"] * (1 if name in ("rain", "near-mle") else 30.0)
+    other = np.where(np.arange(ROWS) == 9, np.nan, other)
+    fits = quietly(sm.fit_many, case.model, data, np.stack([data["y"], other, np.full(ROWS, np.nan)]), **case.options | ({"density_bandwidth": None} if name == "symmetric" else {}))
+    assert list(fits.status) == ["ok", "ok", "too few rows"]
+    single = quietly(fit_case, name, data | {"y": other}, density_bandwidth=None)
+    assert_close({key: values[1] for key, values in fits.params.items()}, single.params, 1e-5)
+    assert_close({key: grid[1] if grid.ndim > 1 else grid for key, grid in fits.grids.items()}, single.grids, 1e-5)
+    assert_close(fits[1].params, single.params, 1e-5)
+    assert fits.log_likelihood[1] == pytest.approx(single.log_likelihood)
+    assert all(np.isnan(values[2]).all() for values in fits.params.values())
+    assert set(fits.params) <= set(fits.to_xarray())
+
+
+def test_each_series_has_its_own_status_and_disturbs_no_other():
+    y = rain_series(8)
+    y[0], y[1], y[2], y[3, 5], y[4, X > 0.3] = rain_data()["y"], 0, np.nan, 9, np.nan
+    with pytest.warns(sm.FitWarning, match="1 invalid response") as caught:
+        fits = sm.fit_many(rain_model(), {"x": X}, y.reshape(2, 4, ROWS))
+    assert len(caught) == 1
+    assert fits.status.tolist() == [["ok", "boundary", "too few rows", "invalid response"], ["empty windows", "ok", "ok", "ok"]]
+    assert fits.converged.tolist() == [[True, True, False, False], [True] * 4]
+    assert (fits.params["dry.weight"][0, 1] == 1).all()
+    assert np.isnan(fits.params["wet.prob"][1, 0, -1])
+    assert_close({key: values[0, 0] for key, values in fits.stderr().items()}, fitted("rain").stderr())
+    assert (fits[1].shape, fits[:, 1:].shape, len(list(fits[1]))) == ((4,), (2, 3), 4)
+    with pytest.raises(sm.DataError, match="invalid response"):
+        fits[0, 3]
+
+
+def test_each_series_chooses_its_own_bandwidth():
+    y = rain_series(2)
+    y[1, :50] = np.nan
+    fits = quietly(sm.fit_many, rain_model("cv"), {"x": X}, y)
+    expected = [quietly(sm.fit, rain_model("cv"), {"x": X, "y": series}, "y").bandwidths["x"] for series in y]
+    np.testing.assert_allclose(fits.bandwidths["x"], expected, rtol=0.02)
+    assert fits[1].bandwidths["x"] == pytest.approx(fits.bandwidths["x"][1])
+
+
+def test_slow_series_go_on_in_later_rounds():
+    random = np.random.default_rng(0)
+    y = random.standard_normal((2, ROWS)) + (random.random(ROWS) < 0.4) * np.array([[8], [1.0]])
+    start = {"c0.weight": 0.5, "c0.mean": -0.1, "c1.mean": 0.1, "c0.sd": 1, "c1.sd": 1}
+    fits = sm.fit_many(ZOO["gaussians"].model, None, y, start=start, memory=1)
+    assert fits.converged.all()
+    assert fits.steps[0] <= 60 < fits.steps[1]
+    assert_close(fits[1].params, fit_case("gaussians", {"y": y[1]}, start=start).params, 1e-5)
+
+
+def test_xarray_in_and_netcdf_out(tmp_path):
+    fits = sm.fit_many(rain_model(), field(), "rain")
+    fits.to_xarray(stderr=True).to_netcdf(tmp_path / "fits.nc")
+    with xr.open_dataset(tmp_path / "fits.nc") as result:
+        assert dict(result["wet.prob.stderr"].sizes) == {"lat": 2, "lon": 4, "x": GRID}
+        assert result["lat"].attrs["units"] == "degrees_north"
+        cell = sm.fit(rain_model(), field().sel(lat=20, lon=3), "rain")
+        np.testing.assert_allclose(result["wet.prob"].sel(lat=20, lon=3), cell.params["wet.prob"], atol=1e-7)
+    with pytest.raises(sm.DataError, match="Did you mean 'week'"):
+        sm.fit_many(rain_model(), field(), "rain", dim="weeks")
+
+
+def test_two_devices_give_the_results_of_one(tmp_path):
+    code = (
+        "import jax, sys; jax.config.update('jax_num_cpu_devices', 2); from test_many import *;"
+        "assert jax.local_device_count() == 2; sm.fit_many(rain_model(), {'x': X}, rain_series(7)).save(sys.argv[1])"
+    )
+    subprocess.run([sys.executable, "-c", code, tmp_path / "two"], cwd=Path(__file__).parent, check=True)
+    assert_close(sm.load(tmp_path / "two").params, sm.fit_many(rain_model(), {"x": X}, rain_series(7)).params, 1e-10)
+
+
+def test_a_lazy_dataset_survives_the_death_of_a_worker(tmp_path):
+    from distributed import Client, LocalCluster
+
+    marker = tmp_path / "died"
+
+    def read(block, block_info=None):
+        """Stands for reading a file. The first worker to reach the second latitude dies there."""
+        if block_info[0]["chunk-location"][1] == 1:
+            try:
+                marker.touch(exist_ok=False)
+            except FileExistsError:
+                return block
+            time.sleep(1)
+            os._exit(1)
+        return block
+
+    lazy = field().chunk(lat=1, lon=2)
+    lazy["rain"] = lazy["rain"].copy(data=lazy["rain"].data.map_blocks(read, dtype=float))
+    result = sm.fit_many(rain_model(), lazy, "rain").to_xarray()
+    assert result["wet.prob"].chunks is not None
+    assert not marker.exists()
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**settings, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}) as cluster, Client(cluster):
+        result = result.compute()
+    assert marker.exists()
+    expected = sm.fit_many(rain_model(), field(), "rain").to_xarray()
+    xr.testing.assert_allclose(result.drop_vars("status"), expected.drop_vars("status"), atol=1e-10)
+    assert (result["status"] == expected["status"]).all()
+
+
+def test_lazy_errors_and_indexing():
+    lazy = sm.fit_many(rain_model(), field().chunk(lat=1, week=100), "rain")
+    cell = lazy[1, 2]
+    np.testing.assert_allclose(lazy.stderr()["wet.prob"][1, 2].compute(), cell.stderr()["wet.prob"])
+    assert_close(cell.params, sm.fit(rain_model(), field().isel(lat=1, lon=2), "rain").params)
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    fits = sm.fit_many(rain_model(), {"x": X}, rain_series(8))
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    with pytest.raises(ImportError, match="'xarray' extra"):
+        fits.to_xarray()
+
+
+def test_the_compilation_cache_is_written(tmp_path):
+    code = f"from zoo import *; sm.enable_compilation_cache({str(tmp_path)!r}); fitted('rain')"
+    subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent, check=True)
+    assert any("finish" in entry.name for entry in tmp_path.iterdir())

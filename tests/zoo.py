@@ -1,0 +1,123 @@
+"""A small model and data set for every estimator, drawn with NumPy. Tests reuse their shapes to share compiled code."""
+
+import functools
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+import semimix_jax as sm
+
+ROWS = 400
+GRID = 25
+
+
+def local(bandwidth=0.1, covariate="x", **settings):
+    return sm.Local(covariate, bandwidth=bandwidth, **{"grid": GRID} | settings)
+
+
+def rain_model(bandwidth=0.1, weights=None, **settings):
+    x = local(bandwidth, **settings)
+    return sm.Mixture({"dry": sm.Zero(), "wet": sm.Binomial(7, x)}, weights=weights or x)
+
+
+def rain_data(seed=0, rows=ROWS, weight=lambda x: 0.3 + 0.15 * np.sin(2 * np.pi * x)):
+    random = np.random.default_rng(seed)
+    x = random.random(rows)
+    return {"x": x, "y": random.binomial(7, 0.5 + 0.2 * np.cos(2 * np.pi * x)) * (random.random(rows) >= weight(x))}
+
+
+def curves_model(bandwidth=0.05):
+    x = local(bandwidth)
+    return sm.Mixture([sm.Gaussian(x, x)] * 2, weights=x)
+
+
+def two_groups(seed, rows, weight, first, second, sds=(0.4, 0.5)):
+    random = np.random.default_rng(seed)
+    x = random.random(rows)
+    is_first, noise = random.random(rows) < weight(x), random.standard_normal(rows)
+    return {"x": x, "y": np.where(is_first, first(x) + sds[0] * noise, second(x) + sds[1] * noise)}
+
+
+def curves_data(seed=0, rows=ROWS):
+    return two_groups(seed, rows, lambda x: 0.4 + 0.2 * x, lambda x: np.cos(5 * x), lambda x: 3 + np.sin(4 * x))
+
+
+def lines_model(weights=None):
+    return sm.Mixture([sm.Gaussian(sm.Linear("x"))] * 2, weights=weights or local())
+
+
+def lines_data(seed=0, rows=ROWS):
+    return two_groups(seed, rows, lambda x: 0.3 + 0.4 * x, lambda x: 2 * x, lambda x: 5 - x)
+
+
+def index_data(seed=0, rows=ROWS):
+    random = np.random.default_rng(seed)
+    a, b = random.random((2, rows))
+    z, noise = 0.6 * a + 0.8 * b, 0.3 * random.standard_normal(rows)
+    return {"a": a, "b": b, "y": np.where(random.random(rows) < 0.5, 2 * z**2, 4 + 2 * z) + noise}
+
+
+def index_model():
+    return sm.Mixture([sm.Gaussian(local(0.08, sm.Index("a", "b")))] * 2)
+
+
+def signal_data(seed=0, rows=ROWS, shift=4.0, null=0.6):
+    random = np.random.default_rng(seed)
+    return {"y": random.standard_normal(rows) + shift * (random.random(rows) > null)}
+
+
+def robust_data(seed=0, rows=ROWS):
+    random = np.random.default_rng(seed)
+    x = random.random(rows)
+    return {"x": x, "y": 1 + 2 * x + 0.5 * random.standard_t(4, rows)}
+
+
+GAUSSIANS = sm.Mixture([sm.Gaussian()] * 2)
+SIGNAL = sm.Mixture({"null": sm.Gaussian(0.0), "signal": sm.Symmetric()})
+MIXING = sm.Mixture([sm.Gaussian(sm.Mixing(-4, 8, grid=40), 1.0)])
+
+
+class Case(NamedTuple):
+    model: sm.Mixture
+    draw: object
+    options: dict
+
+
+ZOO = {
+    "rain": Case(rain_model(), rain_data, {}),
+    "rain-one-step": Case(rain_model(weights=sm.Global()), rain_data, {"method": "one-step"}),
+    "rain-backfit": Case(rain_model(weights=sm.Global()), rain_data, {"method": "backfit"}),
+    "gaussians": Case(GAUSSIANS, signal_data, {}),
+    "robust-line": Case(sm.Mixture([sm.StudentT(loc=sm.Linear("x"))]), robust_data, {}),
+    "curves": Case(curves_model(), curves_data, {}),
+    "lines": Case(lines_model(), lines_data, {}),
+    "index": Case(index_model(), index_data, {}),
+    "index-one-step": Case(index_model(), index_data, {"method": "one-step"}),
+    "symmetric": Case(SIGNAL, signal_data, {"density_bandwidth": 0.4}),
+    "symmetric-alternating": Case(SIGNAL, signal_data, {"density_bandwidth": 0.4, "method": "mphd-alternating"}),
+    "near-mle": Case(MIXING, signal_data, {"stop": 12}),
+    "npmle": Case(MIXING, signal_data, {"method": "npmle"}),
+    "recursion": Case(MIXING, signal_data, {"method": "predictive-recursion"}),
+}
+CLASSES = ("rain", "curves", "lines", "index", "symmetric", "near-mle")
+
+
+def fit_case(name, data=None, **options):
+    case = ZOO[name]
+    return sm.fit(case.model, case.draw() if data is None else data, "y", **case.options | options)
+
+
+fitted = functools.cache(fit_case)
+
+
+def quietly(function, *args, **kwargs):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sm.FitWarning)
+        return function(*args, **kwargs)
+
+
+def assert_close(found, expected, tolerance=1e-6):
+    assert found.keys() == expected.keys()
+    for key in expected:
+        np.testing.assert_allclose(found[key], expected[key], rtol=tolerance, atol=tolerance, err_msg=key)
