@@ -16,7 +16,13 @@ import semimix_jax as sm
 AT = np.linspace(0.1, 0.9, 9)
 BOOTSTRAPPED = 30
 # Huang, Li & Wang's Table 4 (whose σ rows are variances) and Huang & Yao's Table 2: true spread, bootstrap error.
-TABLE_4 = {"c1.mean": (0.165, 0.150), "c0.mean": (0.115, 0.107), "c1.sd": (0.177, 0.168), "c0.sd": (0.067, 0.065), "c1.weight": (0.073, 0.070)}
+TABLE_4 = {
+    "c1.mean": (0.165, 0.150),
+    "c0.mean": (0.115, 0.107),
+    "c1.sd": (0.177, 0.168),
+    "c0.sd": (0.067, 0.065),
+    "c1.weight": (0.073, 0.070),
+}
 TABLE_2 = {
     "c1.mean[intercept]": (0.050, 0.049), "c1.mean[x]": (0.100, 0.099), "c0.mean[intercept]": (0.059, 0.056),
     "c0.mean[x]": (0.106, 0.106), "c1.sd": (0.015, 0.015), "c0.sd": (0.027, 0.025),
@@ -28,7 +34,9 @@ def coarse(model):
 
 
 def undersmoothed(model, n):
-    return model.map_forms(lambda f: replace(f, bandwidth=f.bandwidth * n ** (-2 / 15)) if isinstance(f, sm.Local) else f)
+    return model.map_forms(
+        lambda f: replace(f, bandwidth=f.bandwidth * n ** (-2 / 15)) if isinstance(f, sm.Local) else f
+    )
 
 
 def fits_of(model, draw, replicates, **options):
@@ -38,7 +46,9 @@ def fits_of(model, draw, replicates, **options):
 
 def flagged(shares, lowest):
     shares = np.atleast_1d(shares)
-    text = f"{shares.mean():.1%}" + (f" ({shares.min():.1%} to {shares.max():.1%})" if len(shares) > 1 else "")
+    text = f"{shares.mean():.1%}" + (
+        f" ({shares.min():.1%} to {shares.max():.1%})" if len(shares) > 1 else ""
+    )
     return text + ("" if lowest is None or (lowest <= shares.min() and shares.max() <= 0.98) else " **miss**")
 
 
@@ -50,7 +60,9 @@ def scalars(design, fits, truth, published=None, *, asymptotic=True):
             formulas.append(fit.summary(kind="asymptotic").table.loc[list(truth), "stderr"])
         if number < BOOTSTRAPPED:
             errors = sm.bootstrap(fit, 100, number).stderr()
-            errors |= {f"{key}[{term}]": v for key, terms in fit.terms.items() for term, v in zip(terms, errors[key])}
+            errors |= {
+                f"{key}[{term}]": v for key, terms in fit.terms.items() for term, v in zip(terms, errors[key])
+            }
             bootstraps.append([errors[name] for name in truth])
     estimate, stderr, lower, upper = np.transpose(tables)
     return [
@@ -71,10 +83,14 @@ def scalars(design, fits, truth, published=None, *, asymptotic=True):
 def curves(design, model, draw, n, truth, replicates):
     def covered(fit, **options):
         frames = [fit.curve(key, AT, **options) for key in truth]
-        return [(frame["lower"] <= f(AT)) & (f(AT) <= frame["upper"]) for frame, f in zip(frames, truth.values())]
+        return [
+            (frame["lower"] <= f(AT)) & (f(AT) <= frame["upper"]) for frame, f in zip(frames, truth.values())
+        ]
 
     ways = ({}, {"debias": True}, {"debias": True, "simultaneous": True})
-    plain, debiased, joint = np.swapaxes([[covered(fit, **way) for way in ways] for fit in fits_of(model, draw, replicates)], 0, 1)
+    plain, debiased, joint = np.swapaxes(
+        [[covered(fit, **way) for way in ways] for fit in fits_of(model, draw, replicates)], 0, 1
+    )
     narrow = np.array([covered(fit) for fit in fits_of(undersmoothed(model, n), draw, replicates)])
     return [
         {
@@ -95,15 +111,22 @@ def table_4(replicates):
 
     names = {key: variance_of(key) if key.endswith("sd") else key for key in TABLE_4}
     found = {kind: [] for kind in ("True spread", "Sandwich", "Asymptotic", "Bootstrap")}
-    for number, fit in enumerate(fits_of(designs.curves_model(0.08), lambda random: CURVES.data(random, 400), replicates)):
+    for number, fit in enumerate(
+        fits_of(designs.curves_model(0.08), lambda random: CURVES.data(random, 400), replicates)
+    ):
         frames = [fit.curve(name, AT) for name in names.values()]
         found["True spread"].append([frame["estimate"] for frame in frames])
         found["Sandwich"].append([frame["stderr"] for frame in frames])
         if number < BOOTSTRAPPED:
             replicas = sm.bootstrap(fit, 100, number)
-            found["Asymptotic"].append([fit.curve(name, AT, kind="asymptotic")["stderr"] for name in names.values()])
+            found["Asymptotic"].append(
+                [fit.curve(name, AT, kind="asymptotic")["stderr"] for name in names.values()]
+            )
             found["Bootstrap"].append([replicas.curve(name, AT)["stderr"] for name in names.values()])
-    errors = {kind: (np.std if kind == "True spread" else np.mean)(values, axis=0).mean(axis=1) for kind, values in found.items()}
+    errors = {
+        kind: (np.std if kind == "True spread" else np.mean)(values, axis=0).mean(axis=1)
+        for kind, values in found.items()
+    }
     return [
         {"Curve": key + "²" * key.endswith("sd")}
         | {kind: values[k] for kind, values in errors.items()}
@@ -114,14 +137,28 @@ def table_4(replicates):
 
 def global_parameters(replicates):
     model = undersmoothed(designs.rain_model(0.06, local_weight=False), 200)
-    fits = fits_of(model, lambda random: designs.rain_data(random, 200, lambda t: 0.4), replicates, method="one-step")
+    fits = fits_of(
+        model, lambda random: designs.rain_data(random, 200, lambda t: 0.4), replicates, method="one-step"
+    )
     rows = scalars("Cao & Yao, one-step, n = 200", fits, {"dry.weight": 0.4})
     for method in ("em", "one-step"):
-        fits = fits_of(designs.lines_model(0.07), lambda random: LINES.data(random, 400), replicates, method=method)
-        rows += scalars(f"Huang & Yao, {method}, n = 400", fits, dict(zip(TABLE_2, (4, -2, 0, 3, 0.3, 0.4))), TABLE_2)
+        fits = fits_of(
+            designs.lines_model(0.07), lambda random: LINES.data(random, 400), replicates, method=method
+        )
+        rows += scalars(
+            f"Huang & Yao, {method}, n = 400", fits, dict(zip(TABLE_2, (4, -2, 0, 3, 0.3, 0.4))), TABLE_2
+        )
     for case in ("II", "III", "IV"):
-        fits = fits_of(designs.case_model(), lambda random, case=case: {"y": designs.case_data(random, case, 1000)}, replicates)
-        rows += scalars(f"Hellinger {case}, n = 1000", fits, dict(zip(("null.weight", "null.sd", "signal.center"), designs.CASES[case])))
+        fits = fits_of(
+            designs.case_model(),
+            lambda random, case=case: {"y": designs.case_data(random, case, 1000)},
+            replicates,
+        )
+        rows += scalars(
+            f"Hellinger {case}, n = 1000",
+            fits,
+            dict(zip(("null.weight", "null.sd", "signal.center"), designs.CASES[case])),
+        )
     fits = fits_of(designs.index_model(), lambda random: designs.index_data(random, 400), replicates)
     truth = {f"index[x{k + 1}]": value for k, value in enumerate(designs.DIRECTION)}
     return rows + scalars("Single index, n = 400", fits, truth, asymptotic=False)
@@ -129,13 +166,37 @@ def global_parameters(replicates):
 
 def all_curves(replicates):
     rain = {"dry.weight": designs.rain_weight, "wet.prob": designs.rain_prob}
-    rows = curves("Cao & Yao, n = 200", designs.rain_model(0.06), lambda r: designs.rain_data(r, 200), 200, rain, replicates)
+    rows = curves(
+        "Cao & Yao, n = 200",
+        designs.rain_model(0.06),
+        lambda r: designs.rain_data(r, 200),
+        200,
+        rain,
+        replicates,
+    )
     truth = {"c1.weight": CURVES.weight}
     for k, name in enumerate(("c1", "c0")):
-        truth |= {f"{name}.mean": lambda x, k=k: CURVES.means(x)[k], f"{name}.sd": lambda x, k=k: CURVES.sds(x)[k]}
-    rows += curves("Huang, Li & Wang, n = 800", designs.curves_model(0.06), lambda r: CURVES.data(r, 800), 800, truth, replicates)
+        truth |= {
+            f"{name}.mean": lambda x, k=k: CURVES.means(x)[k],
+            f"{name}.sd": lambda x, k=k: CURVES.sds(x)[k],
+        }
+    rows += curves(
+        "Huang, Li & Wang, n = 800",
+        designs.curves_model(0.06),
+        lambda r: CURVES.data(r, 800),
+        800,
+        truth,
+        replicates,
+    )
     weight = {"c1.weight": LINES.weight}
-    return rows + curves("Huang & Yao, n = 400", designs.lines_model(0.07), lambda r: LINES.data(r, 400), 400, weight, replicates)
+    return rows + curves(
+        "Huang & Yao, n = 400",
+        designs.lines_model(0.07),
+        lambda r: LINES.data(r, 400),
+        400,
+        weight,
+        replicates,
+    )
 
 
 def main():

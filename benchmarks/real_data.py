@@ -26,11 +26,16 @@ def rounded(values, digits=3):
 def rain(plots):
     model, weeks = edmonton(DATA / "precip_edmonton.csv")
     fit = sm.fit(model, weeks, "rain_days")
-    replicates, plain = sm.bootstrap(fit, 1000), sm.fit(sm.Mixture([model.components["wet"]]), weeks, "rain_days")
+    replicates, plain = (
+        sm.bootstrap(fit, 1000),
+        sm.fit(sm.Mixture([model.components["wet"]]), weeks, "rain_days"),
+    )
     plots["edmonton"], panels = plt.subplots(2, sharex=True, figsize=(8, 6), layout="constrained")
     for axes, days in zip(panels, (0, 7)):
         band = replicates.probability(days)
-        axes.fill_between(band["date"], band["lower"], band["upper"], alpha=0.25, label="95% of 1000 replicates")
+        axes.fill_between(
+            band["date"], band["lower"], band["upper"], alpha=0.25, label="95% of 1000 replicates"
+        )
         axes.plot(band["date"], band["estimate"], label="zero-inflated")
         axes.plot(band["date"], plain.probability(days)["estimate"], "--", label="plain binomial")
         axes.set(ylabel=f"P({days} rain days)")
@@ -48,14 +53,25 @@ def rain(plots):
     daily = pd.read_csv(DATA / "precip_canesm2_2_points.csv", parse_dates=["date"])
     for place in ("vancouver", "kugluktuk"):
         periods = (daily[daily["date"].dt.year.between(first, first + 19)] for first in (1981, 2046, 2081))
-        fits = [sm.fit(rain_over_time("rule-of-thumb"), weekly(p["date"], p[f"{place}_mm"], 1), "rain_days") for p in periods]
-        yield f"CanESM2 {place.title()}, mean P(0) from 1981, 2046, 2081", rounded([f.probability(0)["estimate"].mean() for f in fits]), ""
+        fits = [
+            sm.fit(rain_over_time("rule-of-thumb"), weekly(p["date"], p[f"{place}_mm"], 1), "rain_days")
+            for p in periods
+        ]
+        yield (
+            f"CanESM2 {place.title()}, mean P(0) from 1981, 2046, 2081",
+            rounded([f.probability(0)["estimate"].mean() for f in fits]),
+            "",
+        )
 
     age = sm.Local("age_minus_55")
     stays = sm.Mixture({"none": sm.Zero(), "some": sm.Binomial("length_of_stay", age)}, weights=age)
     fit = sm.fit(stays, read("hospital_stay"), "inappropriate_days")
     plots["hospital"] = fit.plot()
-    yield "Hospital stays, probability at ages 30 and 80", rounded(fit.curve("some.prob", [-25, 25])["estimate"]), ""
+    yield (
+        "Hospital stays, probability at ages 30 and 80",
+        rounded(fit.curve("some.prob", [-25, 25])["estimate"]),
+        "",
+    )
 
 
 def regressions(plots):
@@ -63,21 +79,47 @@ def regressions(plots):
     data = {"gdp": countries["gdp_per_capita_usd"] / 1e4, "co2": countries["co2_tonnes_per_capita"] / 10}
     lines = [sm.Gaussian(sm.Linear("gdp"))] * 2
     model = sm.Mixture(lines, weights=sm.Local("gdp", bandwidth=2.85, kernel="epanechnikov"))
-    best, named = sm.fit(model, data, "co2"), sm.fit(model, data, "co2", start={"c0.mean": [0.4, 0.15], "c1.mean": [0, 1]})
+    best, named = (
+        sm.fit(model, data, "co2"),
+        sm.fit(model, data, "co2", start={"c0.mean": [0.4, 0.15], "c1.mean": [0, 1]}),
+    )
     plots["co2"] = named.plot()
-    yield "CO2, log-likelihoods of the optima met", rounded([-optimum.objective for optimum in best.optima], 2), ""
+    yield (
+        "CO2, log-likelihoods of the optima met",
+        rounded([-optimum.objective for optimum in best.optima], 2),
+        "",
+    )
     found = rounded([named.params["c0.mean"], named.params["c1.mean"]])
-    yield "CO2, lines of the paper's optimum", f"{found}; {named.log_likelihood:.2f}", "0.388, 0.167, −0.033, 1.022"
+    yield (
+        "CO2, lines of the paper's optimum",
+        f"{found}; {named.log_likelihood:.2f}",
+        "0.388, 0.167, −0.033, 1.022",
+    )
     test = sm.compare(sm.fit(sm.Mixture(lines), data, "co2"), best)
-    yield "CO2, test of constant weights", f"T = {test.statistic:.1f}, p = {test.p_value:.3f}", "T = 26.1, p < 0.001"
+    yield (
+        "CO2, test of constant weights",
+        f"T = {test.statistic:.1f}, p = {test.p_value:.3f}",
+        "T = 26.1, p < 0.001",
+    )
 
     growth = sm.Local("gdp_growth_pct", kernel="epanechnikov")
     models = {count: sm.Mixture([sm.Gaussian(growth, growth)] * count, weights=growth) for count in (1, 2, 3)}
-    selection = sm.select(models, read("hpi_gdp_1990_2002"), "hpi_change", bandwidths=[0.08, 0.11, 0.14, 0.17, 0.2])
+    selection = sm.select(
+        models, read("hpi_gdp_1990_2002"), "hpi_change", bandwidths=[0.08, 0.11, 0.14, 0.17, 0.2, 0.3, 0.5]
+    )
+    narrow = selection.table.query("bandwidth <= 0.2").nsmallest(1, "bic")["components"].item()
     plots["house-prices"], plots["house-prices-bic"] = selection.best.plot(), selection.plot()
-    yield "House prices, components by BIC", str(len(selection.best.model.names)), "2"
+    yield (
+        "House prices, components by BIC",
+        f"{narrow} at the paper's bandwidths; {len(selection.best.model.names)} with up to 0.5",
+        "2",
+    )
 
-    fit = sm.fit(sm.Mixture([sm.Gaussian(sm.Linear("stretch_ratio"))] * 2, sm.Local("stretch_ratio")), read("tone"), "tuned")
+    fit = sm.fit(
+        sm.Mixture([sm.Gaussian(sm.Linear("stretch_ratio"))] * 2, sm.Local("stretch_ratio")),
+        read("tone"),
+        "tuned",
+    )
     plots["tone"] = fit.plot()
     yield "Tone, the two lines", rounded([fit.params["c0.mean"], fit.params["c1.mean"]]), ""
 
@@ -85,7 +127,12 @@ def regressions(plots):
     guards[columns] /= guards[columns].std()
     index = sm.Local(sm.Index(*columns), bandwidth=0.5)
     for method, reference in (("one-step", "0.37, 0.80, 0.47 (reference)"), ("em", "")):
-        fit = sm.fit(sm.Mixture([sm.Gaussian(index, index)] * 2, weights=index), guards, "points_per_minute", method=method)
+        fit = sm.fit(
+            sm.Mixture([sm.Gaussian(index, index)] * 2, weights=index),
+            guards,
+            "points_per_minute",
+            method=method,
+        )
         yield f"NBA guards, direction by {method}", rounded(fit.params["index"], 2), reference
     plots["nba"] = fit.plot()
 
@@ -95,7 +142,11 @@ def densities(plots):
     axis = np.linalg.eigh(np.cov(flowers.T))[1][:, -1]
     fit = sm.fit(SIGNAL, (flowers - flowers[7]) @ axis * np.sign(axis[2]))
     plots["iris"] = fit.plot()
-    yield "Iris, π, σ, μ", rounded([fit.params[k] for k in ("null.weight", "null.sd", "signal.center")]), "0.320, 0.246, 3.953"
+    yield (
+        "Iris, π, σ, μ",
+        rounded([fit.params[k] for k in ("null.weight", "null.sd", "signal.center")]),
+        "0.320, 0.246, 3.953",
+    )
 
     fit = sm.fit(SIGNAL, stats.norm.isf(read("hedenfalk")["p_value"]))
     profile = fit.profile("null.weight")
@@ -106,16 +157,32 @@ def densities(plots):
         found = fit.discoveries(threshold)
         yield f"Hedenfalk, discoveries and FDR at {threshold}", f"{found.count}, {found.fdr:.3f}", published
 
-    spells, model = read("thai_illness_spells"), sm.Mixture({"illness": sm.Poisson(sm.Mixing(0, 25, grid=500))})
-    smooth, full = (sm.fit(model, spells, "spells", case_weights="n_children", **o) for o in ({"stop": 10}, {"method": "npmle"}))
+    spells, model = (
+        read("thai_illness_spells"),
+        sm.Mixture({"illness": sm.Poisson(sm.Mixing(0, 25, grid=500))}),
+    )
+    smooth, full = (
+        sm.fit(model, spells, "spells", case_weights="n_children", **o)
+        for o in ({"stop": 10}, {"method": "npmle"})
+    )
     plots["thai"], plots["thai-maximum"] = smooth.plot(), full.plot()
-    yield "Thai spells, log-likelihood at 10 steps and the maximum", rounded([smooth.log_likelihood, full.log_likelihood], 2), "−1557.7, −1553.81 (reference)"
+    yield (
+        "Thai spells, log-likelihood at 10 steps and the maximum",
+        rounded([smooth.log_likelihood, full.log_likelihood], 2),
+        "−1557.7, −1553.81 (reference)",
+    )
     yield "Thai spells, atoms", rounded(full.atoms["location"], 2), "0.14, 2.82, 8.17, 16.16 (reference)"
     yield "Thai spells, masses", rounded(full.atoms["mass"]), "0.197, 0.480, 0.269, 0.054 (reference)"
 
-    fit = sm.fit(sm.Mixture({"death": sm.Binomial("total", sm.Mixing(0, 0.3))}), read("betablockers"), "deaths")
+    fit = sm.fit(
+        sm.Mixture({"death": sm.Binomial("total", sm.Mixing(0, 0.3))}), read("betablockers"), "deaths"
+    )
     plots["betablockers"] = fit.plot()
-    yield "Beta-blockers, least and greatest posterior risk", rounded([fit.posterior_mean().min(), fit.posterior_mean().max()]), ""
+    yield (
+        "Beta-blockers, least and greatest posterior risk",
+        rounded([fit.posterior_mean().min(), fit.posterior_mean().max()]),
+        "",
+    )
 
 
 def main():
@@ -123,7 +190,11 @@ def main():
     parser.add_argument("--plots", type=Path)
     folder, plots = parser.parse_args().plots, {}
     warnings.simplefilter("ignore", sm.FitWarning)
-    rows = [dict(zip(("Figure", "Ours", "Published"), row)) for part in (rain, regressions, densities) for row in part(plots)]
+    rows = [
+        dict(zip(("Figure", "Ours", "Published"), row))
+        for part in (rain, regressions, densities)
+        for row in part(plots)
+    ]
     show("Real data", rows)
     for name, figure in plots.items() if folder else ():
         folder.mkdir(parents=True, exist_ok=True)

@@ -48,7 +48,9 @@ def in_r(job, data):
     with tempfile.TemporaryDirectory() as folder:
         pd.DataFrame(data).to_csv(path := Path(folder, "data.csv"), index=False)
         command = ["Rscript", str(Path(__file__).with_name("peers.R")), job, str(path)]
-        seconds, *result = map(float, subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+        seconds, *result = map(
+            float, subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+        )
     return np.array(result), seconds
 
 
@@ -76,10 +78,21 @@ def rain(random):
     exact = baselines.rain_em(data["t"], data["y"], grid, 0.05, 1e-14)
     error = max(np.abs(found - exact).max(), 1e-8)
     # The peer gets the loosest stop that is as accurate as our tolerance.
-    tolerance = next(t for t in 10.0 ** -np.arange(6, 14, 0.5) if np.abs(baselines.rain_em(data["t"], data["y"], grid, 0.05, t) - exact).max() <= error)
+    tolerance = next(
+        t
+        for t in 10.0 ** -np.arange(6, 14, 0.5)
+        if np.abs(baselines.rain_em(data["t"], data["y"], grid, 0.05, t) - exact).max() <= error
+    )
     _, peer, _ = timed(lambda: baselines.rain_em(data["t"], data["y"], grid, 0.05, tolerance), 5)
-    _, trimmed, _ = timed(lambda: baselines.rain_em(data["t"], data["y"], grid, 0.05, tolerance, shortcut=True), 5)
-    return row(*ours, peer, faster=30, check=f"both within {error:.0e}; {trimmed / ours[0]:.0f} × an E-step trimmed to the zeros")
+    _, trimmed, _ = timed(
+        lambda: baselines.rain_em(data["t"], data["y"], grid, 0.05, tolerance, shortcut=True), 5
+    )
+    return row(
+        *ours,
+        peer,
+        faster=30,
+        check=f"both within {error:.0e}; {trimmed / ours[0]:.0f} × an E-step trimmed to the zeros",
+    )
 
 
 def grid(random):
@@ -92,7 +105,9 @@ def grid(random):
         arrays = jax.device_put((y, (y == 0).astype(float), random.random((1040, 100))))
         products = jax.jit(lambda counts, zeros, kernel: (counts @ kernel, zeros @ kernel))
         _, peer, _ = timed(lambda: jax.block_until_ready(products(*arrays)))
-    return row(*ours, peer, within=8, check=f"{peak:.2f} GB; {fits.converged.sum()} converged", sound=peak < 2)
+    return row(
+        *ours, peer, within=8, check=f"{peak:.2f} GB; {fits.converged.sum()} converged", sound=peak < 2
+    )
 
 
 def curves(random):
@@ -138,7 +153,12 @@ def symmetric(random):
     fit, *ours = timed(lambda: sm.fit(designs.case_model(1.0), y))
     theirs, peer = in_r("symmetric", {"y": y})
     errors = np.array([[fit.params["null.weight"], fit.params["signal.center"]], theirs]) - [0.3, 3]
-    return row(*ours, peer, faster=20, check="errors in (π, μ): {:.3f}, {:.3f}; peer {:.3f}, {:.3f}".format(*errors.ravel()))
+    return row(
+        *ours,
+        peer,
+        faster=20,
+        check="errors in (π, μ): {:.3f}, {:.3f}; peer {:.3f}, {:.3f}".format(*errors.ravel()),
+    )
 
 
 def mixing(random):
@@ -191,10 +211,31 @@ def errors(random):
     began = time.perf_counter()
     fit.stderr()
     peak = f"{peak_gigabytes():.2f} GB" + ("" if peak_gigabytes() < 2 else " **miss**")
-    return {"Ours": f"{time.perf_counter() - began:.0f} s", "Compile": "included", "Target": "< 2 GB", "Check": peak}
+    return {
+        "Ours": f"{time.perf_counter() - began:.0f} s",
+        "Compile": "included",
+        "Target": "< 2 GB",
+        "Check": peak,
+    }
 
 
-JOBS = {job.__name__: job for job in (rain, grid, curves, varying, lines, gaussians, symmetric, mixing, bootstrap, scaling, first, errors)}
+JOBS = {
+    job.__name__: job
+    for job in (
+        rain,
+        grid,
+        curves,
+        varying,
+        lines,
+        gaussians,
+        symmetric,
+        mixing,
+        bootstrap,
+        scaling,
+        first,
+        errors,
+    )
+}
 
 
 def main():
@@ -213,7 +254,9 @@ def main():
     # The parent never starts JAX, so each child has the accelerator to itself.
     rows, environment = [], os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     for name in options.only:
-        child = subprocess.run([sys.executable, __file__, "--child", name], stdout=subprocess.PIPE, env=environment, check=True)
+        child = subprocess.run(
+            [sys.executable, __file__, "--child", name], stdout=subprocess.PIPE, env=environment, check=True
+        )
         rows.append({"Job / peer": JOBS[name].__doc__} | json.loads(child.stdout.splitlines()[-1]))
     (device,) = {entry.pop("device") for entry in rows}
     show(f"Device: {device}, with {os.cpu_count()} cores; jax {jax.__version__}", rows)

@@ -15,7 +15,14 @@ if jax.__version_info__[:2] == (0, 10):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 matplotlib.use("agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+)
 settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("SEMIMIX_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
@@ -42,7 +49,9 @@ def _close_figures():
 def data_file():
     def find(name):
         if not (DATA / name).exists():
-            pytest.skip(f"{name} is not distributed with the project; set SEMIMIX_DATA to a folder that has it")
+            pytest.skip(
+                f"{name} is not distributed with the project; set SEMIMIX_DATA to a folder that has it"
+            )
         return DATA / name
 
     return find

@@ -16,7 +16,9 @@ def zero_inflated_binomial(y, kernel, trials=7):
     found = []
     for weights in kernel.T / kernel.sum(axis=0)[:, None]:
         zeros, mean = weights @ (y == 0), weights @ y
-        prob = optimize.brentq(lambda p, m=mean / (1 - zeros): trials * p / (1 - (1 - p) ** trials) - m, 1e-9, 1, xtol=1e-14)
+        prob = optimize.brentq(
+            lambda p, m=mean / (1 - zeros): trials * p / (1 - (1 - p) ** trials) - m, 1e-9, 1, xtol=1e-14
+        )
         weight = 1 - (1 - zeros) / (1 - (1 - prob) ** trials)
         found.append((weight, prob) if weight > 0 else (0, mean / trials))
     return np.transpose(found)
@@ -24,7 +26,9 @@ def zero_inflated_binomial(y, kernel, trials=7):
 
 def maximise(log_likelihood, start, bounds=None):
     options = {"ftol": 1e-15, "gtol": 1e-9}
-    result = optimize.minimize(lambda v: -log_likelihood(v), start, method="L-BFGS-B", jac="3-point", bounds=bounds, options=options)
+    result = optimize.minimize(
+        lambda v: -log_likelihood(v), start, method="L-BFGS-B", jac="3-point", bounds=bounds, options=options
+    )
     return result.x, -result.fun
 
 
@@ -48,4 +52,6 @@ def shared_label_em(x, y, posterior, grid, kernel, *, lines=False, steps=400):
             joint = at_rows(weight) * stats.norm.pdf(y, at_rows(mean), at_rows(sd))
         posterior = joint / joint.sum(axis=0)
     found = {"weight": weight, "mean": mean, "sd": sd}
-    return {f"c{c}.{name}": values[c] for name, values in found.items() for c in range(len(weight))}, np.log(joint.sum(axis=0)).sum()
+    return {f"c{c}.{name}": values[c] for name, values in found.items() for c in range(len(weight))}, np.log(
+        joint.sum(axis=0)
+    ).sum()

@@ -10,7 +10,11 @@ import pytest
 import xarray as xr
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text("utf-8")
+]
 SCRIPTS = sorted(set(ROOT.glob("models/*.py")) - {ROOT / "models" / "climate_grid.py"})
 
 pytestmark = [pytest.mark.examples, pytest.mark.filterwarnings("ignore::semimix_jax.FitWarning")]
@@ -28,7 +32,9 @@ def test_notebook(path, monkeypatch):
 
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbclient.execute(nbformat.read(path, 4), timeout=600)
-    assert any("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ()))
+    assert any(
+        "image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ())
+    )
 
 
 @pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.stem)

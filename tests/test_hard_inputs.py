@@ -7,7 +7,21 @@ import polars as pl
 import pytest
 from oracles import maximise
 from scipy import stats
-from zoo import CLASSES, GAUSSIANS, ROWS, ZOO, assert_close, curves_data, curves_model, fit_case, fitted, local, quietly, rain_data, rain_model
+from zoo import (
+    CLASSES,
+    GAUSSIANS,
+    ROWS,
+    ZOO,
+    assert_close,
+    curves_data,
+    curves_model,
+    fit_case,
+    fitted,
+    local,
+    quietly,
+    rain_data,
+    rain_model,
+)
 
 import semimix_jax as sm
 
@@ -15,7 +29,9 @@ import semimix_jax as sm
 def test_overlapping_gaussians_reach_the_best_likelihood():
     y = np.random.default_rng(0).standard_normal(4000) + np.repeat([0, 1.5], [3000, 1000])
     _, best = maximise(
-        lambda v: np.log(v[0] * stats.norm.pdf(y, v[1], v[2]) + (1 - v[0]) * stats.norm.pdf(y, v[3], v[4])).sum(),
+        lambda v: np.log(
+            v[0] * stats.norm.pdf(y, v[1], v[2]) + (1 - v[0]) * stats.norm.pdf(y, v[3], v[4])
+        ).sum(),
         [0.75, 0, 1, 1.5, 1],
         [(0.01, 0.99), (-2, 2), (0.3, 2), (0, 4), (0.3, 2)],
     )
@@ -26,7 +42,9 @@ def test_everything_reported_belongs_to_one_start():
     y = np.random.default_rng(0).random(300)
     fit = sm.fit(sm.Mixture([sm.Gaussian()] * 3), y, restarts=30)
     p = fit.params
-    joint = np.stack([p[f"c{c}.weight"] * stats.norm.pdf(y, p[f"c{c}.mean"], p[f"c{c}.sd"]) for c in range(3)], axis=1)
+    joint = np.stack(
+        [p[f"c{c}.weight"] * stats.norm.pdf(y, p[f"c{c}.mean"], p[f"c{c}.sd"]) for c in range(3)], axis=1
+    )
     assert fit.log_likelihood == pytest.approx(np.log(joint.sum(axis=1)).sum())
     np.testing.assert_allclose(fit.predict_proba(y), joint / joint.sum(axis=1, keepdims=True), atol=1e-10)
     assert p["c0.mean"] < p["c1.mean"] < p["c2.mean"]
@@ -55,12 +73,18 @@ def test_a_mass_is_never_added_to_a_density():
     y = np.concatenate([np.zeros(30), np.random.default_rng(0).standard_normal(70)])
     fit = sm.fit(sm.Mixture([sm.Zero(), sm.Gaussian()]), y)
     assert fit.params["c0.weight"] == pytest.approx(0.3, abs=1e-15)
-    assert fit.log_likelihood == pytest.approx(30 * np.log(0.3) + np.log(0.7 * stats.norm.pdf(y[30:], y[30:].mean(), y[30:].std())).sum())
+    assert fit.log_likelihood == pytest.approx(
+        30 * np.log(0.3) + np.log(0.7 * stats.norm.pdf(y[30:], y[30:].mean(), y[30:].std())).sum()
+    )
 
 
 @pytest.mark.parametrize(
     ("change", "key", "edge"),
-    [(lambda x, y: np.maximum(y, 1), "dry.weight", 0), (lambda x, y: 0 * y, "wet.weight", 0), (lambda x, y: np.where(x < 0.6, 7, y), "wet.prob", 1)],
+    [
+        (lambda x, y: np.maximum(y, 1), "dry.weight", 0),
+        (lambda x, y: 0 * y, "wet.weight", 0),
+        (lambda x, y: np.where(x < 0.6, 7, y), "wet.prob", 1),
+    ],
 )
 def test_boundary_estimates_are_named(change, key, edge):
     data = rain_data()
@@ -92,7 +116,9 @@ def test_case_weights_are_repeated_rows(name):
     case, counts = ZOO[name], np.resize([1, 2, 1, 1, 1, 1, 3, *[1] * 33], ROWS)
     data, options = case.draw(), {"method": case.options.get("method", "auto")}
     weighted = sm.fit(case.model, data, "y", case_weights=counts, **options)
-    repeated = sm.fit(case.model, {key: np.repeat(column, counts) for key, column in data.items()}, "y", **options)
+    repeated = sm.fit(
+        case.model, {key: np.repeat(column, counts) for key, column in data.items()}, "y", **options
+    )
     assert_close(weighted.params, repeated.params, 1e-5)
     assert weighted.bic == pytest.approx(repeated.bic)
     if name in ("rain", "curves", "lines", "symmetric"):
@@ -103,8 +129,20 @@ def test_every_container_gives_the_same_fit():
     data = rain_data()
     x, y = data["x"], data["y"]
     shuffled = pd.Series(y, index=np.random.default_rng(0).permutation(ROWS))
-    columns = [list(y), y[:, None], shuffled, pd.array(y, "Int64"), pl.Series(y), [f" {v}" for v in y], y.astype(np.uint8)]
-    for table in [*({"x": pd.Series(x), "y": column} for column in columns), pd.DataFrame(data), pl.DataFrame(data)]:
+    columns = [
+        list(y),
+        y[:, None],
+        shuffled,
+        pd.array(y, "Int64"),
+        pl.Series(y),
+        [f" {v}" for v in y],
+        y.astype(np.uint8),
+    ]
+    for table in [
+        *({"x": pd.Series(x), "y": column} for column in columns),
+        pd.DataFrame(data),
+        pl.DataFrame(data),
+    ]:
         assert_close(fit_case("rain", table).params, fitted("rain").params, 0)
 
 
@@ -123,7 +161,9 @@ def test_missing_rows_are_dropped_counted_and_stay_aligned(name):
     np.testing.assert_allclose(np.delete(log_prob, [5, 6]), fitted(name).log_prob(), atol=1e-5)
 
 
-@pytest.mark.parametrize(("text", "cause"), [("1,5", "decimal comma"), ("n/a", "missing value"), ("01/02/2024", "date")])
+@pytest.mark.parametrize(
+    ("text", "cause"), [("1,5", "decimal comma"), ("n/a", "missing value"), ("01/02/2024", "date")]
+)
 @pytest.mark.parametrize("name", ["rain", "lines"])
 def test_stray_text_is_shown_with_its_likely_cause(name, text, cause):
     data = ZOO[name].draw()
@@ -142,7 +182,15 @@ def test_dates_of_every_kind_give_the_curves_of_days():
     dates = np.datetime64("2001-01-01") + days
     zoned = pd.Series(dates).dt.tz_localize("UTC").dt.tz_convert("America/Edmonton")
     model_dates = cftime.num2date(days, "days since 2001-01-01", "noleap")
-    for column in (dates, dates.astype("datetime64[ns]"), list(dates.astype(str)), dates.tolist(), zoned, pl.Series(dates), model_dates):
+    for column in (
+        dates,
+        dates.astype("datetime64[ns]"),
+        list(dates.astype(str)),
+        dates.tolist(),
+        zoned,
+        pl.Series(dates),
+        model_dates,
+    ):
         fit = sm.fit(rain_model("280 days"), {"x": column, "y": y}, "y")
         assert_close(fit.params, expected.params)
         assert str(fit.grids["wet.prob"][-1])[:7] == str(fit.curve("wet.prob")["x"].iloc[-1])[:7] == "2008-08"
@@ -179,10 +227,18 @@ def test_a_gap_gives_nan_there_and_disturbs_nothing_else(name):
         (rain_model(), {"x": np.ones(9), "y": np.arange(9) % 7}, "'x' is constant"),
         (rain_model(), {"x": [], "y": []}, "no rows"),
         (GAUSSIANS, {"y": [1.0, 2.0, 3.0]}, r"fewer rows \(3\) than parameters \(5\)"),
-        (sm.Mixture([sm.Gaussian(sm.Linear("a", "b"))]), {"a": np.arange(9), "b": 1 - 2 * np.arange(9), "y": np.ones(9)}, "collinear"),
+        (
+            sm.Mixture([sm.Gaussian(sm.Linear("a", "b"))]),
+            {"a": np.arange(9), "b": 1 - 2 * np.arange(9), "y": np.ones(9)},
+            "collinear",
+        ),
         (rain_model(), {"x": [1, 2, 3], "y": [1, 2]}, "3 rows where 2"),
         (rain_model(), {"x": [1, np.inf], "y": [1, 2]}, "'x' holds inf in row 1"),
-        (sm.Mixture([sm.Zero(), sm.Binomial("n")]), {"n": np.ones(9), "y": np.arange(9) % 2}, "not identifiable"),
+        (
+            sm.Mixture([sm.Zero(), sm.Binomial("n")]),
+            {"n": np.ones(9), "y": np.arange(9) % 2},
+            "not identifiable",
+        ),
         (sm.Mixture([sm.Gaussian(sm.Mixing(0, 1, 10_000), 1.0)]), {"y": np.zeros(60_000)}, "the limit is"),
     ],
 )
@@ -195,7 +251,9 @@ def test_unusable_data_fail_before_anything_compiles(model, data, message):
 def test_each_row_is_predicted_as_if_alone(name):
     fit, data = fitted(name), ZOO[name].draw()
     for count in (1, 7, 200):
-        np.testing.assert_allclose(fit.log_prob({key: column[:count] for key, column in data.items()}), fit.log_prob()[:count])
+        np.testing.assert_allclose(
+            fit.log_prob({key: column[:count] for key, column in data.items()}), fit.log_prob()[:count]
+        )
     assert fit.log_prob().sum() == pytest.approx(fit.log_likelihood)
 
 
@@ -213,7 +271,9 @@ def test_a_flat_curve_reports_the_edge_of_the_search():
 
 def test_names_are_shown_as_typed(tmp_path):
     names = ["<b>x</b>", "$x_$"]
-    fit = sm.fit(sm.Mixture(dict(zip(names, [sm.Zero(), sm.Binomial(7, local())])), local()), rain_data(), "y")
+    fit = sm.fit(
+        sm.Mixture(dict(zip(names, [sm.Zero(), sm.Binomial(7, local())])), local()), rain_data(), "y"
+    )
     html, figure = fit.summary()._repr_html_(), fit.plot()
     figure.savefig(tmp_path / "names.png")
     assert "&lt;b&gt;x&lt;/b&gt;" in html

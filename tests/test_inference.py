@@ -5,7 +5,21 @@ import numpy as np
 import pytest
 from oracles import gaussian_kernel, maximise
 from scipy import stats
-from zoo import GAUSSIANS, ROWS, ZOO, assert_close, fit_case, fitted, lines_data, lines_model, local, quietly, rain_data, rain_model, signal_data
+from zoo import (
+    GAUSSIANS,
+    ROWS,
+    ZOO,
+    assert_close,
+    fit_case,
+    fitted,
+    lines_data,
+    lines_model,
+    local,
+    quietly,
+    rain_data,
+    rain_model,
+    signal_data,
+)
 
 import semimix_jax as sm
 from semimix_jax.compiler.search import finish
@@ -26,15 +40,21 @@ def test_influences_are_finite_differences_of_refits(name):
     above, below, influence, stderr = refit(size), refit(-size), fit.influence(), quietly(fit.stderr)
     for key, values in influence.items():
         slope = (above[key] - below[key]) / (2 * size)
-        np.testing.assert_allclose(np.tensordot(direction, values, 1), slope, atol=2e-3 * np.abs(slope).max(), err_msg=key)
-        np.testing.assert_allclose(stderr[key], np.sqrt(np.sum(values**2, axis=0)), rtol=1e-4, atol=1e-6, err_msg=key)
+        np.testing.assert_allclose(
+            np.tensordot(direction, values, 1), slope, atol=2e-3 * np.abs(slope).max(), err_msg=key
+        )
+        np.testing.assert_allclose(
+            stderr[key], np.sqrt(np.sum(values**2, axis=0)), rtol=1e-4, atol=1e-6, err_msg=key
+        )
 
 
 def test_curves_and_functions_use_the_same_covariance():
     fit = fitted("rain")
     curve, dry = fit.curve("wet.prob"), fit.probability(0)
     assert list(curve) == ["x", "estimate", "stderr", "lower", "upper"]
-    np.testing.assert_allclose(curve[["estimate", "stderr"]].T, [fit.params["wet.prob"], fit.stderr()["wet.prob"]])
+    np.testing.assert_allclose(
+        curve[["estimate", "stderr"]].T, [fit.params["wet.prob"], fit.stderr()["wet.prob"]]
+    )
     by_hand = fit.curve(lambda p: p["dry.weight"] + p["wet.weight"] * (1 - p["wet.prob"]) ** 7)
     np.testing.assert_allclose(by_hand[["estimate", "stderr"]], dry[["estimate", "stderr"]])
     average = fit.estimate(lambda p: jnp.mean(p["wet.prob"]))
@@ -45,15 +65,23 @@ def test_curves_and_functions_use_the_same_covariance():
 
 def test_bands_widen_in_order_and_stay_in_range():
     fit = fitted("rain")
-    narrow, usual, joint = fit.probability(7, level=0.5), fit.probability(7), fit.probability(7, simultaneous=True)
-    ordered = np.array([joint["lower"], usual["lower"], narrow["lower"], narrow["upper"], usual["upper"], joint["upper"]])
+    narrow, usual, joint = (
+        fit.probability(7, level=0.5),
+        fit.probability(7),
+        fit.probability(7, simultaneous=True),
+    )
+    ordered = np.array(
+        [joint["lower"], usual["lower"], narrow["lower"], narrow["upper"], usual["upper"], joint["upper"]]
+    )
     assert (np.diff(ordered, axis=0, prepend=0, append=1) > 0).all()
 
 
 def test_debiasing_extrapolates_from_two_bandwidths():
     fit, wide = fitted("rain"), sm.fit(rain_model(0.1 * 2**0.5), rain_data(), "y")
     curve = fit.curve("wet.prob", debias=True)
-    np.testing.assert_allclose(curve["estimate"], 2 * fit.params["wet.prob"] - wide.params["wet.prob"], atol=1e-7)
+    np.testing.assert_allclose(
+        curve["estimate"], 2 * fit.params["wet.prob"] - wide.params["wet.prob"], atol=1e-7
+    )
     influence = 2 * fit.influence("wet.prob") - wide.influence("wet.prob")
     np.testing.assert_allclose(curve["stderr"], np.linalg.norm(influence, axis=0), rtol=1e-5)
 
@@ -74,7 +102,9 @@ def rain_scores(weight, prob):
     y = np.arange(8)
     binomial = stats.binom.pmf(y, 7, prob)
     mass = weight * (y == 0) + (1 - weight) * binomial
-    return mass, np.array([(y == 0) - binomial, (1 - weight) * binomial * (y - 7 * prob) / (prob * (1 - prob))]) / mass
+    return mass, np.array(
+        [(y == 0) - binomial, (1 - weight) * binomial * (y - 7 * prob) / (prob * (1 - prob))]
+    ) / mass
 
 
 def rain_information(weight, prob):
@@ -85,7 +115,9 @@ def rain_information(weight, prob):
 def test_information_and_theorem_3_2():
     fit = fitted("rain")
     information = fit.information()
-    expected = np.array([rain_information(*pair) for pair in zip(fit.params["dry.weight"], fit.params["wet.prob"])])
+    expected = np.array(
+        [rain_information(*pair) for pair in zip(fit.params["dry.weight"], fit.params["wet.prob"])]
+    )
     assert information.names == ("dry.weight", "wet.prob")
     np.testing.assert_allclose(information.matrix, expected, rtol=1e-8)
     kernel = gaussian_kernel(rain_data()["x"], information.grid, 0.1)
@@ -95,9 +127,16 @@ def test_information_and_theorem_3_2():
 
 def test_theorem_3_3_for_the_one_step_weight():
     fit, x = fitted("rain-one-step"), rain_data()["x"]
-    matrices = np.array([rain_information(fit.params["dry.weight"], p) for p in np.interp(x, fit.grids["wet.prob"], fit.params["wet.prob"])])
+    matrices = np.array(
+        [
+            rain_information(fit.params["dry.weight"], p)
+            for p in np.interp(x, fit.grids["wet.prob"], fit.params["wet.prob"])
+        ]
+    )
     spread = np.mean(matrices[:, 0, 0] + matrices[:, 0, 1] ** 2 * np.linalg.inv(matrices)[:, 1, 1])
-    assert fit.stderr("asymptotic")["dry.weight"] == pytest.approx(np.sqrt(spread / ROWS) / matrices[:, 0, 0].mean(), rel=1e-3)
+    assert fit.stderr("asymptotic")["dry.weight"] == pytest.approx(
+        np.sqrt(spread / ROWS) / matrices[:, 0, 0].mean(), rel=1e-3
+    )
 
 
 def test_gaussian_information_is_in_the_users_units():
@@ -114,7 +153,9 @@ def test_the_asymptotic_bias_is_that_of_a_kernel_average():
     assert fit.plugin_bandwidths()["local"][12] == pytest.approx(best, rel=0.05)
 
 
-@pytest.mark.parametrize(("name", "key"), [("lines", "c0.mean"), ("curves", "c1.mean"), ("symmetric", "signal.center")])
+@pytest.mark.parametrize(
+    ("name", "key"), [("lines", "c0.mean"), ("curves", "c1.mean"), ("symmetric", "signal.center")]
+)
 def test_the_two_kinds_of_error_agree_under_the_model(name, key):
     fit = fitted(name)
     assert np.median(fit.stderr("asymptotic")[key] / fit.stderr()[key]) == pytest.approx(1, abs=0.2)
@@ -125,7 +166,9 @@ def test_the_profile_interval_is_where_the_likelihood_drops():
     profile = fit.profile("c1.mean")
     for mean in (profile.lower, profile.upper):
         _, top = maximise(
-            lambda v, mean=mean: np.log(v[0] * stats.norm.pdf(y, v[1], v[2]) + (1 - v[0]) * stats.norm.pdf(y, mean, v[3])).sum(),
+            lambda v, mean=mean: np.log(
+                v[0] * stats.norm.pdf(y, v[1], v[2]) + (1 - v[0]) * stats.norm.pdf(y, mean, v[3])
+            ).sum(),
             [0.6, 0, 1, 1],
             [(0.1, 0.9), (-1, 1), (0.5, 2), (0.5, 2)],
         )
@@ -144,7 +187,9 @@ def test_bootstrap_labels_never_swap(kind):
     y = np.random.default_rng(0).standard_normal(200) + np.repeat([0, 10], 100)
     replicates = sm.bootstrap(sm.fit(GAUSSIANS, y), 200, kind=kind)
     assert (replicates.failures, len(replicates.params["c0.mean"])) == (0, 200)
-    assert [replicates.stderr()[key] for key in ("c0.mean", "c1.mean")] == pytest.approx([0.1, 0.1], abs=0.025)
+    assert [replicates.stderr()[key] for key in ("c0.mean", "c1.mean")] == pytest.approx(
+        [0.1, 0.1], abs=0.025
+    )
 
 
 def test_bootstrap_counts_failures():
@@ -176,7 +221,9 @@ def test_compare_tells_varying_weights_from_constant_ones():
     shuffled = rain_data(1, weight=lambda x: 0 * x)
     constant = sm.fit(lines_model(sm.Global()), data, "y")
     test = sm.compare(constant, fitted("lines"), 49)
-    assert (test.statistic, test.p_value) == pytest.approx((2 * (fitted("lines").log_likelihood - constant.log_likelihood), 0.02))
+    assert (test.statistic, test.p_value) == pytest.approx(
+        (2 * (fitted("lines").log_likelihood - constant.log_likelihood), 0.02)
+    )
     plain = sm.fit(sm.Mixture({"wet": sm.Binomial(7, local())}), shuffled, "y")
     assert sm.compare(plain, quietly(sm.fit, rain_model(), shuffled, "y"), 49).p_value > 0.05
     with pytest.raises(sm.ModelError, match="smaller model first"):

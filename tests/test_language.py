@@ -32,11 +32,19 @@ def test_families_agree_with_scipy(family, params, oracle):
     def everything(params):
         nodes, mass = family.quadrature(**params)
         draws = family.sample(jax.random.key(0), (20_000,), **params)
-        return family.log_density(y, **params), family.cdf(y, **params), family.expectation(**params), nodes**2 @ mass, draws
+        return (
+            family.log_density(y, **params),
+            family.cdf(y, **params),
+            family.expectation(**params),
+            nodes**2 @ mass,
+            draws,
+        )
 
     with jax.enable_x64(True):
         log_density, cdf, mean, square, draws = jax.device_get(everything(params))
-    np.testing.assert_allclose(log_density, (oracle.logpmf if family.support == "counts" else oracle.logpdf)(y), atol=1e-10)
+    np.testing.assert_allclose(
+        log_density, (oracle.logpmf if family.support == "counts" else oracle.logpdf)(y), atol=1e-10
+    )
     np.testing.assert_allclose(cdf, oracle.cdf(y), atol=1e-9)
     np.testing.assert_allclose([mean, square], [oracle.mean(), oracle.moment(2)], rtol=1e-3)
     np.testing.assert_allclose([np.mean(draws <= value) for value in y], oracle.cdf(y), atol=0.012)
@@ -59,7 +67,10 @@ def test_kernel_degrees_of_freedom_are_the_published_ones():
 
 
 def test_a_model_prints_every_role():
-    model = sm.Mixture({"dry": sm.Zero(), "wet": sm.Binomial("n", sm.Local("day", period=365.25))}, weights=sm.Linear("a", "b"))
+    model = sm.Mixture(
+        {"dry": sm.Zero(), "wet": sm.Binomial("n", sm.Local("day", period=365.25))},
+        weights=sm.Linear("a", "b"),
+    )
     assert str(model).splitlines() == [
         "y ~ dry.weight · Zero() + wet.weight · Binomial(wet.trials, wet.prob)",
         "  dry.weight  linear in a + b",
@@ -72,7 +83,11 @@ def test_a_model_prints_every_role():
 def test_declarations_are_immutable_values():
     model = sm.Mixture([sm.Gaussian(x, x)] * 2, weights=sm.Local("x"))
     assert model == pickle.loads(pickle.dumps(model))
-    assert len({model, sm.Mixture({"c0": sm.Gaussian(x, x), "c1": sm.Gaussian(x, x)}, x)}) == len(model.windows) == 1
+    assert (
+        len({model, sm.Mixture({"c0": sm.Gaussian(x, x), "c1": sm.Gaussian(x, x)}, x)})
+        == len(model.windows)
+        == 1
+    )
     with pytest.raises(dataclasses.FrozenInstanceError):
         model.weights = sm.Global()
 
@@ -130,7 +145,16 @@ def test_importing_changes_no_setting_and_loads_no_extra():
 def test_every_public_name_has_a_docstring():
     for name in set(sm.__all__) - {"Form"}:
         assert getattr(sm, name).__doc__, name
-    for kind in (sm.Fit, sm.Fits, sm.SymmetricFit, sm.MixingFit, sm.Bootstrap, sm.Family, sm.Mixture, sm.Program):
+    for kind in (
+        sm.Fit,
+        sm.Fits,
+        sm.SymmetricFit,
+        sm.MixingFit,
+        sm.Bootstrap,
+        sm.Family,
+        sm.Mixture,
+        sm.Program,
+    ):
         for name, member in vars(kind).items():
             if not name.startswith("_") and (callable(member) or isinstance(member, property)):
                 assert member.__doc__, f"{kind.__name__}.{name}"

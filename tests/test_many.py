@@ -18,7 +18,11 @@ X = rain_data()["x"]
 
 def rain_series(count):
     random = np.random.default_rng(1)
-    return random.binomial(7, 0.5 + 0.2 * np.sin(6 * X), (count, ROWS)) * (random.random((count, ROWS)) > 0.3) * 1.0
+    return (
+        random.binomial(7, 0.5 + 0.2 * np.sin(6 * X), (count, ROWS))
+        * (random.random((count, ROWS)) > 0.3)
+        * 1.0
+    )
 
 
 def field():
@@ -31,11 +35,19 @@ def test_a_batch_gives_the_single_fits(name):
     case, data = ZOO[name], ZOO[name].draw()
     other = data["y"] * (1 if name in ("rain", "near-mle") else 30.0)
     other = np.where(np.arange(ROWS) == 9, np.nan, other)
-    fits = quietly(sm.fit_many, case.model, data, np.stack([data["y"], other, np.full(ROWS, np.nan)]), **case.options | ({"density_bandwidth": None} if name == "symmetric" else {}))
+    fits = quietly(
+        sm.fit_many,
+        case.model,
+        data,
+        np.stack([data["y"], other, np.full(ROWS, np.nan)]),
+        **case.options | ({"density_bandwidth": None} if name == "symmetric" else {}),
+    )
     assert list(fits.status) == ["ok", "ok", "too few rows"]
     single = quietly(fit_case, name, data | {"y": other}, density_bandwidth=None)
     assert_close({key: values[1] for key, values in fits.params.items()}, single.params, 1e-5)
-    assert_close({key: grid[1] if grid.ndim > 1 else grid for key, grid in fits.grids.items()}, single.grids, 1e-5)
+    assert_close(
+        {key: grid[1] if grid.ndim > 1 else grid for key, grid in fits.grids.items()}, single.grids, 1e-5
+    )
     assert_close(fits[1].params, single.params, 1e-5)
     assert fits.log_likelihood[1] == pytest.approx(single.log_likelihood)
     assert all(np.isnan(values[2]).all() for values in fits.params.values())
@@ -48,7 +60,10 @@ def test_each_series_has_its_own_status_and_disturbs_no_other():
     with pytest.warns(sm.FitWarning, match="1 invalid response") as caught:
         fits = sm.fit_many(rain_model(), {"x": X}, y.reshape(2, 4, ROWS))
     assert len(caught) == 1
-    assert fits.status.tolist() == [["ok", "boundary", "too few rows", "invalid response"], ["empty windows", "ok", "ok", "ok"]]
+    assert fits.status.tolist() == [
+        ["ok", "boundary", "too few rows", "invalid response"],
+        ["empty windows", "ok", "ok", "ok"],
+    ]
     assert fits.converged.tolist() == [[True, True, False, False], [True] * 4]
     assert (fits.params["dry.weight"][0, 1] == 1).all()
     assert np.isnan(fits.params["wet.prob"][1, 0, -1])
@@ -95,7 +110,9 @@ def test_two_devices_give_the_results_of_one(tmp_path):
         "assert jax.local_device_count() == 2; sm.fit_many(rain_model(), {'x': X}, rain_series(7)).save(sys.argv[1])"
     )
     subprocess.run([sys.executable, "-c", code, tmp_path / "two"], cwd=Path(__file__).parent, check=True)
-    assert_close(sm.load(tmp_path / "two").params, sm.fit_many(rain_model(), {"x": X}, rain_series(7)).params, 1e-10)
+    assert_close(
+        sm.load(tmp_path / "two").params, sm.fit_many(rain_model(), {"x": X}, rain_series(7)).params, 1e-10
+    )
 
 
 def test_a_lazy_dataset_survives_the_death_of_a_worker(tmp_path):
@@ -120,7 +137,12 @@ def test_a_lazy_dataset_survives_the_death_of_a_worker(tmp_path):
     assert result["wet.prob"].chunks is not None
     assert not marker.exists()
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**settings, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}) as cluster, Client(cluster):
+    with (
+        LocalCluster(
+            **settings, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        ) as cluster,
+        Client(cluster),
+    ):
         result = result.compute()
     assert marker.exists()
     expected = sm.fit_many(rain_model(), field(), "rain").to_xarray()

@@ -43,7 +43,9 @@ def estimator_extras(
     return {}, ()
 
 
-def _lattice(dataset: Dataset, units: Units, spread: float, options: Options) -> tuple[dict[str, Any], tuple[str, ...]]:
+def _lattice(
+    dataset: Dataset, units: Units, spread: float, options: Options
+) -> tuple[dict[str, Any], tuple[str, ...]]:
     y, weights = (dataset.y[dataset.used] - units.center) / units.scale, dataset.weights[dataset.used]
     if not len(y):
         y, weights = np.arange(2.0), np.ones(2)
@@ -64,13 +66,17 @@ def _lattice(dataset: Dataset, units: Units, spread: float, options: Options) ->
     return extras | {"held": np.int32(-1)}, tuple(notes)
 
 
-def _mixing(model: Mixture, estimator: MixingEstimator, dataset: Dataset, units: Units, options: Options) -> dict[str, Any]:
+def _mixing(
+    model: Mixture, estimator: MixingEstimator, dataset: Dataset, units: Units, options: Options
+) -> dict[str, Any]:
     form = mixing_form(model)
     assert form is not None
     densities = dataset.weights if estimator.structure.atom is None else dataset.weights * (dataset.y != 0)
     extras = {
         "log_jacobian": -densities.sum() * np.log(units.scale),
-        "nodes": units.value_to_standard(estimator.mixing.domain, np.linspace(form.lower, form.upper, form.grid)),
+        "nodes": units.value_to_standard(
+            estimator.mixing.domain, np.linspace(form.lower, form.upper, form.grid)
+        ),
         "first_guess": units.mixing_widths / units.mixing_widths.sum(),
     }
     if not dataset.weights.any():

@@ -16,7 +16,11 @@ from semimix_jax.language.forms import Mixing
 def user_grid(lowered: Lowered, smoother: int, direction: Any = None) -> np.ndarray:
     """A smoother's grid in the covariate's units (days, for dates)."""
     program = lowered.program
-    settings, origin, span = program.problem.smoothers[smoother], program.units.origins[smoother], program.units.spans[smoother]
+    settings, origin, span = (
+        program.problem.smoothers[smoother],
+        program.units.origins[smoother],
+        program.units.spans[smoother],
+    )
     if settings.follows is None:
         declared = lowered.model.windows[smoother].grid
         exact = isinstance(declared, tuple) and isinstance(declared[0], float)
@@ -25,7 +29,9 @@ def user_grid(lowered: Lowered, smoother: int, direction: Any = None) -> np.ndar
         raise ModelError("Curves along an Index have no meaning without its direction. Give 'index' too.")
     if not settings.follows:
         return direction @ origin + span * np.asarray(settings.grid, float)
-    positions = direction @ lowered.dataset.design(lowered.model.windows[smoother].columns)[:, lowered.dataset.used]
+    positions = (
+        direction @ lowered.dataset.design(lowered.model.windows[smoother].columns)[:, lowered.dataset.used]
+    )
     margin = INDEX_MARGIN * np.ptp(positions)
     return np.linspace(positions.min() - margin, positions.max() + margin, len(settings.grid))
 
@@ -35,7 +41,9 @@ def state_from(lowered: Lowered, params: Mapping[str, Any] | None) -> State:
     if params is None:
         return {}
     if not isinstance(params, Mapping):
-        raise ModelError(f"Give parameters as a mapping such as {{'c0.mean': 1.0}}; got {type(params).__name__}.")
+        raise ModelError(
+            f"Give parameters as a mapping such as {{'c0.mean': 1.0}}; got {type(params).__name__}."
+        )
     structure = lowered.structure
     keys = [key for unknown in structure.unknowns for key in unknown.keys]
     for key in params:
@@ -45,9 +53,13 @@ def state_from(lowered: Lowered, params: Mapping[str, Any] | None) -> State:
             raise ModelError(f"The model has no unknown {key!r}. {suggest(key, keys)}")
     state: dict[str, Any] = {}
     for unknown in sorted(structure.unknowns, key=lambda unknown: unknown.role != "index"):
-        values = {key: _value(lowered, unknown, key, params[key], state) for key in unknown.keys if key in params}
+        values = {
+            key: _value(lowered, unknown, key, params[key], state) for key in unknown.keys if key in params
+        }
         if values and unknown.role != "density":
-            value = _all_weights(unknown, values) if unknown.role == "weights" else next(iter(values.values()))
+            value = (
+                _all_weights(unknown, values) if unknown.role == "weights" else next(iter(values.values()))
+            )
             state[unknown.name] = np.asarray(lowered.program.units.to_standard(unknown, value))
     return state
 
@@ -73,7 +85,9 @@ def _value(lowered: Lowered, unknown: Unknown, key: str, given: Any, state: Stat
     except (TypeError, ValueError):
         layout = ", the intercept and then the slopes" if unknown.design is not None else ""
         also = "" if grid is None else "; a constant or a function of the grid also works"
-        raise ModelError(f"{key!r} needs numbers of shape {shape}{layout}{also}. Got shape {np.shape(given)}.") from None
+        raise ModelError(
+            f"{key!r} needs numbers of shape {shape}{layout}{also}. Got shape {np.shape(given)}."
+        ) from None
     return _checked(unknown, key, _without_gaps(value) if grid is not None else value, lowered)
 
 
@@ -104,5 +118,7 @@ def _all_weights(unknown: Unknown, values: dict[str, np.ndarray]) -> np.ndarray:
         return stacked - stacked[0]
     if np.any(total > 1 + 1e-5) or (not missing and np.any(total < 1 - 1e-5)):
         worst = total.flat[np.argmax(np.abs(total - 1) if not missing else total)]
-        raise ModelError(f"The weights must sum to 1, but those given sum to {worst:g}. Leave one out to have it filled in.")
+        raise ModelError(
+            f"The weights must sum to 1, but those given sum to {worst:g}. Leave one out to have it filled in."
+        )
     return np.stack([values.get(key, np.maximum(1 - total, 0) / max(missing, 1)) for key in unknown.keys])

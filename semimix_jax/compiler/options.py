@@ -67,7 +67,11 @@ class Options:
         check_choice("method", self.method, METHODS)
         object.__setattr__(self, "dtype", _dtype_name(self.dtype))
         counts = {"seed": (0, 2**32 - 1), "max_steps": (1, 10**9), "folds": (2, 1000), "repeats": (1, 1000)}
-        counts |= {name: ends for name, ends in {"restarts": (1, 1000), "bins": (0, 10**6)}.items() if getattr(self, name) is not None}
+        counts |= {
+            name: ends
+            for name, ends in {"restarts": (1, 1000), "bins": (0, 10**6)}.items()
+            if getattr(self, name) is not None
+        }
         for name, ends in counts.items():
             check_count(name, getattr(self, name), *ends)
         if self.bins == 1:

@@ -13,11 +13,19 @@ from semimix_jax.estimators.sweeps import Sweep
 
 
 def describe_plan(
-    estimator: Estimator, method: str, reason: str, problem: Problem, units: Units, window_labels: tuple[str, ...]
+    estimator: Estimator,
+    method: str,
+    reason: str,
+    problem: Problem,
+    units: Units,
+    window_labels: tuple[str, ...],
 ) -> str:
     structure = estimator.structure
     lines = [
-        ("components", ", ".join(f"{n}: {type(f).__name__}" for n, f in zip(structure.names, structure.families))),
+        (
+            "components",
+            ", ".join(f"{n}: {type(f).__name__}" for n, f in zip(structure.names, structure.families)),
+        ),
         ("estimator", f"{method}, because {reason}"),
         ("rows", f"{_shown(problem.rows.present, np.sum)}, padded to {problem.rows.y.shape[-1]}"),
     ]
@@ -25,7 +33,9 @@ def describe_plan(
         bandwidth = _shown((smoother.bandwidth, span), np.prod)
         binned = f", rows binned into {smoother.bins}" if smoother.bins else ""
         points = smoother.grid.shape[-1]
-        lines.append(("smoother", f"{label}: {smoother.kernel} kernel, bandwidth {bandwidth}, {points} points{binned}"))
+        lines.append(
+            ("smoother", f"{label}: {smoother.kernel} kernel, bandwidth {bandwidth}, {points} points{binned}")
+        )
     for number, sweep in enumerate(estimator.sweeps, 1):
         stage = f" {number}" if len(estimator.sweeps) > 1 else ""
         lines += [(f"reduction{stage}", _reduction(sweep)), (f"M-step{stage}", _m_steps(sweep))]
@@ -46,8 +56,14 @@ def _reduction(sweep: Sweep) -> str:
     if reduction is None:
         how = "rows to kernel-weighted totals at every step" if sweep.structure.smoothers else "none"
         return how if sweep.pointwise is None else "none; each grid point weights every row"
-    totals = "totals (zeros, other rows, their sum)" if reduction.kind == "pooled" else f"counts of {reduction.levels} responses"
-    patterns = f" for each of up to {reduction.patterns} sets of known values" if reduction.patterns > 1 else ""
+    totals = (
+        "totals (zeros, other rows, their sum)"
+        if reduction.kind == "pooled"
+        else f"counts of {reduction.levels} responses"
+    )
+    patterns = (
+        f" for each of up to {reduction.patterns} sets of known values" if reduction.patterns > 1 else ""
+    )
     return f"rows to {weighted}{totals}{patterns}, once; no step touches the rows"
 
 
@@ -57,4 +73,7 @@ def _m_steps(sweep: Sweep) -> str:
         "closed form": [u.name for stage in stages for block in stage.closed for u in block.unknowns],
         "Newton step with an Optax line search": [u.name for stage in stages for u in stage.numerical],
     }
-    return "; ".join(f"{kind} for {', '.join(names)}" for kind, names in kinds.items() if names) or "nothing to estimate"
+    return (
+        "; ".join(f"{kind} for {', '.join(names)}" for kind, names in kinds.items() if names)
+        or "nothing to estimate"
+    )

@@ -16,7 +16,7 @@ from semimix_jax.estimators.solver import RACE
 # Starts are only ranked, so they need not be solved to the end.
 _ROUGH_TOLERANCE = 2e-3
 _ROUGH_STEPS = 150
-_SETTLING_STEPS = 5
+_SETTLING_STEPS = 20
 _GREATEST_HANDICAP = 30.0
 MOST_ROWS_TO_JUDGE = 30_000  # beyond this, starts are ranked on the sample they were solved on
 
@@ -40,7 +40,9 @@ class Candidates(NamedTuple):
         """
         xp = self.objectives.__array_namespace__()
         sound = (self.penalties < COLLAPSE_PENALTY) & xp.isfinite(self.objectives)
-        handicap = xp.clip(xp.max(xp.where(sound, self.plausibility, -1e30)) - self.plausibility - 2, 0, _GREATEST_HANDICAP)
+        handicap = xp.clip(
+            xp.max(xp.where(sound, self.plausibility, -1e30)) - self.plausibility - 2, 0, _GREATEST_HANDICAP
+        )
         scores = self.objectives + handicap + xp.where(sound, self.penalties, 0)
         return xp.argmin(xp.where((sound | ~xp.any(sound)) & ~xp.isnan(scores), scores, xp.inf))
 
@@ -86,18 +88,25 @@ def explore(program: Program, key: Array, given: State, restarts: int) -> tuple[
         state, score = scout.scored_start(problem, key, number)
         if not given:
             return state, score
-        step = scout.on(sample)  # let the other unknowns settle around the given ones
-        return jax.lax.fori_loop(0, _SETTLING_STEPS, lambda _, state: step(state)[0] | given, state | given), 0 * score
+        held = frozenset(key for u in scout.structure.unknowns if u.name in given for key in u.keys)
+        step = replace(scout, held=held).on(sample)  # let the other unknowns settle around the given ones
+        return jax.lax.fori_loop(
+            0, _SETTLING_STEPS, lambda _, state: step(state)[0] | given, state | given
+        ), 0 * score
 
     def attempt(key: Array, number: Array) -> Candidates:
         state, score = start(key, number)
         state = scout.ordered(sample, replace(scout, racing=restarts > 2).run(roughly(sample), state).state)
         objective = program.with_estimator(scout).with_problem(judged).objective(state)
-        return Candidates(state, objective, scout.penalty(judged, state), score + scout.smoothness(sample, state))
+        return Candidates(
+            state, objective, scout.penalty(judged, state), score + scout.smoothness(sample, state)
+        )
 
     if restarts == 1:
         first = jnp.array(0)
-        return start(key, first)[0] if scout is estimator else estimator.adopt(problem, attempt(key, first).states), None
+        return start(key, first)[0] if scout is estimator else estimator.adopt(
+            problem, attempt(key, first).states
+        ), None
     candidates = jax.vmap(attempt, axis_name=RACE)(jax.random.split(key, restarts), jnp.arange(restarts))
     best = candidates.best()
     state = jax.tree.map(lambda values: values[best], candidates.states)
@@ -110,7 +119,9 @@ def report_on(program: Program, solution: Solution, details: dict[str, Array]) -
     log_likelihood += problem.rows.weights @ program.log_jacobian()
     objective = -log_likelihood if estimator.is_likelihood else estimator.objective(problem, state)
     penalty = estimator.penalty(problem, state)
-    return Report(solution, log_likelihood, objective, penalty, component_rows, *program.windows(state), details)
+    return Report(
+        solution, log_likelihood, objective, penalty, component_rows, *program.windows(state), details
+    )
 
 
 @compiled()
@@ -129,5 +140,9 @@ def examine(program: Program, solution: Solution) -> Report:
     """Report on a solution found elsewhere."""
     estimator = program.estimator
     # A mixing density's path is not kept for a batch, and is cheap to trace again.
-    details = estimator.run_in_detail(program.problem, solution.state)[1] if estimator.structure.with_role("mixing") else {}
+    details = (
+        estimator.run_in_detail(program.problem, solution.state)[1]
+        if estimator.structure.with_role("mixing")
+        else {}
+    )
     return report_on(program, solution, details)

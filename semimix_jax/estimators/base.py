@@ -28,12 +28,12 @@ class Estimator(ABC):
     """A way from a problem to a state. It holds no arrays, so it is a static argument of compiled code.
 
     Attributes:
-        held: The key of a global parameter that keeps its value in the state, for a profile.
+        held: Keys of `Fit.params` that keep their value in the state: one weight or all, and any parameters.
         racing: Whether runs are rival starts in one `vmap`, of which hopeless ones may stop early.
     """
 
     structure: Structure
-    held: str | None = None
+    held: frozenset[str] = frozenset()
     racing: bool = False
     is_likelihood: ClassVar[bool] = True
 
@@ -96,16 +96,21 @@ class Estimator(ABC):
     @property
     def free(self) -> tuple[Unknown, ...]:
         """The unknowns that a step changes."""
-        return tuple(u for u in self.structure.unknowns if u.role == "weights" or self.held not in u.keys)
+        is_held = {
+            u: (all if u.role == "weights" else any)(key in self.held for key in u.keys)
+            for u in self.structure.unknowns
+        }
+        return tuple(unknown for unknown, held in is_held.items() if not held)
 
     @property
     def held_weight(self) -> int | None:
         weights = self.structure.with_role("weights")
-        return weights.keys.index(self.held) if weights and self.held in weights.keys else None
+        held = [c for c, key in enumerate(weights.keys) if key in self.held] if weights else []
+        return held[0] if len(held) == 1 else None
 
     def holding(self, problem: Problem, key: str) -> tuple["Estimator", Problem]:
         """The estimator and problem that leave one global parameter, and the labels, as the state has them."""
-        return replace(self, structure=replace(self.structure, alike=()), held=key), problem
+        return replace(self, structure=replace(self.structure, alike=()), held=frozenset([key])), problem
 
     def fitted(self, problem: Problem, state: State) -> Fitted:
         return Fitted(self.structure, problem, state)
@@ -113,7 +118,9 @@ class Estimator(ABC):
     def totals(self, problem: Problem, state: State) -> tuple[Array, Array]:
         """The log-likelihood, and the expected number of rows in each component."""
         fitted = self.fitted(problem, state)
-        return fitted.log_likelihood(), jnp.stack([problem.rows.weights @ part for part in fitted.expectation_step[1]])
+        return fitted.log_likelihood(), jnp.stack(
+            [problem.rows.weights @ part for part in fitted.expectation_step[1]]
+        )
 
     def objective(self, problem: Problem, state: State) -> Array:
         """Lower is better. Twice a difference is on the scale of a chi-squared statistic."""

@@ -117,7 +117,12 @@ class Hellinger(Estimator):
     def _distance(self, histogram: Histogram, state: State, *, profiled: bool) -> Array:
         """One less the affinity, with the signal at its best or as the state has it."""
         if self._density is None:
-            return 1 - jnp.sqrt(histogram.estimate + symmetric.FAINT) @ self.root_density(histogram, state) * histogram.spacing
+            return (
+                1
+                - jnp.sqrt(histogram.estimate + symmetric.FAINT)
+                @ self.root_density(histogram, state)
+                * histogram.spacing
+            )
         estimate, known, mass, width = self.sides(histogram, state)
         if profiled:
             return 1 - symmetric.exact_signal(estimate, known, mass, width)[1]
@@ -174,13 +179,19 @@ class Hellinger(Estimator):
         else:
             brief = problem._replace(max_steps=jnp.minimum(problem.max_steps, 6 if self.racing else 150))
             solution = iterate(
-                lambda state: self._descend(histogram, problem, state), brief, state, self.structure.formulas, accelerate=False
+                lambda state: self._descend(histogram, problem, state),
+                brief,
+                state,
+                self.structure.formulas,
+                accelerate=False,
             )
         return solution._replace(state=self._with_density(histogram, solution.state))
 
     def penalty(self, problem: Problem, state: State) -> Array:
         spreads = [state[u.name] for u in self.structure.formulas if u.domain.is_spread]
-        return sum((COLLAPSE_PENALTY * (spread < problem.extras["spacing"] / 2) for spread in spreads), jnp.zeros(()))
+        return sum(
+            (COLLAPSE_PENALTY * (spread < problem.extras["spacing"] / 2) for spread in spreads), jnp.zeros(())
+        )
 
     def start(self, problem: Problem, key: Array, number: Array) -> State:
         return self.scored_start(problem, key, number)[0]

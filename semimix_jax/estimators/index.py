@@ -53,16 +53,22 @@ class SingleIndex(Estimator):
         state = flat_state(structure, sample) | {INDEX: _unit(direction)}
         groups = draw_groups(scene.facing(state), group_key, number)
         only_weights = all(u.role != "parameter" or u.smoother != self._smoother for u in structure.unknowns)
-        if only_weights and not self.sliced:  # the labels then say more of the direction than the response does
+        if (
+            only_weights and not self.sliced
+        ):  # the labels then say more of the direction than the response does
             by_label = sliced_directions(columns, groups[structure.spread_out[0]], weights)
-            state[INDEX] = _unit(jnp.where(number % 5 < 3, by_label[0], jnp.where(number == 3, by_label[1], random)))
+            state[INDEX] = _unit(
+                jnp.where(number % 5 < 3, by_label[0], jnp.where(number == 3, by_label[1], random))
+            )
         return fit_to_groups(scene.facing(state), state, groups, structure.formulas)
 
     def on(self, problem: Problem) -> Step:
         if not self.sliced:
             return self.sweeps[0].on(problem, self._turn)
         scene = Scene.of_rows(self.structure, problem)
-        held, _ = sliced_directions(problem.rows.covariates[self._smoother], comparable_response(scene), scene.frame.weights)
+        held, _ = sliced_directions(
+            problem.rows.covariates[self._smoother], comparable_response(scene), scene.frame.weights
+        )
         return self.sweeps[0].on(problem, lambda _, state: held * jnp.where(held @ state[INDEX] < 0, -1, 1))
 
     def _turn(self, scene: Scene, state: State) -> Array:
@@ -85,7 +91,9 @@ class SingleIndex(Estimator):
         # A change along the index only stretches it, which the curves absorb.
         across = centred - (centred @ (weights * along) / variance)[:, None] * along
         information = (across * weights * score**2) @ across.T
-        information += jnp.trace(information) * (jnp.outer(direction, direction) + 1e-9 * jnp.eye(len(direction)))
+        information += jnp.trace(information) * (
+            jnp.outer(direction, direction) + 1e-9 * jnp.eye(len(direction))
+        )
         change = jnp.linalg.solve(information + 1e-20 * jnp.eye(len(direction)), across @ (weights * score))
         size = jax.lax.stop_gradient(jnp.sqrt(weights @ (change @ across) ** 2 / variance))
         return _unit(direction + 0.7 * change / jnp.maximum(1, size / _LONGEST_TURN))
@@ -108,7 +116,9 @@ def sliced_directions(columns: Array, y: Array, weights: Array) -> tuple[Array, 
     def leading(matrix: Array) -> Array:
         return _unit(whitening.T @ jnp.linalg.eigh(matrix)[1][:, -1])
 
-    return leading((means.T * mass) @ means), leading(jnp.einsum("s,sjk,skl->jl", mass, departures, departures))
+    return leading((means.T * mass) @ means), leading(
+        jnp.einsum("s,sjk,skl->jl", mass, departures, departures)
+    )
 
 
 def _whiten(columns: Array, weights: Array) -> tuple[Array, Array]:

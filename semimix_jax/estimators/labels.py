@@ -61,7 +61,10 @@ def match_labels(structure: Structure, state: State, target: State) -> Array:
         own = [[u.name for u in structure.formulas if [k for k, _ in u.uses] == [c]] for c in group]
         if not own[0]:
             continue
-        found, wanted = (jnp.stack([jnp.concatenate([s[n].ravel() for n in names]) for names in own]) for s in (state, target))
+        found, wanted = (
+            jnp.stack([jnp.concatenate([s[n].ravel() for n in names]) for names in own])
+            for s in (state, target)
+        )
         distances = jnp.nan_to_num(jnp.sum((wanted[:, None] - found) ** 2, axis=-1))
         members = jnp.array(group)
         for _ in group:

@@ -105,10 +105,14 @@ def _closed(scene: Scene, state: State, shares: Sequence[Array], stage: Stage) -
     for (unknowns, form), block in zip(stage.closed, requests):
         sums = [next(totals) for _ in block]
         if form is None:
-            new[unknowns[0].name] = jnp.stack([ratio(part, sum(sums[1:], sums[0]), 1 / len(sums)) for part in sums])
+            new[unknowns[0].name] = jnp.stack(
+                [ratio(part, sum(sums[1:], sums[0]), 1 / len(sums)) for part in sums]
+            )
             continue
         count = len(sums) // len(unknowns[0].uses)
-        solved = form.solve(*(sum(sums[k::count]) for k in range(count)))  # a tie pools its components' totals
+        solved = form.solve(
+            *(sum(sums[k::count]) for k in range(count))
+        )  # a tie pools its components' totals
         for unknown in unknowns:
             new[unknown.name] = _within(solved[unknown.uses[0][1]], *bounds(unknown, scene.problem.floor))
     return new
@@ -153,7 +157,9 @@ def _numerical(scene: Scene, state: State, shares: Sequence[Array], stage: Stage
         kernel = scene.windows[stage.smoother].matrix
         by_site = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), (current, kernel))
         block = max(1, 2**20 // len(kernel))
-        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), jax.lax.map(at_grid_point, by_site, batch_size=block))
+        return jax.tree.map(
+            lambda a: jnp.moveaxis(a, 0, -1), jax.lax.map(at_grid_point, by_site, batch_size=block)
+        )
     if scene.pointwise is None:
         return improve(current, observations)
     sites = frame.weights.shape[-1]
@@ -166,7 +172,9 @@ def _improve(
 ) -> State:
     coordinates = Coordinates(unknowns, current, floor)
     of_weights = unknowns[0].role == "weights"
-    components = range(len(structure.names)) if of_weights else sorted({c for u in unknowns for c, _ in u.uses})
+    components = (
+        range(len(structure.names)) if of_weights else sorted({c for u in unknowns for c, _ in u.uses})
+    )
 
     def loss(vector: Array, observations: Any) -> Array:
         shares, responses, values, designs = observations

@@ -85,7 +85,9 @@ class MixingEstimator(Estimator):
         part = fitted.parts[c]
         assert isinstance(part, Mixed)
         logs = frame.offsets[c][:, None] + part.log_kernels(frame.responses[c])
-        top = jnp.max(logs, axis=1) if atom is None else jnp.maximum(jnp.max(logs, axis=1), frame.offsets[atom])
+        top = (
+            jnp.max(logs, axis=1) if atom is None else jnp.maximum(jnp.max(logs, axis=1), frame.offsets[atom])
+        )
         top = jax.lax.stop_gradient(jnp.where(jnp.isfinite(top), top, 0))
         matrix = jnp.exp(logs - top[:, None])
         if atom is not None:
@@ -113,7 +115,9 @@ class MixingEstimator(Estimator):
             kernels = self.kernels(problem._replace(rows=rows))
             return kernels.log_likelihood(masses), kernels.weights / kernels.density(masses) @ kernels.matrix
 
-        log_likelihoods, sums = jax.lax.map(on_block, jax.tree.map(lambda a: a.reshape(-1, size), problem.rows))
+        log_likelihoods, sums = jax.lax.map(
+            on_block, jax.tree.map(lambda a: a.reshape(-1, size), problem.rows)
+        )
         return log_likelihoods.sum(), sums.sum(axis=0) / problem.rows.weights.sum()
 
     def totals(self, problem: Problem, state: State) -> tuple[Array, Array]:
@@ -135,7 +139,10 @@ class MixingEstimator(Estimator):
 
     @property
     def notes(self) -> list[tuple[str, str]]:
-        return [("reduction", "one matrix of each row's density at each grid point"), ("M-step", "closed form")]
+        return [
+            ("reduction", "one matrix of each row's density at each grid point"),
+            ("M-step", "closed form"),
+        ]
 
 
 @dataclass(frozen=True)
@@ -194,8 +201,15 @@ class NearMaximum(MixingEstimator):
             masses = masses * ratio(kernels.matrix.T @ (training / density), training.sum(axis=0), 1.0)
             return steps + 1, masses, jnp.where(better, steps, best), jnp.where(better, score, best_score)
 
-        begin = (jnp.array(0), jnp.repeat(first[:, None], len(folds), axis=1), jnp.array(0), jnp.array(-jnp.inf))
-        return jax.lax.while_loop(lambda c: (c[0] <= self.horizon) & (c[0] < 2 * c[2] + 10), advance, begin)[2]
+        begin = (
+            jnp.array(0),
+            jnp.repeat(first[:, None], len(folds), axis=1),
+            jnp.array(0),
+            jnp.array(-jnp.inf),
+        )
+        return jax.lax.while_loop(lambda c: (c[0] <= self.horizon) & (c[0] < 2 * c[2] + 10), advance, begin)[
+            2
+        ]
 
     def fixed_point(self, problem: Problem, state: State) -> State:
         """The estimate is the chosen count of steps from the first guess; that count is held fixed."""
@@ -217,7 +231,11 @@ class PredictiveRecursion(MixingEstimator):
         kernels, orders = self.kernels(problem), problem.extras["visits"]
         # A row is visited once for each copy it stands for; a padding visit has no weight.
         visit_weights = jnp.append(kernels.weights / problem.extras["copies"], 0)[orders]
-        gains = 1 - (1 - (1 + jnp.maximum(jnp.cumsum(visit_weights, axis=0), 1)) ** -_RECURSION_DECAY) ** visit_weights
+        gains = (
+            1
+            - (1 - (1 + jnp.maximum(jnp.cumsum(visit_weights, axis=0), 1)) ** -_RECURSION_DECAY)
+            ** visit_weights
+        )
 
         def visit(masses: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
             joint = masses * jnp.take(kernels.matrix, step[0], axis=0, mode="clip")
@@ -247,7 +265,12 @@ class FullMaximum(MixingEstimator):
         def maximum(of: Problem) -> tuple[State, Array, Array, Array]:
             masses, steps, path = _interior_point(self.kernels(of), problem.max_steps)
             log_likelihood, gradient = self._over_all_rows(problem, masses)
-            return self.unpack(masses), jnp.max(gradient) - 1 < accuracy, steps, path.at[steps].set(log_likelihood)
+            return (
+                self.unpack(masses),
+                jnp.max(gradient) - 1 < accuracy,
+                steps,
+                path.at[steps].set(log_likelihood),
+            )
 
         if not worth_binning(problem):
             result = maximum(problem)
@@ -280,7 +303,9 @@ def _interior_point(kernels: Kernels, max_steps: Array, most: int = 100) -> tupl
         change = scale * jax.scipy.linalg.cho_solve(factor, scale * (target / x - gradient))
         slack_change = (target - slack * change) / x - slack
         # Each variable stays positive, and no row's density falls too far for Newton's model to hold.
-        shrinkage = jnp.maximum(jnp.max(-change / x) / 0.99, jnp.max(-(matrix @ change) / density * (weights > 0)) / 0.7)
+        shrinkage = jnp.maximum(
+            jnp.max(-change / x) / 0.99, jnp.max(-(matrix @ change) / density * (weights > 0)) / 0.7
+        )
         new_x = x + change / jnp.maximum(1, shrinkage)
         new_slack = slack + slack_change / jnp.maximum(1, jnp.max(-slack_change / slack) / 0.99)
         failed = ~jnp.isfinite(jnp.sum(new_x + new_slack))
@@ -290,6 +315,8 @@ def _interior_point(kernels: Kernels, max_steps: Array, most: int = 100) -> tupl
 
     ones = jnp.ones(size, matrix.dtype)
     begin = (jnp.array(0, jnp.int32), ones / size, ones, jnp.array(False), jnp.full(most + 1, jnp.nan))
-    steps, x, slack, _, path = jax.lax.while_loop(lambda c: ~c[3] & (c[0] < jnp.minimum(most, max_steps)), advance, begin)
+    steps, x, slack, _, path = jax.lax.while_loop(
+        lambda c: ~c[3] & (c[0] < jnp.minimum(most, max_steps)), advance, begin
+    )
     x = jnp.where((x < 0.01 * slack) & (x < jnp.sqrt(eps)), 0, x)
     return x / x.sum(), steps, path

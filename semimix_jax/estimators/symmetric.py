@@ -47,8 +47,12 @@ def exact_signal(estimate: Array, known: Array, mass: Array, width: Array) -> tu
         scale = total / (terms[0] * inverse[0] + terms[1] * inverse[1])
         return signal - scale, scale * total**2
 
-    def balance(intercept: Array, slope: Array, active: Array, mass: Array, width: Array) -> tuple[Array, Array]:
-        level = (mass / 2 - jnp.where(active, intercept, 0) @ width) / (jnp.where(active, slope, 0) @ width + FAINT)
+    def balance(
+        intercept: Array, slope: Array, active: Array, mass: Array, width: Array
+    ) -> tuple[Array, Array]:
+        level = (mass / 2 - jnp.where(active, intercept, 0) @ width) / (
+            jnp.where(active, slope, 0) @ width + FAINT
+        )
         return jnp.where(active, intercept + slope * level, 0), level
 
     roots = jnp.sqrt(estimate)

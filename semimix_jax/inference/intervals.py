@@ -25,14 +25,22 @@ def band_multiplier(covariance: np.ndarray, level: float) -> float:
     varying = sd > 0
     if not varying.any():
         return normal_multiplier(level)
-    eigenvalues, vectors = np.linalg.eigh((covariance / np.outer(sd + ~varying, sd + ~varying))[np.ix_(varying, varying)])
+    eigenvalues, vectors = np.linalg.eigh(
+        (covariance / np.outer(sd + ~varying, sd + ~varying))[np.ix_(varying, varying)]
+    )
     draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(eigenvalues)))
     largest = np.abs(draws * np.sqrt(np.maximum(eigenvalues, 0)) @ vectors.T).max(axis=1)
     return max(float(np.quantile(largest, level)), normal_multiplier(level))
 
 
 def limits(
-    estimate: np.ndarray, stderr: np.ndarray, multiplier: float, domain: Domain, rows: Any = None, *, is_weight: bool = False
+    estimate: np.ndarray,
+    stderr: np.ndarray,
+    multiplier: float,
+    domain: Domain,
+    rows: Any = None,
+    *,
+    is_weight: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Wald limits on the link scale, given the effective number of `rows` behind each estimate.
 
@@ -46,14 +54,23 @@ def limits(
     with np.errstate(all="ignore"):
         if domain.link == "log":
             inside = estimate > (0 if domain.open_below else BOUNDARY)
-            linked = estimate * np.exp(-reach / estimate), estimate * np.exp(np.minimum(reach / estimate, 700))
+            linked = (
+                estimate * np.exp(-reach / estimate),
+                estimate * np.exp(np.minimum(reach / estimate, 700)),
+            )
         else:
             inside = (np.minimum(estimate, 1 - estimate) > BOUNDARY) & (not is_weight)
             factor = np.exp(np.minimum(reach / (estimate * (1 - estimate)), 700))
-            linked = estimate / (estimate + (1 - estimate) * factor), estimate / (estimate + (1 - estimate) / factor)
+            linked = (
+                estimate / (estimate + (1 - estimate) * factor),
+                estimate / (estimate + (1 - estimate) / factor),
+            )
         if rows is not None:
             pull, is_share = multiplier**2 / rows, domain.link == "logit"
             half = np.sqrt(pull * estimate * (1 - is_share * estimate) + pull**2 / 4)
             score = ((estimate + pull / 2 + sign * half) / (1 + is_share * pull) for sign in (-1, 1))
-            plain = np.minimum(plain[0], next(score).clip(0, estimate)), np.maximum(plain[1], next(score).clip(estimate, domain.upper))
+            plain = (
+                np.minimum(plain[0], next(score).clip(0, estimate)),
+                np.maximum(plain[1], next(score).clip(estimate, domain.upper)),
+            )
     return np.where(inside, linked[0], plain[0]), np.where(inside, linked[1], plain[1])

@@ -22,19 +22,32 @@ class Profiler:
         scalars = [k for u in structure.formulas if u.smoother is None and u.design is None for k in u.keys]
         if key not in scalars or structure.with_role("mixing"):
             hint = "Use sm.bootstrap instead." if structure.with_role("mixing") else suggest(key, scalars)
-            raise ModelError(f"A profile needs a Global parameter of a likelihood or Hellinger fit, not {key!r}. {hint}")
+            raise ModelError(
+                f"A profile needs a Global parameter of a likelihood or Hellinger fit, not {key!r}. {hint}"
+            )
         unknown = structure.supplier(key)
         assert unknown is not None
         self.estimate, self.unknown = estimate, unknown
         self.component = unknown.keys.index(key) if unknown.role == "weights" else None
-        if self.component is not None and len(unknown.keys) > 2 and not estimate.program.estimator.is_likelihood:
-            raise ModelError("A Hellinger fit can profile the weights of two components only. Use sm.bootstrap.")
+        if (
+            self.component is not None
+            and len(unknown.keys) > 2
+            and not estimate.program.estimator.is_likelihood
+        ):
+            raise ModelError(
+                "A Hellinger fit can profile the weights of two components only. Use sm.bootstrap."
+            )
         estimator, problem = estimate.program.estimator.holding(estimate.program.problem, key)
-        self._program = estimate.program.with_estimator(estimator).with_problem(roughly(problem, tolerance, 1000))
+        self._program = estimate.program.with_estimator(estimator).with_problem(
+            roughly(problem, tolerance, 1000)
+        )
         own = np.asarray(estimate.state[unknown.name])
         self.best = float(own if self.component is None else own[self.component])
         domain = unknown.domain
-        self.ends = (max(domain.lower, float(problem.floor) if domain.open_below else -np.inf), min(domain.upper, domain.ceiling))
+        self.ends = (
+            max(domain.lower, float(problem.floor) if domain.open_below else -np.inf),
+            min(domain.upper, domain.ceiling),
+        )
         if domain.link == "logit":
             self.ends = (min(_EDGE, self.best), max(1 - _EDGE, self.best))
 

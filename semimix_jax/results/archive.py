@@ -71,7 +71,16 @@ def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
                 return json.loads(text, object_hook=fetch)
         except DataError:
             raise
-        except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError, RuntimeError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            KeyError,
+            ValueError,
+            TypeError,
+            EOFError,
+            OSError,
+            RuntimeError,
+        ) as error:
             raise damaged(path, error) from error
 
 

@@ -24,7 +24,11 @@ def doubts(estimate: Estimate, report: Report) -> list[str]:
         *_data(estimate),
         *_solver(estimate, report),
         *_windows(estimate),
-        *(doubt for unknown in estimate.lowered.structure.formulas for doubt in _boundaries(estimate, unknown)),
+        *(
+            doubt
+            for unknown in estimate.lowered.structure.formulas
+            for doubt in _boundaries(estimate, unknown)
+        ),
         *_components(estimate, report),
         *_mixing_ends(estimate),
     ]
@@ -34,7 +38,9 @@ def unidentified(estimate: Estimate, report: Report) -> frozenset[str]:
     """The parameters that belong only to components with no rows."""
     is_empty = np.asarray(report.component_rows) < _NO_ROWS
     unknowns = estimate.lowered.structure.unknowns
-    return frozenset(key for u in unknowns if u.uses and all(is_empty[c] for c, _ in u.uses) for key in u.keys)
+    return frozenset(
+        key for u in unknowns if u.uses and all(is_empty[c] for c, _ in u.uses) for key in u.keys
+    )
 
 
 def _data(estimate: Estimate) -> Iterator[str]:
@@ -90,7 +96,9 @@ def _boundaries(estimate: Estimate, unknown: Unknown) -> Iterator[str]:
             )
         edges = {domain.lower: (entry < domain.lower + BOUNDARY) & (not domain.open_below)}
         if unknown.role != "weights":
-            edges[min(domain.upper, domain.ceiling)] = entry > min(domain.upper, domain.ceiling) * (1 - BOUNDARY)
+            edges[min(domain.upper, domain.ceiling)] = entry > min(domain.upper, domain.ceiling) * (
+                1 - BOUNDARY
+            )
         for edge, hits in edges.items():
             if hits.any():
                 yield (
@@ -115,7 +123,9 @@ def _components(estimate: Estimate, report: Report) -> Iterator[str]:
         pair, loss = np.asarray(report.details["closest_pair"]), float(report.details["merge_loss"])
         own = [u for u in structure.formulas if [c for c, _ in u.uses] == [pair[0]]]
         weights = [u for u in structure.formulas if u.role == "weights"]
-        cost = degrees_of_freedom(estimate, own) + degrees_of_freedom(estimate, weights) / (len(structure.names) - 1)
+        cost = degrees_of_freedom(estimate, own) + degrees_of_freedom(estimate, weights) / (
+            len(structure.names) - 1
+        )
         if loss < cost + 3:
             yield (
                 f"Merging components {structure.names[pair[0]]!r} and {structure.names[pair[1]]!r} would lose only "

@@ -72,8 +72,14 @@ def degrees_of_freedom(estimate: Estimate, unknowns: Iterable[Unknown]) -> float
     for unknown in unknowns:
         each = 1.0
         if unknown.role == "mixing":  # a place and a mass for each mode
-            heights = np.pad(np.asarray(lowered.program.units.to_user(unknown, estimate.state[unknown.name])), 1)
-            is_mode = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]) & (heights[1:-1] > 1e-3 * heights.max())
+            heights = np.pad(
+                np.asarray(lowered.program.units.to_user(unknown, estimate.state[unknown.name])), 1
+            )
+            is_mode = (
+                (heights[1:-1] > heights[:-2])
+                & (heights[1:-1] >= heights[2:])
+                & (heights[1:-1] > 1e-3 * heights.max())
+            )
             each = max(2.0 * is_mode.sum() - (lowered.program.method == "npmle"), 1.0)
         elif unknown.role == "density":
             reached = np.cumsum(np.asarray(estimate.state[unknown.name]))
@@ -81,8 +87,13 @@ def degrees_of_freedom(estimate: Estimate, unknowns: Iterable[Unknown]) -> float
             each = max(1.0, kernel_constants("gaussian").freedom * float(reach / problem.extras["bandwidth"]))
         elif unknown.is_formula and unknown.smoother is not None:
             window = lowered.model.windows[unknown.smoother]
-            extent = min(np.ptp(points.positions(estimate, window, lowered.dataset)[lowered.dataset.used]), window.period or np.inf)
-            bandwidth = problem.smoothers[unknown.smoother].bandwidth * lowered.program.units.spans[unknown.smoother]
+            extent = min(
+                np.ptp(points.positions(estimate, window, lowered.dataset)[lowered.dataset.used]),
+                window.period or np.inf,
+            )
+            bandwidth = (
+                problem.smoothers[unknown.smoother].bandwidth * lowered.program.units.spans[unknown.smoother]
+            )
             each = max(1.0, kernel_constants(window.kernel).freedom * float(extent / bandwidth))
         total += each * coefficient_count(lowered.model, lowered.dataset, unknown)
     return total
@@ -91,7 +102,11 @@ def degrees_of_freedom(estimate: Estimate, unknowns: Iterable[Unknown]) -> float
 def distinct_optima(estimate: Estimate, candidates: Candidates) -> tuple[Optimum, ...]:
     """The candidates merged: the chosen one first, then by objective, and collapsed ones last."""
     structure, objectives = estimate.lowered.structure, np.asarray(candidates.objectives)
-    compared = [np.reshape(candidates.states[u.name], (len(objectives), -1)) for u in structure.unknowns if u.role != "density"]
+    compared = [
+        np.reshape(candidates.states[u.name], (len(objectives), -1))
+        for u in structure.unknowns
+        if u.role != "density"
+    ]
     collapsed = np.asarray(candidates.penalties) >= COLLAPSE_PENALTY
     counts: dict[int, int] = {}
     for k in np.lexsort((objectives, collapsed, np.arange(len(objectives)) != candidates.best())):
@@ -109,7 +124,9 @@ def distinct_optima(estimate: Estimate, candidates: Candidates) -> tuple[Optimum
             float(objectives[k]),
             count,
             bool(collapsed[k]),
-            read_only(estimate.program.user_params({name: values[k] for name, values in candidates.states.items()})),
+            read_only(
+                estimate.program.user_params({name: values[k] for name, values in candidates.states.items()})
+            ),
         )
         for k, count in counts.items()
     )

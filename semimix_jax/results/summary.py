@@ -44,9 +44,14 @@ def summarise(fit: Fit, level: float, kind: str, cluster: Any) -> Summary:
     number = "{:.4g}".format
     blocks = [heading, "\n".join(f"{name:<16}{text}" for name, text in facts)]
     blocks += [frame.to_string(float_format=number, col_space=10) for frame in frames]
-    summary = Summary("\n\n".join([*blocks, *(textwrap.fill(doubt, _WIDTH, subsequent_indent="  ") for doubt in doubts)]))
+    summary = Summary(
+        "\n\n".join([*blocks, *(textwrap.fill(doubt, _WIDTH, subsequent_indent="  ") for doubt in doubts)])
+    )
     summary.table, summary.curves = table, curves
-    rows = "".join(f'<tr><th>{html.escape(n)}</th><td style="text-align:left">{html.escape(t)}</td></tr>' for n, t in facts)
+    rows = "".join(
+        f'<tr><th>{html.escape(n)}</th><td style="text-align:left">{html.escape(t)}</td></tr>'
+        for n, t in facts
+    )
     # The two classes keep MathJax away from dollar signs in names.
     summary._html = (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><code>{html.escape(heading)}</code></p><table>{rows}</table>'
@@ -68,36 +73,66 @@ def _facts(fit: Fit, errors: str) -> list[tuple[str, str]]:
     for label, window in zip(fit.program.window_labels, fit.model.windows):
         rule = f", by {window.bandwidth}" if isinstance(window.bandwidth, str) else ""
         period = "" if window.period is None else f", period {window.period:g}"
-        facts.append(("bandwidth", f"{label}: {fit.bandwidths[label]:.4g} ({window.kernel} kernel{rule}{period})"))
-    known = [f"{key} = {form:.10g}" if isinstance(form, float) else f"{key} = column {form}" for key, form in fit.model.forms.items() if isinstance(form, float | str) and (len(fit.model.names) > 1 or not key.endswith(".weight"))]
+        facts.append(
+            ("bandwidth", f"{label}: {fit.bandwidths[label]:.4g} ({window.kernel} kernel{rule}{period})")
+        )
+    known = [
+        f"{key} = {form:.10g}" if isinstance(form, float) else f"{key} = column {form}"
+        for key, form in fit.model.forms.items()
+        if isinstance(form, float | str) and (len(fit.model.names) > 1 or not key.endswith(".weight"))
+    ]
     if known:
         facts.append(("known", ", ".join(known)))
     if len(fit.optima) > 1:
-        listed = [f"{o.objective:.2f} ({o.starts}{', collapsed' * o.collapsed})" for o in fit.optima[:_MOST_OPTIMA]]
-        facts.append(("optima", f"objective (starts): {', '.join(listed)}{', ...' * (len(fit.optima) > _MOST_OPTIMA)}"))
+        listed = [
+            f"{o.objective:.2f} ({o.starts}{', collapsed' * o.collapsed})" for o in fit.optima[:_MOST_OPTIMA]
+        ]
+        facts.append(
+            ("optima", f"objective (starts): {', '.join(listed)}{', ...' * (len(fit.optima) > _MOST_OPTIMA)}")
+        )
     return [*facts, *fit._summary_facts(), ("errors", errors)]
 
 
 def _tables(fit: Fit, level: float, kind: str, cluster: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     multiplier, structure = normal_multiplier(level), fit._estimate.lowered.structure
-    shown = {key: unknown for key in fit.params if (unknown := structure.supplier(key)) and unknown.role not in ("mixing", "density")}
+    shown = {
+        key: unknown
+        for key in fit.params
+        if (unknown := structure.supplier(key)) and unknown.role not in ("mixing", "density")
+    }
     errors = fit._errors(kind, cluster) if shown else {}
     scalars, curves = {}, {}
     for key, unknown in shown.items():
         is_weight, terms = unknown.role == "weights", fit.terms.get(key)
         if is_weight and terms and key == unknown.keys[0]:
             continue  # the baseline's coefficients are zero by definition
-        link = "" if not terms or unknown.domain.link == "identity" else "log-odds " if is_weight else f"{unknown.domain.link} "
+        link = (
+            ""
+            if not terms or unknown.domain.link == "identity"
+            else "log-odds "
+            if is_weight
+            else f"{unknown.domain.link} "
+        )
         for position, label in enumerate([f"{link}{key}[{term}]" for term in terms] if terms else [key]):
-            value, stderr = (np.asarray(v[key])[..., position] if terms else np.asarray(v[key]) for v in (fit.params, errors))
+            value, stderr = (
+                np.asarray(v[key])[..., position] if terms else np.asarray(v[key])
+                for v in (fit.params, errors)
+            )
             if value.ndim:
                 value, stderr = pd.Series(value), pd.Series(stderr).dropna()
-                curves[label] = (value.min(), value.mean(), value.max(), stderr.median() if len(stderr) else np.nan)
+                curves[label] = (
+                    value.min(),
+                    value.mean(),
+                    value.max(),
+                    stderr.median() if len(stderr) else np.nan,
+                )
             else:
                 domain = domains.REAL if terms else unknown.domain
                 ends = limits(value, stderr, multiplier, domain, fit.n_obs, is_weight=is_weight)
                 scalars[label] = tuple(map(float, (value, stderr, *ends)))
     return (
         pd.DataFrame.from_dict(scalars, orient="index", columns=["estimate", "stderr", "lower", "upper"]),
-        pd.DataFrame.from_dict(curves, orient="index", columns=["lowest", "mean", "highest", "median stderr"]),
+        pd.DataFrame.from_dict(
+            curves, orient="index", columns=["lowest", "mean", "highest", "median stderr"]
+        ),
     )

@@ -36,7 +36,9 @@ def information(estimate: Estimate) -> Information:
     for unknown in coordinates.unknowns:
         site, shape = replace(unknown, smoother=None), coordinates.shapes[unknown.name]
         origin = units.to_user(site, np.zeros(shape))
-        moves = np.stack([units.to_user(site, v.reshape(shape)) - origin for v in coordinates.bases[unknown.name].T], -1)
+        moves = np.stack(
+            [units.to_user(site, v.reshape(shape)) - origin for v in coordinates.bases[unknown.name].T], -1
+        )
         keys = unknown.keys[:1]
         if unknown.role == "weights":
             kept = slice(None, -1) if unknown.design is None else slice(1, None)
@@ -55,13 +57,21 @@ def information(estimate: Estimate) -> Information:
 def bias(estimate: Estimate) -> dict[str, Any]:
     change = _with_smoother(estimate, "The asymptotic bias").bias()
     zero = estimate.program.user_params({name: 0 * value for name, value in change.items()})
-    return read_only({key: value - zero[key] for key, value in estimate.program.user_params(change, estimate.empty).items()})
+    return read_only(
+        {
+            key: value - zero[key]
+            for key, value in estimate.program.user_params(change, estimate.empty).items()
+        }
+    )
 
 
 def plugin_bandwidths(estimate: Estimate) -> pd.DataFrame:
     pointwise, overall = _with_smoother(estimate, "The plug-in bandwidth").optimal_bandwidths()
     span = estimate.program.units.spans[0]
-    return pd.DataFrame(_grid(estimate) | {"local": np.where(estimate.empty[0], np.nan, pointwise * span), "global": overall * span})
+    return pd.DataFrame(
+        _grid(estimate)
+        | {"local": np.where(estimate.empty[0], np.nan, pointwise * span), "global": overall * span}
+    )
 
 
 def _with_smoother(estimate: Estimate, what: str) -> Asymptotics:

@@ -29,7 +29,9 @@ class Lattice(NamedTuple):
     coverage: float
 
 
-def choose_lattice(values: np.ndarray, weights: np.ndarray, spread: float, bandwidth: float | None = None) -> Lattice:
+def choose_lattice(
+    values: np.ndarray, weights: np.ndarray, spread: float, bandwidth: float | None = None
+) -> Lattice:
     """Lay a lattice over the bulk of the data. `spread` is a robust standard deviation."""
     distinct, inverse = np.unique(values, return_inverse=True)
     counts, rule = np.bincount(inverse, weights), "given"
@@ -40,7 +42,9 @@ def choose_lattice(values: np.ndarray, weights: np.ndarray, spread: float, bandw
         # Rounded data give a root that resolves the rounding instead of the density.
         resolution = float(np.median(np.diff(distinct[bulk]))) if bulk.stop - bulk.start > 1 else 0.0
         usable = diffusion is not None and diffusion > 0.75 * resolution
-        bandwidth, rule = (diffusion, "diffusion") if usable and diffusion else (max(fallback, resolution / 2), "silverman")
+        bandwidth, rule = (
+            (diffusion, "diffusion") if usable and diffusion else (max(fallback, resolution / 2), "silverman")
+        )
     bulk = _heaviest_span(distinct, counts, _WIDEST_SPAN * bandwidth)
     for widening in (2, 4, 8) if rule != "given" and counts[bulk].sum() < 0.95 * counts.sum() else ():
         # Too many rows to be outliers: a blurrier estimate that shows them all is the lesser evil.
@@ -99,7 +103,9 @@ def _diffusion_bandwidth(distinct: np.ndarray, counts: np.ndarray) -> float | No
     def excess(time: float) -> float:
         pilot = time
         for order in range(6, 1, -1):
-            constant = (1 + 0.5 ** (order + 0.5)) / 3 * math.prod(range(1, 2 * order, 2)) / math.sqrt(math.pi / 2)
+            constant = (
+                (1 + 0.5 ** (order + 0.5)) / 3 * math.prod(range(1, 2 * order, 2)) / math.sqrt(math.pi / 2)
+            )
             pilot = (constant / (size * roughness(order + 1, pilot))) ** (2 / (3 + 2 * order))
         return time - (2 * size * math.sqrt(math.pi) * roughness(2, pilot)) ** -0.4
 
@@ -118,7 +124,13 @@ def bin_linearly(place: Array, weights: Array, count: int) -> Array:
     place = jnp.clip(place, 0, count - 1)
     left = jnp.minimum(jnp.floor(place), count - 2)
     cell, fraction = left.astype(jnp.int32), place - left
-    return jnp.zeros(count, weights.dtype).at[cell].add(weights * (1 - fraction)).at[cell + 1].add(weights * fraction)
+    return (
+        jnp.zeros(count, weights.dtype)
+        .at[cell]
+        .add(weights * (1 - fraction))
+        .at[cell + 1]
+        .add(weights * fraction)
+    )
 
 
 def blur_matrix(spacing: Array, bandwidth: Array) -> Array:

@@ -99,7 +99,11 @@ class Windows:
         left, fraction, matrix = self._bins
         flat = statistics.reshape(-1, statistics.shape[-1]).T
         shares = jnp.stack([1 - fraction, fraction], axis=1)[:, :, None] * flat[:, None, :]
-        sums = jnp.zeros((len(matrix), *shares.shape[1:]), flat.dtype).at[left].add(shares, mode="promise_in_bounds")
+        sums = (
+            jnp.zeros((len(matrix), *shares.shape[1:]), flat.dtype)
+            .at[left]
+            .add(shares, mode="promise_in_bounds")
+        )
         binned = sums[:, 0] + jnp.roll(sums[:, 1], 1, axis=0)
         return (binned.T @ (matrix**2 if squared else matrix)).reshape(*statistics.shape[:-1], -1)
 
@@ -108,4 +112,6 @@ class Windows:
         left, fraction = self.neighbours
         rise = jnp.roll(curves, -1, axis=-1) - curves
         at = (..., left)
-        return curves.at[at].get(mode="promise_in_bounds") + fraction * rise.at[at].get(mode="promise_in_bounds")
+        return curves.at[at].get(mode="promise_in_bounds") + fraction * rise.at[at].get(
+            mode="promise_in_bounds"
+        )

@@ -64,8 +64,17 @@ class Selection:
                         else axes.plot(rows["bandwidth"], rows[self.criterion], "o-", color=f"C{colour}")[0]
                     )
                 add_legend(axes, handles)
-            axes.plot(x[table["best"]], table[self.criterion][table["best"]], "o", markersize=14, fillstyle="none", color="0.2")
-            axes.set(xlabel="model" if table["model"].is_unique else "bandwidth", ylabel=self.criterion.upper())
+            axes.plot(
+                x[table["best"]],
+                table[self.criterion][table["best"]],
+                "o",
+                markersize=14,
+                fillstyle="none",
+                color="0.2",
+            )
+            axes.set(
+                xlabel="model" if table["model"].is_unique else "bandwidth", ylabel=self.criterion.upper()
+            )
         return figure
 
 
@@ -98,7 +107,11 @@ def select(
     """
     check_choice("criterion", criterion, ("bic", "aic"))
     settings = Options.of(**options)
-    labelled = dict(models) if isinstance(models, Mapping) else dict(enumerate([models] if isinstance(models, Mixture) else models))
+    labelled = (
+        dict(models)
+        if isinstance(models, Mapping)
+        else dict(enumerate([models] if isinstance(models, Mixture) else models))
+    )
     if not labelled or (bandwidths is not None and not len(bandwidths)):
         raise ModelError("select needs at least one model, and at least one bandwidth if any are given.")
     datasets = {label: read(model, data, response, case_weights) for label, model in labelled.items()}
@@ -130,7 +143,9 @@ def _variants(model: Mixture, bandwidths: Sequence[Any] | None) -> list[Mixture]
         return [model]
 
     def at(bandwidth: Any) -> Mixture:
-        return model.map_forms(lambda form: replace(form, bandwidth=bandwidth) if isinstance(form, Local) else form)
+        return model.map_forms(
+            lambda form: replace(form, bandwidth=bandwidth) if isinstance(form, Local) else form
+        )
 
     return [at(bandwidth) for bandwidth in bandwidths]
 

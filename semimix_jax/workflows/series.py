@@ -77,28 +77,54 @@ class SeriesSolver:
     @property
     def _lowers_each(self) -> bool:
         program, structure = self.template.program, self.template.structure
-        by_counts_alone = structure.is_discrete and self._step.restarts == 1 and not structure.with_role("mixing")
-        return not by_counts_alone or bool(rules_of(self.template.model)) or (program.estimator.searches_a_sample and len(program.problem.sample) < len(program.problem.rows.y))
+        by_counts_alone = (
+            structure.is_discrete and self._step.restarts == 1 and not structure.with_role("mixing")
+        )
+        return (
+            not by_counts_alone
+            or bool(rules_of(self.template.model))
+            or (
+                program.estimator.searches_a_sample
+                and len(program.problem.sample) < len(program.problem.rows.y)
+            )
+        )
 
     def _shared(self, steps: int) -> Shared:
         template = self.template
-        fewest = sum(coefficient_count(template.model, template.dataset, u) for u in template.structure.unknowns)
-        return Shared(template.program.for_any_response(), template.options.key, self.given, np.int32(steps), np.int32(max(fewest, 1)))
+        fewest = sum(
+            coefficient_count(template.model, template.dataset, u) for u in template.structure.unknowns
+        )
+        return Shared(
+            template.program.for_any_response(),
+            template.options.key,
+            self.given,
+            np.int32(steps),
+            np.int32(max(fewest, 1)),
+        )
 
     def _series(self, responses: np.ndarray, previous: Record | None) -> Series:
-        own = jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._own, responses)) if self._lowers_each else None
+        own = (
+            jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._own, responses))
+            if self._lowers_each
+            else None
+        )
         return Series(pad_rows(responses, np.nan, float), own, previous)
 
     def _own(self, y: np.ndarray) -> dict[str, Any]:
         template = self.template
         dataset = replace(template.dataset, y=y.astype(float))
-        usable = dataset.weights.any() and np.all(possible_responses(template.model, dataset.y, dataset.columns) | ~dataset.complete)
+        usable = dataset.weights.any() and np.all(
+            possible_responses(template.model, dataset.y, dataset.columns) | ~dataset.complete
+        )
         lowered, given = with_start(template.with_dataset(dataset) if usable else template, self.start)
         if len(self._rules) < len(rules_of(template.model)) and usable:
             lowered, _ = choose_bandwidths(lowered, given)
         problem, units = lowered.program.problem, lowered.program.units
         return {
-            "problem": {name: getattr(problem, name) for name in ("constants", "floor", "sample", "sample_share", "extras")},
+            "problem": {
+                name: getattr(problem, name)
+                for name in ("constants", "floor", "sample", "sample_share", "extras")
+            },
             "units": {"center": units.center, "scale": units.scale},
             "known": problem.rows.known,
             "bandwidths": [smoother.bandwidth for smoother in problem.smoothers],
@@ -110,13 +136,17 @@ class SeriesSolver:
         """The shape of each entry of one series' record."""
         one = jax.tree.map(lambda leaf: leaf[0], self._series(self.template.dataset.y[None], None))
         with self.template.options.precision():
-            return {name: entry.shape for name, entry in jax.eval_shape(self._step, self._shared(1), one).items()}
+            return {
+                name: entry.shape for name, entry in jax.eval_shape(self._step, self._shared(1), one).items()
+            }
 
     def solve(self, responses: np.ndarray, progress: bool | None = None) -> Record:
         """One record for each row of `responses`, stacked."""
         template, step, most = self.template, self._step, self.template.options.max_steps
         copies = max(step.restarts, 4 * template.options.folds if step.rules else 1)
-        size = block_size(template.program, len(responses), self.memory, copies, own_kernel=bool(rules_of(template.model)))
+        size = block_size(
+            template.program, len(responses), self.memory, copies, own_kernel=bool(rules_of(template.model))
+        )
         resumes = not isinstance(template.program.estimator, MixingEstimator)
         record: Record = {}
         which, spent, allowed = np.arange(len(responses)), 0, _FIRST_ROUND if resumes else most
@@ -124,7 +154,9 @@ class SeriesSolver:
         def inputs(members: np.ndarray) -> Series:
             is_run = members[-1] - members[0] == len(members) - 1 and not spent
             block = responses[members[0] : members[-1] + 1] if is_run else responses[members]
-            return self._series(block, {name: values[members] for name, values in record.items()} if spent else None)
+            return self._series(
+                block, {name: values[members] for name, values in record.items()} if spent else None
+            )
 
         with template.options.precision(), progress_bar(len(responses), "series", progress) as bar:
             while len(which) and spent < most:
@@ -132,9 +164,19 @@ class SeriesSolver:
                 for members, found in in_blocks(step, self._shared(allowed), inputs, which, size):
                     for name, values in found.items():
                         if name not in record:
-                            record[name] = np.empty((len(responses), *values.shape[1:]), float if values.dtype.kind == "f" else values.dtype)
+                            record[name] = np.empty(
+                                (len(responses), *values.shape[1:]),
+                                float if values.dtype.kind == "f" else values.dtype,
+                            )
                         record[name][members] = values
-                    bar.update(int(np.sum((found["status"] != STATUSES.index("not converged")) | (spent + allowed >= most))))
+                    bar.update(
+                        int(
+                            np.sum(
+                                (found["status"] != STATUSES.index("not converged"))
+                                | (spent + allowed >= most)
+                            )
+                        )
+                    )
                 which = np.flatnonzero(record["status"] == STATUSES.index("not converged"))
                 size = size if spent else max(size // 8, jax.local_device_count())
                 spent, allowed = spent + allowed, 8 * allowed
@@ -150,23 +192,35 @@ class _Round:
     undersmooth: bool
 
     def __call__(self, shared: Shared, series: Series) -> Record:
-        program, given = self._program(shared, series), shared.given if series.own is None else series.own["given"]
+        program, given = (
+            self._program(shared, series),
+            shared.given if series.own is None else series.own["given"],
+        )
         previous, at_edge = series.previous, jnp.array(False)
         if previous is not None:
-            state = import_state(program, {n.removeprefix("state/"): v for n, v in previous.items() if n.startswith("state/")})
+            state = import_state(
+                program, {n.removeprefix("state/"): v for n, v in previous.items() if n.startswith("state/")}
+            )
             for number, _ in self.rules:
-                program = program.with_smoother(number, bandwidth=previous[f"bandwidth/{number}"] / program.units.spans[number])
+                program = program.with_smoother(
+                    number, bandwidth=previous[f"bandwidth/{number}"] / program.units.spans[number]
+                )
             at_edge = previous["at_edge"]
         else:
             if self.rules:
                 pilot, _ = explore(program, shared.key, given, self.restarts)
-                program, searches = apply_rules(program, pilot, self.rules, series.own["splits"], self.undersmooth)
+                program, searches = apply_rules(
+                    program, pilot, self.rules, series.own["splits"], self.undersmooth
+                )
                 at_edge = jnp.any(jnp.array([search.edge for search in searches.values()]) != 0)
             state, _ = explore(program, shared.key, given, self.restarts)
         solution = program.estimator.run(program.problem._replace(max_steps=shared.steps), state)
         state = program.estimator.ordered(program.problem, solution.state)
         record = _record(program, state, solution.converged, at_edge, shared.fewest_rows)
-        return record | {"steps": solution.steps + (0 if previous is None else previous["steps"]), "at_edge": at_edge}
+        return record | {
+            "steps": solution.steps + (0 if previous is None else previous["steps"]),
+            "at_edge": at_edge,
+        }
 
     @staticmethod
     def _program(shared: Shared, series: Series) -> Program:
@@ -176,7 +230,9 @@ class _Round:
             program = replace(program, problem=problem, units=program.units._replace(**own["units"]))
             for number, bandwidth in enumerate(own["bandwidths"]):
                 program = program.with_smoother(number, bandwidth=bandwidth)
-        return program.with_problem(program.problem.with_rows(y=(series.y - program.units.center) / program.units.scale))
+        return program.with_problem(
+            program.problem.with_rows(y=(series.y - program.units.center) / program.units.scale)
+        )
 
 
 def _record(program: Program, state: State, converged: Array, at_edge: Array, fewest_rows: Array) -> Record:
@@ -190,7 +246,13 @@ def _record(program: Program, state: State, converged: Array, at_edge: Array, fe
 
     doubts = {
         "bandwidth at edge": at_edge,
-        "boundary": anywhere([(v < u.domain.lower + BOUNDARY) | (v > u.domain.upper - BOUNDARY) for u, v in natural if not u.domain.open_below]),
+        "boundary": anywhere(
+            [
+                (v < u.domain.lower + BOUNDARY) | (v > u.domain.upper - BOUNDARY)
+                for u, v in natural
+                if not u.domain.open_below
+            ]
+        ),
         "empty windows": anywhere(list(empty)),
         "collapsed": anywhere([v <= 1.001 * problem.floor for u, v in natural if u.domain.is_spread])
         | (program.estimator.penalty(problem, state) >= COLLAPSE_PENALTY),
@@ -203,10 +265,17 @@ def _record(program: Program, state: State, converged: Array, at_edge: Array, fe
     for number, smoother in enumerate(problem.smoothers):
         numbers[f"bandwidth/{number}"] = smoother.bandwidth * units.spans[number]
         if smoother.follows is not None:
-            numbers[f"grid/{INDEX}"] = state[INDEX] @ units.origins[number] + units.spans[number] * grids[number]
+            numbers[f"grid/{INDEX}"] = (
+                state[INDEX] @ units.origins[number] + units.spans[number] * grids[number]
+            )
     if density := structure.with_role("density"):
-        reach, center = len(state[density.name]) - 1, program.estimator.fitted(problem, state).parts[density.uses[0][0]].mean()
-        numbers[f"grid/{density.name}"] = units.center + units.scale * (center + problem.extras["spacing"] * jnp.arange(-reach, reach + 1))
+        reach, center = (
+            len(state[density.name]) - 1,
+            program.estimator.fitted(problem, state).parts[density.uses[0][0]].mean(),
+        )
+        numbers[f"grid/{density.name}"] = units.center + units.scale * (
+            center + problem.extras["spacing"] * jnp.arange(-reach, reach + 1)
+        )
     record = {name: jnp.where(status < FIRST_FAILURE, value, jnp.nan) for name, value in numbers.items()}
     flags = {f"empty/{number}": windows for number, windows in enumerate(empty)}
     return record | flags | {"status": status, "converged": converged & (status < FIRST_FAILURE)}
