@@ -30,12 +30,8 @@ def local_gaussians_em(x, y, labels, bandwidth, tolerance=1e-8):
     kernel = np.maximum(1 - ((x[:, None] - grid) / bandwidth) ** 2, 0)
     posterior, last = np.stack([labels, ~labels]).astype(float), 0
     while True:
-        mass, first, second = (np.concatenate([posterior, posterior * y, posterior * y**2]) @ kernel).reshape(
-            3, 2, -1
-        )
-        curves = np.stack(
-            [mass / mass.sum(axis=0), first / mass, np.sqrt(second / mass - (first / mass) ** 2)]
-        )
+        mass, first, second = (np.concatenate([posterior, posterior * y, posterior * y**2]) @ kernel).reshape(3, 2, -1)
+        curves = np.stack([mass / mass.sum(axis=0), first / mass, np.sqrt(second / mass - (first / mass) ** 2)])
         weight, mean, sd = np.array([[np.interp(x, grid, curve) for curve in pair] for pair in curves])
         joint = weight / sd * np.exp(-0.5 * ((y - mean) / sd) ** 2)
         posterior = joint / joint.sum(axis=0)

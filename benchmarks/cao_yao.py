@@ -7,11 +7,7 @@ from designs import rain_data, rain_model, rain_prob, rain_weight, values_at
 import semimix_jax as sm
 
 SIZES = (50, 100, 200)
-TABLE_1 = {
-    "weight": (0.165, 0.134, 0.100),
-    "prob": (0.082, 0.061, 0.045),
-    "non-mixture": (0.173, 0.152, 0.142),
-}
+TABLE_1 = {"weight": (0.165, 0.134, 0.100), "prob": (0.082, 0.061, 0.045), "non-mixture": (0.173, 0.152, 0.142)}
 TABLE_2 = {
     "one-step": {"weight": (0.081, 0.064, 0.045), "prob": (0.078, 0.059, 0.044)},
     "backfit": {"weight": (0.076, 0.060, 0.038), "prob": (0.079, 0.059, 0.044)},
@@ -33,9 +29,7 @@ def study(model, weight, replicates, published, **options):
         fits = [sm.fit(model, rain_data(random, n, weight), "y", **options) for _ in range(replicates)]
         for name, figures in published.items():
             key, truth = ("dry.weight", weight(t)) if name == "weight" else ("wet.prob", rain_prob(t))
-            rows[name][f"n = {n}"] = cell(
-                *average_rmse([values_at(fit, key, t) - truth for fit in fits]), figures[k]
-            )
+            rows[name][f"n = {n}"] = cell(*average_rmse([values_at(fit, key, t) - truth for fit in fits]), figures[k])
     return rows
 
 
@@ -48,9 +42,7 @@ def main():
     first, second = [], []
 
     def add(table, estimator, rule, rows):
-        table += [
-            {"Estimator": estimator, "Bandwidth": rule, "RMSE of": name, **row} for name, row in rows.items()
-        ]
+        table += [{"Estimator": estimator, "Bandwidth": rule, "RMSE of": name, **row} for name, row in rows.items()]
 
     for rule in ("cv", "rule-of-thumb"):
         published = {name: TABLE_1[name] for name in ("weight", "prob")}

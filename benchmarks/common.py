@@ -31,9 +31,7 @@ def mean_and_error(values):
 def cell(ours, error, published, digits=3):
     """Ours (Monte Carlo error) / published; a miss is worse by over two errors and the published rounding."""
     missed = not ours <= published + 2 * error + 0.5 * 10.0**-digits
-    return f"{ours:.{digits}f} ({error:.{digits}f}) / {published:.{digits}f}" + (
-        " **miss**" if missed else ""
-    )
+    return f"{ours:.{digits}f} ({error:.{digits}f}) / {published:.{digits}f}" + (" **miss**" if missed else "")
 
 
 def show(title, rows):
@@ -42,17 +40,13 @@ def show(title, rows):
     lines = [list(frame.columns), ["---"] * frame.shape[1], *frame.to_numpy().tolist()]
     print(f"\n{title}\n")
     for line in lines:
-        print(
-            "| " + " | ".join(f"{v:.3f}" if isinstance(v, float) else str(v) for v in line) + " |", flush=True
-        )
+        print("| " + " | ".join(f"{v:.3f}" if isinstance(v, float) else str(v) for v in line) + " |", flush=True)
 
 
 def weekly(dates, millimetres, threshold):
     """Rain days in each run of seven days from the first date; weeks with a missing day are left out."""
     days = np.asarray(millimetres, float)[: len(dates) // 7 * 7].reshape(-1, 7)
-    weeks = pd.DataFrame(
-        {"date": np.asarray(dates)[3::7][: len(days)], "rain_days": (days > threshold).sum(axis=1)}
-    )
+    weeks = pd.DataFrame({"date": np.asarray(dates)[3::7][: len(days)], "rain_days": (days > threshold).sum(axis=1)})
     return weeks[~np.isnan(days).any(axis=1)]
 
 

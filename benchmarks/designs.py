@@ -24,9 +24,7 @@ def rain_data(random, n, weight=rain_weight):
 
 def rain_model(bandwidth, *, local_weight=True):
     t = sm.Local("t", bandwidth=bandwidth)
-    return sm.Mixture(
-        {"dry": sm.Zero(), "wet": sm.Binomial(7, t)}, weights=t if local_weight else sm.Global()
-    )
+    return sm.Mixture({"dry": sm.Zero(), "wet": sm.Binomial(7, t)}, weights=t if local_weight else sm.Global())
 
 
 @dataclass(frozen=True)
@@ -51,9 +49,7 @@ class TwoGaussians:
         means = {name: values_at(fit, f"{name}.mean", x) for name in fit.model.names}
         return min(
             itertools.permutations(means),
-            key=lambda names: sum(
-                np.nanmean((means[n] - true) ** 2) for n, true in zip(names, self.means(x))
-            ),
+            key=lambda names: sum(np.nanmean((means[n] - true) ** 2) for n, true in zip(names, self.means(x))),
         )
 
 
@@ -71,9 +67,7 @@ CURVES = TwoGaussians(  # Huang, Li & Wang, Example 1
     lambda x: (0.6 * np.exp(0.5 * x), 0.5 * np.exp(-0.2 * x)),
 )
 LINES = TwoGaussians(  # Huang & Yao, Example 1
-    lambda x: 0.1 + 0.8 * np.sin(np.pi * x),
-    lambda x: (4 - 2 * x, 3 * x),
-    lambda x: (0.3 + 0 * x, 0.4 + 0 * x),
+    lambda x: 0.1 + 0.8 * np.sin(np.pi * x), lambda x: (4 - 2 * x, 3 * x), lambda x: (0.3 + 0 * x, 0.4 + 0 * x)
 )
 EVEN_LINES = TwoGaussians(lambda x: 0.5 + 0 * x, LINES.means, LINES.sds)
 INDEX = TwoGaussians(

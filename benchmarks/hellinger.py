@@ -29,10 +29,7 @@ def main():
     for (known, outliers, n), cases in PUBLISHED.items():
         for number, (case, published) in enumerate(zip(CASES, cases) if str(n) in options.only else ()):
             truth = dict(zip(("null.weight", "null.sd", "signal.center"), CASES[case]))
-            model, random = (
-                case_model(truth.pop("null.sd") if known else None),
-                np.random.default_rng([n, number]),
-            )
+            model, random = (case_model(truth.pop("null.sd") if known else None), np.random.default_rng([n, number]))
             fits = [sm.fit(model, case_data(random, case, n, outliers)) for _ in range(options.replicates)]
             mse, error = mean_and_error(
                 [[(fit.params[key] - value) ** 2 for key, value in truth.items()] for fit in fits]

@@ -58,18 +58,13 @@ def truth_as_start(model, design):
 def starts(replicates):
     """The start at the truth is only the yardstick."""
     rows = []
-    cases = [
-        ("Huang, Li & Wang", CURVES, curves_model(h), n) for n, h in ((200, 0.10), (400, 0.08), (800, 0.06))
-    ]
+    cases = [("Huang, Li & Wang", CURVES, curves_model(h), n) for n, h in ((200, 0.10), (400, 0.08), (800, 0.06))]
     cases += [("Huang & Yao", LINES, lines_model(h), n) for n, h in ((200, 0.08), (400, 0.07))]
     for paper, design, model, n in cases:
         random, reached = np.random.default_rng(n), []
         for _ in range(replicates):
             data = design.data(random, n)
-            found, yardstick = (
-                sm.fit(model, data, "y"),
-                sm.fit(model, data, "y", start=truth_as_start(model, design)),
-            )
+            found, yardstick = (sm.fit(model, data, "y"), sm.fit(model, data, "y", start=truth_as_start(model, design)))
             gain = found.log_likelihood - yardstick.log_likelihood
             reached.append(abs(gain) < 0.01 or (gain > 0 and not found.optima[0].collapsed))
         rows.append({"Example 1 of": paper, "n": n, "Reached": f"{np.mean(reached):.1%}"})
@@ -80,18 +75,11 @@ def selection(replicates):
     rows = []
     for n, (bandwidths, published) in TABLE_1.items():
         random, models = np.random.default_rng(n), [curves_model(0.1, k) for k in range(1, 6)]
-        chosen = [
-            sm.select(models, CURVES.data(random, n), "y", bandwidths=bandwidths).best
-            for _ in range(replicates)
-        ]
+        chosen = [sm.select(models, CURVES.data(random, n), "y", bandwidths=bandwidths).best for _ in range(replicates)]
         counts = np.array([len(fit.model.names) for fit in chosen])
         wrong = cell(*mean_and_error(counts != 2), 1 - published)
         rows.append(
-            {
-                "n": n,
-                "Chose 1 to 5 components": str(np.bincount(counts, minlength=6)[1:]),
-                "Share wrong": wrong,
-            }
+            {"n": n, "Chose 1 to 5 components": str(np.bincount(counts, minlength=6)[1:]), "Share wrong": wrong}
         )
     show(f"Table 1, last column, {replicates} replicates", rows)
 
@@ -100,9 +88,7 @@ def main():
     options = arguments(__doc__, 200, ("2", "6", "starts", "1"))
     count = options.replicates
     if "2" in options.only:
-        rows = [
-            {"n": n, "h": h, **study(curves_model(h), CURVES, n, count, p)} for (n, h), p in TABLE_2.items()
-        ]
+        rows = [{"n": n, "h": h, **study(curves_model(h), CURVES, n, count, p)} for (n, h), p in TABLE_2.items()]
         show(f"Table 2, RASE, {count} replicates", rows)
     if "6" in options.only:
         rows = []

@@ -23,9 +23,7 @@ TABLE_1 = {
 def losses(fit, x):
     x = np.linspace(x.min(), x.max(), 100)
     names, params = LINES.labels(fit, x), fit.params
-    found = np.concatenate(
-        [*(params[f"{name}.mean"] for name in names), [params[f"{name}.sd"] ** 2 for name in names]]
-    )
+    found = np.concatenate([*(params[f"{name}.mean"] for name in names), [params[f"{name}.sd"] ** 2 for name in names]])
     weight = values_at(fit, f"{names[0]}.weight", x) - LINES.weight(x)
     return 100 * np.append((found - TRUTH) ** 2, np.sqrt(np.mean(weight**2)))
 
@@ -36,10 +34,7 @@ def main():
         for method in ("one-step", "em") if bandwidth else ("em",):
             random = np.random.default_rng(n)
             samples = [LINES.data(random, n) for _ in range(replicates)]
-            found = [
-                losses(sm.fit(lines_model(bandwidth), data, "y", method=method), data["x"])
-                for data in samples
-            ]
+            found = [losses(sm.fit(lines_model(bandwidth), data, "y", method=method), data["x"]) for data in samples]
             cells = {name: cell(*figures) for name, *figures in zip(NAMES, *mean_and_error(found), published)}
             rows.append({"n": n, "h": str(bandwidth or "constant weights"), "Method": method, **cells})
     show(f"Table 1, {replicates} replicates", rows)

@@ -46,9 +46,7 @@ def fits_of(model, draw, replicates, **options):
 
 def flagged(shares, lowest):
     shares = np.atleast_1d(shares)
-    text = f"{shares.mean():.1%}" + (
-        f" ({shares.min():.1%} to {shares.max():.1%})" if len(shares) > 1 else ""
-    )
+    text = f"{shares.mean():.1%}" + (f" ({shares.min():.1%} to {shares.max():.1%})" if len(shares) > 1 else "")
     return text + ("" if lowest is None or (lowest <= shares.min() and shares.max() <= 0.98) else " **miss**")
 
 
@@ -60,9 +58,7 @@ def scalars(design, fits, truth, published=None, *, asymptotic=True):
             formulas.append(fit.summary(kind="asymptotic").table.loc[list(truth), "stderr"])
         if number < BOOTSTRAPPED:
             errors = sm.bootstrap(fit, 100, number).stderr()
-            errors |= {
-                f"{key}[{term}]": v for key, terms in fit.terms.items() for term, v in zip(terms, errors[key])
-            }
+            errors |= {f"{key}[{term}]": v for key, terms in fit.terms.items() for term, v in zip(terms, errors[key])}
             bootstraps.append([errors[name] for name in truth])
     estimate, stderr, lower, upper = np.transpose(tables)
     return [
@@ -83,9 +79,7 @@ def scalars(design, fits, truth, published=None, *, asymptotic=True):
 def curves(design, model, draw, n, truth, replicates):
     def covered(fit, **options):
         frames = [fit.curve(key, AT, **options) for key in truth]
-        return [
-            (frame["lower"] <= f(AT)) & (f(AT) <= frame["upper"]) for frame, f in zip(frames, truth.values())
-        ]
+        return [(frame["lower"] <= f(AT)) & (f(AT) <= frame["upper"]) for frame, f in zip(frames, truth.values())]
 
     ways = ({}, {"debias": True}, {"debias": True, "simultaneous": True})
     plain, debiased, joint = np.swapaxes(
@@ -119,9 +113,7 @@ def table_4(replicates):
         found["Sandwich"].append([frame["stderr"] for frame in frames])
         if number < BOOTSTRAPPED:
             replicas = sm.bootstrap(fit, 100, number)
-            found["Asymptotic"].append(
-                [fit.curve(name, AT, kind="asymptotic")["stderr"] for name in names.values()]
-            )
+            found["Asymptotic"].append([fit.curve(name, AT, kind="asymptotic")["stderr"] for name in names.values()])
             found["Bootstrap"].append([replicas.curve(name, AT)["stderr"] for name in names.values()])
     errors = {
         kind: (np.std if kind == "True spread" else np.mean)(values, axis=0).mean(axis=1)
@@ -137,22 +129,14 @@ def table_4(replicates):
 
 def global_parameters(replicates):
     model = undersmoothed(designs.rain_model(0.06, local_weight=False), 200)
-    fits = fits_of(
-        model, lambda random: designs.rain_data(random, 200, lambda t: 0.4), replicates, method="one-step"
-    )
+    fits = fits_of(model, lambda random: designs.rain_data(random, 200, lambda t: 0.4), replicates, method="one-step")
     rows = scalars("Cao & Yao, one-step, n = 200", fits, {"dry.weight": 0.4})
     for method in ("em", "one-step"):
-        fits = fits_of(
-            designs.lines_model(0.07), lambda random: LINES.data(random, 400), replicates, method=method
-        )
-        rows += scalars(
-            f"Huang & Yao, {method}, n = 400", fits, dict(zip(TABLE_2, (4, -2, 0, 3, 0.3, 0.4))), TABLE_2
-        )
+        fits = fits_of(designs.lines_model(0.07), lambda random: LINES.data(random, 400), replicates, method=method)
+        rows += scalars(f"Huang & Yao, {method}, n = 400", fits, dict(zip(TABLE_2, (4, -2, 0, 3, 0.3, 0.4))), TABLE_2)
     for case in ("II", "III", "IV"):
         fits = fits_of(
-            designs.case_model(),
-            lambda random, case=case: {"y": designs.case_data(random, case, 1000)},
-            replicates,
+            designs.case_model(), lambda random, case=case: {"y": designs.case_data(random, case, 1000)}, replicates
         )
         rows += scalars(
             f"Hellinger {case}, n = 1000",
@@ -167,35 +151,17 @@ def global_parameters(replicates):
 def all_curves(replicates):
     rain = {"dry.weight": designs.rain_weight, "wet.prob": designs.rain_prob}
     rows = curves(
-        "Cao & Yao, n = 200",
-        designs.rain_model(0.06),
-        lambda r: designs.rain_data(r, 200),
-        200,
-        rain,
-        replicates,
+        "Cao & Yao, n = 200", designs.rain_model(0.06), lambda r: designs.rain_data(r, 200), 200, rain, replicates
     )
     truth = {"c1.weight": CURVES.weight}
     for k, name in enumerate(("c1", "c0")):
-        truth |= {
-            f"{name}.mean": lambda x, k=k: CURVES.means(x)[k],
-            f"{name}.sd": lambda x, k=k: CURVES.sds(x)[k],
-        }
+        truth |= {f"{name}.mean": lambda x, k=k: CURVES.means(x)[k], f"{name}.sd": lambda x, k=k: CURVES.sds(x)[k]}
     rows += curves(
-        "Huang, Li & Wang, n = 800",
-        designs.curves_model(0.06),
-        lambda r: CURVES.data(r, 800),
-        800,
-        truth,
-        replicates,
+        "Huang, Li & Wang, n = 800", designs.curves_model(0.06), lambda r: CURVES.data(r, 800), 800, truth, replicates
     )
     weight = {"c1.weight": LINES.weight}
     return rows + curves(
-        "Huang & Yao, n = 400",
-        designs.lines_model(0.07),
-        lambda r: LINES.data(r, 400),
-        400,
-        weight,
-        replicates,
+        "Huang & Yao, n = 400", designs.lines_model(0.07), lambda r: LINES.data(r, 400), 400, weight, replicates
     )
 
 

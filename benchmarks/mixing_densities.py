@@ -33,9 +33,7 @@ def l1_error(fit, parts):
     ((key, grid),) = fit.grids.items()
     stretch = grid[-1] / 10
     x = grid / stretch
-    return np.trapezoid(
-        np.abs(fit.params[key] * stretch - sum(share * part.pdf(x) for share, part in parts)), x
-    )
+    return np.trapezoid(np.abs(fit.params[key] * stretch - sum(share * part.pdf(x) for share, part in parts)), x)
 
 
 def main():
@@ -48,15 +46,11 @@ def main():
                 x = [part.rvs(size=n, random_state=random) for n, (_, part) in zip(counts, parts)]
                 y = draw(random, np.abs(np.concatenate(x)))
                 errors.append(
-                    [
-                        l1_error(sm.fit(sm.Mixture([family]), y, **options), parts)
-                        for options in METHODS.values()
-                    ]
+                    [l1_error(sm.fit(sm.Mixture([family]), y, **options), parts) for options in METHODS.values()]
                 )
             figures = zip(METHODS, *mean_and_error(errors), REFERENCE[kernel][mixing - 1])
             rows.append(
-                {"Kernel": kernel, "Mixing": mixing}
-                | {n: f"{m:.3f} ({e:.3f}) / {r:.3f}" for n, m, e, r in figures}
+                {"Kernel": kernel, "Mixing": mixing} | {n: f"{m:.3f} ({e:.3f}) / {r:.3f}" for n, m, e, r in figures}
             )
     show(f"Ours (Monte Carlo error) / reference implementation, {replicates} replicates", rows)
 

@@ -26,16 +26,11 @@ def rounded(values, digits=3):
 def rain(plots):
     model, weeks = edmonton(DATA / "precip_edmonton.csv")
     fit = sm.fit(model, weeks, "rain_days")
-    replicates, plain = (
-        sm.bootstrap(fit, 1000),
-        sm.fit(sm.Mixture([model.components["wet"]]), weeks, "rain_days"),
-    )
+    replicates, plain = (sm.bootstrap(fit, 1000), sm.fit(sm.Mixture([model.components["wet"]]), weeks, "rain_days"))
     plots["edmonton"], panels = plt.subplots(2, sharex=True, figsize=(8, 6), layout="constrained")
     for axes, days in zip(panels, (0, 7)):
         band = replicates.probability(days)
-        axes.fill_between(
-            band["date"], band["lower"], band["upper"], alpha=0.25, label="95% of 1000 replicates"
-        )
+        axes.fill_between(band["date"], band["lower"], band["upper"], alpha=0.25, label="95% of 1000 replicates")
         axes.plot(band["date"], band["estimate"], label="zero-inflated")
         axes.plot(band["date"], plain.probability(days)["estimate"], "--", label="plain binomial")
         axes.set(ylabel=f"P({days} rain days)")
@@ -67,11 +62,7 @@ def rain(plots):
     stays = sm.Mixture({"none": sm.Zero(), "some": sm.Binomial("length_of_stay", age)}, weights=age)
     fit = sm.fit(stays, read("hospital_stay"), "inappropriate_days")
     plots["hospital"] = fit.plot()
-    yield (
-        "Hospital stays, probability at ages 30 and 80",
-        rounded(fit.curve("some.prob", [-25, 25])["estimate"]),
-        "",
-    )
+    yield ("Hospital stays, probability at ages 30 and 80", rounded(fit.curve("some.prob", [-25, 25])["estimate"]), "")
 
 
 def regressions(plots):
@@ -84,23 +75,11 @@ def regressions(plots):
         sm.fit(model, data, "co2", start={"c0.mean": [0.4, 0.15], "c1.mean": [0, 1]}),
     )
     plots["co2"] = named.plot()
-    yield (
-        "CO2, log-likelihoods of the optima met",
-        rounded([-optimum.objective for optimum in best.optima], 2),
-        "",
-    )
+    yield ("CO2, log-likelihoods of the optima met", rounded([-optimum.objective for optimum in best.optima], 2), "")
     found = rounded([named.params["c0.mean"], named.params["c1.mean"]])
-    yield (
-        "CO2, lines of the paper's optimum",
-        f"{found}; {named.log_likelihood:.2f}",
-        "0.388, 0.167, −0.033, 1.022",
-    )
+    yield ("CO2, lines of the paper's optimum", f"{found}; {named.log_likelihood:.2f}", "0.388, 0.167, −0.033, 1.022")
     test = sm.compare(sm.fit(sm.Mixture(lines), data, "co2"), best)
-    yield (
-        "CO2, test of constant weights",
-        f"T = {test.statistic:.1f}, p = {test.p_value:.3f}",
-        "T = 26.1, p < 0.001",
-    )
+    yield ("CO2, test of constant weights", f"T = {test.statistic:.1f}, p = {test.p_value:.3f}", "T = 26.1, p < 0.001")
 
     growth = sm.Local("gdp_growth_pct", kernel="epanechnikov")
     models = {count: sm.Mixture([sm.Gaussian(growth, growth)] * count, weights=growth) for count in (1, 2, 3)}
@@ -116,9 +95,7 @@ def regressions(plots):
     )
 
     fit = sm.fit(
-        sm.Mixture([sm.Gaussian(sm.Linear("stretch_ratio"))] * 2, sm.Local("stretch_ratio")),
-        read("tone"),
-        "tuned",
+        sm.Mixture([sm.Gaussian(sm.Linear("stretch_ratio"))] * 2, sm.Local("stretch_ratio")), read("tone"), "tuned"
     )
     plots["tone"] = fit.plot()
     yield "Tone, the two lines", rounded([fit.params["c0.mean"], fit.params["c1.mean"]]), ""
@@ -128,10 +105,7 @@ def regressions(plots):
     index = sm.Local(sm.Index(*columns), bandwidth=0.5)
     for method, reference in (("one-step", "0.37, 0.80, 0.47 (reference)"), ("em", "")):
         fit = sm.fit(
-            sm.Mixture([sm.Gaussian(index, index)] * 2, weights=index),
-            guards,
-            "points_per_minute",
-            method=method,
+            sm.Mixture([sm.Gaussian(index, index)] * 2, weights=index), guards, "points_per_minute", method=method
         )
         yield f"NBA guards, direction by {method}", rounded(fit.params["index"], 2), reference
     plots["nba"] = fit.plot()
@@ -157,13 +131,9 @@ def densities(plots):
         found = fit.discoveries(threshold)
         yield f"Hedenfalk, discoveries and FDR at {threshold}", f"{found.count}, {found.fdr:.3f}", published
 
-    spells, model = (
-        read("thai_illness_spells"),
-        sm.Mixture({"illness": sm.Poisson(sm.Mixing(0, 25, grid=500))}),
-    )
+    spells, model = (read("thai_illness_spells"), sm.Mixture({"illness": sm.Poisson(sm.Mixing(0, 25, grid=500))}))
     smooth, full = (
-        sm.fit(model, spells, "spells", case_weights="n_children", **o)
-        for o in ({"stop": 10}, {"method": "npmle"})
+        sm.fit(model, spells, "spells", case_weights="n_children", **o) for o in ({"stop": 10}, {"method": "npmle"})
     )
     plots["thai"], plots["thai-maximum"] = smooth.plot(), full.plot()
     yield (
@@ -174,9 +144,7 @@ def densities(plots):
     yield "Thai spells, atoms", rounded(full.atoms["location"], 2), "0.14, 2.82, 8.17, 16.16 (reference)"
     yield "Thai spells, masses", rounded(full.atoms["mass"]), "0.197, 0.480, 0.269, 0.054 (reference)"
 
-    fit = sm.fit(
-        sm.Mixture({"death": sm.Binomial("total", sm.Mixing(0, 0.3))}), read("betablockers"), "deaths"
-    )
+    fit = sm.fit(sm.Mixture({"death": sm.Binomial("total", sm.Mixing(0, 0.3))}), read("betablockers"), "deaths")
     plots["betablockers"] = fit.plot()
     yield (
         "Beta-blockers, least and greatest posterior risk",

@@ -84,9 +84,7 @@ def rain(random):
         if np.abs(baselines.rain_em(data["t"], data["y"], grid, 0.05, t) - exact).max() <= error
     )
     _, peer, _ = timed(lambda: baselines.rain_em(data["t"], data["y"], grid, 0.05, tolerance), 5)
-    _, trimmed, _ = timed(
-        lambda: baselines.rain_em(data["t"], data["y"], grid, 0.05, tolerance, shortcut=True), 5
-    )
+    _, trimmed, _ = timed(lambda: baselines.rain_em(data["t"], data["y"], grid, 0.05, tolerance, shortcut=True), 5)
     return row(
         *ours,
         peer,
@@ -105,9 +103,7 @@ def grid(random):
         arrays = jax.device_put((y, (y == 0).astype(float), random.random((1040, 100))))
         products = jax.jit(lambda counts, zeros, kernel: (counts @ kernel, zeros @ kernel))
         _, peer, _ = timed(lambda: jax.block_until_ready(products(*arrays)))
-    return row(
-        *ours, peer, within=8, check=f"{peak:.2f} GB; {fits.converged.sum()} converged", sound=peak < 2
-    )
+    return row(*ours, peer, within=8, check=f"{peak:.2f} GB; {fits.converged.sum()} converged", sound=peak < 2)
 
 
 def curves(random):
@@ -154,10 +150,7 @@ def symmetric(random):
     theirs, peer = in_r("symmetric", {"y": y})
     errors = np.array([[fit.params["null.weight"], fit.params["signal.center"]], theirs]) - [0.3, 3]
     return row(
-        *ours,
-        peer,
-        faster=20,
-        check="errors in (π, μ): {:.3f}, {:.3f}; peer {:.3f}, {:.3f}".format(*errors.ravel()),
+        *ours, peer, faster=20, check="errors in (π, μ): {:.3f}, {:.3f}; peer {:.3f}, {:.3f}".format(*errors.ravel())
     )
 
 
@@ -211,30 +204,12 @@ def errors(random):
     began = time.perf_counter()
     fit.stderr()
     peak = f"{peak_gigabytes():.2f} GB" + ("" if peak_gigabytes() < 2 else " **miss**")
-    return {
-        "Ours": f"{time.perf_counter() - began:.0f} s",
-        "Compile": "included",
-        "Target": "< 2 GB",
-        "Check": peak,
-    }
+    return {"Ours": f"{time.perf_counter() - began:.0f} s", "Compile": "included", "Target": "< 2 GB", "Check": peak}
 
 
 JOBS = {
     job.__name__: job
-    for job in (
-        rain,
-        grid,
-        curves,
-        varying,
-        lines,
-        gaussians,
-        symmetric,
-        mixing,
-        bootstrap,
-        scaling,
-        first,
-        errors,
-    )
+    for job in (rain, grid, curves, varying, lines, gaussians, symmetric, mixing, bootstrap, scaling, first, errors)
 }
 
 

@@ -47,13 +47,9 @@ print(fits)
 
 dry_week = result["dry_week"].squeeze()
 is_map = dry_week.ndim == 3
-figure, panels = plt.subplots(
-    1, 1 + is_map, figsize=(5.5 + 5.5 * is_map, 4), layout="constrained", squeeze=False
-)
+figure, panels = plt.subplots(1, 1 + is_map, figsize=(5.5 + 5.5 * is_map, 4), layout="constrained", squeeze=False)
 if is_map:
-    dry_week.mean("day_of_year").plot(
-        ax=panels[0, 0], cmap="YlOrBr", cbar_kwargs={"label": "P(dry week), yearly mean"}
-    )
+    dry_week.mean("day_of_year").plot(ax=panels[0, 0], cmap="YlOrBr", cbar_kwargs={"label": "P(dry week), yearly mean"})
 cells = dry_week.values.reshape(-1, dry_week.sizes["day_of_year"])
 panels[0, -1].plot(
     dry_week["day_of_year"], cells[:: 1 + len(cells) // 300].T, color="C0", alpha=max(0.12, 1 / len(cells))

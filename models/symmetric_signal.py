@@ -4,12 +4,7 @@ import semimix_jax as sm
 
 model = sm.Mixture({"null": sm.Gaussian(mean=0.0), "signal": sm.Symmetric()})
 
-truth = {
-    "null.weight": 0.7,
-    "null.sd": 1,
-    "signal.center": 3,
-    "signal.density": lambda distance: distance < 1,
-}
+truth = {"null.weight": 0.7, "null.sd": 1, "signal.center": 3, "signal.density": lambda distance: distance < 1}
 scores = sm.simulate(model, truth, 1000)
 
 fit = sm.fit(model, scores)

@@ -16,12 +16,7 @@ if jax.__version_info__[:2] == (0, 10):
 
 matplotlib.use("agg")
 settings.register_profile(
-    "seeded",
-    derandomize=True,
-    deadline=None,
-    database=None,
-    max_examples=20,
-    suppress_health_check=list(HealthCheck),
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=20, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
@@ -49,9 +44,7 @@ def _close_figures():
 def data_file():
     def find(name):
         if not (DATA / name).exists():
-            pytest.skip(
-                f"{name} is not distributed with the project; set SEMIMIX_DATA to a folder that has it"
-            )
+            pytest.skip(f"{name} is not distributed with the project; set SEMIMIX_DATA to a folder that has it")
         return DATA / name
 
     return find

@@ -19,9 +19,7 @@ def inflated(y, weight, mass):
 def test_model_1_is_the_closed_form(seed, bandwidth, height):
     data = rain_data(seed, weight=lambda x: height * (x > 0.5))
     fit = quietly(sm.fit, rain_model(bandwidth), data, "y")
-    weight, prob = zero_inflated_binomial(
-        data["y"], gaussian_kernel(data["x"], fit.grids["wet.prob"], bandwidth)
-    )
+    weight, prob = zero_inflated_binomial(data["y"], gaussian_kernel(data["x"], fit.grids["wet.prob"], bandwidth))
     assert (fit.method, fit.converged) == ("local", True)
     assert_close(fit.params, {"dry.weight": weight, "wet.weight": 1 - weight, "wet.prob": prob}, 1e-7)
 
@@ -37,9 +35,7 @@ def test_rare_events_converge_too():
 def test_a_periodic_kernel_wraps():
     data = rain_data()
     fit = sm.fit(rain_model(period=1.0), data, "y")
-    _, prob = zero_inflated_binomial(
-        data["y"], gaussian_kernel(data["x"], fit.grids["wet.prob"], 0.1, period=1)
-    )
+    _, prob = zero_inflated_binomial(data["y"], gaussian_kernel(data["x"], fit.grids["wet.prob"], 0.1, period=1))
     np.testing.assert_allclose(fit.params["wet.prob"], prob, atol=1e-7)
     at = np.array([-0.3, 0.99, 0.7, 2.7])
     np.testing.assert_allclose(
@@ -68,9 +64,7 @@ def best_weight(data, grid, prob):
 def best_probs(data, kernel, weight):
     def at(weights):
         return maximise(
-            lambda v: weights @ inflated(data["y"], weight, stats.binom.pmf(data["y"], 7, v[0])),
-            [0.5],
-            [(0.01, 0.99)],
+            lambda v: weights @ inflated(data["y"], weight, stats.binom.pmf(data["y"], 7, v[0])), [0.5], [(0.01, 0.99)]
         )
 
     return [at(weights)[0][0] for weights in kernel.T]
@@ -81,22 +75,16 @@ def test_model_3_solves_its_stages(method):
     data, fit = rain_data(), fitted(f"rain-{method}")
     grid = fit.grids["wet.prob"]
     kernel = gaussian_kernel(data["x"], grid, 0.1)
-    given_prob = (
-        zero_inflated_binomial(data["y"], kernel)[1] if method == "one-step" else fit.params["wet.prob"]
-    )
+    given_prob = zero_inflated_binomial(data["y"], kernel)[1] if method == "one-step" else fit.params["wet.prob"]
     assert fit.params["dry.weight"] == pytest.approx(best_weight(data, grid, given_prob), abs=1e-6)
-    np.testing.assert_allclose(
-        fit.params["wet.prob"], best_probs(data, kernel, fit.params["dry.weight"]), atol=1e-6
-    )
+    np.testing.assert_allclose(fit.params["wet.prob"], best_probs(data, kernel, fit.params["dry.weight"]), atol=1e-6)
 
 
 def test_model_3_by_em_is_a_fixed_point():
     data, fit = rain_data(), fit_case("rain-backfit", method="auto")
     wet, kernel = fit.predict_proba()[:, 1], gaussian_kernel(data["x"], fit.grids["wet.prob"], 0.1)
     assert (fit.method, fit.params["wet.weight"]) == ("em", pytest.approx(wet.mean()))
-    np.testing.assert_allclose(
-        fit.params["wet.prob"], wet * data["y"] @ kernel / (7 * wet @ kernel), atol=1e-7
-    )
+    np.testing.assert_allclose(fit.params["wet.prob"], wet * data["y"] @ kernel / (7 * wet @ kernel), atol=1e-7)
 
 
 def test_trials_by_row():
@@ -112,9 +100,7 @@ def test_trials_by_row():
             [0.3, 0.3],
             [(0, 0.9), (0.1, 0.9)],
         )
-        np.testing.assert_allclose(
-            [fit.params["c0.weight"][point], fit.params["c1.prob"][point]], best, atol=1e-5
-        )
+        np.testing.assert_allclose([fit.params["c0.weight"][point], fit.params["c1.prob"][point]], best, atol=1e-5)
     assert fit.probability(0, {"x": [0.5], "n": [1]})["estimate"][0] == pytest.approx(
         1 - fit.predict({"x": [0.5], "n": [1]})[0]
     )
@@ -130,9 +116,7 @@ def test_tabulated_poisson_mixture_is_the_maximum():
         [0.3, 2, 9],
         [(0.1, 0.9), (1, 5), (5, 20)],
     )
-    np.testing.assert_allclose(
-        [fit.params[key] for key in ("c0.weight", "c0.rate", "c1.rate")], best, atol=1e-5
-    )
+    np.testing.assert_allclose([fit.params[key] for key in ("c0.weight", "c0.rate", "c1.rate")], best, atol=1e-5)
     assert (fit.log_likelihood, fit.bic) == pytest.approx((top, 3 * np.log(ROWS) - 2 * top))
     assert "counts of 32 responses" in str(sm.compile(model, y))
     assert "reduction    none" in str(sm.compile(model, y).bind(response=y + 100))
@@ -144,9 +128,7 @@ def test_zero_inflated_poisson_regression_is_the_maximum():
     y = random.poisson(np.exp(0.2 * x - 1)) * (random.random(ROWS) < special.expit(0.3 * x - 2))
     fit = sm.fit(sm.Mixture([sm.Zero(), sm.Poisson(sm.Linear("x"))], sm.Linear("x")), {"x": x, "y": y}, "y")
     best, top = maximise(
-        lambda v: inflated(
-            y, special.expit(-v[0] - v[1] * x), stats.poisson.pmf(y, np.exp(v[2] + v[3] * x))
-        ).sum(),
+        lambda v: inflated(y, special.expit(-v[0] - v[1] * x), stats.poisson.pmf(y, np.exp(v[2] + v[3] * x))).sum(),
         [-2, 0.3, -1, 0.2],
         [(-5, 5), (-1, 1), (-3, 1), (0, 0.4)],
     )
@@ -181,9 +163,7 @@ def test_cross_validation_scores_are_held_out_likelihoods():
     candidates, scores = fit._outcome.selection["x"]
     fold, grid, expected = np.argsort(np.argsort(data["x"])) % 5, fit.grids["wet.prob"], 0
     for held in (fold == k for k in range(5)):
-        curves = zero_inflated_binomial(
-            data["y"][~held], gaussian_kernel(data["x"][~held], grid, candidates[6])
-        )
+        curves = zero_inflated_binomial(data["y"][~held], gaussian_kernel(data["x"][~held], grid, candidates[6]))
         weight, prob = (np.interp(data["x"][held], grid, curve) for curve in curves)
         expected -= inflated(data["y"][held], weight, stats.binom.pmf(data["y"][held], 7, prob)).sum()
     assert scores[6] == pytest.approx(expected, abs=1e-2)

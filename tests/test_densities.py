@@ -46,9 +46,7 @@ def test_the_diffusion_bandwidth_is_near_the_best_for_normal_data_in_any_units()
 def test_awkward_samples_get_a_bandwidth_and_a_grid_that_resolves_the_bulk():
     y = np.random.default_rng(0).standard_normal(200)
     assert lattice_of([1, 1, 1, 1, 2]).rule == "silverman"
-    assert (
-        min(lattice_of(values).bandwidth for values in ([1, 1, 1, 1, 2], np.round(y), np.round(2 * y))) >= 0.5
-    )
+    assert min(lattice_of(values).bandwidth for values in ([1, 1, 1, 1, 2], np.round(y), np.round(2 * y))) >= 0.5
     spoiled = lattice_of([*y[:100], 1e6])
     assert spoiled.spacing < 0.05
     assert spoiled.bandwidth == pytest.approx(lattice_of(y[:100]).bandwidth)
@@ -78,14 +76,10 @@ def test_a_null_weight_of_99_in_100():
 def test_discoveries_follow_from_the_local_rates():
     fit, y = fitted("symmetric"), signal_data()["y"]
     null = fit.params["null.weight"] * stats.norm.pdf(y, 0, fit.params["null.sd"])
-    signal = fit.params["signal.weight"] * np.interp(
-        y, fit.grids["signal.density"], fit.params["signal.density"]
-    )
+    signal = fit.params["signal.weight"] * np.interp(y, fit.grids["signal.density"], fit.params["signal.density"])
     rates, found = null / (null + signal), fit.discoveries(0.2)
     np.testing.assert_allclose(fit.local_fdr(), rates, atol=1e-5)
-    assert (found.count, found.fdr) == pytest.approx(
-        (np.sum(rates <= 0.2), rates[rates <= 0.2].mean()), abs=1e-5
-    )
+    assert (found.count, found.fdr) == pytest.approx((np.sum(rates <= 0.2), rates[rates <= 0.2].mean()), abs=1e-5)
     assert fit.discoveries(0.2, null_weight=0.8).count < found.count
 
 
@@ -145,9 +139,7 @@ def test_binned_rows_give_the_exact_maximum():
     data = signal_data(rows=20_000)
     assert abs(fit_case("npmle", data).certificate) < 1e-6
     fit = fit_case("gaussians", data)
-    assert fit.params["c0.mean"] == pytest.approx(
-        np.average(data["y"], weights=fit.predict_proba()[:, 0]), abs=1e-7
-    )
+    assert fit.params["c0.mean"] == pytest.approx(np.average(data["y"], weights=fit.predict_proba()[:, 0]), abs=1e-7)
 
 
 def test_predictive_recursion_is_newtons_update_averaged_over_orders():

@@ -11,9 +11,7 @@ import xarray as xr
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in page.read_text("utf-8")
+    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")
 ]
 SCRIPTS = sorted(set(ROOT.glob("models/*.py")) - {ROOT / "models" / "climate_grid.py"})
 
@@ -32,9 +30,7 @@ def test_notebook(path, monkeypatch):
 
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbclient.execute(nbformat.read(path, 4), timeout=600)
-    assert any(
-        "image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ())
-    )
+    assert any("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ()))
 
 
 @pytest.mark.parametrize("path", SCRIPTS, ids=lambda path: path.stem)

@@ -29,9 +29,7 @@ import semimix_jax as sm
 def test_overlapping_gaussians_reach_the_best_likelihood():
     y = np.random.default_rng(0).standard_normal(4000) + np.repeat([0, 1.5], [3000, 1000])
     _, best = maximise(
-        lambda v: np.log(
-            v[0] * stats.norm.pdf(y, v[1], v[2]) + (1 - v[0]) * stats.norm.pdf(y, v[3], v[4])
-        ).sum(),
+        lambda v: np.log(v[0] * stats.norm.pdf(y, v[1], v[2]) + (1 - v[0]) * stats.norm.pdf(y, v[3], v[4])).sum(),
         [0.75, 0, 1, 1.5, 1],
         [(0.01, 0.99), (-2, 2), (0.3, 2), (0, 4), (0.3, 2)],
     )
@@ -42,9 +40,7 @@ def test_everything_reported_belongs_to_one_start():
     y = np.random.default_rng(0).random(300)
     fit = sm.fit(sm.Mixture([sm.Gaussian()] * 3), y, restarts=30)
     p = fit.params
-    joint = np.stack(
-        [p[f"c{c}.weight"] * stats.norm.pdf(y, p[f"c{c}.mean"], p[f"c{c}.sd"]) for c in range(3)], axis=1
-    )
+    joint = np.stack([p[f"c{c}.weight"] * stats.norm.pdf(y, p[f"c{c}.mean"], p[f"c{c}.sd"]) for c in range(3)], axis=1)
     assert fit.log_likelihood == pytest.approx(np.log(joint.sum(axis=1)).sum())
     np.testing.assert_allclose(fit.predict_proba(y), joint / joint.sum(axis=1, keepdims=True), atol=1e-10)
     assert p["c0.mean"] < p["c1.mean"] < p["c2.mean"]
@@ -116,9 +112,7 @@ def test_case_weights_are_repeated_rows(name):
     case, counts = ZOO[name], np.resize([1, 2, 1, 1, 1, 1, 3, *[1] * 33], ROWS)
     data, options = case.draw(), {"method": case.options.get("method", "auto")}
     weighted = sm.fit(case.model, data, "y", case_weights=counts, **options)
-    repeated = sm.fit(
-        case.model, {key: np.repeat(column, counts) for key, column in data.items()}, "y", **options
-    )
+    repeated = sm.fit(case.model, {key: np.repeat(column, counts) for key, column in data.items()}, "y", **options)
     assert_close(weighted.params, repeated.params, 1e-5)
     assert weighted.bic == pytest.approx(repeated.bic)
     if name in ("rain", "curves", "lines", "symmetric"):
@@ -138,11 +132,7 @@ def test_every_container_gives_the_same_fit():
         [f" {v}" for v in y],
         y.astype(np.uint8),
     ]
-    for table in [
-        *({"x": pd.Series(x), "y": column} for column in columns),
-        pd.DataFrame(data),
-        pl.DataFrame(data),
-    ]:
+    for table in [*({"x": pd.Series(x), "y": column} for column in columns), pd.DataFrame(data), pl.DataFrame(data)]:
         assert_close(fit_case("rain", table).params, fitted("rain").params, 0)
 
 
@@ -172,7 +162,7 @@ def test_stray_text_is_shown_with_its_likely_cause(name, text, cause):
 
 
 def test_a_misspelt_column_suggests_the_nearest():
-    with pytest.raises(sm.DataError, match="no column 'Rain_day'. Did you mean 'rain_days'"):
+    with pytest.raises(sm.DataError, match=r"no column 'Rain_day'\. Did you mean 'rain_days'"):
         sm.fit(GAUSSIANS, {"rain_days": [1.0], "week": [1]}, "Rain_day")
 
 
@@ -234,11 +224,7 @@ def test_a_gap_gives_nan_there_and_disturbs_nothing_else(name):
         ),
         (rain_model(), {"x": [1, 2, 3], "y": [1, 2]}, "3 rows where 2"),
         (rain_model(), {"x": [1, np.inf], "y": [1, 2]}, "'x' holds inf in row 1"),
-        (
-            sm.Mixture([sm.Zero(), sm.Binomial("n")]),
-            {"n": np.ones(9), "y": np.arange(9) % 2},
-            "not identifiable",
-        ),
+        (sm.Mixture([sm.Zero(), sm.Binomial("n")]), {"n": np.ones(9), "y": np.arange(9) % 2}, "not identifiable"),
         (sm.Mixture([sm.Gaussian(sm.Mixing(0, 1, 10_000), 1.0)]), {"y": np.zeros(60_000)}, "the limit is"),
     ],
 )
@@ -259,7 +245,7 @@ def test_each_row_is_predicted_as_if_alone(name):
 
 def test_rows_outside_the_range_get_the_end_value_and_a_warning():
     fit = fitted("rain")
-    with pytest.warns(sm.FitWarning, match="2 row.s. lie outside"):
+    with pytest.warns(sm.FitWarning, match=r"2 row\(s\) lie outside"):
         found = fit.predict({"x": [-5, 5]})
     np.testing.assert_allclose(found, (7 * fit.params["wet.weight"] * fit.params["wet.prob"])[[0, -1]])
 
@@ -271,9 +257,7 @@ def test_a_flat_curve_reports_the_edge_of_the_search():
 
 def test_names_are_shown_as_typed(tmp_path):
     names = ["<b>x</b>", "$x_$"]
-    fit = sm.fit(
-        sm.Mixture(dict(zip(names, [sm.Zero(), sm.Binomial(7, local())])), local()), rain_data(), "y"
-    )
+    fit = sm.fit(sm.Mixture(dict(zip(names, [sm.Zero(), sm.Binomial(7, local())])), local()), rain_data(), "y")
     html, figure = fit.summary()._repr_html_(), fit.plot()
     figure.savefig(tmp_path / "names.png")
     assert "&lt;b&gt;x&lt;/b&gt;" in html

@@ -43,18 +43,14 @@ def test_influences_are_finite_differences_of_refits(name):
         np.testing.assert_allclose(
             np.tensordot(direction, values, 1), slope, atol=2e-3 * np.abs(slope).max(), err_msg=key
         )
-        np.testing.assert_allclose(
-            stderr[key], np.sqrt(np.sum(values**2, axis=0)), rtol=1e-4, atol=1e-6, err_msg=key
-        )
+        np.testing.assert_allclose(stderr[key], np.sqrt(np.sum(values**2, axis=0)), rtol=1e-4, atol=1e-6, err_msg=key)
 
 
 def test_curves_and_functions_use_the_same_covariance():
     fit = fitted("rain")
     curve, dry = fit.curve("wet.prob"), fit.probability(0)
     assert list(curve) == ["x", "estimate", "stderr", "lower", "upper"]
-    np.testing.assert_allclose(
-        curve[["estimate", "stderr"]].T, [fit.params["wet.prob"], fit.stderr()["wet.prob"]]
-    )
+    np.testing.assert_allclose(curve[["estimate", "stderr"]].T, [fit.params["wet.prob"], fit.stderr()["wet.prob"]])
     by_hand = fit.curve(lambda p: p["dry.weight"] + p["wet.weight"] * (1 - p["wet.prob"]) ** 7)
     np.testing.assert_allclose(by_hand[["estimate", "stderr"]], dry[["estimate", "stderr"]])
     average = fit.estimate(lambda p: jnp.mean(p["wet.prob"]))
@@ -65,11 +61,7 @@ def test_curves_and_functions_use_the_same_covariance():
 
 def test_bands_widen_in_order_and_stay_in_range():
     fit = fitted("rain")
-    narrow, usual, joint = (
-        fit.probability(7, level=0.5),
-        fit.probability(7),
-        fit.probability(7, simultaneous=True),
-    )
+    narrow, usual, joint = (fit.probability(7, level=0.5), fit.probability(7), fit.probability(7, simultaneous=True))
     ordered = np.array(
         [joint["lower"], usual["lower"], narrow["lower"], narrow["upper"], usual["upper"], joint["upper"]]
     )
@@ -79,9 +71,7 @@ def test_bands_widen_in_order_and_stay_in_range():
 def test_debiasing_extrapolates_from_two_bandwidths():
     fit, wide = fitted("rain"), sm.fit(rain_model(0.1 * 2**0.5), rain_data(), "y")
     curve = fit.curve("wet.prob", debias=True)
-    np.testing.assert_allclose(
-        curve["estimate"], 2 * fit.params["wet.prob"] - wide.params["wet.prob"], atol=1e-7
-    )
+    np.testing.assert_allclose(curve["estimate"], 2 * fit.params["wet.prob"] - wide.params["wet.prob"], atol=1e-7)
     influence = 2 * fit.influence("wet.prob") - wide.influence("wet.prob")
     np.testing.assert_allclose(curve["stderr"], np.linalg.norm(influence, axis=0), rtol=1e-5)
 
@@ -102,9 +92,7 @@ def rain_scores(weight, prob):
     y = np.arange(8)
     binomial = stats.binom.pmf(y, 7, prob)
     mass = weight * (y == 0) + (1 - weight) * binomial
-    return mass, np.array(
-        [(y == 0) - binomial, (1 - weight) * binomial * (y - 7 * prob) / (prob * (1 - prob))]
-    ) / mass
+    return mass, np.array([(y == 0) - binomial, (1 - weight) * binomial * (y - 7 * prob) / (prob * (1 - prob))]) / mass
 
 
 def rain_information(weight, prob):
@@ -115,9 +103,7 @@ def rain_information(weight, prob):
 def test_information_and_theorem_3_2():
     fit = fitted("rain")
     information = fit.information()
-    expected = np.array(
-        [rain_information(*pair) for pair in zip(fit.params["dry.weight"], fit.params["wet.prob"])]
-    )
+    expected = np.array([rain_information(*pair) for pair in zip(fit.params["dry.weight"], fit.params["wet.prob"])])
     assert information.names == ("dry.weight", "wet.prob")
     np.testing.assert_allclose(information.matrix, expected, rtol=1e-8)
     kernel = gaussian_kernel(rain_data()["x"], information.grid, 0.1)
@@ -153,9 +139,7 @@ def test_the_asymptotic_bias_is_that_of_a_kernel_average():
     assert fit.plugin_bandwidths()["local"][12] == pytest.approx(best, rel=0.05)
 
 
-@pytest.mark.parametrize(
-    ("name", "key"), [("lines", "c0.mean"), ("curves", "c1.mean"), ("symmetric", "signal.center")]
-)
+@pytest.mark.parametrize(("name", "key"), [("lines", "c0.mean"), ("curves", "c1.mean"), ("symmetric", "signal.center")])
 def test_the_two_kinds_of_error_agree_under_the_model(name, key):
     fit = fitted(name)
     assert np.median(fit.stderr("asymptotic")[key] / fit.stderr()[key]) == pytest.approx(1, abs=0.2)
@@ -187,9 +171,7 @@ def test_bootstrap_labels_never_swap(kind):
     y = np.random.default_rng(0).standard_normal(200) + np.repeat([0, 10], 100)
     replicates = sm.bootstrap(sm.fit(GAUSSIANS, y), 200, kind=kind)
     assert (replicates.failures, len(replicates.params["c0.mean"])) == (0, 200)
-    assert [replicates.stderr()[key] for key in ("c0.mean", "c1.mean")] == pytest.approx(
-        [0.1, 0.1], abs=0.025
-    )
+    assert [replicates.stderr()[key] for key in ("c0.mean", "c1.mean")] == pytest.approx([0.1, 0.1], abs=0.025)
 
 
 def test_bootstrap_counts_failures():

@@ -68,8 +68,7 @@ def test_kernel_degrees_of_freedom_are_the_published_ones():
 
 def test_a_model_prints_every_role():
     model = sm.Mixture(
-        {"dry": sm.Zero(), "wet": sm.Binomial("n", sm.Local("day", period=365.25))},
-        weights=sm.Linear("a", "b"),
+        {"dry": sm.Zero(), "wet": sm.Binomial("n", sm.Local("day", period=365.25))}, weights=sm.Linear("a", "b")
     )
     assert str(model).splitlines() == [
         "y ~ dry.weight · Zero() + wet.weight · Binomial(wet.trials, wet.prob)",
@@ -83,11 +82,7 @@ def test_a_model_prints_every_role():
 def test_declarations_are_immutable_values():
     model = sm.Mixture([sm.Gaussian(x, x)] * 2, weights=sm.Local("x"))
     assert model == pickle.loads(pickle.dumps(model))
-    assert (
-        len({model, sm.Mixture({"c0": sm.Gaussian(x, x), "c1": sm.Gaussian(x, x)}, x)})
-        == len(model.windows)
-        == 1
-    )
+    assert len({model, sm.Mixture({"c0": sm.Gaussian(x, x), "c1": sm.Gaussian(x, x)}, x)}) == len(model.windows) == 1
     with pytest.raises(dataclasses.FrozenInstanceError):
         model.weights = sm.Global()
 
@@ -145,16 +140,7 @@ def test_importing_changes_no_setting_and_loads_no_extra():
 def test_every_public_name_has_a_docstring():
     for name in set(sm.__all__) - {"Form"}:
         assert getattr(sm, name).__doc__, name
-    for kind in (
-        sm.Fit,
-        sm.Fits,
-        sm.SymmetricFit,
-        sm.MixingFit,
-        sm.Bootstrap,
-        sm.Family,
-        sm.Mixture,
-        sm.Program,
-    ):
+    for kind in (sm.Fit, sm.Fits, sm.SymmetricFit, sm.MixingFit, sm.Bootstrap, sm.Family, sm.Mixture, sm.Program):
         for name, member in vars(kind).items():
             if not name.startswith("_") and (callable(member) or isinstance(member, property)):
                 assert member.__doc__, f"{kind.__name__}.{name}"

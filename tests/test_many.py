@@ -18,11 +18,7 @@ X = rain_data()["x"]
 
 def rain_series(count):
     random = np.random.default_rng(1)
-    return (
-        random.binomial(7, 0.5 + 0.2 * np.sin(6 * X), (count, ROWS))
-        * (random.random((count, ROWS)) > 0.3)
-        * 1.0
-    )
+    return random.binomial(7, 0.5 + 0.2 * np.sin(6 * X), (count, ROWS)) * (random.random((count, ROWS)) > 0.3) * 1.0
 
 
 def field():
@@ -45,9 +41,7 @@ def test_a_batch_gives_the_single_fits(name):
     assert list(fits.status) == ["ok", "ok", "too few rows"]
     single = quietly(fit_case, name, data | {"y": other}, density_bandwidth=None)
     assert_close({key: values[1] for key, values in fits.params.items()}, single.params, 1e-5)
-    assert_close(
-        {key: grid[1] if grid.ndim > 1 else grid for key, grid in fits.grids.items()}, single.grids, 1e-5
-    )
+    assert_close({key: grid[1] if grid.ndim > 1 else grid for key, grid in fits.grids.items()}, single.grids, 1e-5)
     assert_close(fits[1].params, single.params, 1e-5)
     assert fits.log_likelihood[1] == pytest.approx(single.log_likelihood)
     assert all(np.isnan(values[2]).all() for values in fits.params.values())
@@ -110,9 +104,7 @@ def test_two_devices_give_the_results_of_one(tmp_path):
         "assert jax.local_device_count() == 2; sm.fit_many(rain_model(), {'x': X}, rain_series(7)).save(sys.argv[1])"
     )
     subprocess.run([sys.executable, "-c", code, tmp_path / "two"], cwd=Path(__file__).parent, check=True)
-    assert_close(
-        sm.load(tmp_path / "two").params, sm.fit_many(rain_model(), {"x": X}, rain_series(7)).params, 1e-10
-    )
+    assert_close(sm.load(tmp_path / "two").params, sm.fit_many(rain_model(), {"x": X}, rain_series(7)).params, 1e-10)
 
 
 def test_a_lazy_dataset_survives_the_death_of_a_worker(tmp_path):
@@ -138,9 +130,7 @@ def test_a_lazy_dataset_survives_the_death_of_a_worker(tmp_path):
     assert not marker.exists()
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
-        LocalCluster(
-            **settings, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-        ) as cluster,
+        LocalCluster(**settings, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}) as cluster,
         Client(cluster),
     ):
         result = result.compute()

@@ -64,13 +64,7 @@ def test_the_plan_says_what_and_why():
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [
-        ("curves", "local"),
-        ("gaussians", "backfit"),
-        ("rain", "mphd"),
-        ("symmetric", "em"),
-        ("near-mle", "em"),
-    ],
+    [("curves", "local"), ("gaussians", "backfit"), ("rain", "mphd"), ("symmetric", "em"), ("near-mle", "em")],
 )
 def test_a_method_that_does_not_apply_names_one_that_does(name, method):
     with pytest.raises(sm.ModelError, match=r"does not apply: .* Use method="):
@@ -79,10 +73,7 @@ def test_a_method_that_does_not_apply_names_one_that_does(name, method):
 
 def test_vmap_over_responses_under_jit_in_the_callers_precision():
     data = rain_data()
-    program, responses = (
-        program_of("rain"),
-        np.stack([data["y"], data["y"][::-1], np.full(ROWS, 8)]).astype(float),
-    )
+    program, responses = (program_of("rain"), np.stack([data["y"], data["y"][::-1], np.full(ROWS, 8)]).astype(float))
 
     def solve(y):
         bound = program.bind(response=y)
@@ -92,16 +83,12 @@ def test_vmap_over_responses_under_jit_in_the_callers_precision():
     probs, converged = jax.jit(jax.vmap(solve))(responses)
     assert (probs.dtype, list(converged)) == (jnp.float32, [True, True, False])
     kernel = gaussian_kernel(data["x"], fitted("rain").grids["wet.prob"], 0.1)
-    np.testing.assert_allclose(
-        probs[:2], [zero_inflated_binomial(y, kernel)[1] for y in responses[:2]], atol=1e-4
-    )
+    np.testing.assert_allclose(probs[:2], [zero_inflated_binomial(y, kernel)[1] for y in responses[:2]], atol=1e-4)
     with pytest.raises(sm.DataError, match="400 rows"):
         program.bind(response=np.zeros(401))
 
 
-@pytest.mark.parametrize(
-    ("name", "key"), [("rain", "wet.prob"), ("gaussians", "c0.sd"), ("near-mle", "c0.mean")]
-)
+@pytest.mark.parametrize(("name", "key"), [("rain", "wet.prob"), ("gaussians", "c0.sd"), ("near-mle", "c0.mean")])
 def test_solve_differentiates_implicitly(name, key):
     with jax.enable_x64(True):
         program = program_of(name)
@@ -115,10 +102,7 @@ def test_gradients_at_a_weight_of_exactly_zero():
     y = signal_data()["y"]
     with jax.enable_x64(True):
         program = program_of("gaussians")
-        state = fitted("gaussians")._estimate.state | {
-            "weights": np.array([1.0, 0.0]),
-            "c0.sd": np.array(1.0),
-        }
+        state = fitted("gaussians")._estimate.state | {"weights": np.array([1.0, 0.0]), "c0.sd": np.array(1.0)}
         params, gradient = jax.device_get((program.params(state), jax.grad(program.objective)(state)))
     first, second = (stats.norm.pdf(y, params[f"c{c}.mean"], params[f"c{c}.sd"]) for c in (0, 1))
     assert gradient["weights"][1] == pytest.approx(np.sum(1 - second / first))
@@ -162,9 +146,7 @@ def test_new_bandwidths_seeds_known_values_and_similar_data_compile_nothing():
     with traces() as found:
         sm.fit(rain_model(0.2), rain_data(1, rows=380), "y", tolerance=1e-6)
         sm.fit(curves_model(0.07), curves_data(2, rows=420), "y", seed=5)
-        sm.fit(
-            sm.Mixture({"null": sm.Gaussian(0.1), "signal": sm.Symmetric()}), signal_data(3, rows=390), seed=1
-        )
+        sm.fit(sm.Mixture({"null": sm.Gaussian(0.1), "signal": sm.Symmetric()}), signal_data(3, rows=390), seed=1)
         fit_case("near-mle", signal_data(4, rows=410), stop=30)
         assert not found
         sm.fit(rain_model(grid=7), rain_data(), "y")

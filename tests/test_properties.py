@@ -14,11 +14,7 @@ import semimix_jax as sm
 X = {"x": np.linspace(0, 1, ROWS)}
 FORMS = st.sampled_from([sm.Global(), sm.Linear("x"), local(0.2), "known"])
 # Each family's varying parameter, with its values in the two components.
-VARYING = {
-    sm.Gaussian: ("mean", (0.0, 5.0)),
-    sm.Poisson: ("rate", (3.0, 20.0)),
-    sm.Binomial: ("prob", (0.2, 0.8)),
-}
+VARYING = {sm.Gaussian: ("mean", (0.0, 5.0)), sm.Poisson: ("rate", (3.0, 20.0)), sm.Binomial: ("prob", (0.2, 0.8))}
 
 
 @settings(max_examples=5)
@@ -34,9 +30,7 @@ def test_valid_declarations_simulate_fit_and_give_errors(kind, forms, inflated, 
     components |= {"zero": sm.Zero()} if inflated else {}
     count = len(components)
     if weights != "known" and count > 1:
-        truth |= {
-            f"{name}.weight": [0, 0] if isinstance(weights, sm.Linear) else 1 / count for name in components
-        }
+        truth |= {f"{name}.weight": [0, 0] if isinstance(weights, sm.Linear) else 1 / count for name in components}
     model = sm.Mixture(components, [1 / count] * count if weights == "known" else weights)
     fit = quietly(sm.fit, model, X | {"y": sm.simulate(model, truth, X)}, "y")
     for key, stderr in quietly(fit.stderr).items():
@@ -61,8 +55,7 @@ def test_invalid_values_raise_model_error(kind, data):
 def test_row_order_does_not_matter(name, seed):
     order = np.random.default_rng(seed).permutation(ROWS)
     assert_close(
-        fit_case(name, {key: column[order] for key, column in ZOO[name].draw().items()}).params,
-        fitted(name).params,
+        fit_case(name, {key: column[order] for key, column in ZOO[name].draw().items()}).params, fitted(name).params
     )
 
 
@@ -81,14 +74,10 @@ def test_the_responses_units_do_not_matter(name, power):
 
 def test_simulate_draws_from_the_declared_distribution():
     x = {"x": np.tile([0.0, 1.0], 10_000)}
-    y = sm.simulate(
-        rain_model(), {"dry.weight": lambda x: 0.2 + 0.3 * x, "wet.prob": np.linspace(0.3, 0.9, 25)}, x
-    )
+    y = sm.simulate(rain_model(), {"dry.weight": lambda x: 0.2 + 0.3 * x, "wet.prob": np.linspace(0.3, 0.9, 25)}, x)
     for end, (weight, prob) in enumerate([(0.2, 0.3), (0.5, 0.9)]):
         expected = weight * (np.arange(8) == 0) + (1 - weight) * stats.binom.pmf(np.arange(8), 7, prob)
-        np.testing.assert_allclose(
-            np.bincount(y[end::2].astype(int), minlength=8) / 10_000, expected, atol=0.015
-        )
+        np.testing.assert_allclose(np.bincount(y[end::2].astype(int), minlength=8) / 10_000, expected, atol=0.015)
     signal = {"null.weight": 0.0, "null.sd": 1, "signal.center": 3, "signal.density": stats.laplace.pdf}
     assert stats.kstest(sm.simulate(ZOO["symmetric"].model, signal, 5000), stats.laplace(3).cdf).pvalue > 0.01
     mixed = sm.simulate(ZOO["near-mle"].model, {"c0.mean": stats.norm(2).pdf}, 5000)

@@ -23,9 +23,7 @@ def test_edmonton(real_data):
 def test_co2(real_data):
     countries = real_data("co2_gdp_2005.csv")
     data = {"x": countries["gdp_per_capita_usd"] / 1e4, "y": countries["co2_tonnes_per_capita"] / 10}
-    model = sm.Mixture(
-        [sm.Gaussian(sm.Linear("x"))] * 2, sm.Local("x", bandwidth=2.85, kernel="epanechnikov")
-    )
+    model = sm.Mixture([sm.Gaussian(sm.Linear("x"))] * 2, sm.Local("x", bandwidth=2.85, kernel="epanechnikov"))
     named = sm.fit(model, data, "y", start={"c0.mean": [0.4, 0.15], "c1.mean": [0, 1]})
     np.testing.assert_allclose(
         [named.params["c0.mean"], named.params["c1.mean"]], [[0.437, 0.150], [-0.054, 1.033]], atol=0.003
@@ -56,6 +54,6 @@ def test_thai_illness_spells(real_data):
     assert fit.log_likelihood == pytest.approx(-1553.81, abs=0.05)
     np.testing.assert_allclose(fit.atoms["location"], [0.143, 2.82, 8.17, 16.16], atol=0.03)
     np.testing.assert_allclose(fit.atoms["mass"], [0.197, 0.480, 0.269, 0.054], atol=0.003)
-    assert sm.fit(
-        model, spells, "spells", case_weights="n_children", stop=10
-    ).log_likelihood == pytest.approx(-1557.7, abs=0.1)
+    assert sm.fit(model, spells, "spells", case_weights="n_children", stop=10).log_likelihood == pytest.approx(
+        -1557.7, abs=0.1
+    )

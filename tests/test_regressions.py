@@ -26,9 +26,7 @@ from zoo import (
 import semimix_jax as sm
 
 
-@pytest.mark.parametrize(
-    ("name", "data", "cut"), [("curves", curves_data(), 1.7), ("lines", lines_data(), 3)]
-)
+@pytest.mark.parametrize(("name", "data", "cut"), [("curves", curves_data(), 1.7), ("lines", lines_data(), 3)])
 def test_em_reaches_the_papers_fixed_point(name, data, cut):
     fit, x, y = fitted(name), data["x"], data["y"]
     grid = fit.grids["c0.weight"]
@@ -37,9 +35,7 @@ def test_em_reaches_the_papers_fixed_point(name, data, cut):
     assert_close(fit.params, expected)
     curves, scalars = (1, 6) if name == "lines" else (5, 0)
     freedom = scalars + curves * 0.6544 * np.ptp(x) / fit.bandwidths["x"]
-    assert (fit.log_likelihood, fit.aic) == pytest.approx(
-        (log_likelihood, 2 * freedom - 2 * log_likelihood), abs=0.02
-    )
+    assert (fit.log_likelihood, fit.aic) == pytest.approx((log_likelihood, 2 * freedom - 2 * log_likelihood), abs=0.02)
 
 
 def test_one_step_lines_are_close_to_the_iterated_ones():
@@ -55,9 +51,7 @@ def test_default_starts_follow_curves_through_a_crossing(seed):
     grid = fit.grids["c0.mean"]
     assert np.abs(fit.params["c0.mean"] - (6 * grid - 3)).mean() < 0.15
     lines = sm.fit(lines_model(), data, "y")
-    np.testing.assert_allclose(
-        [lines.params["c0.mean"], lines.params["c1.mean"]], [[-3, 6], [3.5, -6]], atol=0.25
-    )
+    np.testing.assert_allclose([lines.params["c0.mean"], lines.params["c1.mean"]], [[-3, 6], [3.5, -6]], atol=0.25)
 
 
 def test_one_line_with_categories_is_least_squares_with_hc0():
@@ -86,9 +80,7 @@ def test_numerical_m_steps_find_the_maximum():
         [4, 1, 2, 0.5],
         [(1, 50), (0, 2), (0, 4), (0.1, 2)],
     )
-    np.testing.assert_allclose(
-        [fit.params["c0.df"], *fit.params["c0.loc"], fit.params["c0.scale"]], best, rtol=1e-4
-    )
+    np.testing.assert_allclose([fit.params["c0.df"], *fit.params["c0.loc"], fit.params["c0.scale"]], best, rtol=1e-4)
     assert fit.log_likelihood == pytest.approx(top)
     assert "Optax" in str(fit.program)
 
@@ -100,9 +92,7 @@ def test_local_gamma_maximises_each_local_likelihood():
     fit = sm.fit(sm.Mixture([sm.Zero(), sm.Gamma(local(), local())], local()), {"x": x, "y": y}, "y")
     weights = gaussian_kernel(x, fit.grids["c1.rate"], 0.1)[:, 7]
     best, _ = maximise(
-        lambda v: weights[y > 0] @ stats.gamma.logpdf(y[y > 0] / 100, v[0], scale=1 / v[1]),
-        [3, 1],
-        [(0.1, 20)] * 2,
+        lambda v: weights[y > 0] @ stats.gamma.logpdf(y[y > 0] / 100, v[0], scale=1 / v[1]), [3, 1], [(0.1, 20)] * 2
     )
     np.testing.assert_allclose([fit.params["c1.shape"][7], 100 * fit.params["c1.rate"][7]], best, rtol=1e-5)
     assert fit.params["c0.weight"][7] == pytest.approx(np.average(y == 0, weights=weights))
@@ -112,9 +102,7 @@ def test_a_tie_pools_its_components():
     y = signal_data()["y"]
     fit = sm.fit(sm.Mixture([sm.Gaussian(sd=sm.Global("spread"))] * 2), y)
     best, _ = maximise(
-        lambda v: np.log(
-            v[0] * stats.norm.pdf(y, v[1], v[3]) + (1 - v[0]) * stats.norm.pdf(y, v[2], v[3])
-        ).sum(),
+        lambda v: np.log(v[0] * stats.norm.pdf(y, v[1], v[3]) + (1 - v[0]) * stats.norm.pdf(y, v[2], v[3])).sum(),
         [0.6, 0, 4, 1],
         [(0.1, 0.9), (-1, 1), (3, 5), (0.5, 2)],
     )
@@ -136,15 +124,11 @@ def test_varying_coefficients_are_local_least_squares_and_each_parameter_has_its
     x, u, v = random.random((3, ROWS))
     y = np.sin(3 * x) * (5 * u + 2) + (0.2 + 0.3 * v) * random.standard_normal(ROWS)
     fit = sm.fit(
-        sm.Mixture([sm.Gaussian(local(0.05, slopes="u"), local(0.2, "v"))]),
-        {"x": x, "u": u, "v": v, "y": y},
-        "y",
+        sm.Mixture([sm.Gaussian(local(0.05, slopes="u"), local(0.2, "v"))]), {"x": x, "u": u, "v": v, "y": y}, "y"
     )
     sd = np.interp(v, fit.grids["c0.sd"], fit.params["c0.sd"])
     weights = gaussian_kernel(x, fit.grids["c0.mean"], 0.05)[:, 9] / sd**2
-    np.testing.assert_allclose(
-        fit.params["c0.mean"][9], np.polyfit(u, y, 1, w=np.sqrt(weights))[::-1], rtol=1e-6
-    )
+    np.testing.assert_allclose(fit.params["c0.mean"][9], np.polyfit(u, y, 1, w=np.sqrt(weights))[::-1], rtol=1e-6)
     np.testing.assert_allclose(fit.curve("c0.mean", term="u")["estimate"], fit.params["c0.mean"][:, 1])
     assert fit.bandwidths == {"x": 0.05, "v": 0.2}
     assert len(fit.plot().axes) == 4
@@ -156,9 +140,7 @@ def test_the_index_is_found_and_slicing_is_its_own_formula():
     x = np.stack([data["a"], data["b"]])
     means = (x - x.mean(axis=1, keepdims=True))[:, np.argsort(data["y"])].reshape(2, 10, -1).mean(axis=2)
     values, vectors = np.linalg.eig(np.linalg.solve(np.cov(x), means @ means.T))
-    np.testing.assert_allclose(
-        fitted("index-one-step").params["index"], np.abs(vectors[:, values.argmax()]), atol=1e-7
-    )
+    np.testing.assert_allclose(fitted("index-one-step").params["index"], np.abs(vectors[:, values.argmax()]), atol=1e-7)
 
 
 def test_a_symmetric_link_is_found_though_slicing_misses_it():
@@ -199,7 +181,4 @@ def test_too_many_components_warn():
 def test_quantile_residuals_are_normal_only_under_the_right_model():
     for name in ("rain", "curves", "near-mle"):
         assert stats.kstest(fitted(name).residuals(), "norm").pvalue > 0.05
-    assert (
-        stats.kstest(fitted("lines").residuals(curves_data() | {"x": lines_data()["x"]}), "norm").pvalue
-        < 1e-6
-    )
+    assert stats.kstest(fitted("lines").residuals(curves_data() | {"x": lines_data()["x"]}), "norm").pvalue < 1e-6

@@ -1,4 +1,4 @@
-"""Saved fits. The files in `saved/` were written by the release that introduced their version: never regenerate them."""
+"""Saved fits. The files in `saved/` hold later releases to an earlier format: never regenerate them."""
 
 import io
 import json
@@ -22,12 +22,7 @@ def test_a_loaded_fit_is_the_same_fit(name, tmp_path):
     fit, data = fitted(name), ZOO[name].draw()
     fit.save(tmp_path / "fit")
     loaded = sm.load(tmp_path / "fit")
-    assert (type(loaded), loaded.model, loaded.bic, loaded.steps) == (
-        type(fit),
-        fit.model,
-        fit.bic,
-        fit.steps,
-    )
+    assert (type(loaded), loaded.model, loaded.bic, loaded.steps) == (type(fit), fit.model, fit.bic, fit.steps)
     assert_close(loaded.params, fit.params, 0)
     assert_close(loaded.grids, fit.grids, 1e-12)
     np.testing.assert_allclose(loaded.log_prob(data), fit.log_prob(data), rtol=1e-10)
@@ -84,9 +79,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
         with pytest.raises(sm.DataError, match="cut short, damaged, or not a saved"):
             sm.load(path)
     with pytest.raises(sm.DataError, match="newer format version 2"):
-        sm.load(
-            rewritten(path, **{"header.json": lambda text: json.dumps(json.loads(text) | {"version": 2})})
-        )
+        sm.load(rewritten(path, **{"header.json": lambda text: json.dumps(json.loads(text) | {"version": 2})}))
     with pytest.raises(sm.ModelError, match="Define or import"):
         sm.load(rewritten(path, **{"header.json": lambda text: text.replace(b'"Binomial"', b'"Unheard"')}))
 

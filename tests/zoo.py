@@ -24,10 +24,7 @@ def rain_model(bandwidth=0.1, weights=None, **settings):
 def rain_data(seed=0, rows=ROWS, weight=lambda x: 0.3 + 0.15 * np.sin(2 * np.pi * x)):
     random = np.random.default_rng(seed)
     x = random.random(rows)
-    return {
-        "x": x,
-        "y": random.binomial(7, 0.5 + 0.2 * np.cos(2 * np.pi * x)) * (random.random(rows) >= weight(x)),
-    }
+    return {"x": x, "y": random.binomial(7, 0.5 + 0.2 * np.cos(2 * np.pi * x)) * (random.random(rows) >= weight(x))}
 
 
 def curves_model(bandwidth=0.05):
@@ -43,9 +40,7 @@ def two_groups(seed, rows, weight, first, second, sds=(0.4, 0.5)):
 
 
 def curves_data(seed=0, rows=ROWS):
-    return two_groups(
-        seed, rows, lambda x: 0.4 + 0.2 * x, lambda x: np.cos(5 * x), lambda x: 3 + np.sin(4 * x)
-    )
+    return two_groups(seed, rows, lambda x: 0.4 + 0.2 * x, lambda x: np.cos(5 * x), lambda x: 3 + np.sin(4 * x))
 
 
 def lines_model(weights=None):
@@ -100,9 +95,7 @@ ZOO = {
     "index": Case(index_model(), index_data, {}),
     "index-one-step": Case(index_model(), index_data, {"method": "one-step"}),
     "symmetric": Case(SIGNAL, signal_data, {"density_bandwidth": 0.4}),
-    "symmetric-alternating": Case(
-        SIGNAL, signal_data, {"density_bandwidth": 0.4, "method": "mphd-alternating"}
-    ),
+    "symmetric-alternating": Case(SIGNAL, signal_data, {"density_bandwidth": 0.4, "method": "mphd-alternating"}),
     "near-mle": Case(MIXING, signal_data, {"stop": 12}),
     "npmle": Case(MIXING, signal_data, {"method": "npmle"}),
     "recursion": Case(MIXING, signal_data, {"method": "predictive-recursion"}),

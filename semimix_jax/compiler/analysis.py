@@ -26,9 +26,7 @@ def window_labels(model: Mixture) -> tuple[str, ...]:
     labels: list[str] = []
     for window in model.windows:
         label = window.covariate if isinstance(window.covariate, str) else INDEX
-        user = next(
-            key for key, form in model.forms.items() if isinstance(form, Local) and form.window == window
-        )
+        user = next(key for key, form in model.forms.items() if isinstance(form, Local) and form.window == window)
         labels.append(f"{label} ({user})" if label in labels else label)
     return tuple(labels)
 
@@ -57,9 +55,7 @@ def analyse(model: Mixture) -> Structure:
             elif isinstance(form, Mixing):
                 unknowns[key] = Unknown(key, "mixing", family.domains[parameter], (key,), (use,))
             elif not is_known(form):
-                unknowns[identity] = Unknown(
-                    key, "parameter", family.domains[parameter], (key,), (use,), **place(form)
-                )
+                unknowns[identity] = Unknown(key, "parameter", family.domains[parameter], (key,), (use,), **place(form))
         if family.unknown_density:
             key = f"{name}.density"
             unknowns[key] = Unknown(key, "density", domains.NONNEGATIVE, (key,), ((c, "density"),))
@@ -87,9 +83,7 @@ def find_reduction(
     model: Mixture, structure: Structure, dataset: Dataset, known: dict[str, np.ndarray]
 ) -> tuple[Reduction | None, np.ndarray | None, dict[str, np.ndarray]]:
     """The reduction that applies, each row's pattern, and each pattern's known values."""
-    plain = (
-        all(u.is_formula and u.design is None for u in structure.unknowns) and len(structure.smoothers) <= 1
-    )
+    plain = all(u.is_formula and u.design is None for u in structure.unknowns) and len(structure.smoothers) <= 1
     if not structure.is_discrete or not plain or structure.labels_are_seen:
         return None, None, {}
     pattern, patterns, count = None, {}, 1
@@ -120,9 +114,7 @@ def largest_response(model: Mixture, dataset: Dataset) -> float | None:
     """The greatest count that any row can have, or None if there is no limit."""
     limits = []
     for family in model.families:
-        known = {
-            p: dataset.columns[form] if isinstance(form, str) else form for p, form in family.forms.items()
-        }
+        known = {p: dataset.columns[form] if isinstance(form, str) else form for p, form in family.forms.items()}
         limits.append(family.largest(**known))
     if any(limit is None for limit in limits):
         return None

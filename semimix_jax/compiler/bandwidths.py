@@ -46,17 +46,14 @@ def apply_rules(
         by_thumb = rule == "rule-of-thumb"
         # The paper takes first memberships from a constant fit, which serves only where labels cannot swap.
         if by_thumb and not program.estimator.structure.labels_can_swap:
-            program = program.with_smoother(
-                number, bandwidth=program.problem.smoothers[number].bandwidth * 0 + _FLAT
-            )
+            program = program.with_smoother(number, bandwidth=program.problem.smoothers[number].bandwidth * 0 + _FLAT)
         for _ in range(1 + by_thumb):
             state = solved(program, state)
             if by_thumb:
                 scored = [corrected_aic(program, state, number)]
             else:
                 scored = [
-                    cross_validate(program, state, folds, number, rule == "cv-squared")
-                    for folds in splits[number]
+                    cross_validate(program, state, folds, number, rule == "cv-squared") for folds in splits[number]
                 ]
             searches[number] = best_bandwidth(scored[0][0], [scores for _, scores in scored])
             program = program.with_smoother(number, bandwidth=searches[number].bandwidth)
@@ -78,17 +75,11 @@ def candidate_bandwidths(program: Program, state: State, number: int) -> Array:
     extent = jnp.max(positions, where=used, initial=-1e30) - jnp.min(positions, where=used, initial=1e30)
     extent = extent if smoother.period is None else jnp.minimum(extent, smoother.period)
     finest = jnp.maximum(0.5 / (len(smoother.grid) if smoother.even else 200), 1 / rows.weights.sum())
-    return (
-        extent
-        * jnp.geomspace(jnp.minimum(finest, 0.1), WIDEST, CANDIDATES)
-        / kernel_constants(smoother.kernel).sd
-    )
+    return extent * jnp.geomspace(jnp.minimum(finest, 0.1), WIDEST, CANDIDATES) / kernel_constants(smoother.kernel).sd
 
 
 @compiled("number", "squared")
-def cross_validate(
-    program: Program, state: State, folds: Array, number: int, squared: bool
-) -> tuple[Array, Array]:
+def cross_validate(program: Program, state: State, folds: Array, number: int, squared: bool) -> tuple[Array, Array]:
     """The candidates, and for each the held-out negative log-likelihood, or with `squared` the squared error.
 
     Every fit starts from `state`, the fit to all rows, so all describe the same optimum.
@@ -137,14 +128,9 @@ def corrected_aic(program: Program, state: State, number: int) -> tuple[Array, A
         windows, total = program.estimator.fitted(problem, state).scene.windows[number], jnp.zeros(())
         for share, y in series:
             moment, mass = windows.total(jnp.stack([share * y, share]))
-            size, freedom = (
-                share.sum(),
-                share @ jnp.minimum(ratio(jnp.ones(()), windows.interpolate(mass)), 1),
-            )
+            size, freedom = (share.sum(), share @ jnp.minimum(ratio(jnp.ones(()), windows.interpolate(mass)), 1))
             variance = ratio(share @ (y - windows.interpolate(ratio(moment, mass))) ** 2, size)
-            total += size * (
-                jnp.log(variance + 1e-20) + 2 * (freedom + 1) / jnp.maximum(size - freedom - 2, 1e-3)
-            )
+            total += size * (jnp.log(variance + 1e-20) + 2 * (freedom + 1) / jnp.maximum(size - freedom - 2, 1e-3))
         return total
 
     return candidates, jax.lax.map(score, candidates)

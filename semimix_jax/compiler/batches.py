@@ -21,9 +21,7 @@ _LARGEST_CPU_BLOCK = 256
 _LIVE_ARRAYS = 12
 
 
-def block_size(
-    program: Program, count: int, memory: float, copies: int = 1, *, own_kernel: bool = False
-) -> int:
+def block_size(program: Program, count: int, memory: float, copies: int = 1, *, own_kernel: bool = False) -> int:
     """How many of `count` problems to solve at once: a power of two for each device, so few sizes compile.
 
     Each problem is solved `copies` times over, and with `own_kernel` builds its own kernel matrix.
@@ -31,9 +29,7 @@ def block_size(
     if not is_number(memory) or memory <= 0:
         raise ModelError(f"memory must be a positive number of bytes, such as 2e9; got {memory!r}.")
     problem, estimator = program.problem, program.estimator
-    cells = cells_per_step(estimator, problem) * (
-        2 if isinstance(estimator, MixingEstimator) else _LIVE_ARRAYS
-    )
+    cells = cells_per_step(estimator, problem) * (2 if isinstance(estimator, MixingEstimator) else _LIVE_ARRAYS)
     for smoother in problem.smoothers:
         cells += 40 * len(smoother.grid) * len(estimator.structure.unknowns)
         if own_kernel or smoother.follows is not None:
@@ -52,17 +48,13 @@ def _on_devices(function: Callable[..., Any], shared: Any, block: Any) -> Any:
         return mapped(shared, block)
     # Each device runs its own loop; plain sharding would make them meet at every step.
     mesh, split = Mesh(np.array(jax.local_devices()), ("block",)), PartitionSpec("block")
-    return jax.shard_map(
-        mapped, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )(shared, block)
+    return jax.shard_map(mapped, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)(
+        shared, block
+    )
 
 
 def in_blocks(
-    function: Callable[..., Any],
-    shared: Any,
-    inputs: Callable[[np.ndarray], Any],
-    which: np.ndarray,
-    size: int,
+    function: Callable[..., Any], shared: Any, inputs: Callable[[np.ndarray], Any], which: np.ndarray, size: int
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Yield the members of each block of `which`, and `function(shared, inputs(members))` for them on the host.
 
@@ -88,8 +80,6 @@ def progress_bar(total: int, label: str, shown: bool | None) -> Any:
     from tqdm import tqdm
 
     wanted = (
-        shown
-        if shown is not None
-        else (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+        shown if shown is not None else (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
     )
     return tqdm(total=total, desc=label, disable=not wanted, delay=0 if shown else 2, leave=bool(shown))

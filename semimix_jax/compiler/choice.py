@@ -31,12 +31,8 @@ def choose(structure: Structure, options: Options) -> Choice:
     if obstacle := _obstacle(structure, method):
         raise ModelError(f"method={method!r} does not apply: {obstacle}. Use method={default!r}.")
     if options.stop != "held-out" and method != "near-mle":
-        raise ModelError(
-            f"stop= belongs to method='near-mle', not {method!r}. To limit the steps, use max_steps=."
-        )
-    return Choice(
-        _build(structure, method, options), method, reason if method == default else "it was asked for"
-    )
+        raise ModelError(f"stop= belongs to method='near-mle', not {method!r}. To limit the steps, use max_steps=.")
+    return Choice(_build(structure, method, options), method, reason if method == default else "it was asked for")
 
 
 def _default(structure: Structure) -> tuple[str, str]:
@@ -92,9 +88,7 @@ def _build(structure: Structure, method: str, options: Options) -> Estimator:
     if method == "near-mle":
         if isinstance(options.stop, int):
             return NearMaximum(structure, rule="count", horizon=max(512, 1 << options.stop.bit_length()))
-        rule: Literal["held-out", "likelihood-gap"] = (
-            "held-out" if options.stop == "held-out" else "likelihood-gap"
-        )
+        rule: Literal["held-out", "likelihood-gap"] = "held-out" if options.stop == "held-out" else "likelihood-gap"
         return NearMaximum(structure, rule=rule)
     simple: dict[str, type[Estimator]] = {
         "em": SharedLabels,

@@ -43,9 +43,7 @@ def estimator_extras(
     return {}, ()
 
 
-def _lattice(
-    dataset: Dataset, units: Units, spread: float, options: Options
-) -> tuple[dict[str, Any], tuple[str, ...]]:
+def _lattice(dataset: Dataset, units: Units, spread: float, options: Options) -> tuple[dict[str, Any], tuple[str, ...]]:
     y, weights = (dataset.y[dataset.used] - units.center) / units.scale, dataset.weights[dataset.used]
     if not len(y):
         y, weights = np.arange(2.0), np.ones(2)
@@ -74,9 +72,7 @@ def _mixing(
     densities = dataset.weights if estimator.structure.atom is None else dataset.weights * (dataset.y != 0)
     extras = {
         "log_jacobian": -densities.sum() * np.log(units.scale),
-        "nodes": units.value_to_standard(
-            estimator.mixing.domain, np.linspace(form.lower, form.upper, form.grid)
-        ),
+        "nodes": units.value_to_standard(estimator.mixing.domain, np.linspace(form.lower, form.upper, form.grid)),
         "first_guess": units.mixing_widths / units.mixing_widths.sum(),
     }
     if not dataset.weights.any():

@@ -33,12 +33,8 @@ def coefficient_count(model: Mixture, dataset: Dataset, unknown: Unknown) -> int
 def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:
     rows = int(np.count_nonzero(dataset.weights))
     if not rows:
-        cause = (
-            "every row has a missing value or a case weight of 0" if len(dataset) else "the data are empty"
-        )
-        raise DataError(
-            f"There are no rows to fit: {cause}. Check the columns {[dataset.response, *dataset.columns]}."
-        )
+        cause = "every row has a missing value or a case weight of 0" if len(dataset) else "the data are empty"
+        raise DataError(f"There are no rows to fit: {cause}. Check the columns {[dataset.response, *dataset.columns]}.")
     needed = sum(coefficient_count(model, dataset, unknown) for unknown in structure.unknowns)
     if max(rows, dataset.weights.sum()) < needed:
         raise DataError(
@@ -47,9 +43,7 @@ def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:
     varying = [*predictor_sets(model), *(window.columns for window in model.windows)]
     for name in dict.fromkeys(name for names in varying for name in names):
         if np.ptp(dataset.columns[name][dataset.used]) == 0:
-            raise DataError(
-                f"Column {name!r} is constant, so nothing can vary with it. Use Global() or drop it."
-            )
+            raise DataError(f"Column {name!r} is constant, so nothing can vary with it. Use Global() or drop it.")
     for names in varying:
         _check_independent(dataset, names)
     if dataset.columns and (largest := largest_response(model, dataset)) is not None:
@@ -70,9 +64,7 @@ def _check_independent(dataset: Dataset, names: tuple[str, ...]) -> None:
     eigenvalues, vectors = np.linalg.eigh(correlation)
     if eigenvalues[0] < 1e-11:
         involved = [term for term, share in zip(terms, vectors[:, 0]) if abs(share) > 1e-4]
-        raise DataError(
-            f"The predictors {involved} are collinear: one is a combination of the others. Drop one."
-        )
+        raise DataError(f"The predictors {involved} are collinear: one is a combination of the others. Drop one.")
 
 
 def check_size(model: Mixture, estimator: Estimator, dataset: Dataset, bins: list[int]) -> None:
@@ -87,14 +79,10 @@ def check_size(model: Mixture, estimator: Estimator, dataset: Dataset, bins: lis
     exact = smoothers_over_all_rows(estimator)
     for number, (window, count) in enumerate(zip(model.windows, bins)):
         along = window.covariate if not isinstance(window.covariate, Index) else "the index"
-        arrays[f"the kernel weights along {along}"] = (
-            rows if number in exact else count or rows
-        ) * grid_size(window)
+        arrays[f"the kernel weights along {along}"] = (rows if number in exact else count or rows) * grid_size(window)
     for unknown in structure.formulas:
         if unknown.smoother is not None and unknown.design is not None:
-            arrays[f"the local slopes of {unknown.name}"] = (
-                rows * coefficient_count(model, dataset, unknown) ** 2
-            )
+            arrays[f"the local slopes of {unknown.name}"] = rows * coefficient_count(model, dataset, unknown) ** 2
     what, cells = max(arrays.items(), key=lambda item: item[1])
     if cells > MAX_ARRAY_CELLS:
         raise ModelError(
@@ -108,9 +96,7 @@ def smoothers_over_all_rows(estimator: Estimator) -> frozenset[int]:
     """The smoothers for which a step evaluates every row at every grid point."""
     found = {sweep.pointwise for sweep in estimator.sweeps if sweep.reduction is None}
     for sweep in estimator.sweeps:
-        found |= {
-            s.smoother for s in plan_stages(sweep.structure, sweep.free, sweep.pointwise) if s.numerical
-        }
+        found |= {s.smoother for s in plan_stages(sweep.structure, sweep.free, sweep.pointwise) if s.numerical}
     return frozenset(number for number in found if number is not None)
 
 

@@ -29,9 +29,7 @@ def user_grid(lowered: Lowered, smoother: int, direction: Any = None) -> np.ndar
         raise ModelError("Curves along an Index have no meaning without its direction. Give 'index' too.")
     if not settings.follows:
         return direction @ origin + span * np.asarray(settings.grid, float)
-    positions = (
-        direction @ lowered.dataset.design(lowered.model.windows[smoother].columns)[:, lowered.dataset.used]
-    )
+    positions = direction @ lowered.dataset.design(lowered.model.windows[smoother].columns)[:, lowered.dataset.used]
     margin = INDEX_MARGIN * np.ptp(positions)
     return np.linspace(positions.min() - margin, positions.max() + margin, len(settings.grid))
 
@@ -41,9 +39,7 @@ def state_from(lowered: Lowered, params: Mapping[str, Any] | None) -> State:
     if params is None:
         return {}
     if not isinstance(params, Mapping):
-        raise ModelError(
-            f"Give parameters as a mapping such as {{'c0.mean': 1.0}}; got {type(params).__name__}."
-        )
+        raise ModelError(f"Give parameters as a mapping such as {{'c0.mean': 1.0}}; got {type(params).__name__}.")
     structure = lowered.structure
     keys = [key for unknown in structure.unknowns for key in unknown.keys]
     for key in params:
@@ -53,13 +49,9 @@ def state_from(lowered: Lowered, params: Mapping[str, Any] | None) -> State:
             raise ModelError(f"The model has no unknown {key!r}. {suggest(key, keys)}")
     state: dict[str, Any] = {}
     for unknown in sorted(structure.unknowns, key=lambda unknown: unknown.role != "index"):
-        values = {
-            key: _value(lowered, unknown, key, params[key], state) for key in unknown.keys if key in params
-        }
+        values = {key: _value(lowered, unknown, key, params[key], state) for key in unknown.keys if key in params}
         if values and unknown.role != "density":
-            value = (
-                _all_weights(unknown, values) if unknown.role == "weights" else next(iter(values.values()))
-            )
+            value = _all_weights(unknown, values) if unknown.role == "weights" else next(iter(values.values()))
             state[unknown.name] = np.asarray(lowered.program.units.to_standard(unknown, value))
     return state
 

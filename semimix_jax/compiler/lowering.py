@@ -79,9 +79,7 @@ class Lowered:
     def on(self, dataset: Dataset) -> Program:
         """The program with other rows, for prediction."""
         program = self.program
-        return program.with_problem(
-            program.problem._replace(rows=encode_rows(self.model, dataset, program.units))
-        )
+        return program.with_problem(program.problem._replace(rows=encode_rows(self.model, dataset, program.units)))
 
 
 def _to_host(array: Any) -> np.ndarray:
@@ -90,12 +88,7 @@ def _to_host(array: Any) -> np.ndarray:
 
 
 def lower(
-    model: Mixture,
-    dataset: Dataset,
-    options: Options,
-    *,
-    reference: Dataset | None = None,
-    check: bool = True,
+    model: Mixture, dataset: Dataset, options: Options, *, reference: Dataset | None = None, check: bool = True
 ) -> Lowered:
     """Build the program. Grids and covariates' units come from `reference`, so that series can share them."""
     structure = analyse(model)
@@ -104,18 +97,14 @@ def lower(
         check_data(model, structure, dataset)
     reference = dataset if reference is None else reference
     center, scale, spread, narrowest = _response_scales(structure, dataset)
-    origins, spans = (
-        zip(*(_covariate_units(w, reference) for w in model.windows)) if model.windows else ((), ())
-    )
+    origins, spans = zip(*(_covariate_units(w, reference) for w in model.windows)) if model.windows else ((), ())
     transforms = tuple(_whitening(reference, names) for names in predictor_sets(model))
     units = Units(np.float64(center), np.float64(scale), origins, spans, transforms, mixing_widths(model))
 
     rows = encode_rows(model, dataset, units)
     reduction, pattern, patterns = find_reduction(model, structure, reference, rows.known)
     choice = choose(replace(structure, reduction=reduction), options)
-    smoothers = tuple(
-        _smoother(w, reference, o, s, options) for w, o, s in zip(model.windows, origins, spans)
-    )
+    smoothers = tuple(_smoother(w, reference, o, s, options) for w, o, s in zip(model.windows, origins, spans))
     if check:
         check_size(model, choice.estimator, dataset, [smoother.bins for smoother in smoothers])
 
@@ -191,9 +180,7 @@ def _response_scales(structure: Structure, dataset: Dataset) -> tuple[float, flo
     families = [structure.families[c] for c in structure.spread_out]
     scalable = all(any(domain.power for domain in family.domains.values()) for family in families)
     shiftable = scalable and structure.atom is None
-    shiftable &= all(
-        f.support == "real" and any(domain.shifts for domain in f.domains.values()) for f in families
-    )
+    shiftable &= all(f.support == "real" and any(domain.shifts for domain in f.domains.values()) for f in families)
     return median if shiftable else 0.0, spread if scalable else 1.0, spread, narrowest
 
 
@@ -202,9 +189,9 @@ def _covariate_units(window: Local, dataset: Dataset) -> tuple[Any, Any]:
     if isinstance(window.covariate, Index):
         weights = dataset.weights[dataset.used]
         means = np.average(values, axis=1, weights=weights)
-        return means, np.sqrt(
-            np.average((values - means[:, None]) ** 2, axis=1, weights=weights).mean()
-        ) or np.float64(1)
+        return means, np.sqrt(np.average((values - means[:, None]) ** 2, axis=1, weights=weights).mean()) or np.float64(
+            1
+        )
     return values.min(), np.ptp(values) or np.float64(1)
 
 
@@ -234,9 +221,7 @@ def _smoother(window: Local, dataset: Dataset, origin: Any, span: Any, options: 
         coding = Numbers() if isinstance(window.grid[0], float) else dataset.codings[name]
         grid = (coding.encode(as_column(list(window.grid), "grid"), "grid") - origin) / span
         if period is not None and grid[-1] - grid[0] > period * (1 + 1e-9):
-            raise ModelError(
-                f"The grid of {name!r} spans more than its period. Keep the points within one cycle."
-            )
+            raise ModelError(f"The grid of {name!r} spans more than its period. Keep the points within one cycle.")
 
     if isinstance(window.bandwidth, str):
         # A pilot for the rule to start from: a third of the spread, shrinking at the optimal rate.
@@ -250,6 +235,4 @@ def _smoother(window: Local, dataset: Dataset, origin: Any, span: Any, options: 
         many = padded_size(len(dataset)) > _FEWEST_ROWS_TO_BIN and window.kernel != "uniform"
         bins = max(_BINS, 16 * grid_size(window)) if many else 0
     follows = np.bool_(True) if is_index else None
-    return Smoother(
-        grid, np.float64(bandwidth), period, follows, window.kernel, isinstance(window.grid, int), bins
-    )
+    return Smoother(grid, np.float64(bandwidth), period, follows, window.kernel, isinstance(window.grid, int), bins)

@@ -13,19 +13,11 @@ from semimix_jax.estimators.sweeps import Sweep
 
 
 def describe_plan(
-    estimator: Estimator,
-    method: str,
-    reason: str,
-    problem: Problem,
-    units: Units,
-    window_labels: tuple[str, ...],
+    estimator: Estimator, method: str, reason: str, problem: Problem, units: Units, window_labels: tuple[str, ...]
 ) -> str:
     structure = estimator.structure
     lines = [
-        (
-            "components",
-            ", ".join(f"{n}: {type(f).__name__}" for n, f in zip(structure.names, structure.families)),
-        ),
+        ("components", ", ".join(f"{n}: {type(f).__name__}" for n, f in zip(structure.names, structure.families))),
         ("estimator", f"{method}, because {reason}"),
         ("rows", f"{_shown(problem.rows.present, np.sum)}, padded to {problem.rows.y.shape[-1]}"),
     ]
@@ -33,9 +25,7 @@ def describe_plan(
         bandwidth = _shown((smoother.bandwidth, span), np.prod)
         binned = f", rows binned into {smoother.bins}" if smoother.bins else ""
         points = smoother.grid.shape[-1]
-        lines.append(
-            ("smoother", f"{label}: {smoother.kernel} kernel, bandwidth {bandwidth}, {points} points{binned}")
-        )
+        lines.append(("smoother", f"{label}: {smoother.kernel} kernel, bandwidth {bandwidth}, {points} points{binned}"))
     for number, sweep in enumerate(estimator.sweeps, 1):
         stage = f" {number}" if len(estimator.sweeps) > 1 else ""
         lines += [(f"reduction{stage}", _reduction(sweep)), (f"M-step{stage}", _m_steps(sweep))]
@@ -61,9 +51,7 @@ def _reduction(sweep: Sweep) -> str:
         if reduction.kind == "pooled"
         else f"counts of {reduction.levels} responses"
     )
-    patterns = (
-        f" for each of up to {reduction.patterns} sets of known values" if reduction.patterns > 1 else ""
-    )
+    patterns = f" for each of up to {reduction.patterns} sets of known values" if reduction.patterns > 1 else ""
     return f"rows to {weighted}{totals}{patterns}, once; no step touches the rows"
 
 
@@ -74,6 +62,5 @@ def _m_steps(sweep: Sweep) -> str:
         "Newton step with an Optax line search": [u.name for stage in stages for u in stage.numerical],
     }
     return (
-        "; ".join(f"{kind} for {', '.join(names)}" for kind, names in kinds.items() if names)
-        or "nothing to estimate"
+        "; ".join(f"{kind} for {', '.join(names)}" for kind, names in kinds.items() if names) or "nothing to estimate"
     )

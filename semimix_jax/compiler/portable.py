@@ -27,8 +27,6 @@ def export_state(program: Program, state: Mapping[str, Any]) -> dict[str, Any]:
 
 def import_state(program: Program, exported: Mapping[str, Any]) -> dict[str, Any]:
     return {
-        name: program.units.to_standard(unknown, value)
-        if (unknown := _unknown_behind(program, name))
-        else value
+        name: program.units.to_standard(unknown, value) if (unknown := _unknown_behind(program, name)) else value
         for name, value in exported.items()
     }

@@ -87,9 +87,7 @@ class Program(eqx.Module):
         """
         program, changes = self, {}
         if response is not None:
-            changes["y"] = (
-                self._padded("response", response, jnp.nan) - self.units.center
-            ) / self.units.scale
+            changes["y"] = (self._padded("response", response, jnp.nan) - self.units.center) / self.units.scale
             program = program.for_any_response()
         if case_weights is not None:
             changes["frequency"] = self._padded("case_weights", case_weights, 0.0)
@@ -98,11 +96,7 @@ class Program(eqx.Module):
     def _padded(self, name: str, values: Any, filler: float) -> Array:
         values = jnp.asarray(values if isinstance(values, Array) else np.asarray(values, float), float)
         size, known = len(self.problem.rows.y), not isinstance(self.row_count, jax.core.Tracer)
-        if (
-            values.ndim != 1
-            or padded_size(len(values)) != size
-            or (known and len(values) != int(self.row_count))
-        ):
+        if values.ndim != 1 or padded_size(len(values)) != size or (known and len(values) != int(self.row_count)):
             raise DataError(
                 f"{name} must have one value for each of the program's {self.row_count if known else ''} rows; "
                 f"it has shape {values.shape}. For several, put bind inside jax.vmap."
@@ -144,16 +138,14 @@ class Program(eqx.Module):
 
     def user_params(self, state: Any, empty: Any = None) -> dict[str, Any]:
         """`params` for NumPy or JAX arrays, with NaN in the windows marked `empty`."""
-        params = {}
+        params: dict[str, Any] = {}
         for unknown in self.estimator.structure.unknowns:
             value = state[unknown.name]
             if empty is not None and unknown.is_formula and unknown.smoother is not None:
                 value = value.__array_namespace__().where(empty[unknown.smoother], np.nan, value)
             value = self.units.to_user(unknown, value)
             params |= (
-                dict(zip(unknown.keys, value))
-                if unknown.role == "weights"
-                else dict.fromkeys(unknown.keys, value)
+                dict(zip(unknown.keys, value)) if unknown.role == "weights" else dict.fromkeys(unknown.keys, value)
             )
         return params
 
@@ -166,9 +158,7 @@ class Program(eqx.Module):
         return jnp.all(fine) & jnp.any(rows.weights > 0)
 
     def __repr__(self) -> str:
-        return describe_plan(
-            self.estimator, self.method, self.reason, self.problem, self.units, self.window_labels
-        )
+        return describe_plan(self.estimator, self.method, self.reason, self.problem, self.units, self.window_labels)
 
 
 @compiled()
@@ -180,10 +170,7 @@ def _init(program: Program, key: Array) -> State:
     states, merits = jax.vmap(scout.scored_start, (None, 0, 0))(
         problem, jax.random.split(key, 4), jnp.array([1, 2, 8, 9] if scout.is_likelihood else [0, 1, 2, 6])
     )
-    scores = (
-        jax.vmap(lambda state: scout.objective(problem, state) + scout.penalty(problem, state))(states)
-        - merits
-    )
+    scores = jax.vmap(lambda state: scout.objective(problem, state) + scout.penalty(problem, state))(states) - merits
     best = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf))
     return estimator.adopt(problem, jax.tree.map(lambda values: values[best], states))
 

@@ -90,17 +90,13 @@ def explore(program: Program, key: Array, given: State, restarts: int) -> tuple[
             return state, score
         held = frozenset(key for u in scout.structure.unknowns if u.name in given for key in u.keys)
         step = replace(scout, held=held).on(sample)  # let the other unknowns settle around the given ones
-        return jax.lax.fori_loop(
-            0, _SETTLING_STEPS, lambda _, state: step(state)[0] | given, state | given
-        ), 0 * score
+        return jax.lax.fori_loop(0, _SETTLING_STEPS, lambda _, state: step(state)[0] | given, state | given), 0 * score
 
     def attempt(key: Array, number: Array) -> Candidates:
         state, score = start(key, number)
         state = scout.ordered(sample, replace(scout, racing=restarts > 2).run(roughly(sample), state).state)
         objective = program.with_estimator(scout).with_problem(judged).objective(state)
-        return Candidates(
-            state, objective, scout.penalty(judged, state), score + scout.smoothness(sample, state)
-        )
+        return Candidates(state, objective, scout.penalty(judged, state), score + scout.smoothness(sample, state))
 
     if restarts == 1:
         first = jnp.array(0)
@@ -119,9 +115,7 @@ def report_on(program: Program, solution: Solution, details: dict[str, Array]) -
     log_likelihood += problem.rows.weights @ program.log_jacobian()
     objective = -log_likelihood if estimator.is_likelihood else estimator.objective(problem, state)
     penalty = estimator.penalty(problem, state)
-    return Report(
-        solution, log_likelihood, objective, penalty, component_rows, *program.windows(state), details
-    )
+    return Report(solution, log_likelihood, objective, penalty, component_rows, *program.windows(state), details)
 
 
 @compiled()
@@ -141,8 +135,6 @@ def examine(program: Program, solution: Solution) -> Report:
     estimator = program.estimator
     # A mixing density's path is not kept for a batch, and is cheap to trace again.
     details = (
-        estimator.run_in_detail(program.problem, solution.state)[1]
-        if estimator.structure.with_role("mixing")
-        else {}
+        estimator.run_in_detail(program.problem, solution.state)[1] if estimator.structure.with_role("mixing") else {}
     )
     return report_on(program, solution, details)

@@ -42,9 +42,7 @@ class Dates:
 
     def encode(self, values: Any, name: str) -> np.ndarray:
         if values.dtype.kind in "iufb" and not pd.isna(values).all():
-            raise DataError(
-                f"Column {name!r} held dates when the model was fitted, so give dates, not numbers."
-            )
+            raise DataError(f"Column {name!r} held dates when the model was fitted, so give dates, not numbers.")
         series = pd.Series(values)
         if isinstance(series.dtype, pd.PeriodDtype):
             series = series.dt.to_timestamp()
@@ -81,9 +79,7 @@ class ModelDates:
             ]
             days[present] = cftime.date2num(dates, _EPOCH, self.calendar)
         except (AttributeError, TypeError, ValueError) as error:
-            raise DataError(
-                f"Column {name!r} must hold dates of the {self.calendar!r} calendar: {error}"
-            ) from error
+            raise DataError(f"Column {name!r} must hold dates of the {self.calendar!r} calendar: {error}") from error
         return days
 
     def decode(self, numbers: np.ndarray) -> Any:
@@ -133,9 +129,7 @@ def infer_coding(values: Any, *, labels: bool) -> Coding:
     if isinstance(first, str) and _ISO_DATE.fullmatch(first.strip()):
         return Dates("UTC" if re.search(r"[T ].*(Z|[+-]\d\d(:?\d\d)?)$", first.strip()) else None)
     # Mostly numerals means a numeric column with a few stray entries, which must not pass as categories.
-    numerals = sum(
-        not isinstance(e, str) or bool(_NUMERAL.fullmatch(e.strip().replace(",", ""))) for e in present
-    )
+    numerals = sum(not isinstance(e, str) or bool(_NUMERAL.fullmatch(e.strip().replace(",", ""))) for e in present)
     if labels and 2 * numerals < len(present):
         return Levels(tuple(sorted({_label(entry) for entry in present})))
     return Numbers()
@@ -159,9 +153,7 @@ def _number(value: Any, name: str, row: int) -> float:
         try:
             return np.nan if pd.isna(value) else float(value)
         except (TypeError, ValueError):
-            raise DataError(
-                f"Column {name!r} holds {value!r} in row {row}, where a number is needed."
-            ) from None
+            raise DataError(f"Column {name!r} holds {value!r} in row {row}, where a number is needed.") from None
     text = value.strip()
     if not text or _NUMERAL.fullmatch(text):
         return float(text or "nan")
@@ -171,15 +163,11 @@ def _number(value: Any, name: str, row: int) -> float:
         cause = "It looks like a date: convert the column with pandas.to_datetime and an explicit format."
     else:
         cause = "If it marks a missing value, read the file with na_values=; otherwise correct or recode it."
-    raise DataError(
-        f"Column {name!r} holds the text {value!r} in row {row}, where a number is needed. {cause}"
-    )
+    raise DataError(f"Column {name!r} holds the text {value!r} in row {row}, where a number is needed. {cause}")
 
 
 def _parse_dates(series: Any, name: str) -> Any:
-    entries = series.astype(object).map(
-        lambda entry: entry.strip() or None if isinstance(entry, str) else entry
-    )
+    entries = series.astype(object).map(lambda entry: entry.strip() or None if isinstance(entry, str) else entry)
     try:
         parsed = pd.to_datetime(entries, format="ISO8601")
     except ValueError:  # mixed offsets, or an entry that is no date

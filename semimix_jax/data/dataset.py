@@ -59,9 +59,7 @@ class Dataset:
 
     def other_column(self, name: str) -> Any:
         if self.source is None:
-            raise DataError(
-                f"This fit does not keep the column {name!r}. Pass its values instead of its name."
-            )
+            raise DataError(f"This fit does not keep the column {name!r}. Pass its values instead of its name.")
         return self.source[name]
 
     def take(self, rows: Any) -> "Dataset":
@@ -74,9 +72,7 @@ class Dataset:
         for name in names:
             coding, column = self.codings[name], self.columns[name]
             if isinstance(coding, Levels):
-                rows += [
-                    np.where(np.isnan(column), np.nan, column == k) for k in range(1, len(coding.levels))
-                ]
+                rows += [np.where(np.isnan(column), np.nan, column == k) for k in range(1, len(coding.levels))]
             else:
                 rows.append(column)
         return np.array(rows, dtype=float).reshape(len(rows), len(self))
@@ -86,9 +82,7 @@ class Dataset:
         terms: list[str] = []
         for name in names:
             coding = self.codings[name]
-            terms += (
-                [f"{name}[{level}]" for level in coding.levels[1:]] if isinstance(coding, Levels) else [name]
-            )
+            terms += [f"{name}[{level}]" for level in coding.levels[1:]] if isinstance(coding, Levels) else [name]
         return terms
 
 
@@ -103,9 +97,7 @@ def needed_columns(model: Mixture) -> dict[str, str]:
 def read(model: Mixture, data: Any, response: Any = None, case_weights: Any = None) -> Dataset:
     """Read the data to fit."""
     if not isinstance(model, Mixture):
-        raise ModelError(
-            f"The model must be a Mixture, such as Mixture([Gaussian()]); got {type(model).__name__}."
-        )
+        raise ModelError(f"The model must be a Mixture, such as Mixture([Gaussian()]); got {type(model).__name__}.")
     label = response if isinstance(response, str) else getattr(data, "name", None)
     table = Table(data, label if isinstance(label, str) else "y")
     if response is None:
@@ -132,9 +124,7 @@ def _to_fit(model: Mixture, table: Table, response: str, y: np.ndarray, case_wei
     if case_weights is not None:
         weight_name, frequencies = _named_numbers(table, case_weights, "case_weights")
         _check_values(frequencies, weight_name, domains.NONNEGATIVE)
-    return _without_unused_levels(
-        replace(_assemble(model, table, response, y, frequencies, None), source=table)
-    )
+    return _without_unused_levels(replace(_assemble(model, table, response, y, frequencies, None), source=table))
 
 
 def read_covariates(
@@ -190,9 +180,7 @@ def check_response(model: Mixture, dataset: Dataset) -> None:
 def _only_spare_column(table: Table, taken: list[Any]) -> Any:
     spare = [name for name in table.names if name not in [t for t in taken if isinstance(t, str)]]
     if len(spare) != 1:
-        raise DataError(
-            f"Say which column is the response, as in response='y'. The data have {table.names[:12]}."
-        )
+        raise DataError(f"Say which column is the response, as in response='y'. The data have {table.names[:12]}.")
     return spare[0]
 
 
@@ -222,9 +210,7 @@ def _assemble(
         _check_values(columns[name], name, domains.REAL)
     for name, column in {**columns, "case_weights": case_weights}.items():
         if len(column) != len(y):
-            raise DataError(
-                f"{name!r} has {len(column)} rows where {len(y)} are expected. Give columns of one length."
-            )
+            raise DataError(f"{name!r} has {len(column)} rows where {len(y)} are expected. Give columns of one length.")
     for family in model.families:
         for parameter, form in family.forms.items():
             if isinstance(form, str):
@@ -249,7 +235,5 @@ def _without_unused_levels(dataset: Dataset) -> Dataset:
         if isinstance(coding, Levels):
             kept = np.unique(columns[name][dataset.used])
             codings[name] = Levels(tuple(coding.levels[int(code)] for code in kept))
-            columns[name] = np.where(
-                np.isin(columns[name], kept), np.searchsorted(kept, columns[name]), np.nan
-            )
+            columns[name] = np.where(np.isin(columns[name], kept), np.searchsorted(kept, columns[name]), np.nan)
     return dataset if codings == dataset.codings else replace(dataset, columns=columns, codings=codings)

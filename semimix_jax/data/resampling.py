@@ -41,9 +41,7 @@ def copies(dataset: Dataset) -> np.ndarray:
     return np.repeat(order, np.ceil(weights * min(1, MOST_COPIES / weights.sum()) - 1e-9).astype(int).clip(1))
 
 
-def fold_shares(
-    dataset: Dataset, folds: int, random: np.random.Generator, along: str | None = None
-) -> np.ndarray:
+def fold_shares(dataset: Dataset, folds: int, random: np.random.Generator, along: str | None = None) -> np.ndarray:
     """The share of each row held out in each fold: folds by rows.
 
     With `along`, neighbours in that column go to different folds, which comes close to leaving one out.

@@ -22,12 +22,8 @@ class Table:
         fields = getattr(getattr(data, "dtype", None), "names", None)
         self.is_bare = not (hasattr(data, "columns") or isinstance(data, Mapping) or fields)
         # A frame is copied lightly, so that sorting it later cannot misalign a fit's rows.
-        self._data = (
-            {bare_name: data} if self.is_bare else data.copy(deep=False) if hasattr(data, "iloc") else data
-        )
-        self.names = list(
-            fields or getattr(self._data, "columns", getattr(self._data, "variables", self._data))
-        )
+        self._data = {bare_name: data} if self.is_bare else data.copy(deep=False) if hasattr(data, "iloc") else data
+        self.names = list(fields or getattr(self._data, "columns", getattr(self._data, "variables", self._data)))
         self.index = getattr(data, "index", None) if hasattr(data, "iloc") else None
 
     def __len__(self) -> int:
@@ -53,9 +49,7 @@ def as_column(values: Any, name: str) -> Any:
 
         return pd.Series(values)
     if np.ma.isMaskedArray(values):
-        values = np.where(
-            np.ma.getmaskarray(values), np.nan if values.dtype.kind in "iufb" else None, values.data
-        )
+        values = np.ma.filled(values.astype(float if values.dtype.kind in "iufb" else object), np.nan)
     try:
         array = np.asarray(values)
     except ValueError as error:

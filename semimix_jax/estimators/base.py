@@ -118,9 +118,7 @@ class Estimator(ABC):
     def totals(self, problem: Problem, state: State) -> tuple[Array, Array]:
         """The log-likelihood, and the expected number of rows in each component."""
         fitted = self.fitted(problem, state)
-        return fitted.log_likelihood(), jnp.stack(
-            [problem.rows.weights @ part for part in fitted.expectation_step[1]]
-        )
+        return fitted.log_likelihood(), jnp.stack([problem.rows.weights @ part for part in fitted.expectation_step[1]])
 
     def objective(self, problem: Problem, state: State) -> Array:
         """Lower is better. Twice a difference is on the scale of a chi-squared statistic."""

@@ -59,9 +59,7 @@ def bell_start(
         return state, jnp.stack(posterior), score
 
     groups = _first_groups(frame.weights, stray, count, signal or 0, key, number)
-    state, _, score = jax.lax.fori_loop(
-        0, _STEPS, advance, (flat_state(structure, problem), groups, jnp.zeros(()))
-    )
+    state, _, score = jax.lax.fori_loop(0, _STEPS, advance, (flat_state(structure, problem), groups, jnp.zeros(())))
     if WEIGHTS in state:
         state[WEIGHTS] = 0.998 * state[WEIGHTS] + 0.002 / count
     return state, score
@@ -70,9 +68,7 @@ def bell_start(
 def _first_groups(shares: Array, stray: Array, count: int, first: int, key: Array, number: Array) -> Array:
     """Component `first` takes the rows around a quantile, the others share the rest, and strays are outliers."""
     reached, random = jnp.cumsum(shares) / shares.sum(), jax.random.uniform(key, (count,))
-    level = jnp.where(
-        number < len(START_LEVELS), jnp.array(START_LEVELS)[number % len(START_LEVELS)], random[0]
-    )
+    level = jnp.where(number < len(START_LEVELS), jnp.array(START_LEVELS)[number % len(START_LEVELS)], random[0])
     near = jnp.abs(reached - level) <= jnp.minimum(level, 1 - level) * 1.001
     near |= jnp.arange(len(shares)) == jnp.argmax(reached >= level)
     rest = jax.nn.softmax(-50 * (reached - random[1:, None]) ** 2, axis=0) * jnp.where(near, 0.1, 1)

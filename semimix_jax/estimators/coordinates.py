@@ -36,9 +36,7 @@ class Coordinates:
         self.shapes = [part.shape for part in parts]
         limits = [self._limits(unknown, floor) for unknown in unknowns]
         self.lower, self.upper, self.reach = (
-            jnp.concatenate(
-                [jnp.full(part.size, limit[k], floor.dtype) for part, limit in zip(parts, limits)]
-            )
+            jnp.concatenate([jnp.full(part.size, limit[k], floor.dtype) for part, limit in zip(parts, limits)])
             for k in range(3)
         )
         self.owners = np.repeat(np.arange(len(parts)), [part.size for part in parts])

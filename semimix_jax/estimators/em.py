@@ -37,9 +37,7 @@ class SharedLabels(Estimator):
             return flat_state(structure, problem)  # pooled counts have one optimum, and any start finds it
         sample = problem.sampled()
         scene = Scene.of_rows(structure, sample)
-        return fit_to_groups(
-            scene, flat_state(structure, sample), draw_groups(scene, key, number), structure.formulas
-        )
+        return fit_to_groups(scene, flat_state(structure, sample), draw_groups(scene, key, number), structure.formulas)
 
     def on(self, problem: Problem) -> Step:
         steps = [sweep.on(problem) for sweep in self.sweeps]
@@ -58,9 +56,7 @@ class SharedLabels(Estimator):
         binned, width = bin_response(self.structure, problem)
         rough = super().run(binned, state)
         # Cells that far outliers have made coarse would mislead.
-        final = super().run(
-            problem, jax.tree.map(lambda a, b: jnp.where(width < 0.05, a, b), rough.state, state)
-        )
+        final = super().run(problem, jax.tree.map(lambda a, b: jnp.where(width < 0.05, a, b), rough.state, state))
         return final._replace(steps=rough.steps + final.steps)
 
 
@@ -115,9 +111,7 @@ class OneStep(Estimator):
     def adopt(self, problem: Problem, state: State) -> State:
         points = len(problem.smoothers[0].grid)
         pilot = {
-            u.name: state[u.name]
-            if u.smoother is not None
-            else jnp.repeat(state[u.name][..., None], points, -1)
+            u.name: state[u.name] if u.smoother is not None else jnp.repeat(state[u.name][..., None], points, -1)
             for u in self.structure.unknowns
         }
         weights = self.structure.with_role("weights")

@@ -189,9 +189,7 @@ class Hellinger(Estimator):
 
     def penalty(self, problem: Problem, state: State) -> Array:
         spreads = [state[u.name] for u in self.structure.formulas if u.domain.is_spread]
-        return sum(
-            (COLLAPSE_PENALTY * (spread < problem.extras["spacing"] / 2) for spread in spreads), jnp.zeros(())
-        )
+        return sum((COLLAPSE_PENALTY * (spread < problem.extras["spacing"] / 2) for spread in spreads), jnp.zeros(()))
 
     def start(self, problem: Problem, key: Array, number: Array) -> State:
         return self.scored_start(problem, key, number)[0]

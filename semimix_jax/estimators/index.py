@@ -53,13 +53,9 @@ class SingleIndex(Estimator):
         state = flat_state(structure, sample) | {INDEX: _unit(direction)}
         groups = draw_groups(scene.facing(state), group_key, number)
         only_weights = all(u.role != "parameter" or u.smoother != self._smoother for u in structure.unknowns)
-        if (
-            only_weights and not self.sliced
-        ):  # the labels then say more of the direction than the response does
+        if only_weights and not self.sliced:  # the labels then say more of the direction than the response does
             by_label = sliced_directions(columns, groups[structure.spread_out[0]], weights)
-            state[INDEX] = _unit(
-                jnp.where(number % 5 < 3, by_label[0], jnp.where(number == 3, by_label[1], random))
-            )
+            state[INDEX] = _unit(jnp.where(number % 5 < 3, by_label[0], jnp.where(number == 3, by_label[1], random)))
         return fit_to_groups(scene.facing(state), state, groups, structure.formulas)
 
     def on(self, problem: Problem) -> Step:
@@ -77,7 +73,7 @@ class SingleIndex(Estimator):
         moving = [unknown for unknown in self.structure.formulas if unknown.smoother == self._smoother]
         # Centred differences keep the score continuous in the direction; the interpolant's own slope is not.
         spacing = windows.grid[1] - windows.grid[0]
-        slopes = {u.name: jnp.gradient(state[u.name], axis=-1) / spacing for u in moving}
+        slopes = {u.name: jnp.asarray(jnp.gradient(state[u.name], axis=-1)) / spacing for u in moving}
         _, score = jax.jvp(
             lambda curves: scene.expect(scene.values(state | curves))[0],
             ({u.name: state[u.name] for u in moving},),
@@ -91,9 +87,7 @@ class SingleIndex(Estimator):
         # A change along the index only stretches it, which the curves absorb.
         across = centred - (centred @ (weights * along) / variance)[:, None] * along
         information = (across * weights * score**2) @ across.T
-        information += jnp.trace(information) * (
-            jnp.outer(direction, direction) + 1e-9 * jnp.eye(len(direction))
-        )
+        information += jnp.trace(information) * (jnp.outer(direction, direction) + 1e-9 * jnp.eye(len(direction)))
         change = jnp.linalg.solve(information + 1e-20 * jnp.eye(len(direction)), across @ (weights * score))
         size = jax.lax.stop_gradient(jnp.sqrt(weights @ (change @ across) ** 2 / variance))
         return _unit(direction + 0.7 * change / jnp.maximum(1, size / _LONGEST_TURN))
@@ -116,9 +110,7 @@ def sliced_directions(columns: Array, y: Array, weights: Array) -> tuple[Array, 
     def leading(matrix: Array) -> Array:
         return _unit(whitening.T @ jnp.linalg.eigh(matrix)[1][:, -1])
 
-    return leading((means.T * mass) @ means), leading(
-        jnp.einsum("s,sjk,skl->jl", mass, departures, departures)
-    )
+    return leading((means.T * mass) @ means), leading(jnp.einsum("s,sjk,skl->jl", mass, departures, departures))
 
 
 def _whiten(columns: Array, weights: Array) -> tuple[Array, Array]:

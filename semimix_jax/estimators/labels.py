@@ -48,7 +48,7 @@ def orient_index(structure: Structure, problem: Problem, state: State) -> State:
     if index is None or index.smoother is None:
         return state
     direction = state[INDEX]
-    turns = (direction[jnp.argmax(direction != 0)] < 0) & problem.smoothers[index.smoother].follows
+    turns = (direction[jnp.argmax(direction != 0)] < 0) & jnp.asarray(problem.smoothers[index.smoother].follows)
     mirrored = {u.name: state[u.name][..., ::-1] for u in structure.formulas if u.smoother == index.smoother}
     mirrored[INDEX] = -direction
     return state | {name: jnp.where(turns, value, state[name]) for name, value in mirrored.items()}
@@ -62,8 +62,7 @@ def match_labels(structure: Structure, state: State, target: State) -> Array:
         if not own[0]:
             continue
         found, wanted = (
-            jnp.stack([jnp.concatenate([s[n].ravel() for n in names]) for names in own])
-            for s in (state, target)
+            jnp.stack([jnp.concatenate([s[n].ravel() for n in names]) for names in own]) for s in (state, target)
         )
         distances = jnp.nan_to_num(jnp.sum((wanted[:, None] - found) ** 2, axis=-1))
         members = jnp.array(group)

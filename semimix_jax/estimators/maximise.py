@@ -105,14 +105,10 @@ def _closed(scene: Scene, state: State, shares: Sequence[Array], stage: Stage) -
     for (unknowns, form), block in zip(stage.closed, requests):
         sums = [next(totals) for _ in block]
         if form is None:
-            new[unknowns[0].name] = jnp.stack(
-                [ratio(part, sum(sums[1:], sums[0]), 1 / len(sums)) for part in sums]
-            )
+            new[unknowns[0].name] = jnp.stack([ratio(part, sum(sums[1:], sums[0]), 1 / len(sums)) for part in sums])
             continue
         count = len(sums) // len(unknowns[0].uses)
-        solved = form.solve(
-            *(sum(sums[k::count]) for k in range(count))
-        )  # a tie pools its components' totals
+        solved = form.solve(*(sum(sums[k::count]) for k in range(count)))  # a tie pools its components' totals
         for unknown in unknowns:
             new[unknown.name] = _within(solved[unknown.uses[0][1]], *bounds(unknown, scene.problem.floor))
     return new
@@ -125,9 +121,7 @@ def _within(value: Array, lower: Array | float, upper: float) -> Array:
 def _totals(scene: Scene, smoother: int | None, requests: list[tuple[Array, Statistic]]) -> list[Array]:
     if smoother is None:
         return [_plain_total(share, statistic) for share, statistic in requests]
-    products = [
-        (share * s[0])[:, None] * s[1] if isinstance(s, tuple) else share * s for share, s in requests
-    ]
+    products = [(share * s[0])[:, None] * s[1] if isinstance(s, tuple) else share * s for share, s in requests]
     stacked = scene.windows[smoother].total(jnp.concatenate([p.reshape(-1, p.shape[-1]) for p in products]))
     totals, offset = [], 0
     for product in products:
@@ -157,9 +151,7 @@ def _numerical(scene: Scene, state: State, shares: Sequence[Array], stage: Stage
         kernel = scene.windows[stage.smoother].matrix
         by_site = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), (current, kernel))
         block = max(1, 2**20 // len(kernel))
-        return jax.tree.map(
-            lambda a: jnp.moveaxis(a, 0, -1), jax.lax.map(at_grid_point, by_site, batch_size=block)
-        )
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), jax.lax.map(at_grid_point, by_site, batch_size=block))
     if scene.pointwise is None:
         return improve(current, observations)
     sites = frame.weights.shape[-1]
@@ -172,9 +164,7 @@ def _improve(
 ) -> State:
     coordinates = Coordinates(unknowns, current, floor)
     of_weights = unknowns[0].role == "weights"
-    components = (
-        range(len(structure.names)) if of_weights else sorted({c for u in unknowns for c, _ in u.uses})
-    )
+    components = range(len(structure.names)) if of_weights else sorted({c for u in unknowns for c, _ in u.uses})
 
     def loss(vector: Array, observations: Any) -> Array:
         shares, responses, values, designs = observations

@@ -85,9 +85,7 @@ class MixingEstimator(Estimator):
         part = fitted.parts[c]
         assert isinstance(part, Mixed)
         logs = frame.offsets[c][:, None] + part.log_kernels(frame.responses[c])
-        top = (
-            jnp.max(logs, axis=1) if atom is None else jnp.maximum(jnp.max(logs, axis=1), frame.offsets[atom])
-        )
+        top = jnp.max(logs, axis=1) if atom is None else jnp.maximum(jnp.max(logs, axis=1), frame.offsets[atom])
         top = jax.lax.stop_gradient(jnp.where(jnp.isfinite(top), top, 0))
         matrix = jnp.exp(logs - top[:, None])
         if atom is not None:
@@ -115,9 +113,7 @@ class MixingEstimator(Estimator):
             kernels = self.kernels(problem._replace(rows=rows))
             return kernels.log_likelihood(masses), kernels.weights / kernels.density(masses) @ kernels.matrix
 
-        log_likelihoods, sums = jax.lax.map(
-            on_block, jax.tree.map(lambda a: a.reshape(-1, size), problem.rows)
-        )
+        log_likelihoods, sums = jax.lax.map(on_block, jax.tree.map(lambda a: a.reshape(-1, size), problem.rows))
         return log_likelihoods.sum(), sums.sum(axis=0) / problem.rows.weights.sum()
 
     def totals(self, problem: Problem, state: State) -> tuple[Array, Array]:
@@ -139,10 +135,7 @@ class MixingEstimator(Estimator):
 
     @property
     def notes(self) -> list[tuple[str, str]]:
-        return [
-            ("reduction", "one matrix of each row's density at each grid point"),
-            ("M-step", "closed form"),
-        ]
+        return [("reduction", "one matrix of each row's density at each grid point"), ("M-step", "closed form")]
 
 
 @dataclass(frozen=True)
@@ -193,7 +186,7 @@ class NearMaximum(MixingEstimator):
         held = (folds * kernels.weights).T
         training = kernels.weights[:, None] - held
 
-        def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(carry: tuple) -> tuple:
             steps, masses, best, best_score = carry
             density = jnp.maximum(kernels.matrix @ masses, 1e-30)
             score = jnp.sum(held * jnp.log(density))
@@ -201,15 +194,8 @@ class NearMaximum(MixingEstimator):
             masses = masses * ratio(kernels.matrix.T @ (training / density), training.sum(axis=0), 1.0)
             return steps + 1, masses, jnp.where(better, steps, best), jnp.where(better, score, best_score)
 
-        begin = (
-            jnp.array(0),
-            jnp.repeat(first[:, None], len(folds), axis=1),
-            jnp.array(0),
-            jnp.array(-jnp.inf),
-        )
-        return jax.lax.while_loop(lambda c: (c[0] <= self.horizon) & (c[0] < 2 * c[2] + 10), advance, begin)[
-            2
-        ]
+        begin = (jnp.array(0), jnp.repeat(first[:, None], len(folds), axis=1), jnp.array(0), jnp.array(-jnp.inf))
+        return jax.lax.while_loop(lambda c: (c[0] <= self.horizon) & (c[0] < 2 * c[2] + 10), advance, begin)[2]
 
     def fixed_point(self, problem: Problem, state: State) -> State:
         """The estimate is the chosen count of steps from the first guess; that count is held fixed."""
@@ -231,11 +217,7 @@ class PredictiveRecursion(MixingEstimator):
         kernels, orders = self.kernels(problem), problem.extras["visits"]
         # A row is visited once for each copy it stands for; a padding visit has no weight.
         visit_weights = jnp.append(kernels.weights / problem.extras["copies"], 0)[orders]
-        gains = (
-            1
-            - (1 - (1 + jnp.maximum(jnp.cumsum(visit_weights, axis=0), 1)) ** -_RECURSION_DECAY)
-            ** visit_weights
-        )
+        gains = 1 - (1 - (1 + jnp.maximum(jnp.cumsum(visit_weights, axis=0), 1)) ** -_RECURSION_DECAY) ** visit_weights
 
         def visit(masses: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
             joint = masses * jnp.take(kernels.matrix, step[0], axis=0, mode="clip")
@@ -265,12 +247,7 @@ class FullMaximum(MixingEstimator):
         def maximum(of: Problem) -> tuple[State, Array, Array, Array]:
             masses, steps, path = _interior_point(self.kernels(of), problem.max_steps)
             log_likelihood, gradient = self._over_all_rows(problem, masses)
-            return (
-                self.unpack(masses),
-                jnp.max(gradient) - 1 < accuracy,
-                steps,
-                path.at[steps].set(log_likelihood),
-            )
+            return (self.unpack(masses), jnp.max(gradient) - 1 < accuracy, steps, path.at[steps].set(log_likelihood))
 
         if not worth_binning(problem):
             result = maximum(problem)
@@ -290,7 +267,7 @@ def _interior_point(kernels: Kernels, max_steps: Array, most: int = 100) -> tupl
     matrix, weights = kernels.matrix, kernels.weights / kernels.weights.sum()
     size, eps = matrix.shape[1], jnp.finfo(matrix.dtype).eps
 
-    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(carry: tuple) -> tuple:
         steps, x, slack, _, path = carry
         density = kernels.density(x)
         gradient = 1 - weights / density @ matrix

@@ -26,9 +26,7 @@ def newton_step(
     pressed = ((here <= lower + 1e-5) & (slope > 0)) | ((here >= upper - 1e-5) & (slope < 0))
     moving = ~pressed[:, None] & ~pressed
     curvature = jnp.where(moving, hessian, jnp.eye(len(x)))
-    direction = -_positive_inverse(jnp.nan_to_num(curvature, posinf=0, neginf=0)) @ jnp.where(
-        pressed, 0, gradient
-    )
+    direction = -_positive_inverse(jnp.nan_to_num(curvature, posinf=0, neginf=0)) @ jnp.where(pressed, 0, gradient)
     direction = jnp.where(jnp.isfinite(curvature).all(), direction, -jnp.where(pressed, 0, gradient))
     direction /= stop_gradient(jnp.maximum(1, jnp.max(jnp.abs(direction) / reach)))
 

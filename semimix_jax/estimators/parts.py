@@ -97,9 +97,7 @@ class _Tabulated:
     def log_kernel(self, y: Array) -> Array:
         # A faint heavy tail gives an extreme row to this component rather than to a thin-tailed one.
         distance = jnp.abs(y - self.center)
-        return jnp.log(
-            jnp.interp(distance, self._distances, self.heights, right=0.0) + 1e-9 / (1 + distance**2)
-        )
+        return jnp.log(jnp.interp(distance, self._distances, self.heights, right=0.0) + 1e-9 / (1 + distance**2))
 
     def mean(self) -> Array:
         return self.center
@@ -116,11 +114,7 @@ class _Tabulated:
 def mixing_nodes(problem: Problem, unknown: Unknown) -> Array:
     """The grid of a mixing density, moved just inside an open end of the parameter's domain."""
     grid = problem.extras["nodes"]
-    return (
-        jnp.maximum(grid, unknown.domain.lower + 1e-3 * (grid[1] - grid[0]))
-        if unknown.domain.open_below
-        else grid
-    )
+    return jnp.maximum(grid, unknown.domain.lower + 1e-3 * (grid[1] - grid[0])) if unknown.domain.open_below else grid
 
 
 class Fitted:
@@ -153,9 +147,7 @@ class Fitted:
     @cached_property
     def log_densities(self) -> list[Array]:
         frame = self.scene.frame
-        return [
-            offset + part.log_kernel(y) for part, y, offset in zip(self.parts, frame.responses, frame.offsets)
-        ]
+        return [offset + part.log_kernel(y) for part, y, offset in zip(self.parts, frame.responses, frame.offsets)]
 
     @cached_property
     def expectation_step(self) -> tuple[Array, list[Array]]:
@@ -173,9 +165,7 @@ class Fitted:
         return functools.reduce(jnp.add, [weight * mean for weight, mean in zip(self.weights, self.means())])
 
     def cdf(self, y: Array) -> Array:
-        return functools.reduce(
-            jnp.add, [weight * part.cdf(y) for weight, part in zip(self.weights, self.parts)]
-        )
+        return functools.reduce(jnp.add, [weight * part.cdf(y) for weight, part in zip(self.weights, self.parts)])
 
     def draw(self, key: Array) -> Array:
         size = self.problem.rows.y.shape

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.smoothing.smoother import Smoother
+from semimix_jax.smoothing.smoother import Leaf, Smoother
 
 State: TypeAlias = dict[str, Array]
 
@@ -23,13 +23,13 @@ class Rows(NamedTuple):
         pattern: Which combination of known values the row has, if the data are reduced.
     """
 
-    y: Array
-    frequency: Array
-    present: Array
-    known: dict[str, Array]
-    designs: tuple[Array, ...]
-    covariates: tuple[Array, ...]
-    pattern: Array | None
+    y: Leaf
+    frequency: Leaf
+    present: Leaf
+    known: dict[str, Leaf]
+    designs: tuple[Leaf, ...]
+    covariates: tuple[Leaf, ...]
+    pattern: Leaf | None
 
     @property
     def weights(self) -> Array:
@@ -54,15 +54,15 @@ class Problem(NamedTuple):
     """
 
     rows: Rows
-    constants: dict[str, Array]
-    patterns: dict[str, Array]
+    constants: dict[str, Leaf]
+    patterns: dict[str, Leaf]
     smoothers: tuple[Smoother, ...]
-    floor: Array
-    tolerance: Array
-    max_steps: Array
-    sample: Array
-    sample_share: Array
-    extras: dict[str, Array]
+    floor: Leaf
+    tolerance: Leaf
+    max_steps: Leaf
+    sample: Leaf
+    sample_share: Leaf
+    extras: dict[str, Leaf]
 
     def with_rows(self, **changes: Any) -> "Problem":
         return self._replace(rows=self.rows._replace(**changes))

@@ -62,9 +62,7 @@ def make_frame(
 
 def log_density_of(structure: Structure, frame: Frame, values: dict[str, Array], component: int) -> Array:
     params = parameters_of(structure, component, values)
-    return frame.offsets[component] + structure.families[component].log_kernel(
-        frame.responses[component], **params
-    )
+    return frame.offsets[component] + structure.families[component].log_kernel(frame.responses[component], **params)
 
 
 def expand(unknown: Unknown, value: Array, designs: tuple[Array, ...]) -> dict[str, Array]:
@@ -118,10 +116,7 @@ def index_windows(problem: Problem, smoother: int, direction: Array) -> Windows:
     settings, rows = problem.smoothers[smoother], problem.rows
     positions = direction / jnp.linalg.norm(direction) @ rows.covariates[smoother]
     complete = rows.present & ~jnp.isnan(rows.y)
-    low, high = (
-        jnp.min(positions, where=complete, initial=1e30),
-        jnp.max(positions, where=complete, initial=-1e30),
-    )
+    low, high = (jnp.min(positions, where=complete, initial=1e30), jnp.max(positions, where=complete, initial=-1e30))
     # The margin keeps the outermost rows off the kink where interpolation ends.
     low, high = low - INDEX_MARGIN * (high - low), high + INDEX_MARGIN * (high - low)
     assert settings.follows is not None
@@ -182,7 +177,5 @@ class Scene:
     def expect(self, values: dict[str, Array]) -> tuple[Array, list[Array]]:
         """The E-step: each observation's log density, and its posterior membership of each component."""
         structure = self.structure
-        log_densities = [
-            log_density_of(structure, self.frame, values, c) for c in range(len(structure.names))
-        ]
+        log_densities = [log_density_of(structure, self.frame, values, c) for c in range(len(structure.names))]
         return mix(log_densities, [values[f"{name}.weight"] for name in structure.names])

@@ -58,9 +58,7 @@ def iterate(
 
     def unpack(x: Array) -> State:
         ends = [sum(sizes[: k + 1]) for k in range(len(sizes))]
-        return state | {
-            u.name: x[end - size : end].reshape(s) for u, s, size, end in zip(free, shapes, sizes, ends)
-        }
+        return state | {u.name: x[end - size : end].reshape(s) for u, s, size, end in zip(free, shapes, sizes, ends)}
 
     def plain(x: Array, _: None) -> tuple[Array, tuple[Array, Array | None]]:
         new, merit = step(unpack(x))
@@ -69,9 +67,7 @@ def iterate(
     start = pack(state)
     limits = [bounds(unknown, problem.floor) for unknown in free]
     lower, upper = (
-        jnp.concatenate(
-            [jnp.full((n, *(1,) * len(sites)), limit[k], start.dtype) for n, limit in zip(sizes, limits)]
-        )
+        jnp.concatenate([jnp.full((n, *(1,) * len(sites)), limit[k], start.dtype) for n, limit in zip(sizes, limits)])
         for k in (0, 1)
     )
     eps = jnp.finfo(start.dtype).eps
@@ -96,17 +92,13 @@ def iterate(
         slowness = jnp.maximum(ideal, 0.7 * last.slowness)
         arrived = accepted & ((moved * slowness < tolerance) | (moved < 4 * eps))
         # A jump covers at most nine tenths of the way to a bound, because EM never leaves a boundary.
-        jump = jnp.clip(
-            x0 + 2 * stride * first + stride**2 * bend, x2 + 0.9 * (lower - x2), x2 + 0.9 * (upper - x2)
-        )
+        jump = jnp.clip(x0 + 2 * stride * first + stride**2 * bend, x2 + 0.9 * (lower - x2), x2 + 0.9 * (upper - x2))
         safe = jnp.where(accepted, x2, last.safe)
         longest = jnp.where(accepted, jnp.where(ideal >= last.longest, 4, 1) * last.longest, last.longest / 4)
         stopped = last.stopped | arrived | (~finite & ~last.jumped)
         if racing and merits is not None:
             behind = _median(jax.lax.all_gather(last.merit, RACE)) - merit
-            stopped |= (
-                accepted & (last.steps > 0) & (behind > 10) & (50 * jnp.abs(merit - last.merit) < behind)
-            )
+            stopped |= accepted & (last.steps > 0) & (behind > 10) & (50 * jnp.abs(merit - last.merit) < behind)
         return _Progress(
             proposal=jnp.where(accepted & ~arrived, jump, safe),
             safe=safe,
@@ -120,9 +112,7 @@ def iterate(
         )
 
     ones, no = jnp.ones(sites, start.dtype), jnp.zeros(sites, bool)
-    begin = _Progress(
-        start, start, ones, no, (4 if accelerate else 1) * ones, ones, no, no, jnp.array(0, jnp.int32)
-    )
+    begin = _Progress(start, start, ones, no, (4 if accelerate else 1) * ones, ones, no, no, jnp.array(0, jnp.int32))
     end = jax.lax.while_loop(lambda p: ~jnp.all(p.stopped) & (p.steps < problem.max_steps), cycle, begin)
     return Solution(unpack(end.safe), jnp.all(end.converged), end.steps)
 

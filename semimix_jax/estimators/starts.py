@@ -50,9 +50,7 @@ def fit_to_groups(scene: Scene, state: State, groups: Sequence[Array], free: Seq
     if not any(stage.numerical for stage in plan_stages(scene.structure, free)):
         return maximise(scene, state, shares, free)
     scene.ready()
-    return jax.lax.fori_loop(
-        0, _NUMERICAL_STEPS, lambda _, state: maximise(scene, state, shares, free), state
-    )
+    return jax.lax.fori_loop(0, _NUMERICAL_STEPS, lambda _, state: maximise(scene, state, shares, free), state)
 
 
 def draw_groups(scene: Scene, key: Array, number: Array) -> list[Array]:
@@ -113,8 +111,7 @@ def spline_evidence(scene: Scene, posterior: Sequence[Array]) -> Array:
         jnp.array([False, True])
     )
     return jnp.nan_to_num(
-        jnp.maximum(size * bent - 0.5 * len(groups) * splines.bends * jnp.log(size), size * straight),
-        nan=-1e30,
+        jnp.maximum(size * bent - 0.5 * len(groups) * splines.bends * jnp.log(size), size * straight), nan=-1e30
     )
 
 
@@ -144,20 +141,14 @@ def _basis(scene: Scene, weights: Array) -> tuple[Array, Array, list[int]]:
     """Functions that the components' parameters may follow, and the standardised covariates behind them."""
     parameters = [unknown for unknown in scene.structure.formulas if unknown.role == "parameter"]
     smoothers = sorted({u.smoother for u in parameters if u.smoother is not None})
-    trends = [
-        scene.frame.designs[d][1:] for d in sorted({u.design for u in parameters if u.design is not None})
-    ]
+    trends = [scene.frame.designs[d][1:] for d in sorted({u.design for u in parameters if u.design is not None})]
     splines = []
     for windows in (scene.windows[smoother] for smoother in smoothers):
         grid, period = windows.grid, windows.smoother.period
-        width = (
-            (grid[-1] - grid[0] + 1e-6) / _SPLINE_PIECES if period is None else period / (_SPLINE_PIECES + 3)
-        )
+        width = (grid[-1] - grid[0] + 1e-6) / _SPLINE_PIECES if period is None else period / (_SPLINE_PIECES + 3)
         knots = grid[0] + width * jnp.arange(_SPLINE_PIECES + 1)
         distance = jnp.abs(windows.smoother.distance(windows.positions, knots).T) / width
-        splines.append(
-            jnp.maximum(2 - distance, 0) ** 3 / 4 - jnp.maximum(1 - distance, 0) ** 3
-        )  # cubic B-splines
+        splines.append(jnp.maximum(2 - distance, 0) ** 3 / 4 - jnp.maximum(1 - distance, 0) ** 3)  # cubic B-splines
         centred = windows.positions - weights @ windows.positions
         trends.append(centred[None] / (jnp.sqrt(weights @ centred**2) + 1e-12))
     basis = jnp.concatenate([jnp.ones((1, len(weights))), *trends, *splines])

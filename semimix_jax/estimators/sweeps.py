@@ -100,9 +100,7 @@ class Sweep:
         problem, levels = scene.problem, reduction.levels
         rows, count = problem.rows, reduction.patterns * levels
         cell = rows.filled.astype(jnp.int32) + (0 if rows.pattern is None else rows.pattern * levels)
-        known = problem.constants | {
-            key: jnp.repeat(value, levels) for key, value in problem.patterns.items()
-        }
+        known = problem.constants | {key: jnp.repeat(value, levels) for key, value in problem.patterns.items()}
         y = jnp.tile(jnp.arange(levels, dtype=rows.y.dtype), reduction.patterns)
         weights = self._cell_totals(scene, cell, count, rows.weights)
         return self._on_cells(scene, make_frame(self.structure, y, weights, known))

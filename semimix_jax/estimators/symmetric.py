@@ -47,12 +47,8 @@ def exact_signal(estimate: Array, known: Array, mass: Array, width: Array) -> tu
         scale = total / (terms[0] * inverse[0] + terms[1] * inverse[1])
         return signal - scale, scale * total**2
 
-    def balance(
-        intercept: Array, slope: Array, active: Array, mass: Array, width: Array
-    ) -> tuple[Array, Array]:
-        level = (mass / 2 - jnp.where(active, intercept, 0) @ width) / (
-            jnp.where(active, slope, 0) @ width + FAINT
-        )
+    def balance(intercept: Array, slope: Array, active: Array, mass: Array, width: Array) -> tuple[Array, Array]:
+        level = (mass / 2 - jnp.where(active, intercept, 0) @ width) / (jnp.where(active, slope, 0) @ width + FAINT)
         return jnp.where(active, intercept + slope * level, 0), level
 
     roots = jnp.sqrt(estimate)
@@ -64,7 +60,7 @@ def exact_signal(estimate: Array, known: Array, mass: Array, width: Array) -> tu
         together = level * both_sides - jnp.maximum(fixed_known[0], fixed_known[1])
         return jnp.maximum(jnp.maximum(one_side[0], one_side[1]), jnp.maximum(together, 0))
 
-    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(carry: tuple) -> tuple:
         steps, signal, level, _ = carry
         intercept, slope = linearise(fixed_roots, fixed_known, signal)
         new, new_level = balance(intercept, slope, intercept + slope * level > 0, fixed_mass, fixed_width)

@@ -81,10 +81,7 @@ class Asymptotics:
         entries = basis[:, self.local == is_local]
         along = variance @ entries.T
         own = np.einsum("cj,gjc->gc", entries, along)
-        factors = (
-            along
-            * ((weights.reshape(len(weights), -1).T < BOUNDARY) / np.sqrt(np.maximum(own, 1e-300)))[:, None]
-        )
+        factors = along * ((weights.reshape(len(weights), -1).T < BOUNDARY) / np.sqrt(np.maximum(own, 1e-300)))[:, None]
         factors = np.where((np.isfinite(own) & (own > 0) & (own < 1e6))[:, None], factors, 0)
         factors /= np.maximum(1, 2 * np.sqrt(np.abs(own)))[:, None]  # no weight's error can exceed one half
         return self._over_state(*((None, factors) if is_local else (factors, None)))
@@ -106,10 +103,7 @@ class Asymptotics:
             pilot = _inverse(self.information)[:, self.local][:, :, self.local]
             bread = _inverse(average(own))
             return bread @ average(own + cross @ pilot @ cross.mT) @ bread / self.size
-        return (
-            _inverse(average(own - cross @ _inverse(self._blocks(self.local, self.local)) @ cross.mT))
-            / self.size
-        )
+        return _inverse(average(own - cross @ _inverse(self._blocks(self.local, self.local)) @ cross.mT)) / self.size
 
     def _over_state(self, global_factors: np.ndarray | None, local_factors: np.ndarray | None) -> np.ndarray:
         """Covariances F Fᵀ at each site, correlated between sites as their windows overlap."""
@@ -120,9 +114,7 @@ class Asymptotics:
             names = [u.name for u in self.coordinates.unknowns if (u.smoother is not None) == is_local]
             if factors is None or not names:
                 continue
-            basis = np.concatenate(
-                [self.coordinates.bases[name][:, self.local == is_local] for name in names]
-            )
+            basis = np.concatenate([self.coordinates.bases[name][:, self.local == is_local] for name in names])
             spread = np.swapaxes(basis @ factors, 0, 1).reshape(-1, factors.shape[-1])
             overlap = np.tile(self._overlap(), (len(basis), len(basis))) if is_local else 1
             positions = np.concatenate([rows[name].ravel() for name in names])
@@ -151,9 +143,7 @@ class Asymptotics:
 
         def derivative(operator: np.ndarray) -> State:
             values = {u.name: (self.state[u.name], u.smoother) for u in self.coordinates.unknowns}
-            return {
-                name: 0 * v if smoother is None else v @ operator.T for name, (v, smoother) in values.items()
-            }
+            return {name: 0 * v if smoother is None else v @ operator.T for name, (v, smoother) in values.items()}
 
         found: Moments = moments(self.lowered, self.state, (derivative(first), derivative(second)))
         cells = np.gradient(grid) if len(grid) > 1 else np.ones(1)
@@ -177,9 +167,7 @@ class Asymptotics:
     def optimal_bandwidths(self) -> tuple[np.ndarray, float]:
         """Formula 10 at each grid point and formula 11, weighting errors by the information and the design."""
         grid, kernel = np.asarray(self.smoother.grid), kernel_constants(self.smoother.kernel)
-        squared = np.einsum(
-            "gj,gjk,gk->g", self.bias_rate, self._blocks(self.local, self.local), self.bias_rate
-        )
+        squared = np.einsum("gj,gjk,gk->g", self.bias_rate, self._blocks(self.local, self.local), self.bias_rate)
         noise, extent = kernel.roughness * self.local.sum() / 4, np.ptp(grid) or 1.0
         density = self.mass / self.mass.mean() / extent
         pointwise = (noise / np.maximum(squared * density * self.size, 1e-300)) ** 0.2
@@ -203,12 +191,8 @@ def hellinger_covariance(program: Program, state: State) -> Array:
     assert isinstance(estimator, Hellinger)
     coordinates, histogram = SiteCoordinates(estimator.structure, state), estimator.histogram(problem)
     origin = jnp.zeros(coordinates.size)
-    slopes = jax.jacfwd(lambda change: estimator.root_density(histogram, coordinates.moved(state, change)))(
-        origin
-    )
-    curvature = jax.hessian(lambda change: estimator.objective(problem, coordinates.moved(state, change)))(
-        origin
-    )
+    slopes = jax.jacfwd(lambda change: estimator.root_density(histogram, coordinates.moved(state, change)))(origin)
+    curvature = jax.hessian(lambda change: estimator.objective(problem, coordinates.moved(state, change)))(origin)
     bread = jnp.linalg.inv(curvature)
     variance = bread @ (4 * histogram.size * slopes.T @ slopes * histogram.spacing) @ bread
     bases = [coordinates.bases.get(n, np.zeros((state[n].size, coordinates.size))) for n in sorted(state)]

@@ -89,15 +89,11 @@ class Estimate:
     def _wider(self) -> "Estimate":
         program = self.program
         if not program.problem.smoothers:
-            raise ModelError(
-                "debias= corrects the bias of smoothing, and this model has no Local. Leave it out."
-            )
+            raise ModelError("debias= corrects the bias of smoothing, and this model has no Local. Leave it out.")
         for number, smoother in enumerate(program.problem.smoothers):
             program = program.with_smoother(number, bandwidth=smoother.bandwidth * _WIDENING)
         return Estimate(
-            self.lowered.with_program(program),
-            self.lowered.run(finish, program, self.state).solution.state,
-            self.empty,
+            self.lowered.with_program(program), self.lowered.run(finish, program, self.state).solution.state, self.empty
         )
 
     @cached_property
@@ -107,9 +103,7 @@ class Estimate:
         if weights is None or weights.design is not None or np.min(self.state[WEIGHTS]) >= BOUNDARY:
             return None
         covered = len(structure.smoothers) <= 1 and structure.formulas == structure.unknowns
-        return (
-            self.asymptotics("").boundary_covariance() if covered and not structure.labels_are_seen else None
-        )
+        return self.asymptotics("").boundary_covariance() if covered and not structure.labels_are_seen else None
 
     def _cluster_codes(self, cluster: Any) -> np.ndarray:
         import pandas as pd
@@ -117,16 +111,10 @@ class Estimate:
         dataset = self.lowered.dataset
         labels = dataset.other_column(cluster) if isinstance(cluster, str) else as_column(cluster, "cluster")
         if len(labels) != len(dataset):
-            raise DataError(
-                f"cluster has {len(labels)} labels for {len(dataset)} rows. Give one for each input row."
-            )
+            raise DataError(f"cluster has {len(labels)} labels for {len(dataset)} rows. Give one for each input row.")
         codes = pd.factorize(labels)[0]
         if (unlabelled := (codes < 0) & (dataset.weights > 0)).any():
-            raise DataError(
-                f"cluster is missing in row {np.argmax(unlabelled)}. Give every fitted row a label."
-            )
+            raise DataError(f"cluster is missing in row {np.argmax(unlabelled)}. Give every fitted row a label.")
         if len(np.unique(codes[dataset.used])) < 2:
-            raise DataError(
-                "cluster has a single label, which leaves no variation to measure. Use finer clusters."
-            )
+            raise DataError("cluster has a single label, which leaves no variation to measure. Use finer clusters.")
         return np.maximum(codes, 0)

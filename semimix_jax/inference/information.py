@@ -28,9 +28,7 @@ class SiteCoordinates:
 
     def __init__(self, structure: Structure, state: State) -> None:
         self.unknowns = structure.formulas
-        self.shapes = {
-            u.name: state[u.name].shape[: -1 if u.smoother is not None else None] for u in self.unknowns
-        }
+        self.shapes = {u.name: state[u.name].shape[: -1 if u.smoother is not None else None] for u in self.unknowns}
         blocks = [self._basis(unknown, self.shapes[unknown.name]) for unknown in self.unknowns]
         ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
         self.size = int(ends[-1])
@@ -48,10 +46,7 @@ class SiteCoordinates:
         return identity[:, shape[1] :] if unknown.design is not None else identity[:, :-1] - identity[:, -1:]
 
     def moved(self, site: State, change: Array) -> State:
-        return {
-            name: site[name] + (basis @ change).reshape(self.shapes[name])
-            for name, basis in self.bases.items()
-        }
+        return {name: site[name] + (basis @ change).reshape(self.shapes[name]) for name, basis in self.bases.items()}
 
 
 class Moments(NamedTuple):
@@ -63,11 +58,7 @@ class Moments(NamedTuple):
 
 
 def require_one_smoother(structure: Structure, what: str) -> None:
-    if (
-        len(structure.smoothers) > 1
-        or len(structure.formulas) < len(structure.unknowns)
-        or not structure.unknowns
-    ):
+    if len(structure.smoothers) > 1 or len(structure.formulas) < len(structure.unknowns) or not structure.unknowns:
         raise ModelError(
             f"{what} is derived for likelihood fits with at most one smoother, and no Index or unknown density. "
             "Use the sandwich or sm.bootstrap for errors, and 'cv' for the bandwidth."
@@ -85,17 +76,11 @@ def _site_moments(program: Program, coordinates: SiteCoordinates, inputs: tuple)
     nodes, masses = [], []
     for c, family in enumerate(structure.families):
         is_atom = c == structure.atom
-        y, mass = (
-            (jnp.zeros(1), jnp.ones(1))
-            if is_atom
-            else family.quadrature(**parameters_of(structure, c, values))
-        )
+        y, mass = (jnp.zeros(1), jnp.ones(1)) if is_atom else family.quadrature(**parameters_of(structure, c, values))
         nodes.append(y)
         masses.append(mass * values[structure.key(c, "weight")])
     mass = jnp.concatenate(masses)
-    frame = make_frame(
-        structure, jnp.concatenate(nodes), mass, known, tuple(design[:, None] for design in designs)
-    )
+    frame = make_frame(structure, jnp.concatenate(nodes), mass, known, tuple(design[:, None] for design in designs))
     scene = Scene(structure, program.problem, frame, {})
 
     def log_density(site: State) -> Array:
@@ -104,9 +89,7 @@ def _site_moments(program: Program, coordinates: SiteCoordinates, inputs: tuple)
     def along_curve(t: Array) -> Array:
         return log_density(jax.tree.map(lambda a, b, c: a + t * b + t**2 * c / 2, site, slope, curvature))
 
-    scores = jax.jacfwd(lambda change: log_density(coordinates.moved(site, change)))(
-        jnp.zeros(coordinates.size)
-    )
+    scores = jax.jacfwd(lambda change: log_density(coordinates.moved(site, change)))(jnp.zeros(coordinates.size))
     first, second = jax.jvp(jax.jacfwd(along_curve), (jnp.zeros(()),), (jnp.ones(()),))
     weighted = scores.T * mass
     return Moments(weighted @ scores, weighted @ first, weighted @ (second + first**2))
@@ -136,9 +119,7 @@ def _moments(program: Program, state: State, slope: State, curvature: State) -> 
     if not by_row:
         return moments
     shares = rows.weights[:, None] * (scene.windows[0].matrix if structure.smoothers else 1)
-    kept = jax.tree.map(
-        lambda m: jnp.where((rows.weights > 0).reshape(-1, *(1,) * (m.ndim - 1)), m, 0), moments
-    )
+    kept = jax.tree.map(lambda m: jnp.where((rows.weights > 0).reshape(-1, *(1,) * (m.ndim - 1)), m, 0), moments)
     return jax.tree.map(lambda m: jnp.tensordot((shares / shares.sum(axis=0)).T, m, 1), kept)
 
 

@@ -54,17 +54,11 @@ def limits(
     with np.errstate(all="ignore"):
         if domain.link == "log":
             inside = estimate > (0 if domain.open_below else BOUNDARY)
-            linked = (
-                estimate * np.exp(-reach / estimate),
-                estimate * np.exp(np.minimum(reach / estimate, 700)),
-            )
+            linked = (estimate * np.exp(-reach / estimate), estimate * np.exp(np.minimum(reach / estimate, 700)))
         else:
             inside = (np.minimum(estimate, 1 - estimate) > BOUNDARY) & (not is_weight)
             factor = np.exp(np.minimum(reach / (estimate * (1 - estimate)), 700))
-            linked = (
-                estimate / (estimate + (1 - estimate) * factor),
-                estimate / (estimate + (1 - estimate) / factor),
-            )
+            linked = (estimate / (estimate + (1 - estimate) * factor), estimate / (estimate + (1 - estimate) / factor))
         if rows is not None:
             pull, is_share = multiplier**2 / rows, domain.link == "logit"
             half = np.sqrt(pull * estimate * (1 - is_share * estimate) + pull**2 / 4)

@@ -29,18 +29,10 @@ class Profiler:
         assert unknown is not None
         self.estimate, self.unknown = estimate, unknown
         self.component = unknown.keys.index(key) if unknown.role == "weights" else None
-        if (
-            self.component is not None
-            and len(unknown.keys) > 2
-            and not estimate.program.estimator.is_likelihood
-        ):
-            raise ModelError(
-                "A Hellinger fit can profile the weights of two components only. Use sm.bootstrap."
-            )
+        if self.component is not None and len(unknown.keys) > 2 and not estimate.program.estimator.is_likelihood:
+            raise ModelError("A Hellinger fit can profile the weights of two components only. Use sm.bootstrap.")
         estimator, problem = estimate.program.estimator.holding(estimate.program.problem, key)
-        self._program = estimate.program.with_estimator(estimator).with_problem(
-            roughly(problem, tolerance, 1000)
-        )
+        self._program = estimate.program.with_estimator(estimator).with_problem(roughly(problem, tolerance, 1000))
         own = np.asarray(estimate.state[unknown.name])
         self.best = float(own if self.component is None else own[self.component])
         domain = unknown.domain

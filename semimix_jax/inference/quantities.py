@@ -56,9 +56,7 @@ class Value:
     def __call__(self, program: Program, state: State) -> Array:
         unknown = program.estimator.structure.supplier(self.key)
         assert unknown is not None
-        return _by_row(
-            program, program.units.value_to_user(unknown.domain, _fitted(program, state).values[self.key])
-        )
+        return _by_row(program, program.units.value_to_user(unknown.domain, _fitted(program, state).values[self.key]))
 
 
 @dataclass(frozen=True)
@@ -118,9 +116,7 @@ class Function:
                 "and with jnp.where rather than if."
             ) from error
         if self.at_rows and result.shape not in ((), program.problem.rows.y.shape):
-            raise ModelError(
-                "The function must give one value for each point. For anything else, use fit.estimate."
-            )
+            raise ModelError("The function must give one value for each point. For anything else, use fit.estimate.")
         return _by_row(program, result) if self.at_rows else result.ravel()
 
 

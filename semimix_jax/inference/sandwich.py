@@ -34,9 +34,7 @@ def _passes(
 
     def fixed_point(x: Array, frequency: Array) -> Array:
         problems = (program.problem.with_rows(frequency=frequency) for program in programs)
-        return ravel_pytree(
-            [p.estimator.fixed_point(q, s) for p, q, s in zip(programs, problems, unravel(x))]
-        )[0]
+        return ravel_pytree([p.estimator.fixed_point(q, s) for p, q, s in zip(programs, problems, unravel(x))])[0]
 
     _, forward = jax.linearize(fixed_point, found, rows.frequency)
     backward = jax.linear_transpose(forward, found, rows.frequency)
@@ -55,11 +53,7 @@ class Sandwich:
     """The joint covariance of one or more solved programs on the same rows, in the order of the raveled states."""
 
     def __init__(
-        self,
-        lowered: Lowered,
-        programs: tuple[Program, ...],
-        states: tuple[State, ...],
-        clusters: np.ndarray | None,
+        self, lowered: Lowered, programs: tuple[Program, ...], states: tuple[State, ...], clusters: np.ndarray | None
     ) -> None:
         self._lowered, self._arguments = lowered, (programs, states)
         self._clusters = None if clusters is None else pad_rows(clusters.astype(np.int32), 0)
@@ -84,9 +78,7 @@ class Sandwich:
     def influence(self, jacobian: np.ndarray) -> np.ndarray:
         """The derivative of some quantities in each row's case weight: rows by quantities."""
         count = len(self._lowered.dataset)
-        return np.concatenate(
-            [by_row[:, :count] for _, (_, by_row, _) in self._in_blocks(jacobian @ self._bread)]
-        ).T
+        return np.concatenate([by_row[:, :count] for _, (_, by_row, _) in self._in_blocks(jacobian @ self._bread)]).T
 
     def _in_blocks(self, directions: np.ndarray) -> Iterator[tuple[slice, list[np.ndarray]]]:
         for first in range(0, len(directions), self._block):

@@ -45,9 +45,7 @@ def _check_families(components: Mapping[str, Family]) -> None:
     for family in components.values():
         missing = [m for m in ("log_density", "sample") if getattr(type(family), m) is getattr(Family, m)]
         if missing and not family.unknown_density:
-            raise ModelError(
-                f"{type(family).__name__} must define {' and '.join(missing)}; see help(Family)."
-            )
+            raise ModelError(f"{type(family).__name__} must define {' and '.join(missing)}; see help(Family).")
     supports = {family.support for family in components.values()}
     if supports == {"zero"}:
         raise ModelError("A point mass alone has nothing to fit. Add a component, such as Poisson().")
@@ -63,9 +61,7 @@ def _check_ties(components: Mapping[str, Family]) -> None:
     for name, family in components.items():
         for parameter, form in family.forms.items():
             if isinstance(form, Global) and form.tie is not None:
-                key, domain = first_use.setdefault(
-                    form.tie, (f"{name}.{parameter}", family.domains[parameter])
-                )
+                key, domain = first_use.setdefault(form.tie, (f"{name}.{parameter}", family.domains[parameter]))
                 if domain != family.domains[parameter]:
                     raise ModelError(
                         f"The tie {form.tie!r} joins {key} and {name}.{parameter}, which differ in range or "
@@ -76,9 +72,7 @@ def _check_ties(components: Mapping[str, Family]) -> None:
 def _check_smoothers(forms: list[object]) -> None:
     indexed = {form.window for form in forms if isinstance(form, Local) and isinstance(form.covariate, Index)}
     if len(indexed) > 1:
-        raise ModelError(
-            "A model can have one Index with one smoother. Use the same Local(Index(...)) throughout."
-        )
+        raise ModelError("A model can have one Index with one smoother. Use the same Local(Index(...)) throughout.")
 
 
 def _check_unknown_density(components: Mapping[str, Family], weights: object) -> None:

@@ -52,14 +52,10 @@ class Binomial(Family):
 
     def log_kernel(self, y: Array, trials: Array, prob: Array) -> Array:
         excess = trials * prob - y
-        return log_ratio_term(y, trials * prob, excess) + log_ratio_term(
-            trials - y, trials * (1 - prob), -excess
-        )
+        return log_ratio_term(y, trials * prob, excess) + log_ratio_term(trials - y, trials * (1 - prob), -excess)
 
     def log_constant(self, y: Array, trials: Array, **known: Any) -> Array:
-        return (
-            log_factorial_remainder(trials) - log_factorial_remainder(y) - log_factorial_remainder(trials - y)
-        )
+        return log_factorial_remainder(trials) - log_factorial_remainder(y) - log_factorial_remainder(trials - y)
 
     def sample(self, key: Array, size: tuple[int, ...], trials: Array, prob: Array) -> Array:
         trials, prob = jnp.asarray(trials, float), jnp.asarray(prob, float)
@@ -117,9 +113,7 @@ class Poisson(Family):
     def closed_form(self, free: tuple[str, ...], sloped: tuple[str, ...]) -> ClosedForm | None:
         if sloped:
             return None
-        return ClosedForm(
-            lambda y, x: (y, jnp.ones_like(y)), lambda events, rows: {"rate": ratio(events, rows)}
-        )
+        return ClosedForm(lambda y, x: (y, jnp.ones_like(y)), lambda events, rows: {"rate": ratio(events, rows)})
 
     def zero_mass(self, rate: Array) -> Array:
         return jnp.exp(-rate)

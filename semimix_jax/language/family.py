@@ -79,9 +79,7 @@ class Family:
         cls.domains = {f.name: f.metadata["domain"] for f in dataclasses.fields(declared) if f.metadata}
         check_choice("support", cls.support, ("real", "positive", "counts", "zero"))
         if "weight" in cls.domains:
-            raise ModelError(
-                f"{cls.__name__} may not call a parameter 'weight': that names its share of a mixture."
-            )
+            raise ModelError(f"{cls.__name__} may not call a parameter 'weight': that names its share of a mixture.")
 
     def __post_init__(self) -> None:
         for name, domain in self.domains.items():

@@ -113,9 +113,7 @@ class Local:
         for name, value in settings.items():
             object.__setattr__(self, name, value)
         if isinstance(covariate, Index) and (period is not None or not isinstance(self.grid, int)):
-            raise ModelError(
-                "The range of an Index is unknown before fitting: give grid as a count, and no period."
-            )
+            raise ModelError("The range of an Index is unknown before fitting: give grid as a count, and no period.")
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -147,9 +145,7 @@ class Mixing:
 
     def __post_init__(self) -> None:
         if not (is_number(self.lower) and is_number(self.upper) and self.lower < self.upper):
-            raise ModelError(
-                f"Mixing needs finite ends with lower < upper; got {self.lower!r}, {self.upper!r}."
-            )
+            raise ModelError(f"Mixing needs finite ends with lower < upper; got {self.lower!r}, {self.upper!r}.")
         check_count("The grid of a Mixing", self.grid, 2, MAX_GRID)
         for name, kind in (("lower", float), ("upper", float), ("grid", int)):
             object.__setattr__(self, name, kind(getattr(self, name)))
@@ -192,9 +188,7 @@ def _column_names(owner: str, columns: Sequence[Any], fewest: int) -> tuple[str,
         simpler = "Global()" if owner == "Linear" else "Local('x')"
         raise ModelError(f"{owner} needs at least {fewest} column(s). With fewer, write {simpler}.")
     if len(set(columns)) < len(columns):
-        raise ModelError(
-            f"{owner} names a column twice, so they are collinear: {tuple(columns)!r}. Drop one."
-        )
+        raise ModelError(f"{owner} names a column twice, so they are collinear: {tuple(columns)!r}. Drop one.")
     return tuple(columns)
 
 
@@ -210,9 +204,7 @@ def _length(what: str, value: Any) -> float:
         except ValueError:
             length = None
     if not is_number(length) or length <= 0:
-        raise ModelError(
-            f"The {what} must be a positive number or a time span such as '30 days'; got {value!r}."
-        )
+        raise ModelError(f"The {what} must be a positive number or a time span such as '30 days'; got {value!r}.")
     return float(length)
 
 

@@ -64,9 +64,7 @@ class Mixture:
     def _forms(self) -> dict[str, Form]:
         forms: dict[str, Form] = {}
         for position, (name, family) in enumerate(self.components.items()):
-            forms[f"{name}.weight"] = (
-                self.weights[position] if isinstance(self.weights, tuple) else self.weights
-            )
+            forms[f"{name}.weight"] = self.weights[position] if isinstance(self.weights, tuple) else self.weights
             forms |= {f"{name}.{parameter}": form for parameter, form in family.forms.items()}
         return forms
 
@@ -89,9 +87,7 @@ class Mixture:
         terms = []
         for name, family in self.components.items():
             weight = f"{name}.weight · " if len(self.names) > 1 else ""
-            terms.append(
-                f"{weight}{type(family).__name__}({', '.join(f'{name}.{p}' for p in family.domains)})"
-            )
+            terms.append(f"{weight}{type(family).__name__}({', '.join(f'{name}.{p}' for p in family.domains)})")
         return " + ".join(terms)
 
     def __repr__(self) -> str:
@@ -99,9 +95,7 @@ class Mixture:
         if len(self.names) == 1:
             del roles[f"{self.names[0]}.weight"]
         width = max(map(len, roles), default=0)
-        return "\n".join(
-            [f"y ~ {self.formula}", *(f"  {key:<{width}}  {role}" for key, role in roles.items())]
-        )
+        return "\n".join([f"y ~ {self.formula}", *(f"  {key:<{width}}  {role}" for key, role in roles.items())])
 
 
 def _named(components: Any) -> dict[str, Family]:

@@ -47,9 +47,7 @@ def log_factorial_remainder(count: Array) -> Array:
     """Return log(count!) − (count · log count − count), by Stirling's series for large counts."""
     large, small = jnp.maximum(count, 15.0), jnp.clip(count, 0.0, 15.0)
     inverse_square = 1 / large**2
-    series = (
-        1 / 12 - (1 / 360 - (1 / 1260 - inverse_square / 1680) * inverse_square) * inverse_square
-    ) / large
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - inverse_square / 1680) * inverse_square) * inverse_square) / large
     direct = gammaln(small + 1) - small * jnp.log(jnp.where(small > 0, small, 1)) + small
     return jnp.where(count >= 15, 0.5 * jnp.log(2 * jnp.pi * large) + series, direct)
 

@@ -18,9 +18,7 @@ from semimix_jax.results.fit import Fit
 from semimix_jax.results.outcome import Optimum, Outcome, degrees_of_freedom, distinct_optima, read_only
 
 
-def with_smoothers(
-    lowered: Lowered, state: State, bandwidths: Sequence[Any], grids: Sequence[Any]
-) -> Lowered:
+def with_smoothers(lowered: Lowered, state: State, bandwidths: Sequence[Any], grids: Sequence[Any]) -> Lowered:
     """The program at recorded bandwidths and, for an index, a recorded grid, both in the user's units."""
     program, units = lowered.program, lowered.program.units
     for number, (bandwidth, grid) in enumerate(zip(bandwidths, grids)):
@@ -65,9 +63,7 @@ def assemble(
     )
     if candidates is not None:
         optima = distinct_optima(estimate, candidates)
-        if (
-            optima and len(lowered.dataset) > MOST_ROWS_TO_JUDGE
-        ):  # a sample gives differences well, but not the level
+        if optima and len(lowered.dataset) > MOST_ROWS_TO_JUDGE:  # a sample gives differences well, but not the level
             shift = float(report.objective) - optima[0].objective
             optima = tuple(replace(optimum, objective=optimum.objective + shift) for optimum in optima)
         outcome = replace(outcome, optima=optima or outcome.optima)

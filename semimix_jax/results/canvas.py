@@ -32,8 +32,6 @@ def figure_with(panels: int) -> Iterator[tuple[Any, list[Any]]]:
 def add_legend(axes: Any, entries: dict[str, Any]) -> None:
     """A legend from explicit handles, because Matplotlib would drop a label that starts with an underscore."""
     if entries:
-        legend = axes.legend(
-            list(entries.values()), ["name"] * len(entries), fontsize="small", framealpha=0.85
-        )
+        legend = axes.legend(list(entries.values()), ["name"] * len(entries), fontsize="small", framealpha=0.85)
         for text, label in zip(legend.get_texts(), entries):
             text.set_text(label)

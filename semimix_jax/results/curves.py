@@ -49,9 +49,7 @@ class Request:
         """The result, blank where a covariate is missing or a window is empty."""
         dataset = self.points.dataset
         blank = ~dataset.has_covariates | points.in_empty_windows(estimate, self.windows, dataset)
-        return pd.DataFrame(
-            self.points.shown | {name: np.where(blank, np.nan, v) for name, v in columns.items()}
-        )
+        return pd.DataFrame(self.points.shown | {name: np.where(blank, np.nan, v) for name, v in columns.items()})
 
 
 class _Recorder(dict):
@@ -83,15 +81,11 @@ def curve_request(
     lowered, forms = estimate.lowered, estimate.lowered.model.forms
     if callable(name):
         single = points.typical_rows(lowered.dataset, 1, {})
-        params = _Recorder(
-            lowered.run(quantities.params_at_rows_compiled, lowered.on(single), estimate.state)
-        )
+        params = _Recorder(lowered.run(quantities.params_at_rows_compiled, lowered.on(single), estimate.state))
         with lowered.options.precision():
             name(params)
         windows = [forms[key].window for key in params.read or forms if isinstance(forms.get(key), Local)]  # type: ignore[union-attr]
-        return _request(
-            estimate, quantities.Function(name, at_rows=True), windows, at, keys=tuple(params.read)
-        )
+        return _request(estimate, quantities.Function(name, at_rows=True), windows, at, keys=tuple(params.read))
 
     unknown = lowered.structure.supplier(name)
     if unknown is None or unknown.role == "index":
@@ -102,27 +96,14 @@ def curve_request(
         rows = replace(points.typical_rows(lowered.dataset, len(values), {}), y=values)
         label = lowered.dataset.response if unknown.role == "density" else name
         return Request(
-            quantities.Density(name),
-            Points(rows, {label: values}),
-            replace(domains.REAL, lower=0.0),
-            keys=(name,),
+            quantities.Density(name), Points(rows, {label: values}), replace(domains.REAL, lower=0.0), keys=(name,)
         )
     form = forms[name]
     if term is None:
-        hint = (
-            " For one varying coefficient, name it with term=."
-            if isinstance(form, Local) and form.slopes
-            else ""
-        )
+        hint = " For one varying coefficient, name it with term=." if isinstance(form, Local) and form.slopes else ""
         try:
             return _request(
-                estimate,
-                quantities.Value(name),
-                [form],
-                at,
-                unknown.domain,
-                (name,),
-                unknown.role == "weights",
+                estimate, quantities.Value(name), [form], at, unknown.domain, (name,), unknown.role == "weights"
             )
         except DataError as error:
             raise DataError(f"{error}{hint}") from None
@@ -136,13 +117,9 @@ def curve_request(
 def probability_request(estimate: Estimate, value: float, at: Any) -> Request:
     structure = estimate.lowered.structure
     if not is_number(value):
-        raise DataError(
-            f"probability takes one finite response; got {value!r}. For a response per row, use log_prob."
-        )
+        raise DataError(f"probability takes one finite response; got {value!r}. For a response per row, use log_prob.")
     if not structure.is_discrete and not (structure.atom is not None and value == 0):
-        raise ModelError(
-            f"The response is continuous, so P(y = {value:g}) is 0. For its density, use log_prob."
-        )
+        raise ModelError(f"The response is continuous, so P(y = {value:g}) is 0. For its density, use log_prob.")
     forms = estimate.lowered.model.forms
     # Beside a density, the chance of zero is the point mass's weight and involves nothing else.
     involved = forms.values() if structure.is_discrete else [estimate.lowered.model.weights]
@@ -185,9 +162,7 @@ def answer(
     covariance = estimate.covariance(kind, cluster, debias=debias)
     values, errors, thinned = [], [], []
     for program, count in request.programs(estimate):
-        value, jacobian = (
-            part[:count] for part in estimate.linearise(request.quantity, program, debias=debias)
-        )
+        value, jacobian = (part[:count] for part in estimate.linearise(request.quantity, program, debias=debias))
         values.append(value)
         errors.append(standard_errors(jacobian, covariance))
         thinned.append(jacobian[:: 1 + len(dataset) // _MOST_POINTS_IN_BAND].copy())

@@ -45,17 +45,9 @@ def codings_from_plain(plain: dict[str, Any]) -> dict[str, Coding]:
 def model_to_plain(model: Mixture) -> dict[str, Any]:
     def component(name: str, family: Any) -> dict[str, Any]:
         fields = {field.name: to_plain(getattr(family, field.name)) for field in dataclasses.fields(family)}
-        return {
-            "name": name,
-            "family": type(family).__name__,
-            "package": _package(type(family)),
-            "fields": fields,
-        }
+        return {"name": name, "family": type(family).__name__, "package": _package(type(family)), "fields": fields}
 
-    return {
-        "components": [component(*item) for item in model.components.items()],
-        "weights": to_plain(model.weights),
-    }
+    return {"components": [component(*item) for item in model.components.items()], "weights": to_plain(model.weights)}
 
 
 def model_from_plain(plain: dict[str, Any]) -> Mixture:
@@ -72,7 +64,7 @@ def _package(family: type) -> str:
     return family.__module__.partition(".")[0]
 
 
-def _descendants(family: type) -> Iterator[type]:
+def _descendants(family: type[Family]) -> Iterator[type]:
     for child in family.__subclasses__():
         yield child
         yield from _descendants(child)
@@ -81,9 +73,7 @@ def _descendants(family: type) -> Iterator[type]:
 def _family(name: str, package: str) -> Any:
     """The latest class of that name that is already defined. A file never causes an import."""
     is_ours = package == _package(Family)
-    found = [
-        f for f in _descendants(Family) if f.__name__ == name and (_package(f) == _package(Family)) == is_ours
-    ]
+    found = [f for f in _descendants(Family) if f.__name__ == name and (_package(f) == _package(Family)) == is_ours]
     if not found:
         raise ModelError(
             f"This fit uses the family {name} from {package!r}. Define or import that class, then load again."

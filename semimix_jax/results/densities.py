@@ -84,9 +84,7 @@ class SymmetricFit(Fit):
         if not is_number(null_weight) or not 0 < null_weight <= 1:
             raise ModelError(f"null_weight must lie between 0 and 1; got {null_weight!r}.")
         profiler, state = Profiler(self._estimate, self._null_key), None
-        for weight in np.linspace(profiler.best, min(null_weight, 1 - 1e-4), 6)[
-            1:
-        ]:  # stay on the profile's branch
+        for weight in np.linspace(profiler.best, min(null_weight, 1 - 1e-4), 6)[1:]:  # stay on the profile's branch
             _, state = profiler.refit(weight, state)
         return replace(self._estimate, state=state or self._estimate.state, _cache={}), null_weight
 
@@ -156,10 +154,7 @@ class MixingFit(Fit):
                 "mixing",
                 f"{key} on [{grid[0]:g}, {grid[-1]:g}]: mean {mean:.4g}, sd {np.sqrt(masses @ (grid - mean) ** 2):.4g}",
             ),
-            (
-                "certificate",
-                f"{self.certificate:.2g} (the largest directional derivative; 0 at the full maximum)",
-            ),
+            ("certificate", f"{self.certificate:.2g} (the largest directional derivative; 0 at the full maximum)"),
         ]
 
     def _summary_tables(self) -> list[pd.DataFrame]:
@@ -169,11 +164,5 @@ class MixingFit(Fit):
 def fit_of(estimate: Estimate, outcome: Outcome) -> Fit:
     """The kind of `Fit` that suits the model."""
     structure = estimate.lowered.structure
-    kind = (
-        SymmetricFit
-        if structure.with_role("density")
-        else MixingFit
-        if structure.with_role("mixing")
-        else Fit
-    )
+    kind = SymmetricFit if structure.with_role("density") else MixingFit if structure.with_role("mixing") else Fit
     return kind(estimate, outcome)

@@ -24,11 +24,7 @@ def doubts(estimate: Estimate, report: Report) -> list[str]:
         *_data(estimate),
         *_solver(estimate, report),
         *_windows(estimate),
-        *(
-            doubt
-            for unknown in estimate.lowered.structure.formulas
-            for doubt in _boundaries(estimate, unknown)
-        ),
+        *(doubt for unknown in estimate.lowered.structure.formulas for doubt in _boundaries(estimate, unknown)),
         *_components(estimate, report),
         *_mixing_ends(estimate),
     ]
@@ -38,9 +34,7 @@ def unidentified(estimate: Estimate, report: Report) -> frozenset[str]:
     """The parameters that belong only to components with no rows."""
     is_empty = np.asarray(report.component_rows) < _NO_ROWS
     unknowns = estimate.lowered.structure.unknowns
-    return frozenset(
-        key for u in unknowns if u.uses and all(is_empty[c] for c, _ in u.uses) for key in u.keys
-    )
+    return frozenset(key for u in unknowns if u.uses and all(is_empty[c] for c, _ in u.uses) for key in u.keys)
 
 
 def _data(estimate: Estimate) -> Iterator[str]:
@@ -73,14 +67,20 @@ def _windows(estimate: Estimate) -> Iterator[str]:
         if isinstance(window.grid, tuple) and window.period is None and lowered.program.method != "local":
             grid, at = points.grid_of(estimate, window), points.positions(estimate, window, lowered.dataset)
             if (beyond := np.mean((at < grid[0]) | (at > grid[-1]))) > 0.25:
-                yield f"{beyond:.0%} of the rows lie beyond the grid of {label}, and are fitted by its end values. Widen it."
+                yield (
+                    f"{beyond:.0%} of the rows lie beyond the grid of {label}, and are fitted by its end "
+                    "values. Widen it."
+                )
 
 
 def _boundaries(estimate: Estimate, unknown: Unknown) -> Iterator[str]:
     value, domain = np.asarray(estimate.state[unknown.name]), unknown.domain
     if unknown.design is not None:
         if domain.link != "identity" and np.abs(value).max() > 30:
-            yield f"The coefficients of {unknown.name} are running off to infinity: a predictor separates the rows. Drop or pool it."
+            yield (
+                f"The coefficients of {unknown.name} are running off to infinity: a predictor separates "
+                "the rows. Drop or pool it."
+            )
         return
     shown = slice(None) if unknown.smoother is None else ~estimate.empty[unknown.smoother]
     for key, entry in zip(unknown.keys, value if unknown.role == "weights" else [value]):
@@ -96,9 +96,7 @@ def _boundaries(estimate: Estimate, unknown: Unknown) -> Iterator[str]:
             )
         edges = {domain.lower: (entry < domain.lower + BOUNDARY) & (not domain.open_below)}
         if unknown.role != "weights":
-            edges[min(domain.upper, domain.ceiling)] = entry > min(domain.upper, domain.ceiling) * (
-                1 - BOUNDARY
-            )
+            edges[min(domain.upper, domain.ceiling)] = entry > min(domain.upper, domain.ceiling) * (1 - BOUNDARY)
         for edge, hits in edges.items():
             if hits.any():
                 yield (
@@ -110,9 +108,14 @@ def _boundaries(estimate: Estimate, unknown: Unknown) -> Iterator[str]:
 def _components(estimate: Estimate, report: Report) -> Iterator[str]:
     structure, rows = estimate.lowered.structure, np.asarray(report.component_rows)
     if lost := sorted(unidentified(estimate, report)):
-        yield f"No rows inform {', '.join(lost)}, so their values are arbitrary and have no standard errors. Drop the component."
+        yield (
+            f"No rows inform {', '.join(lost)}, so their values are arbitrary and have no standard "
+            "errors. Drop the component."
+        )
     elif report.penalty >= COLLAPSE_PENALTY:
-        yield "In every start a component collapsed onto a point. The data may not support so many components: use fewer."
+        yield (
+            "In every start a component collapsed onto a point. The data may not support so many components: use fewer."
+        )
     elif report.penalty > 0:
         thin = min(structure.spread_out, key=lambda c: rows[c])
         yield (
@@ -123,9 +126,7 @@ def _components(estimate: Estimate, report: Report) -> Iterator[str]:
         pair, loss = np.asarray(report.details["closest_pair"]), float(report.details["merge_loss"])
         own = [u for u in structure.formulas if [c for c, _ in u.uses] == [pair[0]]]
         weights = [u for u in structure.formulas if u.role == "weights"]
-        cost = degrees_of_freedom(estimate, own) + degrees_of_freedom(estimate, weights) / (
-            len(structure.names) - 1
-        )
+        cost = degrees_of_freedom(estimate, own) + degrees_of_freedom(estimate, weights) / (len(structure.names) - 1)
         if loss < cost + 3:
             yield (
                 f"Merging components {structure.names[pair[0]]!r} and {structure.names[pair[1]]!r} would lose only "
@@ -142,7 +143,10 @@ def _mixing_ends(estimate: Estimate) -> Iterator[str]:
         end, near = getattr(form, side), density[::inward]
         piled = masses[::inward][:reach].sum() > 0.02 and near[0] > 1.2 * near[reach : 3 * reach].mean()
         if piled and end != natural:  # at the domain's own end, mass can truly lie
-            yield f"The mixing density of {unknown.name} piles up at the {side} end of its interval, {end:g}. Widen the interval."
+            yield (
+                f"The mixing density of {unknown.name} piles up at the {side} end of its interval, "
+                f"{end:g}. Widen the interval."
+            )
 
 
 def weak_identification(estimate: Estimate, report: Report) -> tuple[list[str], bool]:

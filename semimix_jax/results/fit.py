@@ -78,19 +78,13 @@ class Fit:
     @property
     def terms(self) -> dict[str, list[str]]:
         """The names of the coefficients of each parameter that has some."""
-        return {
-            key: names
-            for key in self._outcome.params
-            if (names := curves.term_names(self._estimate.lowered, key))
-        }
+        return {key: names for key in self._outcome.params if (names := curves.term_names(self._estimate.lowered, key))}
 
     @property
     def bandwidths(self) -> dict[str, float]:
         """Each bandwidth in its covariate's units (days for dates), keyed by covariate or `"index"`."""
         program = self.program
-        settings = zip(
-            program.window_labels, self.model.windows, program.problem.smoothers, program.units.spans
-        )
+        settings = zip(program.window_labels, self.model.windows, program.problem.smoothers, program.units.spans)
         return {
             label: float(smoother.bandwidth * span) if isinstance(window.bandwidth, str) else window.bandwidth
             for label, window, smoother, span in settings
@@ -192,9 +186,7 @@ class Fit:
         value, jacobian = self._estimate.linearise(quantities.Function(function, at_rows=False))
         stderr = curves.standard_errors(jacobian, self._estimate.covariance(kind, cluster))
         reach = normal_multiplier(level) * stderr
-        return pd.DataFrame(
-            {"estimate": value, "stderr": stderr, "lower": value - reach, "upper": value + reach}
-        )
+        return pd.DataFrame({"estimate": value, "stderr": stderr, "lower": value - reach, "upper": value + reach})
 
     def curve(
         self,
@@ -221,9 +213,7 @@ class Fit:
             debias: Whether to remove the leading smoothing bias. The errors grow to allow for it.
         """
         request = curves.curve_request(self._estimate, self.grids, name, at, term)
-        return self._answer(
-            request, level, kind=kind, cluster=cluster, simultaneous=simultaneous, debias=debias
-        )
+        return self._answer(request, level, kind=kind, cluster=cluster, simultaneous=simultaneous, debias=debias)
 
     def probability(self, value: float, at: Any = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """P(response = `value`) along the covariate. The frame and the options are those of `curve`."""
@@ -297,15 +287,14 @@ class Fit:
         )
 
     def _errors(self, kind: str, cluster: Any) -> dict[str, Any]:
-        errors = self._split(
-            curves.standard_errors(self._jacobian(), self._estimate.covariance(kind, cluster))
-        )
+        errors = self._split(curves.standard_errors(self._jacobian(), self._estimate.covariance(kind, cluster)))
         for key, value in self._outcome.params.items():
             if key in self._outcome.unidentified or (kind == "asymptotic" and key not in self.model.forms):
                 errors[key] = errors[key] * np.nan
             elif np.isnan(errors[key][~np.isnan(value)]).any():
                 warn(
-                    f"The standard error of {key} is not finite: the fit is degenerate. Try a simpler model or sm.bootstrap."
+                    f"The standard error of {key} is not finite: the fit is degenerate. Try a simpler model "
+                    "or sm.bootstrap."
                 )
             errors[key] = np.where(np.isnan(value), np.nan, errors[key])
         return read_only(errors)
@@ -323,24 +312,15 @@ class Fit:
         """An array whose first axis runs over the entries of `params`, as a dict shaped like it."""
         params = self._outcome.params
         pieces = np.split(stacked, np.cumsum([np.size(value) for value in params.values()])[:-1])
-        return {
-            key: piece.reshape((*np.shape(params[key]), *stacked.shape[1:]))
-            for key, piece in zip(params, pieces)
-        }
+        return {key: piece.reshape((*np.shape(params[key]), *stacked.shape[1:])) for key, piece in zip(params, pieces)}
 
     def _answer(self, request: curves.Request, level: float, **options: Any) -> pd.DataFrame:
         if request.keys:
             self._warn_about_errors()
-        return curves.answer(
-            self._estimate, request, level, unidentified=self._outcome.unidentified, **options
-        )
+        return curves.answer(self._estimate, request, level, unidentified=self._outcome.unidentified, **options)
 
     def _warn_about_errors(self) -> None:
         if self._outcome.unidentified:
-            warn(
-                f"No rows inform {', '.join(sorted(self._outcome.unidentified))}, so their standard errors are NaN."
-            )
+            warn(f"No rows inform {', '.join(sorted(self._outcome.unidentified))}, so their standard errors are NaN.")
         if self.method == "npmle":
-            warn(
-                "These errors take the atoms' places as given, and say little of a full maximum. Use sm.bootstrap."
-            )
+            warn("These errors take the atoms' places as given, and say little of a full maximum. Use sm.bootstrap.")

@@ -57,13 +57,9 @@ def map_series(function: Callable[..., Record], arrays: list[Any], batch: int, s
         return {name: values.reshape((*shape, *values.shape[1:])) for name, values in results.items()}
     dask_array = optional_module("dask.array", "dask")
     tails, sizes = [array.shape[batch:] for array in arrays], [math.prod(tail) for tail in shapes.values()]
-    joined = dask_array.concatenate([array.reshape(*shape, -1) for array in arrays], axis=-1).rechunk(
-        {batch: -1}
-    )
+    joined = dask_array.concatenate([array.reshape(*shape, -1) for array in arrays], axis=-1).rechunk({batch: -1})
     task = functools.partial(_on_chunk, function, tails, list(shapes))
-    packed = joined.map_blocks(
-        task, chunks=(*joined.chunks[:-1], (sum(sizes),)), meta=np.empty((0,) * joined.ndim)
-    )
+    packed = joined.map_blocks(task, chunks=(*joined.chunks[:-1], (sum(sizes),)), meta=np.empty((0,) * joined.ndim))
     ends = np.cumsum(sizes)
     return {
         name: packed[..., end - size : end].reshape((*shape, *tail))
@@ -145,10 +141,7 @@ class Fits:
     @property
     def bandwidths(self) -> dict[str, Any]:
         """Each series' bandwidths, keyed by covariate."""
-        return {
-            label: self._record[f"bandwidth/{k}"]
-            for k, label in enumerate(self._template.program.window_labels)
-        }
+        return {label: self._record[f"bandwidth/{k}"] for k, label in enumerate(self._template.program.window_labels)}
 
     @property
     def converged(self) -> Any:
@@ -175,15 +168,11 @@ class Fits:
         """Each series' log-likelihood, computed on first use."""
         return self._from_each_fit(_log_likelihood, {"value": ()}, None)["value"]
 
-    def stderr(
-        self, kind: str = "sandwich", *, cluster: Any = None, progress: bool | None = None
-    ) -> dict[str, Any]:
+    def stderr(self, kind: str = "sandwich", *, cluster: Any = None, progress: bool | None = None) -> dict[str, Any]:
         """Standard errors shaped like `params`. The arguments are those of `Fit.stderr`."""
         labels = self._template.dataset.other_column(cluster) if isinstance(cluster, str) else cluster
         shapes = {key: value.shape[len(self.shape) :] for key, value in self.params.items()}
-        return self._from_each_fit(
-            functools.partial(Fit._errors, kind=kind, cluster=labels), shapes, progress
-        )
+        return self._from_each_fit(functools.partial(Fit._errors, kind=kind, cluster=labels), shapes, progress)
 
     def compute(self) -> "Fits":
         """The same fits in memory."""
@@ -195,10 +184,7 @@ class Fits:
     def to_xarray(self, *, stderr: bool = False) -> Any:
         """A labelled Dataset that writes to NetCDF. With `stderr` it also has `"<name>.stderr"` variables."""
         xarray, dims = optional_module("xarray", "xarray"), tuple(self._labels.dims)
-        coords = {
-            name: (tuple(along), values, attrs)
-            for name, (along, values, attrs) in self._labels.coords.items()
-        }
+        coords = {name: (tuple(along), values, attrs) for name, (along, values, attrs) in self._labels.coords.items()}
         errors, grids, variables = self.stderr() if stderr else {}, self.grids, {}
         for key, value in self.params.items():
             own: tuple[str, ...] = ()
@@ -231,9 +217,7 @@ class Fits:
         """One `Fit` for an integer on every batch axis; otherwise the `Fits` that integers and slices select."""
         at = at if isinstance(at, tuple) else (at,)
         if len(at) > len(self.shape) or not all(isinstance(k, int | np.integer | slice) for k in at):
-            raise IndexError(
-                f"Index the {len(self.shape)} batch axes {self._labels.dims} with integers or slices."
-            )
+            raise IndexError(f"Index the {len(self.shape)} batch axes {self._labels.dims} with integers or slices.")
         by_dim = dict(zip(self._labels.dims, at))
         kept = [dim for dim in self._labels.dims if isinstance(by_dim.get(dim, slice(None)), slice)]
         coords = {
@@ -245,26 +229,19 @@ class Fits:
             for name, (along, values, attrs) in self._labels.coords.items()
         }
         part = Fits(
-            self._template,
-            self._responses[at],
-            {n: v[at] for n, v in self._record.items()},
-            Labels(kept, coords),
+            self._template, self._responses[at], {n: v[at] for n, v in self._record.items()}, Labels(kept, coords)
         )
         if kept:
             return part
         part = part.compute()
         if part._record["status"] >= FIRST_FAILURE:
-            raise DataError(
-                f"Series {at} was not fitted: {part.status}. Fit it alone with sm.fit to see the cause."
-            )
+            raise DataError(f"Series {at} was not fitted: {part.status}. Fit it alone with sm.fit to see the cause.")
         return _one_fit(self._template, np.asarray(part._responses, float), part._record)
 
     def __repr__(self) -> str:
         counts = "lazy"
         if not is_lazy(self._responses):
-            counts = ", ".join(
-                f"{n} {status}" for status, n in zip(*np.unique(self.status, return_counts=True))
-            )
+            counts = ", ".join(f"{n} {status}" for status, n in zip(*np.unique(self.status, return_counts=True)))
         return f"<Fits {self.model.formula}: {self.method}, {dict(zip(self._labels.dims, self.shape))}; {counts}>"
 
     def _grid_name(self, key: str) -> str:
@@ -272,13 +249,9 @@ class Fits:
         if not isinstance(form, Local):
             return f"{key}.grid"
         label = self._template.program.window_labels[self.model.windows.index(form.window)]
-        return (
-            f"{label}_grid" if label in (INDEX, "status", "steps", "converged", *self._labels.dims) else label
-        )
+        return f"{label}_grid" if label in (INDEX, "status", "steps", "converged", *self._labels.dims) else label
 
-    def _from_each_fit(
-        self, function: Callable[[Fit], Record], shapes: Record, progress: bool | None
-    ) -> Record:
+    def _from_each_fit(self, function: Callable[[Fit], Record], shapes: Record, progress: bool | None) -> Record:
         template = replace(self._template, dataset=replace(self._template.dataset, source=None))
         task = functools.partial(_each_fit, template, function, list(self._record), shapes, progress)
         return map_series(task, [self._responses, *self._record.values()], len(self.shape), shapes)
@@ -291,9 +264,7 @@ def _log_likelihood(fit: Fit) -> Record:
 def _one_fit(template: Lowered, y: np.ndarray, record: Record) -> Fit:
     lowered = template.with_dataset(replace(template.dataset, y=y))
     exported = {
-        name.removeprefix("state/"): np.asarray(v, float)
-        for name, v in record.items()
-        if name.startswith("state/")
+        name.removeprefix("state/"): np.asarray(v, float) for name, v in record.items() if name.startswith("state/")
     }
     state, count = import_state(lowered.program, exported), len(template.model.windows)
     bandwidths = [record[f"bandwidth/{k}"] for k in range(count)]

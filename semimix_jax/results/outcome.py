@@ -72,13 +72,9 @@ def degrees_of_freedom(estimate: Estimate, unknowns: Iterable[Unknown]) -> float
     for unknown in unknowns:
         each = 1.0
         if unknown.role == "mixing":  # a place and a mass for each mode
-            heights = np.pad(
-                np.asarray(lowered.program.units.to_user(unknown, estimate.state[unknown.name])), 1
-            )
+            heights = np.pad(np.asarray(lowered.program.units.to_user(unknown, estimate.state[unknown.name])), 1)
             is_mode = (
-                (heights[1:-1] > heights[:-2])
-                & (heights[1:-1] >= heights[2:])
-                & (heights[1:-1] > 1e-3 * heights.max())
+                (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]) & (heights[1:-1] > 1e-3 * heights.max())
             )
             each = max(2.0 * is_mode.sum() - (lowered.program.method == "npmle"), 1.0)
         elif unknown.role == "density":
@@ -91,9 +87,7 @@ def degrees_of_freedom(estimate: Estimate, unknowns: Iterable[Unknown]) -> float
                 np.ptp(points.positions(estimate, window, lowered.dataset)[lowered.dataset.used]),
                 window.period or np.inf,
             )
-            bandwidth = (
-                problem.smoothers[unknown.smoother].bandwidth * lowered.program.units.spans[unknown.smoother]
-            )
+            bandwidth = problem.smoothers[unknown.smoother].bandwidth * lowered.program.units.spans[unknown.smoother]
             each = max(1.0, kernel_constants(window.kernel).freedom * float(extent / bandwidth))
         total += each * coefficient_count(lowered.model, lowered.dataset, unknown)
     return total
@@ -103,9 +97,7 @@ def distinct_optima(estimate: Estimate, candidates: Candidates) -> tuple[Optimum
     """The candidates merged: the chosen one first, then by objective, and collapsed ones last."""
     structure, objectives = estimate.lowered.structure, np.asarray(candidates.objectives)
     compared = [
-        np.reshape(candidates.states[u.name], (len(objectives), -1))
-        for u in structure.unknowns
-        if u.role != "density"
+        np.reshape(candidates.states[u.name], (len(objectives), -1)) for u in structure.unknowns if u.role != "density"
     ]
     collapsed = np.asarray(candidates.penalties) >= COLLAPSE_PENALTY
     counts: dict[int, int] = {}
@@ -124,9 +116,7 @@ def distinct_optima(estimate: Estimate, candidates: Candidates) -> tuple[Optimum
             float(objectives[k]),
             count,
             bool(collapsed[k]),
-            read_only(
-                estimate.program.user_params({name: values[k] for name, values in candidates.states.items()})
-            ),
+            read_only(estimate.program.user_params({name: values[k] for name, values in candidates.states.items()})),
         )
         for k, count in counts.items()
     )

@@ -37,9 +37,7 @@ def plot_fit(fit: Fit, wanted: str | Sequence[str] | None, level: float) -> Any:
         check_choice("panel", name, available)
     panels = [panel for name in names for panel in available[name]]
     if not panels:
-        raise ModelError(
-            f"This fit has no {names} to draw. It has {[name for name in available if available[name]]}."
-        )
+        raise ModelError(f"This fit has no {names} to draw. It has {[name for name in available if available[name]]}.")
     with figure_with(len(panels)) as (figure, all_axes):
         for panel, axes in zip(panels, all_axes):
             panel(axes)
@@ -48,9 +46,7 @@ def plot_fit(fit: Fit, wanted: str | Sequence[str] | None, level: float) -> Any:
 
 def _drawable(axes: Any, values: Any) -> Any:
     """Dates as Matplotlib can place them. A model calendar's dates become years with a fraction."""
-    values = np.asarray(
-        values.dt.tz_localize(None) if getattr(getattr(values, "dt", None), "tz", None) else values
-    )
+    values = np.asarray(values.dt.tz_localize(None) if getattr(getattr(values, "dt", None), "tz", None) else values)
     if values.dtype.kind == "M":
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
@@ -91,9 +87,7 @@ def _scatter(fit: Fit, level: float, axes: Any, form: Any) -> None:
     random = np.random.default_rng(0)
     rows = dataset.take(random.permutation(np.flatnonzero(dataset.weights > 0))[:_MOST_DOTS])
     coding = (
-        Numbers()
-        if label == INDEX and isinstance(getattr(form, "covariate", None), Index)
-        else dataset.codings[label]
+        Numbers() if label == INDEX and isinstance(getattr(form, "covariate", None), Index) else dataset.codings[label]
     )
     x = points.positions(estimate, form.window, rows) if isinstance(form, Local) else rows.columns[label]
     if isinstance(form, Local) and form.period is not None:
@@ -137,9 +131,7 @@ def _histogram(fit: Fit, axes: Any) -> None:
         edges = np.arange(lowest - 0.5, highest + step, step)
         at = np.arange(lowest, highest + 1, step)
     else:
-        edges = np.linspace(
-            lowest, highest + (highest == lowest), int(np.clip(2.5 * weights.sum() ** 0.4, 10, 70))
-        )
+        edges = np.linspace(lowest, highest + (highest == lowest), int(np.clip(2.5 * weights.sum() ** 0.4, 10, 70)))
         at = np.linspace(1.5 * edges[0] - 0.5 * edges[1], 1.5 * edges[-1] - 0.5 * edges[-2], 280)
         at = at[at != 0]
     at_atom = (y == 0) & (structure.atom is not None and not structure.is_discrete)
@@ -180,17 +172,13 @@ def _curve_panels(fit: Fit, level: float) -> list[Panel]:
     return panels + [functools.partial(_curves, fit, level, *group, keys) for group, keys in groups.items()]
 
 
-def _curves(
-    fit: Fit, level: float, parameter: str, term: str | None, form: Any, keys: list[str], axes: Any
-) -> None:
+def _curves(fit: Fit, level: float, parameter: str, term: str | None, form: Any, keys: list[str], axes: Any) -> None:
     estimate, handles = fit._estimate, {}
     where = points.resolve(estimate, [form], None, hold_others=True)
     for key in keys:
         request = curves.curve_request(estimate, {}, key, where, term)
         name = key.rpartition(".")[0]
-        handles[name] = _band(
-            axes, curves.answer(estimate, request, level), f"C{fit.model.names.index(name)}"
-        )
+        handles[name] = _band(axes, curves.answer(estimate, request, level), f"C{fit.model.names.index(name)}")
     add_legend(axes, handles)
     (label,) = where.shown
     if isinstance(coding := estimate.lowered.dataset.codings.get(label), Levels):

@@ -50,9 +50,7 @@ def grid_of(estimate: Estimate, window: Local) -> np.ndarray:
 
 def on_grid(estimate: Estimate, window: Local, values: np.ndarray, dataset: Dataset) -> np.ndarray:
     """Values given on a smoother's grid, interpolated to some rows."""
-    return np.interp(
-        positions(estimate, window, dataset), grid_of(estimate, window), values, period=window.period
-    )
+    return np.interp(positions(estimate, window, dataset), grid_of(estimate, window), values, period=window.period)
 
 
 def in_empty_windows(estimate: Estimate, windows: Iterable[Local], dataset: Dataset) -> np.ndarray:
@@ -99,15 +97,10 @@ def resolve(estimate: Estimate, forms: Iterable[Any], at: Any, *, hold_others: b
         return at
     dataset, (windows, plain) = estimate.lowered.dataset, columns_of(forms)
     needed = list(dict.fromkeys([*(name for window in windows for name in window.columns), *plain]))
-    if (
-        at is not None
-        and not (table := Table(at if np.ndim(at) or isinstance(at, Mapping) else [at])).is_bare
-    ):
+    if at is not None and not (table := Table(at if np.ndim(at) or isinstance(at, Mapping) else [at])).is_bare:
         given = {name: dataset.codings[name].encode(table[name], name) for name in needed}
         if len(lengths := {len(column) for column in given.values()}) > 1:
-            raise DataError(
-                f"The columns of at have different lengths, {sorted(lengths)}. Give one value per row."
-            )
+            raise DataError(f"The columns of at have different lengths, {sorted(lengths)}. Give one value per row.")
         rows = typical_rows(dataset, lengths.pop() if given else len(table), given)
         return Points(rows, {name: dataset.codings[name].decode(column) for name, column in given.items()})
 
@@ -120,9 +113,7 @@ def resolve(estimate: Estimate, forms: Iterable[Any], at: Any, *, hold_others: b
     along = window.columns if window else (plain[0],)
     is_index = len(along) > 1
     if not hold_others and (set(needed) - set(along) or (is_index and plain)):
-        raise DataError(
-            f"This depends on the columns {needed}. Pass at= a frame or mapping that has them all."
-        )
+        raise DataError(f"This depends on the columns {needed}. Pass at= a frame or mapping that has them all.")
     coding = Numbers() if is_index else dataset.codings[along[0]]
     if at is not None:
         values = coding.encode(as_column(at if np.ndim(at) else [at], "at"), along[0])
@@ -139,6 +130,4 @@ def resolve(estimate: Estimate, forms: Iterable[Any], at: Any, *, hold_others: b
         direction = direction_of(estimate)
         centre = estimate.program.units.origins[estimate.lowered.model.windows.index(window)]
         given = dict(zip(along, centre[:, None] + direction[:, None] * (values - direction @ centre)))
-    return Points(
-        typical_rows(dataset, len(values), given), {INDEX if is_index else along[0]: coding.decode(values)}
-    )
+    return Points(typical_rows(dataset, len(values), given), {INDEX if is_index else along[0]: coding.decode(values)})

@@ -36,13 +36,9 @@ class Bootstrap:
     def params(self) -> dict[str, np.ndarray]:
         """The estimates, shaped like `Fit.params` after a first axis of the successful replicates."""
         estimate = self.fit._estimate
-        stacked = estimate.lowered.run(
-            quantities.evaluate_each, quantities.all_params, estimate.program, self._states
-        )
+        stacked = estimate.lowered.run(quantities.evaluate_each, quantities.all_params, estimate.program, self._states)
         split = {key: np.moveaxis(values, -1, 0) for key, values in self.fit._split(stacked.T).items()}
-        return {
-            key: np.where(np.isnan(self.fit.params[key]), np.nan, values) for key, values in split.items()
-        }
+        return {key: np.where(np.isnan(self.fit.params[key]), np.nan, values) for key, values in split.items()}
 
     def stderr(self) -> dict[str, Any]:
         """The standard deviation of the replicates, shaped like `Fit.params`."""
@@ -71,10 +67,7 @@ class Bootstrap:
     def _answer(self, request: curves.Request, level: float, simultaneous: bool) -> pd.DataFrame:
         normal_multiplier(level)
         estimate = self.fit._estimate
-        states = {
-            name: np.concatenate([np.asarray(estimate.state[name])[None], s])
-            for name, s in self._states.items()
-        }
+        states = {name: np.concatenate([np.asarray(estimate.state[name])[None], s]) for name, s in self._states.items()}
         blocks = [
             estimate.lowered.run(quantities.evaluate_each, request.quantity, program, states)[:, :count]
             for program, count in request.programs(estimate)
@@ -84,14 +77,10 @@ class Bootstrap:
         if simultaneous:
             from scipy.stats import rankdata
 
-            depth = (
-                np.minimum(rankdata(draws, "max", axis=0), rankdata(-draws, "max", axis=0)).min(axis=1) - 1
-            )
+            depth = np.minimum(rankdata(draws, "max", axis=0), rankdata(-draws, "max", axis=0)).min(axis=1) - 1
             tail = min(tail, np.quantile(depth, 1 - level, method="lower") / (len(draws) - 1))
         lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
-        return request.frame(
-            estimate, estimate=value, stderr=draws.std(axis=0, ddof=1), lower=lower, upper=upper
-        )
+        return request.frame(estimate, estimate=value, stderr=draws.std(axis=0, ddof=1), lower=lower, upper=upper)
 
     def __repr__(self) -> str:
         return f"<Bootstrap: {self.replicates} {self.kind} replicates, {self.failures} failed>"

@@ -43,8 +43,7 @@ def membership(program: Program, fitted: Fitted, key: Array) -> Array:
 def part_densities(program: Program, fitted: Fitted, key: Array) -> Array:
     """Each component's weight times its density."""
     parts = [
-        weight * jnp.exp(log + program.log_jacobian())
-        for weight, log in zip(fitted.weights, fitted.log_densities)
+        weight * jnp.exp(log + program.log_jacobian()) for weight, log in zip(fitted.weights, fitted.log_densities)
     ]
     return jnp.stack(parts, axis=1)
 
@@ -95,14 +94,10 @@ def on_data(estimate: Estimate, function: RowFunction, data: Any, seed: int = 0)
     model, dataset = estimate.lowered.model, estimate.lowered.dataset
     if data is None:
         return on_dataset(estimate, function, dataset, seed)
-    rows = read_covariates(
-        model, data, dataset.codings, None if function in _NEED_NO_RESPONSE else dataset.response
-    )
+    rows = read_covariates(model, data, dataset.codings, None if function in _NEED_NO_RESPONSE else dataset.response)
     points.warn_if_outside(estimate, model.windows, rows)
     if count := points.in_empty_windows(estimate, model.windows, rows).sum():
-        warn(
-            f"{count} row(s) lie in or beside empty windows, where overall averages stand in for the curves."
-        )
+        warn(f"{count} row(s) lie in or beside empty windows, where overall averages stand in for the curves.")
     result = on_dataset(estimate, function, rows, seed)
     if function is membership and (count := np.sum(np.isnan(result[:, 0]) & rows.complete)):
         warn(f"{count} row(s) have a response that no component can produce, so their memberships are NaN.")

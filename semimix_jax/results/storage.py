@@ -26,38 +26,25 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     estimate, outcome = fit._estimate, fit._outcome
     program, windows = estimate.program, fit.model.windows
     extras, units = program.problem.extras, program.units
-    contents = _problem_to_plain(estimate.lowered) | {
+    contents: dict[str, Any] = _problem_to_plain(estimate.lowered) | {
         "kind": "fit",
         "state": export_state(program, estimate.state),
         "smoothers": [
-            {
-                "bandwidth": float(smoother.bandwidth * span),
-                "grid": points.grid_of(estimate, window),
-                "empty": empty,
-            }
-            for window, smoother, span, empty in zip(
-                windows, program.problem.smoothers, units.spans, estimate.empty
-            )
+            {"bandwidth": float(smoother.bandwidth * span), "grid": points.grid_of(estimate, window), "empty": empty}
+            for window, smoother, span, empty in zip(windows, program.problem.smoothers, units.spans, estimate.empty)
         ],
         "outcome": vars(outcome)
         | {"optima": [vars(o) for o in outcome.optima], "unidentified": sorted(outcome.unidentified)},
     }
     if "spacing" in extras:
-        contents["lattice"] = {
-            name: float(extras[name] * units.scale) for name in ("origin", "spacing", "bandwidth")
-        }
+        contents["lattice"] = {name: float(extras[name] * units.scale) for name in ("origin", "spacing", "bandwidth")}
         contents["lattice"]["origin"] += float(units.center)
     write_archive(path, contents)
 
 
 def save_fits(fits: Fits, path: str | os.PathLike[str]) -> None:
     fits = fits.compute()
-    batch = {
-        "kind": "fits",
-        "responses": fits._responses,
-        "record": fits._record,
-        "labels": vars(fits._labels),
-    }
+    batch = {"kind": "fits", "responses": fits._responses, "record": fits._record, "labels": vars(fits._labels)}
     write_archive(path, _problem_to_plain(fits._template) | batch)
 
 
@@ -83,7 +70,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _problem_to_plain(lowered: Lowered) -> dict[str, Any]:
     dataset, program = lowered.dataset, lowered.program
-    plain = {
+    plain: dict[str, Any] = {
         "model": model_to_plain(lowered.model),
         "options": dataclasses.asdict(lowered.options) | {"method": program.method},
         "data": {
@@ -95,7 +82,7 @@ def _problem_to_plain(lowered: Lowered) -> dict[str, Any]:
         },
     }
     if "first_guess" in program.problem.extras:
-        plain["first_guess"] = program.problem.extras["first_guess"]  # type: ignore[assignment]
+        plain["first_guess"] = program.problem.extras["first_guess"]
     return plain
 
 
@@ -109,13 +96,9 @@ def _fit_from_plain(lowered: Lowered, contents: dict[str, Any]) -> Fit:
     units, smoothers = lowered.program.units, contents["smoothers"]
     if lattice := contents.get("lattice"):
         lattice["origin"] -= units.center
-        lowered = lowered.with_extras(
-            **{name: np.float64(value / units.scale) for name, value in lattice.items()}
-        )
+        lowered = lowered.with_extras(**{name: np.float64(value / units.scale) for name, value in lattice.items()})
     state = import_state(lowered.program, contents["state"])
-    lowered = with_smoothers(
-        lowered, state, [s["bandwidth"] for s in smoothers], [s["grid"] for s in smoothers]
-    )
+    lowered = with_smoothers(lowered, state, [s["bandwidth"] for s in smoothers], [s["grid"] for s in smoothers])
     plain = contents["outcome"]
     outcome = Outcome(
         **plain

@@ -49,8 +49,7 @@ def summarise(fit: Fit, level: float, kind: str, cluster: Any) -> Summary:
     )
     summary.table, summary.curves = table, curves
     rows = "".join(
-        f'<tr><th>{html.escape(n)}</th><td style="text-align:left">{html.escape(t)}</td></tr>'
-        for n, t in facts
+        f'<tr><th>{html.escape(n)}</th><td style="text-align:left">{html.escape(t)}</td></tr>' for n, t in facts
     )
     # The two classes keep MathJax away from dollar signs in names.
     summary._html = (
@@ -73,9 +72,7 @@ def _facts(fit: Fit, errors: str) -> list[tuple[str, str]]:
     for label, window in zip(fit.program.window_labels, fit.model.windows):
         rule = f", by {window.bandwidth}" if isinstance(window.bandwidth, str) else ""
         period = "" if window.period is None else f", period {window.period:g}"
-        facts.append(
-            ("bandwidth", f"{label}: {fit.bandwidths[label]:.4g} ({window.kernel} kernel{rule}{period})")
-        )
+        facts.append(("bandwidth", f"{label}: {fit.bandwidths[label]:.4g} ({window.kernel} kernel{rule}{period})"))
     known = [
         f"{key} = {form:.10g}" if isinstance(form, float) else f"{key} = column {form}"
         for key, form in fit.model.forms.items()
@@ -84,12 +81,8 @@ def _facts(fit: Fit, errors: str) -> list[tuple[str, str]]:
     if known:
         facts.append(("known", ", ".join(known)))
     if len(fit.optima) > 1:
-        listed = [
-            f"{o.objective:.2f} ({o.starts}{', collapsed' * o.collapsed})" for o in fit.optima[:_MOST_OPTIMA]
-        ]
-        facts.append(
-            ("optima", f"objective (starts): {', '.join(listed)}{', ...' * (len(fit.optima) > _MOST_OPTIMA)}")
-        )
+        listed = [f"{o.objective:.2f} ({o.starts}{', collapsed' * o.collapsed})" for o in fit.optima[:_MOST_OPTIMA]]
+        facts.append(("optima", f"objective (starts): {', '.join(listed)}{', ...' * (len(fit.optima) > _MOST_OPTIMA)}"))
     return [*facts, *fit._summary_facts(), ("errors", errors)]
 
 
@@ -115,24 +108,16 @@ def _tables(fit: Fit, level: float, kind: str, cluster: Any) -> tuple[pd.DataFra
         )
         for position, label in enumerate([f"{link}{key}[{term}]" for term in terms] if terms else [key]):
             value, stderr = (
-                np.asarray(v[key])[..., position] if terms else np.asarray(v[key])
-                for v in (fit.params, errors)
+                np.asarray(v[key])[..., position] if terms else np.asarray(v[key]) for v in (fit.params, errors)
             )
             if value.ndim:
                 value, stderr = pd.Series(value), pd.Series(stderr).dropna()
-                curves[label] = (
-                    value.min(),
-                    value.mean(),
-                    value.max(),
-                    stderr.median() if len(stderr) else np.nan,
-                )
+                curves[label] = (value.min(), value.mean(), value.max(), stderr.median() if len(stderr) else np.nan)
             else:
                 domain = domains.REAL if terms else unknown.domain
                 ends = limits(value, stderr, multiplier, domain, fit.n_obs, is_weight=is_weight)
                 scalars[label] = tuple(map(float, (value, stderr, *ends)))
     return (
         pd.DataFrame.from_dict(scalars, orient="index", columns=["estimate", "stderr", "lower", "upper"]),
-        pd.DataFrame.from_dict(
-            curves, orient="index", columns=["lowest", "mean", "highest", "median stderr"]
-        ),
+        pd.DataFrame.from_dict(curves, orient="index", columns=["lowest", "mean", "highest", "median stderr"]),
     )

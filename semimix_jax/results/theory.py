@@ -58,10 +58,7 @@ def bias(estimate: Estimate) -> dict[str, Any]:
     change = _with_smoother(estimate, "The asymptotic bias").bias()
     zero = estimate.program.user_params({name: 0 * value for name, value in change.items()})
     return read_only(
-        {
-            key: value - zero[key]
-            for key, value in estimate.program.user_params(change, estimate.empty).items()
-        }
+        {key: value - zero[key] for key, value in estimate.program.user_params(change, estimate.empty).items()}
     )
 
 
@@ -69,8 +66,7 @@ def plugin_bandwidths(estimate: Estimate) -> pd.DataFrame:
     pointwise, overall = _with_smoother(estimate, "The plug-in bandwidth").optimal_bandwidths()
     span = estimate.program.units.spans[0]
     return pd.DataFrame(
-        _grid(estimate)
-        | {"local": np.where(estimate.empty[0], np.nan, pointwise * span), "global": overall * span}
+        _grid(estimate) | {"local": np.where(estimate.empty[0], np.nan, pointwise * span), "global": overall * span}
     )
 
 

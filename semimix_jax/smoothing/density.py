@@ -1,5 +1,6 @@
 """A binned Gaussian kernel density estimate, with the diffusion bandwidth of Botev, Grotowski & Kroese (2010)."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -29,9 +30,7 @@ class Lattice(NamedTuple):
     coverage: float
 
 
-def choose_lattice(
-    values: np.ndarray, weights: np.ndarray, spread: float, bandwidth: float | None = None
-) -> Lattice:
+def choose_lattice(values: np.ndarray, weights: np.ndarray, spread: float, bandwidth: float | None = None) -> Lattice:
     """Lay a lattice over the bulk of the data. `spread` is a robust standard deviation."""
     distinct, inverse = np.unique(values, return_inverse=True)
     counts, rule = np.bincount(inverse, weights), "given"
@@ -103,15 +102,13 @@ def _diffusion_bandwidth(distinct: np.ndarray, counts: np.ndarray) -> float | No
     def excess(time: float) -> float:
         pilot = time
         for order in range(6, 1, -1):
-            constant = (
-                (1 + 0.5 ** (order + 0.5)) / 3 * math.prod(range(1, 2 * order, 2)) / math.sqrt(math.pi / 2)
-            )
+            constant = (1 + 0.5 ** (order + 0.5)) / 3 * math.prod(range(1, 2 * order, 2)) / math.sqrt(math.pi / 2)
             pilot = (constant / (size * roughness(order + 1, pilot))) ** (2 / (3 + 2 * order))
         return time - (2 * size * math.sqrt(math.pi) * roughness(2, pilot)) ** -0.4
 
     times = np.geomspace(_SPECTRUM_POINTS**-2.0, 0.05, 24)
     below = excess(times[0]) < 0
-    for earlier, later in zip(times, times[1:]):
+    for earlier, later in itertools.pairwise(times):
         was_below, below = below, excess(later) < 0
         if was_below and not below:
             return math.sqrt(brentq(excess, earlier, later, xtol=1e-16, rtol=1e-10)) * extent
@@ -124,13 +121,7 @@ def bin_linearly(place: Array, weights: Array, count: int) -> Array:
     place = jnp.clip(place, 0, count - 1)
     left = jnp.minimum(jnp.floor(place), count - 2)
     cell, fraction = left.astype(jnp.int32), place - left
-    return (
-        jnp.zeros(count, weights.dtype)
-        .at[cell]
-        .add(weights * (1 - fraction))
-        .at[cell + 1]
-        .add(weights * fraction)
-    )
+    return jnp.zeros(count, weights.dtype).at[cell].add(weights * (1 - fraction)).at[cell + 1].add(weights * fraction)
 
 
 def blur_matrix(spacing: Array, bandwidth: Array) -> Array:

@@ -1,6 +1,7 @@
 """Between rows and grid points: kernel-weighted totals one way, linear interpolation the other."""
 
 from functools import cached_property
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from semimix_jax.smoothing.kernels import kernel_weight
 
 # A window with less kernel weight than this, in rows at the kernel's peak, has no estimate.
 EMPTY_WINDOW = 1e-3
+
+Leaf: TypeAlias = Any  # an array: NumPy's on the host, JAX's inside compiled code
 
 
 class Smoother(eqx.Module):
@@ -21,10 +24,10 @@ class Smoother(eqx.Module):
         follows: For an index, whether the grid moves to span the index as the direction changes.
     """
 
-    grid: Array
-    bandwidth: Array
-    period: Array | None
-    follows: Array | None
+    grid: Leaf
+    bandwidth: Leaf
+    period: Leaf | None
+    follows: Leaf | None
     kernel: str = eqx.field(static=True)
     even: bool = eqx.field(static=True)
     bins: int = eqx.field(static=True)
@@ -99,11 +102,7 @@ class Windows:
         left, fraction, matrix = self._bins
         flat = statistics.reshape(-1, statistics.shape[-1]).T
         shares = jnp.stack([1 - fraction, fraction], axis=1)[:, :, None] * flat[:, None, :]
-        sums = (
-            jnp.zeros((len(matrix), *shares.shape[1:]), flat.dtype)
-            .at[left]
-            .add(shares, mode="promise_in_bounds")
-        )
+        sums = jnp.zeros((len(matrix), *shares.shape[1:]), flat.dtype).at[left].add(shares, mode="promise_in_bounds")
         binned = sums[:, 0] + jnp.roll(sums[:, 1], 1, axis=0)
         return (binned.T @ (matrix**2 if squared else matrix)).reshape(*statistics.shape[:-1], -1)
 
@@ -112,6 +111,4 @@ class Windows:
         left, fraction = self.neighbours
         rise = jnp.roll(curves, -1, axis=-1) - curves
         at = (..., left)
-        return curves.at[at].get(mode="promise_in_bounds") + fraction * rise.at[at].get(
-            mode="promise_in_bounds"
-        )
+        return curves.at[at].get(mode="promise_in_bounds") + fraction * rise.at[at].get(mode="promise_in_bounds")

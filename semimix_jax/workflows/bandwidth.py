@@ -17,9 +17,7 @@ from semimix_jax.smoothing.kernels import kernel_constants
 
 
 def rules_of(model: Mixture) -> Rules:
-    return tuple(
-        (k, window.bandwidth) for k, window in enumerate(model.windows) if isinstance(window.bandwidth, str)
-    )
+    return tuple((k, window.bandwidth) for k, window in enumerate(model.windows) if isinstance(window.bandwidth, str))
 
 
 def splits_of(lowered: Lowered) -> dict[int, list[np.ndarray]]:
@@ -29,9 +27,7 @@ def splits_of(lowered: Lowered) -> dict[int, list[np.ndarray]]:
         if rule.startswith("cv"):
             covariate, random = lowered.model.windows[number].covariate, np.random.default_rng(options.seed)
             alongs = [covariate if isinstance(covariate, str) else None] + [None] * (options.repeats - 1)
-            splits[number] = [
-                pad_rows(fold_shares(lowered.dataset, options.folds, random, a), 0.0) for a in alongs
-            ]
+            splits[number] = [pad_rows(fold_shares(lowered.dataset, options.folds, random, a), 0.0) for a in alongs]
     return splits
 
 
@@ -52,18 +48,14 @@ def choose_bandwidths(lowered: Lowered, given: State) -> tuple[Lowered, dict[str
         factor = lowered.dataset.weights.sum() ** (UNDERSMOOTHING_RATE * options.undersmooth)
         bandwidths, edges, searches = [min(best, widest) * factor], {0: int(best > widest)}, {}
     else:
-        chosen, searches = lowered.run(
-            apply_rules, program, state, rules, splits_of(lowered), options.undersmooth
-        )
+        chosen, searches = lowered.run(apply_rules, program, state, rules, splits_of(lowered), options.undersmooth)
         bandwidths = [smoother.bandwidth for smoother in chosen.problem.smoothers]
         edges = {number: int(search.edge) for number, search in searches.items()}
     for number, bandwidth in enumerate(bandwidths):
         program = program.with_smoother(number, bandwidth=np.float64(bandwidth))
     labels, spans = program.window_labels, program.units.spans
     notes = [_edge_note(labels[number], edge) for number, edge in edges.items() if edge]
-    selection = {
-        labels[k]: np.stack([search.candidates * spans[k], search.scores]) for k, search in searches.items()
-    }
+    selection = {labels[k]: np.stack([search.candidates * spans[k], search.scores]) for k, search in searches.items()}
     return replace(lowered, program=program, notes=(*lowered.notes, *notes)), selection
 
 

@@ -69,9 +69,7 @@ def fit_lowered(lowered: Lowered, start: Mapping[str, Any] | None = None) -> Fit
     """The whole of a fit after lowering. Doubts are recorded, and left for the caller to raise."""
     lowered, given = with_start(lowered, start)
     lowered, selection = choose_bandwidths(lowered, given)
-    state, candidates = lowered.run(
-        explore, lowered.program, lowered.options.key, given, lowered.restarts(given)
-    )
+    state, candidates = lowered.run(explore, lowered.program, lowered.options.key, given, lowered.restarts(given))
     return assemble(lowered, lowered.run(finish, lowered.program, state), candidates, selection)
 
 
@@ -85,13 +83,7 @@ def with_start(lowered: Lowered, start: Mapping[str, Any] | None) -> tuple[Lower
 
 
 def compile(
-    model: Mixture,
-    data: Any,
-    response: Any = None,
-    *,
-    method: str = "auto",
-    case_weights: Any = None,
-    **options: Any,
+    model: Mixture, data: Any, response: Any = None, *, method: str = "auto", case_weights: Any = None, **options: Any
 ) -> Program:
     """Lower a model onto data, as a `Program` to use under your own `jit`, `vmap` and `grad`.
 

@@ -54,36 +54,26 @@ def fit_many(
         ```
     """
     if not isinstance(model, Mixture):
-        raise ModelError(
-            f"The model must be a Mixture, such as Mixture([Gaussian()]); got {type(model).__name__}."
-        )
+        raise ModelError(f"The model must be a Mixture, such as Mixture([Gaussian()]); got {type(model).__name__}.")
     settings = Options.of(**options)
     name, responses, labels = _responses(model, data, response, dim)
-    dataset = read_shared_columns(
-        model, {} if data is None else data, name, responses.shape[-1], case_weights
-    )
+    dataset = read_shared_columns(model, {} if data is None else data, name, responses.shape[-1], case_weights)
     template = lower(model, dataset, settings)
     solver = SeriesSolver.of(replace(template, dataset=replace(dataset, source=None)), start, memory)
     task = functools.partial(solver.solve, progress=False if is_lazy(responses) else progress)
-    record = map_series(
-        task, [responses], responses.ndim - 1, solver.shapes() if is_lazy(responses) else None
-    )
+    record = map_series(task, [responses], responses.ndim - 1, solver.shapes() if is_lazy(responses) else None)
     fits = Fits(with_start(template, start)[0], responses, record, labels)
     if not is_lazy(responses) and record["status"].any():
         statuses, counts = np.unique(fits.status[record["status"] > 0], return_counts=True)
         listed = ", ".join(f"{count} {status}" for status, count in zip(statuses, counts))
-        warn(
-            f"Of {record['status'].size} series, some are doubtful or unfitted: {listed}. See .status for which."
-        )
+        warn(f"Of {record['status'].size} series, some are doubtful or unfitted: {listed}. See .status for which.")
     return fits
 
 
 def _responses(model: Mixture, data: Any, response: Any, dim: str | None) -> tuple[str, Any, Labels]:
     """The response's name, its values with observations last, and the labels of the other axes."""
     values = (
-        data
-        if response is None or (hasattr(data, "dims") and getattr(data, "name", None) == response)
-        else response
+        data if response is None or (hasattr(data, "dims") and getattr(data, "name", None) == response) else response
     )
     if isinstance(values, str):
         table = Table(data, values)
@@ -107,25 +97,17 @@ def _responses(model: Mixture, data: Any, response: Any, dim: str | None) -> tup
         }
         labels, values = Labels(list(values.dims[:-1]), coords), values.data
     elif dim is not None:
-        raise DataError(
-            "dim= names a dimension of xarray input. For an array, put the observations on the last axis."
-        )
+        raise DataError("dim= names a dimension of xarray input. For an array, put the observations on the last axis.")
     if not is_lazy(values):
         try:
-            values = (
-                np.ma.filled(values.astype(float), np.nan)
-                if np.ma.isMaskedArray(values)
-                else np.array(values)
-            )
+            values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.array(values)
             values = values if values.dtype.kind in "iufb" else values.astype(float)
         except (TypeError, ValueError) as error:
             raise DataError(
                 f"The response must be numbers of shape (..., n); pad short series with NaN ({error})."
             ) from None
     if not values.ndim or not values.size:
-        raise DataError(
-            f"The response has shape {values.shape}, so there is nothing to fit. Give an array (..., n)."
-        )
+        raise DataError(f"The response has shape {values.shape}, so there is nothing to fit. Give an array (..., n).")
     return name, values, labels or Labels([f"dim_{axis}" for axis in range(values.ndim - 1)], {})
 
 
@@ -139,13 +121,12 @@ def _observation_dim(model: Mixture, data: Any, values: Any, dim: str | None) ->
     if dim is None and len(candidates) == 1:
         (dim,) = candidates
     if dim not in values.dims:
-        raise DataError(
-            f"dim must name the dimension of observations; got {dim!r}. {suggest(dim, values.dims)}"
-        )
+        raise DataError(f"dim must name the dimension of observations; got {dim!r}. {suggest(dim, values.dims)}")
     for name, dims in along.items():
         if dims != (dim,):
             raise DataError(
-                f"{name!r} has dimensions {dims}, but the series must share their covariates: it may vary only along {dim!r}."
+                f"{name!r} has dimensions {dims}, but the series must share their covariates: it may vary "
+                f"only along {dim!r}."
             )
     return str(dim)
 

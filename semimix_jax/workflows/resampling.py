@@ -53,25 +53,19 @@ def bootstrap(
     if not estimate.state:
         raise ModelError("The model has no unknowns, so there is nothing to bootstrap.")
     lowered = _one_row_per_case(estimate.lowered) if kind == "parametric" else estimate.lowered
-    program = lowered.program.with_problem(
-        roughly(lowered.program.problem, _REPLICATE_TOLERANCE, _REPLICATE_STEPS)
-    )
+    program = lowered.program.with_problem(roughly(lowered.program.problem, _REPLICATE_TOLERANCE, _REPLICATE_STEPS))
 
     def frequencies(members: np.ndarray) -> np.ndarray:
         total = dataset.weights.sum()
         count = max(round(total), np.count_nonzero(dataset.weights))
-        draws = [
-            np.random.default_rng([seed, k]).multinomial(count, dataset.weights / total) for k in members
-        ]
+        draws = [np.random.default_rng([seed, k]).multinomial(count, dataset.weights / total) for k in members]
         return np.array(draws) * (total / count)
 
     function, inputs = (_refit_draw, _keys(seed)) if kind == "parametric" else (_refit_cases, frequencies)
     size = block_size(program, replicates, memory)
     states, sound = _collect(lowered, function, (program, estimate.state), inputs, replicates, size, progress)
     failures = _count_failures(sound, "did not converge or collapsed")
-    return Bootstrap(
-        fit, kind, replicates, failures, {name: values[sound] for name, values in states.items()}
-    )
+    return Bootstrap(fit, kind, replicates, failures, {name: values[sound] for name, values in states.items()})
 
 
 def compare(
@@ -92,25 +86,17 @@ def compare(
     small, large = null_fit._estimate.lowered, fit._estimate.lowered
     check_same_rows([small.dataset.weights, large.dataset.weights])
     if not np.array_equal(small.dataset.y, large.dataset.y, equal_nan=True):
-        raise DataError(
-            "The two fits have different responses. Fit both models to the same rows, in the same order."
-        )
+        raise DataError("The two fits have different responses. Fit both models to the same rows, in the same order.")
     if not (small.program.estimator.is_likelihood and large.program.estimator.is_likelihood):
-        raise ModelError(
-            "A Hellinger fit does not maximise a likelihood. Test its parameters with fit.profile."
-        )
+        raise ModelError("A Hellinger fit does not maximise a likelihood. Test its parameters with fit.profile.")
     has_zeros = bool(np.any(small.dataset.y[small.dataset.used] == 0))
     measures = [
         (s.is_discrete, not s.is_discrete and s.atom is not None and has_zeros)
         for s in (small.structure, large.structure)
     ]
     if measures[0] != measures[1]:
-        raise ModelError(
-            "One model gives probabilities where the other gives densities, so they are not nested."
-        )
-    if null_fit.degrees_of_freedom > fit.degrees_of_freedom + 1e-9 and not large.structure.with_role(
-        "mixing"
-    ):
+        raise ModelError("One model gives probabilities where the other gives densities, so they are not nested.")
+    if null_fit.degrees_of_freedom > fit.degrees_of_freedom + 1e-9 and not large.structure.with_role("mixing"):
         raise ModelError(
             f"The null model has more degrees of freedom ({null_fit.degrees_of_freedom:.3g}) than the other "
             f"({fit.degrees_of_freedom:.3g}), so it is not nested in it. Pass the smaller model first."
@@ -162,9 +148,7 @@ def _collect(
 def _count_failures(sound: np.ndarray, how: str) -> int:
     failures = int(np.sum(~sound))
     if sound.sum() < 2:
-        raise ModelError(
-            f"{failures} of {len(sound)} replicates {how}. The fit is degenerate: try a simpler model."
-        )
+        raise ModelError(f"{failures} of {len(sound)} replicates {how}. The fit is degenerate: try a simpler model.")
     if failures > 0.05 * len(sound):
         warn(
             f"{failures} of {len(sound)} replicates {how}, and are left out. The result may understate the uncertainty."
@@ -174,16 +158,12 @@ def _count_failures(sound: np.ndarray, how: str) -> int:
 
 def _with_response(program: Program, y: Array) -> Program:
     """`bind` for a response that is already padded; missing rows stay missing."""
-    standard = jnp.where(
-        jnp.isnan(program.problem.rows.y), jnp.nan, (y - program.units.center) / program.units.scale
-    )
+    standard = jnp.where(jnp.isnan(program.problem.rows.y), jnp.nan, (y - program.units.center) / program.units.scale)
     return program.for_any_response().with_problem(program.problem.with_rows(y=standard))
 
 
 def _draw(program: Program, state: State, key: Array) -> Array:
-    return program.units.center + program.units.scale * program.estimator.fitted(program.problem, state).draw(
-        key
-    )
+    return program.units.center + program.units.scale * program.estimator.fitted(program.problem, state).draw(key)
 
 
 def _refit(program: Program, state: State) -> tuple[State, Array]:

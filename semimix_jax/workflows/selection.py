@@ -72,9 +72,7 @@ class Selection:
                 fillstyle="none",
                 color="0.2",
             )
-            axes.set(
-                xlabel="model" if table["model"].is_unique else "bandwidth", ylabel=self.criterion.upper()
-            )
+            axes.set(xlabel="model" if table["model"].is_unique else "bandwidth", ylabel=self.criterion.upper())
         return figure
 
 
@@ -143,9 +141,7 @@ def _variants(model: Mixture, bandwidths: Sequence[Any] | None) -> list[Mixture]
         return [model]
 
     def at(bandwidth: Any) -> Mixture:
-        return model.map_forms(
-            lambda form: replace(form, bandwidth=bandwidth) if isinstance(form, Local) else form
-        )
+        return model.map_forms(lambda form: replace(form, bandwidth=bandwidth) if isinstance(form, Local) else form)
 
     return [at(bandwidth) for bandwidth in bandwidths]
 

@@ -31,6 +31,8 @@ _FIRST_ROUND = 60  # steps; each later round allows eight times as many, in bloc
 
 
 class Shared(NamedTuple):
+    """What is the same for every series."""
+
     program: Program
     key: Any
     given: State
@@ -77,23 +79,16 @@ class SeriesSolver:
     @property
     def _lowers_each(self) -> bool:
         program, structure = self.template.program, self.template.structure
-        by_counts_alone = (
-            structure.is_discrete and self._step.restarts == 1 and not structure.with_role("mixing")
-        )
+        by_counts_alone = structure.is_discrete and self._step.restarts == 1 and not structure.with_role("mixing")
         return (
             not by_counts_alone
             or bool(rules_of(self.template.model))
-            or (
-                program.estimator.searches_a_sample
-                and len(program.problem.sample) < len(program.problem.rows.y)
-            )
+            or (program.estimator.searches_a_sample and len(program.problem.sample) < len(program.problem.rows.y))
         )
 
     def _shared(self, steps: int) -> Shared:
         template = self.template
-        fewest = sum(
-            coefficient_count(template.model, template.dataset, u) for u in template.structure.unknowns
-        )
+        fewest = sum(coefficient_count(template.model, template.dataset, u) for u in template.structure.unknowns)
         return Shared(
             template.program.for_any_response(),
             template.options.key,
@@ -103,11 +98,7 @@ class SeriesSolver:
         )
 
     def _series(self, responses: np.ndarray, previous: Record | None) -> Series:
-        own = (
-            jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._own, responses))
-            if self._lowers_each
-            else None
-        )
+        own = jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._own, responses)) if self._lowers_each else None
         return Series(pad_rows(responses, np.nan, float), own, previous)
 
     def _own(self, y: np.ndarray) -> dict[str, Any]:
@@ -122,8 +113,7 @@ class SeriesSolver:
         problem, units = lowered.program.problem, lowered.program.units
         return {
             "problem": {
-                name: getattr(problem, name)
-                for name in ("constants", "floor", "sample", "sample_share", "extras")
+                name: getattr(problem, name) for name in ("constants", "floor", "sample", "sample_share", "extras")
             },
             "units": {"center": units.center, "scale": units.scale},
             "known": problem.rows.known,
@@ -136,9 +126,7 @@ class SeriesSolver:
         """The shape of each entry of one series' record."""
         one = jax.tree.map(lambda leaf: leaf[0], self._series(self.template.dataset.y[None], None))
         with self.template.options.precision():
-            return {
-                name: entry.shape for name, entry in jax.eval_shape(self._step, self._shared(1), one).items()
-            }
+            return {name: entry.shape for name, entry in jax.eval_shape(self._step, self._shared(1), one).items()}
 
     def solve(self, responses: np.ndarray, progress: bool | None = None) -> Record:
         """One record for each row of `responses`, stacked."""
@@ -154,9 +142,7 @@ class SeriesSolver:
         def inputs(members: np.ndarray) -> Series:
             is_run = members[-1] - members[0] == len(members) - 1 and not spent
             block = responses[members[0] : members[-1] + 1] if is_run else responses[members]
-            return self._series(
-                block, {name: values[members] for name, values in record.items()} if spent else None
-            )
+            return self._series(block, {name: values[members] for name, values in record.items()} if spent else None)
 
         with template.options.precision(), progress_bar(len(responses), "series", progress) as bar:
             while len(which) and spent < most:
@@ -165,17 +151,11 @@ class SeriesSolver:
                     for name, values in found.items():
                         if name not in record:
                             record[name] = np.empty(
-                                (len(responses), *values.shape[1:]),
-                                float if values.dtype.kind == "f" else values.dtype,
+                                (len(responses), *values.shape[1:]), float if values.dtype.kind == "f" else values.dtype
                             )
                         record[name][members] = values
                     bar.update(
-                        int(
-                            np.sum(
-                                (found["status"] != STATUSES.index("not converged"))
-                                | (spent + allowed >= most)
-                            )
-                        )
+                        int(np.sum((found["status"] != STATUSES.index("not converged")) | (spent + allowed >= most)))
                     )
                 which = np.flatnonzero(record["status"] == STATUSES.index("not converged"))
                 size = size if spent else max(size // 8, jax.local_device_count())
@@ -192,10 +172,7 @@ class _Round:
     undersmooth: bool
 
     def __call__(self, shared: Shared, series: Series) -> Record:
-        program, given = (
-            self._program(shared, series),
-            shared.given if series.own is None else series.own["given"],
-        )
+        program, given = (self._program(shared, series), shared.given if series.own is None else series.own["given"])
         previous, at_edge = series.previous, jnp.array(False)
         if previous is not None:
             state = import_state(
@@ -209,18 +186,13 @@ class _Round:
         else:
             if self.rules:
                 pilot, _ = explore(program, shared.key, given, self.restarts)
-                program, searches = apply_rules(
-                    program, pilot, self.rules, series.own["splits"], self.undersmooth
-                )
+                program, searches = apply_rules(program, pilot, self.rules, series.own["splits"], self.undersmooth)
                 at_edge = jnp.any(jnp.array([search.edge for search in searches.values()]) != 0)
             state, _ = explore(program, shared.key, given, self.restarts)
         solution = program.estimator.run(program.problem._replace(max_steps=shared.steps), state)
         state = program.estimator.ordered(program.problem, solution.state)
         record = _record(program, state, solution.converged, at_edge, shared.fewest_rows)
-        return record | {
-            "steps": solution.steps + (0 if previous is None else previous["steps"]),
-            "at_edge": at_edge,
-        }
+        return record | {"steps": solution.steps + (0 if previous is None else previous["steps"]), "at_edge": at_edge}
 
     @staticmethod
     def _program(shared: Shared, series: Series) -> Program:
@@ -265,9 +237,7 @@ def _record(program: Program, state: State, converged: Array, at_edge: Array, fe
     for number, smoother in enumerate(problem.smoothers):
         numbers[f"bandwidth/{number}"] = smoother.bandwidth * units.spans[number]
         if smoother.follows is not None:
-            numbers[f"grid/{INDEX}"] = (
-                state[INDEX] @ units.origins[number] + units.spans[number] * grids[number]
-            )
+            numbers[f"grid/{INDEX}"] = state[INDEX] @ units.origins[number] + units.spans[number] * grids[number]
     if density := structure.with_role("density"):
         reach, center = (
             len(state[density.name]) - 1,

@@ -42,9 +42,7 @@ def simulate(model: Mixture, params: Mapping[str, Any], data: Any, seed: int = 0
         if isinstance(model.forms.get(key), Local)
     ):
         # With no values tied to the declared grid, a fine one follows the functions closely.
-        model = model.map_forms(
-            lambda form: replace(form, grid=MAX_GRID) if isinstance(form, Local) else form
-        )
+        model = model.map_forms(lambda form: replace(form, grid=MAX_GRID) if isinstance(form, Local) else form)
     dataset = read_covariates(model, data)
     if not dataset.has_covariates.any():
         return np.full(len(dataset), np.nan)
@@ -54,9 +52,7 @@ def simulate(model: Mixture, params: Mapping[str, Any], data: Any, seed: int = 0
     state = state_from(lowered, params)
     if density := lowered.structure.with_role("density"):
         lowered, state[density.name] = _with_density(lowered, density.name, params.get(density.name))
-    missing = [
-        key for unknown in lowered.structure.unknowns if unknown.name not in state for key in unknown.keys
-    ]
+    missing = [key for unknown in lowered.structure.unknowns if unknown.name not in state for key in unknown.keys]
     weights = lowered.structure.with_role("weights")
     if weights and len(absent := [key for key in weights.keys if key not in params]) > 1:
         missing = list(dict.fromkeys(missing + absent))
