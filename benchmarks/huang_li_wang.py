@@ -38,10 +38,10 @@ def rase(fit, design, x):
     return [np.sqrt(np.sum(error**2) / len(x)) for error in errors]
 
 
-def study(model, design, n, replicates, published):
+def study(model, design, n, replicates, published, **options):
     random = np.random.default_rng(n)
     samples = [design.data(random, n) for _ in range(replicates)]
-    errors = [rase(sm.fit(model, data, "y"), design, data["x"]) for data in samples]
+    errors = [rase(sm.fit(model, data, "y", **options), design, data["x"]) for data in samples]
     return {name: cell(*figures) for name, *figures in zip(NAMES, *mean_and_error(errors), published)}
 
 
@@ -71,6 +71,16 @@ def starts(replicates):
     show(f"Default starts reach the truth's optimum or a better sound one, {replicates} replicates", rows)
 
 
+def crossing(replicates):
+    """Why Table 6 is missed where lines cross: the fixed point itself is worse than an early stop."""
+    (bandwidth, _, published, *_), rows = TABLE_6["b", 400], []
+    model = curves_model(bandwidth)
+    for name, steps in (("at the fixed point", 3000), ("after 12 steps", 12)):
+        cells = study(model, LINES, 400, replicates, published, start=truth_as_start(model, LINES), max_steps=steps)
+        rows.append({"Started at the truth": name, **cells})
+    show(f"Scenario b, n = 400, M1: a diagnosis, not a result, {replicates} replicates", rows)
+
+
 def selection(replicates):
     rows = []
     for n, (bandwidths, published) in TABLE_1.items():
@@ -85,7 +95,7 @@ def selection(replicates):
 
 
 def main():
-    options = arguments(__doc__, 200, ("2", "6", "starts", "1"))
+    options = arguments(__doc__, 200, ("2", "6", "crossing", "starts", "1"))
     count = options.replicates
     if "2" in options.only:
         rows = [{"n": n, "h": h, **study(curves_model(h), CURVES, n, count, p)} for (n, h), p in TABLE_2.items()]
@@ -104,6 +114,8 @@ def main():
                     }
                 )
         show(f"Table 6, RASE, {count} replicates", rows)
+    if "crossing" in options.only:
+        crossing(count)
     if "starts" in options.only:
         starts(count)
     if "1" in options.only:

@@ -68,7 +68,8 @@ def test_a_signal_on_either_side_is_found_despite_outliers(name, shift):
 
 
 def test_a_null_weight_of_99_in_100():
-    fit = sm.fit(SIGNAL, signal_data(rows=5000, shift=5, null=0.99))
+    counts, edges = np.histogram(signal_data(rows=5000, shift=5, null=0.99)["y"], ROWS)
+    fit = sm.fit(SIGNAL, (edges[1:] + edges[:-1]) / 2, case_weights=counts)
     assert fit.params["null.weight"] == pytest.approx(0.99, abs=0.004)
     assert fit.params["signal.center"] == pytest.approx(5, abs=0.5)
 

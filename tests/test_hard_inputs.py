@@ -209,6 +209,8 @@ def test_a_gap_gives_nan_there_and_disturbs_nothing_else(name):
         assert np.isnan(values[in_gap]).all()
         assert np.isfinite(values[np.abs(fit.grids[key] - 1.5) > 0.8]).all()
     assert np.isfinite(fit.log_likelihood)
+    with pytest.warns(sm.FitWarning, match="so it is NaN"):
+        assert list(fit.estimate(lambda p: p[key][::12])["estimate"].isna()) == [False, True, False]
 
 
 @pytest.mark.parametrize(
@@ -263,3 +265,24 @@ def test_names_are_shown_as_typed(tmp_path):
     assert "&lt;b&gt;x&lt;/b&gt;" in html
     assert "<b>" not in html
     assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == names
+
+
+def test_an_impossible_count_in_a_dropped_row_is_harmless():
+    data = {key: np.append(column, value) for (key, column), value in zip(rain_data().items(), (np.nan, np.inf))}
+    assert_close(quietly(fit_case, "rain", data).params, fitted("rain").params)
+
+
+def test_a_response_given_as_values_is_not_confused_with_a_column_named_y():
+    frame = pd.DataFrame({"height": ZOO["gaussians"].draw()["y"], "y": 100.0})
+    fit = sm.fit(GAUSSIANS, frame, frame["height"])
+    assert fit.log_prob(frame).sum() == pytest.approx(fit.log_likelihood)
+
+
+def test_the_unobserved_part_of_a_cycle_warns():
+    with pytest.warns(sm.FitWarning, match="outside the fitted range"):
+        sm.fit(rain_model(period=3.0), rain_data(), "y").curve("wet.prob", [0.5, 2])
+
+
+def test_masses_are_not_ranked_against_densities():
+    with pytest.raises(sm.ModelError, match="probabilities where another gives densities"):
+        sm.select([sm.Mixture([sm.Gaussian()]), sm.Mixture([sm.Zero(), sm.Gaussian()])], np.arange(9.0))

@@ -12,8 +12,6 @@ from zoo import (
     assert_close,
     fit_case,
     fitted,
-    lines_data,
-    lines_model,
     local,
     quietly,
     rain_data,
@@ -198,17 +196,17 @@ def test_bootstrap_gives_bands_for_a_mixing_density_from_a_frequency_table():
     np.testing.assert_allclose(band["stderr"], sandwich["stderr"], rtol=0.3)
 
 
-def test_compare_tells_varying_weights_from_constant_ones():
-    data = lines_data()
-    shuffled = rain_data(1, weight=lambda x: 0 * x)
-    constant = sm.fit(lines_model(sm.Global()), data, "y")
-    test = sm.compare(constant, fitted("lines"), 49)
+def test_compare_rejects_only_false_nulls():
+    one = sm.fit(sm.Mixture([sm.Gaussian()]), signal_data(), "y")
+    test = sm.compare(one, fitted("gaussians"), 19)
     assert (test.statistic, test.p_value) == pytest.approx(
-        (2 * (fitted("lines").log_likelihood - constant.log_likelihood), 0.02)
+        (2 * (fitted("gaussians").log_likelihood - one.log_likelihood), 0.05)
     )
-    plain = sm.fit(sm.Mixture({"wet": sm.Binomial(7, local())}), shuffled, "y")
-    assert sm.compare(plain, quietly(sm.fit, rain_model(), shuffled, "y"), 49).p_value > 0.05
+    assert 1 < np.median(test.null_statistics) < 8
+    uninflated = rain_data(1, weight=lambda x: 0 * x)
+    plain = sm.fit(sm.Mixture({"wet": sm.Binomial(7, local())}), uninflated, "y")
+    assert sm.compare(plain, quietly(sm.fit, rain_model(), uninflated, "y"), 49).p_value > 0.05
     with pytest.raises(sm.ModelError, match="smaller model first"):
-        sm.compare(fitted("lines"), constant)
+        sm.compare(fitted("gaussians"), one)
     with pytest.raises(sm.DataError, match="different responses"):
-        sm.compare(constant, fitted("curves"))
+        sm.compare(one, fitted("curves"))

@@ -101,6 +101,7 @@ def test_time_spans_become_days(span):
         (lambda: sm.Mixture([sm.Gaussian(sm.Global("m"), sm.Global("s"))] * 2), "same distribution"),
         (lambda: sm.Mixture([sm.Poisson(), sm.Gaussian()]), "cannot be added to a density"),
         (lambda: sm.Mixture([sm.Symmetric(), sm.Symmetric()]), "nearest model"),
+        (lambda: sm.Mixture([sm.Gaussian(0), sm.Symmetric(0)]), "could absorb it"),
         (lambda: sm.Mixture([sm.Gaussian(x), sm.Symmetric()]), "constant or Global"),
         (lambda: sm.Mixture([sm.Gaussian(sm.Mixing(0, 1))]), "c0.sd is not identifiable"),
         (lambda: sm.Mixture([sm.Poisson(sm.Mixing(0, 9)), sm.Poisson(2)]), "Keep only a Zero"),

@@ -83,11 +83,11 @@ def test_slow_series_go_on_in_later_rounds():
     fits = sm.fit_many(ZOO["gaussians"].model, None, y, start=start, memory=1)
     assert fits.converged.all()
     assert fits.steps[0] <= 60 < fits.steps[1]
-    assert_close(fits[1].params, fit_case("gaussians", {"y": y[1]}, start=start).params, 1e-5)
+    assert_close(fits[1].params, quietly(fit_case, "gaussians", {"y": y[1]}, start=start).params, 1e-5)
 
 
 def test_xarray_in_and_netcdf_out(tmp_path):
-    fits = sm.fit_many(rain_model(), field(), "rain")
+    fits = sm.fit_many(rain_model(), field(), field()["rain"])
     fits.to_xarray(stderr=True).to_netcdf(tmp_path / "fits.nc")
     with xr.open_dataset(tmp_path / "fits.nc") as result:
         assert dict(result["wet.prob.stderr"].sizes) == {"lat": 2, "lon": 4, "x": GRID}
@@ -158,3 +158,27 @@ def test_the_compilation_cache_is_written(tmp_path):
     code = f"from zoo import *; sm.enable_compilation_cache({str(tmp_path)!r}); fitted('rain')"
     subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent, check=True)
     assert any("finish" in entry.name for entry in tmp_path.iterdir())
+
+
+def test_a_series_with_no_early_rows_keeps_the_shared_grid_when_saved(tmp_path):
+    y = rain_series(8)
+    y[0, X < 0.2] = np.nan
+    fit = sm.fit_many(rain_model(), {"x": X}, y)[0]
+    fit.save(tmp_path / "fit")
+    loaded = sm.load(tmp_path / "fit")
+    assert_close(loaded.grids, fit.grids)
+    np.testing.assert_allclose(loaded.predict({"x": [0.5]}), fit.predict({"x": [0.5]}))
+    assert_close(loaded.stderr(), fit.stderr())
+
+
+def test_large_counts_in_a_batch_get_the_errors_of_the_single_fit():
+    random, model = np.random.default_rng(0), sm.Mixture([sm.Poisson()] * 2)
+    y = random.poisson(np.where(random.random(ROWS) < 0.3, 2, 9))
+    assert_close(sm.fit_many(model, None, y[None])[0].stderr(), sm.fit(model, y).stderr())
+
+
+def test_a_series_that_never_sees_a_level_is_not_fitted():
+    groups, y = np.resize(["a", "b", "c"], ROWS), np.random.default_rng(0).standard_normal((2, ROWS))
+    y[1, groups == "c"] = np.nan
+    fits = quietly(sm.fit_many, sm.Mixture([sm.Gaussian(sm.Linear("g"))]), {"g": groups}, y)
+    assert list(fits.status) == ["ok", "too few rows"]

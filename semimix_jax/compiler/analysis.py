@@ -98,7 +98,7 @@ def find_reduction(
     if len(counted) > 1 or not counted[0].linear_in_response:
         largest = largest_response(model, dataset)
         covers = largest is not None and largest < _MOST_LEVELS
-        levels = _round_up(int(largest if covers and largest else np.nanmax(dataset.y, initial=0)) + 1)
+        levels = _round_up(int(largest if covers and largest else np.max(dataset.y[dataset.complete], initial=0)) + 1)
         reduction = Reduction("tabulated", count, levels, covers)
     cells = count * max(reduction.levels, 1)
     if (

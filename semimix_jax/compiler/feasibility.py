@@ -60,7 +60,10 @@ def _check_independent(dataset: Dataset, names: tuple[str, ...]) -> None:
         )
     if len(terms) < 2:
         return
-    correlation = np.corrcoef(dataset.design(names)[:, dataset.used])
+    values = dataset.design(names)[:, dataset.used]
+    if not np.ptp(values, axis=1).all():
+        raise DataError(f"No row informs {terms[np.argmin(np.ptp(values, axis=1))]!r}. Drop or pool that level.")
+    correlation = np.corrcoef(values)
     eigenvalues, vectors = np.linalg.eigh(correlation)
     if eigenvalues[0] < 1e-11:
         involved = [term for term, share in zip(terms, vectors[:, 0]) if abs(share) > 1e-4]

@@ -50,6 +50,8 @@ def state_from(lowered: Lowered, params: Mapping[str, Any] | None) -> State:
     state: dict[str, Any] = {}
     for unknown in sorted(structure.unknowns, key=lambda unknown: unknown.role != "index"):
         values = {key: _value(lowered, unknown, key, params[key], state) for key in unknown.keys if key in params}
+        if unknown.role == "parameter" and len({value.tobytes() for value in values.values()}) > 1:
+            raise ModelError(f"{list(values)} are tied, but were given different values. Give one of them.")
         if values and unknown.role != "density":
             value = _all_weights(unknown, values) if unknown.role == "weights" else next(iter(values.values()))
             state[unknown.name] = np.asarray(lowered.program.units.to_standard(unknown, value))

@@ -65,12 +65,9 @@ class Lowered:
 
     def with_dataset(self, dataset: Dataset) -> "Lowered":
         """The same model, grids and bandwidths on other rows, ready to solve."""
-        other = lower(self.model, dataset, self.options, reference=self.dataset, check=False)
-        old, new = self.program.problem, other.program.problem
-        kept = {name: old.extras[name] for name in old.extras.keys() & {"first_guess"}}
-        return other.with_program(
-            other.program.with_problem(new._replace(smoothers=old.smoothers, extras=new.extras | kept))
-        )
+        other = lower(self.model, dataset, self.options, like=self.program, check=False)
+        extras = self.program.problem.extras
+        return other.with_extras(first_guess=extras["first_guess"]) if "first_guess" in extras else other
 
     def restarts(self, given: State) -> int:
         """How many starts to try. Given values choose the optimum, so by default they are the only start."""
@@ -88,23 +85,22 @@ def _to_host(array: Any) -> np.ndarray:
 
 
 def lower(
-    model: Mixture, dataset: Dataset, options: Options, *, reference: Dataset | None = None, check: bool = True
+    model: Mixture, dataset: Dataset, options: Options, *, like: Program | None = None, check: bool = True
 ) -> Lowered:
-    """Build the program. Grids and covariates' units come from `reference`, so that series can share them."""
+    """Build the program. With `like`, it takes that program's smoothers and covariates' units."""
     structure = analyse(model)
     choose(structure, options)  # a method that does not apply is reported before any fault of the data
     if check:
         check_data(model, structure, dataset)
-    reference = dataset if reference is None else reference
     center, scale, spread, narrowest = _response_scales(structure, dataset)
-    origins, spans = zip(*(_covariate_units(w, reference) for w in model.windows)) if model.windows else ((), ())
-    transforms = tuple(_whitening(reference, names) for names in predictor_sets(model))
-    units = Units(np.float64(center), np.float64(scale), origins, spans, transforms, mixing_widths(model))
+    units, smoothers = (
+        _covariate_setup(model, dataset, options) if like is None else (like.units, like.problem.smoothers)
+    )
+    units = units._replace(center=np.float64(center), scale=np.float64(scale))
 
     rows = encode_rows(model, dataset, units)
-    reduction, pattern, patterns = find_reduction(model, structure, reference, rows.known)
+    reduction, pattern, patterns = find_reduction(model, structure, dataset, rows.known)
     choice = choose(replace(structure, reduction=reduction), options)
-    smoothers = tuple(_smoother(w, reference, o, s, options) for w, o, s in zip(model.windows, origins, spans))
     if check:
         check_size(model, choice.estimator, dataset, [smoother.bins for smoother in smoothers])
 
@@ -128,6 +124,14 @@ def lower(
     return Lowered(model, dataset, options, program, notes)
 
 
+def _covariate_setup(model: Mixture, dataset: Dataset, options: Options) -> tuple[Units, tuple[Smoother, ...]]:
+    placed = [(window, *_covariate_units(window, dataset)) for window in model.windows]
+    origins, spans = tuple(origin for _, origin, _ in placed), tuple(span for _, _, span in placed)
+    transforms = tuple(_whitening(dataset, names) for names in predictor_sets(model))
+    smoothers = tuple(_smoother(window, dataset, origin, span, options) for window, origin, span in placed)
+    return Units(0.0, 1.0, origins, spans, transforms, mixing_widths(model)), smoothers
+
+
 def encode_rows(model: Mixture, dataset: Dataset, units: Units) -> Rows:
     """Standardise and pad. Rows that lack a covariate get harmless values and are marked absent."""
     present = dataset.has_covariates & ~np.isnan(dataset.case_weights)
@@ -142,7 +146,7 @@ def encode_rows(model: Mixture, dataset: Dataset, units: Units) -> Rows:
         values = dataset.design(window.columns)
         covariates.append(column((values - origin[:, None] if origin.ndim else values[0] - origin) / span))
     return Rows(
-        y=pad_rows((dataset.y - units.center) / units.scale, np.nan),
+        y=column((dataset.y - units.center) / units.scale, np.nan),
         frequency=column(dataset.case_weights),
         present=pad_rows(present, False),
         known={key: column(values, 1.0) for key, values in _known_values(model, units, dataset).items()},

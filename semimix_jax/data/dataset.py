@@ -102,7 +102,11 @@ def read(model: Mixture, data: Any, response: Any = None, case_weights: Any = No
     table = Table(data, label if isinstance(label, str) else "y")
     if response is None:
         response = _only_spare_column(table, [*needed_columns(model), case_weights])
-    name, y = _named_numbers(table, response, "y")
+    # Values with no name of their own must not be mistaken for an unrelated column in later data.
+    own = getattr(response, "name", None)
+    name, y = _named_numbers(
+        table, response, own if isinstance(own, str) and own else "response" if "y" in table.names else "y"
+    )
     if name in needed_columns(model) and isinstance(response, str):
         raise DataError(f"Column {name!r} is both the response and a covariate. Name another response.")
     dataset = _to_fit(model, table, name, y, case_weights)

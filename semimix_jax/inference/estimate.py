@@ -74,6 +74,14 @@ class Estimate:
         wide_value, wide_jacobian = self.lowered.run(linearise, quantity, program, self._wider.state)
         return 2 * value - wide_value, np.concatenate([2 * jacobian, -wide_jacobian], axis=1)
 
+    def in_empty_windows(self) -> np.ndarray:
+        """Which entries of the raveled state hold a stand-in for an empty window."""
+        masks = {name: np.zeros(np.shape(value), bool) for name, value in self.state.items()}
+        for unknown in self.lowered.structure.formulas:
+            if unknown.smoother is not None:
+                masks[unknown.name] |= self.empty[unknown.smoother]
+        return np.concatenate([np.zeros(0, bool), *(masks[name].ravel() for name in sorted(masks))])
+
     def asymptotics(self, what: str) -> Asymptotics:
         if "asymptotics" not in self._cache:
             self._cache["asymptotics"] = Asymptotics(self.lowered, self.state, what)

@@ -26,6 +26,9 @@ def check_enough_outcomes(components: Mapping[str, Family], weights: object, lar
     forms = [form for family in components.values() for form in family.forms.values() if not is_known(form)]
     if any(isinstance(form, Mixing) or predictors(form) for form in [weights, *forms]):
         return
+    for family in components.values():  # known values that differ by row add information that counting misses
+        if any(isinstance(form, str) and not family.domains[name].whole for name, form in family.forms.items()):
+            return
     ties = [form.tie for form in forms if isinstance(form, Global) and form.tie]
     unknowns = len(forms) - len(ties) + len(set(ties)) + (0 if is_known(weights) else len(components) - 1)
     if unknowns > largest:
@@ -84,6 +87,11 @@ def _check_unknown_density(components: Mapping[str, Family], weights: object) ->
     if len(unknown) > 1 or len(others) != 1 or others[0].support not in ("real", "positive"):
         raise ModelError(
             f"A Symmetric is identifiable only beside exactly one parametric, continuous component. {nearest}"
+        )
+    centers = [form for family in components.values() for p, form in family.forms.items() if family.domains[p].shifts]
+    if len(centers) == 2 and centers[0] == centers[1] != Global():
+        raise ModelError(
+            f"A Symmetric centred on the other component could absorb it, so it is not identifiable. {nearest}"
         )
     forms = [form for family in components.values() for form in family.forms.values()]
     if not isinstance(weights, Global | tuple) or not all(isinstance(form, float | Global) for form in forms):

@@ -19,13 +19,15 @@ from semimix_jax.results.outcome import Optimum, Outcome, degrees_of_freedom, di
 
 
 def with_smoothers(lowered: Lowered, state: State, bandwidths: Sequence[Any], grids: Sequence[Any]) -> Lowered:
-    """The program at recorded bandwidths and, for an index, a recorded grid, both in the user's units."""
+    """The program at recorded bandwidths and grids, in the user's units. A grid of None stays as it is."""
     program, units = lowered.program, lowered.program.units
     for number, (bandwidth, grid) in enumerate(zip(bandwidths, grids)):
         program = program.with_smoother(number, bandwidth=np.float64(bandwidth / units.spans[number]))
+        origin = units.origins[number]
         if program.problem.smoothers[number].follows is not None:
-            standard = (grid - np.asarray(state[INDEX]) @ units.origins[number]) / units.spans[number]
-            program = program.with_smoother(number, grid=standard, follows=np.bool_(False))
+            origin, program = np.asarray(state[INDEX]) @ origin, program.with_smoother(number, follows=np.bool_(False))
+        if grid is not None:
+            program = program.with_smoother(number, grid=(grid - origin) / units.spans[number])
     return lowered.with_program(program)
 
 

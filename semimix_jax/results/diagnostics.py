@@ -64,6 +64,14 @@ def _windows(estimate: Estimate) -> Iterator[str]:
                 f"{empty.sum()} of {len(empty)} grid points along {label} have empty windows, with no rows in reach "
                 "of the kernel, so the curves are NaN there. Use a larger bandwidth, or a grid that avoids the gap."
             )
+        number = lowered.model.windows.index(window)
+        designs = [u.design for u in lowered.structure.formulas if u.smoother == number and u.design is not None]
+        needed = 1 + max((len(lowered.program.units.transforms[design]) for design in designs), default=0)
+        if designs and (thin := np.sum((estimate.window_rows[number] < needed) & ~empty)):
+            yield (
+                f"{thin} grid points along {label} have too few rows in reach for their slopes, so the estimates "
+                "there are unreliable and their errors too small. Use a larger bandwidth."
+            )
         if isinstance(window.grid, tuple) and window.period is None and lowered.program.method != "local":
             grid, at = points.grid_of(estimate, window), points.positions(estimate, window, lowered.dataset)
             if (beyond := np.mean((at < grid[0]) | (at > grid[-1]))) > 0.25:

@@ -185,6 +185,9 @@ class Fit:
         """Any function of `params`, written with `jax.numpy`, with its delta-method error and limits."""
         value, jacobian = self._estimate.linearise(quantities.Function(function, at_rows=False))
         stderr = curves.standard_errors(jacobian, self._estimate.covariance(kind, cluster))
+        if (tainted := np.any(jacobian[:, self._estimate.in_empty_windows()] != 0, axis=1)).any():
+            warn("The function uses grid points with empty windows, so it is NaN. Leave those points out.")
+            value, stderr = np.where(tainted, np.nan, value), np.where(tainted, np.nan, stderr)
         reach = normal_multiplier(level) * stderr
         return pd.DataFrame({"estimate": value, "stderr": stderr, "lower": value - reach, "upper": value + reach})
 
@@ -296,7 +299,6 @@ class Fit:
                     f"The standard error of {key} is not finite: the fit is degenerate. Try a simpler model "
                     "or sm.bootstrap."
                 )
-            errors[key] = np.where(np.isnan(value), np.nan, errors[key])
         return read_only(errors)
 
     def _summary_facts(self) -> list[tuple[str, str]]:
@@ -306,7 +308,9 @@ class Fit:
         return []
 
     def _jacobian(self) -> np.ndarray:
-        return self._estimate.linearise(quantities.all_params)[1]
+        """Of every entry of `params` in the state; NaN for those in empty windows."""
+        in_gaps = np.isnan(np.concatenate([[], *map(np.ravel, self._outcome.params.values())]))
+        return np.where(in_gaps[:, None], np.nan, self._estimate.linearise(quantities.all_params)[1])
 
     def _split(self, stacked: np.ndarray) -> dict[str, np.ndarray]:
         """An array whose first axis runs over the entries of `params`, as a dict shaped like it."""

@@ -268,7 +268,10 @@ def _one_fit(template: Lowered, y: np.ndarray, record: Record) -> Fit:
     }
     state, count = import_state(lowered.program, exported), len(template.model.windows)
     bandwidths = [record[f"bandwidth/{k}"] for k in range(count)]
-    lowered = with_smoothers(lowered, state, bandwidths, [record.get(f"grid/{INDEX}")] * count)
+    grids = [
+        None if smoother.follows is None else record[f"grid/{INDEX}"] for smoother in lowered.program.problem.smoothers
+    ]
+    lowered = with_smoothers(lowered, state, bandwidths, grids)
     solution = Solution(state, np.bool_(record["converged"]), np.int32(record["steps"]))  # type: ignore[arg-type]
     return assemble(lowered, lowered.run(examine, lowered.program, solution))
 

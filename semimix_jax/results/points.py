@@ -65,9 +65,13 @@ def warn_if_outside(estimate: Estimate, windows: Iterable[Local], dataset: Datas
     for window in windows:
         grid, at = grid_of(estimate, window), positions(estimate, window, dataset)
         slack = 1e-6 * (grid[-1] - grid[0])
-        if window.period is None and (count := np.sum((at < grid[0] - slack) | (at > grid[-1] + slack))):
+        beyond = (at < grid[0] - slack) | (at > grid[-1] + slack)
+        if window.period is not None:  # only a part of the cycle that the grid leaves out is beyond it
+            has_gap = window.period - np.ptp(grid) > max(3 * np.diff(grid).max(initial=0), window.period / 10)
+            beyond = has_gap & ((at - grid[0] + slack) % window.period > np.ptp(grid) + 2 * slack)
+        if count := np.sum(beyond):
             warn(
-                f"{count} row(s) lie outside the fitted range of {window.covariate}, and get the curves' end values. "
+                f"{count} row(s) lie outside the fitted range of {window.covariate}, and get values from the curves' ends. "
                 "Refit with data or a grid that covers them."
             )
 

@@ -97,7 +97,7 @@ def _fit_from_plain(lowered: Lowered, contents: dict[str, Any]) -> Fit:
     if lattice := contents.get("lattice"):
         lattice["origin"] -= units.center
         lowered = lowered.with_extras(**{name: np.float64(value / units.scale) for name, value in lattice.items()})
-    state = import_state(lowered.program, contents["state"])
+    state = import_state(lowered.program, {name: np.asarray(v) for name, v in contents["state"].items()})
     lowered = with_smoothers(lowered, state, [s["bandwidth"] for s in smoothers], [s["grid"] for s in smoothers])
     plain = contents["outcome"]
     outcome = Outcome(

@@ -73,7 +73,10 @@ def fit_many(
 def _responses(model: Mixture, data: Any, response: Any, dim: str | None) -> tuple[str, Any, Labels]:
     """The response's name, its values with observations last, and the labels of the other axes."""
     values = (
-        data if response is None or (hasattr(data, "dims") and getattr(data, "name", None) == response) else response
+        data
+        if response is None
+        or (isinstance(response, str) and hasattr(data, "dims") and getattr(data, "name", None) == response)
+        else response
     )
     if isinstance(values, str):
         table = Table(data, values)

@@ -20,7 +20,7 @@ from semimix_jax.estimators.problem import State
 from semimix_jax.language.errors import DataError, ModelError, check_choice, check_count, warn
 from semimix_jax.results.fit import Fit
 from semimix_jax.results.resampled import Bootstrap, Comparison
-from semimix_jax.workflows.selection import check_same_rows
+from semimix_jax.workflows.selection import check_comparable
 
 MAX_REPLICATES = 1_000_000
 _REPLICATE_TOLERANCE = 1e-5  # far below any sampling error
@@ -84,18 +84,11 @@ def compare(
     """
     _check_arguments([null_fit, fit], replicates, seed)
     small, large = null_fit._estimate.lowered, fit._estimate.lowered
-    check_same_rows([small.dataset.weights, large.dataset.weights])
+    check_comparable([small, large])
     if not np.array_equal(small.dataset.y, large.dataset.y, equal_nan=True):
         raise DataError("The two fits have different responses. Fit both models to the same rows, in the same order.")
     if not (small.program.estimator.is_likelihood and large.program.estimator.is_likelihood):
         raise ModelError("A Hellinger fit does not maximise a likelihood. Test its parameters with fit.profile.")
-    has_zeros = bool(np.any(small.dataset.y[small.dataset.used] == 0))
-    measures = [
-        (s.is_discrete, not s.is_discrete and s.atom is not None and has_zeros)
-        for s in (small.structure, large.structure)
-    ]
-    if measures[0] != measures[1]:
-        raise ModelError("One model gives probabilities where the other gives densities, so they are not nested.")
     if null_fit.degrees_of_freedom > fit.degrees_of_freedom + 1e-9 and not large.structure.with_role("mixing"):
         raise ModelError(
             f"The null model has more degrees of freedom ({null_fit.degrees_of_freedom:.3g}) than the other "

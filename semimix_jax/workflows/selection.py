@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from semimix_jax.compiler.lowering import lower
+from semimix_jax.compiler.lowering import Lowered, lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.data.dataset import read
 from semimix_jax.language.errors import DataError, ModelError, check_choice, warn
@@ -113,12 +113,12 @@ def select(
     if not labelled or (bandwidths is not None and not len(bandwidths)):
         raise ModelError("select needs at least one model, and at least one bandwidth if any are given.")
     datasets = {label: read(model, data, response, case_weights) for label, model in labelled.items()}
-    check_same_rows([dataset.weights for dataset in datasets.values()])
     tried = [
         (label, lower(variant, datasets[label], settings))
         for label, model in labelled.items()
         for variant in _variants(model, bandwidths)
     ]
+    check_comparable([lowered for _, lowered in tried])
     fits = tuple(fit_lowered(lowered) for _, lowered in tried)
     table = pd.DataFrame([_row(label, fit) for (label, _), fit in zip(tried, fits)])
     winner = np.lexsort((table[criterion].fillna(np.inf), table["collapsed"]))[0]
@@ -128,11 +128,20 @@ def select(
     return Selection(table, fits[winner], fits, criterion)
 
 
-def check_same_rows(weights: Sequence[np.ndarray]) -> None:
-    if not all(np.array_equal(weights[0], other) for other in weights):
+def check_comparable(fits: Sequence[Lowered]) -> None:
+    """Likelihoods can be compared only on the same rows, and as masses or densities alike."""
+    first = fits[0].dataset
+    if not all(np.array_equal(first.weights, other.dataset.weights) for other in fits):
         raise DataError(
             "The models do not use the same rows, so their likelihoods cannot be compared. "
             "Drop the rows that lack any of their columns first."
+        )
+    has_zeros = bool(np.any(first.y[first.used] == 0))
+    structures = [lowered.structure for lowered in fits]
+    if len({(s.is_discrete, s.is_discrete or (s.atom is not None and has_zeros)) for s in structures}) > 1:
+        raise ModelError(
+            "One model gives probabilities where another gives densities, so their likelihoods cannot be compared. "
+            "Compare count models with count models; beside a density, give Zero() to all the models or to none."
         )
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from semimix_jax.compiler.bandwidths import Rules, apply_rules
 from semimix_jax.compiler.batches import block_size, in_blocks, progress_bar
-from semimix_jax.compiler.feasibility import coefficient_count
+from semimix_jax.compiler.feasibility import check_data, coefficient_count
 from semimix_jax.compiler.lowering import Lowered
 from semimix_jax.compiler.padding import pad_rows
 from semimix_jax.compiler.portable import export_state, import_state
@@ -23,6 +23,7 @@ from semimix_jax.estimators.mixing import MixingEstimator
 from semimix_jax.estimators.problem import State
 from semimix_jax.estimators.structure import INDEX
 from semimix_jax.inference.asymptotics import BOUNDARY
+from semimix_jax.language.errors import DataError
 from semimix_jax.results.many import FIRST_FAILURE, STATUSES, Record
 from semimix_jax.workflows.bandwidth import choose_bandwidths, rules_of, splits_of
 from semimix_jax.workflows.fitting import with_start
@@ -80,11 +81,8 @@ class SeriesSolver:
     def _lowers_each(self) -> bool:
         program, structure = self.template.program, self.template.structure
         by_counts_alone = structure.is_discrete and self._step.restarts == 1 and not structure.with_role("mixing")
-        return (
-            not by_counts_alone
-            or bool(rules_of(self.template.model))
-            or (program.estimator.searches_a_sample and len(program.problem.sample) < len(program.problem.rows.y))
-        )
+        samples = program.estimator.searches_a_sample and len(program.problem.sample) < len(program.problem.rows.y)
+        return not by_counts_alone or samples or bool(rules_of(self.template.model) or program.problem.rows.designs)
 
     def _shared(self, steps: int) -> Shared:
         template = self.template
@@ -104,9 +102,13 @@ class SeriesSolver:
     def _own(self, y: np.ndarray) -> dict[str, Any]:
         template = self.template
         dataset = replace(template.dataset, y=y.astype(float))
-        usable = dataset.weights.any() and np.all(
-            possible_responses(template.model, dataset.y, dataset.columns) | ~dataset.complete
-        )
+        try:
+            check_data(template.model, template.structure, dataset)
+            enough = True
+        except DataError:
+            enough = False
+        possible = possible_responses(template.model, dataset.y, dataset.columns)
+        usable = enough and np.all(possible | ~dataset.complete)
         lowered, given = with_start(template.with_dataset(dataset) if usable else template, self.start)
         if len(self._rules) < len(rules_of(template.model)) and usable:
             lowered, _ = choose_bandwidths(lowered, given)
@@ -118,6 +120,7 @@ class SeriesSolver:
             "units": {"center": units.center, "scale": units.scale},
             "known": problem.rows.known,
             "bandwidths": [smoother.bandwidth for smoother in problem.smoothers],
+            "enough": np.bool_(enough),
             "given": given,
             "splits": splits_of(lowered),
         }
@@ -196,15 +199,14 @@ class _Round:
 
     @staticmethod
     def _program(shared: Shared, series: Series) -> Program:
-        program, own = shared.program, series.own
+        program, own, y = shared.program, series.own, series.y
         if own is not None:
+            y = jnp.where(own["enough"], y, jnp.nan)
             problem = program.problem._replace(**own["problem"]).with_rows(known=own["known"])
             program = replace(program, problem=problem, units=program.units._replace(**own["units"]))
             for number, bandwidth in enumerate(own["bandwidths"]):
                 program = program.with_smoother(number, bandwidth=bandwidth)
-        return program.with_problem(
-            program.problem.with_rows(y=(series.y - program.units.center) / program.units.scale)
-        )
+        return program.with_problem(program.problem.with_rows(y=(y - program.units.center) / program.units.scale))
 
 
 def _record(program: Program, state: State, converged: Array, at_edge: Array, fewest_rows: Array) -> Record:

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from semimix_jax.compiler.given import state_from
+from semimix_jax.compiler.given import state_from, user_grid
 from semimix_jax.compiler.lowering import Lowered, lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.data.dataset import read_covariates
+from semimix_jax.estimators.structure import INDEX
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.language.errors import ModelError
 from semimix_jax.language.forms import MAX_GRID, Local
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.results import rowwise
+from semimix_jax.results.assembly import with_smoothers
 from semimix_jax.smoothing.density import LATTICE_POINTS
 
 
@@ -58,6 +60,10 @@ def simulate(model: Mixture, params: Mapping[str, Any], data: Any, seed: int = 0
         missing = list(dict.fromkeys(missing + absent))
     if missing:
         raise ModelError(f"simulate needs values for {missing}. Only one weight may be left out.")
+    # An index's grid is fixed now, or it would follow each block of rows.
+    smoothers, spans = lowered.program.problem.smoothers, lowered.program.units.spans
+    grids = [user_grid(lowered, number, state.get(INDEX)) for number in range(len(smoothers))]
+    lowered = with_smoothers(lowered, state, spans, grids)  # drawing uses no bandwidth
     return rowwise.on_dataset(Estimate(lowered, state, ()), rowwise.draw, stand_in, seed)
 
 
