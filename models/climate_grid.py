@@ -8,6 +8,7 @@ It writes dry_weeks.nc, and dry_weeks.png: a map of the yearly mean beside each 
 import argparse
 
 import matplotlib.pyplot as plt
+import numpy as np
 import xarray as xr
 
 import semimix_jax as sm
@@ -32,7 +33,7 @@ if (step := daily["time"].diff("time").dt.total_seconds().median()) != 86_400:
 
 # A week with a missing day stays missing.
 rained = (daily * TO_MILLIMETRES_A_DAY[units] > options.threshold).where(daily.notnull())
-weeks = rained.coarsen(time=7, boundary="trim").sum(skipna=False)
+weeks = rained.coarsen(time=7, boundary="trim").reduce(np.sum)
 weeks = weeks.assign_coords(day_of_year=weeks["time"].dt.dayofyear)
 
 year = {"360_day": 360, "noleap": 365, "all_leap": 366}.get(daily["time"].dt.calendar, 365.25)

@@ -9,7 +9,7 @@ import semimix_jax as sm
 
 daily = local_data.seattle_weather().set_index("date")
 weeks = (daily["precipitation"] > 0).resample("7D").agg(["sum", "size"]).query("size == 7")
-weeks = {"day_of_year": weeks.index.dayofyear + 3, "rain_days": weeks["sum"]}
+weeks = {"day_of_year": weeks.index.day_of_year + 3, "rain_days": weeks["sum"]}
 
 season = sm.Local("day_of_year", period=365.25)
 model = sm.Mixture({"dry": sm.Zero(), "wet": sm.Binomial(trials=7, prob=season)}, weights=season)

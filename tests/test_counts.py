@@ -32,6 +32,17 @@ def test_rare_events_converge_too():
     assert_close(fit.params, {"dry.weight": weight, "wet.weight": 1 - weight, "wet.prob": prob}, 1e-6)
 
 
+def test_a_dry_season_with_only_single_rain_days_converges():
+    x = rain_data()["x"]
+    y = np.random.default_rng(1).binomial(7, 0.3 * np.sin(np.pi * x) ** 8)
+    fit = quietly(sm.fit, rain_model(0.03), {"x": x, "y": y}, "y")
+    kernel = gaussian_kernel(x, fit.grids["wet.prob"], 0.03)
+    assert fit.converged
+    np.testing.assert_allclose(
+        7 * fit.params["wet.weight"] * fit.params["wet.prob"], y @ kernel / kernel.sum(axis=0), atol=1e-6
+    )
+
+
 def test_a_periodic_kernel_wraps():
     data = rain_data()
     fit = sm.fit(rain_model(period=1.0), data, "y")

@@ -20,7 +20,12 @@ PILOT = "pilot/"
 
 
 def run_sweep(sweep: Sweep, problem: Problem, state: State) -> Solution:
-    return iterate(sweep.on(problem), problem, state, sweep.free, by_site=sweep.pointwise is not None)
+    step, by_site = sweep.on(problem), sweep.pointwise is not None
+    if not sweep.sets_weights:
+        return iterate(step, problem, state, sweep.free, by_site=by_site)
+    # Where events are rare the weights swing widely, which would stall the acceleration.
+    solution = iterate(step, problem, state, [u for u in sweep.free if u.role != "weights"], by_site=by_site)
+    return solution._replace(state=solution.state | {WEIGHTS: step(solution.state)[0][WEIGHTS]})
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,8 @@ class SharedLabels(Estimator):
         return step
 
     def run(self, problem: Problem, state: State) -> Solution:
+        if len(self.sweeps) == 1 and self.sweeps[0].sets_weights:
+            return run_sweep(self.sweeps[0], problem, state)
         if self.structure.is_discrete or not worth_binning(problem):
             return super().run(problem, state)
         binned, width = bin_response(self.structure, problem)

@@ -87,7 +87,7 @@ def iterate(
         finite = jnp.isfinite(length + moved)
         accepted = finite & (good | ~last.jumped) & ~last.stopped
 
-        ideal = jnp.clip(length / (jnp.sqrt(jnp.sum((bend * scale) ** 2, axis=0)) + 1e-30), 1, 1e6)
+        ideal = jnp.clip(length / (jnp.sqrt(jnp.sum((bend * scale) ** 2, axis=0)) + 1e-30), 1, 1e8)
         stride = jnp.minimum(ideal, last.longest)
         slowness = jnp.maximum(ideal, 0.7 * last.slowness)
         arrived = accepted & ((moved * slowness < tolerance) | (moved < 4 * eps))

@@ -12,7 +12,7 @@ from semimix_jax.estimators.maximise import maximise
 from semimix_jax.estimators.problem import Problem, State
 from semimix_jax.estimators.scene import Frame, Scene, make_frame, parameters_of, weighted_sum
 from semimix_jax.estimators.structure import INDEX, WEIGHTS, Reduction, Structure, Unknown
-from semimix_jax.language.numerics import ratio, tiny
+from semimix_jax.language.numerics import exp_and_complement, ratio, tiny
 
 # A state to the next, with the log-likelihood of the former where that is computed on the way.
 Step: TypeAlias = Callable[[State], tuple[State, Array | None]]
@@ -49,6 +49,12 @@ class Sweep:
         """The reduction in force. Interpolated curves differ from row to row, which rules one out."""
         usable = self.pointwise is not None or not self.structure.smoothers
         return self.structure.reduction if usable else None
+
+    @property
+    def sets_weights(self) -> bool:
+        """Whether the weights follow from the other unknowns, and so need not be iterated."""
+        is_pooled = self.reduction is not None and self.reduction.kind == "pooled"
+        return is_pooled and self.held_weight is None and any(unknown.role == "weights" for unknown in self.free)
 
     def on(self, problem: Problem, turn: Callable[[Scene, State], Array] | None = None) -> Step:
         """Prepare the data once and return the step.
@@ -121,13 +127,13 @@ class Sweep:
         )
         cells = self._on_cells(scene, Frame(zeros, (), (), problem.constants | problem.patterns, ()))
         parameters = [unknown for unknown in self.free if unknown.role != "weights"]
-        sets_weights = len(parameters) < len(self.free) and self.held_weight is None
 
         def step(state: State) -> tuple[State, None]:
             values = cells.values(state)
-            zero_mass = structure.families[counted].zero_mass(**parameters_of(structure, counted, values))
-            if sets_weights:
-                odds = _best_odds(zeros * (1 - zero_mass), zero_mass, others.sum(axis=0))
+            log_zero_mass = structure.families[counted].log_zero_mass(**parameters_of(structure, counted, values))
+            zero_mass, other_mass = exp_and_complement(log_zero_mass)
+            if self.sets_weights:
+                odds = _best_odds(zeros * other_mass, zero_mass, others.sum(axis=0))
                 weight = 1 / (1 + odds)
                 pair = [odds * weight, weight]
                 state = state | {WEIGHTS: jnp.stack(pair if counted == 1 else pair[::-1])}

@@ -72,8 +72,8 @@ class Binomial(Family):
             lambda y, x, trials: (y, trials), lambda successes, trials: {"prob": ratio(successes, trials)}
         )
 
-    def zero_mass(self, trials: Array, prob: Array) -> Array:
-        return jnp.exp(trials * log_near_one(1 - prob, -prob))
+    def log_zero_mass(self, trials: Array, prob: Array) -> Array:
+        return trials * log_near_one(1 - prob, -prob)
 
     def largest(self, trials: Any, **known: Any) -> Any:
         return trials
@@ -115,8 +115,8 @@ class Poisson(Family):
             return None
         return ClosedForm(lambda y, x: (y, jnp.ones_like(y)), lambda events, rows: {"rate": ratio(events, rows)})
 
-    def zero_mass(self, rate: Array) -> Array:
-        return jnp.exp(-rate)
+    def log_zero_mass(self, rate: Array) -> Array:
+        return -rate
 
     def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
         return {"rate": mean + 0.1}

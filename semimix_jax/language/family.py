@@ -112,9 +112,9 @@ class Family:
         """The part of the log density that no unknown affects. It is computed once."""
         return 0.0
 
-    def zero_mass(self, *args: Any, **params: Any) -> Array:
-        """The probability of a count of zero."""
-        return jnp.exp(self.log_density(jnp.zeros(()), **params))
+    def log_zero_mass(self, *args: Any, **params: Any) -> Array:
+        """The log probability of a count of zero."""
+        return self.log_density(jnp.zeros(()), **params)
 
     def closed_form(self, free: tuple[str, ...], sloped: tuple[str, ...]) -> ClosedForm | None:
         """The M-step for the parameters `free`, of which `sloped` have predictors; None leaves it to Optax."""

@@ -34,6 +34,14 @@ def log_near_one(value: Array, excess: Array) -> Array:
     return jnp.where(near, series, jnp.log(jnp.maximum(value, tiny(value))))
 
 
+def exp_and_complement(log: Array) -> tuple[Array, Array]:
+    """Return exp(log) and 1 − exp(log), the latter accurate near 0, for the price of one exponential."""
+    value, near = jnp.exp(log), jnp.abs(log) < float(jnp.finfo(log.dtype).eps) ** (1 / 6)
+    x = jnp.where(near, log, 0)
+    series = -x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x / 720)))))
+    return value, jnp.where(near, series, 1 - value)
+
+
 def log_ratio_term(count: Array, expected: Array, excess: Array) -> Array:
     """Return count · log(expected / count), given excess = expected − count.
 

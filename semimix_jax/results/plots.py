@@ -193,7 +193,7 @@ def _mixing_density(fit: Fit, key: str, level: float, axes: Any) -> None:
     if fit.method == "npmle":
         atoms = fit.atoms  # type: ignore[attr-defined]
         axes.vlines(atoms["location"], 0, atoms["mass"], color=colour, linewidth=2)
-        axes.set(xlim=(grid[0] - 0.02 * np.ptp(grid), grid[-1]), ylabel="mass")
+        axes.set(xlim=(grid[0] - 0.02 * np.ptp(grid), grid[-1] + 0.02 * np.ptp(grid)), ylabel="mass")
     else:
         _band(axes, fit.curve(key, level=level), colour)
         axes.set(ylabel="density")

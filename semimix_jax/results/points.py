@@ -71,8 +71,8 @@ def warn_if_outside(estimate: Estimate, windows: Iterable[Local], dataset: Datas
             beyond = has_gap & ((at - grid[0] + slack) % window.period > np.ptp(grid) + 2 * slack)
         if count := np.sum(beyond):
             warn(
-                f"{count} row(s) lie outside the fitted range of {window.covariate}, and get values from the curves' ends. "
-                "Refit with data or a grid that covers them."
+                f"{count} row(s) lie outside the fitted range of {window.covariate}, and get values from "
+                "the curves' ends. Refit with data or a grid that covers them."
             )
 
 
