@@ -17,6 +17,7 @@ from semimix_jax.estimators.solver import RACE
 _ROUGH_TOLERANCE = 2e-3
 _ROUGH_STEPS = 150
 _SETTLING_STEPS = 20
+_TRIVIAL_SHORTFALL = 2.0
 _GREATEST_HANDICAP = 30.0
 MOST_ROWS_TO_JUDGE = 30_000  # beyond this, starts are ranked on the sample they were solved on
 
@@ -40,9 +41,8 @@ class Candidates(NamedTuple):
         """
         xp = self.objectives.__array_namespace__()
         sound = (self.penalties < COLLAPSE_PENALTY) & xp.isfinite(self.objectives)
-        handicap = xp.clip(
-            xp.max(xp.where(sound, self.plausibility, -1e30)) - self.plausibility - 2, 0, _GREATEST_HANDICAP
-        )
+        shortfall = xp.max(xp.where(sound, self.plausibility, -1e30)) - self.plausibility
+        handicap = xp.clip(shortfall - _TRIVIAL_SHORTFALL, 0, _GREATEST_HANDICAP)
         scores = self.objectives + handicap + xp.where(sound, self.penalties, 0)
         return xp.argmin(xp.where((sound | ~xp.any(sound)) & ~xp.isnan(scores), scores, xp.inf))
 
@@ -98,15 +98,12 @@ def explore(program: Program, key: Array, given: State, restarts: int) -> tuple[
         objective = program.with_estimator(scout).with_problem(judged).objective(state)
         return Candidates(state, objective, scout.penalty(judged, state), score + scout.smoothness(sample, state))
 
-    if restarts == 1:
-        first = jnp.array(0)
-        return start(key, first)[0] if scout is estimator else estimator.adopt(
-            problem, attempt(key, first).states
-        ), None
+    if restarts == 1 and scout is estimator:
+        return start(key, jnp.array(0))[0], None
     candidates = jax.vmap(attempt, axis_name=RACE)(jax.random.split(key, restarts), jnp.arange(restarts))
     best = candidates.best()
     state = jax.tree.map(lambda values: values[best], candidates.states)
-    return state if scout is estimator else estimator.adopt(problem, state), candidates
+    return state if scout is estimator else estimator.adopt(problem, state), candidates if restarts > 1 else None
 
 
 def report_on(program: Program, solution: Solution, details: dict[str, Array]) -> Report:

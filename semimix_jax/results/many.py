@@ -42,6 +42,10 @@ class Labels:
     coords: dict[str, list[Any]]
 
 
+def recorded_state(record: Record) -> dict[str, Any]:
+    return {name.removeprefix("state/"): value for name, value in record.items() if name.startswith("state/")}
+
+
 def is_lazy(array: Any) -> bool:
     return hasattr(array, "dask") and hasattr(array, "map_blocks")
 
@@ -263,11 +267,8 @@ def _log_likelihood(fit: Fit) -> Record:
 
 def _one_fit(template: Lowered, y: np.ndarray, record: Record) -> Fit:
     lowered = template.with_dataset(replace(template.dataset, y=y))
-    exported = {
-        name.removeprefix("state/"): np.asarray(v, float) for name, v in record.items() if name.startswith("state/")
-    }
-    state, count = import_state(lowered.program, exported), len(template.model.windows)
-    bandwidths = [record[f"bandwidth/{k}"] for k in range(count)]
+    state = import_state(lowered.program, {name: np.asarray(v, float) for name, v in recorded_state(record).items()})
+    bandwidths = [record[f"bandwidth/{k}"] for k in range(len(template.model.windows))]
     grids = [
         None if smoother.follows is None else record[f"grid/{INDEX}"] for smoother in lowered.program.problem.smoothers
     ]

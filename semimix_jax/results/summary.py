@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semimix_jax.estimators.structure import Unknown
 from semimix_jax.inference.intervals import limits, normal_multiplier
 from semimix_jax.language import domains
 from semimix_jax.results.fit import Fit
@@ -86,6 +87,14 @@ def _facts(fit: Fit, errors: str) -> list[tuple[str, str]]:
     return [*facts, *fit._summary_facts(), ("errors", errors)]
 
 
+def _labels(key: str, unknown: Unknown, terms: list[str] | None) -> list[str]:
+    """A label for each coefficient, which names its scale unless that is the parameter's own."""
+    if not terms:
+        return [key]
+    scale = "log-odds" if unknown.role == "weights" else unknown.domain.link
+    return [f"{scale} {key}[{term}]".removeprefix("identity ") for term in terms]
+
+
 def _tables(fit: Fit, level: float, kind: str, cluster: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     multiplier, structure = normal_multiplier(level), fit._estimate.lowered.structure
     shown = {
@@ -99,17 +108,9 @@ def _tables(fit: Fit, level: float, kind: str, cluster: Any) -> tuple[pd.DataFra
         is_weight, terms = unknown.role == "weights", fit.terms.get(key)
         if is_weight and terms and key == unknown.keys[0]:
             continue  # the baseline's coefficients are zero by definition
-        link = (
-            ""
-            if not terms or unknown.domain.link == "identity"
-            else "log-odds "
-            if is_weight
-            else f"{unknown.domain.link} "
-        )
-        for position, label in enumerate([f"{link}{key}[{term}]" for term in terms] if terms else [key]):
-            value, stderr = (
-                np.asarray(v[key])[..., position] if terms else np.asarray(v[key]) for v in (fit.params, errors)
-            )
+        for position, label in enumerate(_labels(key, unknown, terms)):
+            entry = (..., position) if terms else ...
+            value, stderr = np.asarray(fit.params[key])[entry], np.asarray(errors[key])[entry]
             if value.ndim:
                 value, stderr = pd.Series(value), pd.Series(stderr).dropna()
                 curves[label] = (value.min(), value.mean(), value.max(), stderr.median() if len(stderr) else np.nan)

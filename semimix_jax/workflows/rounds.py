@@ -1,0 +1,133 @@
+"""The compiled work on one series of a batch: a single fit, or its continuation, ending in a record."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from semimix_jax.compiler.bandwidths import Rules, apply_rules
+from semimix_jax.compiler.portable import export_state, import_state
+from semimix_jax.compiler.program import Program
+from semimix_jax.compiler.search import explore
+from semimix_jax.estimators.base import COLLAPSE_PENALTY
+from semimix_jax.estimators.problem import State
+from semimix_jax.estimators.structure import INDEX
+from semimix_jax.inference.asymptotics import BOUNDARY
+from semimix_jax.results.many import FIRST_FAILURE, STATUSES, Record, recorded_state
+
+
+class Shared(NamedTuple):
+    """What is the same for every series."""
+
+    program: Program
+    key: Any
+    given: State
+    steps: Any
+    fewest_rows: Any
+
+
+class Series(NamedTuple):
+    """What differs between series.
+
+    Attributes:
+        own: Whatever lowering derives from the response, or None where that is nothing.
+        previous: The record of the round before, or None in the first.
+    """
+
+    y: Any
+    own: Any
+    previous: Record | None
+
+
+@dataclass(frozen=True)
+class Round:
+    """At most `Shared.steps` steps on one series."""
+
+    restarts: int
+    rules: Rules
+    undersmooth: bool
+
+    def __call__(self, shared: Shared, series: Series) -> Record:
+        program, previous = _own_program(shared.program, series), series.previous
+        if previous is None:
+            program, state, at_edge = self._begin(program, shared, series)
+        else:
+            state, at_edge = import_state(program, recorded_state(previous)), previous["at_edge"]
+            for number, _ in self.rules:
+                bandwidth = previous[f"bandwidth/{number}"] / program.units.spans[number]
+                program = program.with_smoother(number, bandwidth=bandwidth)
+        solution = program.estimator.run(program.problem._replace(max_steps=shared.steps), state)
+        state = program.estimator.ordered(program.problem, solution.state)
+
+        status = _status(program, state, solution.converged, at_edge, shared.fewest_rows)
+        is_fitted = status < FIRST_FAILURE
+        return {
+            **{name: jnp.where(is_fitted, value, jnp.nan) for name, value in _estimates(program, state).items()},
+            **{f"empty/{number}": empty for number, empty in enumerate(program.windows(state)[1])},
+            "status": status,
+            "converged": solution.converged & is_fitted,
+            "steps": solution.steps + (0 if previous is None else previous["steps"]),
+            "at_edge": at_edge,
+        }
+
+    def _begin(self, program: Program, shared: Shared, series: Series) -> tuple[Program, State, Array]:
+        given = shared.given if series.own is None else series.own["given"]
+        at_edge = jnp.array(False)
+        if self.rules:
+            pilot, _ = explore(program, shared.key, given, self.restarts)
+            program, searches = apply_rules(program, pilot, self.rules, series.own["splits"], self.undersmooth)
+            at_edge = _anywhere([search.edge != 0 for search in searches.values()])
+        return program, explore(program, shared.key, given, self.restarts)[0], at_edge
+
+
+def _own_program(program: Program, series: Series) -> Program:
+    own, y = series.own, series.y
+    if own is not None:
+        y = jnp.where(own["enough"], y, jnp.nan)
+        problem = program.problem._replace(**own["problem"]).with_rows(known=own["known"])
+        program = replace(program, problem=problem, units=program.units._replace(**own["units"]))
+        for number, bandwidth in enumerate(own["bandwidths"]):
+            program = program.with_smoother(number, bandwidth=bandwidth)
+    return program.with_problem(program.problem.with_rows(y=(y - program.units.center) / program.units.scale))
+
+
+def _anywhere(flags: list[Array]) -> Array:
+    return jnp.any(jnp.array([False, *map(jnp.any, flags)]))
+
+
+def _status(program: Program, state: State, converged: Array, at_edge: Array, fewest_rows: Array) -> Array:
+    problem, weights = program.problem, program.problem.rows.weights
+    on_boundary, collapsed = [], [program.estimator.penalty(problem, state) >= COLLAPSE_PENALTY]
+    for unknown in program.estimator.structure.formulas:
+        value, domain = state[unknown.name], unknown.domain
+        if unknown.design is None and domain.is_spread:
+            collapsed.append(value <= 1.001 * problem.floor)
+        elif unknown.design is None and not domain.open_below:
+            on_boundary.append((value < domain.lower + BOUNDARY) | (value > domain.upper - BOUNDARY))
+    doubts = {
+        "bandwidth at edge": at_edge,
+        "boundary": _anywhere(on_boundary),
+        "empty windows": _anywhere(list(program.windows(state)[1])),
+        "collapsed": _anywhere(collapsed),
+        "not converged": ~converged,
+        "invalid response": ~program.is_valid(),
+        "too few rows": jnp.maximum(weights.sum(), jnp.count_nonzero(weights)) < fewest_rows,
+    }
+    return jnp.max(jnp.array([STATUSES.index(name) * applies for name, applies in doubts.items()]))
+
+
+def _estimates(program: Program, state: State) -> Record:
+    """The state, the bandwidths and any grids of the series' own, in the user's units."""
+    problem, units = program.problem, program.units
+    record = {f"state/{name}": value for name, value in export_state(program, state).items()}
+    for number, (smoother, grid) in enumerate(zip(problem.smoothers, program.windows(state)[0])):
+        record[f"bandwidth/{number}"] = smoother.bandwidth * units.spans[number]
+        if smoother.follows is not None:
+            record[f"grid/{INDEX}"] = state[INDEX] @ units.origins[number] + units.spans[number] * grid
+    if density := program.estimator.structure.with_role("density"):
+        center = program.estimator.fitted(problem, state).parts[density.uses[0][0]].mean()
+        reach = len(state[density.name]) - 1
+        points = center + problem.extras["spacing"] * jnp.arange(-reach, reach + 1)
+        record[f"grid/{density.name}"] = units.center + units.scale * points
+    return record
