@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from zoo import SIGNAL, rain_model
+from zoo import SIGNAL, quietly, rain_model
 
 import semimix_jax as sm
 
@@ -29,7 +29,7 @@ def test_co2(real_data):
         [named.params["c0.mean"], named.params["c1.mean"]], [[0.437, 0.150], [-0.054, 1.033]], atol=0.003
     )
     assert named.log_likelihood == pytest.approx(-44.62, abs=0.03)
-    assert sm.fit(model, data, "y").log_likelihood > named.log_likelihood
+    assert quietly(sm.fit, model, data, "y").log_likelihood > named.log_likelihood
 
 
 def test_iris(real_data):
