@@ -1,8 +1,8 @@
 """Running one function over many inputs: in `vmap`-ed blocks of bounded memory, on all local devices."""
 
-import functools
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ DEFAULT_MEMORY = 2**29
 # Larger blocks gain nothing on a CPU, where they leave the cache.
 _LARGEST_CPU_BLOCK = 256
 _LIVE_ARRAYS = 12
+_BLOCKS_IN_FLIGHT = 2
 
 
 def block_size(program: Program, count: int, memory: float, copies: int = 1, *, own_kernel: bool = False) -> int:
@@ -35,7 +36,7 @@ def block_size(program: Program, count: int, memory: float, copies: int = 1, *, 
         if own_kernel or smoother.follows is not None:
             cells += 2 * len(smoother.grid) * (smoother.bins or len(problem.rows.y))
     devices = jax.local_device_count()
-    fitting = max(1, int(memory // (8 * cells * copies * devices)))
+    fitting = max(1, int(memory // (8 * cells * copies * devices * _BLOCKS_IN_FLIGHT)))
     if jax.default_backend() == "cpu":
         fitting = min(fitting, max(1, _LARGEST_CPU_BLOCK // copies))
     return devices * min(1 << (fitting.bit_length() - 1), 1 << (-(-count // devices) - 1).bit_length())
@@ -58,21 +59,20 @@ def in_blocks(
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Yield the members of each block of `which`, and `function(shared, inputs(members))` for them on the host.
 
-    A short block repeats its last member. The next block is dispatched before one is collected.
+    A short block repeats its last member. Two blocks are in flight, so the host prepares one while the other runs.
     """
+    shared = jax.device_put(shared) if jax.local_device_count() == 1 else shared
+    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def collect(members: np.ndarray, result: Any) -> tuple[np.ndarray, Any]:
-        return members, jax.tree.map(lambda array: np.asarray(array)[: len(members)], result)
+    def run(members: np.ndarray) -> tuple[np.ndarray, Any]:
+        with jax.enable_x64(double):  # the caller's precision is local to its thread
+            result = _on_devices(function, shared, inputs(np.pad(members, (0, size - len(members)), mode="edge")))
+            return members, jax.tree.map(lambda array: np.asarray(array)[: len(members)], result)
 
-    shared, pending = jax.device_put(shared) if jax.local_device_count() == 1 else shared, None
-    for first in range(0, len(which), size):
-        members = which[first : first + size]
-        result = _on_devices(function, shared, inputs(np.pad(members, (0, size - len(members)), mode="edge")))
-        if pending is not None:
-            yield pending()
-        pending = functools.partial(collect, members, result)
-    if pending is not None:
-        yield pending()
+    first, *rest = (which[start : start + size] for start in range(0, len(which), size))
+    yield run(first)  # alone, so that it is compiled once
+    with ThreadPoolExecutor(_BLOCKS_IN_FLIGHT) as threads:
+        yield from threads.map(run, rest)
 
 
 def progress_bar(total: int, label: str, shown: bool | None) -> Any:

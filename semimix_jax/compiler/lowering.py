@@ -106,7 +106,7 @@ def lower(
 
     sample, share = np.zeros(1, int), np.ones(1)
     if choice.estimator.searches_a_sample:
-        sample, share = systematic_sample(dataset, min(len(rows.y), _MOST_ROWS_TO_SEARCH))
+        sample, share = systematic_sample(dataset, _rows_to_search(structure, len(rows.y)))
     extras, notes = estimator_extras(model, choice.estimator, dataset, units, spread, options)
     problem = Problem(
         rows=rows._replace(pattern=pattern),
@@ -122,6 +122,12 @@ def lower(
     )
     program = Program(problem, units, np.int32(len(dataset)), *choice, window_labels(model))
     return Lowered(model, dataset, options, program, notes)
+
+
+def _rows_to_search(structure: Structure, rows: int) -> int:
+    """Steps with local components are dear, and half the rows are enough to tell their starts apart."""
+    halved = structure.labels_can_swap and rows // 2 >= _MOST_ROWS_TO_SEARCH // 4
+    return min(rows // 2 if halved else rows, _MOST_ROWS_TO_SEARCH)
 
 
 def _covariate_setup(model: Mixture, dataset: Dataset, options: Options) -> tuple[Units, tuple[Smoother, ...]]:

@@ -109,6 +109,7 @@ def explore(program: Program, key: Array, given: State, restarts: int) -> tuple[
 def report_on(program: Program, solution: Solution, details: dict[str, Array]) -> Report:
     estimator, problem, state = program.estimator, program.problem, solution.state
     log_likelihood, component_rows = estimator.totals(problem, state)
+    log_likelihood = details.pop("log_likelihood", log_likelihood)  # saves a dear pass where it is known already
     log_likelihood += problem.rows.weights @ program.log_jacobian()
     objective = -log_likelihood if estimator.is_likelihood else estimator.objective(problem, state)
     penalty = estimator.penalty(problem, state)

@@ -8,12 +8,12 @@ from semimix_jax.estimators.problem import Problem
 from semimix_jax.estimators.structure import Structure
 from semimix_jax.language.numerics import ratio, root
 
-_CELLS = 1024
+_CELLS = 512
 
 
 def worth_binning(problem: Problem) -> bool:
     rows = problem.rows
-    return not (rows.known or rows.designs or rows.covariates) and len(rows.y) > 8 * _CELLS
+    return not (rows.known or rows.designs or rows.covariates) and len(rows.y) > 16 * _CELLS
 
 
 def bin_response(structure: Structure, problem: Problem) -> tuple[Problem, Array]:

@@ -130,8 +130,9 @@ class MixingEstimator(Estimator):
     def run_in_detail(self, problem: Problem, state: State) -> tuple[Solution, dict[str, Array]]:
         solution, path = self.run_with_path(problem, state)
         # The largest directional derivative of the mean log-likelihood bounds the gap to the maximum.
-        certificate = jnp.max(self._over_all_rows(problem, self.pack(solution.state))[1]) - 1
-        return solution, {"path": path + problem.extras["log_jacobian"], "certificate": certificate}
+        log_likelihood, gradient = self._over_all_rows(problem, self.pack(solution.state))
+        path += problem.extras["log_jacobian"]
+        return solution, {"path": path, "certificate": jnp.max(gradient) - 1, "log_likelihood": log_likelihood}
 
     @property
     def notes(self) -> list[tuple[str, str]]:
