@@ -44,7 +44,7 @@ def main():
     def add(table, estimator, rule, rows):
         table += [{"Estimator": estimator, "Bandwidth": rule, "RMSE of": name, **row} for name, row in rows.items()]
 
-    for rule in ("cv", "rule-of-thumb", "plugin"):
+    for rule in ("cv", "rule-of-thumb"):
         published = {name: TABLE_1[name] for name in ("weight", "prob")}
         add(first, "model 1", rule, study(rain_model(rule), rain_weight, replicates, published))
         for method in ("one-step", "backfit"):
