@@ -103,7 +103,7 @@ class OneStep(Estimator):
 
     @property
     def sweeps(self) -> tuple[Sweep, ...]:
-        return (Sweep.of_curves(self.structure.localised()), *Backfit(self.structure).sweeps)
+        return (Sweep.of_pilot(self.structure), *Backfit(self.structure).sweeps)
 
     @property
     def scout(self) -> Estimator:

@@ -17,6 +17,8 @@ from semimix_jax.language.numerics import exp_and_complement, ratio, tiny
 # A state to the next, with the log-likelihood of the former where that is computed on the way.
 Step: TypeAlias = Callable[[State], tuple[State, Array | None]]
 
+ANCHOR_ROWS = 10.0
+
 
 @dataclass(frozen=True)
 class Sweep:
@@ -26,12 +28,14 @@ class Sweep:
         pointwise: The smoother at whose grid points separate local likelihoods are maximised. With None,
             all grid points share one set of labels.
         held_weight: A component whose global weight stays as it is, for a profile.
+        anchored: Those of `free` whose windows all hold `ANCHOR_ROWS` more rows, spread over the whole data.
     """
 
     structure: Structure
     free: tuple[Unknown, ...]
     pointwise: int | None = None
     held_weight: int | None = None
+    anchored: tuple[Unknown, ...] = ()
 
     @classmethod
     def of_curves(cls, structure: Structure) -> "Sweep":
@@ -43,6 +47,19 @@ class Sweep:
         free = tuple(unknown for unknown in structure.formulas if unknown.smoother is not None)
         shared = structure.localised().labels_can_swap or structure.labels_are_seen
         return cls(structure, free, None if shared else 0)
+
+    @classmethod
+    def of_pilot(cls, structure: Structure) -> "Sweep":
+        """Every unknown as a curve, the global ones anchored if two components can move.
+
+        Where components overlap, one window cannot tell them apart: labels trade places and spreads collapse.
+        Distant rows settle that, and add no bias to a parameter that is in truth constant.
+        """
+        sweep = cls.of_curves(structure.localised())
+        if not sweep.structure.labels_can_swap:
+            return sweep
+        global_names = {unknown.name for unknown in structure.formulas if unknown.smoother is None}
+        return replace(sweep, anchored=tuple(unknown for unknown in sweep.free if unknown.name in global_names))
 
     @property
     def reduction(self) -> Reduction | None:
@@ -79,7 +96,11 @@ class Sweep:
             if turn is not None:
                 state = state | {INDEX: turn(turned, state)}
                 turned = scene.facing(state)
-            new = maximise(turned, state, [weights * part for part in posterior], self.free)
+            shares = [weights * part for part in posterior]
+            new = maximise(turned, state, shares, [unknown for unknown in self.free if unknown not in self.anchored])
+            if self.anchored:
+                raised = turned.windows[0].raised(ratio(jnp.asarray(ANCHOR_ROWS), weights.sum()))
+                new = maximise(replace(turned, windows={0: raised}), new, shares, self.anchored)
             return self._keep_held_weight(state, new), weighted_sum(weights, log_density)
 
         return step

@@ -1,5 +1,6 @@
 """Between rows and grid points: kernel-weighted totals one way, linear interpolation the other."""
 
+import copy
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -54,16 +55,26 @@ class Windows:
         self.positions = positions
         self.grid = smoother.grid if grid is None else grid
         self.is_binned = 0 < smoother.bins < len(positions)
+        self._pedestal: Array | None = None
 
     def ready(self) -> "Windows":
         """Build the cached arrays now, in the current trace."""
         _ = self.neighbours, self._bins if self.is_binned else self.matrix
         return self
 
+    def raised(self, pedestal: Array) -> "Windows":
+        """These windows with `pedestal` added to the kernel, so that every row counts a little in each."""
+        windows = copy.copy(self)
+        windows._pedestal = pedestal
+        return windows
+
     @property
     def matrix(self) -> Array:
         """The exact kernel weights, rows by grid points."""
-        return self.smoother.weights(self.positions, self.grid) if self.is_binned else self._matrix
+        return self._on_pedestal(self.smoother.weights(self.positions, self.grid) if self.is_binned else self._matrix)
+
+    def _on_pedestal(self, weights: Array) -> Array:
+        return weights if self._pedestal is None else weights + self._pedestal
 
     @cached_property
     def _matrix(self) -> Array:
@@ -100,6 +111,7 @@ class Windows:
         if not self.is_binned:
             return statistics @ (self.matrix**2 if squared else self.matrix)
         left, fraction, matrix = self._bins
+        matrix = self._on_pedestal(matrix)
         flat = statistics.reshape(-1, statistics.shape[-1]).T
         shares = jnp.stack([1 - fraction, fraction], axis=1)[:, :, None] * flat[:, None, :]
         sums = jnp.zeros((len(matrix), *shares.shape[1:]), flat.dtype).at[left].add(shares, mode="promise_in_bounds")
