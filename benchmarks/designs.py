@@ -1,10 +1,11 @@
-"""The papers' simulation designs, drawn with NumPy alone so that they owe nothing to the package."""
+"""The papers' simulation designs, drawn with NumPy and SciPy alone so that they owe nothing to the package."""
 
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 import semimix_jax as sm
 
@@ -119,3 +120,26 @@ def case_data(random, case, n, outliers=False):
 
 def case_model(sd=None):
     return sm.Mixture({"null": sm.Gaussian(0.0, sm.Global() if sd is None else sd), "signal": sm.Symmetric()})
+
+
+# Chae, Martin & Walker: the family, and a sampler. Kernel 3's shape is 20 x, so its interval is 20 times as long.
+KERNELS = {
+    1: (sm.Gaussian(sm.Mixing(0, 10), np.sqrt(0.5)), lambda random, x: random.normal(x, np.sqrt(0.5))),
+    2: (sm.StudentT(5, sm.Mixing(0, 10), 0.3), lambda random, x: x + 0.3 * random.standard_t(5, len(x))),
+    3: (sm.Gamma(sm.Mixing(0, 200), 20), lambda random, x: random.gamma(20 * x, 1 / 20).clip(1e-12)),
+}
+MIXINGS = {
+    1: [(1.0, stats.beta(5, 5, scale=10))],
+    2: [(0.75, stats.norm(3, 0.8)), (0.25, stats.norm(7, 0.8))],
+    3: [(1.0, stats.gamma(2))],
+}
+
+
+def mixing_density(mixing, x):
+    return sum(share * part.pdf(x) for share, part in MIXINGS[mixing])
+
+
+def mixing_data(random, kernel, mixing, n):
+    shares, parts = zip(*MIXINGS[mixing])
+    x = [part.rvs(size=count, random_state=random) for count, part in zip(random.multinomial(n, shares), parts)]
+    return KERNELS[kernel][1](random, np.abs(np.concatenate(x)))

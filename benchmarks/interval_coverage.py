@@ -1,7 +1,7 @@
 """How often nominal 95% intervals hold the truth, and each kind of standard error beside the true spread.
 
-Curves are scored at 0.1, 0.2, ..., 0.9 on a grid of 50 points. Bootstrap errors are averaged over the first
-30 data sets, with 100 replicates each.
+Curves have a grid of 50 points, and are scored at the nine deciles of their covariate. Bootstrap errors come from
+the first 30 data sets, with 100 replicates each.
 """
 
 from dataclasses import replace
@@ -9,12 +9,14 @@ from dataclasses import replace
 import designs
 import numpy as np
 from common import arguments, show
-from designs import CURVES, LINES
+from designs import CURVES, INDEX, LINES
+from scipy import stats
 
 import semimix_jax as sm
 
 AT = np.linspace(0.1, 0.9, 9)
 BOOTSTRAPPED = 30
+LATER = 10  # a mixing density is undersmoothed by this many times the default's steps
 # Huang, Li & Wang's Table 4 (whose σ rows are variances) and Huang & Yao's Table 2: true spread, bootstrap error.
 TABLE_4 = {
     "c1.mean": (0.165, 0.150),
@@ -40,7 +42,7 @@ def undersmoothed(model, n):
 
 
 def fits_of(model, draw, replicates, **options):
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(1)
     return (sm.fit(coarse(model), draw(random), "y", **options) for _ in range(replicates))
 
 
@@ -51,9 +53,10 @@ def flagged(shares, lowest):
 
 
 def scalars(design, fits, truth, published=None, *, asymptotic=True):
-    tables, formulas, bootstraps = [], [], []
+    tables, jackknives, formulas, bootstraps = [], [], [], []
     for number, fit in enumerate(fits):
         tables.append(fit.summary().table.loc[list(truth)].to_numpy())
+        jackknives.append(fit.summary(kind="jackknife").table.loc[list(truth), "stderr"])
         if asymptotic:
             formulas.append(fit.summary(kind="asymptotic").table.loc[list(truth), "stderr"])
         if number < BOOTSTRAPPED:
@@ -66,8 +69,10 @@ def scalars(design, fits, truth, published=None, *, asymptotic=True):
             "Design": design,
             "Parameter": name,
             "Coverage": flagged(np.mean((lower[k] <= value) & (value <= upper[k])), 0.92),
+            "Of ± 1.96 sandwich": flagged(np.mean(np.abs(estimate[k] - value) <= 1.96 * stderr[k]), None),
             "True spread": estimate[k].std(ddof=1),
             "Sandwich": np.median(stderr[k]),
+            "Jackknife": np.median(jackknives, axis=0)[k],
             "Asymptotic": np.median(formulas, axis=0)[k] if asymptotic else "",
             "Bootstrap": np.median(bootstraps, axis=0)[k],
             "Published spread, bootstrap": "{:.3f}, {:.3f}".format(*published[name]) if published else "",
@@ -76,10 +81,13 @@ def scalars(design, fits, truth, published=None, *, asymptotic=True):
     ]
 
 
-def curves(design, model, draw, n, truth, replicates):
+def curves(design, model, draw_rows, n, truth, replicates, at=AT):
+    def draw(random):
+        return draw_rows(random, n)
+
     def covered(fit, **options):
-        frames = [fit.curve(key, AT, **options) for key in truth]
-        return [(frame["lower"] <= f(AT)) & (f(AT) <= frame["upper"]) for frame, f in zip(frames, truth.values())]
+        frames = [fit.curve(key, at, **options) for key in truth]
+        return [(frame["lower"] <= f(at)) & (f(at) <= frame["upper"]) for frame, f in zip(frames, truth.values())]
 
     ways = ({}, {"debias": True}, {"debias": True, "simultaneous": True})
     plain, debiased, joint = np.swapaxes(
@@ -88,7 +96,7 @@ def curves(design, model, draw, n, truth, replicates):
     narrow = np.array([covered(fit) for fit in fits_of(undersmoothed(model, n), draw, replicates)])
     return [
         {
-            "Design": design,
+            "Design": f"{design}, n = {n}",
             "Curve": key,
             "Plain": flagged(plain[:, k].mean(axis=0), None),
             "Debiased": flagged(debiased[:, k].mean(axis=0), 0.90),
@@ -104,16 +112,17 @@ def table_4(replicates):
         return lambda params: params[key] ** 2
 
     names = {key: variance_of(key) if key.endswith("sd") else key for key in TABLE_4}
-    found = {kind: [] for kind in ("True spread", "Sandwich", "Asymptotic", "Bootstrap")}
+    found = {kind: [] for kind in ("True spread", "Sandwich", "Jackknife", "Asymptotic", "Bootstrap")}
     for number, fit in enumerate(
         fits_of(designs.curves_model(0.08), lambda random: CURVES.data(random, 400), replicates)
     ):
         frames = [fit.curve(name, AT) for name in names.values()]
         found["True spread"].append([frame["estimate"] for frame in frames])
         found["Sandwich"].append([frame["stderr"] for frame in frames])
+        for kind in ("Jackknife", "Asymptotic"):
+            found[kind].append([fit.curve(name, AT, kind=kind.lower())["stderr"] for name in names.values()])
         if number < BOOTSTRAPPED:
             replicas = sm.bootstrap(fit, 100, number)
-            found["Asymptotic"].append([fit.curve(name, AT, kind="asymptotic")["stderr"] for name in names.values()])
             found["Bootstrap"].append([replicas.curve(name, AT)["stderr"] for name in names.values()])
     errors = {
         kind: (np.std if kind == "True spread" else np.mean)(values, axis=0).mean(axis=1)
@@ -127,51 +136,80 @@ def table_4(replicates):
     ]
 
 
-def global_parameters(replicates):
-    model = undersmoothed(designs.rain_model(0.06, local_weight=False), 200)
-    fits = fits_of(model, lambda random: designs.rain_data(random, 200, lambda t: 0.4), replicates, method="one-step")
-    rows = scalars("Cao & Yao, one-step, n = 200", fits, {"dry.weight": 0.4})
+def likelihood_parameters(replicates):
+    model, rows = undersmoothed(designs.rain_model(0.06, local_weight=False), 200), []
+    for method in ("em", "one-step"):
+        fits = fits_of(model, lambda random: designs.rain_data(random, 200, lambda t: 0.4), replicates, method=method)
+        rows += scalars(f"Cao & Yao, {method}, n = 200", fits, {"dry.weight": 0.4})
     for method in ("em", "one-step"):
         fits = fits_of(designs.lines_model(0.07), lambda random: LINES.data(random, 400), replicates, method=method)
         rows += scalars(f"Huang & Yao, {method}, n = 400", fits, dict(zip(TABLE_2, (4, -2, 0, 3, 0.3, 0.4))), TABLE_2)
-    for case in ("II", "III", "IV"):
-        fits = fits_of(
-            designs.case_model(), lambda random, case=case: {"y": designs.case_data(random, case, 1000)}, replicates
-        )
-        rows += scalars(
-            f"Hellinger {case}, n = 1000",
-            fits,
-            dict(zip(("null.weight", "null.sd", "signal.center"), designs.CASES[case])),
-        )
     fits = fits_of(designs.index_model(), lambda random: designs.index_data(random, 400), replicates)
     truth = {f"index[x{k + 1}]": value for k, value in enumerate(designs.DIRECTION)}
     return rows + scalars("Single index, n = 400", fits, truth, asymptotic=False)
 
 
+def hellinger_parameters(replicates):
+    rows = []
+    for case in ("II", "III", "IV"):
+        fits = fits_of(designs.case_model(), lambda r, case=case: {"y": designs.case_data(r, case, 1000)}, replicates)
+        truth = dict(zip(("null.weight", "null.sd", "signal.center"), designs.CASES[case]))
+        rows += scalars(f"Case {case}, n = 1000", fits, truth)
+    return rows
+
+
+def true_curves(design):
+    """Keyed as in a fit, whose components come in order of their means."""
+    truth = {"c1.weight": design.weight}
+    for k, name in enumerate(("c1", "c0")):
+        truth |= {f"{name}.mean": lambda x, k=k: design.means(x)[k], f"{name}.sd": lambda x, k=k: design.sds(x)[k]}
+    return truth
+
+
 def all_curves(replicates):
     rain = {"dry.weight": designs.rain_weight, "wet.prob": designs.rain_prob}
-    rows = curves(
-        "Cao & Yao, n = 200", designs.rain_model(0.06), lambda r: designs.rain_data(r, 200), 200, rain, replicates
+    studies = {
+        "Cao & Yao": (designs.rain_model(0.06), designs.rain_data, 200, rain),
+        "Huang, Li & Wang": (designs.curves_model(0.06), CURVES.data, 800, true_curves(CURVES)),
+        "Huang & Yao": (designs.lines_model(0.07), LINES.data, 400, {"c1.weight": LINES.weight}),
+    }
+    return [row for design, study in studies.items() for row in curves(design, *study, replicates)]
+
+
+def index_curves(replicates):
+    deciles = stats.irwinhall(3).ppf(AT) / np.sqrt(3)
+    return curves(
+        "Single index", designs.index_model(), designs.index_data, 400, true_curves(INDEX), replicates, deciles
     )
-    truth = {"c1.weight": CURVES.weight}
-    for k, name in enumerate(("c1", "c0")):
-        truth |= {f"{name}.mean": lambda x, k=k: CURVES.means(x)[k], f"{name}.sd": lambda x, k=k: CURVES.sds(x)[k]}
-    rows += curves(
-        "Huang, Li & Wang, n = 800", designs.curves_model(0.06), lambda r: CURVES.data(r, 800), 800, truth, replicates
-    )
-    weight = {"c1.weight": LINES.weight}
-    return rows + curves(
-        "Huang & Yao, n = 400", designs.lines_model(0.07), lambda r: LINES.data(r, 400), 400, weight, replicates
-    )
+
+
+def mixing_densities(replicates):
+    rows, model, x = [], sm.Mixture([designs.KERNELS[1][0]]), np.linspace(0, 10, 1001)
+    for mixing, parts in designs.MIXINGS.items():
+        random, covered = np.random.default_rng(mixing), []
+        at = np.interp(AT, sum(share * part.cdf(x) for share, part in parts), x)
+        truth = designs.mixing_density(mixing, at)
+        for _ in range(replicates):
+            y = designs.mixing_data(random, 1, mixing, 500)
+            fit = sm.fit(model, y)
+            frames = [found.curve("c0.mean", at) for found in (fit, sm.fit(model, y, stop=LATER * fit.steps))]
+            covered.append([(frame["lower"] <= truth) & (truth <= frame["upper"]) for frame in frames])
+        plain, later = np.mean(covered, axis=0)
+        rows.append({"Mixing": mixing, "Plain": flagged(plain, None), "Undersmoothed": flagged(later, 0.90)})
+    return rows
 
 
 def main():
-    options = arguments(__doc__, 300, ("global", "curves", "spread"))
+    ranges = "mean coverage (least to greatest over the nine points)"
     parts = {
-        "global": ("Global parameters; errors are medians", global_parameters),
-        "curves": ("Curves: mean coverage (least to greatest over the nine points)", all_curves),
+        "likelihood": ("Global parameters of likelihood fits; errors are medians", likelihood_parameters),
+        "hellinger": ("Global parameters of Hellinger fits; errors are medians", hellinger_parameters),
+        "curves": (f"Curves: {ranges}", all_curves),
+        "index": (f"Curves along an index: {ranges}", index_curves),
+        "mixing": (f"Mixing densities with kernel 1, n = 500: {ranges}", mixing_densities),
         "spread": ("Huang, Li & Wang's Table 4, n = 400, averaged over the nine points", table_4),
     }
+    options = arguments(__doc__, 1000, tuple(parts))
     for title, study in map(parts.get, options.only):
         show(f"{title}, {options.replicates} replicates", study(options.replicates))
 

@@ -85,6 +85,11 @@ class Estimator(ABC):
         return any(unknown.role == "parameter" for unknown in self.structure.unknowns)
 
     @property
+    def has_jackknife(self) -> bool:
+        """Whether `fixed_point` changes smoothly as a whole row leaves."""
+        return True
+
+    @property
     def scout(self) -> "Estimator":
         """The estimator that ranks starts. Its best state is handed to `adopt`."""
         return self

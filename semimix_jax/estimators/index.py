@@ -39,6 +39,10 @@ class SingleIndex(Estimator):
     def restarts(self) -> int:
         return super().restarts if self.sliced else 10
 
+    @property
+    def has_jackknife(self) -> bool:
+        return not self.sliced  # rows jump between slices
+
     def start(self, problem: Problem, key: Array, number: Array) -> State:
         structure, sample = self.structure, problem.sampled()
         scene = Scene.of_rows(structure, sample)

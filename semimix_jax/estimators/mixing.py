@@ -55,6 +55,10 @@ class MixingEstimator(Estimator):
         return unknown
 
     @property
+    def has_jackknife(self) -> bool:
+        return False  # a missing row would shift the schedule of visits, or the support
+
+    @property
     def _free_atom(self) -> bool:
         return self.structure.with_role("weights") is not None
 

@@ -1,8 +1,9 @@
 """A solved program, and the covariances that can be had from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,9 +15,13 @@ from semimix_jax.estimators.hellinger import Hellinger
 from semimix_jax.estimators.problem import State
 from semimix_jax.estimators.structure import WEIGHTS
 from semimix_jax.inference.asymptotics import BOUNDARY, Asymptotics, hellinger_covariance, window_sums
+from semimix_jax.inference.intervals import Errors, standard_errors
+from semimix_jax.inference.jackknife import Jackknife, is_routine, require_jackknife
 from semimix_jax.inference.quantities import Quantity, linearise
 from semimix_jax.inference.sandwich import Sandwich
 from semimix_jax.language.errors import DataError, ModelError, check_choice
+
+_Built = TypeVar("_Built")
 
 _WIDENING = 2**0.5  # of the second bandwidth in a bias correction
 
@@ -39,26 +44,41 @@ class Estimate:
         return self.lowered.program
 
     def sandwich(self, cluster: Any = None, *, debias: bool = False) -> Sandwich:
-        codes = None if cluster is None else self._cluster_codes(cluster)
-        key = (None if codes is None else codes.tobytes(), debias)
-        if key not in self._cache:
+        def build(codes: np.ndarray | None) -> Sandwich:
             parts = (self, self._wider) if debias else (self,)
             programs, states = tuple(part.program for part in parts), tuple(part.state for part in parts)
-            self._cache[key] = Sandwich(self.lowered, programs, states, codes)
-        return self._cache[key]
+            return Sandwich(self.lowered, programs, states, codes)
+
+        return self._once(("sandwich", debias), cluster, build)
+
+    def jackknife(self, cluster: Any = None, *, debias: bool = False) -> Jackknife:
+        def build(codes: np.ndarray | None) -> Jackknife:
+            require_jackknife(self.lowered, codes)
+            return Jackknife(self.lowered, self.sandwich(cluster, debias=debias), codes)
+
+        return self._once(("jackknife", debias), cluster, build)
 
     def covariance(self, kind: str = "sandwich", cluster: Any = None, *, debias: bool = False) -> np.ndarray:
         """The covariance of the raveled state; with `debias`, of it and the wider fit's together."""
-        check_choice("kind of standard error", kind, ("sandwich", "asymptotic"))
+        check_choice("kind of standard error", kind, ("sandwich", "jackknife", "asymptotic"))
         if kind == "asymptotic":
             if cluster is not None or debias:
                 raise ModelError("Asymptotic errors allow neither cluster= nor debias=. Use kind='sandwich'.")
-            if isinstance(self.program.estimator, Hellinger):
-                return self.lowered.run(hellinger_covariance, self.program, self.state)
-            return self.asymptotics("The asymptotic variance").covariance()
-        covariance = self.sandwich(cluster, debias=debias).covariance
+            return self._asymptotic_covariance
+        covariance = (self.sandwich if kind == "sandwich" else self.jackknife)(cluster, debias=debias).covariance
         extra = self._boundary_covariance
         return covariance if extra is None else covariance + np.tile(extra, (1 + debias, 1 + debias))
+
+    def uses_jackknife(self, kind: str, cluster: Any) -> bool:
+        """Whether limits get the jackknife's corrections."""
+        return kind == "jackknife" or (kind == "sandwich" and is_routine(self.lowered, self._cluster_codes(cluster)))
+
+    def errors(self, jacobian: np.ndarray, kind: str, cluster: Any, *, debias: bool = False) -> Errors:
+        """The errors of the quantities with this Jacobian, ready for limits."""
+        errors = Errors.normal(standard_errors(jacobian, self.covariance(kind, cluster, debias=debias)))
+        if not jacobian.size or not self.uses_jackknife(kind, cluster):
+            return errors
+        return self.jackknife(cluster, debias=debias).refine(errors, jacobian)
 
     def linearise(
         self, quantity: Quantity, rows: Program | None = None, *, debias: bool = False
@@ -105,6 +125,12 @@ class Estimate:
         )
 
     @cached_property
+    def _asymptotic_covariance(self) -> np.ndarray:
+        if isinstance(self.program.estimator, Hellinger):
+            return self.lowered.run(hellinger_covariance, self.program, self.state)
+        return self.asymptotics("The asymptotic variance").covariance()
+
+    @cached_property
     def _boundary_covariance(self) -> np.ndarray | None:
         structure = self.lowered.structure
         weights = structure.with_role("weights")
@@ -113,9 +139,18 @@ class Estimate:
         covered = len(structure.smoothers) <= 1 and structure.formulas == structure.unknowns
         return self.asymptotics("").boundary_covariance() if covered and not structure.labels_are_seen else None
 
-    def _cluster_codes(self, cluster: Any) -> np.ndarray:
+    def _once(self, what: tuple[str, bool], cluster: Any, build: Callable[[np.ndarray | None], _Built]) -> _Built:
+        codes = self._cluster_codes(cluster)
+        key = (*what, None if codes is None else codes.tobytes())
+        if key not in self._cache:
+            self._cache[key] = build(codes)
+        return self._cache[key]
+
+    def _cluster_codes(self, cluster: Any) -> np.ndarray | None:
         import pandas as pd
 
+        if cluster is None:
+            return None
         dataset = self.lowered.dataset
         labels = dataset.other_column(cluster) if isinstance(cluster, str) else as_column(cluster, "cluster")
         if len(labels) != len(dataset):

@@ -1,7 +1,7 @@
 """Confidence limits that respect a parameter's range."""
 
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,31 @@ def normal_multiplier(level: float) -> float:
     if not is_number(level) or not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     return NormalDist().inv_cdf(0.5 + level / 2)
+
+
+class Errors(NamedTuple):
+    """Standard errors, and what limits are made from: (estimate − bias − truth) / spread is taken as Student's t."""
+
+    stderr: np.ndarray
+    spread: np.ndarray
+    bias: np.ndarray
+    freedom: np.ndarray
+
+    @classmethod
+    def normal(cls, stderr: np.ndarray) -> "Errors":
+        return cls(stderr, stderr, np.zeros_like(stderr), np.full_like(stderr, np.inf))
+
+    def margins(self, multiplier: float) -> tuple[np.ndarray, np.ndarray]:
+        """How far the limits lie below and above the estimate, at the level of a normal `multiplier`."""
+        from scipy.special import ndtr, stdtrit
+
+        reach = self.spread * np.where(np.isfinite(self.freedom), -stdtrit(self.freedom, ndtr(-multiplier)), multiplier)
+        shift = np.clip(self.bias, -reach / 2, reach / 2)  # the estimate stays well inside
+        return reach + shift, reach - shift
+
+
+def standard_errors(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(np.einsum("ij,ij->i", jacobian @ covariance, jacobian), 0))
 
 
 def band_multiplier(covariance: np.ndarray, level: float) -> float:
@@ -35,36 +60,41 @@ def band_multiplier(covariance: np.ndarray, level: float) -> float:
 
 def limits(
     estimate: np.ndarray,
-    stderr: np.ndarray,
+    errors: Errors,
     multiplier: float,
     domain: Domain,
-    rows: Any = None,
+    rows: Any,
     *,
     is_weight: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Wald limits on the link scale, given the effective number of `rows` behind each estimate.
 
-    A weight can sit at zero with a finite error, so its limits are on the natural scale, widened to the score
-    interval that fully observed labels would give. That interval also serves any estimate on a boundary.
+    A weight can sit at zero with a finite error, so it gets score limits, as does any estimate on a boundary.
     """
-    reach = multiplier * stderr
-    plain = np.maximum(estimate - reach, domain.lower), np.minimum(estimate + reach, domain.upper)
+    below, above = errors.margins(multiplier)
     if domain.link == "identity":
-        return plain
+        return np.maximum(estimate - below, domain.lower), np.minimum(estimate + above, domain.upper)
     with np.errstate(all="ignore"):
         if domain.link == "log":
             inside = estimate > (0 if domain.open_below else BOUNDARY)
-            linked = (estimate * np.exp(-reach / estimate), estimate * np.exp(np.minimum(reach / estimate, 700)))
+            linked = (estimate * np.exp(-below / estimate), estimate * np.exp(np.minimum(above / estimate, 700)))
         else:
             inside = (np.minimum(estimate, 1 - estimate) > BOUNDARY) & (not is_weight)
-            factor = np.exp(np.minimum(reach / (estimate * (1 - estimate)), 700))
-            linked = (estimate / (estimate + (1 - estimate) * factor), estimate / (estimate + (1 - estimate) / factor))
-        if rows is not None:
-            pull, is_share = multiplier**2 / rows, domain.link == "logit"
-            half = np.sqrt(pull * estimate * (1 - is_share * estimate) + pull**2 / 4)
-            score = ((estimate + pull / 2 + sign * half) / (1 + is_share * pull) for sign in (-1, 1))
-            plain = (
-                np.minimum(plain[0], next(score).clip(0, estimate)),
-                np.maximum(plain[1], next(score).clip(estimate, domain.upper)),
-            )
-    return np.where(inside, linked[0], plain[0]), np.where(inside, linked[1], plain[1])
+            down, up = (np.exp(np.minimum(margin / (estimate * (1 - estimate)), 700)) for margin in (below, above))
+            linked = (estimate / (estimate + (1 - estimate) * down), estimate / (estimate + (1 - estimate) / up))
+        score = _score_limits(estimate, errors, multiplier, domain, rows)
+    return np.where(inside, linked[0], score[0]), np.where(inside, linked[1], score[1])
+
+
+def _score_limits(
+    estimate: np.ndarray, errors: Errors, multiplier: float, domain: Domain, rows: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Wilson's limits, or their Poisson analogue, with the variance that hidden labels add taken as constant."""
+    below, above = errors.margins(multiplier)
+    centre = np.clip(estimate + (above - below) / 2, domain.lower, domain.upper)
+    pull, is_share = multiplier**2 / rows, domain.link == "logit"
+    per_row, stretch = centre * (1 - is_share * centre), 1 + is_share * pull
+    hidden = np.fmax(1 - per_row / rows / errors.spread**2, 0) * ((below + above) / 2) ** 2
+    half = np.sqrt(pull * per_row + pull**2 / 4 + stretch * hidden)
+    lower, upper = ((centre + pull / 2 + sign * half) / stretch for sign in (-1, 1))
+    return lower.clip(domain.lower, estimate), upper.clip(estimate, domain.upper)

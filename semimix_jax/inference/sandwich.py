@@ -24,6 +24,12 @@ MAX_PARAMETERS = 10_000
 _CELLS_AT_ONCE = 2**21
 
 
+def joint_fixed_point(programs: tuple[Program, ...], states: tuple[State, ...], frequency: Array) -> Array:
+    """M(θ; w) of several programs on the same rows, raveled."""
+    problems = (program.problem.with_rows(frequency=frequency) for program in programs)
+    return ravel_pytree([p.estimator.fixed_point(q, s) for p, q, s in zip(programs, problems, states)])[0]
+
+
 @compiled()
 def _passes(
     programs: tuple[Program, ...], states: tuple[State, ...], directions: Array, clusters: Array | None
@@ -31,12 +37,7 @@ def _passes(
     """For each direction d: dᵀ ∂M/∂θ, dᵀ ∂M/∂w, and the sum of outer products of ∂M/∂w applied to d."""
     found, unravel = ravel_pytree(states)
     rows = programs[0].problem.rows
-
-    def fixed_point(x: Array, frequency: Array) -> Array:
-        problems = (program.problem.with_rows(frequency=frequency) for program in programs)
-        return ravel_pytree([p.estimator.fixed_point(q, s) for p, q, s in zip(programs, problems, unravel(x))])[0]
-
-    _, forward = jax.linearize(fixed_point, found, rows.frequency)
+    _, forward = jax.linearize(lambda x, w: joint_fixed_point(programs, unravel(x), w), found, rows.frequency)
     backward = jax.linear_transpose(forward, found, rows.frequency)
 
     def both(direction: Array) -> tuple[Array, Array, Array]:
@@ -55,7 +56,7 @@ class Sandwich:
     def __init__(
         self, lowered: Lowered, programs: tuple[Program, ...], states: tuple[State, ...], clusters: np.ndarray | None
     ) -> None:
-        self._lowered, self._arguments = lowered, (programs, states)
+        self._lowered, self.programs, self.states = lowered, programs, states
         self._clusters = None if clusters is None else pad_rows(clusters.astype(np.int32), 0)
         size = sum(np.size(value) for state in states for value in state.values())
         if size > MAX_PARAMETERS:
@@ -65,24 +66,24 @@ class Sandwich:
             )
         most = max(1, min(320, _CELLS_AT_ONCE // cells_per_step(programs[0].estimator, programs[0].problem)))
         self._block = -(-size // -(-size // most)) if size else 1
-        self._system, meat = np.eye(size), np.zeros((size, size))
+        system, meat = np.eye(size), np.zeros((size, size))
         for rows, (by_state, _, column) in self._in_blocks(np.eye(size)):
-            self._system[rows] -= by_state
+            system[rows] -= by_state
             meat[rows] = column
-        self._system += 1e-13 * np.eye(size)  # a direction that no row informs leaves it singular
-        finite = np.isfinite(self._system).all() and np.isfinite(meat).all()
-        self._bread = np.linalg.inv(self._system) if finite else np.full((size, size), np.nan)
-        covariance = self._bread @ meat @ self._bread.T
+        system += 1e-13 * np.eye(size)  # a direction that no row informs leaves it singular
+        finite = np.isfinite(system).all() and np.isfinite(meat).all()
+        self.bread = np.linalg.inv(system) if finite else np.full((size, size), np.nan)
+        covariance = self.bread @ meat @ self.bread.T
         self.covariance = (covariance + covariance.T) / 2
 
     def influence(self, jacobian: np.ndarray) -> np.ndarray:
         """The derivative of some quantities in each row's case weight: rows by quantities."""
         count = len(self._lowered.dataset)
-        return np.concatenate([by_row[:, :count] for _, (_, by_row, _) in self._in_blocks(jacobian @ self._bread)]).T
+        return np.concatenate([by_row[:, :count] for _, (_, by_row, _) in self._in_blocks(jacobian @ self.bread)]).T
 
     def _in_blocks(self, directions: np.ndarray) -> Iterator[tuple[slice, list[np.ndarray]]]:
         for first in range(0, len(directions), self._block):
             block = directions[first : first + self._block]
             padded = np.pad(block, ((0, self._block - len(block)), (0, 0)))
-            results = self._lowered.run(_passes, *self._arguments, padded, self._clusters)
+            results = self._lowered.run(_passes, self.programs, self.states, padded, self._clusters)
             yield slice(first, first + len(block)), [result[: len(block)] for result in results]

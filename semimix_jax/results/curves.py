@@ -11,7 +11,7 @@ from semimix_jax.compiler.lowering import Lowered
 from semimix_jax.compiler.program import Program
 from semimix_jax.inference import quantities
 from semimix_jax.inference.estimate import Estimate
-from semimix_jax.inference.intervals import band_multiplier, limits, normal_multiplier
+from semimix_jax.inference.intervals import Errors, band_multiplier, limits, normal_multiplier
 from semimix_jax.language import domains
 from semimix_jax.language.errors import DataError, ModelError, suggest
 from semimix_jax.language.forms import Local, is_number, predictors
@@ -142,10 +142,6 @@ def _request(
     return Request(quantity, where, domain, windows, keys, is_weight)
 
 
-def standard_errors(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(np.einsum("ij,ij->i", jacobian @ covariance, jacobian), 0))
-
-
 def answer(
     estimate: Estimate,
     request: Request,
@@ -160,20 +156,20 @@ def answer(
     """Estimates, delta-method errors and limits."""
     multiplier, dataset = normal_multiplier(level), request.points.dataset
     covariance = estimate.covariance(kind, cluster, debias=debias)
-    values, errors, thinned = [], [], []
+    values, blocks, thinned = [], [], []
     for program, count in request.programs(estimate):
         value, jacobian = (part[:count] for part in estimate.linearise(request.quantity, program, debias=debias))
         values.append(value)
-        errors.append(standard_errors(jacobian, covariance))
+        blocks.append(estimate.errors(jacobian, kind, cluster, debias=debias))
         thinned.append(jacobian[:: 1 + len(dataset) // _MOST_POINTS_IN_BAND].copy())
     if simultaneous:
         jacobian = np.concatenate(thinned)
         multiplier = band_multiplier(np.nan_to_num(jacobian @ covariance @ jacobian.T), level)
-    value, stderr = np.concatenate(values), np.concatenate(errors)
+    value, errors = np.concatenate(values), Errors(*np.concatenate(blocks, axis=1))
     if debias:  # extrapolation can leave the domain
         value = np.clip(value, request.domain.lower, request.domain.upper)
     if unidentified & set(request.keys):
-        stderr = np.full_like(stderr, np.nan)
+        errors = Errors.normal(np.full_like(value, np.nan))
     rows: Any = estimate.lowered.dataset.weights.sum()
     for window in request.windows[:1]:
         rows = points.on_grid(
@@ -181,5 +177,5 @@ def answer(
         )
     # A probability of a rare response is small but not on a boundary.
     rows = rows if request.keys else np.where((value > 0) & (value < 1), np.inf, rows)
-    lower, upper = limits(value, stderr, multiplier, request.domain, rows, is_weight=request.is_weight)
-    return request.frame(estimate, estimate=value, stderr=stderr, lower=lower, upper=upper)
+    lower, upper = limits(value, errors, multiplier, request.domain, rows, is_weight=request.is_weight)
+    return request.frame(estimate, estimate=value, stderr=errors.stderr, lower=lower, upper=upper)

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.data.codings import Numbers
 from semimix_jax.inference import quantities
 from semimix_jax.inference.estimate import Estimate
-from semimix_jax.inference.intervals import normal_multiplier
+from semimix_jax.inference.intervals import normal_multiplier, standard_errors
 from semimix_jax.language.errors import ModelError, suggest, warn
 from semimix_jax.language.forms import Local, Mixing
 from semimix_jax.language.mixture import Mixture
@@ -144,8 +145,8 @@ class Fit:
         """Standard errors, shaped like `params`.
 
         Args:
-            kind: `"sandwich"`, or `"asymptotic"` for the papers' large-sample formulas, which give none
-                for an unknown density.
+            kind: `"sandwich"`; `"jackknife"`, which is nearer the truth where single rows matter; or
+                `"asymptotic"` for the papers' large-sample formulas, which give none for an unknown density.
             cluster: A column's name, or a label for each row. Rows with one label may be dependent.
         """
         self._warn_about_errors()
@@ -153,7 +154,7 @@ class Fit:
 
     def covariance(self, kind: str = "sandwich", *, cluster: Any = None) -> pd.DataFrame:
         """The joint covariance of every entry of `params`, labelled like `"c0.mean[x]"` or `"c0.sd[17]"`."""
-        jacobian, labels = self._jacobian(), []
+        jacobian, labels = self._jacobian, []
         for key, value in self._outcome.params.items():
             axes = [range(size) for size in np.shape(value)]
             names: list[Sequence[Any]] = [*axes[:-1], self.terms[key]] if key in self.terms else list(axes)
@@ -165,7 +166,7 @@ class Fit:
 
         Returns an array for the parameter `name`, or a dict of them for all.
         """
-        jacobians = self._split(self._jacobian())
+        jacobians = self._split(self._jacobian)
         if name is not None and name not in jacobians:
             raise ModelError(f"The fit has no parameter {name!r}. {suggest(name, jacobians)}")
         sandwich, found = self._estimate.sandwich(), {}
@@ -184,12 +185,15 @@ class Fit:
     ) -> pd.DataFrame:
         """Any function of `params`, written with `jax.numpy`, with its delta-method error and limits."""
         value, jacobian = self._estimate.linearise(quantities.Function(function, at_rows=False))
-        stderr = curves.standard_errors(jacobian, self._estimate.covariance(kind, cluster))
+        errors = self._estimate.errors(jacobian, kind, cluster)
+        below, above = errors.margins(normal_multiplier(level))
+        frame = pd.DataFrame(
+            {"estimate": value, "stderr": errors.stderr, "lower": value - below, "upper": value + above}
+        )
         if (tainted := np.any(jacobian[:, self._estimate.in_empty_windows()] != 0, axis=1)).any():
             warn("The function uses grid points with empty windows, so it is NaN. Leave those points out.")
-            value, stderr = np.where(tainted, np.nan, value), np.where(tainted, np.nan, stderr)
-        reach = normal_multiplier(level) * stderr
-        return pd.DataFrame({"estimate": value, "stderr": stderr, "lower": value - reach, "upper": value + reach})
+            frame.loc[tainted] = np.nan
+        return frame
 
     def curve(
         self,
@@ -290,7 +294,7 @@ class Fit:
         )
 
     def _errors(self, kind: str, cluster: Any) -> dict[str, Any]:
-        errors = self._split(curves.standard_errors(self._jacobian(), self._estimate.covariance(kind, cluster)))
+        errors = self._split(standard_errors(self._jacobian, self._estimate.covariance(kind, cluster)))
         for key, value in self._outcome.params.items():
             if key in self._outcome.unidentified or (kind == "asymptotic" and key not in self.model.forms):
                 errors[key] = errors[key] * np.nan
@@ -307,6 +311,7 @@ class Fit:
     def _summary_tables(self) -> list[pd.DataFrame]:
         return []
 
+    @cached_property
     def _jacobian(self) -> np.ndarray:
         """Of every entry of `params` in the state; NaN for those in empty windows."""
         in_gaps = np.isnan(np.concatenate([[], *map(np.ravel, self._outcome.params.values())]))

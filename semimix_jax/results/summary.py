@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from semimix_jax.estimators.structure import Unknown
-from semimix_jax.inference.intervals import limits, normal_multiplier
+from semimix_jax.inference.intervals import Errors, limits, normal_multiplier
 from semimix_jax.language import domains
 from semimix_jax.results.fit import Fit
 
@@ -37,8 +37,9 @@ class Summary(str):
 
 def summarise(fit: Fit, level: float, kind: str, cluster: Any) -> Summary:
     heading = f"{fit.response} ~ {fit.model.formula}"
-    facts = _facts(fit, f"{kind}{', clustered' if cluster is not None else ''}; {level:.0%} limits")
     table, curves = _tables(fit, level, kind, cluster)
+    source = " by the jackknife" if fit._estimate.uses_jackknife(kind, cluster) else ""
+    facts = _facts(fit, f"{kind}{', clustered' if cluster is not None else ''}; {level:.0%} limits{source}")
     frames = [frame for frame in (table, curves, *fit._summary_tables()) if len(frame)]
     doubts = [f"Warning: {doubt}" for doubt in fit.warnings]
 
@@ -116,8 +117,10 @@ def _tables(fit: Fit, level: float, kind: str, cluster: Any) -> tuple[pd.DataFra
                 curves[label] = (value.min(), value.mean(), value.max(), stderr.median() if len(stderr) else np.nan)
             else:
                 domain = domains.REAL if terms else unknown.domain
-                ends = limits(value, stderr, multiplier, domain, fit.n_obs, is_weight=is_weight)
-                scalars[label] = tuple(map(float, (value, stderr, *ends)))
+                jacobian = fit._split(fit._jacobian)[key][position if terms else ...][None]
+                refined = Errors.normal(stderr) if np.isnan(stderr) else fit._estimate.errors(jacobian, kind, cluster)
+                ends = limits(value, refined, multiplier, domain, fit.n_obs, is_weight=is_weight)
+                scalars[label] = tuple(number.item() for number in (value, stderr, *ends))
     return (
         pd.DataFrame.from_dict(scalars, orient="index", columns=["estimate", "stderr", "lower", "upper"]),
         pd.DataFrame.from_dict(curves, orient="index", columns=["lowest", "mean", "highest", "median stderr"]),

@@ -1,0 +1,100 @@
+"""The sandwich's small-sample twin: cases are taken out whole, not infinitesimally.
+
+Without case i the fixed point moves by about (I − ∂M/∂θ)⁻¹ (M(θ; w − eᵢ) − M(θ; w)), which is one Newton step and
+needs no refit. It departs from the influence where one row matters: in a narrow window, or alone in a tail.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from semimix_jax.compiler.batches import DEFAULT_MEMORY, block_size, in_blocks
+from semimix_jax.compiler.feasibility import smoothers_over_all_rows
+from semimix_jax.compiler.lowering import Lowered
+from semimix_jax.compiler.padding import pad_rows
+from semimix_jax.compiler.program import Program
+from semimix_jax.estimators.problem import State
+from semimix_jax.inference.intervals import Errors
+from semimix_jax.inference.sandwich import Sandwich, joint_fixed_point
+from semimix_jax.language.errors import ModelError
+
+# Each case or cluster costs a step over all rows, and the correction fades as they grow in number.
+_MOST_BY_DEFAULT = 2000
+_MOST_BY_DEFAULT_IF_STEPS_ARE_SLOW = 500
+_MOST_ON_REQUEST = 20_000
+
+
+def _without(shared: tuple[tuple[Program, ...], tuple[State, ...], Array, Array], unit: Array) -> Array:
+    programs, states, labels, removed = shared
+    frequency = programs[0].problem.rows.frequency - jnp.where(labels == unit, removed, 0)
+    return joint_fixed_point(programs, states, frequency)
+
+
+def _case_count(lowered: Lowered, clusters: np.ndarray | None) -> float:
+    weights = lowered.dataset.weights
+    return weights[weights > 0].clip(1).sum() if clusters is None else len(np.unique(clusters[weights > 0]))
+
+
+def is_routine(lowered: Lowered, clusters: np.ndarray | None) -> bool:
+    """Whether the jackknife applies, and is cheap enough to correct limits without being asked."""
+    estimator = lowered.program.estimator
+    most = _MOST_BY_DEFAULT_IF_STEPS_ARE_SLOW if smoothers_over_all_rows(estimator) else _MOST_BY_DEFAULT
+    return estimator.has_jackknife and _case_count(lowered, clusters) <= most
+
+
+def require_jackknife(lowered: Lowered, clusters: np.ndarray | None) -> None:
+    if not lowered.program.estimator.has_jackknife:
+        raise ModelError(
+            "The jackknife misleads for a Mixing and for a one-step Index, which do not change smoothly as rows "
+            "leave. Use kind='sandwich', or sm.bootstrap."
+        )
+    if (count := _case_count(lowered, clusters)) > _MOST_ON_REQUEST:
+        raise ModelError(
+            f"The jackknife would leave out {count:,.0f} cases or clusters in turn, and the limit is "
+            f"{_MOST_ON_REQUEST:,}. With so many, use kind='sandwich'."
+        )
+
+
+class Jackknife:
+    """What leaving out each case, or each cluster, does to the states of a sandwich."""
+
+    def __init__(self, lowered: Lowered, sandwich: Sandwich, clusters: np.ndarray | None) -> None:
+        weights = lowered.dataset.weights
+        labels = np.arange(len(weights)) if clusters is None else clusters
+        units = np.unique(labels[weights > 0])
+        if clusters is None:  # a row stands for as many cases as its weight, and one of them goes
+            removed = np.minimum(weights, 1)
+            self._counts, self._sizes = weights[units], removed[units]
+        else:
+            removed = weights
+            self._counts = self._sizes = np.ones(len(units))
+        self._cases = max(_case_count(lowered, clusters), 2)
+
+        shared = (sandwich.programs, sandwich.states, pad_rows(labels, 0, np.int32), pad_rows(removed, 0.0))
+        which = np.append(-1, units).astype(np.int32)  # the first takes nothing out
+        size = block_size(lowered.program, len(which), DEFAULT_MEMORY // 2, len(sandwich.programs))
+        with lowered.options.precision():
+            blocks = [block for _, block in in_blocks(_without, shared, np.asarray, which, size)]
+        steps = np.concatenate(blocks, dtype=float)
+        self._influences = (steps[0] - steps[1:]) / self._sizes[:, None] @ sandwich.bread.T
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return (self._influences.T * self._counts) @ self._influences * (1 - 1 / self._cases)
+
+    def refine(self, errors: Errors, jacobian: np.ndarray) -> Errors:
+        """`errors` with the jackknife's spread where it is larger, its bias, and Satterthwaite's degrees of freedom."""
+        shrinkage = 1 - 1 / self._cases
+        with np.errstate(all="ignore"):
+            influences = self._influences @ jacobian.T
+            variance = self._counts @ influences**2
+            # The variance's own relative variance, which is 2 / freedom for a chi-squared.
+            unsteadiness = (self._counts * self._sizes) @ (influences**2 / variance) ** 2 - 1 / self._cases
+            refined = Errors(
+                errors.stderr,
+                spread=np.maximum(np.sqrt(shrinkage * variance), errors.stderr),
+                bias=-shrinkage * self._counts @ influences,
+                freedom=2 / np.maximum(unsteadiness, 2 / (self._cases - 1)),
+            )
+        # A quantity that no row moves has no jackknife, nor has one that some row's absence leaves undefined.
+        return Errors(*np.where(np.isfinite(refined).all(axis=0), refined, errors))
