@@ -39,9 +39,20 @@ def test_em_reaches_the_papers_fixed_point(name, data, cut):
 
 
 def test_one_step_lines_are_close_to_the_iterated_ones():
-    fit, full = fit_case("lines", method="one-step"), fitted("lines")
+    fit, full = fitted("lines-one-step"), fitted("lines")
     assert_close(fit.params, full.params, 0.01)
     assert_close(fit.stderr(), full.stderr(), 0.005)
+
+
+def test_the_one_step_pilot_keeps_its_labels_past_a_crossing():
+    """Huang & Yao's lines cross at 0.8. Labels that trade places there steepen both slopes."""
+    for seed in range(10):
+        data = two_groups(
+            seed, ROWS, lambda x: 0.1 + 0.8 * np.sin(np.pi * x), lambda x: 4 - 2 * x, lambda x: 3 * x, (0.3, 0.4)
+        )
+        fit, full = (sm.fit(lines_model(local(0.03)), data, "y", method=method) for method in ("one-step", "em"))
+        for key in ("c0.mean", "c1.mean"):
+            np.testing.assert_allclose(fit.params[key], full.params[key], atol=0.08)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -92,6 +92,7 @@ ZOO = {
     "robust-line": Case(sm.Mixture([sm.StudentT(loc=sm.Linear("x"))]), robust_data, {}),
     "curves": Case(curves_model(), curves_data, {}),
     "lines": Case(lines_model(), lines_data, {}),
+    "lines-one-step": Case(lines_model(), lines_data, {"method": "one-step"}),
     "index": Case(index_model(), index_data, {}),
     "index-one-step": Case(index_model(), index_data, {"method": "one-step"}),
     "symmetric": Case(SIGNAL, signal_data, {"density_bandwidth": 0.4}),

@@ -68,7 +68,7 @@ class Jackknife:
         else:
             removed = weights
             self._counts = self._sizes = np.ones(len(units))
-        self._cases = max(_case_count(lowered, clusters), 2)
+        self._cases, self._is_discrete = max(_case_count(lowered, clusters), 2), lowered.structure.is_discrete
 
         shared = (sandwich.programs, sandwich.states, pad_rows(labels, 0, np.int32), pad_rows(removed, 0.0))
         which = np.append(-1, units).astype(np.int32)  # the first takes nothing out
@@ -88,8 +88,12 @@ class Jackknife:
         with np.errstate(all="ignore"):
             influences = self._influences @ jacobian.T
             variance = self._counts @ influences**2
+            standard = influences * np.sqrt(self._sizes[:, None] / variance)
+            copies, squares = self._counts / self._sizes, standard**2
             # The variance's own relative variance, which is 2 / freedom for a chi-squared.
-            unsteadiness = (self._counts * self._sizes) @ (influences**2 / variance) ** 2 - 1 / self._cases
+            unsteadiness = copies @ squares**2 - 1 / self._cases
+            if self._is_discrete:  # the part that moves with the estimate, which for counts the link allows for
+                unsteadiness -= (copies @ (squares * standard)) ** 2
             refined = Errors(
                 errors.stderr,
                 spread=np.maximum(np.sqrt(shrinkage * variance), errors.stderr),
