@@ -130,3 +130,12 @@ def test_a_row_that_alone_informs_a_coefficient_leaves_the_other_limits_sound():
     assert np.isfinite(table).all(axis=None)
     slope = table.loc["c0.mean[x]"]
     assert 3.92 < (slope["upper"] - slope["lower"]) / slope["stderr"] < 6
+
+
+def test_a_vast_band_does_not_set_the_scale_of_a_plot():
+    data = robust_data(rows=60)
+    data["x"][:2] = 1.5, 1.52
+    fit = quietly(sm.fit, sm.Mixture([sm.Gaussian(local(0.1), local(0.1))]), data, "y")
+    assert fit.curve("c0.sd")["upper"].max() > 50
+    (axes,) = fit.plot("curves").axes
+    assert fit.params["c0.sd"].max() < axes.get_ylim()[1] < 5

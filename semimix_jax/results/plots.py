@@ -64,8 +64,16 @@ def _band(axes: Any, frame: pd.DataFrame, colour: str) -> Any:
     if x.dtype.kind == "O":
         reach = [frame["estimate"] - frame["lower"], frame["upper"] - frame["estimate"]]
         return axes.errorbar(np.arange(len(x)), frame["estimate"], reach, fmt="o", color=colour)
-    axes.fill_between(x, frame["lower"], frame["upper"], color=colour, alpha=0.2, linewidth=0)
-    return axes.plot(x, frame["estimate"], color=colour, linewidth=2)[0]
+    (line,) = axes.plot(x, frame["estimate"], color=colour, linewidth=2)
+    # Where rows run out a band can be vast. It may leave the picture there, and does not set the scale.
+    view, reach = axes.dataLim.frozen(), 2 * (frame["upper"] - frame["lower"]).median()
+    lowest = max(frame["lower"].min(), frame["estimate"].min() - reach)
+    highest = min(frame["upper"].max(), frame["estimate"].max() + reach)
+    upper = frame["upper"].clip(upper=highest + 1e4 * (highest - lowest))
+    axes.fill_between(x, frame["lower"], upper, color=colour, alpha=0.2, linewidth=0)
+    axes.dataLim.set(view)
+    axes.update_datalim([(0, lowest), (0, highest)], updatex=False)
+    return line
 
 
 def _data(fit: Fit, level: float, axes: Any) -> None:

@@ -38,7 +38,7 @@ class Summary(str):
 def summarise(fit: Fit, level: float, kind: str, cluster: Any) -> Summary:
     heading = f"{fit.response} ~ {fit.model.formula}"
     table, curves = _tables(fit, level, kind, cluster)
-    source = " by the jackknife" if len(table) and fit._estimate.uses_jackknife(kind, cluster) else ""
+    source = " by the jackknife" if fit.params and fit._estimate.uses_jackknife(kind, cluster) else ""
     facts = _facts(fit, f"{kind}{', clustered' if cluster is not None else ''}; {level:.0%} limits{source}")
     frames = [frame for frame in (table, curves, *fit._summary_tables()) if len(frame)]
     doubts = [f"Warning: {doubt}" for doubt in fit.warnings]
