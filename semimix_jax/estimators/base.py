@@ -183,7 +183,7 @@ class Estimator(ABC):
             return penalty
         fitted = self.fitted(problem, state)
         for c in structure.spread_out:
-            own = [u for u in structure.formulas if [component for component, _ in u.uses] == [c]]
+            own = structure.owned_by(c)
             if not any(u.domain.link == "log" for u in own):
                 continue
             share = problem.rows.weights * fitted.expectation_step[1][c]

@@ -58,7 +58,7 @@ def match_labels(structure: Structure, state: State, target: State) -> Array:
     """The order that brings alike components nearest to those of `target`, pairing the closest first."""
     order = jnp.arange(len(structure.names))
     for group in structure.alike:
-        own = [[u.name for u in structure.formulas if [k for k, _ in u.uses] == [c]] for c in group]
+        own = [[unknown.name for unknown in structure.owned_by(c)] for c in group]
         if not own[0]:
             continue
         found, wanted = (

@@ -67,6 +67,10 @@ class Problem(NamedTuple):
     def with_rows(self, **changes: Any) -> "Problem":
         return self._replace(rows=self.rows._replace(**changes))
 
+    def at_floor(self, scale: Leaf) -> Leaf:
+        """Where a scale parameter has collapsed."""
+        return scale <= 1.001 * self.floor
+
     def sampled(self) -> "Problem":
         """The problem on the sampled rows alone."""
         rows = jax.tree.map(lambda column: jnp.take(column, self.sample, axis=-1, mode="clip"), self.rows)

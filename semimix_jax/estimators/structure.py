@@ -83,6 +83,10 @@ class Structure:
         """The unknown behind a key of `Fit.params`."""
         return next((unknown for unknown in self.unknowns if key in unknown.keys), None)
 
+    def owned_by(self, component: int) -> tuple[Unknown, ...]:
+        """The parameters that a component shares with no other."""
+        return tuple(u for u in self.formulas if [c for c, _ in u.uses] == [component])
+
     def with_role(self, role: str) -> Unknown | None:
         return next((unknown for unknown in self.unknowns if unknown.role == role), None)
 

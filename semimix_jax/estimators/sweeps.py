@@ -17,6 +17,7 @@ from semimix_jax.language.numerics import exp_and_complement, ratio, tiny
 # A state to the next, with the log-likelihood of the former where that is computed on the way.
 Step: TypeAlias = Callable[[State], tuple[State, Array | None]]
 
+# Few enough to fade as windows fill. From 2 to 40 rows, the slopes of crossing lines come out much the same.
 ANCHOR_ROWS = 10.0
 
 

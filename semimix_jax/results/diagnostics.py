@@ -97,7 +97,7 @@ def _boundaries(estimate: Estimate, unknown: Unknown) -> Iterator[str]:
         def where(hits: np.ndarray) -> str:
             return "" if unknown.smoother is None else f" at {hits.sum()} of {len(hits)} grid points"
 
-        if domain.is_spread and (hits := entry <= 1.001 * estimate.program.problem.floor).any():
+        if domain.is_spread and (hits := estimate.program.problem.at_floor(entry)).any():
             yield (
                 f"{key} is at the variance floor{where(hits)}: the component has collapsed onto tied or too few "
                 "values. Use fewer components or a larger bandwidth; if the spread is real, lower scale_floor=."
@@ -132,7 +132,7 @@ def _components(estimate: Estimate, report: Report) -> Iterator[str]:
         )
     elif "merge_loss" in report.details:
         pair, loss = np.asarray(report.details["closest_pair"]), float(report.details["merge_loss"])
-        own = [u for u in structure.formulas if [c for c, _ in u.uses] == [pair[0]]]
+        own = structure.owned_by(int(pair[0]))
         weights = [u for u in structure.formulas if u.role == "weights"]
         cost = degrees_of_freedom(estimate, own) + degrees_of_freedom(estimate, weights) / (len(structure.names) - 1)
         if loss < cost + 3:

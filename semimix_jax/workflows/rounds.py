@@ -102,7 +102,7 @@ def _status(program: Program, state: State, converged: Array, at_edge: Array, fe
     for unknown in program.estimator.structure.formulas:
         value, domain = state[unknown.name], unknown.domain
         if unknown.design is None and domain.is_spread:
-            collapsed.append(value <= 1.001 * problem.floor)
+            collapsed.append(problem.at_floor(value))
         elif unknown.design is None and not domain.open_below:
             on_boundary.append((value < domain.lower + BOUNDARY) | (value > domain.upper - BOUNDARY))
     doubts = {
