@@ -18,6 +18,7 @@ from semimix_jax.estimators.problem import Problem, Rows, Solution, State
 from semimix_jax.estimators.scene import weighted_sum
 from semimix_jax.estimators.structure import WEIGHTS, Unknown
 from semimix_jax.estimators.sweeps import Step
+from semimix_jax.language.linear_algebra import solve_positive
 from semimix_jax.language.numerics import ratio
 
 STOP = "stop"
@@ -281,8 +282,8 @@ def _interior_point(kernels: Kernels, max_steps: Array, most: int = 100) -> tupl
         infeasible = jnp.max(jnp.abs(gradient - slack) / (1 + slack))
         target = jnp.mean(x * slack) * jnp.clip(infeasible, 0.05, 0.5)
         scale = jax.lax.rsqrt(jnp.diag(system))
-        factor = jax.scipy.linalg.cho_factor(system * scale[:, None] * scale + 100 * eps * jnp.eye(size))
-        change = scale * jax.scipy.linalg.cho_solve(factor, scale * (target / x - gradient))
+        balanced = system * scale[:, None] * scale + 100 * eps * jnp.eye(size)
+        change = scale * solve_positive(balanced, scale * (target / x - gradient))
         slack_change = (target - slack * change) / x - slack
         # Each variable stays positive, and no row's density falls too far for Newton's model to hold.
         shrinkage = jnp.maximum(

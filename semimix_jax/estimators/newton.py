@@ -9,6 +9,8 @@ import optax
 from jax import Array
 from jax.lax import stop_gradient
 
+from semimix_jax.language.linear_algebra import eigh
+
 
 def newton_step(
     loss: Callable[[Array, Any], Array], x: Array, data: Any, lower: Array, upper: Array, reach: Array
@@ -51,6 +53,6 @@ def _positive_inverse(curvature: Array) -> Array:
     scale = 1 / jnp.sqrt(jnp.maximum(jnp.abs(jnp.diag(curvature)), 1e-15))
     if len(curvature) == 1:
         return scale[:, None] ** 2
-    eigenvalues, vectors = jnp.linalg.eigh(curvature * scale[:, None] * scale)
+    eigenvalues, vectors = eigh(curvature * scale[:, None] * scale)
     vectors = vectors * scale[:, None]
     return vectors / jnp.maximum(jnp.abs(eigenvalues), 100 * jnp.finfo(curvature.dtype).eps) @ vectors.T

@@ -15,7 +15,8 @@ from semimix_jax.estimators.maximise import maximise, plan_stages
 from semimix_jax.estimators.problem import Problem, State
 from semimix_jax.estimators.scene import Scene, mix, parameters_of
 from semimix_jax.estimators.structure import Structure, Unknown
-from semimix_jax.language.numerics import ratio, solve_normal_equations
+from semimix_jax.language.linear_algebra import solve_normal_equations
+from semimix_jax.language.numerics import ratio
 
 _SPLINE_PIECES = 6
 _SPLINE_STEPS = 12

@@ -23,6 +23,7 @@ from semimix_jax.estimators.problem import State
 from semimix_jax.estimators.scene import Scene
 from semimix_jax.estimators.structure import WEIGHTS
 from semimix_jax.inference.information import Moments, SiteCoordinates, moments, require_one_smoother
+from semimix_jax.language.linear_algebra import solve
 from semimix_jax.smoothing.kernels import kernel_constants, kernel_weight
 
 BOUNDARY = 1e-6
@@ -193,7 +194,7 @@ def hellinger_covariance(program: Program, state: State) -> Array:
     origin = jnp.zeros(coordinates.size)
     slopes = jax.jacfwd(lambda change: estimator.root_density(histogram, coordinates.moved(state, change)))(origin)
     curvature = jax.hessian(lambda change: estimator.objective(problem, coordinates.moved(state, change)))(origin)
-    bread = jnp.linalg.inv(curvature)
+    bread = solve(curvature, jnp.eye(len(curvature)))
     variance = bread @ (4 * histogram.size * slopes.T @ slopes * histogram.spacing) @ bread
     bases = [coordinates.bases.get(n, np.zeros((state[n].size, coordinates.size))) for n in sorted(state)]
     return jnp.concatenate(bases) @ variance @ jnp.concatenate(bases).T

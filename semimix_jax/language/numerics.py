@@ -6,8 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-_LARGEST_UNROLLED_SYSTEM = 3
-
 
 def tiny(like: Array) -> float:
     """A positive number whose square and reciprocal square are still representable."""
@@ -58,24 +56,3 @@ def log_factorial_remainder(count: Array) -> Array:
     series = (1 / 12 - (1 / 360 - (1 / 1260 - inverse_square / 1680) * inverse_square) * inverse_square) / large
     direct = gammaln(small + 1) - small * jnp.log(jnp.where(small > 0, small, 1)) + small
     return jnp.where(count >= 15, 0.5 * jnp.log(2 * jnp.pi * large) + series, direct)
-
-
-def solve_normal_equations(gram: Array, moment: Array) -> Array:
-    """Solve gram · β = moment for shapes (p, p, *sites) and (p, *sites).
-
-    A ridge at rounding level keeps β finite where a window holds too few rows.
-    """
-    size = moment.shape[0]
-    ridge = 8 * jnp.finfo(gram.dtype).eps * sum(gram[i, i] for i in range(size)) / size + tiny(gram)
-    if size > _LARGEST_UNROLLED_SYSTEM:
-        matrices = jnp.moveaxis(gram, (0, 1), (-2, -1)) + ridge[..., None, None] * jnp.eye(size)
-        return jnp.moveaxis(jnp.linalg.solve(matrices, jnp.moveaxis(moment, 0, -1)[..., None])[..., 0], -1, 0)
-    # Elimination written out fuses into one loop over sites, far cheaper than a LAPACK call for each.
-    rows = [[gram[i, j] + ridge * (i == j) for j in range(size)] + [moment[i]] for i in range(size)]
-    for i in range(size):
-        pivot = jnp.maximum(rows[i][i], ridge)
-        rows[i] = [entry / pivot for entry in rows[i]]
-        for k in range(size):
-            if k != i:
-                rows[k] = [entry - rows[k][i] * above for entry, above in zip(rows[k], rows[i])]
-    return jnp.stack([row[-1] for row in rows])
