@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import gaussian_kernel
 from scipy import stats
-from zoo import GAUSSIANS, ROWS, fit_case, fitted, local, quietly, robust_data, signal_data
+from zoo import GAUSSIANS, ROWS, fit_case, fitted, local, quietly, robust_data, signal_data, two_groups
 
 import semimix_jax as sm
 
@@ -124,9 +124,30 @@ def test_the_jackknife_is_refused_where_it_would_mislead(name):
         fitted(name).stderr("jackknife")
 
 
+@pytest.mark.parametrize("method", ["em", "backfit"])
+def test_limits_allow_for_the_spread_that_local_means_absorb(method):
+    data = two_groups(0, ROWS, lambda x: 0.4, lambda x: 0 * x, lambda x: 4 + 0 * x)
+    row = sm.fit(sm.Mixture([sm.Gaussian(local(0.05))] * 2), data, "y", method=method).summary().table.loc["c0.sd"]
+    # Residuals from a smoother S lose the share tr(2S − SᵀS) / n of their variance.
+    x = data["x"][data["y"] < 2]
+    smoother = (kernel := gaussian_kernel(x, x, 0.05)) / kernel.sum(axis=1, keepdims=True)
+    lost = np.trace(2 * smoother - smoother.T @ smoother) / len(x)
+    assert np.log(row["lower"] * row["upper"] / row["estimate"] ** 2) == pytest.approx(lost, rel=0.3)
+
+
+def test_a_window_inside_one_cluster_warns():
+    x = np.linspace(0, 1, 60)
+    data = {"x": x, "y": 10 * x + 0.1 * np.random.default_rng(0).standard_normal(60)}
+    fit = sm.fit(sm.Mixture([sm.Gaussian(local(0.04), 1.0)]), data, "y")
+    with pytest.warns(sm.FitWarning, match="single row or cluster"):
+        fit.curve("c0.mean", cluster=np.arange(60) // 20)
+
+
 def test_a_row_that_alone_informs_a_coefficient_leaves_the_other_limits_sound():
     data = robust_data(rows=30) | {"g": np.array(["a"] * 29 + ["b"])}
-    table = quietly(sm.fit, sm.Mixture([sm.Gaussian(sm.Linear("x", "g"))]), data, "y").summary().table
+    data["y"][-1] += 10
+    with pytest.warns(sm.FitWarning, match=r"c0\.mean\[g\[b\]\] rests on a single row"):
+        table = sm.fit(sm.Mixture([sm.Gaussian(sm.Linear("x", "g"))]), data, "y").summary().table
     assert np.isfinite(table).all(axis=None)
     slope = table.loc["c0.mean[x]"]
     assert 3.92 < (slope["upper"] - slope["lower"]) / slope["stderr"] < 6

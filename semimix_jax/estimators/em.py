@@ -93,6 +93,11 @@ class Backfit(SharedLabels):
     def scout(self) -> Estimator:
         return SharedLabels(self.structure)
 
+    def fixed_point(self, problem: Problem, state: State) -> State:
+        for sweep in reversed(self.sweeps):  # curves first, so that the jackknife sees how they shrink a spread
+            state, _ = sweep.on(problem)(state)
+        return state
+
 
 @dataclass(frozen=True)
 class OneStep(Estimator):

@@ -38,7 +38,9 @@ class Stage(NamedTuple):
 
 def plan_stages(structure: Structure, free: Sequence[Unknown], pointwise: int | None = None) -> list[Stage]:
     stages: list[Stage] = []
-    for smoother in dict.fromkeys(unknown.smoother for unknown in free):
+    # Spreads come last, so that the jackknife's single step sees how new means shrink them.
+    with_spreads = {unknown.smoother for unknown in free if unknown.domain.is_spread}
+    for smoother in sorted(dict.fromkeys(unknown.smoother for unknown in free), key=with_spreads.__contains__):
         through_kernel = None if smoother == pointwise else smoother
         groups: dict[object, list[Unknown]] = {}
         for unknown in free:

@@ -26,6 +26,10 @@ _Built = TypeVar("_Built")
 _WIDENING = 2**0.5  # of the second bandwidth in a bias correction
 
 
+def _check_kind(kind: str) -> None:
+    check_choice("kind of standard error", kind, ("sandwich", "jackknife", "asymptotic"))
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A state with the program it solves.
@@ -60,7 +64,7 @@ class Estimate:
 
     def covariance(self, kind: str = "sandwich", cluster: Any = None, *, debias: bool = False) -> np.ndarray:
         """The covariance of the raveled state; with `debias`, of it and the wider fit's together."""
-        check_choice("kind of standard error", kind, ("sandwich", "jackknife", "asymptotic"))
+        _check_kind(kind)
         if kind == "asymptotic":
             if cluster is not None or debias:
                 raise ModelError("Asymptotic errors allow neither cluster= nor debias=. Use kind='sandwich'.")
@@ -71,7 +75,11 @@ class Estimate:
 
     def uses_jackknife(self, kind: str, cluster: Any) -> bool:
         """Whether limits get the jackknife's corrections."""
-        return kind == "jackknife" or (kind == "sandwich" and is_routine(self.lowered, self._cluster_codes(cluster)))
+        _check_kind(kind)
+        codes = self._cluster_codes(cluster)
+        if kind == "jackknife":
+            require_jackknife(self.lowered, codes)
+        return kind == "jackknife" or (kind == "sandwich" and is_routine(self.lowered, codes))
 
     def errors(self, jacobian: np.ndarray, kind: str, cluster: Any, *, debias: bool = False) -> Errors:
         """The errors of the quantities with this Jacobian, ready for limits."""

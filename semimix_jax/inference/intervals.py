@@ -7,10 +7,11 @@ import numpy as np
 
 from semimix_jax.inference.asymptotics import BOUNDARY
 from semimix_jax.language.domains import Domain
-from semimix_jax.language.errors import ModelError
+from semimix_jax.language.errors import ModelError, warn
 from semimix_jax.language.forms import is_number
 
 _BAND_DRAWS = 5000
+_FRAGILE_RATIO = 5.0
 
 
 def normal_multiplier(level: float) -> float:
@@ -30,6 +31,14 @@ class Errors(NamedTuple):
     @classmethod
     def normal(cls, stderr: np.ndarray) -> "Errors":
         return cls(stderr, stderr, np.zeros_like(stderr), np.full_like(stderr, np.inf))
+
+    def warn_if_fragile(self, what: str, estimate: np.ndarray) -> None:
+        """Warn where the jackknife dwarfs the sandwich. Then the estimate rests on one case, and neither is right."""
+        if np.any(self.spread > _FRAGILE_RATIO * self.stderr + 1e-6 * np.abs(estimate)):
+            warn(
+                f"{what} rests on a single row or cluster, so its standard error is too small and its limits are "
+                "arbitrary. Pool rare levels, or use finer clusters or a larger bandwidth."
+            )
 
     def margins(self, multiplier: float) -> tuple[np.ndarray, np.ndarray]:
         """How far the limits lie below and above the estimate, at the level of a normal `multiplier`."""

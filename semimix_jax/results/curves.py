@@ -45,10 +45,13 @@ class Request:
             rows = dataset.take(slice(first, first + _ROWS_AT_ONCE))
             yield estimate.lowered.on(rows), len(rows)
 
-    def frame(self, estimate: Estimate, /, **columns: np.ndarray) -> pd.DataFrame:
-        """The result, blank where a covariate is missing or a window is empty."""
+    def blank(self, estimate: Estimate) -> np.ndarray:
+        """The points with no result, because a covariate is missing or a window is empty."""
         dataset = self.points.dataset
-        blank = ~dataset.has_covariates | points.in_empty_windows(estimate, self.windows, dataset)
+        return ~dataset.has_covariates | points.in_empty_windows(estimate, self.windows, dataset)
+
+    def frame(self, estimate: Estimate, /, **columns: np.ndarray) -> pd.DataFrame:
+        blank = self.blank(estimate)
         return pd.DataFrame(self.points.shown | {name: np.where(blank, np.nan, v) for name, v in columns.items()})
 
 
@@ -166,6 +169,9 @@ def answer(
         jacobian = np.concatenate(thinned)
         multiplier = band_multiplier(np.nan_to_num(jacobian @ covariance @ jacobian.T), level)
     value, errors = np.concatenate(values), Errors(*np.concatenate(blocks, axis=1))
+    if cluster is not None and not isinstance(request.quantity, quantities.Density):
+        # Without clusters this happens only where rows run out, which the band's width shows.
+        errors.warn_if_fragile("At some points the estimate", np.where(request.blank(estimate), np.nan, value))
     if debias:  # extrapolation can leave the domain
         value = np.clip(value, request.domain.lower, request.domain.upper)
     if unidentified & set(request.keys):

@@ -66,7 +66,8 @@ def _band(axes: Any, frame: pd.DataFrame, colour: str) -> Any:
         return axes.errorbar(np.arange(len(x)), frame["estimate"], reach, fmt="o", color=colour)
     (line,) = axes.plot(x, frame["estimate"], color=colour, linewidth=2)
     # Where rows run out a band can be vast. It may leave the picture there, and does not set the scale.
-    view, reach = axes.dataLim.frozen(), 2 * (frame["upper"] - frame["lower"]).median()
+    view = axes.dataLim.frozen()
+    reach = 2 * (frame["upper"] - frame["lower"]).median() + (frame["estimate"].max() - frame["estimate"].min()) / 2
     lowest = max(frame["lower"].min(), frame["estimate"].min() - reach)
     highest = min(frame["upper"].max(), frame["estimate"].max() + reach)
     upper = frame["upper"].clip(upper=highest + 1e4 * (highest - lowest))

@@ -119,6 +119,7 @@ def _tables(fit: Fit, level: float, kind: str, cluster: Any) -> tuple[pd.DataFra
                 domain = domains.REAL if terms else unknown.domain
                 jacobian = fit._split(fit._jacobian)[key][position if terms else ...][None]
                 refined = Errors.normal(stderr) if np.isnan(stderr) else fit._estimate.errors(jacobian, kind, cluster)
+                refined.warn_if_fragile(label, value)
                 ends = limits(value, refined, multiplier, domain, fit.n_obs, is_weight=is_weight)
                 scalars[label] = tuple(number.item() for number in (value, stderr, *ends))
     return (
