@@ -18,7 +18,6 @@ from semimix_jax.estimators.solver import iterate
 from semimix_jax.estimators.starts import spline_evidence
 from semimix_jax.estimators.structure import Structure, Unknown
 from semimix_jax.estimators.sweeps import Step, Sweep
-from semimix_jax.language import linear_algebra
 
 COLLAPSE_PENALTY = 1e9
 _THIN_COMPONENT_PENALTY = 10.0
@@ -172,7 +171,7 @@ class Estimator(ABC):
 
         def solve_linearised(linear: Callable[[Array], Array], right: Array) -> Array:
             matrix = jax.lax.map(linear, jnp.eye(len(right)), batch_size=64).T
-            return linear_algebra.solve(matrix, right)
+            return jnp.linalg.solve(matrix, right)
 
         root = jax.lax.custom_root(residual, found, lambda _, x: x, solve_linearised)
         return solution._replace(state=unravel(root))
