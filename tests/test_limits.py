@@ -153,6 +153,13 @@ def test_a_row_that_alone_informs_a_coefficient_leaves_the_other_limits_sound():
     assert 3.92 < (slope["upper"] - slope["lower"]) / slope["stderr"] < 6
 
 
+def test_a_wild_step_is_cut_short():
+    frame = pd.DataFrame(robust_data(rows=30))
+    frame.loc[0, "x"] = 1e4
+    fit, hc3 = sm.fit(LINE, frame, "y"), smf.ols("y ~ x", frame).fit(cov_type="HC3").bse["x"]
+    assert fit.stderr()["c0.mean"][1] < fit.stderr("jackknife")["c0.mean"][1] < hc3 / 100
+
+
 def test_a_vast_band_does_not_set_the_scale_of_a_plot():
     data = robust_data(rows=60)
     data["x"][:2] = 1.5, 1.52

@@ -30,6 +30,14 @@ def _without(shared: tuple[tuple[Program, ...], tuple[State, ...], Array, Array]
     return joint_fixed_point(programs, states, frequency)
 
 
+def _within_reach(moves: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """Shorten any move that changes an entry by more than its size plus one standard unit.
+
+    Near a singular system Newton's step overshoots without bound, and one such case would swamp every limit.
+    """
+    return moves / np.max(np.abs(moves) / (1 + np.abs(state)), axis=1, keepdims=True, initial=1)
+
+
 def _case_count(lowered: Lowered, clusters: np.ndarray | None) -> float:
     weights = lowered.dataset.weights
     return weights[weights > 0].clip(1).sum() if clusters is None else len(np.unique(clusters[weights > 0]))
@@ -76,7 +84,7 @@ class Jackknife:
         with lowered.options.precision():
             blocks = [block for _, block in in_blocks(_without, shared, np.asarray, which, size)]
         steps = np.concatenate(blocks, dtype=float)
-        self._influences = (steps[0] - steps[1:]) / self._sizes[:, None] @ sandwich.bread.T
+        self._influences = _within_reach((steps[0] - steps[1:]) @ sandwich.bread.T, steps[0]) / self._sizes[:, None]
 
     @property
     def covariance(self) -> np.ndarray:
