@@ -91,19 +91,24 @@ def limits(
             inside = (np.minimum(estimate, 1 - estimate) > BOUNDARY) & (not is_weight)
             down, up = (np.exp(np.minimum(margin / (estimate * (1 - estimate)), 700)) for margin in (below, above))
             linked = (estimate / (estimate + (1 - estimate) * down), estimate / (estimate + (1 - estimate) / up))
-        score = _score_limits(estimate, errors, multiplier, domain, rows)
+        score = _score_limits(estimate, errors.spread, below, above, multiplier, domain, rows)
     return np.where(inside, linked[0], score[0]), np.where(inside, linked[1], score[1])
 
 
 def _score_limits(
-    estimate: np.ndarray, errors: Errors, multiplier: float, domain: Domain, rows: Any
+    estimate: np.ndarray,
+    spread: np.ndarray,
+    below: np.ndarray,
+    above: np.ndarray,
+    multiplier: float,
+    domain: Domain,
+    rows: Any,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Wilson's limits, or their Poisson analogue, with the variance that hidden labels add taken as constant."""
-    below, above = errors.margins(multiplier)
     centre = np.clip(estimate + (above - below) / 2, domain.lower, domain.upper)
     pull, is_share = multiplier**2 / rows, domain.link == "logit"
     per_row, stretch = centre * (1 - is_share * centre), 1 + is_share * pull
-    hidden = np.fmax(1 - per_row / rows / errors.spread**2, 0) * ((below + above) / 2) ** 2
+    hidden = np.fmax(1 - per_row / rows / spread**2, 0) * ((below + above) / 2) ** 2
     half = np.sqrt(pull * per_row + pull**2 / 4 + stretch * hidden)
     lower, upper = ((centre + pull / 2 + sign * half) / stretch for sign in (-1, 1))
     return lower.clip(domain.lower, estimate), upper.clip(estimate, domain.upper)

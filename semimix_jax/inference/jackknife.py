@@ -4,6 +4,8 @@ Without case i the fixed point moves by about (I − ∂M/∂θ)⁻¹ (M(θ; w �
 needs no refit. It departs from the influence where one row matters: in a narrow window, or alone in a tail.
 """
 
+from functools import cached_property
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -86,7 +88,7 @@ class Jackknife:
         steps = np.concatenate(blocks, dtype=float)
         self._influences = _within_reach((steps[0] - steps[1:]) @ sandwich.bread.T, steps[0]) / self._sizes[:, None]
 
-    @property
+    @cached_property
     def covariance(self) -> np.ndarray:
         return (self._influences.T * self._counts) @ self._influences * (1 - 1 / self._cases)
 

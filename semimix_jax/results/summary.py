@@ -103,7 +103,7 @@ def _tables(fit: Fit, level: float, kind: str, cluster: Any) -> tuple[pd.DataFra
         for key in fit.params
         if (unknown := structure.supplier(key)) and unknown.role not in ("mixing", "density")
     }
-    errors = fit._errors(kind, cluster) if shown else {}
+    errors, jacobians = (fit._errors(kind, cluster), fit._split(fit._jacobian)) if shown else ({}, {})
     scalars, curves = {}, {}
     for key, unknown in shown.items():
         is_weight, terms = unknown.role == "weights", fit.terms.get(key)
@@ -117,7 +117,7 @@ def _tables(fit: Fit, level: float, kind: str, cluster: Any) -> tuple[pd.DataFra
                 curves[label] = (value.min(), value.mean(), value.max(), stderr.median() if len(stderr) else np.nan)
             else:
                 domain = domains.REAL if terms else unknown.domain
-                jacobian = fit._split(fit._jacobian)[key][position if terms else ...][None]
+                jacobian = jacobians[key][position if terms else ...][None]
                 refined = Errors.normal(stderr) if np.isnan(stderr) else fit._estimate.errors(jacobian, kind, cluster)
                 refined.warn_if_fragile(label, value)
                 ends = limits(value, refined, multiplier, domain, fit.n_obs, is_weight=is_weight)
