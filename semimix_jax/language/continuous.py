@@ -13,7 +13,8 @@ from semimix_jax.language import domains
 from semimix_jax.language.family import ClosedForm, Family, Statistic, parameter
 from semimix_jax.language.forms import Form
 from semimix_jax.numerics.linear_algebra import solve_normal_equations
-from semimix_jax.numerics.safe import log_factorial_remainder, log_ratio_term, ratio, root
+from semimix_jax.numerics.safe import log_ratio_term, ratio, root
+from semimix_jax.numerics.stirling import log_factorial_remainder
 
 _GREATEST_SHAPE = 1e8  # of a gamma, whose spread is then lost in rounding
 _CORNER = 0.03  # in scales; this moves a Laplace estimate from the median by about a tenth of its error

@@ -11,7 +11,8 @@ from jax.scipy.special import betainc, gammaincc
 from semimix_jax.language import domains
 from semimix_jax.language.family import ClosedForm, Family, parameter
 from semimix_jax.language.forms import Form
-from semimix_jax.numerics.safe import log_factorial_remainder, log_near_one, log_ratio_term, ratio
+from semimix_jax.numerics.safe import log_near_one, log_ratio_term, ratio
+from semimix_jax.numerics.stirling import log_factorial_remainder
 
 _MOST_TRIALS_TO_INVERT = 48
 

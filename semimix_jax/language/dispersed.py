@@ -14,7 +14,8 @@ from semimix_jax.language.discrete import Binomial, Poisson
 from semimix_jax.language.errors import ModelError
 from semimix_jax.language.family import Family, parameter
 from semimix_jax.language.forms import Form
-from semimix_jax.numerics.safe import least_reaching, log_factorial_remainder, log_ratio_term, tiny
+from semimix_jax.numerics.safe import least_reaching, tiny
+from semimix_jax.numerics.stirling import deviance_term, log_ratio_to, log_rising_remainder, reciprocal
 
 _GREATEST_CONCENTRATION = 1e7  # beyond this the extra variance is lost in rounding
 _NEARLY_POISSON = 1e5  # from here on the Poisson's distribution function is nearer than `betainc` computes it
@@ -24,11 +25,15 @@ def _concentration(limit: str) -> Any:
     return parameter(replace(domains.POSITIVE, ceiling=_GREATEST_CONCENTRATION, at_ceiling=f"the {limit} limit"))
 
 
-def _log_rising_ratio(base: Array, count: Array) -> Array:
-    """The log of base (base + 1) ... (base + count − 1) / base^count, which keeps its digits as base grows."""
-    base = jnp.clip(base, tiny(base), 1e3 * _GREATEST_CONCENTRATION)
-    remainder = log_factorial_remainder(base + count) - log_factorial_remainder(base)
-    return (base + count - 1) * jnp.log1p(count / base) - count + remainder
+def _log_dispersed(count: Array, mean: Array, prior: Array, shrinkage: Array, excess: Array) -> Array:
+    """What one kind of outcome adds to the log kernel, when its rate has a prior worth `prior` such outcomes.
+
+    At the rate's posterior mean, `count` falls short of its expectation by `excess` and `prior` exceeds its own by
+    as much. `shrinkage` is the prior's share in that posterior mean.
+    """
+    posterior_to_prior = (1 + count * reciprocal(prior)) * shrinkage
+    observed = deviance_term(count, excess, log_ratio_to(count, mean * posterior_to_prior))
+    return observed + deviance_term(prior, -excess, jnp.log(posterior_to_prior)) + log_rising_remainder(prior, count)
 
 
 class NegativeBinomial(Family):
@@ -47,8 +52,9 @@ class NegativeBinomial(Family):
         return jnp.where(possible, self.log_constant(y) + self.log_kernel(y, mean, concentration), -jnp.inf)
 
     def log_kernel(self, y: Array, mean: Array, concentration: Array) -> Array:
-        thinning = (concentration + y) * jnp.log1p(mean / concentration)
-        return log_ratio_term(y, mean, mean - y) + y - thinning + _log_rising_ratio(concentration, y)
+        concentration = concentration + tiny(concentration)
+        shrinkage = reciprocal(1 + mean * reciprocal(concentration))
+        return _log_dispersed(y, mean, concentration, shrinkage, (mean - y) * shrinkage)
 
     def log_constant(self, y: Array, **known: Any) -> Array:
         return Poisson().log_constant(y)
@@ -87,17 +93,22 @@ class BetaBinomial(Family):
     support = "counts"
 
     def log_density(self, y: Array, trials: Array, prob: Array, concentration: Array) -> Array:
-        binomial = Binomial(1).log_density(y, trials, prob)
-        inside = jnp.clip(jnp.asarray(y, float), 0, trials)
-        return binomial + self._log_spreading(inside, trials, prob, concentration)
+        y, trials = jnp.asarray(y, float), jnp.asarray(trials, float)
+        possible = self.contains(y, trials=trials) & ((prob > 0) | (y == 0)) & ((prob < 1) | (y == trials))
+        y = jnp.clip(y, 0, trials)
+        log_mass = self.log_constant(y, trials) + self.log_kernel(y, trials, prob, concentration)
+        return jnp.where(possible, log_mass, -jnp.inf)
 
     def log_kernel(self, y: Array, trials: Array, prob: Array, concentration: Array) -> Array:
-        return Binomial(1).log_kernel(y, trials, prob) + self._log_spreading(y, trials, prob, concentration)
-
-    @staticmethod
-    def _log_spreading(y: Array, trials: Array, prob: Array, concentration: Array) -> Array:
-        both = _log_rising_ratio(prob * concentration, y) + _log_rising_ratio((1 - prob) * concentration, trials - y)
-        return both - _log_rising_ratio(concentration, trials)
+        concentration = concentration + tiny(concentration)
+        inverse = reciprocal(concentration)
+        least = tiny(prob) * (1 + jax.lax.stop_gradient(inverse))  # keeps both of the beta's shapes positive
+        success, failure = prob + least, (1 - prob) + least
+        shrinkage = reciprocal(1 + trials * inverse)
+        excess = ((trials - y) * success - y * failure) * shrinkage
+        successes = _log_dispersed(y, trials * success, concentration * success, shrinkage, excess)
+        failures = _log_dispersed(trials - y, trials * failure, concentration * failure, shrinkage, -excess)
+        return successes + failures - log_rising_remainder(concentration, trials)
 
     def log_constant(self, y: Array, trials: Array, **known: Any) -> Array:
         return Binomial(1).log_constant(y, trials)

@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 
 def namespace(*arrays: Any) -> Any:
@@ -88,12 +87,3 @@ def log_ratio_term(count: Array, expected: Array, excess: Array) -> Array:
     """
     safe = jnp.where(count > 0, count, 1)
     return count * log_near_one(expected / safe, excess / safe)
-
-
-def log_factorial_remainder(count: Array) -> Array:
-    """Return log(count!) − (count · log count − count), by Stirling's series for large counts."""
-    large, small = jnp.maximum(count, 15.0), jnp.clip(count, 0.0, 15.0)
-    inverse_square = 1 / large**2
-    series = (1 / 12 - (1 / 360 - (1 / 1260 - inverse_square / 1680) * inverse_square) * inverse_square) / large
-    direct = gammaln(small + 1) - small * jnp.log(jnp.where(small > 0, small, 1)) + small
-    return jnp.where(count >= 15, 0.5 * jnp.log(2 * jnp.pi * large) + series, direct)

@@ -1,0 +1,84 @@
+"""The pieces of a log density that are left when Stirling's formula has cancelled its large terms.
+
+Written with log-gamma functions, a log mass is a sum of terms of size y log y that nearly cancel. Here it is a sum
+of deviance terms, which all have one sign, and of remainders of size log y at most. So it keeps its digits at any
+count, and so do its derivatives.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from semimix_jax.numerics.safe import tiny
+
+_SERIES_FROM = 15.0  # four terms of Stirling's series are then right to 2e-14
+_NEAR = 0.25  # beyond this, log(1 + x) − x loses no more than a digit and a half
+
+
+@jax.custom_jvp
+def reciprocal(value: Array) -> Array:
+    """Return 1 / value. A quotient's second derivative cubes the divisor, which overflows in float32."""
+    return 1 / value
+
+
+reciprocal.defjvps(lambda change, inverse, _: -inverse * (inverse * change))
+
+
+@jax.custom_jvp
+def _log1p_less_linear(x: Array) -> Array:
+    """Return log(1 + x) − x for |x| ≤ `_NEAR`, from the series of log(1 + x) = 2 artanh(x / (2 + x))."""
+    u = x / (2 + x)
+    terms = math.ceil(math.log(jnp.finfo(x.dtype).eps) / (2 * math.log(_NEAR / (2 - _NEAR)))) - 1
+    square, series = u * u, jnp.zeros((), x.dtype)
+    for k in range(terms, 0, -1):
+        series = square * (2 / (2 * k + 1) + series)
+    return u * (series - x)
+
+
+_log1p_less_linear.defjvps(lambda change, _, x: change * (-x / (1 + x)))
+
+
+def deviance_term(count: Array, excess: Array, log_ratio: Array) -> Array:
+    """Return count · log(expected / count) − excess, which is never positive.
+
+    The caller gives both `excess` = expected − count and a finite `log_ratio` = log(expected / count), since neither
+    keeps its digits everywhere when it is computed from the other.
+    """
+    near = jnp.abs(excess) < _NEAR * count
+    relative = jnp.where(near, excess, 0) * reciprocal(jnp.where(near, count, 1))
+    return jnp.where(near, count * _log1p_less_linear(relative), count * log_ratio - excess)
+
+
+def log_ratio_to(count: Array, expected: Array) -> Array:
+    """Return log(expected / count), or a finite stand-in if either is zero."""
+    return jnp.log(jnp.maximum(expected / jnp.where(count > 0, count, 1), tiny(expected)))
+
+
+def _series(x: Array) -> Array:
+    inverse = 1 / x
+    square = inverse * inverse
+    return (1 / 12 - (1 / 360 - (1 / 1260 - square / 1680) * square) * square) * inverse
+
+
+def stirling_error(x: Array) -> Array:
+    """Return log(x!) − (x log x − x + ½ log 2πx), for positive x."""
+    is_large = x >= _SERIES_FROM
+    large, small = jnp.where(is_large, x, _SERIES_FROM), jnp.where(is_large, 1.0, x)
+    direct = gammaln(small + 1) - (small + 0.5) * jnp.log(small) + small - 0.5 * math.log(2 * math.pi)
+    return jnp.where(is_large, _series(large), direct)
+
+
+def log_factorial_remainder(count: Array) -> Array:
+    """Return log(count!) − (count · log count − count), which is 0 at a count of 0."""
+    large, small = jnp.maximum(count, _SERIES_FROM), jnp.clip(count, 0.0, _SERIES_FROM)
+    direct = gammaln(small + 1) - small * jnp.log(jnp.where(small > 0, small, 1)) + small
+    return jnp.where(count >= _SERIES_FROM, 0.5 * jnp.log(2 * jnp.pi * large) + _series(large), direct)
+
+
+def log_rising_remainder(base: Array, count: Array) -> Array:
+    """Return log(Γ(base + count) / Γ(base)), less the change in x log x − x from base to base + count."""
+    growth = 1 + count * reciprocal(base)
+    return jnp.where(count > 0, stirling_error(base + count) - stirling_error(base) - 0.5 * jnp.log(growth), 0)
