@@ -19,12 +19,12 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.densities.hellinger import WEIGHT_EDGE, Hellinger
 from semimix_jax.estimators.model.coordinates import bounds
-from semimix_jax.estimators.model.problem import State
+from semimix_jax.estimators.model.problem import Problem, State
 from semimix_jax.estimators.model.structure import WEIGHTS
 from semimix_jax.inference.asymptotics import BOUNDARY
 from semimix_jax.inference.information import SiteCoordinates, inverse, site_moments
 from semimix_jax.numerics.linear_algebra import eigh, solve
-from semimix_jax.numerics.safe import namespace
+from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.running.executables import compiled_once
 from semimix_jax.smoothing.kernels import kernel_weight
 
@@ -39,14 +39,27 @@ def outcome_count(job: Job) -> int:
     return 0 if largest is None or largest >= _MOST_OUTCOMES else max(8, 1 << int(largest).bit_length())
 
 
+def _representative(problem: Problem) -> Problem:
+    """The problem on a weighted sample of its rows, which ignores their order and favours those of high leverage."""
+    rows = problem.rows
+    columns = [*rows.designs, *rows.covariates, *rows.known.values()]
+    if len(rows.y) <= _MOST_ROWS or not columns:
+        return problem
+    stacked = jnp.vstack(columns)
+    order = jnp.argsort(np.log(2 + np.arange(len(stacked))) @ stacked)  # equal rows become neighbours
+    # Designs are whitened, so a row's squared length is its leverage times the count of rows.
+    chances = rows.weights * sum((jnp.sum(design**2, axis=0) for design in rows.designs), 1.0)
+    reached = jnp.cumsum(chances[order])
+    chosen = order[jnp.searchsorted(reached, (np.arange(_MOST_ROWS) + 0.5) / _MOST_ROWS * reached[-1])]
+    return problem.on_rows(chosen, ratio(reached[-1] / _MOST_ROWS, chances[chosen]))
+
+
 def _variances(program: Program, state: State, outcomes: int) -> dict[bool, Array]:
     """Of the global coordinates and, under True, of the local ones: sites by coordinates by coordinates."""
     structure, problem, seen = program.estimator.structure, program.problem, program.evaluate(state)
-    formulas, rows = {unknown.name: state[unknown.name] for unknown in structure.formulas}, len(problem.rows.y)
-    flat, some = jax.tree.map(jnp.zeros_like, formulas), jnp.arange(0, rows, -(-rows // _MOST_ROWS))
-    information = site_moments(
-        program.with_problem(problem.on_rows(some, 1)), formulas, flat, flat, outcomes
-    ).information
+    formulas = {unknown.name: state[unknown.name] for unknown in structure.formulas}
+    flat, sample = jax.tree.map(jnp.zeros_like, formulas), program.with_problem(_representative(problem))
+    information = site_moments(sample, formulas, flat, flat, outcomes).information
     local, size, variances = SiteCoordinates(structure, state).is_local, seen.frequency.sum(), {}
     nearest = size[None]
 

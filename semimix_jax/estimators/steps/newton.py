@@ -23,28 +23,29 @@ def newton_step(
 ) -> tuple[Array, Array]:
     """Move `x` downhill on `loss(x, data)`, by at most `reach`. Returns the new point and the old loss.
 
-    The curvature and the step length are not differentiated. At a fixed point they multiply a zero gradient,
-    so implicit derivatives are exact.
+    The derivative is that of the estimating equations, gradient = 0, scaled by the curvature. The line search and
+    `reach` only move the point: at a solution the search sees nothing but rounding, and may shrink a step to nothing.
     """
     import optax  # most models never need it, and importing it takes a tenth of a second
 
     (value, gradient), linear = jax.linearize(lambda x: jax.value_and_grad(loss)(x, data), x)
     hessian = stop_gradient(jax.vmap(linear)(jnp.eye(len(x)))[1])
     here, fixed_data, level, slope = stop_gradient((x, data, value, gradient))
-    direction = _direction(here, gradient, hessian, lower, upper, reach)
+    whole = _direction(here, gradient, hessian, lower, upper)
+    direction = _within(stop_gradient(whole), reach)
     slack = _ROUNDING * jnp.finfo(x.dtype).eps * (1 + jnp.abs(level))
     search = optax.scale_by_backtracking_linesearch(
         _MOST_BACKTRACKS, slope_rtol=0.0, decrease_factor=_BACKTRACK, atol=slack
     )
     _, outcome = search.update(
-        stop_gradient(direction),
+        direction,
         search.init(here),
         here,
         value=level,
         grad=slope,
         value_fn=lambda trial: loss(jnp.clip(trial, lower, upper), fixed_data),
     )
-    moved = x + outcome.learning_rate * direction
+    moved = x + outcome.learning_rate * direction + (whole - stop_gradient(whole))
     moved = jnp.where(_is_pressed(here, slope, lower, upper), jnp.where(slope > 0, lower, upper), moved)
     return jnp.clip(moved, lower, upper), value
 
@@ -82,7 +83,7 @@ def minimise(
         trial = jnp.clip(last.x + last.step, lower, upper)
         values, slopes, found = at_nudges(trial + nudges)
         changes, slack = (slopes[1:] - slopes[0]) / eps**0.4, _ROUNDING * eps * (1 + jnp.abs(values[0]))
-        step = _direction(trial, slopes[0], (changes + changes.T) / 2, lower, upper, reach)
+        step = _within(_direction(trial, slopes[0], (changes + changes.T) / 2, lower, upper), reach)
         size, before = (jnp.max(jnp.abs(jnp.clip(trial + s, lower, upper) - trial)) for s in (step, -last.step))
         # Steps that stop shrinking and gain nothing are rounding noise.
         arrived = (size < tolerance) | ((last.steps >= 0) & (size > before / 2) & (-slopes[0] @ step < slack))
@@ -103,7 +104,7 @@ def _is_pressed(x: Array, slope: Array, lower: Array, upper: Array) -> Array:
     return ((x <= lower + _AT_BOUND) & (slope > 0)) | ((x >= upper - _AT_BOUND) & (slope < 0))
 
 
-def _direction(x: Array, gradient: Array, hessian: Array, lower: Array, upper: Array, reach: Array) -> Array:
+def _direction(x: Array, gradient: Array, hessian: Array, lower: Array, upper: Array) -> Array:
     """Newton's direction among the entries that are not pressed against a bound. Only `gradient` is differentiated."""
     pressed = _is_pressed(x, gradient, lower, upper)
     gradient, curvature = (
@@ -111,8 +112,11 @@ def _direction(x: Array, gradient: Array, hessian: Array, lower: Array, upper: A
         jnp.where(~pressed[:, None] & ~pressed, hessian, jnp.eye(len(x))),
     )
     is_finite = jnp.isfinite(curvature).all()
-    direction = -_positive_inverse(jnp.where(is_finite, curvature, jnp.eye(len(x))), stop_gradient(gradient)) @ gradient
-    return direction / stop_gradient(jnp.maximum(1, jnp.max(jnp.abs(direction) / reach)))
+    return -_positive_inverse(jnp.where(is_finite, curvature, jnp.eye(len(x))), stop_gradient(gradient)) @ gradient
+
+
+def _within(step: Array, reach: Array) -> Array:
+    return step / jnp.maximum(1, jnp.max(jnp.abs(step) / reach))
 
 
 def _positive_inverse(curvature: Array, slope: Array) -> Array:
