@@ -5,7 +5,7 @@ No covariance is formed. Each case's effect on the state is pushed through the q
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +18,19 @@ from semimix_jax.compiler.memory import DEFAULT_MEMORY
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.model.problem import State
 from semimix_jax.inference import jackknife
-from semimix_jax.inference.estimate import BANDWIDTH_RATIOS, Debias, check_kind, is_runaway, stopped_later
+from semimix_jax.inference.ends import at_a_limit, near_zero, relative_units, towards_zero
+from semimix_jax.inference.estimate import BANDWIDTH_RATIOS, Debias, check_kind, stopped_later
 from semimix_jax.inference.formulas import asymptotic_factor, boundary_factor, is_on_boundary, outcome_count
 from semimix_jax.inference.intervals import Errors
 from semimix_jax.inference.jackknife import Cases
-from semimix_jax.inference.leverage import at_infinity, at_least_the_models, observed_factor, thin_coefficients
+from semimix_jax.inference.leverage import Leverage, leverages
+from semimix_jax.inference.observed import at_least_the_models, observed_factor
 from semimix_jax.inference.quantities import Quantity
 from semimix_jax.inference.sandwich import (
     can_move,
-    can_separate,
+    can_run_off,
+    has_linked_slopes,
+    in_units,
     is_nearly_singular,
     padded_clusters,
     passes,
@@ -34,10 +38,13 @@ from semimix_jax.inference.sandwich import (
     uses_totals,
     without_runaways,
 )
+from semimix_jax.inference.support import Gaps, Support, at_open_ends, has_thin_coefficients, may_lack_support
 from semimix_jax.inference.totals import RIDGE, Clusters, Linearised, has_totals
 from semimix_jax.numerics.linear_algebra import invert
 from semimix_jax.numerics.settings import is_double
 from semimix_jax.running.search import finish
+
+Push: TypeAlias = Callable[[Array], Array]  # from changes of the raveled state, as rows, to those of a quantity
 
 
 class Recipe(NamedTuple):
@@ -46,7 +53,7 @@ class Recipe(NamedTuple):
     Attributes:
         refines: Whether limits get the jackknife's corrections.
         at_once: How many passes over the rows run side by side.
-        careful: Whether to allow for boundaries, runaways and thin coefficients, which few series have.
+        careful: Whether to allow for boundaries and for any lack of support, which few series have.
     """
 
     kind: str
@@ -96,6 +103,7 @@ class Effects(NamedTuple):
         main: Those whose squares add up to the covariance.
         extra: Those that a boundary or thin coefficients add.
         left_out: Each case's influence, by the jackknife.
+        runaways: The directions that no row fixes, in `relative_units`.
     """
 
     main: Array
@@ -105,13 +113,14 @@ class Effects(NamedTuple):
     needs_care: Array
 
 
-def _effects(program: Program, state: State, recipe: Recipe, *, with_extras: bool = True) -> Effects:
+def _effects(program: Program, state: State, recipe: Recipe) -> Effects:
+    """With no extras."""
     found, structure = ravel_pytree(state)[0], program.estimator.structure
     nothing, no = jnp.zeros((0, len(found))), jnp.array(False)
     if recipe.kind in ("asymptotic", "observed"):
         is_observed = recipe.kind == "observed"
         main = observed_factor(program, state) if is_observed else asymptotic_factor(program, state, recipe.outcomes)
-        return Effects(main, nothing, None, at_infinity(program, state), no)
+        return Effects(main, nothing, None, nothing, no)
     scores, system, falls, positions = (_by_totals if recipe.by_totals else _by_passes)(program, state, recipe)
     runaways, needs_care = jnp.zeros((0, len(positions))), no
     if system.ndim == 3:  # already the inverse, at each grid point
@@ -121,12 +130,14 @@ def _effects(program: Program, state: State, recipe: Recipe, *, with_extras: boo
             products: Any = sum(system[:, k] * lines[:, k, None] for k in range(len(system)))
             return placed(products.reshape(vectors.shape), positions, len(found))
     else:
-        bread = invert(system)
-        if can_separate(structure):
+        units = jnp.append(relative_units(structure, state), 1)[positions]
+        bread = invert(system := in_units(system, units))
+        if can_run_off(structure):
             needs_care = is_nearly_singular(bread)
             if recipe.careful:
                 kept, runaways = without_runaways(system, is_double())
                 bread, runaways = jnp.where(needs_care, kept, bread), needs_care * runaways
+        bread = in_units(bread, 1 / units)
 
         def solved(vectors: Array) -> Array:
             return placed(vectors @ bread.T, positions, len(found))
@@ -134,32 +145,53 @@ def _effects(program: Program, state: State, recipe: Recipe, *, with_extras: boo
     main, left_out, runaways = solved(scores), None, placed(runaways, positions, len(found))
     if falls is not None:
         cases = Cases.of(program.problem.rows.weights, recipe.clusters)
+        falls = jackknife.defined(falls)
         left_out = jackknife.within_reach(falls if program.method == "mphd" else solved(falls), found)
         left_out = jnp.where(cases.counts[:, None] > 0, left_out / cases.sizes[:, None], 0)
         if recipe.kind == "jackknife":
             main = left_out * jnp.sqrt(cases.counts * (1 - 1 / cases.total))[:, None]
-    extra, doubt = _extras(program, state, recipe, main, runaways) if with_extras else (nothing, no)
-    return Effects(main, extra, left_out, jnp.vstack([runaways, at_infinity(program, state)]), needs_care | doubt)
+    return Effects(main, nothing, left_out, runaways, needs_care)
 
 
-def _extras(program: Program, state: State, recipe: Recipe, main: Any, runaways: Any) -> tuple[Array, Array]:
-    """`Effects.extra` if the recipe is careful, and whether there is any."""
-    extras, doubt = [jnp.zeros((0, sum(map(jnp.size, state.values()))))], jnp.array(False)
-    if (is_held := is_on_boundary(program, state)) is not None:
-        doubt |= is_held
+def _leverages(program: Program, state: State, recipe: Recipe) -> dict[str, Leverage]:
+    return leverages(program, state, recipe.clusters) if recipe.kind in ("sandwich", "jackknife") else {}
+
+
+def _with_extras(
+    program: Program, state: State, recipe: Recipe, effects: Effects, found: dict[str, Leverage]
+) -> Effects:
+    """With `extra` if the recipe is careful, and otherwise with whether it has to be."""
+    structure, extras = program.estimator.structure, [effects.extra]
+    doubts = [effects.needs_care, *at_a_limit(program, state).values(), *near_zero(program, state).values()]
+    if found and (is_held := is_on_boundary(program, state)) is not None:
+        doubts.append(is_held)
         extras += [jnp.where(is_held, boundary_factor(program, state, recipe.outcomes), 0)] if recipe.careful else []
-    if thin := list(thin_coefficients(program).values()):
-        doubt |= (is_thin := jnp.concatenate(thin).any())
-        if recipe.careful:
-            extras.append(jnp.where(is_thin, at_least_the_models(program, state, main.T @ main, runaways), 0))
-    return jnp.vstack(extras), doubt
+    if found and not recipe.careful:
+        doubts.append(may_lack_support(structure, state, found))
+    elif found and (is_thin := has_thin_coefficients(program, state, found)) is not False:
+        floor = at_least_the_models(program, state, effects.main.T @ effects.main, effects.runaways)
+        extras.append(jnp.where(is_thin, floor, 0))
+    return effects._replace(extra=jnp.vstack(extras), needs_care=jnp.array(list(map(jnp.any, doubts))).any())
+
+
+def _support(
+    program: Program, state: State, recipe: Recipe, push: Push, runaways: Array, found: dict[str, Leverage]
+) -> Support | None:
+    """As `Estimate.support`. A series that needs no care has full support."""
+    if not recipe.careful:
+        return None
+    jacobian = push(jnp.eye(runaways.shape[1])).T
+    at_zero = towards_zero(program, state) if near_zero(program, state) else ({}, runaways[:0])
+    gaps = at_open_ends(program, state, *at_zero)
+    is_uninformed = gaps.reach(jacobian) | Gaps(False, runaways, gaps.units).reach(jacobian)
+    support = Support.of(program, state, jacobian, found, is_clustered=recipe.clusters is not None)
+    return support._replace(is_uninformed=is_uninformed)
 
 
 def _by_totals(program: Program, state: State, recipe: Recipe) -> tuple[Any, ...]:
     one = Linearised(program, state)
-    system = (
-        one.site_bread if program.method == "local" and not can_separate(program.estimator.structure) else one.system()
-    )
+    is_sitewise = program.method == "local" and not has_linked_slopes(program.estimator.structure)
+    system = one.site_bread if is_sitewise else one.system()
     return one.by_case(recipe.clusters), system, one.moves(recipe.clusters) if recipe.refines else None, one.positions
 
 
@@ -196,7 +228,7 @@ def _in_parts(function: Callable[[Array], Any], inputs: np.ndarray, most: int) -
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(inputs)], jax.lax.map(function, padded))
 
 
-def _linear(quantity: Quantity, rows: Program, state: State) -> tuple[Array, Callable[[Array], Array]]:
+def _linear(quantity: Quantity, rows: Program, state: State) -> tuple[Array, Push]:
     """A quantity, and the map from changes of the raveled state to its own."""
     found, unravel = ravel_pytree(state)
     value, push = jax.linearize(lambda x: quantity(rows, unravel(x)), found)
@@ -204,34 +236,36 @@ def _linear(quantity: Quantity, rows: Program, state: State) -> tuple[Array, Cal
     return value, jax.vmap(jax.lax.optimization_barrier(push))
 
 
-def _pushed(effects: Effects, push: Callable[[Array], Array]) -> Effects:
-    """The effects on a quantity. `runaways` becomes whether each of its values has run off."""
-    main, extra, left_out = (None if part is None else push(part) for part in effects[:3])
-    has_run_off = jnp.zeros(main.shape[1], bool)  # type: ignore[union-attr]
-    if len(effects.runaways):
-        along, whole = (
-            jnp.linalg.norm(push(part), axis=0) for part in (effects.runaways, jnp.eye(effects.main.shape[1]))
-        )
-        has_run_off = is_runaway(along, whole)
-    return Effects(main, extra, left_out, has_run_off, effects.needs_care)  # type: ignore[arg-type]
+def _pushed(effects: Effects, push: Push) -> tuple[Any, ...]:
+    """The main, extra and left-out effects on a quantity."""
+    return tuple(None if part is None else push(part) for part in effects[:3])
 
 
-def _errors(program: Program, effects: Effects, recipe: Recipe) -> Errors:
-    stderr = jnp.sqrt(jnp.sum(effects.main**2, axis=0) + jnp.sum(effects.extra**2, axis=0))
+def _errors(program: Program, pushed: tuple[Any, ...], recipe: Recipe, support: Support | None) -> Errors:
+    main, extra, left_out = pushed
+    stderr = jnp.sqrt(jnp.sum(main**2, axis=0) + jnp.sum(extra**2, axis=0))
     cases = Cases.of(program.problem.rows.weights, recipe.clusters)
     errors = Errors.normal(
-        jnp.where(effects.runaways, jnp.inf, stderr), jnp.inf if recipe.clusters is None else cases.total - 1
+        stderr if support is None else support.stderr(stderr), jnp.inf if recipe.clusters is None else cases.total - 1
     )
-    if effects.left_out is None:
-        return errors
-    return cases.refine(errors, effects.left_out, program.estimator.structure.is_discrete)
+    if left_out is not None:
+        errors = cases.refine(errors, left_out, program.estimator.structure.is_discrete)
+    return errors if support is None else support.with_freedom(errors)
 
 
 def sitewise_errors(program: Program, state: State, recipe: Recipe, quantity: Quantity) -> tuple[Array, Array]:
     """The errors of values that each rescale one entry of a local likelihood's state, and whether they need care."""
-    one, (extra, needs_care) = Linearised(program, state), _extras(program, state, recipe, None, None)
-    variances = placed(one.site_variances(), one.positions, extra.shape[1]) + jnp.sum(extra**2, axis=0)
-    return jnp.abs(_linear(quantity, program, state)[1](jnp.sqrt(jnp.maximum(variances, 0))[None])[0]), needs_care
+    one, found, (_, push) = (
+        Linearised(program, state),
+        _leverages(program, state, recipe),
+        _linear(quantity, program, state),
+    )
+    nothing = jnp.zeros((0, sum(map(jnp.size, state.values()))))
+    effects = _with_extras(program, state, recipe, Effects(nothing, nothing, None, nothing, jnp.array(False)), found)
+    variances = placed(one.site_variances(), one.positions, nothing.shape[1]) + jnp.sum(effects.extra**2, axis=0)
+    stderr = jnp.abs(push(jnp.sqrt(jnp.maximum(variances, 0))[None])[0])
+    support = _support(program, state, recipe, push, nothing, found)
+    return stderr if support is None else support.stderr(stderr), effects.needs_care
 
 
 def _partner(program: Program, state: State, debias: Debias) -> tuple[Program, State, Any]:
@@ -258,17 +292,21 @@ def measured(
 ) -> tuple[Any, Any, Any, Errors, Array]:
     """A quantity on `rows`, its standard error, the centre and errors of its limits, and whether they need care."""
     value, push = _linear(quantity, rows, state)
-    own = _effects(program, state, recipe)
-    plain = _pushed(own, push)
-    errors = _errors(program, plain, recipe)
+    found = _leverages(program, state, recipe)
+    own = _with_extras(program, state, recipe, _effects(program, state, recipe), found)
+    plain, support = _pushed(own, push), _support(program, state, recipe, push, own.runaways, found)
+    errors = _errors(program, plain, recipe, support)
     if not debias:
         return value, errors.stderr, value, errors, own.needs_care
     other_program, other_state, way = _partner(program, state, debias)
     other_value, other_push = _linear(quantity, rows, other_state)
-    other = _effects(other_program, other_state, recipe, with_extras=False)._replace(extra=own.extra)
-    other = _pushed(other, other_push)
-    main, extra, left_out = jax.tree.map(lambda a, b: a + way * (b - a), plain[:3], other[:3])
-    joint = _errors(program, Effects(main, extra, left_out, plain.runaways | other.runaways, own.needs_care), recipe)
+    other = _effects(other_program, other_state, recipe)._replace(extra=own.extra)
+    if support is not None:
+        gaps = Gaps(False, other.runaways, relative_units(program.estimator.structure, other_state))
+        has_run_off = gaps.reach(other_push(jnp.eye(other.runaways.shape[1])).T)
+        support = support._replace(is_uninformed=support.is_uninformed | has_run_off)
+    extrapolated = jax.tree.map(lambda a, b: a + way * (b - a), plain, _pushed(other, other_push))
+    joint = _errors(program, extrapolated, recipe, support)
     centre, needs_care = value + way * (other_value - value), own.needs_care | other.needs_care
     if debias is True:
         return centre, joint.stderr, centre, joint, needs_care

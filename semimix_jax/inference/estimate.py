@@ -12,13 +12,17 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.densities.mixing import STOP
 from semimix_jax.estimators.model.problem import State
 from semimix_jax.inference.asymptotics import Asymptotics, window_sums
+from semimix_jax.inference.concurvity import Tangle, tangles
+from semimix_jax.inference.ends import near_zero, towards_zero
 from semimix_jax.inference.formulas import asymptotic_factor, boundary_factor, is_on_boundary, outcome_count
 from semimix_jax.inference.information import require_one_smoother
 from semimix_jax.inference.intervals import Errors, standard_errors
 from semimix_jax.inference.jackknife import Jackknife, is_routine, require_jackknife
-from semimix_jax.inference.leverage import at_infinity, at_least_the_models, observed_factor, thin_coefficients
+from semimix_jax.inference.leverage import Leverage, leverages
+from semimix_jax.inference.observed import at_least_the_models, observed_factor
 from semimix_jax.inference.quantities import Quantity, linearise, state_rows
-from semimix_jax.inference.sandwich import Sandwich, prepare_sandwich
+from semimix_jax.inference.sandwich import Sandwich, padded_clusters, prepare_sandwich
+from semimix_jax.inference.support import Gaps, Support, at_open_ends, has_thin_coefficients
 from semimix_jax.language.errors import ModelError, check_choice, warn
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.running.search import finish
@@ -53,11 +57,6 @@ def stopped_later(program: Program, state: State) -> Program:
     return program.with_problem(program.problem.with_setup(folds=None, steps=later)).with_estimator(counted)
 
 
-def is_runaway(along: Any, whole: Any) -> Any:
-    """Whether a quantity's gradient, of length `whole`, has a real part `along` directions that have run off."""
-    return along > 1e-3 * whole
-
-
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A state with the program it solves.
@@ -83,6 +82,8 @@ class Estimate:
         prepare_sandwich(self.job, self.state)
         if is_routine(self.job, clusters := self.job.dataset.clusters):
             Jackknife(self.job, (self.program,), (self.state,), clusters).prepare()
+        if self.job.structure.formulas:
+            leverages.prepare(self.program, self.state, padded_clusters(clusters))
 
     def sandwich(self, cluster: Any = None, *, debias: Debias = False) -> Sandwich:
         def build(codes: np.ndarray | None) -> Sandwich:
@@ -143,21 +144,55 @@ class Estimate:
         covariance = (self.sandwich if kind == "sandwich" else self.jackknife)(cluster, debias=debias).covariance
         size = len(covariance) // (1 + bool(debias))
         extras = [] if self._boundary_covariance is None else [self._boundary_covariance]
-        if self.thin_coefficients:
+        if self.has_thin_coefficients(cluster):
             own = (covariance[:size, :size], self.sandwich(cluster).runaways)
             extras.append(self._square_of(at_least_the_models, *own))
         return covariance + np.tile(sum(extras, np.zeros(())), (1 + bool(debias),) * 2) if extras else covariance
 
-    def stderr(self, jacobian: np.ndarray, kind: str, cluster: Any, *, debias: Debias = False) -> np.ndarray:
-        """The standard errors of the quantities with this Jacobian; infinite for any that has run off."""
-        stderr = standard_errors(jacobian, self.covariance(kind, cluster, debias=debias))
-        runaways = [np.zeros((0, jacobian.shape[1])), np.tile(at_infinity(self.program, self.state), 1 + bool(debias))]
-        if kind in ("sandwich", "jackknife"):
-            runaways.append(self.sandwich(cluster, debias=debias).runaways)
-        if not (directions := np.vstack(runaways)).any():
-            return stderr
-        along, whole = (np.linalg.norm(part, axis=1) for part in (jacobian @ directions.T, jacobian))
-        return np.where(is_runaway(along, whole), np.inf, stderr)
+    def support(self, jacobian: np.ndarray, kind: str, cluster: Any, *, debias: Debias = False) -> Support:
+        """What the data hold about the quantities with this Jacobian. The model's own errors need no residuals."""
+        check_kind(self.job, kind, is_adjusted=bool(debias) or self.is_clustered(cluster))
+        copies, uses_residuals = 1 + bool(debias), kind in ("sandwich", "jackknife")
+        own = jacobian.reshape(len(jacobian), copies, jacobian.shape[1] // copies).sum(axis=1)
+        is_uninformed = self.open_ends.reach(own)
+        if uses_residuals:
+            runaways = self.sandwich(cluster, debias=debias).runaways
+            is_uninformed |= Gaps(False, runaways, np.tile(self.open_ends.units, copies)).reach(jacobian)
+        found = self._leverages(cluster) if uses_residuals else {}
+        support = Support.of(self.program, self.state, own, found, is_clustered=self.is_clustered(cluster))
+        return support._replace(is_uninformed=is_uninformed)
+
+    def stderr(self, jacobian: np.ndarray, kind: str, cluster: Any) -> tuple[np.ndarray, Support]:
+        """The standard errors of the quantities with this Jacobian, and their support."""
+        support = self.support(jacobian, kind, cluster)
+        return support.stderr(standard_errors(jacobian, self.covariance(kind, cluster))), support
+
+    @cached_property
+    def run_to_zero(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """`towards_zero`, which is compiled only if some value is near it."""
+        if any(map(np.any, near_zero(self.program, self.state).values())):
+            return self.job.run(towards_zero, self.program, self.state)
+        return {}, np.zeros((0, sum(map(np.size, self.state.values()))))
+
+    @cached_property
+    def open_ends(self) -> Gaps:
+        return at_open_ends(self.program, self.state, *self.run_to_zero)
+
+    @cached_property
+    def tangles(self) -> list[Tangle]:
+        return tangles(self.job)
+
+    def _leverages(self, cluster: Any) -> dict[str, Leverage]:
+        def build(codes: np.ndarray | None) -> dict[str, Leverage]:
+            return self.job.run(leverages, self.program, self.state, padded_clusters(codes))
+
+        return self._once(("leverages", False), cluster, build) if self.job.structure.formulas else {}
+
+    def has_thin_coefficients(self, cluster: Any) -> bool:
+        def build(_: np.ndarray | None) -> bool:
+            return bool(has_thin_coefficients(self.program, self.state, self._leverages(cluster)))
+
+        return self._once(("thin coefficients", False), cluster, build)
 
     def _square_of(self, factor: Callable[..., Any], *args: Any) -> np.ndarray:
         self.require_errors()
@@ -167,10 +202,6 @@ class Estimate:
     @cached_property
     def _observed_covariance(self) -> np.ndarray:
         return self._square_of(observed_factor)
-
-    @cached_property
-    def thin_coefficients(self) -> dict[str, np.ndarray]:
-        return {name: thin for name, thin in thin_coefficients(self.program).items() if thin.any()}
 
     def cluster_count(self, cluster: Any) -> int:
         """How many clusters have rows; 0 if there are none."""
@@ -188,13 +219,16 @@ class Estimate:
             require_jackknife(self.job, codes)
         return kind == "jackknife" or (kind == "sandwich" and is_routine(self.job, codes))
 
-    def errors(self, jacobian: np.ndarray, kind: str, cluster: Any, *, debias: Debias = False) -> Errors:
-        """The errors of the quantities with this Jacobian, ready for limits."""
-        freedom = (self.cluster_count(cluster) or np.inf) - 1
-        errors = Errors.normal(self.stderr(jacobian, kind, cluster, debias=debias), freedom)
-        if not jacobian.size or not self.uses_jackknife(kind, cluster):
-            return errors
-        return self.jackknife(cluster, debias=debias).refine(errors, jacobian)
+    def errors(
+        self, jacobian: np.ndarray, kind: str, cluster: Any, *, debias: Debias = False
+    ) -> tuple[Errors, Support]:
+        """The errors of the quantities with this Jacobian, ready for limits, and their support."""
+        support = self.support(jacobian, kind, cluster, debias=debias)
+        stderr = support.stderr(standard_errors(jacobian, self.covariance(kind, cluster, debias=debias)))
+        errors = Errors.normal(stderr, (self.cluster_count(cluster) or np.inf) - 1)
+        if jacobian.size and self.uses_jackknife(kind, cluster):
+            errors = self.jackknife(cluster, debias=debias).refine(errors, jacobian)
+        return support.with_freedom(errors), support
 
     def linearise(
         self, quantity: Quantity, rows: Program | None = None, *, debias: Debias = False

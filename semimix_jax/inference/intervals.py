@@ -7,7 +7,7 @@ import numpy as np
 
 from semimix_jax.inference.asymptotics import BOUNDARY
 from semimix_jax.language.domains import Domain
-from semimix_jax.language.errors import ModelError, warn
+from semimix_jax.language.errors import ModelError
 from semimix_jax.language.forms import is_number
 from semimix_jax.numerics.safe import namespace
 
@@ -42,16 +42,9 @@ class Errors(NamedTuple):
         spread = xp.minimum(self.spread, _MOST_INFLATION * xp.where(plain.spread > 0, plain.spread, np.inf))
         return self._replace(spread=spread, freedom=xp.maximum(self.freedom, plain.freedom))
 
-    def is_fragile(self, estimate: np.ndarray) -> bool:
-        """Whether the jackknife dwarfs the sandwich. Then the estimate rests on one case, and neither is right."""
-        return bool(np.any(self.spread > _FRAGILE_RATIO * self.stderr + 1e-6 * np.abs(estimate)))
-
-    def warn_if_fragile(self, what: str, estimate: np.ndarray) -> None:
-        if self.is_fragile(estimate):
-            warn(
-                f"{what} rests on a single row or cluster, so its standard error is too small and its limits are "
-                "arbitrary. Use finer clusters or a larger bandwidth."
-            )
+    def is_fragile(self, estimate: np.ndarray) -> np.ndarray:
+        """Where the jackknife dwarfs the sandwich. Then the estimate rests on one case, and neither is right."""
+        return self.spread > _FRAGILE_RATIO * self.stderr + 1e-6 * np.abs(estimate)
 
     def p_values(self, estimate: np.ndarray) -> np.ndarray:
         """Two-sided, against zero."""

@@ -67,6 +67,12 @@ def solver_steps(
     )
 
 
+def defined(falls: Any) -> Any:
+    """With no fall where a case's absence leaves an entry undefined. Such an entry lacks support anyway."""
+    xp = namespace(falls)
+    return xp.where(xp.isfinite(falls), falls, 0)
+
+
 def within_reach(moves: Any, state: Any) -> Any:
     """Shorten any move that changes an entry by more than its size plus one standard unit.
 
@@ -147,7 +153,7 @@ class Cases(NamedTuple):
                 -shrinkage * self.counts @ influences,
             )
             refined = xp.stack([errors.stderr, spread, bias, 2 / xp.maximum(unsteadiness, 2 / (self.total - 1))])
-        # A quantity that no row moves has no jackknife, nor has one that some row's absence leaves undefined.
+        # A quantity that no row moves has no jackknife, nor has one with an infinite error.
         return Errors(*xp.where(xp.isfinite(refined).all(axis=0), refined, xp.stack(errors)))
 
 
@@ -187,6 +193,7 @@ class Jackknife:
                 blocks = in_blocks(step_without, self._shared, np.asarray, self._which, self._block, once=True)
                 moves = _falls([block for _, block in blocks])
         state = np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(self._shared[1]))])
+        moves = defined(moves)
         moves = within_reach(moves if self._by_solver else moves @ sandwich.bread.T, state)
         self._influences = moves / self._cases.sizes[:, None]
         return self

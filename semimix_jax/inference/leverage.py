@@ -1,120 +1,132 @@
-"""The model's own errors, and the coefficients that need them because their residuals say little.
+"""How the information about each unknown is shared among the rows, or among the clusters.
 
-All of this works on the host and under a trace.
+At the estimate, an unknown is a weighted least squares fit to its rows' scores, once for each grid point if it is a
+curve. That working regression says how much of the variance the fit takes out of its own residuals, where the
+sandwich cannot see it (Bell & McCaffrey, 2002). With m cases of equal weight the share is 1 / m.
 """
 
+import math
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.model.coordinates import bounds
-from semimix_jax.estimators.model.evaluation import parameters_of
+from semimix_jax.estimators.model.evaluation import Evaluation
 from semimix_jax.estimators.model.problem import State
-from semimix_jax.inference.asymptotics import BOUNDARY
-from semimix_jax.inference.formulas import square_root
-from semimix_jax.inference.information import SiteCoordinates, inverse
-from semimix_jax.inference.quantities import state_rows
-from semimix_jax.language.errors import ModelError
-from semimix_jax.numerics.linear_algebra import eigh
-from semimix_jax.numerics.safe import namespace
+from semimix_jax.estimators.model.structure import Unknown
+from semimix_jax.estimators.steps.scoring import slope_ridge, working_values
+from semimix_jax.inference.totals import Clusters
+from semimix_jax.numerics.linear_algebra import invert_positive
+from semimix_jax.numerics.safe import ratio
 from semimix_jax.running.executables import compiled_once
+from semimix_jax.smoothing.smoother import Windows
 
-# Fitting takes a row's leverage out of its squared residual. Two rows to a coefficient lose a half, and three a third.
-_MOST_LOST = 0.4
+_CELLS_AT_ONCE = 2**18  # rows × coefficients × grid points, so that a block stays in the cache
 
 
-def thin_coefficients(program: Program) -> dict[str, Any]:
-    """For each global unknown, which coefficients lose too much of their sandwich variance."""
-    structure, rows, found = program.estimator.structure, program.problem.rows, {}
-    if not program.estimator.is_likelihood or structure.formulas != tuple(
-        u for u in structure.unknowns if u.role != "index"
-    ):
-        return {}
-    copies = rows.weights
-    for unknown in (u for u in structure.formulas if u.smoother is None):
-        design, back = np.ones((1, len(copies))), np.ones((1, 1))
-        if unknown.design is not None:
-            design, back = rows.designs[unknown.design], program.units.transforms[unknown.design]
-        size = 1.0  # of a row, in trials
-        for c, _ in unknown.uses[:1]:
-            largest = structure.families[c].largest(
-                **parameters_of(structure, c, program.problem.constants | rows.known)
-            )
-            size = 1.0 if largest is None else largest
-        effects = inverse(((design * copies * size) @ design.T)[None])[0] @ design
-        leverage, shares = (effects * design).sum(axis=0) * size, (back @ effects) ** 2 * size * copies
-        found[unknown.name] = shares @ leverage > _MOST_LOST * shares.sum(axis=1)
-    return found
+class Leverage(NamedTuple):
+    """Covariances of an unknown's coefficients on the link scale: grid points by coefficients by coefficients.
+
+    Attributes:
+        expected: What the information implies.
+        lost: The part of that which no residual shows.
+        observed: What the residuals of single rows imply.
+    """
+
+    expected: Array
+    lost: Array
+    observed: Array
+
+
+class _Working(NamedTuple):
+    """For each row: its case weight, and the information and the squared score of one of its cases."""
+
+    cases: Array
+    information: Array
+    squared_score: Array
 
 
 @compiled_once
-def _curvature(program: Program, state: State) -> Array:
-    coordinates = _global_coordinates(program, state)
-    slope = jax.grad(
-        lambda change: program.estimator.objective(program.evaluate(state | coordinates.moved(state, change)))
-    )
-    return jax.lax.map(jax.linearize(slope, jnp.zeros(coordinates.size))[1], jnp.eye(coordinates.size))
+def leverages(program: Program, state: State, clusters: Clusters | None) -> dict[str, Leverage]:
+    """The leverage of each global or smooth unknown, by name."""
+    seen, found = program.evaluate(state), {}
+    shares = [seen.frequency * membership for membership in seen.expectation_step[1]]
+    working = {u.name: _working(seen, shares, u) for u in seen.structure.formulas if u.base is None}
+    for unknown in seen.structure.formulas:
+        rows = working[unknown.base or unknown.name]
+        windows = None if unknown.smoother is None else seen.windows[unknown.smoother]
+        if unknown.design is None and not unknown.degree and clusters is None:
+            found[unknown.name] = _of_averages(rows, windows)
+        else:
+            design = jnp.ones((1, len(rows.cases))) if unknown.design is None else seen.designs[unknown.design]
+            found[unknown.name] = _of_regressions(rows, design, windows, clusters)
+    return found
 
 
-def _global_coordinates(program: Program, state: State) -> SiteCoordinates:
-    structure = program.estimator.structure
-    return SiteCoordinates(
-        replace(structure, unknowns=tuple(u for u in structure.formulas if u.smoother is None)), state
-    )
+def _working(seen: Evaluation, shares: list[Array], unknown: Unknown) -> _Working:
+    """Every component that shares the unknown, or its slopes, informs it."""
+    sharers = [u for u in seen.structure.formulas if u is unknown or (unknown.tie and u.tie == unknown.tie)]
+    users = [replace(u, uses=(use,)) for u in sharers for use in u.uses] or [unknown]
+    scores, information = zip(*(working_values(seen, shares, user) for user in users))
+    per_case = ratio(jnp.ones(()), seen.frequency)
+    squares = jnp.sum((jnp.concatenate(scores) * per_case) ** 2, axis=0)
+    return _Working(seen.frequency, sum(information) * per_case, squares)
 
 
-def observed_factor(program: Program, state: State) -> Any:
-    """The F whose FᵀF is the inverse of the observed information, over the raveled state."""
-    structure = program.estimator.structure
-    if structure.smoothers or structure.formulas != structure.unknowns or not program.estimator.is_likelihood:
-        raise ModelError(
-            "The observed information is for a maximum of the likelihood with no curves or unknown densities. "
-            "Use kind='sandwich' or kind='asymptotic'."
-        )
-    basis, curvature = _global_curvature(program, state)
-    xp, free = namespace(curvature), np.ones(len(curvature), bool)
-    for unknown in (u for u in structure.formulas if u.design is None):  # at the end of its range it is not free
-        (low, high), value = bounds(unknown, program.problem.floor), state[unknown.name].ravel()
-        at_end = (value <= low + BOUNDARY) | (value >= high * (1 - BOUNDARY))
-        free = free & ~(at_end[:, None] & (basis[state_rows(state)[unknown.name].ravel()] != 0)).any(axis=0)
-    covariance = inverse(xp.where(free[:, None] & free, curvature, xp.eye(len(free)))[None])[0]
-    scale = xp.sqrt(xp.abs(xp.diag(covariance)))
-    return square_root(covariance / scale / scale[:, None]) * scale @ (basis * free).T
+def _of_averages(rows: _Working, windows: Windows | None) -> Leverage:
+    """With one coefficient and independent rows, totals under powers of the kernel are enough."""
+
+    def total(values: Array, power: int) -> Array:
+        return (values @ rows.cases)[None] if windows is None else windows.total_to_power(values * rows.cases, power)
+
+    inverse = ratio(jnp.ones(()), total(rows.information, 1))
+    lost = total(jnp.minimum(rows.cases, 1) * rows.information**2, 3) * inverse
+    parts = total(rows.information, 2), lost, total(rows.squared_score, 2)
+    return Leverage(*((part * inverse * inverse)[:, None, None] for part in parts))
 
 
-def _global_curvature(program: Program, state: State) -> tuple[np.ndarray, Any]:
-    """The map from the global unknowns' free coordinates to the raveled state, and the curvature in them."""
-    coordinates, positions = _global_coordinates(program, state), state_rows(state)
-    basis = np.zeros((sum(map(np.size, state.values())), coordinates.size))
-    for name, block in coordinates.bases.items():
-        basis[positions[name].ravel()] = block
-    return basis, _curvature(program, state)
+def _of_regressions(rows: _Working, design: Array, windows: Windows | None, clusters: Clusters | None) -> Leverage:
+    if windows is None:
+        return jax.tree.map(lambda part: part[None], _of_one_regression(rows, design, 1.0, clusters))
+    smoother = windows.smoother
+
+    def at_grid_point(point: Array) -> Leverage:
+        kernel = smoother.weights(windows.positions, point[None])[:, 0]
+        if not smoother.degree:
+            return _of_one_regression(rows, design, kernel, clusters)
+        tilted = design * smoother.in_bandwidths(windows.positions, point[None])[:, 0]
+        gram = (design * kernel * rows.cases * rows.information) @ design.T
+        ridge = jnp.pad(slope_ridge(smoother.kernel) * gram, (len(design), 0))
+        both = _of_one_regression(rows, jnp.vstack([design, tilted]), kernel, clusters, ridge)
+        return jax.tree.map(lambda part: part[: len(design), : len(design)], both)
+
+    at_once = math.gcd(len(windows.grid), 20) if 20 * design.size <= _CELLS_AT_ONCE else None
+    return jax.lax.map(at_grid_point, windows.grid, batch_size=at_once)
 
 
-def at_least_the_models(program: Program, state: State, covariance: Any, runaways: Any) -> Any:
-    """A factor to add to a covariance, so that no combination of global unknowns varies less than the model says."""
-    basis, curvature = _global_curvature(program, state)
-    xp, to_coordinates = namespace(curvature), np.linalg.pinv(basis)
-    flat = runaways @ to_coordinates.T
-    values, vectors = eigh(inverse((curvature + xp.trace(curvature) * flat.T @ flat)[None])[0])
-    vectors, roots = vectors * (values > 0), xp.sqrt(xp.where(values > 0, values, 1))
-    whitening = (vectors / roots).T @ to_coordinates
-    ratios, directions = eigh(whitening @ covariance @ whitening.T)
-    return (basis @ (vectors * roots) @ directions * xp.sqrt(xp.maximum(1 - ratios, 0))).T
+def _of_one_regression(
+    rows: _Working, design: Array, kernel: Array | float, clusters: Clusters | None, ridge: Array | float = 0.0
+) -> Leverage:
+    information = rows.cases * rows.information
+    effects = invert_positive((design * kernel * information) @ design.T + ridge) @ design * kernel
 
+    def covariance(weights: Array) -> Array:
+        return (effects * weights) @ effects.T
 
-def at_infinity(program: Program, state: State) -> Any:
-    """As rows, the directions of global parameters at a ceiling that stands for infinity; zeros if below it."""
-    positions, entries = state_rows(state), np.arange(sum(map(np.size, state.values())))
-    plain = [u for u in program.estimator.structure.formulas if u.design is None and u.smoother is None]
-    rows = [
-        (entries == positions[u.name]) & (state[u.name] > u.domain.ceiling * (1 - BOUNDARY))
-        for u in plain
-        if u.domain.at_ceiling
-    ]
-    return namespace(*rows).vstack([np.zeros((0, len(entries))), *rows])
+    if clusters is None:
+        hat = jnp.minimum(rows.cases, 1) * rows.information * jnp.sum(effects * design, axis=0)
+        lost = covariance(information * hat)
+    else:
+
+        def by_cluster(column: Array) -> Array:
+            return jax.ops.segment_sum((effects * information * column).T, clusters.labels, len(clusters.slots))
+
+        def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
+            """The hat matrix is designᵀ · effects, so its blocks are summed a column at a time and never formed."""
+            return total + by_cluster(columns[0]).T @ by_cluster(columns[1]), None
+
+        lost, _ = jax.lax.scan(add, jnp.zeros((len(design), len(design))), (design, effects))
+    return Leverage(covariance(information), lost, covariance(rows.cases * rows.squared_score))

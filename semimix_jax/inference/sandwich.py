@@ -20,6 +20,7 @@ from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.model.problem import State
 from semimix_jax.estimators.model.structure import Structure
+from semimix_jax.inference.ends import relative_units
 from semimix_jax.inference.totals import RIDGE, Clusters, Linearised, has_totals
 from semimix_jax.numerics.linear_algebra import svd
 from semimix_jax.running.executables import compiled_once
@@ -100,10 +101,19 @@ def padded_clusters(codes: np.ndarray | None) -> Clusters | None:
     return Clusters(pad_rows(codes, 0, np.int32), np.zeros(padded_size(8 * (int(codes.max()) + 1)) // 8))
 
 
-def can_separate(structure: Structure) -> bool:
-    """Beside a mixing density, flat directions are those between its neighbouring atoms."""
-    has_slopes = any(u.design is not None and u.domain.link != "identity" for u in structure.formulas)
-    return has_slopes and not structure.with_role("mixing")
+def has_linked_slopes(structure: Structure) -> bool:
+    return any(u.design is not None and u.domain.link != "identity" for u in structure.formulas)
+
+
+def can_run_off(structure: Structure) -> bool:
+    """Whether a flat direction is a fault. An unknown density always has some, between its neighbouring points."""
+    is_parametric = structure.formulas == structure.unknowns
+    return is_parametric or (has_linked_slopes(structure) and not structure.with_role("mixing"))
+
+
+def in_units(matrix: Any, units: Any) -> Any:
+    """A map from the state to itself, with each entry measured in its own unit."""
+    return matrix * units / units[:, None]
 
 
 def is_nearly_singular(bread: Any) -> Any:
@@ -156,7 +166,7 @@ class Sandwich:
     """The joint covariance of one or more solved programs on the same rows, in the order of the raveled states.
 
     Attributes:
-        runaways: Unit directions, as rows, in which coefficients run off to infinity. The covariance leaves them out.
+        runaways: As rows, in `relative_units`, the directions that no row fixes. The covariance leaves them out.
         scores: ∂M/∂w, scaled, with a column for each row or cluster; or None if those are too many.
     """
 
@@ -175,10 +185,12 @@ class Sandwich:
         squared &= not self.by_totals or clusters is None
         system, meat, positions = (self._by_totals if self.by_totals else self._by_passes)(moves, squared)
         finite = np.isfinite(system).all() and np.isfinite(meat).all()
+        units = np.concatenate([*(relative_units(job.structure, state) for state in states), [1.0]])[positions]
+        system = in_units(system, units)
         bread, runaways = np.linalg.inv(system) if finite else np.full_like(system, np.nan), system[:0]
-        if finite and can_separate(job.structure) and is_nearly_singular(bread):
+        if finite and can_run_off(job.structure) and is_nearly_singular(bread):
             bread, runaways = without_runaways(system, job.options.dtype != "float32")
-        self.bread = placed(bread.T, positions, size).T
+        self.bread = placed(in_units(bread, 1 / units).T, positions, size).T
         self.runaways = placed(runaways[runaways.any(axis=1)], positions, size)
         self.scores = None if squared else meat
         covariance = self.bread @ (meat if squared else meat @ meat.T) @ self.bread.T

@@ -6,7 +6,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -41,6 +41,13 @@ def suggest(name: object, choices: Iterable[object]) -> str:
         return f"Did you mean {by_lowercase[nearest[0]]!r}?"
     listed = [repr(choice) for choice in by_lowercase.values()]
     return f"Choose from {', '.join(listed[:12]) or 'nothing'}{', ...' if len(listed) > 12 else ''}."
+
+
+def listed(names: Sequence[str], most: int = 4) -> str:
+    """Names joined as in a sentence, each once."""
+    names = list(dict.fromkeys(names))
+    shown = names if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1} others"]
+    return " and ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
 
 
 def check_choice(what: str, value: object, choices: Iterable[str]) -> None:

@@ -85,6 +85,14 @@ def solve_normal_equations(gram: Array, moment: Array) -> Array:
     return eliminate(gram, moment[:, None], ridge)[:, 0]
 
 
+def invert_positive(gram: Array) -> Array:
+    """The inverse of a Gram matrix, with a ridge that keeps rounding in its flat directions out of the others."""
+    size, identity = len(gram), jnp.eye(len(gram))
+    ridge = float(jnp.finfo(gram.dtype).eps) ** (2 / 3) * jnp.trace(gram) / size + tiny(gram)
+    gram += ridge * identity
+    return invert(gram) if size > _LARGEST_ELIMINATED_SYSTEM else eliminate(gram, identity, ridge)
+
+
 def eliminate(matrix: Array, right: Array, least_pivot: Array | None = None) -> Array:
     """Gauss–Jordan elimination with no exchanges, at all sites: shapes (p, p, *sites) and (p, k, *sites)."""
     size = len(matrix)

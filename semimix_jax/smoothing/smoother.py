@@ -44,6 +44,10 @@ class Smoother:
         gap = positions[:, None] - grid
         return gap if self.period is None else gap - self.period * (gap / self.period).round()
 
+    def in_bandwidths(self, positions: Array, grid: Array) -> Array:
+        """That distance as a local line's predictor."""
+        return jnp.clip(self.distance(positions, grid) / self.bandwidth, -_FARTHEST, _FARTHEST)
+
     def weights(self, positions: Leaf, grid: Leaf) -> Array:
         """Kernel weights, one row per position.
 
@@ -116,7 +120,7 @@ class Windows:
     def _tilted(self) -> Array:
         """The kernel weights times the distance in bandwidths to the powers 0, 1 and 2, side by side."""
         at, kernel = self._bins[2:] if self.is_binned else (self.positions, self._matrix)
-        distance = jnp.clip(self.smoother.distance(at, self.grid) / self.smoother.bandwidth, -_FARTHEST, _FARTHEST)
+        distance = self.smoother.in_bandwidths(at, self.grid)
         return jnp.concatenate([kernel, kernel * distance, kernel * distance**2], axis=1)
 
     def total(self, statistics: Array) -> Array:
@@ -167,7 +171,11 @@ class Windows:
 
     def squared_total(self, statistics: Array) -> Array:
         """Totals weighted by the kernel's square."""
-        return self._in_bins(statistics) @ (self._bins[3] if self.is_binned else self._matrix) ** 2
+        return self.total_to_power(statistics, 2)
+
+    def total_to_power(self, statistics: Array, power: int) -> Array:
+        """Totals weighted by a power of the kernel."""
+        return self._in_bins(statistics) @ (self._bins[3] if self.is_binned else self._matrix) ** power
 
     def _in_bins(self, statistics: Array) -> Array:
         if not self.is_binned:

@@ -219,4 +219,5 @@ def _improve(
         return -ratio(gain, jax.lax.stop_gradient(mass))
 
     limits = coordinates.lower, coordinates.upper, coordinates.reach
-    return coordinates.state(newton_step(loss, coordinates.vector, observations, *limits)[0])
+    stride = 1.0 if of_weights else min(structure.families[c].scoring_stride for c in components)
+    return coordinates.state(newton_step(loss, coordinates.vector, observations, *limits, stride)[0])

@@ -19,9 +19,17 @@ _ROUNDING = 30  # how many units of rounding a loss may rise by and still count 
 
 
 def newton_step(
-    loss: Callable[[Array, Any], Array], x: Array, data: Any, lower: Array, upper: Array, reach: Array
+    loss: Callable[[Array, Any], Array],
+    x: Array,
+    data: Any,
+    lower: Array,
+    upper: Array,
+    reach: Array,
+    stride: float = 1.0,
 ) -> tuple[Array, Array]:
-    """Move `x` downhill on `loss(x, data)`, by at most `reach`. Returns the new point and the old loss.
+    """Move `x` downhill on `loss(x, data)`, by `stride` of Newton's step and at most `reach`.
+
+    Returns the new point and the old loss.
 
     The derivative is that of the estimating equations, gradient = 0, scaled by the curvature. The line search and
     `reach` only move the point: at a solution the search sees nothing but rounding, and may shrink a step to nothing.
@@ -31,7 +39,7 @@ def newton_step(
     (value, gradient), linear = jax.linearize(lambda x: jax.value_and_grad(loss)(x, data), x)
     hessian = stop_gradient(jax.vmap(linear)(jnp.eye(len(x)))[1])
     here, fixed_data, level, slope = stop_gradient((x, data, value, gradient))
-    whole = _direction(here, gradient, hessian, lower, upper)
+    whole = stride * _direction(here, gradient, hessian, lower, upper)
     direction = _within(stop_gradient(whole), reach)
     slack = _ROUNDING * jnp.finfo(x.dtype).eps * (1 + jnp.abs(level))
     search = optax.scale_by_backtracking_linesearch(

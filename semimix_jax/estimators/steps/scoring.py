@@ -94,6 +94,11 @@ def _smooth(windows: Windows | None, design: Array, weights: Array, weighted: Ar
     return least_squares(windows.moments(statistics), windows.smoother.kernel)
 
 
+def slope_ridge(kernel: str) -> float:
+    """What a local line adds to the variance of its rows' distances, in squared bandwidths."""
+    return _SLOPE_RIDGE * kernel_constants(kernel).sd ** 2
+
+
 def least_squares_statistics(design: Array, weights: Array, weighted: Array) -> Array:
     return jnp.concatenate([design * weights, weighted])[:, None] * design
 
@@ -103,7 +108,7 @@ def least_squares(totals: Sequence[Array], kernel: str | None) -> Array:
     size = totals[0].shape[1]
     gram, moment = totals[0][:size], totals[0][size:]
     if kernel is not None and len(totals) > 1:
-        ridge = _SLOPE_RIDGE * kernel_constants(kernel).sd ** 2 * gram
+        ridge = slope_ridge(kernel) * gram
         tilt, spread = totals[1][:size], totals[2][:size] + ridge
         gram = jnp.concatenate([jnp.concatenate([gram, tilt], axis=1), jnp.concatenate([tilt, spread], axis=1)])
         moment = jnp.concatenate([moment, totals[1][size:]], axis=1)

@@ -22,11 +22,13 @@ from semimix_jax.inference.intervals import (
     shifted,
     spread_limits,
 )
+from semimix_jax.inference.support import Support
 from semimix_jax.language import domains
-from semimix_jax.language.errors import DataError, ModelError, suggest
+from semimix_jax.language.errors import DataError, ModelError, suggest, warn
 from semimix_jax.language.forms import Local, Sum, has_coefficients, has_mixing, is_number, predictors
 from semimix_jax.results.answers import points
 from semimix_jax.results.answers.points import Points
+from semimix_jax.results.answers.unsupported import boundaries_behind, doubts_about
 from semimix_jax.running.executables import UsersFunction
 
 _ROWS_AT_ONCE = 1152
@@ -175,7 +177,11 @@ def _request(
 
 
 class Measured(NamedTuple):
-    """Estimates with their standard errors; and the centre, errors and Jacobian that their limits are made from."""
+    """Estimates with their standard errors; and the centre, errors and Jacobian that their limits are made from.
+
+    Attributes:
+        gradients: The Jacobian in the fit's own state.
+    """
 
     value: np.ndarray
     stderr: np.ndarray
@@ -183,6 +189,9 @@ class Measured(NamedTuple):
     errors: Errors
     jacobian: np.ndarray
     debias: Debias
+    gradients: np.ndarray
+    support: Support
+    is_fragile: np.ndarray
 
 
 def measure(
@@ -195,15 +204,33 @@ def measure(
     debias: bool | None,
 ) -> Measured:
     """The first `count` values of a quantity."""
-    value, jacobian = estimate.linearise(quantity, rows, debias=bool(debias))
-    way = estimate.default_debias(kind) if debias is None and estimate.is_smoothed(jacobian[:count]).any() else False
+    whole_value, whole_jacobian = estimate.linearise(quantity, rows, debias=bool(debias))
+    value, jacobian = whole_value[:count], whole_jacobian[:count]
+    plain, support = estimate.errors(jacobian, kind, cluster, debias=bool(debias))
+    checks = sum(np.split(jacobian, 1 + bool(debias), axis=1), np.zeros(())), support, plain.is_fragile(value)
+    way = estimate.default_debias(kind) if debias is None and estimate.is_smoothed(jacobian).any() else False
     if not way:
-        errors = estimate.errors(jacobian[:count], kind, cluster, debias=bool(debias))
-        return Measured(value[:count], errors.stderr, value[:count], errors, jacobian[:count], bool(debias))
-    centre, joint = (part[:count] for part in estimate.extrapolated(quantity, rows, value, jacobian, way))
-    plain, errors = estimate.errors(jacobian[:count], kind, cluster), estimate.errors(joint, kind, cluster, debias=way)
+        return Measured(value, plain.stderr, value, plain, jacobian, bool(debias), *checks)
+    centre, joint = (part[:count] for part in estimate.extrapolated(quantity, rows, whole_value, whole_jacobian, way))
+    errors, _ = estimate.errors(joint, kind, cluster, debias=way)
     errors = errors.tempered(plain) if estimate.job.structure.smoothers else errors
-    return Measured(value[:count], plain.stderr, centre, errors, joint, way)
+    return Measured(value, plain.stderr, centre, errors, joint, way, *checks)
+
+
+def warn_of_doubts(
+    estimate: Estimate, parts: list[Measured], is_blank: np.ndarray, cluster: Any, domain: domains.Domain
+) -> None:
+    """Warn of any lack of support for some results, leaving out those that are NaN anyway."""
+
+    def names(is_doubted: np.ndarray) -> list[str]:
+        return ["The estimate" + f" at {is_doubted.sum()} of {len(is_doubted)} points" * (len(is_doubted) > 1)]
+
+    gradients = np.where(is_blank[:, None], np.nan, np.concatenate([part.gradients for part in parts]))
+    support = Support(*map(np.concatenate, zip(*(part.support for part in parts))))
+    is_fragile = np.concatenate([part.is_fragile for part in parts])
+    boundaries = boundaries_behind(estimate, gradients) if domain.link == "identity" else []
+    for doubt in (*doubts_about(estimate, gradients, support, is_fragile, cluster, names), *boundaries):
+        warn(doubt)
 
 
 def mean_request(estimate: Estimate, rows: Dataset) -> Request:
@@ -224,6 +251,7 @@ def answer(
     simultaneous: bool = False,
     debias: bool | None = None,
     unidentified: frozenset[str] = frozenset(),
+    warns: bool = True,
 ) -> pd.DataFrame:
     """Estimates, delta-method errors and limits. By default only the limits are corrected for smoothing bias."""
     multiplier, dataset = normal_multiplier(level), request.points.dataset
@@ -236,11 +264,10 @@ def answer(
         jacobian = jacobian[:: 1 + len(dataset) // _MOST_POINTS_IN_BAND]
         covariance = estimate.covariance(kind, cluster, debias=way)
         multiplier = band_multiplier(np.nan_to_num(jacobian @ covariance @ jacobian.T), level)
-    if estimate.is_clustered(cluster) and not isinstance(request.quantity, quantities.Density):
-        # Without clusters this happens only where rows run out, which the band's width shows.
-        errors.warn_if_fragile("At some points the estimate", np.where(request.blank(estimate), np.nan, value))
     if unidentified & set(request.keys):
         errors = Errors.normal(stderr := np.full_like(value, np.nan))
+    elif warns and not isinstance(request.quantity, quantities.Density):  # whose tails always rest on a row or two
+        warn_of_doubts(estimate, parts, request.blank(estimate), cluster, request.domain)
     rows: Any = estimate.job.dataset.weights.sum()
     for window in request.windows[:1]:
         rows = points.on_grid(estimate, window, estimate.window_rows[estimate.job.model.windows.index(window)], dataset)

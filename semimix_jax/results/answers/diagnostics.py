@@ -1,25 +1,21 @@
 """Reasons to doubt a fit, each as a sentence that names the cause and a remedy."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from semimix_jax.compiler.analysis import predictor_sets
-from semimix_jax.data.codings import Levels
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.estimators.base import COLLAPSE_PENALTY
-from semimix_jax.estimators.model.structure import WEIGHTS, Unknown
-from semimix_jax.inference.asymptotics import BOUNDARY
+from semimix_jax.estimators.model.structure import WEIGHTS
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.language.forms import Mixing
-from semimix_jax.results.answers import points
+from semimix_jax.results.answers import points, unsupported
 from semimix_jax.results.answers.facts import degrees_of_freedom
 from semimix_jax.running.bandwidths import edge_notes
 from semimix_jax.running.search import Report
 
 NO_ROWS = 1e-4
 _MOST_UNRESOLVED = 0.05
-_SATURATED, _RUN_OFF = 12.0, 25.0  # on the link scale: as good as at the end of the range, and beyond any real value
 
 
 def doubts(estimate: Estimate, report: Report) -> list[str]:
@@ -32,13 +28,15 @@ def doubts(estimate: Estimate, report: Report) -> list[str]:
         for key in u.keys
     }
     informed = [u for u in estimate.job.structure.formulas if u.design is None and not u.base and u.keys[0] not in lost]
-    boundaries = [doubt for unknown in informed for doubt in _boundaries(estimate, unknown)]
+    boundaries = [doubt for unknown in informed for doubt in unsupported.closed_ends(estimate, unknown)]
     return [
         *_data(estimate),
         *_solver(estimate, report),
         *_windows(estimate),
         *edge_notes(estimate.job, estimate.state),
-        *_separation(estimate),
+        *unsupported.separation(estimate),
+        *unsupported.tangled(estimate),
+        *(text for name, text in unsupported.open_ends(estimate) if name not in lost),
         *boundaries,
         *_components(estimate, report),
         *_mixing_ends(estimate),
@@ -67,10 +65,16 @@ def _data(estimate: Estimate) -> Iterator[str]:
 
 def _solver(estimate: Estimate, report: Report) -> Iterator[str]:
     if not report.solution.converged:
-        yield (
-            f"The fit did not converge in {report.solution.steps} steps. Slow progress often means too many "
-            "components or too small a bandwidth: try fewer, a larger one, or a higher max_steps=."
-        )
+        structure = estimate.job.structure
+        remedies = {
+            "fewer components": len(structure.spread_out) > 1,
+            "a larger bandwidth": bool(structure.smoothers),
+            "fewer predictors": any(unknown.design is not None for unknown in structure.formulas),
+            "dtype='float64'": estimate.job.options.dtype == "float32",
+            "a higher max_steps=": True,
+        }
+        advice = ", or ".join(remedy for remedy, applies in remedies.items() if applies)
+        yield f"The fit did not converge in {report.solution.steps} steps. Try {advice}."
     if not np.isfinite(report.log_likelihood):
         yield "Some rows have no probability under the fit, so its log-likelihood is not finite. Look for outliers."
 
@@ -81,7 +85,7 @@ def _windows(estimate: Estimate) -> Iterator[str]:
         if empty.any():
             yield (
                 f"{empty.sum()} of {len(empty)} grid points along {label} have empty windows, with no rows in reach "
-                "of the kernel, so the curves are NaN there. Use a larger bandwidth, or a grid that avoids the gap."
+                f"of the kernel, so the curves are NaN there. {unsupported.remedy_for_thin_windows(estimate, window)}"
             )
         number = job.model.windows.index(window)
         designs = [u.design for u in job.structure.formulas if u.smoother == number and u.design is not None]
@@ -89,7 +93,7 @@ def _windows(estimate: Estimate) -> Iterator[str]:
         if designs and (thin := np.sum((estimate.window_rows[number] < needed) & ~empty)):
             yield (
                 f"{thin} grid points along {label} have too few rows in reach for their slopes, so the estimates "
-                "there are unreliable and their errors too small. Use a larger bandwidth."
+                f"there are unreliable. {unsupported.remedy_for_thin_windows(estimate, window)}"
             )
         if isinstance(window.grid, tuple) and window.period is None and job.program.method != "local":
             grid, at = points.grid_of(estimate, window), points.positions(estimate, window, job.dataset)
@@ -97,76 +101,6 @@ def _windows(estimate: Estimate) -> Iterator[str]:
                 yield (
                     f"{beyond:.0%} of the rows lie beyond the grid of {label}, and are fitted by its end "
                     "values. Widen it."
-                )
-
-
-def _separation(estimate: Estimate) -> Iterator[str]:
-    """Predictors separate the rows if some have a parameter at the end of its range, and the rest cannot fix it."""
-    job, dataset = estimate.job, estimate.job.dataset
-    names: list[str] = []
-    causes: list[str] = []
-    for unknown in (u for u in job.structure.formulas if u.design is not None and u.domain.link != "identity"):
-        assert unknown.design is not None
-        value, columns = np.asarray(estimate.state[unknown.name]), predictor_sets(job.model)[unknown.design]
-        if unknown.smoother is not None:
-            if np.abs(value).max() > _RUN_OFF:
-                names, causes = [*names, unknown.name], [*causes, *map(repr, columns)]
-            continue
-        design = job.program.problem.rows.designs[unknown.design][:, : len(dataset)][:, dataset.used]
-        linked = np.atleast_2d(value @ design)
-        linked = linked - linked.max(axis=0) if unknown.role == "weights" else linked
-        for depth in np.abs(linked) if unknown.domain.link == "logit" else -linked:
-            extreme = depth > (_SATURATED if depth.min() < _SATURATED else _RUN_OFF)
-            if extreme.any() and np.linalg.eigvalsh((design * ~extreme) @ design.T)[0] < 1e-6:
-                levels = [
-                    f"the level {level!r} of {name!r}"
-                    for name in columns
-                    if isinstance(coding := dataset.codings[name], Levels) and not extreme.all()
-                    for k, level in enumerate(coding.levels)
-                    if extreme[dataset.columns[name][dataset.used] == k].all()
-                ]
-                names, causes = [*names, unknown.name], [*causes, *(levels or map(repr, columns))]
-    if names:
-        yield (
-            f"Some coefficients of {listed(names)} are running off to infinity: the responses are all at an extreme "
-            f"for {listed(causes)}, which separates the rows. Their standard errors are infinite, and the others hold. "
-            "Drop or pool those rows."
-        )
-
-
-def listed(names: Sequence[str], most: int = 4) -> str:
-    names = list(dict.fromkeys(names))
-    shown = names if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1} others"]
-    return " and ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
-
-
-def _boundaries(estimate: Estimate, unknown: Unknown) -> Iterator[str]:
-    value, domain = np.asarray(estimate.state[unknown.name]), unknown.domain
-    shown = slice(None) if unknown.smoother is None else ~estimate.empty[unknown.smoother]
-    for key, entry in zip(unknown.keys, value if unknown.role == "weights" else [value]):
-        entry = np.atleast_1d(entry)[shown]
-
-        def where(hits: np.ndarray) -> str:
-            return "" if unknown.smoother is None else f" at {hits.sum()} of {len(hits)} grid points"
-
-        if domain.is_spread and (hits := estimate.program.problem.at_floor(entry)).any():
-            yield (
-                f"{key} is at the variance floor{where(hits)}: the component has collapsed onto tied or too few "
-                "values. Use fewer components or a larger bandwidth; if the spread is real, lower scale_floor=."
-            )
-        edges = {domain.lower: (entry < domain.lower + BOUNDARY) & (not domain.open_below)}
-        if unknown.role != "weights":
-            edges[min(domain.upper, domain.ceiling)] = entry > min(domain.upper, domain.ceiling) * (1 - BOUNDARY)
-        for edge, hits in edges.items():
-            if hits.any() and domain.at_ceiling and edge == domain.ceiling:
-                yield (
-                    f"{key} is as good as infinite{where(hits)}: the data show no overdispersion, and the fit has "
-                    f"ended at {domain.at_ceiling}. Use that simpler family."
-                )
-            elif hits.any():
-                yield (
-                    f"{key} is on its boundary of {edge:g}{where(hits)}. The usual standard error does not apply "
-                    "there: rely on the one-sided limits, or on sm.bootstrap."
                 )
 
 

@@ -14,12 +14,15 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.data.codings import Numbers
 from semimix_jax.inference import quantities
 from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.support import Support
+from semimix_jax.language import domains
 from semimix_jax.language.errors import ModelError, suggest, warn
 from semimix_jax.language.forms import Local
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.results.answers import curves, points, rowwise, theory
 from semimix_jax.results.answers.facts import Optimum, declared_grids, read_only
 from semimix_jax.results.answers.profiles import Profile, trace_profile
+from semimix_jax.results.answers.unsupported import doubts_about
 from semimix_jax.running.executables import UsersFunction
 
 
@@ -128,16 +131,17 @@ class FitNumbers:
                 the clusters of the fit, if it has any; False ignores those.
         """
         self._warn_about_errors()
-        return self._errors(kind, cluster)
+        stderr, support = self._errors(kind, cluster)
+        self._warn_of_infinite_errors(support, cluster)
+        return stderr
 
     def covariance(self, kind: str = "sandwich", *, cluster: Any = None) -> pd.DataFrame:
         """The joint covariance of every entry of `params`, labelled like `"c0.mean[x]"` or `"c0.sd[17]"`."""
-        jacobian, labels = self._jacobian, []
-        for key, value in self._params.items():
-            axes = [range(size) for size in np.shape(value)]
-            names: list[Sequence[Any]] = [*axes[:-1], self.terms[key]] if key in self.terms else list(axes)
-            labels += [f"{key}[{', '.join(map(str, at))}]" if at else key for at in itertools.product(*names)]
-        return pd.DataFrame(jacobian @ self._estimate.covariance(kind, cluster) @ jacobian.T, labels, labels)
+        jacobian, (stderr, support) = self._jacobian, self._estimate.stderr(self._jacobian, kind, cluster)
+        covariance = jacobian @ self._estimate.covariance(kind, cluster) @ jacobian.T
+        np.fill_diagonal(covariance, stderr**2)  # which is larger where the data give little support
+        self._warn_of_infinite_errors(support, cluster)
+        return pd.DataFrame(covariance, self._labels, self._labels)
 
     def influence(self, name: str | None = None) -> Any:
         """The derivative of the estimates in each row's case weight, with rows on the first axis.
@@ -167,15 +171,13 @@ class FitNumbers:
         The test is two-sided, against zero. The options are those of `curve`.
         """
         quantity = quantities.Function(UsersFunction(function), at_rows=False)
-        value, stderr, centre, errors, jacobian, _ = curves.measure(
-            self._estimate, quantity, self.program, None, kind, cluster, debias
-        )
-        frame = pd.DataFrame(curves.tested(value, stderr, centre, errors, level))
-        empty = self._estimate.in_empty_windows()
-        jacobian = jacobian[:, : len(empty)]
-        if (tainted := np.any(jacobian[:, empty] != 0, axis=1)).any():
+        found = curves.measure(self._estimate, quantity, self.program, None, kind, cluster, debias)
+        uses_gaps = np.any(found.gradients[:, self._estimate.in_empty_windows()] != 0, axis=1)
+        if uses_gaps.any():
             warn("The function uses grid points with empty windows, so it is NaN. Leave those points out.")
-            frame.loc[tainted] = np.nan
+        curves.warn_of_doubts(self._estimate, [found], uses_gaps, cluster, domains.REAL)
+        frame = pd.DataFrame(curves.tested(*found[:4], level))
+        frame.loc[uses_gaps] = np.nan
         return frame
 
     def curve(
@@ -273,8 +275,10 @@ class FitNumbers:
             f"log-likelihood {self.log_likelihood:.2f}{doubts}>"
         )
 
-    def _errors(self, kind: str, cluster: Any) -> dict[str, Any]:
-        errors = self._split(self._estimate.stderr(self._jacobian, kind, cluster))
+    def _errors(self, kind: str, cluster: Any) -> tuple[dict[str, Any], Support]:
+        """The standard errors, and the support of every entry of `params`."""
+        stderr, support = self._estimate.stderr(self._jacobian, kind, cluster)
+        errors = self._split(stderr)
         for key, value in self._params.items():
             if key in self._unidentified or (kind == "asymptotic" and key not in self.model.forms):
                 errors[key] = errors[key] * np.nan
@@ -283,7 +287,44 @@ class FitNumbers:
                     f"The standard error of {key} is not finite: the fit is degenerate. Try a simpler model "
                     "or sm.bootstrap."
                 )
-        return read_only(errors)
+        return read_only(errors), support
+
+    def _new_doubts(self, among: np.ndarray, support: Support, is_fragile: np.ndarray, cluster: Any) -> list[str]:
+        """The doubts about some entries of `params`, but for those that the fit has warned of."""
+
+        def names_of(is_doubted: np.ndarray) -> list[str]:
+            names = []
+            for key, hits in self._split(is_doubted).items():
+                if hits.ndim > (key in self.terms) and hits.any():
+                    hits = hits.reshape(len(hits), -1).any(axis=1)
+                    names.append(f"{key} at {hits.sum()} of {len(hits)} grid points")
+                elif hits.any():
+                    names += np.ravel(labels[key][hits]).tolist()
+            return names
+
+        labels, structure = self._split(np.array(self._labels)), self._estimate.job.structure
+        are_formulas = {key for u in structure.formulas for key in u.keys} - self._unidentified
+        among = among & np.repeat(
+            [key in are_formulas for key in self._params], list(map(np.size, self._params.values()))
+        )
+        jacobian = np.where(among[:, None], self._jacobian, np.nan)
+        found = doubts_about(self._estimate, jacobian, support, is_fragile, cluster, names_of)
+        return [doubt for doubt in found if doubt not in self.warnings]
+
+    def _warn_of_infinite_errors(self, support: Support, cluster: Any) -> None:
+        if (is_infinite := support.has_no_error).any():
+            for doubt in self._new_doubts(is_infinite, support, np.zeros_like(is_infinite), cluster):
+                warn(doubt)
+
+    @cached_property
+    def _labels(self) -> list[str]:
+        """One for each entry of `params`."""
+        labels = []
+        for key, value in self._params.items():
+            axes = [range(size) for size in np.shape(value)]
+            names: list[Sequence[Any]] = [*axes[:-1], self.terms[key]] if key in self.terms else list(axes)
+            labels += [f"{key}[{', '.join(map(str, at))}]" if at else key for at in itertools.product(*names)]
+        return labels
 
     def _summary_facts(self) -> list[tuple[str, str]]:
         return []

@@ -13,7 +13,7 @@ from semimix_jax.language import domains
 from semimix_jax.language.errors import warn
 from semimix_jax.language.forms import has_mixing
 from semimix_jax.results.answers.dependence import serial_doubt
-from semimix_jax.results.answers.diagnostics import listed, missing_values
+from semimix_jax.results.answers.diagnostics import missing_values
 from semimix_jax.results.answers.facts import Optimum
 from semimix_jax.results.answers.numbers import FitNumbers
 
@@ -42,12 +42,12 @@ class Summary(str):
 
 def summarise(fit: FitNumbers, level: float, kind: str, cluster: Any) -> Summary:
     heading = f"{fit.response} ~ {fit.model.formula}"
-    table, curves, fragile = _tables(fit, level, kind, cluster)
+    table, curves, unsupported = _tables(fit, level, kind, cluster)
     facts = _facts(fit)
     if len(table) or len(curves):
         errors = kind + (f", clustered ({count} clusters)" if (count := fit._estimate.cluster_count(cluster)) else "")
         errors += ", and no less than the model's own" * bool(
-            kind in ("sandwich", "jackknife") and fit._estimate.thin_coefficients
+            kind in ("sandwich", "jackknife") and fit._estimate.has_thin_coefficients(cluster)
         )
         if len(table):
             errors += f"; {100 * level:g}% limits"
@@ -60,12 +60,9 @@ def summarise(fit: FitNumbers, level: float, kind: str, cluster: Any) -> Summary
     frames = [frame for frame in (table, curves, *fit._summary_tables()) if len(frame)]
     # Dropped rows are counted among the facts.
     doubts = list(fit.warnings[not fit._estimate.job.dataset.complete.all() :])
-    if fragile:
-        doubts.append(
-            f"{listed(fragile)} rest{'s' * (len(fragile) == 1)} on a single row or cluster, or on very few, so the "
-            "data cannot check the errors and limits shown. Pool rare levels, or use finer clusters."
-        )
-        warn(doubts[-1])
+    for doubt in unsupported:
+        doubts.append(doubt)
+        warn(doubt)
     doubts += [] if fit._estimate.is_clustered(cluster) else serial_doubt(fit._estimate)
     doubts = [f"Warning: {doubt}" for doubt in doubts]
 
@@ -136,15 +133,17 @@ def _labels(key: str, base: Unknown, terms: list[str] | None) -> list[str]:
 
 
 def _tables(fit: FitNumbers, level: float, kind: str, cluster: Any) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-    """The global parameters, the curves, and the labels of the parameters that rest on very few rows."""
+    """The global parameters, the curves, and the doubts about their errors."""
     multiplier, structure = normal_multiplier(level), fit._estimate.job.structure
     shown = {
         key: unknown
         for key in fit.params
         if (unknown := structure.supplier(key)) and (unknown.is_formula or unknown.role == "index")
     }
-    errors, jacobians = (fit._errors(kind, cluster), fit._split(fit._jacobian)) if shown else ({}, {})
-    scalars, curves, fragile = {}, {}, []
+    scalars, curves, doubts = {}, {}, []
+    if shown:
+        errors, support = fit._errors(kind, cluster)
+        places, is_fragile = fit._split(np.arange(len(fit._jacobian))), np.zeros(len(fit._jacobian), bool)
     for key, unknown in shown.items():
         is_weight, terms = unknown.role == "weights", fit.terms.get(key)
         if unknown.by_component and (terms or unknown.base) and key == unknown.keys[0]:
@@ -159,15 +158,17 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Any) -> tuple[pd.
                 curves[label] = (value.min(), value.mean(), value.max(), stderr.median() if len(stderr) else np.nan)
             else:
                 domain = domains.REAL if terms else unknown.domain
-                jacobian = jacobians[key][position if terms else ...][None]
-                refined = Errors.normal(stderr) if np.isnan(stderr) else fit._estimate.errors(jacobian, kind, cluster)
-                thin = fit._estimate.thin_coefficients.get(unknown.name)
-                if refined.is_fragile(value) or (thin is not None and thin[position]):
-                    fragile.append(label)
+                place = np.ravel(places[key][entry])
+                refined = Errors.normal(stderr)
+                if not np.isnan(stderr):
+                    refined, _ = fit._estimate.errors(fit._jacobian[place], kind, cluster)
+                is_fragile[place] = refined.is_fragile(value)
                 ends = limits(value, refined, multiplier, domain, fit.n_obs, is_weight=is_weight)
                 scalars[label] = tuple(number.item() for number in (value, stderr, *ends))
+    if shown:
+        doubts = fit._new_doubts(np.ones_like(is_fragile), support, is_fragile, cluster)
     return (
         pd.DataFrame.from_dict(scalars, orient="index", columns=["estimate", "stderr", "lower", "upper"]),
         pd.DataFrame.from_dict(curves, orient="index", columns=["lowest", "mean", "highest", "median stderr"]),
-        fragile,
+        doubts,
     )

@@ -80,7 +80,7 @@ class View:
         self, axes: Any, request: curves.Request, level: float, owners: list[int] | None, colour: str, slot: float
     ) -> Any:
         """Draw a quantity where its `owners` have rows. At a level, a `slot` from 0 to 1 keeps bars apart."""
-        frame = curves.answer(self.estimate, request, level)[: len(self.grid)][self.has_rows(owners)]
+        frame = curves.answer(self.estimate, request, level, warns=False)[: len(self.grid)][self.has_rows(owners)]
         x, shown = self.ruler.trace(self.grid)
         x = x + 0.3 * (slot - 0.5) if self.has_levels else x
         return draw_band(axes, x, frame.reindex(shown), colour, bars=self.has_levels)
@@ -94,9 +94,12 @@ def draw_band(axes: Any, x: np.ndarray, frame: pd.DataFrame, colour: str, *, bar
     dots = {"marker": "o", "markersize": 7 if bars else 3, "markevery": alone.tolist()} if alone.any() else {}
     (line,) = axes.plot(x, estimate, color=colour, linewidth=2, linestyle="" if bars else "-", **dots)
     view = axes.dataLim.frozen()
-    reach = 2 * (upper - lower).median() + (estimate.max() - estimate.min()) / 2 if upper.notna().any() else np.nan
+    is_bounded = np.isfinite(upper - lower)
+    reach = 2 * (upper - lower)[is_bounded].median() if is_bounded.any() else 0.0
+    reach += (estimate.max() - estimate.min()) / 2
     lowest, highest = max(lower.min(), estimate.min() - reach), min(upper.max(), estimate.max() + reach)
-    upper = upper.clip(upper=highest + 1e4 * (highest - lowest))
+    far = 1e4 * (highest - lowest or 1)  # Matplotlib leaves out what is infinite
+    lower, upper = lower.clip(lower=lowest - far), upper.clip(upper=highest + far)
     if bars:
         axes.vlines(x, lower, upper, color=colour, linewidth=2)
     else:

@@ -1,0 +1,94 @@
+"""Estimates that have run to an end of their range which is no value of it, on the host or under a trace.
+
+A closed end, such as a rate of 0, is a value, and has one-sided limits. Towards an open end the likelihood is flat or
+unbounded, so where the estimate stops is arbitrary.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from semimix_jax.compiler.program import Program
+from semimix_jax.estimators.model.coordinates import Coordinates
+from semimix_jax.estimators.model.problem import State
+from semimix_jax.estimators.model.structure import Structure, Unknown
+from semimix_jax.inference.asymptotics import BOUNDARY
+from semimix_jax.inference.leverage import leverages
+from semimix_jax.numerics.linear_algebra import eigh
+from semimix_jax.numerics.safe import namespace, tiny
+from semimix_jax.running.executables import compiled_once
+
+_NEAR_ZERO = 1e-4  # an iteration that heads for 0 stops below this, in float32 too
+_FLAT = 0.1  # so little information leaves a logarithm with an error above 3
+
+
+def raveled(state: State, parts: dict[str, Any], otherwise: Any) -> Any:
+    """A value for each entry of the raveled state, from those for some unknowns."""
+    xp = namespace(*parts.values())
+    each = [xp.broadcast_to(parts.get(name, otherwise), np.shape(state[name])).ravel() for name in sorted(state)]
+    return xp.concatenate([np.full(0, otherwise), *each])
+
+
+def _positive_values(structure: Structure) -> list[Unknown]:
+    return [u for u in structure.formulas if u.design is None and u.domain.link == "log"]
+
+
+def relative_units(structure: Structure, state: State) -> Any:
+    """For each entry of the raveled state, the unit in which to compare changes: a positive value is its own."""
+    values = {unknown.name: state[unknown.name] for unknown in _positive_values(structure)}
+    return raveled(state, {name: namespace(v).where(v > tiny(v), v, 1.0) for name, v in values.items()}, 1.0)
+
+
+def at_a_limit(program: Program, state: State) -> dict[str, Any]:
+    """Which values the solver holds at their ceiling, or at the floor of a spread."""
+    found = {}
+    for unknown in _positive_values(program.estimator.structure) if program.estimator.is_likelihood else ():
+        value, domain = state[unknown.name], unknown.domain
+        if domain.is_spread or domain.ceiling < np.inf:
+            is_collapsed = program.problem.at_floor(value) & domain.is_spread
+            found[unknown.name] = is_collapsed | (value > domain.ceiling * (1 - BOUNDARY))
+    return found
+
+
+def near_zero(program: Program, state: State) -> dict[str, Any]:
+    """Which values are so small that they may be on their way to an open end at 0. Only the information can tell."""
+    unknowns = _positive_values(program.estimator.structure) if program.estimator.is_likelihood else ()
+    least = namespace(program.problem.tolerance).maximum(_NEAR_ZERO, 10 * program.problem.tolerance)
+    return {u.name: state[u.name] < least for u in unknowns if u.domain.open_below and not u.domain.is_spread}
+
+
+@compiled_once
+def towards_zero(program: Program, state: State) -> tuple[dict[str, Array], Array]:
+    """Which of the values `near_zero` have run there, and as rows, the directions of the state in which they did.
+
+    Several unknowns may run off together and leave the distribution as it was, as a hurdle's mean and concentration
+    do. Directions are in `relative_units`, among rows of zeros; a curve's values run off one by one, and have none.
+    """
+    structure, is_small = program.estimator.structure, near_zero(program, state)
+    curves = {u.name for u in structure.formulas if u.smoother is not None}
+    found = {
+        name: is_small[name] & (leverage.expected[:, 0, 0] > 1 / _FLAT)
+        for name, leverage in leverages(program, state, None).items()
+        if name in curves & is_small.keys()
+    }
+    units = relative_units(structure, state)
+    if not (numbers := {name: mask for name, mask in is_small.items() if name not in curves}):
+        return found, jnp.zeros((0, len(units)))
+    coordinates = Coordinates([u for u in structure.formulas if u.smoother is None], state, program.problem.floor)
+
+    def moved(vector: Array) -> State:
+        return state | coordinates.state(vector)
+
+    curvature = jax.hessian(lambda vector: program.estimator.objective(program.evaluate(moved(vector))))
+    information, vectors = eigh(jnp.nan_to_num(curvature(coordinates.vector)))
+    directions = (jax.jacfwd(lambda vector: ravel_pytree(moved(vector))[0])(coordinates.vector) @ vectors).T / units
+    takes_part = {
+        name: (jnp.abs(information) < _FLAT) & (jnp.abs(directions) @ raveled(state, {name: mask}, False) > 0.1)
+        for name, mask in numbers.items()
+    }
+    has_run_off = jnp.stack(list(takes_part.values())).any(axis=0)
+    return found | {name: each.any() for name, each in takes_part.items()}, directions * has_run_off[:, None]

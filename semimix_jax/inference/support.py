@@ -1,0 +1,200 @@
+"""Whether the data support an estimate. This is decided here alone, on the host or under a trace.
+
+| A quantity | Its standard error |
+|---|---|
+| moves along a direction with no information | is infinite |
+| rests on about two rows or clusters, or on responses that do not vary | is at least the model's own |
+| rests on a single cluster, or a curve on a single row | is infinite, since nothing can stand in for it |
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from semimix_jax.compiler.program import Program
+from semimix_jax.estimators.model.problem import State
+from semimix_jax.estimators.model.structure import Structure, Unknown
+from semimix_jax.inference.asymptotics import BOUNDARY
+from semimix_jax.inference.ends import at_a_limit, raveled, relative_units
+from semimix_jax.inference.intervals import Errors
+from semimix_jax.inference.leverage import Leverage
+from semimix_jax.inference.quantities import state_rows
+from semimix_jax.inference.sandwich import can_move
+from semimix_jax.numerics.linear_algebra import eigh
+from semimix_jax.numerics.safe import namespace
+
+# Effective numbers of rows or clusters: below these they round to two, and to one.
+_FEW, _SINGLE = 2.5, 1.5
+_TIED = 1e-8  # of the expected variance; residuals so small are rounding
+_MOST_VARIANCE_OF_AN_EVENT = 2.0  # on the link scale, a rate from k events has a variance of 1 / k
+_REAL_PART = 1e-3  # of a gradient's length
+
+
+class Gaps(NamedTuple):
+    """Where the data hold no information about the raveled state.
+
+    Attributes:
+        entries: Which single entries have none.
+        directions: As rows of unit length or of zeros, the directions that have none.
+        units: What each entry is measured in, for these to be comparable.
+    """
+
+    entries: Any
+    directions: Any
+    units: Any
+
+    def reach(self, jacobian: Any) -> Any:
+        """Which of the quantities with this Jacobian move along a gap."""
+        xp, gradients = namespace(jacobian, *self), jacobian * self.units
+        along = xp.sum((gradients * self.entries) ** 2, axis=1) + xp.sum((gradients @ self.directions.T) ** 2, axis=1)
+        return along > _REAL_PART**2 * xp.sum(gradients**2, axis=1)
+
+
+def at_open_ends(program: Program, state: State, at_zero: dict[str, Any], directions: Any) -> Gaps:
+    """The gaps of values at a limit, and of those that `towards_zero` has found."""
+    structure = program.estimator.structure
+    curves = {u.name: at_zero[u.name] for u in structure.formulas if u.smoother is not None and u.name in at_zero}
+    entries = raveled(state, at_a_limit(program, state), False) | raveled(state, curves, False)
+    return Gaps(entries, directions, relative_units(structure, state))
+
+
+class Support(NamedTuple):
+    """What the data hold about each of some quantities.
+
+    Attributes:
+        is_uninformed: Whether it moves along a direction with no information.
+        cases: The effective number of rows or clusters that it rests on.
+        unmodelled_cases: The same, counting as plentiful any for which the model's own variance can stand in. It
+            can for global unknowns on independent rows. It cannot for the variance between clusters, nor in a
+            window, where a lone row's spread and component are as unknown as its mean.
+        is_tied: Whether those rows' responses do not vary, or hold less than one event.
+        expected_stderr: The standard error that the information implies.
+    """
+
+    is_uninformed: Any
+    cases: Any
+    unmodelled_cases: Any
+    is_tied: Any
+    expected_stderr: Any
+
+    @classmethod
+    def of(
+        cls, program: Program, state: State, jacobian: Any, leverages: dict[str, Leverage], *, is_clustered: bool
+    ) -> "Support":
+        """From the leverages alone, with nothing uninformed. Without any, every quantity has full support."""
+        structure, positions = program.estimator.structure, state_rows(state)
+        xp = namespace(jacobian, *(leverage.lost for leverage in leverages.values()))
+        jacobian = jacobian * can_move(structure, state)
+        expected = lost = unmodelled = observed = xp.zeros(len(jacobian))
+        for unknown in (u for u in structure.formulas if u.name in leverages):
+            value, leverage = state[unknown.name], _counting_events(unknown, state, leverages[unknown.name])
+            points, size, _ = leverage.expected.shape
+            gradients = jacobian[:, positions[unknown.name]] * _per_unit_of_link(unknown, value)
+            gradients = xp.moveaxis(
+                gradients.reshape(len(jacobian), np.size(value) // size // points, size, points), 3, 0
+            )
+            stacked = gradients.reshape(points, -1, size)
+            own = Leverage(
+                *(((stacked @ part).reshape(gradients.shape) * gradients).sum((0, 2, 3)) for part in leverage)
+            )
+            expected, lost, observed = expected + own.expected, lost + own.lost, observed + own.observed
+            unmodelled = unmodelled + own.lost * (is_clustered or unknown.smoother is not None)
+        cases = [xp.where(part > 0, expected / xp.where(part > 0, part, 1), np.inf) for part in (lost, unmodelled)]
+        is_tied = (expected > 0) & (observed < _TIED * expected)
+        return cls(xp.zeros(len(jacobian), bool), *cases, is_tied, xp.sqrt(xp.maximum(expected, 0)))
+
+    @property
+    def is_thin(self) -> Any:
+        """Whether it rests on too few rows or clusters for the sandwich."""
+        return self.cases < _FEW
+
+    @property
+    def has_no_error(self) -> Any:
+        return self.is_uninformed | (self.unmodelled_cases < _SINGLE)
+
+    def stderr(self, sandwich: Any) -> Any:
+        """The standard errors to report in place of the sandwich's."""
+        xp = namespace(sandwich, self.cases)
+        least = xp.where(self.is_thin | self.is_tied, self.expected_stderr, 0)
+        return xp.where(self.has_no_error, np.inf, xp.maximum(sandwich, least))
+
+    def with_freedom(self, errors: Errors) -> Errors:
+        """Errors with no more degrees of freedom than a few cases give."""
+        xp, cases = namespace(errors.freedom, self.cases), self.unmodelled_cases
+        most = xp.where(cases < _FEW, xp.maximum(cases - 1, 1), np.inf)
+        return errors._replace(freedom=xp.minimum(errors.freedom, most))
+
+
+def has_thin_coefficients(program: Program, state: State, leverages: dict[str, Leverage]) -> Any:
+    """Whether a global parameter of a likelihood is thin. Then the model's own errors are a floor under them all."""
+    structure, found = program.estimator.structure, False
+    if not program.estimator.is_likelihood or not all(u.is_formula or u.role == "index" for u in structure.unknowns):
+        return found
+    for unknown in (u for u in structure.formulas if u.smoother is None):
+        expected, lost, _ = _counting_events(unknown, state, leverages[unknown.name])
+        to_user = np.ones((1, 1)) if unknown.design is None else program.units.transforms[unknown.design]
+        found = found | ((to_user @ (expected - _FEW * lost)[0] * to_user).sum(axis=1) < 0).any()
+    return found
+
+
+def may_lack_support(structure: Structure, state: State, leverages: dict[str, Leverage]) -> Any:
+    """Whether any quantity at all could be thin or tied: a quick bound, for a batch to pass over most series."""
+    xp, found = namespace(*state.values()), False
+    for unknown in structure.formulas:
+        expected, lost, observed = _counting_events(unknown, state, leverages[unknown.name])
+        has_none = xp.einsum("gjj->g", expected) <= 0
+        for margin in (expected / _FEW - lost, observed - _TIED * expected):
+            found = found | xp.any(~_is_positive_definite(margin) & ~has_none)
+    return found
+
+
+def _is_positive_definite(matrices: Any) -> Any:
+    """For each of a stack, by the signs of the pivots."""
+    xp, is_positive = namespace(matrices), True
+    matrices = (matrices + matrices.mT) / 2
+    if matrices.shape[-1] > 3:
+        return jax.vmap(lambda matrix: eigh(matrix)[0][0] > 0)(matrices)
+    for _ in range(matrices.shape[-1]):
+        pivot = matrices[:, :1, :1]
+        is_positive = is_positive & (pivot[:, 0, 0] > 0)
+        matrices = matrices[:, 1:, 1:] - matrices[:, 1:, :1] * matrices[:, :1, 1:] / xp.where(pivot > 0, pivot, 1)
+    return is_positive
+
+
+def on_closed_ends(structure: Structure, state: State) -> Any:
+    """Which entries of the raveled state are parameters on a boundary, where the sandwich gives them no error."""
+    unknowns = [u for u in structure.formulas if _counts_events(u)]
+    return raveled(state, {u.name: _is_on_closed_end(u, state[u.name]) for u in unknowns}, False)
+
+
+def _counts_events(unknown: Unknown) -> bool:
+    """Whether it is a rate or a probability, held on its own scale."""
+    domain = unknown.domain
+    return (
+        unknown.role == "parameter" and unknown.design is None and domain.link != "identity" and not domain.open_below
+    )
+
+
+def _is_on_closed_end(unknown: Unknown, value: Any) -> Any:
+    return (value < unknown.domain.lower + BOUNDARY) | (value > unknown.domain.upper - BOUNDARY)
+
+
+def _counting_events(unknown: Unknown, state: State, leverage: Leverage) -> Leverage:
+    """On a boundary the limits are one-sided, and need no residuals. Just off it, under one event gives none."""
+    if unknown.design is not None or unknown.domain.link == "identity" or unknown.domain.open_below:
+        return leverage
+    value = state[unknown.name]
+    if unknown.role == "weights":  # their score limits hold however few the events
+        is_inside = (value.max(axis=0) < 1 - BOUNDARY).reshape(-1, 1, 1)
+        return Leverage(*(part * is_inside for part in (leverage.expected, leverage.lost, leverage.expected)))
+    is_inside = ~_is_on_closed_end(unknown, value).reshape(-1, 1, 1)
+    observed = leverage.observed * (leverage.expected < _MOST_VARIANCE_OF_AN_EVENT)
+    return Leverage(leverage.expected * is_inside, leverage.lost * is_inside, observed * is_inside)
+
+
+def _per_unit_of_link(unknown: Unknown, value: Any) -> Any:
+    """The derivative of an entry of the state in its value on the link scale."""
+    if unknown.design is not None or unknown.domain.link == "identity":
+        return 1.0
+    return value if unknown.domain.link == "log" else value * (1 - value)
