@@ -121,7 +121,9 @@ class BatchNumbers:
             series.standard_errors, (recipe, is_light), shapes, not is_light, (recipe._replace(careful=True), is_light)
         )
         found = self._stack.run(work, progress=progress) if shapes else {}
-        return self._stack.without_gaps({name.removeprefix("of/"): values for name, values in found.items()})
+        errors = self._stack.without_gaps({name.removeprefix("of/"): values for name, values in found.items()})
+        self._warn_if_unsupported(*errors.values())
+        return errors
 
     def estimate(
         self,
@@ -153,6 +155,7 @@ class BatchNumbers:
         finish = functools.partial(series.estimate_columns, shape, level)
         shapes = dict.fromkeys((*_COLUMNS, "p_value"), shape)
         found = self._stack.run(Work(series.with_errors, question, shapes, True, question.careful, finish))
+        self._warn_if_unsupported(found["stderr"])
         found["q_value"] = series.across_series(found["p_value"], len(self.shape))
         return self._by_name(found, ("entry",) * len(shape), {})
 
@@ -270,7 +273,20 @@ class BatchNumbers:
             Work(series.with_errors, question, shapes, True, question.careful, finish), Points(points, own)
         )
         _warn_if_beyond(found.pop("beyond"))
+        self._warn_if_unsupported(found["stderr"])
         return found
+
+    def _warn_if_unsupported(self, *errors: Any) -> None:
+        """Of infinite errors in series whose status does not explain them. A lazy result cannot tell."""
+        if any(map(is_lazy, errors)) or not errors:
+            return
+        has_none = np.any([np.isinf(values).reshape(*self.shape, -1).any(axis=-1) for values in errors], axis=0)
+        if has_none.any() and (unexplained := has_none & (np.asarray(self.status) == "ok")).any():
+            first = ", ".join(map(str, np.argwhere(np.atleast_1d(unexplained))[0]))
+            warn(
+                f"In {unexplained.sum()} of {unexplained.size} series some estimates rest on no information, or on a "
+                f"single row or cluster, so their standard errors are infinite. fits[{first}].summary() names the cause."
+            )
 
     def _at(self, request: curves.Request, at: Any, level: float, **options: Any) -> Any:
         """Along an index, or by default along a covariate of each series' own, the points differ by series."""
