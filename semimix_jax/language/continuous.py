@@ -7,14 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import betainc, digamma, gammainc, gammaln, ndtr
+from jax.scipy.special import digamma, ndtr
 
 from semimix_jax.language import domains
 from semimix_jax.language.family import ClosedForm, Family, Statistic, parameter
 from semimix_jax.language.forms import Form
+from semimix_jax.numerics.draws import draw_log_gamma
 from semimix_jax.numerics.linear_algebra import solve_normal_equations
-from semimix_jax.numerics.safe import log_ratio_term, ratio, root
-from semimix_jax.numerics.stirling import log_factorial_remainder
+from semimix_jax.numerics.safe import ratio, root
+from semimix_jax.numerics.stirling import deviance_term, stirling_error
+from semimix_jax.numerics.tails import beta_tails, gamma_tails
 
 _GREATEST_SHAPE = 1e8  # of a gamma, whose spread is then lost in rounding
 _CORNER = 0.03  # in scales; this moves a Laplace estimate from the median by about a tenth of its error
@@ -84,8 +86,11 @@ class StudentT(Family):
     scale: Form = parameter(domains.SCALE)
 
     def log_density(self, y: Array, df: Array, loc: Array, scale: Array) -> Array:
-        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * jnp.log(df * jnp.pi) - jnp.log(scale)
-        return constant - (df + 1) / 2 * jnp.log1p(((y - loc) / scale) ** 2 / df)
+        half = jnp.asarray(df, float) / 2
+        # What the constant has beyond the normal's. As a difference of log-gammas it would cancel for large df.
+        beyond_normal = stirling_error(half + 0.5) - stirling_error(half) + half * jnp.log1p(0.5 / half) - 0.5
+        constant = beyond_normal - 0.5 * math.log(2 * math.pi) - jnp.log(scale)
+        return constant - (half + 0.5) * jnp.log1p(((y - loc) / scale) ** 2 / df)
 
     def sample(self, key: Array, size: tuple[int, ...], df: Array, loc: Array, scale: Array) -> Array:
         return loc + scale * jax.random.t(key, df, size)
@@ -100,8 +105,13 @@ class StudentT(Family):
         return loc
 
     def cdf(self, y: Array, df: Array, loc: Array, scale: Array) -> Array:
-        tail = 0.5 * betainc(df / 2, 0.5, df / (df + ((y - loc) / scale) ** 2))
-        return jnp.where(y < loc, tail, 1 - tail)
+        z = (y - loc) / scale
+        odds = jnp.minimum(z**2 / df, 1 / jnp.finfo(jnp.result_type(z, float)).tiny)
+        tail = 0.5 * beta_tails(df / 2, jnp.asarray(0.5), 1 / (1 + odds), odds / (1 + odds)).lower
+        tail = jnp.where(jnp.isinf(z), 0, tail)
+        # The square hides the slope at the centre.
+        central = 0.5 + jnp.where(odds == 0, y - loc, 0) * jnp.exp(StudentT.log_density(self, loc, df, loc, scale))
+        return jnp.where(odds == 0, central, jnp.where(z < 0, tail, 1 - tail))
 
 
 def _gamma_shape(gap: Array) -> Array:
@@ -124,12 +134,12 @@ class Gamma(Family):
 
     def log_density(self, y: Array, shape: Array, rate: Array) -> Array:
         shape, safe = jnp.asarray(shape, float), jnp.where(y > 0, y, 1.0)
-        excess = rate * safe - shape
-        kernel = log_ratio_term(shape, rate * safe, excess) - excess
-        return jnp.where(y > 0, kernel - log_factorial_remainder(shape) + jnp.log(shape / safe), -jnp.inf)
+        log = jnp.log(safe)
+        kernel = deviance_term(shape, rate * safe - shape, jnp.log(rate / shape) + log) - log
+        return jnp.where(y > 0, kernel + (0.5 * jnp.log(shape / (2 * math.pi)) - stirling_error(shape)), -jnp.inf)
 
     def sample(self, key: Array, size: tuple[int, ...], shape: Array, rate: Array) -> Array:
-        draws = jax.random.gamma(key, shape, size) / rate
+        draws = shape / rate * jnp.exp(draw_log_gamma(key, size, shape))
         return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny)
 
     def closed_form(self, free: tuple[str, ...], sloped: tuple[str, ...]) -> ClosedForm | None:
@@ -153,7 +163,7 @@ class Gamma(Family):
         return shape / rate
 
     def cdf(self, y: Array, shape: Array, rate: Array) -> Array:
-        return gammainc(shape, rate * jnp.maximum(y, 0))
+        return gamma_tails(shape, rate * y).lower
 
 
 @jax.custom_jvp

@@ -1,18 +1,20 @@
 """Families for counts, and the point mass at zero."""
 
+import functools
 from dataclasses import MISSING
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import betainc, gammaincc
 
 from semimix_jax.language import domains
 from semimix_jax.language.family import ClosedForm, Family, parameter
 from semimix_jax.language.forms import Form
+from semimix_jax.numerics.draws import draw_counts
 from semimix_jax.numerics.safe import log_near_one, log_ratio_term, ratio
 from semimix_jax.numerics.stirling import log_factorial_remainder
+from semimix_jax.numerics.tails import Tails, beta_tails, gamma_tails
 
 _MOST_TRIALS_TO_INVERT = 48
 
@@ -63,7 +65,7 @@ class Binomial(Family):
         return jax.lax.cond(
             jnp.max(trials) <= _MOST_TRIALS_TO_INVERT,
             lambda: _invert_binomial(jax.random.uniform(key, size, jnp.float32), trials, prob),
-            lambda: jax.random.binomial(key, trials, prob, size, prob.dtype),
+            lambda: _draw_binomial(key, size, trials, prob),
         )
 
     def closed_form(self, free: tuple[str, ...], sloped: tuple[str, ...]) -> ClosedForm | None:
@@ -89,8 +91,13 @@ class Binomial(Family):
         return trials * prob
 
     def cdf(self, y: Array, trials: Array, prob: Array) -> Array:
-        inside = betainc(jnp.maximum(trials - y, 1), jnp.maximum(y, 0) + 1, 1 - prob)
-        return jnp.where(y < 0, 0, jnp.where(y >= trials, 1, inside))
+        return Binomial._tails(self, y, trials, prob).lower
+
+    def _tails(self, y: Array, trials: Array, prob: Array) -> Tails:
+        below, above = y < 0, y >= trials
+        count = jnp.where(below | above, 0, jnp.floor(y))
+        tails = beta_tails(jnp.maximum(trials - count, 1), count + 1, 1 - prob, prob)
+        return tails.with_ends(below=below, above=above)
 
 
 class Poisson(Family):
@@ -112,7 +119,9 @@ class Poisson(Family):
         return -log_factorial_remainder(y)
 
     def sample(self, key: Array, size: tuple[int, ...], rate: Array) -> Array:
-        return jax.random.poisson(key, rate, size).astype(float)
+        rate = jnp.asarray(rate, float)
+        log_mass = functools.partial(Poisson().log_density, rate=rate)
+        return draw_counts(key, size, log_mass, mean=rate, variance=rate, mode=jnp.floor(rate))
 
     def closed_form(self, free: tuple[str, ...], sloped: tuple[str, ...]) -> ClosedForm | None:
         if sloped:
@@ -132,7 +141,20 @@ class Poisson(Family):
         return rate
 
     def cdf(self, y: Array, rate: Array) -> Array:
-        return jnp.where(y < 0, 0, gammaincc(jnp.maximum(y, 0) + 1, rate))
+        return Poisson._tails(self, y, rate).lower
+
+    def _tails(self, y: Array, rate: Array) -> Tails:
+        below, above = y < 0, y == jnp.inf
+        exceeds, falls_short = gamma_tails(jnp.where(below | above, 0, jnp.floor(y)) + 1, rate)
+        return Tails(falls_short, exceeds).with_ends(below=below, above=above)
+
+
+def _draw_binomial(key: Array, size: tuple[int, ...], trials: Array, prob: Array) -> Array:
+    rarer = jnp.minimum(prob, 1 - prob)
+    log_mass = functools.partial(Binomial(1).log_density, trials=trials, prob=rarer)
+    mean = trials * rarer
+    count = draw_counts(key, size, log_mass, mean=mean, variance=mean * (1 - rarer), mode=jnp.floor(mean + rarer))
+    return jnp.where(prob > 0.5, trials - count, count)
 
 
 def _invert_binomial(uniform: Array, trials: Array, prob: Array) -> Array:

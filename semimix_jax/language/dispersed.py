@@ -7,18 +7,24 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import betainc
 
 from semimix_jax.language import domains
 from semimix_jax.language.discrete import Binomial, Poisson
 from semimix_jax.language.errors import ModelError
 from semimix_jax.language.family import Family, parameter
 from semimix_jax.language.forms import Form
+from semimix_jax.numerics.draws import draw_log_gamma
 from semimix_jax.numerics.safe import least_reaching, tiny
-from semimix_jax.numerics.stirling import deviance_term, log_ratio_to, log_rising_remainder, reciprocal
+from semimix_jax.numerics.stirling import (
+    deviance_term,
+    log_ratio_to,
+    log_rising_quotient,
+    log_rising_remainder,
+    reciprocal,
+)
+from semimix_jax.numerics.tails import Tails, beta_binomial_tails, beta_tails
 
 _GREATEST_CONCENTRATION = 1e7  # beyond this the extra variance is lost in rounding
-_NEARLY_POISSON = 1e5  # from here on the Poisson's distribution function is nearer than `betainc` computes it
 
 
 def _concentration(limit: str) -> Any:
@@ -34,6 +40,12 @@ def _log_dispersed(count: Array, mean: Array, prior: Array, shrinkage: Array, ex
     posterior_to_prior = (1 + count * reciprocal(prior)) * shrinkage
     observed = deviance_term(count, excess, log_ratio_to(count, mean * posterior_to_prior))
     return observed + deviance_term(prior, -excess, jnp.log(posterior_to_prior)) + log_rising_remainder(prior, count)
+
+
+def _chances(prob: Array, concentration: Array) -> tuple[Array, Array]:
+    """The chances of success and of failure, raised just enough that both of the beta's shapes are positive."""
+    least = tiny(prob) * (1 + 1 / jax.lax.stop_gradient(concentration))
+    return prob + least, (1 - prob) + least
 
 
 class NegativeBinomial(Family):
@@ -60,11 +72,11 @@ class NegativeBinomial(Family):
         return Poisson().log_constant(y)
 
     def log_zero_mass(self, mean: Array, concentration: Array) -> Array:
-        return -concentration * jnp.log1p(mean / concentration)
+        return -concentration * jnp.log1p(mean * reciprocal(concentration))
 
     def sample(self, key: Array, size: tuple[int, ...], mean: Array, concentration: Array) -> Array:
         rate_key, key = jax.random.split(key)
-        return Poisson().sample(key, size, mean * jax.random.gamma(rate_key, concentration, size) / concentration)
+        return Poisson().sample(key, size, mean * jnp.exp(draw_log_gamma(rate_key, size, concentration)))
 
     def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
         return {"mean": mean + 0.1, "concentration": 3.0}
@@ -76,9 +88,13 @@ class NegativeBinomial(Family):
         return mean
 
     def cdf(self, y: Array, mean: Array, concentration: Array) -> Array:
-        size = jnp.minimum(concentration, _NEARLY_POISSON)
-        own = jnp.where(y < 0, 0, betainc(size, jnp.maximum(y, 0) + 1, size / (size + mean)))
-        return jnp.where(concentration > _NEARLY_POISSON, Poisson().cdf(y, mean), own)
+        return NegativeBinomial._tails(self, y, mean, concentration).lower
+
+    def _tails(self, y: Array, mean: Array, concentration: Array) -> Tails:
+        below, above, total = y < 0, y == jnp.inf, concentration + mean
+        count = jnp.where(below | above, 0, jnp.floor(y))
+        tails = beta_tails(concentration, count + 1, concentration / total, mean / total)
+        return tails.with_ends(below=below, above=above)
 
 
 class BetaBinomial(Family):
@@ -101,10 +117,8 @@ class BetaBinomial(Family):
 
     def log_kernel(self, y: Array, trials: Array, prob: Array, concentration: Array) -> Array:
         concentration = concentration + tiny(concentration)
-        inverse = reciprocal(concentration)
-        least = tiny(prob) * (1 + jax.lax.stop_gradient(inverse))  # keeps both of the beta's shapes positive
-        success, failure = prob + least, (1 - prob) + least
-        shrinkage = reciprocal(1 + trials * inverse)
+        success, failure = _chances(prob, concentration)
+        shrinkage = reciprocal(1 + trials * reciprocal(concentration))
         excess = ((trials - y) * success - y * failure) * shrinkage
         successes = _log_dispersed(y, trials * success, concentration * success, shrinkage, excess)
         failures = _log_dispersed(trials - y, trials * failure, concentration * failure, shrinkage, -excess)
@@ -113,10 +127,17 @@ class BetaBinomial(Family):
     def log_constant(self, y: Array, trials: Array, **known: Any) -> Array:
         return Binomial(1).log_constant(y, trials)
 
+    def log_zero_mass(self, trials: Array, prob: Array, concentration: Array) -> Array:
+        success, failure = _chances(prob, concentration)
+        return -log_rising_quotient(concentration * failure, concentration * success, jnp.asarray(trials, float))
+
     def sample(self, key: Array, size: tuple[int, ...], trials: Array, prob: Array, concentration: Array) -> Array:
         prob_key, key = jax.random.split(key)
-        drawn = jax.random.beta(prob_key, prob * concentration + 1e-20, (1 - prob) * concentration + 1e-20, size)
-        return Binomial(1).sample(key, size, trials, drawn)
+        chances = jnp.stack([jnp.broadcast_to(chance, size) for chance in _chances(prob, concentration)])
+        log_success, log_failure = jnp.log(chances) + draw_log_gamma(prob_key, (2, *size), concentration * chances)
+        # Counting the rarer outcome keeps the digits of a probability near 1.
+        rarer = Binomial(1).sample(key, size, trials, jax.nn.sigmoid(-jnp.abs(log_success - log_failure)))
+        return jnp.where(log_success > log_failure, trials - rarer, rarer)
 
     def largest(self, trials: Any, **known: Any) -> Any:
         return trials
@@ -131,12 +152,15 @@ class BetaBinomial(Family):
         return trials * prob
 
     def cdf(self, y: Array, trials: Array, prob: Array, concentration: Array) -> Array:
-        def add(count: Array, total: Array) -> Array:
-            return total + (count <= y) * jnp.exp(self.log_density(count, trials, prob, concentration))
+        return BetaBinomial._tails(self, y, trials, prob, concentration).lower
 
-        zeros = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, (y, trials, prob, concentration))))
-        total = jax.lax.fori_loop(0, jnp.max(jnp.minimum(y, trials)).astype(int) + 1, add, zeros)
-        return jnp.where(y >= trials, 1, jnp.minimum(total, 1))
+    def _tails(self, y: Array, trials: Array, prob: Array, concentration: Array) -> Tails:
+        def log_mass(count: Array) -> Array:
+            return self.log_constant(count, trials) + self.log_kernel(count, trials, prob, concentration)
+
+        y, trials = jnp.floor(jnp.asarray(y, float)), jnp.asarray(trials, float)
+        success, failure = _chances(prob, concentration)
+        return beta_binomial_tails(y, trials, concentration * success, concentration * failure, log_mass)
 
 
 class Positive(Family):
@@ -178,8 +202,11 @@ class Positive(Family):
         return self.family.log_constant(y, **known)
 
     def sample(self, key: Array, size: tuple[int, ...], /, **params: Any) -> Array:
-        level = jax.random.uniform(key, size, minval=1e-7, maxval=1 - 1e-7)
-        return least_reaching(lambda y: self.cdf(y, **params), level, whole=True)
+        """Draw from the family, then replace each zero by inverting the distribution function."""
+        level_key, key = jax.random.split(key)
+        draws = self.family.sample(key, size, **params)
+        level = jnp.where(draws > 0, 0, jax.random.uniform(level_key, size, minval=1e-7, maxval=1 - 1e-7))
+        return jnp.where(draws > 0, draws, least_reaching(lambda y: self.cdf(y, **params), level, whole=True))
 
     def contains(self, y: Any, **known: Any) -> Any:
         return self.family.contains(y, **known) & (y > 0)
@@ -197,4 +224,9 @@ class Positive(Family):
         return self.family.expectation(**params) / self._other_mass(params)
 
     def cdf(self, y: Array, **params: Any) -> Array:
-        return jnp.where(y < 1, 0, jnp.clip(1 - (1 - self.family.cdf(y, **params)) / self._other_mass(params), 0, 1))
+        (lower, upper), other = self.family._tails(y, **params), self._other_mass(params)
+        # Work from the end whose terms are smaller, so that a likely zero does not cancel the rest.
+        share = jnp.where(
+            lower < upper, (lower - jnp.exp(self.family.log_zero_mass(**params))) / other, 1 - upper / other
+        )
+        return jnp.where(y < 1, 0, jnp.clip(share, 0, 1))

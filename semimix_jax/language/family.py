@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, dataclass_transform
 
@@ -12,11 +13,11 @@ from jax import Array
 from semimix_jax.language.domains import Domain
 from semimix_jax.language.errors import ModelError, check_choice
 from semimix_jax.language.forms import Form, Global, Index, Mixing, Offset, Sum, is_known, is_number
+from semimix_jax.numerics.quadrature import count_nodes, real_nodes
+from semimix_jax.numerics.tails import Tails
 
 # One value per row, or a pair (a, b) of stacks of such values that stands for every product a[j] · b[k].
 Statistic: TypeAlias = Array | tuple[Array, Array]
-
-_QUADRATURE_NODES = 256
 
 
 class ClosedForm(NamedTuple):
@@ -80,6 +81,8 @@ class Family:
         declared: Any = dataclasses.dataclass(frozen=True)(cls)
         cls.domains = {f.name: f.metadata["domain"] for f in dataclasses.fields(declared) if f.metadata}
         check_choice("support", cls.support, ("real", "positive", "counts", "zero"))
+        if "cdf" in vars(cls) and "_tails" not in vars(cls):  # a parent's tails would contradict the new cdf
+            cls._tails = Family._tails  # type: ignore[method-assign]
         if "weight" in cls.domains:
             raise ModelError(f"{cls.__name__} may not call a parameter 'weight': that names its share of a mixture.")
 
@@ -163,10 +166,18 @@ class Family:
         def below(y: Array, **one: Array) -> Array:
             nodes, mass = self.quadrature(**one)
             if self.support == "counts":
-                return jnp.sum(mass * (nodes <= y))
+                # A node stands for the counts that are nearer to it than to its neighbours.
+                gaps = jnp.pad(jnp.maximum(jnp.diff(nodes), 1), 1, constant_values=1)
+                passed = (jnp.floor(y) - nodes + (gaps[:-1] + 1) / 2) / ((gaps[:-1] + gaps[1:]) / 2)
+                return jnp.sum(mass * jnp.clip(passed, 0, 1))
             return jnp.interp(y, nodes, jnp.cumsum(mass) - mass / 2)
 
         return _for_each_row(below, {"y": y, **params})
+
+    def _tails(self, y: Array, *args: Any, **params: Any) -> Tails:
+        """`cdf` and its complement. A family that can give a small complement with all its digits does so."""
+        lower = self.cdf(y, **params)
+        return Tails(lower, 1 - lower)
 
     def contains(self, y: Any, **known: Any) -> Any:
         """Which responses are possible. Works on NumPy and JAX arrays."""
@@ -179,25 +190,24 @@ class Family:
 
     def quadrature(self, **params: Array) -> tuple[Array, Array]:
         """Nodes and probabilities that stand for the distribution, at one value of each parameter."""
-        positive = self.support == "positive"
         # The draws only place the nodes; the density gives their probabilities.
-        draws = jnp.asarray(self.sample(jax.random.key(0), (64,), **params), float)
-        draws = jax.lax.stop_gradient(jnp.log(jnp.maximum(draws, 1e-30)) if positive else draws)
-        centre, spread = jnp.mean(draws), jnp.std(draws)
+        draws = jax.lax.stop_gradient(jnp.asarray(self.sample(jax.random.key(0), (64,), **params), float))
+        log_density = functools.partial(self.log_density, **params)
         if self.support == "counts":
-            first = jnp.maximum(jnp.floor(centre - 10 * spread - 10), 0)
-            stride = jnp.ceil((centre + 20 * spread + 10 - first) / _QUADRATURE_NODES)
-            nodes = first + stride * jnp.arange(_QUADRATURE_NODES)
-            inside = self.contains(nodes, **params)
-            nodes = jnp.where(inside, nodes, first)
-            log_widths = jnp.where(inside, 0, -jnp.inf)
+            largest = self.largest(**params)
+            largest = math.inf if largest is None else largest
+            nodes, log_widths = count_nodes(draws, log_density, largest)
+            log_widths = jnp.where(self.contains(nodes, **params), log_widths, -jnp.inf)
+            nodes = jnp.minimum(nodes, largest)
+        elif self.support == "positive":
+            limit = -0.9 * math.log(jnp.finfo(draws.dtype).tiny)
+            log_draws = jnp.clip(jnp.log(draws), -limit, limit)
+            logs, log_widths = real_nodes(log_draws, lambda log: log_density(jnp.exp(log)) + log, limit)
+            nodes, log_widths = jnp.exp(logs), log_widths + logs
         else:
-            steps = jnp.linspace(-1, 1, _QUADRATURE_NODES) * (3.0 if positive else 5.0)
-            nodes, log_widths = centre + spread * jnp.sinh(steps), jnp.log(jnp.cosh(steps))
-            if positive:
-                nodes = jnp.clip(nodes, -60, 60)
-                nodes, log_widths = jnp.exp(nodes), log_widths + nodes
-        return nodes, jax.nn.softmax(self.log_density(nodes, **params) + log_widths)
+            nodes, log_widths = real_nodes(draws, log_density)
+        nodes, log_widths = jax.lax.stop_gradient((nodes, log_widths))
+        return nodes, jax.nn.softmax(log_density(nodes) + log_widths)
 
 
 def _for_each_row(function: Callable[..., Array], arguments: dict[str, Any]) -> Array:

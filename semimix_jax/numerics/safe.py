@@ -42,18 +42,23 @@ def weighted_quantiles(values: Array, weights: Array, levels: Any) -> Array:
 
 def least_reaching(cdf: Callable[[Array], Array], level: Array, *, whole: bool) -> Array:
     """The least value, or with `whole` the least count, at which a distribution function reaches each level."""
+    smallest = float(jnp.finfo(jnp.result_type(float)).tiny)
 
     def is_open(ends: tuple[Array, Array]) -> Array:
-        return (ends[1] - ends[0] > (1 if whole else 1e-14)) & (ends[0] < middle(ends)) & (middle(ends) < ends[1])
+        return (ends[0] < middle(ends)) & (middle(ends) < ends[1])
 
     def middle(ends: tuple[Array, Array]) -> Array:
         """Ends start infinite. A trial then doubles the distance from zero, until both are finite."""
         low, high = ends
-        trial = jnp.where(
-            high == jnp.inf, 2 * jnp.abs(low) + 1, jnp.where(low == -jnp.inf, -2 * jnp.abs(high) - 1, (low + high) / 2)
-        )
-        trial = jnp.where((low == -jnp.inf) & (high == jnp.inf), 0, trial)
-        return jnp.floor(trial) if whole else trial
+        between = jnp.floor(low / 2 + high / 2) if whole else split(low, high)
+        trial = jnp.where(high == jnp.inf, 2 * low + 1, jnp.where(low == -jnp.inf, 2 * high - 1, between))
+        return jnp.where((low < 0) & (high == jnp.inf), 0, trial)
+
+    def split(low: Array, high: Array) -> Array:
+        """Find the exponent before the digits, since a skewed distribution can have a quantile of 1e-100."""
+        near, far = jnp.minimum(jnp.abs(low), jnp.abs(high)), jnp.maximum(jnp.abs(low), jnp.abs(high))
+        size = jnp.where(near == 0, jnp.maximum(far**2 / 2, smallest), jnp.sqrt(near) * jnp.sqrt(far))
+        return jnp.where(far > 4 * near, jnp.where(high > 0, size, -size), low / 2 + high / 2)
 
     def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
         trial = jnp.where(is_open(ends), middle(ends), 0)

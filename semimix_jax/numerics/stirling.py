@@ -14,7 +14,8 @@ from jax.scipy.special import gammaln
 
 from semimix_jax.numerics.safe import tiny
 
-_SERIES_FROM = 15.0  # four terms of Stirling's series are then right to 2e-14
+_COEFFICIENTS = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)  # of 1 / x, 1 / x³, ... in Stirling's series
+_SERIES_FROM = 15.0  # these terms are then right to 2e-14
 _NEAR = 0.25  # beyond this, log(1 + x) − x loses no more than a digit and a half
 
 
@@ -60,7 +61,18 @@ def log_ratio_to(count: Array, expected: Array) -> Array:
 def _series(x: Array) -> Array:
     inverse = 1 / x
     square = inverse * inverse
-    return (1 / 12 - (1 / 360 - (1 / 1260 - square / 1680) * square) * square) * inverse
+    first, second, third, fourth = _COEFFICIENTS
+    return (first + (second + (third + fourth * square) * square) * square) * inverse
+
+
+def _series_change(x: Array, shift: Array) -> Array:
+    """Return `_series(x + shift) − _series(x)` as a divided difference, which keeps its digits for a small shift."""
+    u, v = 1 / x, 1 / (x + shift)
+    at_u: Array | float = _COEFFICIENTS[-1]
+    divided: Array | float = 0.0
+    for term in _COEFFICIENTS[-2::-1]:
+        at_u, divided = at_u * u * u + term, divided * v * v + at_u
+    return -shift * u * v * (at_u + v * (u + v) * divided)
 
 
 def stirling_error(x: Array) -> Array:
@@ -82,3 +94,18 @@ def log_rising_remainder(base: Array, count: Array) -> Array:
     """Return log(Γ(base + count) / Γ(base)), less the change in x log x − x from base to base + count."""
     growth = 1 + count * reciprocal(base)
     return jnp.where(count > 0, stirling_error(base + count) - stirling_error(base) - 0.5 * jnp.log(growth), 0)
+
+
+def log_rising_quotient(base: Array, shift: Array, count: Array) -> Array:
+    """Return the sum of log(1 + shift / (base + j)) over whole j < count, with all its digits however small it is."""
+    base, shift, count = jnp.broadcast_arrays(base, shift, count)
+    j = jnp.arange(_SERIES_FROM)
+    early = jnp.log1p(shift[..., None] * reciprocal(base[..., None] + j))
+    start, rest = base + _SERIES_FROM, jnp.maximum(count - _SERIES_FROM, 0)
+    late = (
+        shift * jnp.log1p(rest / (start + shift))
+        + rest * jnp.log1p(shift / (start + rest))
+        - (start - 0.5) * jnp.log1p(shift / start * (rest / (start + shift + rest)))
+        + (_series_change(start + rest, shift) - _series_change(start, shift))
+    )
+    return jnp.sum(jnp.where(j < count[..., None], early, 0), axis=-1) + late
