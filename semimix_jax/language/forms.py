@@ -364,7 +364,7 @@ def _days(span: TimeSpan | str) -> Days | None:
 
 def _grid(grid: Any) -> int | tuple[Any, ...]:
     grid = grid.compute() if hasattr(grid, "compute") else grid
-    dimensions = 1 if isinstance(grid, list | tuple) else np.ndim(grid)
+    dimensions = 1 if isinstance(grid, list | tuple) else len(np.shape(grid))  # np.ndim would convert it
     if dimensions == 0:
         check_count("grid", grid, 2, MAX_GRID)
         return int(grid)

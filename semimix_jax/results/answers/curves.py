@@ -114,7 +114,7 @@ def curve_request(
         curves = [key for u in job.structure.unknowns if u.role != "index" for key in u.keys]
         raise ModelError(f"The fit has no curve {name!r}. {suggest(name, curves)}")
     if not unknown.is_formula:
-        values = grids[name] if at is None else as_numbers(at if np.ndim(at) else [at], "at")
+        values = grids[name] if at is None else as_numbers(at if np.shape(at) else [at], "at")
         rows = replace(points.typical_rows(job.dataset, len(values), {}), y=values)
         label = job.dataset.response if unknown.role in ("density", "kernel") else name
         return Request(
