@@ -59,6 +59,13 @@ def as_frame(data: Any) -> Any:
     return frame if hasattr(frame, "columns") else None
 
 
+def in_memory(data: Any) -> Any:
+    """A lazy frame as an eager one, and anything else as it is. Each run of a query may order its rows anew."""
+    if hasattr(type(data), "collect") and hasattr(wrapped := _wrapped(data), "collect"):
+        return wrapped.collect()
+    return data
+
+
 def _library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
@@ -93,6 +100,10 @@ def _from_series(series: Any, name: str) -> Any:
         return pd.Series(instants).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
     if dtype == nw.String and "pyarrow" in sys.modules:  # which spares making an object of each row
         return series.to_pandas()
+    if dtype == nw.Int128 or dtype == nw.UInt128:  # NumPy has neither, and floats could merge two labels
+        return _objects(series.to_list())
+    if dtype == nw.Struct:
+        return _from_sequence([list((row or {}).values()) for row in series.to_list()], name)
     if dtype == nw.List or dtype == nw.Array:
         return _from_sequence(series.to_list(), name)
     return _from_numpy(series.to_numpy(), name)
@@ -118,7 +129,11 @@ def unpacked(variable: Any) -> Any:
 
 def _from_numpy(values: Any, name: str) -> np.ndarray:
     array, mask = np.asarray(values), np.ma.getmask(values)
-    if array.dtype.kind in "SUT":
+    if not array.dtype.isnative:  # as NetCDF-3 and FITS files hold numbers, which pandas cannot factorise
+        array = array.astype(array.dtype.newbyteorder("="))
+    if array.dtype.kind == "V" and np.can_cast(array.dtype, float):  # bfloat16 and its kin
+        array = array.astype(float)
+    elif array.dtype.kind in "SUT":
         array = (np.char.decode(array, errors="replace") if array.dtype.kind == "S" else array).astype(object)
     elif array.dtype.kind == "O" and any(map(_is_wrapper, set(map(type, array.flat)))):
         array = _objects([_scalar(entry, name) for entry in array.flat]).reshape(array.shape)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
+from semimix_jax.data.columns import in_memory
 from semimix_jax.data.dataset import read
 from semimix_jax.language.errors import DataError, ModelError, check_choice, warn
 from semimix_jax.language.forms import Local
@@ -114,6 +115,7 @@ def select(
     )
     if not labelled or (bandwidths is not None and not len(bandwidths)):
         raise ModelError("select needs at least one model, and at least one bandwidth if any are given.")
+    data = in_memory(data)
     datasets = {label: read(model, data, response, case_weights, cluster) for label, model in labelled.items()}
     tried = [
         (label, lower(variant, datasets[label], settings))
