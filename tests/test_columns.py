@@ -7,11 +7,13 @@ import subprocess
 import sys
 import tracemalloc
 import uuid
+import warnings
 from dataclasses import replace
 from types import SimpleNamespace
 
 import cftime
 import dask.array as da
+import jax.numpy as jnp
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -104,6 +106,9 @@ NUMBERS = {
     **masked_kinds("integers", masked("i4")),
     **masked_kinds("floats", masked("f4")),
     **masked_kinds("spans", masked("m8[D]")),
+    "Polars Int128": through(lambda entries: pl.Series(entries, dtype=pl.Int128), listed(int)),
+    "Polars UInt128": through(lambda entries: pl.Series(entries, dtype=pl.UInt128), listed(int)),
+    "masked big-endian integers": masked(">i4"),
     "masked numerals": masked("S5"),
     "netCDF4": through(netcdf_variable, masked("i2")),
     "xarray over Dask": through(lambda values: xr.DataArray(da.from_array(values, 4)), masked("f8")),
@@ -400,3 +405,46 @@ def test_a_grid_with_the_thirtieth_of_february_is_saved(tmp_path):
     model = rain_model("5 weeks").map_forms(lambda f: replace(f, grid=grid) if isinstance(f, sm.Local) else f)
     sm.fit(model, rain_data() | {"x": dates}, "y").save(tmp_path / "fit")
     assert str(sm.load(tmp_path / "fit").grids["wet.prob"][4]) == "2001-02-30 00:00:00"
+
+
+def test_bfloat16_is_read_as_numbers():
+    assert_array_equal(read(COUNTS, jnp.asarray(VALUES, "bfloat16")).y, VALUES)
+
+
+def test_a_lazy_frame_is_run_once_and_shows_no_warning():
+    runs = []
+    frame = pl.DataFrame({"x": VALUES, "y": Y}).cast(pl.Int128)
+    lazy = frame.lazy().map_batches(lambda rows: runs.append(1) or rows)
+    fit, fits = sm.fit(LINE, frame, "y"), sm.fit_many(LINE, frame, "y")
+    for call in (
+        lambda data: sm.fit(LINE, data, "y").predict(),
+        lambda data: sm.fit_many(LINE, data, "y").predict(),
+        lambda data: sm.select([LINE, LINE], data, "y").table["bic"],
+        lambda data: sm.simulate(LINE, fit.params, data),
+        lambda data: fit.curve("c0.mean", at=data),
+        fit.predict,
+        fit.log_prob,
+        fits.predict,
+    ):
+        runs.clear()
+        with warnings.catch_warnings(action="error"):
+            assert_array_equal(call(lazy), call(frame))
+        assert len(runs) == 1
+
+
+def test_columns_named_by_integers_are_fitted_and_scored(tmp_path):
+    frame = pd.DataFrame({0: Y, 1: VALUES, 2: [1, 1, 2, 2, 3, 3]})
+    named = frame.set_axis(["y", "w", "c"], axis=1)
+    for fit, expected in (
+        (sm.fit(NORMAL, frame[[0]]), sm.fit(NORMAL, Y)),
+        (sm.fit(NORMAL, frame, frame[0]), sm.fit(NORMAL, Y)),
+        (sm.fit(NORMAL, frame, case_weights=1, cluster=2), sm.fit(NORMAL, named, case_weights="w", cluster="c")),
+    ):
+        fit.save(tmp_path / "fit")
+        for copy in (fit, sm.load(tmp_path / "fit")):
+            for score in ("log_prob", "predict_proba", "residuals", "cdf"):
+                assert_allclose(getattr(copy, score)(frame), getattr(expected, score)(named))
+    assert_array_equal(fit.program.problem.rows.frequency[:6], VALUES)
+    assert_array_equal(read(NORMAL, frame, np.int64(0), cluster=2).clusters, [0, 0, 1, 1, 2, 2])
+    fits = sm.fit_many(NORMAL, frame, 0, case_weights=1, cluster=2)
+    assert_allclose(fits.cdf(frame), expected.cdf(named))

@@ -51,7 +51,7 @@ def coefficient_count(model: Mixture, dataset: Dataset, unknown: Unknown) -> int
     if unknown.role == "index":
         assert unknown.smoother is not None
         return len(model.windows[unknown.smoother].columns) - 1
-    width = 1 if unknown.design is None else 1 + len(dataset.terms(predictor_sets(model)[unknown.design]))
+    width = 1 if unknown.design is None else 1 + dataset.width(predictor_sets(model)[unknown.design])
     if unknown.tie not in (None, unknown.name):
         return 1
     return width * (len(model.names) - 1 if unknown.by_component else 1)

@@ -3,16 +3,16 @@
 import numpy as np
 
 from semimix_jax.compiler.analysis import coefficient_count, largest_response, predictor_sets
+from semimix_jax.compiler.rank import is_constant
 from semimix_jax.data.codings import Levels
-from semimix_jax.data.dataset import Dataset, factors_of
+from semimix_jax.data.dataset import Dataset
+from semimix_jax.data.designs import factors_of
 from semimix_jax.estimators.model.structure import Structure
 from semimix_jax.language.checks import check_enough_outcomes
-from semimix_jax.language.errors import DataError, ModelError
-from semimix_jax.language.forms import Sum, predictors
+from semimix_jax.language.errors import DataError
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.language.unknown import Shifted
 
-_SMOOTH_FUNCTIONS, _ROWS_TO_COMPARE = 12, 5000  # polynomials or waves that stand for a curve, and rows enough to tell
 _FEWEST_SIGNS = 20  # fewer could agree by chance
 MAX_COEFFICIENTS = 500
 
@@ -36,8 +36,11 @@ def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:
     for name in dict.fromkeys(
         part for names in varying for term in names for part in factors_of(term, dataset.columns)
     ):
-        if np.ptp(dataset.columns[name][dataset.used]) == 0:
-            raise DataError(f"Column {name!r} is constant, so nothing can vary with it. Use Global() or drop it.")
+        if is_constant(dataset.columns[name][dataset.used]):
+            where = "" if rows == len(dataset) else " in the rows that have every value and a weight"
+            raise DataError(
+                f"Column {name!r} is constant{where}, so nothing can vary with it. Use Global() or drop it."
+            )
     for names in varying:
         _check_width(dataset, names)
     if dataset.columns and (largest := largest_response(model, dataset)) is not None:
@@ -49,53 +52,13 @@ def _varying(model: Mixture) -> list[tuple[str, ...]]:
 
 
 def _check_width(dataset: Dataset, names: tuple[str, ...]) -> None:
-    terms = dataset.terms(names)
-    if len(terms) > MAX_COEFFICIENTS:
-        levels = {n: len(c.levels) for n in names if isinstance(c := dataset.codings.get(n), Levels)}
+    if (width := dataset.width(names)) > MAX_COEFFICIENTS:
+        columns = (part for name in names for part in factors_of(name, dataset.columns))
+        levels = {n: len(c.levels) for n in columns if isinstance(c := dataset.codings[n], Levels)}
         raise DataError(
-            f"The predictors need {len(terms)} coefficients, and the limit is {MAX_COEFFICIENTS}. "
+            f"The predictors need {width} coefficients, and the limit is {MAX_COEFFICIENTS}. "
             f"Pool the levels of categorical columns ({levels}), or drop predictors."
         )
-
-
-def check_predictors(model: Mixture, dataset: Dataset) -> None:
-    for names in _varying(model):
-        if len(terms := dataset.terms(names)) > 1 or any(name not in dataset.columns for name in names):
-            _check_independent(dataset, names, terms)
-    for form in dict.fromkeys(form for form in model.forms.values() if isinstance(form, Sum)):
-        _check_terms_apart(dataset, form)
-
-
-def _check_terms_apart(dataset: Dataset, form: Sum) -> None:
-    """Refuse a term whose column is a smooth function of a curve's covariate, so that the curve could absorb it."""
-    curves = [curve for curve in form.curves.values() if isinstance(curve.covariate, str)]
-    for curve in curves:
-        others = [*predictors(form), *(other.columns[0] for other in curves if other is not curve and not other.period)]
-        x = dataset.columns[curve.columns[0]][dataset.used][:: 1 + len(dataset) // _ROWS_TO_COMPARE]
-        if not others or len(x) < 3 * _SMOOTH_FUNCTIONS or not np.ptp(x):
-            continue
-        angle = 2 * np.pi * x / curve.period if curve.period else np.arccos(2 * (x - x.min()) / np.ptp(x) - 1)
-        waves = angle[:, None] * np.arange(_SMOOTH_FUNCTIONS // (2 if curve.period else 1))
-        basis = np.hstack([np.cos(waves), np.sin(waves)]) if curve.period else np.cos(waves)
-        values = dataset.design(others)[:, dataset.used][:, :: 1 + len(dataset) // _ROWS_TO_COMPARE].T
-        values = values - values.mean(axis=0)
-        left = values - basis @ np.linalg.lstsq(basis, values)[0]
-        if (absorbed := left.var(axis=0) < 1e-6 * values.var(axis=0)).any():
-            raise ModelError(
-                f"{dataset.terms(others)[np.argmax(absorbed)]!r} is a smooth function of {curve.covariate!r} in these "
-                "data, so their terms cannot be told apart. Drop one. For a season, give its Local a period."
-            )
-
-
-def _check_independent(dataset: Dataset, names: tuple[str, ...], terms: list[str]) -> None:
-    values = dataset.design(names)[:, dataset.used]
-    if not np.ptp(values, axis=1).all():
-        raise DataError(f"No row informs {terms[np.argmin(np.ptp(values, axis=1))]!r}. Drop or pool that level.")
-    correlation = np.atleast_2d(np.corrcoef(values))
-    eigenvalues, vectors = np.linalg.eigh(correlation)
-    if eigenvalues[0] < 1e-11:
-        involved = [term for term, share in zip(terms, vectors[:, 0]) if abs(share) > 1e-4]
-        raise DataError(f"The predictors {involved} are collinear: one is a combination of the others. Drop one.")
 
 
 def doubts_about_data(model: Mixture, dataset: Dataset) -> tuple[str, ...]:

@@ -13,16 +13,19 @@ import numpy as np
 
 from semimix_jax.compiler.analysis import analyse, find_reduction, predictor_sets, window_labels
 from semimix_jax.compiler.choice import choose
-from semimix_jax.compiler.feasibility import check_data, check_predictors, doubts_about_data, parameter_count
+from semimix_jax.compiler.feasibility import check_data, doubts_about_data, parameter_count
 from semimix_jax.compiler.fingerprints import behaviour
 from semimix_jax.compiler.memory import Footprint, bin_count, footprint
+from semimix_jax.compiler.offsets import doubts_about_offsets
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.padding import pad_rows
 from semimix_jax.compiler.program import Program
+from semimix_jax.compiler.rank import check_rank
 from semimix_jax.compiler.setups import estimator_setup, mixing_widths, shape_constants
 from semimix_jax.compiler.units import Units
-from semimix_jax.data.dataset import COLUMN, Dataset, factors_of
+from semimix_jax.data.dataset import COLUMN, Dataset, without_impossible_responses
 from semimix_jax.data.describe import robust_scales
+from semimix_jax.data.designs import factors_of
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.estimators.base import MOST_ROWS_TO_SEARCH
 from semimix_jax.estimators.model.problem import MixingSetup, Problem, Rows, State
@@ -104,8 +107,13 @@ def lower(
     like: Job | None = None,
     check: bool = True,
     to_search: bool = True,
+    own: tuple[str, ...] | None = None,
 ) -> Job:
-    """Build the program. With `like`, it takes that job's smoothers and covariates' units, where they are shared."""
+    """Build the program. With `like`, it takes that job's smoothers and covariates' units, where they are shared.
+
+    `own` makes it the template of a batch, in which the response and those arrays are stand-ins.
+    """
+    dataset = dataset if own is not None else without_impossible_responses(model, dataset)
     structure = analyse(model, behaviour(model.families), options.local_scoring and options.method in ("auto", "em"))
     choose(structure, options)  # a method that does not apply is reported before any fault of the data
     if check:
@@ -121,7 +129,8 @@ def lower(
         is_validated = any(window.bandwidth in ("cv", "cv-squared") for window in model.windows)
         restarts = 1 if structure.with_role("mixing") else options.restarts or choice.estimator.restarts
         memory.require_fit(restarts, searched, options.folds * is_validated)
-        check_predictors(model, dataset)
+        check_rank(model, dataset, [name for name in dataset.columns if COLUMN + name in (own or ())])
+    doubts = doubts_about_offsets(model, dataset) if check and own is None else ()
 
     center, scale, spread, narrowest = _response_scales(structure, dataset)
     units, smoothers = _covariate_setup(model, structure, dataset, options, like)
@@ -157,7 +166,8 @@ def lower(
         options,
         program,
         memory,
-        (*doubts_about_data(model, dataset), *notes) if dataset.y.ndim == 1 else (),
+        (*doubts_about_data(model, dataset), *doubts, *notes) if dataset.y.ndim == 1 else (),
+        own or (),
     )
 
 

@@ -35,6 +35,15 @@ def read_lazily(array: Any, read: Callable[[Any], np.ndarray], per_task: int) ->
     return pieces.map_blocks(functools.partial(_floats, read), dtype=float, meta=np.empty((0,) * array.ndim))
 
 
+def elementwise(function: Callable[..., np.ndarray], *arrays: Any) -> Any:
+    """A function of arrays with equally many axes that broadcast, giving floats. It is lazy if any of them is."""
+    if not any(map(is_lazy, arrays)):
+        return function(*arrays)
+    dask_array = optional_module("dask.array", "dask")
+    aligned = dask_array.broadcast_arrays(*arrays)
+    return dask_array.map_blocks(function, *aligned, dtype=float, meta=np.empty((0,) * aligned[0].ndim))
+
+
 def task_chunks(responses: Any, per_task: int) -> tuple[tuple[int, ...], ...]:
     """The chunks of the batch axes in which whole series are worked on."""
     return _split(list(responses.chunks[:-1]), per_task)

@@ -1,5 +1,6 @@
 """The columns a model needs, read and checked. Incomplete rows stay in place and get no weight."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Container, Iterable, Mapping
@@ -10,17 +11,16 @@ from typing import Any
 import numpy as np
 
 from semimix_jax.data.codings import Coding, Levels, Numbers, distinct, infer_coding, label
-from semimix_jax.data.columns import as_array, as_column
+from semimix_jax.data.columns import as_array, as_column, in_memory
 from semimix_jax.data.date_parts import split_name
+from semimix_jax.data.designs import Product, coded_terms, factors_of
 from semimix_jax.data.spans import check_time_spans
-from semimix_jax.data.table import Table, as_numbers
-from semimix_jax.language import domains
-from semimix_jax.language.errors import DataError, ModelError
+from semimix_jax.data.table import Table, as_name
+from semimix_jax.data.values import Allowed, check_frequencies, encode_used, nearly_whole, warn_if_unlogged
+from semimix_jax.language.errors import DataError, ModelError, warn
 from semimix_jax.language.forms import Local, Sum, predictors
 from semimix_jax.language.mixture import Mixture
 
-# A count rebuilt as a proportion times the trials is off by a few roundings, which may be those of float32.
-_COUNT_ROUNDING = 1e-6
 COLUMN = "column/"  # before the name of a column, in `Dataset.arrays`
 
 
@@ -78,9 +78,13 @@ class Dataset:
             raise DataError(f"This fit does not keep the column {name!r}. Pass its values instead of its name.")
         return self.source[name]
 
+    def _cluster_labels(self, cluster: Any) -> Any:
+        name = as_name(cluster)
+        return self.other_column(name) if isinstance(name, str) else as_column(cluster, "cluster")
+
     def cluster_codes(self, cluster: Any) -> np.ndarray:
         """Each row's cluster as a number from 0, given a column's name or its labels."""
-        labels = self.other_column(cluster) if isinstance(cluster, str) else as_column(cluster, "cluster")
+        labels = self._cluster_labels(cluster)
         if len(labels) != len(self):
             raise DataError(f"cluster has {len(labels)} labels for {len(self)} rows. Give one for each input row.")
         codes, entries = distinct(labels)
@@ -101,7 +105,7 @@ class Dataset:
         if cluster is None or cluster is False:
             return self
         codes, rows = self.cluster_codes(cluster), np.arange(len(self))[self.used]
-        labels = np.asarray(self.other_column(cluster) if isinstance(cluster, str) else as_column(cluster, "cluster"))
+        labels = np.asarray(self._cluster_labels(cluster))
         found, first = np.unique(codes[rows], return_index=True)
         entries, ranks = labels[rows[first]], np.zeros(codes.max() + 1, int)
         try:
@@ -155,27 +159,12 @@ class Dataset:
 
         return [":".join(itertools.starmap(factor, product)) for product in self._products(names)]
 
-    def _products(self, names: Iterable[str]) -> list[tuple[tuple[str, int | None], ...]]:
-        """For each coefficient, the columns and levels that are multiplied.
+    def width(self, names: Iterable[str]) -> int:
+        """The number of rows of `design`, found without listing them."""
+        return sum(term.width for term in coded_terms(names, self.codings))
 
-        A first level is left out where the rest of its interaction is a term too, which stands for it.
-        """
-        terms = [factors_of(name, self.columns) for name in names]
-        present = [set(), *map(set, terms)]
-        products: list[tuple[tuple[str, int | None], ...]] = []
-        for term in terms:
-            choices: list[list[tuple[str, int | None]]] = []
-            for name in term:
-                coding, first = self.codings[name], set(term) - {name} in present
-                levels = range(first, len(coding.levels)) if isinstance(coding, Levels) else [None]
-                choices.append([(name, level) for level in levels])
-            products += itertools.product(*choices)
-        return products
-
-
-def factors_of(name: str, available: Container[str]) -> list[str]:
-    """The columns that a predictor multiplies: itself if it is `available`, and otherwise its parts between colons."""
-    return [name] if ":" not in name or name in available else [part.strip() for part in name.split(":")]
+    def _products(self, names: Iterable[str]) -> list[Product]:
+        return [product for term in coded_terms(names, self.codings) for product in term.products()]
 
 
 def needed_columns(model: Mixture, available: Container[str] = ()) -> dict[str, str]:
@@ -191,18 +180,18 @@ def read(model: Mixture, data: Any, response: Any = None, case_weights: Any = No
     """Read the data to fit."""
     if not isinstance(model, Mixture):
         raise ModelError(f"The model must be a Mixture, such as Mixture([Gaussian()]); got {type(model).__name__}.")
+    response, case_weights, cluster = map(as_name, (response, case_weights, cluster))
     bare_name = response if isinstance(response, str) else getattr(data, "name", None)
     table = Table(data, bare_name if isinstance(bare_name, str) else "y")
     if response is None:
         response = _only_spare_column(table, [*needed_columns(model, table), case_weights, cluster])
-    # Values with no name of their own must not be mistaken for an unrelated column in later data.
-    own = getattr(response, "name", None)
-    name, y = _named_numbers(
-        table, response, own if isinstance(own, str) and own else "response" if "y" in table.names else "y"
-    )
+    name = response if isinstance(response, str) else _name_for_values(table, response)
     if name in needed_columns(model, table) and isinstance(response, str):
         raise DataError(f"Column {name!r} is both the response and a covariate. Name another response.")
-    dataset = _to_fit(model, table, name, as_responses(model, y), case_weights)
+    values = _column(table, response, name)
+    weight_name, frequencies = _frequencies(table, case_weights, len(values))
+    y = as_responses(model, encode_used(Numbers(), values, name, _has_weight(frequencies)).copy())
+    dataset = _to_fit(model, table, name, y, weight_name, frequencies, ~np.isnan(y))
     check_response(model, dataset)
     return dataset.with_clusters(cluster)
 
@@ -217,7 +206,7 @@ def read_responses(model: Mixture, values: Any, name: str) -> np.ndarray:
 
 def as_responses(model: Mixture, numbers: np.ndarray) -> np.ndarray:
     """The numbers, made whole if the model is of counts and they miss by rounding alone."""
-    return _nearly_whole(numbers) if has_counts(model) else numbers
+    return nearly_whole(numbers) if has_counts(model) else numbers
 
 
 def read_shared_columns(
@@ -227,21 +216,40 @@ def read_shared_columns(
     length: int,
     case_weights: Any,
     codings: Mapping[str, Coding] | None = None,
+    answered: np.ndarray | None = None,
 ) -> Dataset:
-    """Read the columns of a batch of series, with a stand-in for the response. Those in `codings` are coded already."""
+    """Read the columns of a batch of series, with a stand-in for the response.
+
+    Those in `codings` are stand-ins too. `answered` marks the rows that some series uses, by default all.
+    """
     stand_in = np.zeros(length) if has_counts(model) else np.linspace(1, 2, length)
     table = data if isinstance(data, Table) else Table(data)
-    dataset = _to_fit(model, table, response, stand_in, case_weights)
+    weight_name, frequencies = _frequencies(table, as_name(case_weights), length)
+    answered = np.ones(length, bool) if answered is None else answered
+    dataset = _to_fit(model, table, response, stand_in, weight_name, frequencies, answered)
     return replace(dataset, codings={**dataset.codings, **(codings or {})})
 
 
-def _to_fit(model: Mixture, table: Table, response: str, y: np.ndarray, case_weights: Any) -> Dataset:
-    frequencies = np.ones(len(y))
-    if case_weights is not None:
-        weight_name, frequencies = _named_numbers(table, case_weights, "case_weights")
-        check_values(frequencies, weight_name, domains.NONNEGATIVE)
-        _check_frequencies(frequencies, weight_name)
-    return _without_unused_levels(replace(_assemble(model, table, response, y, frequencies, None), source=table))
+def _to_fit(
+    model: Mixture,
+    table: Table,
+    response: str,
+    y: np.ndarray,
+    weight_name: str,
+    frequencies: np.ndarray,
+    answered: np.ndarray,
+) -> Dataset:
+    """The dataset, with values checked on the `answered` rows that have a weight and all their columns."""
+    _check_length("case_weights", frequencies, len(y))
+    wanted = answered & _has_weight(frequencies)
+    dataset = _assemble(model, table, response, y, None, wanted)
+    used, columns = wanted & dataset.has_covariates, {}
+    frequencies = Allowed.in_weights(weight_name).screened(frequencies, used)
+    check_frequencies(frequencies, weight_name)
+    for name, column in dataset.columns.items():
+        allowed = Allowed.in_column(model, name, dataset.codings[name])
+        columns[name] = allowed.within_reach(allowed.screened(column, used), used)
+    return _without_unused_levels(replace(dataset, case_weights=frequencies, columns=columns, source=table), used)
 
 
 def read_covariates(
@@ -255,8 +263,9 @@ def read_covariates(
     """Read rows to predict or simulate, and their `response` if one is named.
 
     A bare array is the response if one is wanted, and otherwise the model's only column. `fitted_response`
-    helps to tell one row of a frame from a bare array.
+    helps to tell one row of a frame from a bare array, and which rows a fit would have dropped.
     """
+    data = in_memory(data)
     named = getattr(data, "columns", data if isinstance(data, Mapping) else ())
     needed = list(needed_columns(model, named if codings is None else codings))
     if isinstance(data, int | np.integer) and not needed and response is None:
@@ -265,18 +274,37 @@ def read_covariates(
     table = data if isinstance(data, Table) else Table(data, bare_name, [*needed, response or fitted_response])
     y = as_responses(model, Numbers().encode(table[response], response)) if response else None
     length = len(y) if y is not None else len(table[needed[0]]) if needed else len(table)
-    y = np.full(length, np.nan) if y is None else y
-    return _assemble(model, table, response or "y", y, np.ones(length), codings)
+    wanted = np.ones(length, bool) if y is None else ~np.isnan(y)
+    dataset = _assemble(model, table, response or "y", np.full(length, np.nan) if y is None else y, codings, wanted)
+    columns = {}
+    for name, column in dataset.columns.items():
+        allowed, used = Allowed.in_column(model, name, dataset.codings[name]), wanted & dataset.has_covariates
+        if allowed.is_invalid(column).any():
+            used &= _has_value(table, fitted_response, length)
+        # A fit may have dropped such a row for its case weight, which new rows do not have.
+        if (unexposed := allowed.is_zero_exposure(column) & used).any():
+            warn(
+                f"The offset {name!r} is -inf in {unexposed.sum()} row(s), the logarithm of an exposure of 0, so their "
+                "results are NaN. Correct the exposure, or drop those rows."
+            )
+        columns[name] = allowed.screened(column, used & ~unexposed)
+        warn_if_unlogged(allowed, columns[name])
+    return replace(dataset, columns=columns)
+
+
+def _has_value(table: Table, name: str, length: int) -> np.ndarray:
+    """False on the rows where the table has this column, and it is missing."""
+    with contextlib.suppress(DataError):
+        if len(values := table[name]) == length:
+            return distinct(values)[0] >= 0
+    return np.ones(length, bool)
 
 
 def read_column(model: Mixture, name: str, values: Any, coding: Coding) -> np.ndarray:
     """A checked copy of one of the model's columns, as floats."""
-    column = coding.encode(values, name).copy()
-    check_values(column, name, domains.REAL)
-    for family in model.families:
-        for domain in (family.domains[parameter] for parameter, form in family.forms.items() if form == name):
-            column = _nearly_whole(column) if domain.whole else column
-            check_values(column, name, domain)
+    allowed = Allowed.in_column(model, name, coding)
+    column = allowed.screened(allowed.rounded(coding.encode(values, name).copy()))
+    warn_if_unlogged(allowed, column)
     return column
 
 
@@ -289,9 +317,17 @@ def possible_responses(model: Mixture, y: Any, columns: Mapping[str, Any]) -> An
     return possible
 
 
+def without_impossible_responses(model: Mixture, dataset: Dataset) -> Dataset:
+    """The data, with a response that no component can produce marked as missing where its case weight is 0."""
+    if not (weightless := dataset.case_weights == 0).any():
+        return dataset
+    dropped = weightless & ~np.isnan(dataset.y) & ~possible_responses(model, dataset.y, dataset.columns)
+    return replace(dataset, y=np.where(dropped, np.nan, dataset.y)) if dropped.any() else dataset
+
+
 def check_response(model: Mixture, dataset: Dataset) -> None:
     """Raise `DataError` at the first response that no component can produce."""
-    impossible = dataset.complete & ~possible_responses(model, dataset.y, dataset.columns)
+    impossible = (dataset.weights > 0) & ~possible_responses(model, dataset.y, dataset.columns)
     if not impossible.any():
         return
     row = int(np.argmax(impossible))
@@ -315,19 +351,38 @@ def check_response(model: Mixture, dataset: Dataset) -> None:
     )
 
 
-def _only_spare_column(table: Table, taken: list[Any]) -> Any:
-    taken = [name if name in table.names else split_name(name)[0] for name in taken if isinstance(name, str)]
-    spare = [name for name in table.variables if name not in taken]
+def _only_spare_column(table: Table, taken: list[Any]) -> str:
+    names = list(map(str, table.names))
+    taken = [name if name in names else split_name(name)[0] for name in taken if isinstance(name, str)]
+    spare = [name for name in map(str, table.variables) if name not in taken]
     if len(spare) != 1:
         raise DataError(f"Say which column is the response, as in response='y'. The data have {table.names[:12]}.")
     return spare[0]
 
 
-def _named_numbers(table: Table, source: Any, fallback: str) -> tuple[str, np.ndarray]:
-    """A copy of the column that `source` names or holds, so later edits of the data cannot reach a fit."""
-    is_name = isinstance(source, str | int)
-    name = str(source) if is_name else fallback
-    return name, as_numbers(table[source] if is_name else source, name).copy()
+def _name_for_values(table: Table, response: Any) -> str:
+    """Values with no name of their own must not be mistaken for an unrelated column in later data."""
+    own = getattr(response, "name", None)
+    if isinstance(name := as_name(own), str) and name and (name is own or name in table):
+        return name
+    return "response" if "y" in table.names else "y"
+
+
+def _column(table: Table, source: Any, name: str) -> Any:
+    """The column that `source` names or holds."""
+    return table[source] if isinstance(source, str) else as_column(source, name)
+
+
+def _frequencies(table: Table, case_weights: Any, length: int) -> tuple[str, np.ndarray]:
+    """The name of the case weights, and a copy of them that later edits of the data cannot reach."""
+    name = case_weights if isinstance(case_weights, str) else "case_weights"
+    if case_weights is None:
+        return name, np.ones(length)
+    return name, Numbers().encode(_column(table, case_weights, name), name).copy()
+
+
+def _has_weight(frequencies: np.ndarray) -> np.ndarray:
+    return (frequencies != 0) & ~np.isnan(frequencies)
 
 
 def _assemble(
@@ -335,9 +390,10 @@ def _assemble(
     table: Table,
     response: str,
     y: np.ndarray,
-    case_weights: np.ndarray,
     codings: Mapping[str, Coding] | None,
+    wanted: np.ndarray,
 ) -> Dataset:
+    """Copies of the model's columns as floats, not yet checked. Only the `wanted` rows must be readable."""
     columns, chosen = {}, {}
     for name, role in needed_columns(model, table if codings is None else codings).items():
         values = table[name]
@@ -346,56 +402,27 @@ def _assemble(
         else:
             chosen[name] = Numbers() if role == "known" else infer_coding(values, labels=role == "predictor")
             check_time_spans(model, name, values, chosen[name])
-        columns[name] = read_column(model, name, values, chosen[name])
-    for name, column in {**columns, "case_weights": case_weights}.items():
-        if len(column) != len(y):
-            raise DataError(f"{name!r} has {len(column)} rows where {len(y)} are expected. Give columns of one length.")
-    return Dataset(response, y, case_weights, columns, chosen)
+        column = encode_used(chosen[name], values, name, wanted).copy()
+        columns[name] = Allowed.in_column(model, name, chosen[name]).rounded(column)
+        _check_length(name, column, len(y))
+    return Dataset(response, y, np.ones(len(y)), columns, chosen)
+
+
+def _check_length(name: str, column: np.ndarray, length: int) -> None:
+    if len(column) != length:
+        raise DataError(f"{name!r} has {len(column)} rows where {length} are expected. Give columns of one length.")
 
 
 def has_counts(model: Mixture) -> bool:
     return any(family.support == "counts" for family in model.families)
 
 
-def _nearly_whole(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind != "f":
-        return values
-    whole = np.rint(values)
-    is_off = (whole != values) & np.isfinite(values)
-    if not is_off.any():
-        return values
-    slack = np.clip(_COUNT_ROUNDING * np.abs(whole), _COUNT_ROUNDING, 0.25)
-    with np.errstate(invalid="ignore"):
-        return np.where(np.abs(values - whole) <= slack, whole + 0.0, values)  # adding 0 clears the sign of -0
-
-
-def _check_frequencies(weights: np.ndarray, name: str) -> None:
-    """Refuse shares: weights that add up to one, or to one in each of a few groups."""
-    total, rows = np.nansum(weights), np.count_nonzero(weights > 0)
-    if rows > 1 and (total < 1.5 or total < min(10, rows / 20)):
-        amount = "one row" if abs(total - 1) < 0.05 else f"{total:.3g} rows"
-        raise DataError(
-            f"Case weights are frequencies, and the {rows} in {name!r} add up to {amount}. If they are shares, "
-            f"multiply them by the number of observations ({rows / total:.6g} makes them average 1)."
-        )
-
-
-def check_values(values: np.ndarray, name: str, domain: domains.Domain) -> None:
-    wrong = ~domain.contains(values) & ~np.isnan(values)
-    if wrong.any():
-        row = int(np.argmax(wrong))
-        raise DataError(
-            f"Column {name!r} holds {values[row]:.10g} in row {row}, but each value must be "
-            f"{domain.description}. Correct it, or mark it as missing."
-        )
-
-
-def _without_unused_levels(dataset: Dataset) -> Dataset:
+def _without_unused_levels(dataset: Dataset, used: np.ndarray) -> Dataset:
     """A level with no row in the fit has no estimable coefficient."""
     columns, codings = dict(dataset.columns), dict(dataset.codings)
     for name, coding in dataset.codings.items():
-        if isinstance(coding, Levels):
-            kept = np.flatnonzero(np.bincount(columns[name][dataset.used].astype(int)))
+        if isinstance(coding, Levels) and used.any():
+            kept = np.flatnonzero(np.bincount(columns[name][used].astype(int)))
             if len(kept) < len(coding.levels):
                 codings[name] = Levels(tuple(coding.levels[code] for code in kept))
                 positions = np.full(len(coding.levels) + 1, np.nan)

@@ -2,33 +2,44 @@
 
 import functools
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from semimix_jax.data.chunks import Arrays, check_chunks, is_lazy, read_lazily
+from semimix_jax.data.chunks import Arrays, check_chunks, computed, elementwise, is_lazy, read_lazily
 from semimix_jax.data.codings import Coding, Levels, Numbers, infer_coding
-from semimix_jax.data.columns import as_array, unpacked
+from semimix_jax.data.columns import as_array, in_memory, unpacked
 from semimix_jax.data.dataset import (
     COLUMN,
     Dataset,
-    check_values,
     needed_columns,
-    read_column,
     read_covariates,
     read_responses,
     read_shared_columns,
 )
 from semimix_jax.data.labelled import Labels, is_labelled, unlabel
 from semimix_jax.data.spans import check_time_spans
-from semimix_jax.data.table import Table
-from semimix_jax.language import domains
+from semimix_jax.data.table import Table, as_name
+from semimix_jax.data.values import Allowed, InvalidValue
 from semimix_jax.language.errors import DataError, suggest
 from semimix_jax.language.mixture import Mixture
 
 Reader = Callable[[Any], np.ndarray]
+_SERIES_AT_ONCE = 1024
 _MANY_TRIALS = 1000.0  # stands in for lazy counts, so that no check of the model fails on their account
+
+
+@dataclass(frozen=True)
+class Own:
+    """Values that differ by series, with the observations last, how to read them, and what they may hold."""
+
+    values: Any
+    read: Reader
+    allowed: Allowed | None = None
+
+    def numbers(self, per_task: int) -> Any:
+        return read_lazily(self.values, self.read, per_task) if is_lazy(self.values) else self.read(self.values)
 
 
 @dataclass(frozen=True)
@@ -37,27 +48,57 @@ class Batch:
 
     Attributes:
         shared: The columns that they share. Stand-ins take the place of the rest.
-        own: For the other keys of `Dataset.arrays`, the values with the observations last, and how to read them.
+        own: That rest, by the keys of `Dataset.arrays`.
+        is_to_fit: False for rows to predict.
     """
 
     shared: Dataset
-    own: dict[str, tuple[Any, Reader]]
+    own: dict[str, Own]
     shape: tuple[int, ...]
     labels: Labels
+    is_to_fit: bool = True
 
     def arrays(self, per_task: int) -> Arrays:
-        """Those as numbers of one shape. They are copies, so that later edits of the data cannot reach them."""
+        """Those as checked numbers of one shape. They are copies, which later edits of the data cannot reach."""
+        numbers = {key: own.numbers(per_task) for key, own in self.own.items()}
         arrays, shape = {}, (*self.shape, len(self.shared))
-        for key, (values, read) in self.own.items():
-            numbers = read_lazily(values, read, per_task) if is_lazy(values) else np.array(read(values))
-            arrays[key] = numbers if numbers.shape == shape else np.broadcast_to(numbers, shape)
+        for key, values in numbers.items():
+            if allowed := self.own[key].allowed:
+                values = self._screened(allowed, values, numbers)
+            values = values if is_lazy(values) else np.array(values)
+            arrays[key] = values if values.shape == shape else np.broadcast_to(values, shape)
         return arrays
+
+    def _screened(self, allowed: Allowed, values: Any, numbers: Arrays) -> Any:
+        shared = self.shared.has_covariates & (self.shared.case_weights > 0)
+        used = _in_use(numbers) & shared
+        if not self.is_to_fit:
+            used = used & ~allowed.is_zero_exposure(values)
+        if not (is_lazy(values) or is_lazy(used)):
+            values = allowed.screened(values, used)
+        elif is_lazy(values) or allowed.is_invalid(values).any():
+            values = elementwise(allowed.screened, values, used, np.arange(len(shared))[(None,) * len(self.shape)])
+        return allowed.within_reach(values, used) if self.is_to_fit and not is_lazy(used) else values
+
+
+def _in_use(numbers: Arrays) -> Any:
+    """Where the series have all their own values, and a weight."""
+    used = functools.reduce(np.logical_and, (~np.isnan(values) for values in numbers.values()))
+    return used & (numbers["case_weights"] != 0) if "case_weights" in numbers else used
+
+
+def _answered(own: dict[str, Own]) -> np.ndarray:
+    """The rows that some series uses. Lazy series are read for this."""
+    used = _in_use({key: entry.numbers(_SERIES_AT_ONCE) for key, entry in own.items()})
+    answered = used.any(axis=tuple(range(used.ndim - 1)))
+    return computed(answered) if is_lazy(answered) else answered
 
 
 def read_batch(
     model: Mixture, data: Any, response: Any, dim: Hashable | None, case_weights: Any, cluster: Any
 ) -> Batch:
     """Read series to fit."""
+    data, (response, case_weights, cluster) = in_memory(data), map(as_name, (response, case_weights, cluster))
     name, responses = _response(data, response)
     data = responses if data is None and is_labelled(responses) else data
     table = _table(data)
@@ -78,7 +119,7 @@ def read_batch(
         raise DataError(
             f"The response has shape {responses.shape}, so there is nothing to fit. Give an array (..., n)."
         )
-    own: dict[str, tuple[Any, Reader]] = {"y": (responses, functools.partial(read_responses, model, name=name))}
+    own = {"y": Own(responses, functools.partial(read_responses, model, name=name))}
     shape, stand_ins, codings = responses.shape, {}, {}
     for column, role in roles.items():
         if (values := _own_values(table.held(column), column, shape, labels, is_lazy(responses))) is not None:
@@ -88,15 +129,28 @@ def read_batch(
             )
             if not is_lazy(values):
                 check_time_spans(model, column, examples, coding)
-            own[COLUMN + column] = (values, functools.partial(_read_column, model, column, coding))
-            stand_ins[column] = _stand_in(model, column, coding, *own[COLUMN + column], shape)
+            own[COLUMN + column] = _own_column(values, coding, Allowed.in_column(model, column, coding))
+            stand_ins[column] = _stand_in(coding, own[COLUMN + column], shape[-1])
     held = table.held(case_weights) if isinstance(case_weights, str) else case_weights
     if (values := _own_values(held, "case_weights", shape, labels, is_lazy(responses))) is not None:
-        own["case_weights"], case_weights = (values, _read_weights), None
-    if np.ndim(held := table.held(cluster) if isinstance(cluster, str) else cluster) > 1 and np.shape(held)[1:] != (1,):
+        own["case_weights"], case_weights = _own_column(values, Numbers(), Allowed.in_weights("case_weights")), None
+    held = table.held(cluster) if isinstance(cluster, str) else cluster
+    if np.shape(held)[1:] not in ((), (1,)):
         raise DataError("The series must share their clusters. Give cluster= one label for each observation.")
-    shared = read_shared_columns(model, table.replacing(stand_ins), name, shape[-1], case_weights, codings)
-    return Batch(shared.with_clusters(cluster), own, shape[:-1], labels)
+
+    def shared_for(answered: np.ndarray) -> Dataset:
+        rows = table.replacing(stand_ins)
+        shared = read_shared_columns(model, rows, name, shape[-1], case_weights, codings, answered)
+        in_use = replace(shared, y=np.where(answered, shared.y, np.nan)) if answered.any() else shared
+        return replace(shared, clusters=in_use.with_clusters(cluster).clusters)
+
+    try:
+        shared = shared_for(np.ones(shape[-1], bool) if is_lazy(responses) else _answered(own))
+    except InvalidValue:  # only this is worth a pass over lazy series, to see whether any uses the row
+        if not is_lazy(responses):
+            raise
+        shared = shared_for(_answered(own))
+    return Batch(shared, own, shape[:-1], labels)
 
 
 def read_new_rows(model: Mixture, fitted: Batch, data: Any, *, with_response: bool) -> Batch:
@@ -119,23 +173,23 @@ def read_new_rows(model: Mixture, fitted: Batch, data: Any, *, with_response: bo
         values.sizes.get(labels.rows_dim, 1) if is_labelled(values) else (np.shape(values) or [1])[-1]
         for values in held.values()
     ]
-    shape, own, stand_ins = (*fitted.shape, max(lengths, default=0) or len(table)), dict[str, tuple[Any, Reader]](), {}
+    shape, own, stand_ins = (*fitted.shape, max(lengths, default=0) or len(table)), dict[str, Own](), {}
     for column, values in held.items():
         if (values := _own_values(values, column, shape, labels, keeps_lazy=True)) is None:
             continue
         if column == name:
-            own["y"], stand_ins[name] = (
-                (values, functools.partial(read_responses, model, name=name)),
-                np.zeros(shape[-1]),
-            )
+            own["y"] = Own(values, functools.partial(read_responses, model, name=name))
+            answered = np.ones(shape[-1], bool) if is_lazy(values) else _answered({"y": own["y"]})
+            stand_ins[name] = np.where(answered, 0, np.nan)
         else:
-            own[COLUMN + column] = (values, functools.partial(_read_column, model, column, codings[column]))
+            allowed = Allowed.in_column(model, column, codings[column])
+            own[COLUMN + column] = _own_column(values, codings[column], allowed)
             example = fitted.shared.columns[column][fitted.shared.used][:1]
             stand_ins[column] = codings[column].decode(np.repeat(example, shape[-1]))
     shared = read_covariates(
         model, table.replacing(stand_ins), codings, name if with_response else None, fitted_response=name
     )
-    return Batch(shared, own, fitted.shape, labels)
+    return Batch(shared, own, fitted.shape, labels, is_to_fit=False)
 
 
 def _table(data: Any) -> Table:
@@ -150,11 +204,11 @@ def _response(data: Any, response: Any) -> tuple[str, Any]:
             raise DataError("Say which variable is the response, as in response='y'.")
         return str(getattr(values, "name", None) or "y"), values
     table = Table(data, response)
-    if response not in table.names:
+    if response not in map(str, table.names):
         raise DataError(f"The data have no variable {response!r}. {suggest(response, table.names)}")
     # A frame's column is one series; anything else is taken as it is, with its batch axes and its laziness.
     by_name = isinstance(data, Mapping | np.ndarray) or hasattr(data, "variables")
-    return response, data if table.is_bare else data[response] if by_name else table[response]
+    return response, data if table.is_bare else table.held(response) if by_name else table[response]
 
 
 def _own_values(values: Any, name: str, shape: tuple[int, ...], labels: Labels, keeps_lazy: bool) -> Any:
@@ -166,7 +220,7 @@ def _own_values(values: Any, name: str, shape: tuple[int, ...], labels: Labels, 
     else:
         if isinstance(values, list | tuple):
             values = as_array(values, name)
-        if np.ndim(values) < 2 or np.shape(values) == (shape[-1], 1):
+        if len(np.shape(values)) < 2 or np.shape(values) == (shape[-1], 1):
             return None
         values = values.data if is_labelled(values) else values
     if is_lazy(values) and keeps_lazy and values.dtype.kind != "O":
@@ -180,26 +234,28 @@ def _own_values(values: Any, name: str, shape: tuple[int, ...], labels: Labels, 
     return values[(None,) * (len(shape) - values.ndim)]
 
 
-def _read_column(model: Mixture, name: str, coding: Coding, values: Any) -> np.ndarray:
-    array = np.asarray(as_array(values, name))
-    return read_column(model, name, array.ravel(), coding).reshape(array.shape)
+def _own_column(values: Any, coding: Coding, allowed: Allowed) -> Own:
+    return Own(values, functools.partial(_read_column, coding, allowed), allowed)
 
 
-def _read_weights(values: Any) -> np.ndarray:
-    array = np.asarray(as_array(values, "case_weights"))
-    check_values(weights := Numbers().encode(array.ravel(), "case_weights"), "case_weights", domains.NONNEGATIVE)
-    return weights.reshape(array.shape)
+def _read_column(coding: Coding, allowed: Allowed, values: Any) -> np.ndarray:
+    array = np.asarray(as_array(values, allowed.name))
+    return allowed.rounded(coding.encode(array.ravel(), allowed.name)).reshape(array.shape)
 
 
-def _stand_in(model: Mixture, name: str, coding: Coding, values: Any, read: Reader, shape: tuple[int, ...]) -> Any:
+def _stand_in(coding: Coding, own: Own, length: int) -> Any:
     """A column for the checks that all series share: a sample of their values, or for lazy ones any that are valid."""
+    assert own.allowed is not None
+    name = own.allowed.name
     random = np.random.default_rng(list(name.encode()))
     if isinstance(coding, Levels):
-        return coding.decode(random.permutation(np.arange(shape[-1]) % len(coding.levels)).astype(float))
-    if is_lazy(values):
-        is_count = any(f.domains[p].whole for f in model.families for p, form in f.forms.items() if form == name)
-        return np.full(shape[-1], _MANY_TRIALS) if is_count else random.uniform(0.1, 0.9, shape[-1])
-    numbers = read(values).ravel()
-    if not len(numbers := numbers[~np.isnan(numbers)]):
+        return coding.decode(random.permutation(np.arange(length) % len(coding.levels)).astype(float))
+    if is_lazy(own.values):
+        is_count = any(domain.whole for domain in own.allowed.within)
+        return np.full(length, _MANY_TRIALS) if is_count else random.uniform(0.1, 0.9, length)
+    numbers = own.read(own.values)
+    if not (valid := ~np.isnan(numbers) & ~own.allowed.is_invalid(numbers)).any():
+        own.allowed.screened(numbers)
         raise DataError(f"Column {name!r} is missing in every series. Check it, or leave it out of the model.")
-    return np.append(random.choice(numbers, max(shape[-1] - 2, 0)), [numbers.min(), numbers.max()])[-shape[-1] :]
+    numbers = numbers[valid]
+    return np.append(random.choice(numbers, max(length - 2, 0)), [numbers.min(), numbers.max()])[-length:]

@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from semimix_jax.data.codings import Numbers
-from semimix_jax.data.columns import as_array, as_column, as_frame
+from semimix_jax.data.columns import as_array, as_column, as_frame, in_memory
 from semimix_jax.data.date_parts import date_part, split_name
 from semimix_jax.language.errors import DataError, suggest
 
-__all__ = ["Table", "as_column", "as_numbers"]
+__all__ = ["Table", "as_column", "as_name", "as_numbers"]
 
 
 class Table:
     """Columns by name, matched by position: a pandas index is never used to align them.
 
-    A name may also be that of an index level, a coordinate, or a part of a date, as in "time.month".
+    A name may also be that of an index level, a coordinate, or a part of a date, as in "time.month". A column whose
+    label is not text, such as 0, answers to that label as text, which is how fits and saved files know it.
 
     Args:
         data: The container.
@@ -35,6 +36,7 @@ class Table:
                 f"data must be a frame, a mapping of columns or an array; got {data!r}. "
                 "Read a file first, for example with pandas.read_csv."
             )
+        data = in_memory(data)
         if isinstance(data, pd.Series | pd.DataFrame):
             data = data.copy(deep=False)  # so that sorting it later cannot misalign a fit's rows
         self._is_row = self._is_frame_row(data)
@@ -54,11 +56,11 @@ class Table:
     def __len__(self) -> int:
         if self.index is not None:
             return len(self.index)
-        names = [name for name in self._wanted if name in self.names] or self.names
+        names = [key for name in self._wanted for key in self._keys(name)] or self.names
         return max((_length(self._data[name]) for name in names), default=0)
 
     def __contains__(self, name: Any) -> bool:
-        return any(key in self.names or key in self._labels for key in (name, split_name(name)[0]))
+        return any(self._keys(key) or key in self._labels for key in (name, split_name(name)[0]))
 
     def replacing(self, columns: Mapping[str, Any]) -> "Table":
         """The table with other values for some columns."""
@@ -85,10 +87,10 @@ class Table:
         """A column as the user holds it, of any shape."""
         if name in self._replaced:
             return self._replaced[name]
-        if self.names.count(name) > 1:
+        if len(keys := self._keys(name)) > 1:
             raise DataError(f"The data have several columns named {name!r}. Rename or drop all but one.")
-        if name in self.names:
-            return self._data[name]
+        if keys:
+            return self._data[keys[0]]
         if name in self._labels:
             return self._labels[name]
         if name not in self:
@@ -102,11 +104,22 @@ class Table:
         dates = as_array(self.held(base), base)
         return date_part(as_column(dates, base), base, part) if dates.ndim else date_part(dates[None], base, part)[0]
 
+    def _keys(self, name: str) -> list[Any]:
+        """The labels of the columns that a name means."""
+        return [key for key in self.names if key == name] or [key for key in self.names if str(key) == name]
+
     def _is_frame_row(self, data: Any) -> bool:
-        if not (self._wanted and isinstance(data, pd.Series) and data.index.inferred_type == "string"):
+        if not (self._wanted and isinstance(data, pd.Series)):
             return False
-        names = [key for name in self._wanted for key in (name, split_name(name)[0])]
-        return isinstance(data.name, datetime.date) or any(name in data.index for name in names)
+        if data.index.inferred_type not in ("string", "mixed-integer"):  # integers alone could be labels of rows
+            return False
+        names = {key for name in self._wanted for key in (name, split_name(name)[0])}
+        return isinstance(data.name, datetime.date) or not names.isdisjoint(map(str, data.index))
+
+
+def as_name(source: Any) -> Any:
+    """An argument that names a column or holds its values, with an integer name as text."""
+    return str(source) if isinstance(source, int | np.integer) and not isinstance(source, bool) else source
 
 
 def as_numbers(values: Any, name: str) -> np.ndarray:

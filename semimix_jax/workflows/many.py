@@ -12,11 +12,13 @@ from semimix_jax.compiler.memory import DEFAULT_MEMORY
 from semimix_jax.compiler.options import Options
 from semimix_jax.data.chunks import is_lazy, map_series
 from semimix_jax.data.series import read_batch
+from semimix_jax.data.values import Allowed, warn_if_unlogged
 from semimix_jax.language.errors import ModelError, warn
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.results.answers.records import Stack
 from semimix_jax.results.fits.many import Fits
 from semimix_jax.workflows.series import SeriesSolver
+from semimix_jax.workflows.series_checks import explain_unfitted
 
 
 def fit_many(
@@ -61,16 +63,20 @@ def fit_many(
         raise ModelError(f"The model must be a Mixture, such as Mixture([Gaussian()]); got {type(model).__name__}.")
     settings = Options.of(**options)
     batch = read_batch(model, data, response, dim, case_weights, cluster)
-    template = replace(lower(model, batch.shared, settings), own=tuple(batch.own)[1:])
+    template = lower(model, batch.shared, settings, own=tuple(batch.own)[1:])
     solver = SeriesSolver.of(replace(template, dataset=replace(batch.shared, source=None)), start, memory)
     per_task = template.memory.series_per_task(memory, len(batch.own))
     arrays = batch.arrays(per_task)
     lazy = is_lazy(arrays["y"])
+    if lazy:  # its offsets meet the responses only when it is computed
+        for name, column in batch.shared.columns.items():
+            warn_if_unlogged(Allowed.in_column(model, name, batch.shared.codings[name]), column)
     task = functools.partial(solver.solve, progress=False if lazy else progress)
     record = map_series(task, list(arrays.values()), solver.shapes() if lazy else {}, per_task)
     fits = Fits(Stack(replace(solver.template, dataset=batch.shared), arrays, record, memory, per_task), batch.labels)
     if not lazy and record["status"].any():
         statuses, counts = np.unique(fits.status[record["status"] > 0], return_counts=True)
         listed = ", ".join(f"{count} {status}" for status, count in zip(statuses, counts))
-        warn(f"Of {record['status'].size} series, some are doubtful or unfitted: {listed}. See .status for which.")
+        summary = f"Of {record['status'].size} series, some are doubtful or unfitted: {listed}. See .status for which."
+        warn(" ".join([summary, *explain_unfitted(solver.template, arrays, record["status"])]))
     return fits

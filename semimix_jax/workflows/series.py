@@ -25,6 +25,7 @@ from semimix_jax.running.search import start_noise
 from semimix_jax.workflows.bandwidth import choose_bandwidths, rules_of, splits_of
 from semimix_jax.workflows.fitting import with_start
 from semimix_jax.workflows.rounds import Series, Shared, solve_series
+from semimix_jax.workflows.series_checks import check_offsets, without_confounded_series
 
 _FIRST_ROUND = 60  # steps; each later round allows eight times as many, in blocks an eighth the size
 _UNFINISHED, _NO_ROWS = STATUSES.index("not converged"), STATUSES.index("too few rows")
@@ -113,13 +114,15 @@ class SeriesSolver:
         """One record for each series, stacked, from their responses and then their own columns."""
         template, count = self.template, len(stacks[0])
         arrays, most = dict(zip(("y", *template.own), stacks)), template.options.max_steps
+        check_offsets(template, arrays)
+        arrays["y"] = without_confounded_series(template, arrays)
         copies = max(template.restarts(self.given), template.options.folds if self._rules else 1)
         own_kernel = bool(template.own or (rules_of(template.model) and not template.program.estimator.reduced))
         size = template.memory.block_size(count, self.memory, copies, own_kernel=own_kernel)
         record: Arrays = {}
         # A mixing density's estimators run from their first guess to their own stop, so cannot be resumed.
         allowed, spent = most if template.structure.with_role("mixing") else _FIRST_ROUND, 0
-        groups = self._first_groups(stacks[0])
+        groups = self._first_groups(arrays["y"])
 
         def run(which: np.ndarray, is_whole: bool) -> None:
             def inputs(members: np.ndarray) -> Block:
