@@ -346,3 +346,10 @@ def test_a_batch_drops_what_has_no_weight():
     for case_weights in (weights, np.stack([weights] * 2)):
         fits = sm.fit_many(RATE, data, np.stack([data["y"]] * 2), case_weights=case_weights)
         assert_allclose(fits.params["c0.rate"], [expected] * 2, rtol=1e-6)
+
+
+def test_a_large_log_offset_is_not_separation_and_a_cell_of_zeros_is():
+    data = counts()
+    assert not sm.fit(RATE, data.assign(o=data["o"] + 30), "y").warnings
+    with pytest.warns(sm.FitWarning, match="g:h"):
+        sm.fit(sm.Mixture([sm.Poisson(sm.Linear("g:h"))]), DATA.assign(y=(1 + data["y"]) * ~CELL), "y")

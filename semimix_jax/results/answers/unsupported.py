@@ -7,9 +7,9 @@ import numpy as np
 
 from semimix_jax.compiler.analysis import predictor_sets
 from semimix_jax.data.codings import Levels, Numbers
-from semimix_jax.data.dataset import factors_of
 from semimix_jax.data.describe import quantiles
-from semimix_jax.estimators.model.structure import Unknown
+from semimix_jax.data.designs import factors_of
+from semimix_jax.estimators.model.structure import OFFSET, Unknown
 from semimix_jax.inference.asymptotics import BOUNDARY
 from semimix_jax.inference.concurvity import Tangle
 from semimix_jax.inference.ends import at_a_limit
@@ -190,7 +190,9 @@ def separation(estimate: Estimate) -> Iterator[str]:
                 names, causes = [*names, unknown.name], [*causes, *map(repr, columns)]
             continue
         design = job.program.problem.rows.designs[unknown.design][:, : len(dataset)][:, dataset.used]
-        linked = np.atleast_2d(value @ design)
+        linked = np.array(value @ design, ndmin=2)
+        if (offset := job.program.problem.rows.known.get(unknown.name + OFFSET)) is not None:
+            linked[int(unknown.role == "weights") :] += np.asarray(offset)[: len(dataset)][dataset.used]
         linked = linked - linked.max(axis=0) if unknown.role == "weights" else linked
         has_two_ends = unknown.domain.link == "logit" or unknown.domain.ceiling < np.inf
         for depth in np.abs(linked) if has_two_ends else -linked:
@@ -198,8 +200,8 @@ def separation(estimate: Estimate) -> Iterator[str]:
             if extreme.any() and np.linalg.eigvalsh((design * ~extreme) @ design.T)[0] < 1e-6:
                 levels = [
                     f"the level {level!r} of {name!r}"
-                    for name in columns
-                    if isinstance(coding := dataset.codings.get(name), Levels) and not extreme.all()
+                    for name in dict.fromkeys(part for term in columns for part in factors_of(term, dataset.columns))
+                    if isinstance(coding := dataset.codings[name], Levels) and not extreme.all()
                     for k, level in enumerate(coding.levels)
                     if extreme[dataset.columns[name][dataset.used] == k].all()
                 ]
