@@ -62,6 +62,12 @@ def test_two_factors_give_the_cell_means(tmp_path):
     assert_allclose(sm.simulate(fit.model, {**fit.params, "c0.sd": 1e-9}, data), means, atol=1e-6)
 
 
+def test_simulate_also_takes_an_intercept_and_a_value_for_every_cell():
+    data, values = crossed(), np.array([10.0, 1, 2, 3, 5, 8, 13])
+    drawn = sm.simulate(mean_of(sm.Linear("g:h")), {"c0.mean": values, "c0.sd": 1e-9}, data)
+    assert_allclose(drawn, every_cell(data, ["g:h"]) @ values, atol=1e-6)
+
+
 @pytest.mark.parametrize("terms", [("g", "g:h"), ("h:g", "g:h"), ("x:g", "x:h", "h"), ("x", "x:h:g")], ids=str)
 def test_overlapping_terms_give_least_squares(terms):
     data = crossed()

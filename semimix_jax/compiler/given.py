@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from semimix_jax.compiler.analysis import predictor_sets
 from semimix_jax.compiler.lowering import Job
+from semimix_jax.data.designs import coded_terms
 from semimix_jax.estimators.model.effects import effect_nodes, node_widths
 from semimix_jax.estimators.model.evaluation import INDEX_MARGIN
 from semimix_jax.estimators.model.problem import State
@@ -78,7 +80,7 @@ def _value(job: Job, unknown: Unknown, key: str, given: Any, state: State) -> np
     try:
         value = np.asarray(given(grid) if callable(given) and grid is not None else given, float)
         if unknown.design is not None and value.shape[-1:] != shape[-1:] and shape[-1] > 1:
-            raise ValueError
+            value = _from_every_cell(job, unknown.design, value)
         value = np.broadcast_to(value, shape)
     except (TypeError, ValueError):
         layout = ", the intercept and then the slopes" if unknown.design is not None else ""
@@ -87,6 +89,16 @@ def _value(job: Job, unknown: Unknown, key: str, given: Any, state: State) -> np
             f"{key!r} needs numbers of shape {shape}{layout}{also}. Got shape {np.shape(given)}."
         ) from None
     return _checked(unknown, key, _without_gaps(value) if grid is not None else value, job)
+
+
+def _from_every_cell(job: Job, design: int, value: np.ndarray) -> np.ndarray:
+    """The coefficients that match an intercept and a value for every cell. Any other length raises `ValueError`."""
+    names, rows = predictor_sets(job.model)[design], job.dataset.take(job.dataset.used)
+    cells = [cell for term in coded_terms(names, rows.codings) for cell in term.cells()]
+    if value.shape[-1:] != (1 + len(cells),):
+        raise ValueError
+    coded, full = (np.vstack([np.ones(len(rows)), part]) for part in (rows.design(names), rows.multiplied(cells)))
+    return value @ np.linalg.lstsq(coded.T, full.T)[0].T
 
 
 def _without_gaps(curve: np.ndarray) -> np.ndarray:

@@ -142,12 +142,16 @@ class Dataset:
 
     def design(self, names: Iterable[str]) -> np.ndarray:
         """The predictors, one row per coefficient but the intercept."""
+        return self.multiplied(self._products(names))
+
+    def multiplied(self, products: Iterable[Product]) -> np.ndarray:
+        """A row for each product of columns and levels."""
 
         def factor(name: str, level: int | None) -> np.ndarray:
             column = self.columns[name]
             return column if level is None else np.where(np.isnan(column), np.nan, column == level)
 
-        rows = [math.prod(itertools.starmap(factor, product)) for product in self._products(names)]
+        rows = [math.prod(itertools.starmap(factor, product)) for product in products]
         return np.stack(np.broadcast_arrays(*rows), axis=-2, dtype=float) if rows else np.empty((0, len(self)))
 
     def terms(self, names: Iterable[str]) -> list[str]:

@@ -25,24 +25,30 @@ class Term:
         columns: The columns that it multiplies.
         level_counts: How many levels each of its categorical columns has.
         effects: For each of its effects, the categorical columns that are not at their first level.
+        contrasted: The columns whose first level is left out because the rest of the interaction is a term too.
     """
 
     name: str
     columns: tuple[str, ...]
     level_counts: Mapping[str, int]
     effects: frozenset[frozenset[str]]
+    contrasted: frozenset[str]
 
     @property
     def width(self) -> int:
         """The number of coefficients."""
         return sum(math.prod(self.level_counts[name] - 1 for name in effect) for effect in self.effects)
 
+    def cells(self) -> Iterator[Product]:
+        """The products that it has before any are left to the intercept or to other terms."""
+        choices = (range(name in self.contrasted, count) for name, count in self.level_counts.items())
+        for levels in itertools.product(*choices):
+            cell = dict(zip(self.level_counts, levels))
+            yield tuple((name, cell.get(name)) for name in self.columns)
+
     def products(self) -> Iterator[Product]:
         """What each coefficient multiplies."""
-        for levels in itertools.product(*map(range, self.level_counts.values())):
-            cell = dict(zip(self.level_counts, levels))
-            if frozenset(name for name, level in cell.items() if level) in self.effects:
-                yield tuple((name, cell.get(name)) for name in self.columns)
+        return (cell for cell in self.cells() if frozenset(name for name, level in cell if level) in self.effects)
 
 
 def factors_of(name: str, available: Container[str]) -> list[str]:
@@ -59,11 +65,10 @@ def coded_terms(names: Iterable[str], codings: Mapping[str, Coding]) -> list[Ter
     for name, columns in sorted(columns_of.items(), key=lambda entry: len(set(entry[1]))):
         counts = {c: len(coding.levels) for c in columns if isinstance(coding := codings[c], Levels)}
         numeric = tuple(sorted(column for column in columns if column not in counts))
-        # Where the rest of the interaction is a term too, that stands for a column's first level.
-        contrasted = {column for column in counts if set(columns) - {column} in declared}
+        contrasted = frozenset(column for column in counts if set(columns) - {column} in declared)
         effects = frozenset(s for s in _subsets(list(counts)) if s >= contrasted and (numeric, s) not in taken)
         taken |= {(numeric, effect) for effect in effects}
-        terms[name] = Term(name, tuple(columns), counts, effects)
+        terms[name] = Term(name, tuple(columns), counts, effects, contrasted)
     return [terms[name] for name in columns_of]
 
 
