@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import Any
 
-_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__))
+_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(sys._getframe().f_code.co_filename))  # frozen code has no __file__
 
 
 class ModelError(ValueError):
