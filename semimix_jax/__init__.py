@@ -3,6 +3,7 @@
 Declare a `Mixture`, pass it to `fit`, and read the `Fit`. Importing changes no global setting.
 """
 
+from semimix_jax.compiler import editions as _editions
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.model.problem import Solution
@@ -87,3 +88,5 @@ __all__ = [
     "select",
     "simulate",
 ]
+
+_editions.record()

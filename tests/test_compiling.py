@@ -27,6 +27,7 @@ from zoo import (
 )
 
 import semimix_jax as sm
+from semimix_jax.compiler import editions
 from semimix_jax.numerics.linear_algebra import invert
 from semimix_jax.running import cache, executables
 
@@ -134,7 +135,7 @@ def test_the_key_covers_the_structure_the_shapes_and_the_code(folder, monkeypatc
     assert [call_afresh(count, program) for program in programs] == [(2, True), (1, True), (1, True), (2, True)]
     assert call_afresh(count, sm.compile(sm.Mixture([sm.Gaussian(3.0)]), y + 1)) == (1, False)
     assert call_afresh(count, sm.compile(sm.Mixture([sm.Gaussian()]), np.arange(200.0)))[1]
-    assert cache._SOURCE in cache._environment()
+    assert editions.digest() in cache._environment()
     monkeypatch.setattr(cache, "_environment", lambda: "another release")
     assert call_afresh(count, programs[0])[1]
 

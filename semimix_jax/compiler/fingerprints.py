@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from semimix_jax.compiler import editions
 from semimix_jax.language.family import Family
 
-_PACKAGE = __name__.partition(".")[0]
+_patched: dict[tuple[int, type], str] = {}  # what each kind of family computed in a patched edition
 
 
 def fingerprint(jaxpr: Any) -> str:
@@ -55,15 +56,29 @@ def _is_rule(value: Any) -> bool:
 
 def is_users(family: Family) -> bool:
     inner = [field for field in vars(family).values() if isinstance(field, Family)]
-    return type(family).__module__.partition(".")[0] != _PACKAGE or any(map(is_users, inner))
+    return editions.is_foreign(type(family)) or any(map(is_users, inner))
 
 
 def behaviour(families: tuple[Family, ...]) -> str:
     """A fingerprint of every method that users have written for these families."""
     own = [family for family in families if is_users(family)]
-    if not own:
-        return ""
-    return fingerprint(jax.make_jaxpr(lambda y, key: [call() for f in own for call in _calls(f, y, key)])(*_PROBES))
+    return _behaviour_of(own) if own else ""
+
+
+def notice_patches(families: tuple[Family, ...]) -> None:
+    """Bring the edition up to date for a new job. A patch is a user's function too, and may read a variable."""
+    if (edition := editions.current()) == editions.IMPORTED:
+        return
+    found = {type(family): _behaviour_of([family]) for family in families}
+    if any(_patched.get((edition, kind), now) != now for kind, now in found.items()):
+        editions.start_another()
+    _patched.update({(editions.current(), kind): now for kind, now in found.items()})
+
+
+def _behaviour_of(families: list[Family]) -> str:
+    return fingerprint(
+        jax.make_jaxpr(lambda y, key: [call() for f in families for call in _calls(f, y, key)])(*_PROBES)
+    )
 
 
 _PROBES = (jax.ShapeDtypeStruct((3,), np.float32), jax.ShapeDtypeStruct((2,), np.uint32))

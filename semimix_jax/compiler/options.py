@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from semimix_jax.compiler.forks import refuse_if_forked
 from semimix_jax.language.errors import ModelError, check_choice, check_count, suggest
 from semimix_jax.language.forms import is_number
 from semimix_jax.numerics.settings import own_settings
@@ -92,8 +93,14 @@ class Options:
 
     def precision(self) -> contextlib.AbstractContextManager[None]:
         """The scope in which an eager entry point computes."""
+        refuse_if_forked()
         double = self.dtype == "float64" or (self.dtype is None and jax.default_backend() != "tpu")
         return own_settings(double)
+
+    @property
+    def key(self) -> np.ndarray:
+        """The raw random key for the seed, made on the host so that nothing compiles for it."""
+        return raw_key(self.seed)
 
 
 def raw_key(seed: int, stream: int = 0) -> np.ndarray:

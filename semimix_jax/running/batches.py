@@ -2,9 +2,7 @@
 
 import contextlib
 import functools
-import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from semimix_jax.compiler.memory import BLOCKS_IN_FLIGHT
 from semimix_jax.numerics.settings import is_double, own_settings
 from semimix_jax.running.executables import compiled, compiled_once
+from semimix_jax.running.threads import ONE_BLAS_THREAD, map_on_threads
 
 
 def _mapped(function: Callable[..., Any], shared: Any, block: Any, in_turn: bool = False) -> Any:
@@ -74,7 +73,7 @@ def in_blocks(
         result = (_ONCE if once else _LOOPING)(function, *arguments, in_turn)
         return members, jax.tree.map(lambda array: array[: len(members)], result)
 
-    with _ONE_BLAS_THREAD if in_turn else contextlib.nullcontext():
+    with ONE_BLAS_THREAD if in_turn else contextlib.nullcontext():
         yield from side_by_side(run, [which[start : start + size] for start in range(0, len(which), size)])
 
 
@@ -86,34 +85,4 @@ def side_by_side(function: Callable[[Any], Any], inputs: list[Any]) -> Iterator[
         with own_settings(double):  # they are local to a thread
             return function(one)
 
-    with ThreadPoolExecutor(BLOCKS_IN_FLIGHT) as threads:
-        yield from threads.map(within_settings, inputs)
-
-
-class _OneBlasThread:
-    """While blocks run side by side, LAPACK's own threads only wait for each other, and take ten times as long."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    @functools.cached_property
-    def _controller(self) -> Any:
-        import scipy.linalg  # noqa: F401  # JAX calls its LAPACK, which must be loaded to be found
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *_: Any) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-_ONE_BLAS_THREAD = _OneBlasThread()
+    return map_on_threads(within_settings, inputs, BLOCKS_IN_FLIGHT)

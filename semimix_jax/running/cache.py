@@ -3,31 +3,38 @@
 An entry is executable code, so the folder must be the user's own. Any failure here costs a recompile and no more.
 """
 
+import atexit
 import contextlib
 import functools
 import hashlib
+import importlib
 import importlib.metadata
 import os
 import pickle
 import platform
 import re
 import sys
-import tempfile
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from semimix_jax.compiler import editions
+from semimix_jax.running import folders
 
 SWITCH = "SEMIMIX_NO_CACHE"
 MOST_BYTES = 500_000_000  # some hundreds of models
-_SUFFIX = ".program"
 _CHECKSUM_BYTES = 32
+_LIBRARIES = ("jax", "jaxlib", "numpy", "equinox", "optax")
+_TRIMMING_SHARE = 0.02  # of the time, while a user's own functions are compiled
 
 _chosen: list[Path] = []
+_next_trim = 0.0
 
 
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
@@ -35,43 +42,46 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
 
     The programs behind `fit` are kept in the user's cache folder without this. It adds those of your own `jit`,
     and changes JAX's settings for the whole process. The folder holds executable code, so use one that only you
-    can write to.
+    can write to: any other gets a warning, and nothing is read from it or written to it.
     """
-    from jax.experimental.compilation_cache import compilation_cache
-
-    path = _default_folder() if folder is None else Path(folder).expanduser()
+    path = (folders.default_folder() if folder is None else Path(folder).expanduser()).absolute()
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    compilation_cache.reset_cache()
-    jax.config.update("jax_compilation_cache_dir", str(path))
+    earlier, _chosen[:] = list(_chosen), [path]
+    if not folders.is_private(path.stat()):
+        if earlier:
+            _keep_jax_out_of(earlier[0])  # which is no longer held to the bound
+        _warn_once.cache_clear()
+        _refuse(path)
+        return path
+    _point_jax_at(path)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    _chosen[:] = [path]
+    _bound_jaxs_entries()
+    _trim_chosen()
     return path
 
 
 def name_for(function: Callable[..., Any], key: Any) -> str | None:
-    """A digest of all that determines a program, or None if a user's own code is among that."""
+    """A digest of all that determines a program, or None if that is unknown or a user's own code is among it."""
     text = re.sub(r"(<function [\w.]+) at 0x\w+>", r"\1>", repr(key))
-    if " at 0x" in text or re.search(r"behaviour='\w", text):
+    if " at 0x" in text or re.search(r"behaviour='\w", text) or (environment := _environment()) is None:
         return None
-    return hashlib.sha256(f"{_environment()} {function.__module__}.{function.__name__} {text}".encode()).hexdigest()
+    return hashlib.sha256(f"{environment} {function.__module__}.{function.__name__} {text}".encode()).hexdigest()
 
 
 def load(name: str) -> tuple[Any, Any] | None:
     """The executable and the shapes of its results, if a whole entry is there."""
     with contextlib.suppress(Exception):
-        if (kept := folder()) is None:
+        if (kept := folder()) is None or (serialiser := _serialiser()) is None:
             return None
-        path = kept / (name + _SUFFIX)
-        contents = path.read_bytes()
+        path = kept / (name + folders.SUFFIX)
+        contents = folders.read_private(path) or b""
         checksum, payload = contents[:_CHECKSUM_BYTES], contents[_CHECKSUM_BYTES:]
         if checksum != hashlib.sha256(name.encode() + payload).digest():
             return None
         serialised, devices, tree, kinds = pickle.loads(payload)
         if b"lapack_" in serialised[0]:
             _load_lapack()
-        executable = deserialize_and_load(
-            serialised[0], serialised[1], serialised[2], execution_devices=jax.local_devices()[:devices]
-        )
+        executable = serialiser.deserialize_and_load(*serialised, execution_devices=jax.local_devices()[:devices])
         with contextlib.suppress(OSError):
             os.utime(path)  # the least recently used go first
         return executable, tree.unflatten([np.broadcast_to(np.zeros((), kind), shape) for shape, kind in kinds])
@@ -80,60 +90,91 @@ def load(name: str) -> tuple[Any, Any] | None:
 
 def store(name: str, executable: Any, shapes: Any) -> None:
     with contextlib.suppress(Exception):
-        if (kept := folder()) is None:
+        if (kept := folder()) is None or (serialiser := _serialiser()) is None:
             return
         leaves, tree = jax.tree.flatten(shapes)
         devices = len(executable.runtime_executable().local_devices())
-        payload = pickle.dumps((serialize(executable), devices, tree, [(leaf.shape, leaf.dtype) for leaf in leaves]))
-        handle, partial = tempfile.mkstemp(".partial" + _SUFFIX, dir=kept)
+        kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
+        payload = pickle.dumps((serialiser.serialize(executable), devices, tree, kinds))
         try:
-            with open(handle, "wb") as file:
-                file.write(hashlib.sha256(name.encode() + payload).digest() + payload)
-            os.replace(partial, kept / (name + _SUFFIX))
+            checksum = hashlib.sha256(name.encode() + payload).digest()
+            folders.write_whole(kept / (name + folders.SUFFIX), checksum + payload)
         finally:
-            Path(partial).unlink(missing_ok=True)
-        _trim(kept)
-
-
-def _trim(folder: Path) -> None:
-    entries, total = [(path.stat(), path) for path in folder.glob("*" + _SUFFIX)], 0
-    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-        total += status.st_size
-        if total > MOST_BYTES:
-            path.unlink(missing_ok=True)
-
-
-def _default_folder() -> Path:
-    if os.path.isabs(home := os.environ.get("XDG_CACHE_HOME", "")):
-        return Path(home, "semimix_jax")
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local", "semimix_jax")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "semimix_jax"
+            folders.trim(kept, MOST_BYTES)
 
 
 def folder() -> Path | None:
     """Where programs are kept, or None if nowhere."""
-    if os.environ.get(SWITCH, "0") not in ("", "0") or jax.process_count() > 1:
+    if os.environ.get(SWITCH, "0") not in ("", "0") or jax.process_count() > 1 or _serialiser() is None:
         return None
     try:
-        path = _chosen[0] if _chosen else _default_folder()
+        path = _chosen[0] if _chosen else folders.default_folder()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = path.stat()
     except (OSError, RuntimeError):  # a read-only home, or none
         return None
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+    if not folders.is_private(status):
         _refuse(path)
         return None
     return path
 
 
-@functools.cache
 def _refuse(folder: Path) -> None:
+    _keep_jax_out_of(folder)
+    _warn_once(folder)
+
+
+def _keep_jax_out_of(folder: Path) -> None:
+    jaxs = jax.config.values.get("jax_compilation_cache_dir")
+    if jaxs and os.path.realpath(jaxs) == os.path.realpath(folder):
+        _point_jax_at(None)
+
+
+@functools.cache
+def _warn_once(folder: Path) -> None:
     warnings.warn(
         f"Compiled programs are not kept, because others can write to {str(folder)!r}. "
-        f"Make it private with chmod 700, or set {SWITCH}=1.",
+        f"Make it private with chmod 700, choose another with enable_compilation_cache, or set {SWITCH}=1.",
         stacklevel=1,
     )
+
+
+def _point_jax_at(folder: Path | None) -> None:
+    from jax.experimental.compilation_cache import compilation_cache
+
+    jax.config.update("jax_compilation_cache_dir", None if folder is None else str(folder))
+    compilation_cache.reset_cache()
+
+
+@functools.cache
+def _bound_jaxs_entries() -> None:
+    """JAX writes them without our knowledge. Its own bound needs another package, and does not count ours."""
+
+    def after_compiling(event: str, duration_secs: float, **_: Any) -> None:
+        if event.endswith("backend_compile_duration") and time.monotonic() >= _next_trim:
+            _trim_chosen()
+
+    jax.monitoring.register_event_duration_secs_listener(after_compiling)
+    atexit.register(_trim_chosen)
+
+
+def _trim_chosen() -> None:
+    global _next_trim
+    began = time.monotonic()
+    with contextlib.suppress(OSError):
+        if _chosen and folders.is_private(_chosen[0].stat()):
+            folders.trim(_chosen[0], MOST_BYTES)
+    _next_trim = began + (time.monotonic() - began) / _TRIMMING_SHARE
+
+
+@functools.cache
+def _serialiser() -> ModuleType | None:
+    """It is experimental, so a release of JAX may lack it."""
+    with contextlib.suppress(Exception):
+        module = importlib.import_module("jax.experimental.serialize_executable")
+        if callable(module.serialize) and callable(module.deserialize_and_load):
+            return module
+    return None
 
 
 @functools.cache
@@ -142,28 +183,28 @@ def _load_lapack() -> None:
     jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
-def _source_digest() -> str:
-    digest, package = hashlib.sha256(), Path(__file__).parents[1]
-    for path in sorted(package.rglob("*.py")):
-        digest.update(path.relative_to(package).as_posix().encode() + path.read_bytes())
-    return digest.hexdigest()
-
-
-_SOURCE = _source_digest()  # of the code as it was imported, whatever is installed later
+def _version(library: str) -> str | None:
+    """That in memory, since the installed one may be newer. A library is imported only if there is no other way."""
+    if library not in sys.modules:
+        with contextlib.suppress(Exception):
+            return importlib.metadata.version(library)
+    with contextlib.suppress(Exception):
+        return str(importlib.import_module(library).__version__)
+    return None
 
 
 @functools.cache
-def _environment() -> str:
-    """The package's code, the libraries that trace and compile it, and the devices with their instruction set."""
-    versions = [
-        sys.version,
-        jax.__version__,
-        np.__version__,
-        *map(importlib.metadata.version, ("jaxlib", "equinox", "optax")),
-    ]
+def _environment() -> str | None:
+    """The package's code, the libraries that trace and compile it, and the devices with their instruction set.
+
+    None if any of that is unknown.
+    """
+    versions = [editions.digest(), *map(_version, _LIBRARIES)]
+    if None in versions:
+        return None
     devices = [(device.device_kind, device.client.platform_version) for device in jax.local_devices()]
     processor = platform.machine(), platform.node()
-    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as file:
+    with contextlib.suppress(OSError, ValueError, StopIteration), open("/proc/cpuinfo") as file:
         processor = platform.machine(), next(line for line in file if line.startswith(("flags", "Features")))
     flags = os.environ.get("XLA_FLAGS"), {name: value for name, value in jax.config.values.items() if "optimiz" in name}
-    return repr((_SOURCE, versions, devices, processor, flags))
+    return repr((sys.version, versions, devices, processor, flags))

@@ -10,21 +10,21 @@ import weakref
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from semimix_jax.compiler import editions
 from semimix_jax.compiler.fingerprints import fingerprint
 from semimix_jax.numerics.settings import is_double, own_settings
-from semimix_jax.running import cache
+from semimix_jax.running import cache, packing, threads
 from semimix_jax.running.progress import note_while
 
 _THREAD = "semimix-jax compiler"
 _PATIENCE = 2.0  # seconds of compiling before the user is told
 _SMALL_WORK = 5e7  # numbers computed; so few take under a tenth of a second even without optimisation
-_SMALL_RESULT = 1024  # numbers; fetching an array costs more than copying so few
 _MOST_PROGRAMS = 512  # kept in memory; a loop over users' functions makes one in every pass
 _FEW_PROGRAMS = 32  # so few cannot use up the process's memory maps
 _ARRAYS = (np.ndarray, np.generic, jax.Array, float)
@@ -57,7 +57,7 @@ class Compiled:
         functools.update_wrapper(self, function)
         self._function, self._once, self._nested = function, once, eqx.filter_jit(function)
         self._programs: dict[Any, tuple[Future[Any], Any, float]] = {}
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()  # a user's function may call this again while it is being traced
         self._all.add(self)
 
     def __call__(self, *args: Any) -> Any:
@@ -80,7 +80,7 @@ class Compiled:
         calls = [at(entries, leaves) for entries in zip(*looped.values())] or [leaves]
         results = [executable(*(call[k] for k in places)) for call in calls]  # all are sent before any is awaited
         parts = [np.stack([*map(np.asarray, each)]) if looped else np.asarray(each[0]) for each in zip(*results)]
-        return _unpacked(parts, shapes, (len(calls),) if looped else ())
+        return packing.unpacked(parts, shapes, (len(calls),) if looped else ())
 
     def prepare(self, *args: Any) -> Any:
         """Start compiling for such arguments, and return zeros shaped like the result, to prepare the next with."""
@@ -92,62 +92,66 @@ class Compiled:
         return _key(*jax.tree.flatten(args)) not in self._programs
 
     def _program(self, leaves: list[Any], tree: Any) -> tuple[Future[Any], Any, float]:
-        key = _key(leaves, tree)
-        if found := self._programs.get(key):
+        if found := self._programs.get(_key(leaves, tree)):
             return found
         with self._lock:
-            if _is_crowded(sum(len(other._programs) for other in self._all)):
-                for other in self._all:  # those still in use come back from the disk
+            if _is_crowded(sum(len(other._programs) for other in list(self._all))):
+                for other in list(self._all):  # those still in use come back from the disk
                     other._programs.clear()
+            editions.current()
+            key = _key(leaves, tree)
             return self._programs.get(key) or self._build(key, leaves, tree)
 
-    def _build(self, key: Any, leaves: list[Any], tree: Any) -> tuple[Future[Any], Any, float]:
+    def _build(self, key: "_Key", leaves: list[Any], tree: Any) -> tuple[Future[Any], Any, float]:
         began, future, shapes = time.monotonic(), Future[Any](), []
 
         def flat(*arrays: Any) -> list[Any]:
             given = iter(arrays)
             result = self._function(*tree.unflatten([next(given) if isinstance(x, _ARRAYS) else x for x in leaves]))
             result = jax.tree.map(jax.numpy.asarray, result)
-            shapes.append(jax.tree.map(lambda a: np.broadcast_to(_on_host(np.zeros((), a.dtype)), a.shape), result))
-            small = [a.ravel().astype(float) for a in jax.tree.leaves(result) if a.size <= _SMALL_RESULT]
-            return [
-                jax.numpy.concatenate([np.zeros(0), *small]),
-                *(a for a in jax.tree.leaves(result) if a.size > _SMALL_RESULT),
-            ]
+            shapes.append(packing.shapes_of(result))
+            return packing.packed(result)
 
-        traced, name = None, cache.name_for(self._function, key)
+        name = cache.name_for(self._function, key) if key.edition == editions.IMPORTED else None
+        if name is not None and (kept := cache.load(name)):
+            future.set_result(kept[0])
+            return self._programs.setdefault(key, (future, kept[1], began))
         # A program that came from JAX's own cache is stored without its code. A new name keeps it from coming so.
         flat.__name__ = self._function.__name__ + (f"_{uuid.uuid4().hex}" if name and cache.folder() else "")
         arrays = [
             jax.ShapeDtypeStruct(np.shape(x), jax.dtypes.result_type(x)) for x in leaves if isinstance(x, _ARRAYS)
         ]
-        if name is None:  # a user's code is involved, so only what it computes can identify the program
-            traced = jax.jit(flat).trace(*arrays)
-            if any(isinstance(leaf, UsersFunction) for leaf in leaves):
-                own, key = key, (fingerprint(traced.jaxpr), *key[2:])
-                if same := self._programs.get(key):
-                    return self._programs.setdefault(own, same)
-        elif kept := cache.load(name):
-            future.set_result(kept[0])
-            return self._programs.setdefault(key, (future, kept[1], began))
-        traced = traced or jax.jit(flat).trace(*arrays)
+        traced = jax.jit(flat).trace(*arrays)
+        if any(isinstance(leaf, UsersFunction) for leaf in leaves):  # only what it computes can identify the program
+            own, key = key, key._replace(tree=None, leaves=(fingerprint(traced.jaxpr),))
+            if same := self._programs.get(key):
+                return self._programs.setdefault(own, same)
         is_brief = self._once or not any(e.primitive.name in ("while", "scan") for e in traced.jaxpr.eqns)
         is_small = is_brief and _work(traced.jaxpr) < _SMALL_WORK
         lowered, double = traced.lower(), is_double()
+        is_of_one_edition = editions.current() == key.edition  # another thread may have patched the code meanwhile
 
-        def compile() -> None:
+        def executable() -> Any:
             try:
                 with own_settings(double):
-                    future.set_result(_compile(lowered, is_small))
-            except BaseException as error:
+                    return _compile(lowered, is_small)
+            except BaseException:
                 self._programs.pop(key, None)
-                future.set_exception(error)
-            else:
-                if name is not None:
-                    cache.store(name, future.result(), shapes[0])
+                raise
 
-        self._programs[key] = (future, shapes[0], began)
-        threading.Thread(target=compile, name=_THREAD).start()
+        def compile() -> None:
+            threads.settle(future, executable)
+            if name is not None and is_of_one_edition and future.exception() is None:
+                cache.store(name, future.result(), shapes[0])
+
+        try:
+            if is_of_one_edition:
+                self._programs[key] = (future, shapes[0], began)
+            if threads.start(compile, _THREAD) is None:
+                compile()
+        except BaseException:  # an interrupt must not leave a program that nobody is compiling
+            self._programs.pop(key, None)
+            raise
         return future, shapes[0], began
 
 
@@ -193,28 +197,20 @@ class UsersFunction:
         self.call = function
 
 
-def _key(leaves: list[Any], tree: Any) -> Any:
+class _Key(NamedTuple):
+    """All that tells the programs of one function apart."""
+
+    tree: Any
+    leaves: tuple[Any, ...]
+    is_double: bool
+    device: Any
+    edition: int
+
+
+def _key(leaves: list[Any], tree: Any) -> _Key:
     config: Any = jax.config
     kinds = [(getattr(x, "shape", ()), getattr(x, "dtype", _FLOAT)) if isinstance(x, _ARRAYS) else x for x in leaves]
-    return tree, tuple(kinds), config.jax_enable_x64, config.jax_default_device
-
-
-def _on_host(array: np.ndarray) -> np.ndarray:
-    return array.astype(float, copy=False) if array.dtype.kind == "f" else array
-
-
-def _unpacked(parts: list[np.ndarray], shapes: Any, batch: tuple[int, ...]) -> Any:
-    """The result, from a vector of all its small arrays and then its large ones."""
-    large, end = iter(parts[1:]), 0
-
-    def take(like: np.ndarray) -> np.ndarray:
-        nonlocal end
-        if like.size > _SMALL_RESULT:
-            return _on_host(next(large))
-        end += like.size
-        return parts[0][..., end - like.size : end].astype(like.dtype).reshape(batch + like.shape)
-
-    return jax.tree.map(take, shapes)
+    return _Key(tree, tuple(kinds), config.jax_enable_x64, config.jax_default_device, editions.last_seen())
 
 
 def _work(jaxpr: Any) -> int:

@@ -1,0 +1,85 @@
+"""Threads only save time. Where none can be had, the caller does the work itself."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from typing import Any
+
+
+def start(work: Callable[[], None], name: str) -> threading.Thread | None:
+    """The thread that now does the work, or None if the work is left to the caller."""
+    # Once the main thread has ended, Python may not wait for a new one, and would shut down while XLA runs in it.
+    if not threading.main_thread().is_alive():
+        return None
+    try:
+        thread = threading.Thread(target=work, name=name, daemon=False)
+        thread.start()
+    except (RuntimeError, OSError, MemoryError):  # a limit on threads or memory, or the start of the shutdown
+        return None
+    return thread
+
+
+def settle(future: Future[Any], work: Callable[[], Any]) -> None:
+    """Give the future the outcome of the work, whatever that is, so that nobody waits for it for ever."""
+    try:
+        future.set_result(work())
+    except BaseException as error:
+        future.set_exception(error)
+        if isinstance(error, KeyboardInterrupt):
+            raise
+
+
+def map_on_threads(function: Callable[[Any], Any], inputs: Sequence[Any], most: int) -> Iterator[Any]:
+    """`map`, on as many threads as will start. Inputs that have not begun are dropped if the caller stops."""
+    futures = collections.deque(Future[Any]() for _ in inputs)
+    waiting = collections.deque(zip(futures, inputs))
+
+    def work() -> None:
+        while True:
+            try:
+                future, one = waiting.popleft()
+            except IndexError:
+                return
+            settle(future, functools.partial(function, one))
+
+    workers: list[threading.Thread] = []
+    try:
+        workers += filter(None, (start(work, "semimix-jax worker") for _ in inputs[:most]))
+        for one in inputs:
+            yield futures.popleft().result() if workers else function(one)
+    finally:
+        waiting.clear()
+        for worker in workers:
+            if worker is not threading.current_thread():  # which may be collecting an abandoned iterator
+                worker.join()
+
+
+class _OneBlasThread:
+    """While blocks run side by side, LAPACK's own threads only wait for each other, and take ten times as long."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @functools.cached_property
+    def _controller(self) -> Any:
+        import scipy.linalg  # noqa: F401  # JAX calls its LAPACK, which must be loaded to be found
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+ONE_BLAS_THREAD = _OneBlasThread()
