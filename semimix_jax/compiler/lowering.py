@@ -14,7 +14,7 @@ import numpy as np
 from semimix_jax.compiler.analysis import analyse, find_reduction, predictor_sets, window_labels
 from semimix_jax.compiler.choice import choose
 from semimix_jax.compiler.feasibility import check_data, doubts_about_data, parameter_count
-from semimix_jax.compiler.fingerprints import behaviour
+from semimix_jax.compiler.fingerprints import behaviour, notice_patches
 from semimix_jax.compiler.memory import Footprint, bin_count, footprint
 from semimix_jax.compiler.offsets import doubts_about_offsets
 from semimix_jax.compiler.options import Options
@@ -113,6 +113,7 @@ def lower(
 
     `own` makes it the template of a batch, in which the response and those arrays are stand-ins.
     """
+    notice_patches(model.families)
     dataset = dataset if own is not None else without_impossible_responses(model, dataset)
     structure = analyse(model, behaviour(model.families), options.local_scoring and options.method in ("auto", "em"))
     choose(structure, options)  # a method that does not apply is reported before any fault of the data
