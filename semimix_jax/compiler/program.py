@@ -1,5 +1,6 @@
 """The compiled program: pure functions of a state, for use under `jit`, `vmap` and `grad`."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
+from semimix_jax.compiler import editions
+from semimix_jax.compiler.dealing import Dealer
+from semimix_jax.compiler.forks import refuse_if_forked
 from semimix_jax.compiler.padding import padded_size
 from semimix_jax.compiler.plan import describe_plan
 from semimix_jax.compiler.units import Units
@@ -53,26 +57,29 @@ class Program(eqx.Module):
     method: str = eqx.field(static=True)
     reason: str = eqx.field(static=True)
     window_labels: tuple[str, ...] = eqx.field(static=True)
+    # Only `bind` needs these, and only a user's program has them: see `bindable`.
+    _length: int | None = eqx.field(static=True, default=None)
+    _dealer: Dealer | None = None
 
     def init(self, key: Array) -> State:
         """A starting state. Different keys give different starts where the labels are in doubt."""
-        return _init(self, key)
+        return self._run(_init, key)
 
     def step(self, state: State) -> State:
         """One plain step of the estimator's iteration."""
-        return _step(self, state)
+        return self._run(_step, state)
 
     def objective(self, state: State) -> Array:
         """The negative log-likelihood, or for a Hellinger fit 4n(1 − affinity). Lower is better."""
-        return _objective(self, state)
+        return self._run(_objective, state)
 
     def solve(self, state: State) -> Solution:
         """Iterate to the estimate; gives `.state`, `.converged` and `.steps`. It differentiates implicitly."""
-        return _solve(self, state)
+        return self._run(_solve, state)
 
     def params(self, state: State) -> dict[str, Array]:
         """The state in the user's units, keyed like `Fit.params`."""
-        return _params(self, state)
+        return self._run(_params, state)
 
     def bind(self, *, response: Any = None, case_weights: Any = None) -> "Program":
         """The same program on another response, other case weights, or both. A NaN response is missing.
@@ -80,7 +87,18 @@ class Program(eqx.Module):
         Grids, bandwidths and units stay as they were. `solve` reports that it has not converged if the model cannot
         produce the response, the rows are too few, or a Hellinger fit's bandwidth no longer suits them.
         """
-        return _bind(self, self._checked("response", response), self._checked("case_weights", case_weights))
+        y, frequency = self._checked("response", response), self._checked("case_weights", case_weights)
+        dealer = self._dealer
+        if dealer is not None and isinstance(frequency, np.ndarray):
+            dealer = dealer.with_room_for(frequency)
+        bound: Program = self._run(_bind, y, frequency, dealer)
+        return bound._with(_length=self._length, _dealer=dealer)
+
+    def _run(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Programs of one padded size share their compiled methods."""
+        refuse_if_forked()
+        editions.last_seen()
+        return function(self._with(_length=None, _dealer=None), *args)
 
     def _checked(self, name: str, values: Any) -> Any:
         if values is None:
@@ -94,22 +112,28 @@ class Program(eqx.Module):
                     f"case_weights holds {values[wrong][0]:g} in row {np.argmax(wrong)}, but frequencies must be "
                     "finite and at least 0. Correct it."
                 )
-        shape, known = np.shape(values), not isinstance(self.row_count, jax.core.Tracer)
-        fits = len(shape) == 1 and padded_size(shape[0]) == len(self.problem.rows.y)
-        if not fits or (known and shape[0] != int(self.row_count)):
+        shape, length = np.shape(values), self._length
+        if length is None and not isinstance(self.row_count, jax.core.Tracer):
+            length = int(self.row_count)
+        if len(shape) != 1 or padded_size(shape[0]) != len(self.problem.rows.y) or length not in (None, shape[0]):
+            remedy = "For several, put bind inside jax.vmap." if len(shape) > 1 else "Mark missing values with NaN."
             raise DataError(
-                f"{name} must have one value for each of the program's {self.row_count if known else ''} rows; "
-                f"it has shape {shape}. For several, put bind inside jax.vmap."
+                f"{name} must have one value for each of the program's {f'{length} ' if length else ''}rows; "
+                f"it has shape {shape}. {remedy}"
             )
         return values
+
+    def for_any_response(self) -> "Program":
+        """The program without a table of counts that covers only the responses seen so far."""
+        structure = self.estimator.structure
+        if structure.reduction is None or structure.reduction.covers_support:
+            return self
+        return self.with_estimator(replace(self.estimator, structure=replace(structure, reduction=None)))
 
     def with_response(self, y: Any) -> "Program":
         """The program on a padded response in the user's units."""
         problem = self.problem.with_rows(y=(y - self.units.center) / self.units.scale)
-        estimator, structure = self.estimator, self.estimator.structure
-        if structure.reduction and not structure.reduction.covers_support:  # its table lacks unseen counts
-            estimator = replace(estimator, structure=replace(structure, reduction=None))
-        return self._with(problem=problem, estimator=estimator)
+        return self.for_any_response().with_problem(problem)
 
     def with_frequencies(self, frequency: Any) -> "Program":
         """The program with other case weights, padded."""
@@ -184,8 +208,19 @@ class Program(eqx.Module):
         return describe_plan(self.estimator, self.method, self.reason, self.problem, self.units, self.window_labels)
 
 
-@traceable
-def _bind(program: Program, y: Array | None, frequency: Array | None) -> Program:
+def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`traceable`, which notes any patch that goes into a trace, so that the trace does not outlive it."""
+
+    @functools.wraps(function)
+    def noting_patches(*args: Any) -> Any:
+        editions.current()
+        return function(*args)
+
+    return traceable(noting_patches)
+
+
+@_method
+def _bind(program: Program, y: Array | None, frequency: Array | None, dealer: Dealer | None) -> Program:
     earlier, structure = program.problem, program.estimator.structure
 
     def padded(values: Array) -> Array:
@@ -206,10 +241,12 @@ def _bind(program: Program, y: Array | None, frequency: Array | None) -> Program
         spread = densest_spread(weighted_quantiles(problem.rows.filled, weights, SPREAD_LEVELS))
         problem = problem._replace(spread=jnp.where(spread < jnp.inf, spread, earlier.spread))
     problem, is_served = program.estimator.adapted(problem.resampled(), earlier)
+    if dealer is not None:
+        problem = dealer.deal(problem)
     return replace(program, problem=problem, is_served=jnp.asarray(is_served))
 
 
-@traceable
+@_method
 def _init(program: Program, key: Array) -> State:
     estimator, scout = program.estimator, program.estimator.scout
     problem = program.problem.sampled() if scout.searches_a_sample else program.problem
@@ -228,18 +265,18 @@ def _init(program: Program, key: Array) -> State:
     return estimator.adopt(program.problem, jax.tree.map(lambda values: values[best], states))
 
 
-@traceable
+@_method
 def _step(program: Program, state: State) -> State:
     return program.estimator.on(program.problem)(state)[0]
 
 
-@traceable
+@_method
 def _objective(program: Program, state: State) -> Array:
     value = program.estimator.objective(program.evaluate(state))
     return value - program.problem.rows.weights @ program.log_jacobian() * program.estimator.is_likelihood
 
 
-@traceable
+@_method
 def _solve(program: Program, state: State) -> Solution:
     """`run`, in order, with derivatives from the implicit function theorem."""
     estimator, (problem, start) = program.estimator, stop_gradient((program.problem, state))
@@ -257,6 +294,6 @@ def _solve(program: Program, state: State) -> Solution:
     return Solution(unravel(root), solution.converged & sound, solution.steps)
 
 
-@traceable
+@_method
 def _params(program: Program, state: State) -> dict[str, Array]:
     return program.user_params(state, program.windows(state)[1])

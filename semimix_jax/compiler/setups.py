@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from semimix_jax.compiler.dealing import copies_at_most
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.compiler.units import Units
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.data.resampling import MOST_COPIES, copies, fold_shares
+from semimix_jax.data.resampling import copies, fold_shares
 from semimix_jax.estimators.model.problem import HellingerSetup, MixingSetup
 from semimix_jax.estimators.model.structure import GAP, GIVEN_BANDWIDTH, MIDDLE, Structure, Unknown
 from semimix_jax.language.forms import Mixing
@@ -127,8 +128,8 @@ def _mixing(
     if method == "predictive-recursion":
         rows = copies(dataset)
         # The length ignores missing responses, so that it is the same for every series of a batch.
-        length = len(dataset) + min(int(np.nansum(np.ceil(dataset.case_weights - 1).clip(0))), MOST_COPIES)
-        visits = np.full((padded_size(length), ORDERS), padded_size(len(dataset)), np.int32)
+        length = padded_size(copies_at_most(dataset.case_weights))
+        visits = np.full((length, ORDERS), padded_size(len(dataset)), np.int32)
         visits[: len(rows)] = np.random.default_rng(options.seed).permuted(
             np.repeat(rows[:, None], ORDERS, axis=1), axis=0
         )

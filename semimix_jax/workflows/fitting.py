@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from semimix_jax.compiler.binding import bindable
+from semimix_jax.compiler.forks import refuse_if_forked
 from semimix_jax.compiler.given import state_from
 from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
@@ -64,6 +66,7 @@ def fit(
         print(fit.summary())
         ```
     """
+    refuse_if_forked()  # before the data are checked, which may run a user's family
     settings = Options.of(method=method, seed=seed, dtype=dtype, **options)
     result = fit_job(lower(model, read(model, data, response, case_weights, cluster), settings), start, ahead=True)
     for doubt in result.warnings:
@@ -110,6 +113,7 @@ def compile(
     The arguments are those of `fit`. Bandwidth rules are applied now, so call this outside any transform.
     The program follows the caller's precision.
     """
+    refuse_if_forked()
     settings = Options.of(method=method, **options)
     caller = replace(settings, dtype="float64" if is_double() else "float32")
     job, _, pilot = choose_bandwidths(lower(model, read(model, data, response, case_weights, cluster), caller), {})
@@ -117,4 +121,4 @@ def compile(
         warn(note)
     if dropped := int((~job.dataset.complete).sum()):
         warn(f"{dropped} of {len(job.dataset)} rows have a missing value, and get no weight.")
-    return jax.device_put(job.program)
+    return jax.device_put(bindable(job))

@@ -5,6 +5,7 @@ Any other unknowns are iterated outside: at each step the density is found for t
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -16,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.model.evaluation import Evaluation, weighted_sum
 from semimix_jax.estimators.model.parts import Mixed
-from semimix_jax.estimators.model.problem import Problem, Rows, Solution, State
+from semimix_jax.estimators.model.problem import Problem, Solution, State
 from semimix_jax.estimators.model.structure import WEIGHTS, Unknown
 from semimix_jax.estimators.steps.maximise import maximise
 from semimix_jax.estimators.steps.solver import iterate
@@ -43,12 +44,23 @@ class Kernels(NamedTuple):
     def density(self, masses: Array) -> Array:
         return jnp.maximum(self.matrix @ masses, 1e-30)
 
+    def ratios(self, masses: Array) -> Array:
+        """Each node's likelihood ratio to the mixture, totalled over the rows."""
+        return self.weights / self.density(masses) @ self.matrix
+
     def gradient(self, masses: Array) -> Array:
         """The mean likelihood ratio of each node to the mixture; at most 1 everywhere at the maximum."""
-        return self.weights / self.density(masses) @ self.matrix / self.weights.sum()
+        return self.ratios(masses) / self.weights.sum()
 
     def log_likelihood(self, masses: Array) -> Array:
         return weighted_sum(self.weights, jnp.log(self.density(masses)) + self.log_scale)
+
+    def unresolved_weight(self, nodes: int) -> Array:
+        """That of the rows whose likelihood is a peak inside the grid that is narrower than its spacing."""
+        heights = self.matrix[:, :nodes]
+        is_inside = jnp.max(heights, axis=1) > jnp.maximum(heights[:, 0], heights[:, -1])
+        is_narrow = heights.sum(axis=1) < _FEWEST_NODES_IN_A_PEAK * jnp.max(heights, axis=1)
+        return jnp.sum(self.weights * (is_inside & is_narrow))
 
 
 @dataclass(frozen=True)
@@ -138,20 +150,21 @@ class MixingEstimator(Estimator):
     def fixed_point(self, problem: Problem, state: State) -> State:
         return self.density_map(self._given(problem, state), state) | self._others_moved(problem, state)
 
-    def _over_all_rows(self, problem: Problem, masses: Array) -> tuple[Array, Array]:
-        """The log-likelihood and `Kernels.gradient`, in blocks of rows that stay in the cache."""
+    def _total(self, problem: Problem, of_block: Callable[[Kernels], Any]) -> Any:
+        """The sum of `of_block` over all the rows, in blocks that stay in the cache."""
         size = len(problem.rows.y)
         while size > _ROWS_AT_ONCE and size % 2 == 0:
             size //= 2
+        blocks = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, size), -2, 0), problem.rows)
+        parts = jax.lax.map(lambda rows: of_block(self.kernels(problem._replace(rows=rows))), blocks)
+        return jax.tree.map(lambda part: part.sum(axis=0), parts)
 
-        def on_block(rows: Rows) -> tuple[Array, Array]:
-            kernels = self.kernels(problem._replace(rows=rows))
-            return kernels.log_likelihood(masses), kernels.weights / kernels.density(masses) @ kernels.matrix
-
-        log_likelihoods, sums = jax.lax.map(
-            on_block, jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, size), -2, 0), problem.rows)
+    def _over_all_rows(self, problem: Problem, masses: Array) -> tuple[Array, Array]:
+        """The log-likelihood and `Kernels.gradient`."""
+        log_likelihood, ratios = self._total(
+            problem, lambda block: (block.log_likelihood(masses), block.ratios(masses))
         )
-        return log_likelihoods.sum(), sums.sum(axis=0) / problem.rows.weights.sum()
+        return log_likelihood, ratios / problem.rows.weights.sum()
 
     def objective(self, seen: Evaluation) -> Array:
         return -self._over_all_rows(self._given(seen.problem, seen.state), self.pack(seen.state))[0]
@@ -183,41 +196,18 @@ class MixingEstimator(Estimator):
     def run_in_detail(self, problem: Problem, state: State) -> tuple[Solution, dict[str, Array]]:
         solution, path = self.solve_with_path(problem, state)
         problem = self._given(problem, solution.state)
+        masses, nodes, weight = self.pack(solution.state), len(problem.mixing.nodes), problem.rows.weights.sum()
+        log_likelihood, ratios, unresolved = self._total(
+            problem, lambda block: (block.log_likelihood(masses), block.ratios(masses), block.unresolved_weight(nodes))
+        )
         # The largest directional derivative of the mean log-likelihood bounds the gap to the maximum.
-        log_likelihood, gradient = self._over_all_rows(problem, self.pack(solution.state))
-        details = {"certificate": jnp.max(gradient) - 1, "unresolved": self._unresolved_share(problem)}
+        details = {"certificate": jnp.max(ratios / weight) - 1, "unresolved": ratio(unresolved, weight)}
         return solution, details | {"path": path + self._log_jacobian(problem), "objective": -log_likelihood}
 
     def _log_jacobian(self, problem: Problem) -> Array:
         """What the log-likelihood gains on returning to the response's units."""
         rows = problem.rows
         return -problem.mixing.log_scale * jnp.sum(rows.weights * ((rows.y != 0) | (self.structure.atom is None)))
-
-    def _unresolved_share(self, problem: Problem) -> Array:
-        """The share of rows whose likelihood is a peak inside the grid that is narrower than its spacing."""
-        stride = -(-len(problem.rows.y) // _ROWS_AT_ONCE)
-        kernels = self.kernels(problem._replace(rows=jax.tree.map(lambda a: a[..., ::stride], problem.rows)))
-        heights = kernels.matrix[:, : len(problem.mixing.nodes)]
-        is_inside = jnp.max(heights, axis=1) > jnp.maximum(heights[:, 0], heights[:, -1])
-        is_narrow = heights.sum(axis=1) < _FEWEST_NODES_IN_A_PEAK * jnp.max(heights, axis=1)
-        return ratio(jnp.sum(kernels.weights * (is_inside & is_narrow)), kernels.weights.sum())
-
-    def adapted(self, problem: Problem, earlier: Problem) -> tuple[Problem, Any]:
-        """Folds and visits were dealt out in the order of the rows' values, so each passes to the row of its rank."""
-        setup = problem.mixing
-        if setup.folds is None and setup.visits is None:
-            return problem, True
-        old, new = (
-            jnp.lexsort([rows.filled, *list(rows.known.values())[::-1], rows.weights <= 0])
-            for rows in (earlier.rows, problem.rows)
-        )
-        if setup.folds is not None:
-            return problem.with_setup(folds=jnp.asarray(setup.folds)[:, old[jnp.argsort(new)]]), True
-        visits = jnp.append(new[jnp.argsort(old)], len(new))[setup.visits]
-        is_missed = problem.rows.weights.at[visits[:, 0]].set(0, mode="drop") > 0
-        return problem.with_setup(
-            visits=visits, copies=jnp.asarray(setup.copies)[old[jnp.argsort(new)]]
-        ), ~is_missed.any()
 
 
 @dataclass(frozen=True)
