@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semimix_jax.compiler.binding import bindable
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.codings import Numbers
 from semimix_jax.inference import quantities
@@ -59,7 +60,7 @@ class FitNumbers:
     @property
     def program(self) -> Program:
         """The compiled program, at the bandwidths that were used."""
-        return self._estimate.program
+        return bindable(self._estimate.job)
 
     @property
     def response(self) -> str:
@@ -83,7 +84,7 @@ class FitNumbers:
             if isinstance(form, Local):
                 coding = codings[form.covariate] if isinstance(form.covariate, str) else Numbers()
                 grids[key] = coding.decode(points.grid_of(self._estimate, form.window))
-        return grids | declared_grids(self.model) | quantities.shape_grids(self.program, self._estimate.state)
+        return grids | declared_grids(self.model) | quantities.shape_grids(self._estimate.program, self._estimate.state)
 
     @property
     def terms(self) -> dict[str, list[str]]:
@@ -93,7 +94,7 @@ class FitNumbers:
     @property
     def bandwidths(self) -> dict[str, float]:
         """Each bandwidth in its covariate's units (days for dates), keyed by covariate or `"index"`."""
-        program = self.program
+        program = self._estimate.program
         settings = zip(program.window_labels, self.model.windows, program.problem.smoothers, program.units.spans)
         return {
             label: float(smoother.bandwidth * span) if isinstance(window.bandwidth, str) else window.bandwidth
@@ -103,7 +104,7 @@ class FitNumbers:
     @property
     def method(self) -> str:
         """The estimator that was used."""
-        return self.program.method
+        return self._estimate.program.method
 
     @property
     def n_obs(self) -> float:
@@ -171,7 +172,7 @@ class FitNumbers:
         The test is two-sided, against zero. The options are those of `curve`.
         """
         quantity = quantities.Function(UsersFunction(function), at_rows=False)
-        found = curves.measure(self._estimate, quantity, self.program, None, kind, cluster, debias)
+        found = curves.measure(self._estimate, quantity, self._estimate.program, None, kind, cluster, debias)
         uses_gaps = np.any(found.gradients[:, self._estimate.in_empty_windows()] != 0, axis=1)
         if uses_gaps.any():
             warn("The function uses grid points with empty windows, so it is NaN. Leave those points out.")
@@ -341,7 +342,9 @@ class FitNumbers:
         """Of every entry of `params` in the state; NaN for those in empty windows."""
         self._estimate.require_errors()
         in_gaps = np.isnan(np.concatenate([[], *map(np.ravel, self._params.values())]))
-        return np.where(in_gaps[:, None], np.nan, quantities.params_jacobian(self.program, self._estimate.state))
+        return np.where(
+            in_gaps[:, None], np.nan, quantities.params_jacobian(self._estimate.program, self._estimate.state)
+        )
 
     def _split(self, stacked: np.ndarray) -> dict[str, np.ndarray]:
         """An array whose first axis runs over the entries of `params`, as a dict shaped like it."""

@@ -236,7 +236,7 @@ def _selection(fit: FitNumbers, label: str, axes: Any) -> None:
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=20))
     axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     axes.xaxis.set_minor_formatter(NullFormatter())
-    rule = fit.model.windows[fit.program.window_labels.index(label)].bandwidth
+    rule = fit.model.windows[fit._estimate.program.window_labels.index(label)].bandwidth
     axes.set(xlabel=f"bandwidth for {label}", ylabel=f"{rule} score above its least")
 
 

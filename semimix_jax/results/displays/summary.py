@@ -95,7 +95,7 @@ def _facts(fit: FitNumbers) -> list[tuple[str, str]]:
         ("log-likelihood", f"{fit.log_likelihood:.2f} on {fit.degrees_of_freedom:.3g} degrees of freedom"),
         ("AIC, BIC", f"{fit.aic:.2f}, {fit.bic:.2f}"),
     ]
-    for label, window in zip(fit.program.window_labels, fit.model.windows):
+    for label, window in zip(fit._estimate.program.window_labels, fit.model.windows):
         rule = f", by {window.bandwidth}" if isinstance(window.bandwidth, str) else ""
         rule += ", local lines" * window.degree
         period = "" if window.period is None else f", period {window.period:g}"

@@ -56,7 +56,7 @@ def from_version_1(contents: dict[str, Any]) -> dict[str, Any]:
 
 
 def each_replicate(convert: Callable[..., Any], fit: FitNumbers, states: Mapping[str, Any]) -> dict[str, Any]:
-    each = [convert(fit.program, dict(zip(states, values))) for values in zip(*states.values())]
+    each = [convert(fit._estimate.program, dict(zip(states, values))) for values in zip(*states.values())]
     return {name: np.array([state[name] for state in each]) for name in states}
 
 

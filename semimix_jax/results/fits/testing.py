@@ -129,7 +129,7 @@ class SymmetricFit(_SignalFit):
     @property
     def bandwidths(self) -> dict[str, float]:
         """As in `Fit`, with that of the density estimate keyed by the response; of several, by their own keys."""
-        program, structure = self.program, self._estimate.job.structure
+        program, structure = self._estimate.program, self._estimate.job.structure
         own = {u.name: self._estimate.state[u.name + BANDWIDTH] for u in structure.shapes if u.role == "kernel"}
         if len(own) < 2:
             own = {self.response: next(iter(own.values())) if own else program.problem.lattice.bandwidth}
