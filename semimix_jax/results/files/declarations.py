@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from semimix_jax.compiler.forks import refuse_if_forked
 from semimix_jax.data.codings import Coding
 from semimix_jax.language.errors import ModelError
 from semimix_jax.language.family import Family
@@ -122,6 +123,7 @@ def _built(kind: type, fields: dict[str, Any]) -> Family | None:
 
 def _probe(family: Family) -> np.ndarray | None:
     """The log density at a few fixed points, which tells a family from another of its name."""
+    refuse_if_forked()
     with jax.enable_x64(True), jax.debug_nans(False):
         values = {
             name: jnp.asarray(7.0) if domain.whole else domain.from_real(jnp.asarray(0.3 + 0.2 * position))
