@@ -181,6 +181,7 @@ def _support(
     if not recipe.careful:
         return None
     jacobian = push(jnp.eye(runaways.shape[1])).T
+    at_zero: tuple[dict[str, Array], Array]
     at_zero = towards_zero(program, state) if near_zero(program, state) else ({}, runaways[:0])
     gaps = at_open_ends(program, state, *at_zero)
     is_uninformed = gaps.reach(jacobian) | Gaps(False, runaways, gaps.units).reach(jacobian)

@@ -49,10 +49,10 @@ def tangles(job: Job) -> list[Tangle]:
         bases |= {base.name: rows.design(slopes).T} if slopes else {}
         for name, curve in curves.items():
             rivals = tuple(other for other in bases if other != name)
-            share = _concurvity(bases[name], np.hstack([bases[other] for other in rivals]))
-            if share > MOST_CONCURVITY:
+            concurvity = _concurvity(bases[name], np.hstack([bases[other] for other in rivals]))
+            if concurvity > MOST_CONCURVITY:
                 others = [c.columns[0] for other, c in curves.items() if other != name]
-                found.append(Tangle(name, rivals, (curve.columns[0], *others, *slopes), share))
+                found.append(Tangle(name, rivals, (curve.columns[0], *others, *slopes), concurvity))
     return found
 
 

@@ -100,9 +100,13 @@ class Support(NamedTuple):
             )
             expected, lost, observed = expected + own.expected, lost + own.lost, observed + own.observed
             unmodelled = unmodelled + own.lost * (is_clustered or unknown.smoother is not None)
-        cases = [xp.where(part > 0, expected / xp.where(part > 0, part, 1), np.inf) for part in (lost, unmodelled)]
+
+        def cases(lost: Any) -> Any:
+            return xp.where(lost > 0, expected / xp.where(lost > 0, lost, 1), np.inf)
+
         is_tied = (expected > 0) & (observed < _TIED * expected)
-        return cls(xp.zeros(len(jacobian), bool), *cases, is_tied, xp.sqrt(xp.maximum(expected, 0)))
+        stderr = xp.sqrt(xp.maximum(expected, 0))
+        return cls(xp.zeros(len(jacobian), bool), cases(lost), cases(unmodelled), is_tied, stderr)
 
     @property
     def is_thin(self) -> Any:
@@ -128,7 +132,8 @@ class Support(NamedTuple):
 
 def has_thin_coefficients(program: Program, state: State, leverages: dict[str, Leverage]) -> Any:
     """Whether a global parameter of a likelihood is thin. Then the model's own errors are a floor under them all."""
-    structure, found = program.estimator.structure, False
+    structure = program.estimator.structure
+    found: Any = False
     if not program.estimator.is_likelihood or not all(u.is_formula or u.role == "index" for u in structure.unknowns):
         return found
     for unknown in (u for u in structure.formulas if u.smoother is None):

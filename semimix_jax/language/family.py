@@ -63,7 +63,7 @@ class Family:
         linear_in_response: Whether the log density is linear in y, up to a term free of unknowns.
             Rows known to come from such a family can be replaced by their mean.
         unknown_density: Whether the shape of the density is itself estimated.
-        scoring_stride: The share of a local scoring step to take, if the curvature can far exceed `information`.
+        scoring_stride: The share of a scoring or Newton step to take, if the curvature can far exceed `information`.
     """
 
     support: ClassVar[Literal["real", "positive", "counts", "zero"]] = "real"
@@ -192,7 +192,7 @@ class Family:
         """Nodes and probabilities that stand for the distribution, at one value of each parameter."""
         # The draws only place the nodes; the density gives their probabilities.
         draws = jax.lax.stop_gradient(jnp.asarray(self.sample(jax.random.key(0), (64,), **params), float))
-        log_density = functools.partial(self.log_density, **params)
+        log_density: Callable[[Array], Array] = functools.partial(self.log_density, **params)
         if self.support == "counts":
             largest = self.largest(**params)
             largest = math.inf if largest is None else largest

@@ -285,7 +285,7 @@ class BatchNumbers:
             first = ", ".join(map(str, np.argwhere(np.atleast_1d(unexplained))[0]))
             warn(
                 f"In {unexplained.sum()} of {unexplained.size} series some estimates rest on no information, or on a "
-                f"single row or cluster, so their standard errors are infinite. fits[{first}].summary() names the cause."
+                f"single row or cluster, so their errors are infinite. fits[{first}].summary() names the cause."
             )
 
     def _at(self, request: curves.Request, at: Any, level: float, **options: Any) -> Any:
