@@ -18,7 +18,7 @@ import semimix_jax as sm
 
 AGREEMENT = 2.0  # the greatest ratio, either way, between the typical error and the spread of the estimates
 LEAST_COVERAGE = 0.7  # of 95% limits; 20 sound replicates fall below this once in 30,000 times
-FAR = 4.0  # half-widths of the limits, beyond which a single miss is a fault
+FAR = 4.0  # half-widths of the limits, beyond which a single miss is a fault; more with under ten clusters
 FEWEST_SILENT = 20  # replicates, to judge an agreement by
 CORRELATION = 0.2  # within a cluster
 
@@ -266,14 +266,16 @@ def examine(declaration, replicates, seed=0):
         tables.append(table)
         is_silent.append(not caught)
     if any(is_silent):
-        faults += judge(tables, np.array(is_silent), declaration.truth(probes))
+        cases = frame["cluster"].nunique() if "cluster" in frame else len(frame)
+        faults += judge(tables, np.array(is_silent), declaration.truth(probes), cases)
     return Outcome(sum(is_silent), len(tables) - sum(is_silent), replicates - len(tables), list(dict.fromkeys(faults)))
 
 
-def judge(tables, is_silent, truth):
+def judge(tables, is_silent, truth, cases=np.inf):
     """The faults of the replicates that gave no warning. Probes are held to `truth`, and the rest to their median."""
     estimate, stderr, lower, upper = np.moveaxis([table.to_numpy(float) for table in tables], 2, 0)
     target = np.append(np.median(estimate[is_silent, : -len(truth)], axis=0), truth)
+    far = max(FAR, stats.t.isf(1e-5, cases - 1) / stats.t.isf(0.025, cases - 1))  # sound limits have Student's tails
     faults = []
     for k, name in enumerate(tables[0].index):
         value, error, low, high = (column[is_silent, k] for column in (estimate, stderr, lower, upper))
@@ -281,7 +283,7 @@ def judge(tables, is_silent, truth):
             faults.append(f"{name}: an error that is zero or not finite")
             continue
         reach = np.where(target[k] < value, value - low, high - value)
-        if (misses := np.abs(target[k] - value) / reach).max() > FAR:
+        if (misses := np.abs(target[k] - value) / reach).max() > far:
             faults.append(f"{name}: a miss by {misses.max():.3g} half-widths")
         if len(value) >= FEWEST_SILENT:
             # Estimates that warned are part of the spread. A robust spread and the plain one bracket a heavy tail.

@@ -60,6 +60,8 @@ def beta_tails(a, b, odds):
     """Both tails where x / (1 − x) = odds. SciPy is given the smaller of x and 1 − x, whose digits are all there."""
     is_small = odds < 1
     a, b, x = np.where(is_small, a, b), np.where(is_small, b, a), np.where(is_small, odds, 1) / (1 + odds)
+    # Its shortcuts for small whole and half shapes lose up to 8 digits, so those are moved by one rounding.
+    a, b = (np.where(shape < 100, np.nextafter(shape, np.inf), shape) for shape in (a, b))
     near, far = special.betainc(a, b, x), special.betaincc(a, b, x)
     return np.where(is_small, near, far), np.where(is_small, far, near)
 

@@ -421,7 +421,7 @@ def test_a_lazy_frame_is_run_once_and_shows_no_warning():
         lambda data: sm.fit_many(LINE, data, "y").predict(),
         lambda data: sm.select([LINE, LINE], data, "y").table["bic"],
         lambda data: sm.simulate(LINE, fit.params, data),
-        lambda data: fit.curve("c0.mean", at=data),
+        lambda data: fit.curve("c0.mean", at=data, kind="observed"),
         fit.predict,
         fit.log_prob,
         fits.predict,

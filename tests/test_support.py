@@ -227,3 +227,18 @@ def test_a_saved_fit_keeps_its_doubts(tmp_path):
     with warnings.catch_warnings(record=True):
         warnings.simplefilter("always")
         assert np.isinf(sm.load(path).stderr()["c0.rate"]).all()
+
+
+@pytest.mark.parametrize(("dtype", "level", "remedy"), [("float32", 1e6, "float64"), ("float64", 1e15, "Subtract")])
+def test_an_error_is_never_finer_than_the_rounding_of_its_estimate(dtype, level, remedy, tmp_path):
+    random = np.random.default_rng(0)
+    data = {"x": random.standard_normal(ROWS), "y": level + random.standard_normal(ROWS)}
+    model = sm.Mixture([sm.Gaussian(sm.Linear("x"))])
+    fit = sm.fit(model, data, "y", dtype=dtype)
+    fit.save(tmp_path / "fit")
+    for each in (fit, sm.load(tmp_path / "fit")):
+        row = warned(remedy, each.mean, {"x": [0.0]}).iloc[0]
+        assert np.spacing(np.array(level, dtype)) < row["stderr"] < 1
+    assert fit.estimate(lambda p: p["c0.mean"][1])["stderr"][0] == pytest.approx(ROWS**-0.5, rel=0.2)
+    batch = sm.fit_many(model, data, data["y"][None], dtype=dtype).stderr()["c0.mean"][0]
+    np.testing.assert_allclose(batch, fit.stderr()["c0.mean"], rtol=1e-3)

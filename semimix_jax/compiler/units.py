@@ -66,6 +66,13 @@ class Units(NamedTuple):
         coefficients = (value - shift) / factor @ invert(self.transforms[unknown.design]).T
         return coefficients if unknown.smoother is None else xp.swapaxes(coefficients, -1, -2)
 
+    def magnitude(self, unknown: Unknown, value: Any) -> Any:
+        """In standard units, the size of the numbers that pass through `to_user`. Rounding is relative to that."""
+        if unknown.design is None:
+            return abs(value) + abs(self.value_to_standard(unknown.domain, 0.0))
+        factor, shift = self._on_link_scale(unknown, value.__array_namespace__())
+        return abs(value) + abs(shift if unknown.smoother is None else shift[:, None]) / factor
+
     def _on_link_scale(self, unknown: Unknown, xp: Any) -> tuple[Any, Any]:
         assert unknown.design is not None
         domain, intercept = unknown.domain, xp.arange(len(self.transforms[unknown.design])) == 0

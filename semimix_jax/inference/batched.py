@@ -161,13 +161,13 @@ def _with_extras(
     program: Program, state: State, recipe: Recipe, effects: Effects, found: dict[str, Leverage]
 ) -> Effects:
     """With `extra` if the recipe is careful, and otherwise with whether it has to be."""
-    structure, extras = program.estimator.structure, [effects.extra]
+    extras = [effects.extra]
     doubts = [effects.needs_care, *at_a_limit(program, state).values(), *near_zero(program, state).values()]
     if found and (is_held := is_on_boundary(program, state)) is not None:
         doubts.append(is_held)
         extras += [jnp.where(is_held, boundary_factor(program, state, recipe.outcomes), 0)] if recipe.careful else []
     if found and not recipe.careful:
-        doubts.append(may_lack_support(structure, state, found))
+        doubts.append(may_lack_support(program, state, found))
     elif found and (is_thin := has_thin_coefficients(program, state, found)) is not False:
         floor = at_least_the_models(program, state, effects.main.T @ effects.main, effects.runaways)
         extras.append(jnp.where(is_thin, floor, 0))
@@ -185,7 +185,9 @@ def _support(
     at_zero = towards_zero(program, state) if near_zero(program, state) else ({}, runaways[:0])
     gaps = at_open_ends(program, state, *at_zero)
     is_uninformed = gaps.reach(jacobian) | Gaps(False, runaways, gaps.units).reach(jacobian)
-    support = Support.of(program, state, jacobian, found, is_clustered=recipe.clusters is not None)
+    support = Support.of(
+        program, state, jacobian, found, is_clustered=recipe.clusters is not None, dtype=jacobian.dtype
+    )
     return support._replace(is_uninformed=is_uninformed)
 
 

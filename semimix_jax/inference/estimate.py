@@ -159,7 +159,9 @@ class Estimate:
             runaways = self.sandwich(cluster, debias=debias).runaways
             is_uninformed |= Gaps(False, runaways, np.tile(self.open_ends.units, copies)).reach(jacobian)
         found = self._leverages(cluster) if uses_residuals else {}
-        support = Support.of(self.program, self.state, own, found, is_clustered=self.is_clustered(cluster))
+        support = Support.of(
+            self.program, self.state, own, found, is_clustered=self.is_clustered(cluster), dtype=self.job.options.dtype
+        )
         return support._replace(is_uninformed=is_uninformed)
 
     def stderr(self, jacobian: np.ndarray, kind: str, cluster: Any) -> tuple[np.ndarray, Support]:

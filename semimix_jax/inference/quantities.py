@@ -44,7 +44,7 @@ def all_params(program: Program, state: State) -> Array:
 
 def params_jacobian(program: Program, state: State) -> np.ndarray:
     """The Jacobian of `all_params`, which is affine, on the host."""
-    positions, units = state_rows(state), program.units
+    positions, units = state_rows(state), program.units._replace(center=0.0)  # a far centre would cost digits
     size, blocks = sum(where.size for where in positions.values()), [np.zeros((0, 0))]
     for unknown in program.estimator.structure.unknowns:
         where = positions[unknown.name]

@@ -5,6 +5,7 @@
 | moves along a direction with no information | is infinite |
 | rests on about two rows or clusters, or on responses that do not vary | is at least the model's own |
 | rests on a single cluster, or a curve on a single row | is infinite, since nothing can stand in for it |
+| is known more finely than the arithmetic can hold it | is its rounding |
 """
 
 from typing import Any, NamedTuple
@@ -22,12 +23,13 @@ from semimix_jax.inference.leverage import Leverage
 from semimix_jax.inference.quantities import state_rows
 from semimix_jax.inference.sandwich import can_move
 from semimix_jax.numerics.linear_algebra import eigh
-from semimix_jax.numerics.safe import namespace
+from semimix_jax.numerics.safe import namespace, ratio
 
 # Effective numbers of rows or clusters: below these they round to two, and to one.
 _FEW, _SINGLE = 2.5, 1.5
 _TIED = 1e-8  # of the expected variance; residuals so small are rounding
 _MOST_VARIANCE_OF_AN_EVENT = 2.0  # on the link scale, a rate from k events has a variance of 1 / k
+_ROUNDINGS = 2.0  # on the way from the state to a result
 _REAL_PART = 1e-3  # of a gradient's length
 
 
@@ -70,6 +72,7 @@ class Support(NamedTuple):
             window, where a lone row's spread and component are as unknown as its mean.
         is_tied: Whether those rows' responses do not vary, or hold less than one event.
         expected_stderr: The standard error that the information implies.
+        rounding: How far rounding may move it.
     """
 
     is_uninformed: Any
@@ -77,20 +80,30 @@ class Support(NamedTuple):
     unmodelled_cases: Any
     is_tied: Any
     expected_stderr: Any
+    rounding: Any
 
     @classmethod
     def of(
-        cls, program: Program, state: State, jacobian: Any, leverages: dict[str, Leverage], *, is_clustered: bool
+        cls,
+        program: Program,
+        state: State,
+        jacobian: Any,
+        leverages: dict[str, Leverage],
+        *,
+        is_clustered: bool,
+        dtype: Any,
     ) -> "Support":
         """From the leverages alone, with nothing uninformed. Without any, every quantity has full support."""
         structure, positions = program.estimator.structure, state_rows(state)
         xp = namespace(jacobian, *(leverage.lost for leverage in leverages.values()))
         jacobian = jacobian * can_move(structure, state)
-        expected = lost = unmodelled = observed = xp.zeros(len(jacobian))
+        expected = lost = unmodelled = observed = rounded = xp.zeros(len(jacobian))
         for unknown in (u for u in structure.formulas if u.name in leverages):
             value, leverage = state[unknown.name], _counting_events(unknown, state, leverages[unknown.name])
             points, size, _ = leverage.expected.shape
-            gradients = jacobian[:, positions[unknown.name]] * _per_unit_of_link(unknown, value)
+            gradients = jacobian[:, positions[unknown.name]]
+            moves = (gradients * _rounding(program, unknown, value, dtype)).reshape(len(jacobian), np.size(value))
+            rounded, gradients = rounded + (moves**2).sum(axis=1), gradients * _per_unit_of_link(unknown, value)
             gradients = xp.moveaxis(
                 gradients.reshape(len(jacobian), np.size(value) // size // points, size, points), 3, 0
             )
@@ -106,12 +119,17 @@ class Support(NamedTuple):
 
         is_tied = (expected > 0) & (observed < _TIED * expected)
         stderr = xp.sqrt(xp.maximum(expected, 0))
-        return cls(xp.zeros(len(jacobian), bool), cases(lost), cases(unmodelled), is_tied, stderr)
+        return cls(xp.zeros(len(jacobian), bool), cases(lost), cases(unmodelled), is_tied, stderr, xp.sqrt(rounded))
 
     @property
     def is_thin(self) -> Any:
         """Whether it rests on too few rows or clusters for the sandwich."""
         return self.cases < _FEW
+
+    @property
+    def is_rounded(self) -> Any:
+        """Whether rounding moves it further than chance does."""
+        return (self.expected_stderr > 0) & (self.expected_stderr < self.rounding)
 
     @property
     def has_no_error(self) -> Any:
@@ -121,6 +139,7 @@ class Support(NamedTuple):
         """The standard errors to report in place of the sandwich's."""
         xp = namespace(sandwich, self.cases)
         least = xp.where(self.is_thin | self.is_tied, self.expected_stderr, 0)
+        least = xp.where(self.is_rounded, self.rounding, least)
         return xp.where(self.has_no_error, np.inf, xp.maximum(sandwich, least))
 
     def with_freedom(self, errors: Errors) -> Errors:
@@ -143,13 +162,16 @@ def has_thin_coefficients(program: Program, state: State, leverages: dict[str, L
     return found
 
 
-def may_lack_support(structure: Structure, state: State, leverages: dict[str, Leverage]) -> Any:
-    """Whether any quantity at all could be thin or tied: a quick bound, for a batch to pass over most series."""
+def may_lack_support(program: Program, state: State, leverages: dict[str, Leverage]) -> Any:
+    """Whether any quantity could be thin, tied or rounded: a quick bound, for a batch to pass over most series."""
     xp, found = namespace(*state.values()), False
-    for unknown in structure.formulas:
+    for unknown in program.estimator.structure.formulas:
         expected, lost, observed = _counting_events(unknown, state, leverages[unknown.name])
         has_none = xp.einsum("gjj->g", expected) <= 0
-        for margin in (expected / _FEW - lost, observed - _TIED * expected):
+        value, (points, size, _) = state[unknown.name], expected.shape
+        rounding = ratio(_rounding(program, unknown, value, value.dtype), xp.asarray(_per_unit_of_link(unknown, value)))
+        rounded = rounding.reshape(-1, size, points).max(axis=0).T[..., None] ** 2 * xp.eye(size)
+        for margin in (expected / _FEW - lost - rounded, observed - _TIED * expected):
             found = found | xp.any(~_is_positive_definite(margin) & ~has_none)
     return found
 
@@ -196,6 +218,11 @@ def _counting_events(unknown: Unknown, state: State, leverage: Leverage) -> Leve
     is_inside = ~_is_on_closed_end(unknown, value).reshape(-1, 1, 1)
     observed = leverage.observed * (leverage.expected < _MOST_VARIANCE_OF_AN_EVENT)
     return Leverage(leverage.expected * is_inside, leverage.lost * is_inside, observed * is_inside)
+
+
+def _rounding(program: Program, unknown: Unknown, value: Any, dtype: Any) -> Any:
+    """How far rounding may move each entry of an unknown."""
+    return _ROUNDINGS * np.finfo(dtype).eps * program.units.magnitude(unknown, value)
 
 
 def _per_unit_of_link(unknown: Unknown, value: Any) -> Any:

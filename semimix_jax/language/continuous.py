@@ -93,7 +93,9 @@ class StudentT(Family):
         return constant - (half + 0.5) * jnp.log1p(((y - loc) / scale) ** 2 / df)
 
     def sample(self, key: Array, size: tuple[int, ...], df: Array, loc: Array, scale: Array) -> Array:
-        return loc + scale * jax.random.t(key, df, size)
+        normal_key, gamma_key = jax.random.split(key)
+        stretch = jnp.exp(-draw_log_gamma(gamma_key, size, df / 2) / 2)  # the gamma itself underflows at a small df
+        return loc + scale * jax.random.normal(normal_key, size) * stretch
 
     def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
         return {"df": 8.0, "loc": mean, "scale": sd}

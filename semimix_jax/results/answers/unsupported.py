@@ -56,6 +56,12 @@ def doubts_about(
             f"{rests(is_tied)} on responses that do not vary, or that hold next to no events, so the errors are the "
             "model's own. Pool rare levels, or use a larger bandwidth."
         )
+    if (is_rounded := is_informed & support.is_rounded).any():
+        dtype = estimate.job.options.dtype
+        found.append(
+            f"{rests(is_rounded)} on more digits than {dtype} holds, so the errors are those of rounding. "
+            + ("Use dtype='float64'." if dtype == "float32" else "Subtract a typical value from the response.")
+        )
     for tangle in estimate.tangles:  # the sum of the terms is sound
         if (is_shown & (touches[tangle.term] != np.all([touches[name] for name in tangle.rivals], axis=0))).any():
             found += tangled(estimate)
