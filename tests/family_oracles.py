@@ -21,9 +21,12 @@ def ln(x):
 
 @functools.cache
 def log_gamma(x):
-    """Stirling's series from 100 upwards, which leaves an error below 1e-34."""
+    """Stirling's series from 100 upwards, which leaves an error below 1e-34.
+
+    That error jumps where the count of shifts changes, so the change is kept away from round arguments.
+    """
     product = Decimal(1)
-    while x < 100:
+    while x < Decimal("100.37"):
         product, x = product * x, x + 1
     series = sum(
         b.numerator / (b.denominator * 2 * k * (2 * k - 1) * x ** (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)

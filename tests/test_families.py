@@ -132,6 +132,7 @@ class PositiveCase(Case):
         """Taking away the zeros leaves an absolute error, which a beta or gamma shape near 0 magnifies."""
         params = self.named(self.columns)
         shape = params.get("concentration", np.inf) * params.get("prob", 1)
+        shape = np.maximum(shape, np.finfo(dtype).eps ** 0.5)
         return super().cdf_tolerance(y, dtype) + RESOLUTION[dtype] * np.maximum(self.base.cdf(0 * y), 0) / np.minimum(
             10 * shape, 1
         )
@@ -147,7 +148,8 @@ def positive(base):
 
     def moments(*columns):
         (mean, variance), other = base.moments(*columns), base.tails(0 * columns[0], *columns)[1]
-        return mean / other, (variance + mean**2) / other - (mean / other) ** 2
+        mean, square = mean / other, (variance + mean**2) / other
+        return mean, np.where(square > mean**2 * (1 + 1e-15), square - mean**2, 0)  # one trial leaves no variance
 
     return PositiveCase(sm.Positive(base.family), base.rows, log_density, tails, moments, base)
 

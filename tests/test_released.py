@@ -23,6 +23,10 @@ def broken(release):
     now, promised = interface(), dict(LISTINGS[release])
     for name, (first, second) in DISAGREEMENTS.items() if release == "version-1" else ():
         promised[name] = promised[name].replace(first, second)
+    for name, old in promised.items():  # in a family, these stand for its parameters, which an override may name
+        owner = getattr(sm, name.partition(".")[0], None)
+        if old == "(*args, **params)" and now.get(name) == f"({', '.join(getattr(owner, 'domains', ()))})":
+            promised[name] = now[name]
     return {name: (old, now.get(name)) for name, old in promised.items() if breaks(old, now.get(name))}
 
 

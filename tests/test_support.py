@@ -242,3 +242,12 @@ def test_an_error_is_never_finer_than_the_rounding_of_its_estimate(dtype, level,
     assert fit.estimate(lambda p: p["c0.mean"][1])["stderr"][0] == pytest.approx(ROWS**-0.5, rel=0.2)
     batch = sm.fit_many(model, data, data["y"][None], dtype=dtype).stderr()["c0.mean"][0]
     np.testing.assert_allclose(batch, fit.stderr()["c0.mean"], rtol=1e-3)
+
+
+def test_the_summary_warns_of_an_optimum_as_good_that_lies_outside_its_limits():
+    """Within a level, equal halves can belong to either component, whatever the other level does."""
+    noise = np.random.default_rng(0).standard_normal(ROWS)
+    model, rows = sm.Mixture([sm.Gaussian(sm.Linear("g"))] * 2), np.arange(ROWS)
+    evenly = sm.fit(model, {"g": rows % 2, "y": noise + 8 * (rows % 4 < 2)}, "y", restarts=30)
+    warned(r"Another optimum fits about as well, with c0.mean\[g\]", evenly.summary)
+    assert "Another" not in sm.fit(model, {"g": rows % 2, "y": noise + 8 * (rows % 8 < 2)}, "y", restarts=30).summary()

@@ -94,13 +94,17 @@ class Options:
     def precision(self) -> contextlib.AbstractContextManager[None]:
         """The scope in which an eager entry point computes."""
         refuse_if_forked()
-        double = self.dtype == "float64" or (self.dtype is None and jax.default_backend() != "tpu")
-        return own_settings(double)
+        return own_settings(dtype_of(self) == "float64")
 
     @property
     def key(self) -> np.ndarray:
         """The raw random key for the seed, made on the host so that nothing compiles for it."""
         return raw_key(self.seed)
+
+
+def dtype_of(options: Options) -> str:
+    """The precision that a fit computes in, once the default has been settled for the device."""
+    return options.dtype or ("float32" if jax.default_backend() == "tpu" else "float64")
 
 
 def raw_key(seed: int, stream: int = 0) -> np.ndarray:

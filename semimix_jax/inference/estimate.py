@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias, TypeVar
 import numpy as np
 
 from semimix_jax.compiler.lowering import Job
+from semimix_jax.compiler.options import dtype_of
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.densities.mixing import STOP
 from semimix_jax.estimators.model.problem import State
@@ -160,7 +161,12 @@ class Estimate:
             is_uninformed |= Gaps(False, runaways, np.tile(self.open_ends.units, copies)).reach(jacobian)
         found = self._leverages(cluster) if uses_residuals else {}
         support = Support.of(
-            self.program, self.state, own, found, is_clustered=self.is_clustered(cluster), dtype=self.job.options.dtype
+            self.program,
+            self.state,
+            own,
+            found,
+            is_clustered=self.is_clustered(cluster),
+            dtype=dtype_of(self.job.options),
         )
         return support._replace(is_uninformed=is_uninformed)
 

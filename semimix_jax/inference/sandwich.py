@@ -16,6 +16,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from semimix_jax.compiler.lowering import Job
+from semimix_jax.compiler.options import dtype_of
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.model.problem import State
@@ -189,7 +190,7 @@ class Sandwich:
         system = in_units(system, units)
         bread, runaways = np.linalg.inv(system) if finite else np.full_like(system, np.nan), system[:0]
         if finite and can_run_off(job.structure) and is_nearly_singular(bread):
-            bread, runaways = without_runaways(system, job.options.dtype != "float32")
+            bread, runaways = without_runaways(system, dtype_of(job.options) == "float64")
         self.bread = placed(in_units(bread, 1 / units).T, positions, size).T
         self.runaways = placed(runaways[runaways.any(axis=1)], positions, size)
         self.scores = None if squared else meat

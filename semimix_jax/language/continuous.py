@@ -215,6 +215,9 @@ class Laplace(Family):
     def information(self, loc: Array, scale: Array) -> dict[str, Any]:
         return {"loc": scale**-2, "scale": 1.0}
 
+    def _curvature_bound(self, y: Array, loc: Array, scale: Array) -> dict[str, Array]:
+        return {"loc": scale**-2 / _rounded_size((y - loc) / scale)}
+
     def expectation(self, loc: Array, scale: Array) -> Array:
         return loc
 

@@ -48,6 +48,11 @@ def _chances(prob: Array, concentration: Array) -> tuple[Array, Array]:
     return prob + least, (1 - prob) + least
 
 
+def _resolvable(shape: Array) -> Array:
+    """Positive counts have a share in proportion to a small shape, and a distribution that differs as little."""
+    return jnp.maximum(shape, jnp.finfo(jnp.result_type(shape, float)).eps ** 0.5)
+
+
 class NegativeBinomial(Family):
     """Counts with the given `mean`, and variance mean + mean² / `concentration`.
 
@@ -95,6 +100,10 @@ class NegativeBinomial(Family):
         count = jnp.where(below | above, 0, jnp.floor(y))
         tails = beta_tails(concentration, count + 1, concentration / total, mean / total)
         return tails.with_ends(below=below, above=above)
+
+    def _with_fewer_zeros(self, mean: Array, concentration: Array) -> dict[str, Any]:
+        raised = _resolvable(concentration)
+        return {"mean": mean * (raised / concentration), "concentration": raised}
 
 
 class BetaBinomial(Family):
@@ -162,6 +171,11 @@ class BetaBinomial(Family):
         success, failure = _chances(prob, concentration)
         return beta_binomial_tails(y, trials, concentration * success, concentration * failure, log_mass)
 
+    def _with_fewer_zeros(self, trials: Array, prob: Array, concentration: Array) -> dict[str, Any]:
+        added = _resolvable(concentration * prob) - concentration * prob
+        raised = concentration + added
+        return {"trials": trials, "prob": prob + (1 - prob) * added / raised, "concentration": raised}
+
 
 class Positive(Family):
     """A count `family` without its zeros. Beside `Zero()` it makes a hurdle model. Its parameters are the family's."""
@@ -224,6 +238,7 @@ class Positive(Family):
         return self.family.expectation(**params) / self._other_mass(params)
 
     def cdf(self, y: Array, **params: Any) -> Array:
+        params = self.family._with_fewer_zeros(**params)
         (lower, upper), other = self.family._tails(y, **params), self._other_mass(params)
         # Work from the end whose terms are smaller, so that a likely zero does not cancel the rest.
         share = jnp.where(

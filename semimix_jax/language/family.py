@@ -174,6 +174,17 @@ class Family:
 
         return _for_each_row(below, {"y": y, **params})
 
+    def _curvature_bound(self, y: Array, *args: Any, **params: Any) -> dict[str, Array]:
+        """For a parameter whose curvature can far exceed `information`: that of a parabola below `log_smooth`.
+
+        The parabola touches it at the parameter's value, so a scoring step with this curvature cannot overshoot.
+        """
+        return {}
+
+    def _with_fewer_zeros(self, *args: Any, **params: Any) -> dict[str, Any]:
+        """Parameters with all but the same distribution of positive counts, whose share is not lost in rounding."""
+        return params
+
     def _tails(self, y: Array, *args: Any, **params: Any) -> Tails:
         """`cdf` and its complement. A family that can give a small complement with all its digits does so."""
         lower = self.cdf(y, **params)

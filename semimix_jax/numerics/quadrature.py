@@ -28,8 +28,10 @@ def _ends(log_density: Callable[[Array], Array], centre: Array, least: Array) ->
 
 def real_nodes(draws: Array, log_density: Callable[[Array], Array], limit: float = math.inf) -> tuple[Array, Array]:
     """Nodes within ±`limit`, even in the bulk and geometric in the tails, and the logs of their relative widths."""
-    lower, centre, upper = jnp.sort(draws)[len(draws) // 4 :: len(draws) // 4]
-    spread = jnp.maximum(upper - lower, jnp.finfo(draws.dtype).eps * jnp.abs(centre))
+    draws, third = jnp.sort(draws), len(draws) // 3
+    widths = draws[third:] - draws[:-third]  # the densest third finds a peak that heavy tails hide from the quartiles
+    centre = draws[jnp.argmin(widths) + third // 2]
+    spread = jnp.maximum(widths.min(), jnp.finfo(draws.dtype).eps * jnp.abs(centre))
     ends = _ends(lambda y: log_density(jnp.clip(y, -limit, limit)), centre, 4 * spread)
     first, last = jnp.arcsinh(jnp.clip(ends, -limit - centre, limit - centre) / spread)
     steps = first + (last - first) * jnp.asarray(np.linspace(0, 1, _NODES), float)

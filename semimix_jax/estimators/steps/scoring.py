@@ -34,6 +34,7 @@ def score(seen: Evaluation, shares: Sequence[Array], terms: Sequence[Unknown]) -
     # Fused with each term's interpolation, these would be computed again for each, and not vectorised.
     slopes, information = jax.lax.optimization_barrier(working_values(seen, shares, base))
     new, stride = {}, 1.0 if base.by_component else seen.structure.families[base.uses[0][0]].scoring_stride
+    bound = None if base.by_component else _curvature_bound(seen, shares, base)
     for term in sorted(terms, key=lambda term: term.smoother is None):  # the intercept takes up the curves' means
         old, windows = to_link(term, seen.state[term.name]), seen.windows.get(term.smoother)  # type: ignore[arg-type]
         design = jnp.ones((1, len(information))) if term.design is None else seen.designs[term.design]
@@ -46,7 +47,7 @@ def score(seen: Evaluation, shares: Sequence[Array], terms: Sequence[Unknown]) -
         if term.base is not None:  # centred over the rows
             level = at_rows((old + change)[:, :1], design=design[:1]) @ seen.frequency / seen.frequency.sum()
             change -= level[:, None, None] * (jnp.arange(len(design)) == 0)[:, None]
-        change *= stride
+        change = stride * change if bound is None else _shortened(change, windows, design, information, bound)
         if base.domain.link != "identity":
             change /= jnp.maximum(1, jnp.max(jnp.abs(change), axis=(0, 1)) / LONGEST_STEP)
         slopes -= information * (at_rows(old + change) - before)
@@ -86,12 +87,31 @@ def working_values(seen: Evaluation, shares: Sequence[Array], base: Unknown) -> 
     return (shares[c] * slope)[None], shares[c] * information
 
 
+def _curvature_bound(seen: Evaluation, shares: Sequence[Array], base: Unknown) -> Array | None:
+    ((c, name),) = base.uses
+    part: Any = seen.part(c)
+    if isinstance(part, Mixed):
+        return None
+    bound = seen.structure.families[c]._curvature_bound(seen.responses[c], **part.params).get(name)
+    return None if bound is None else jax.lax.stop_gradient(shares[c] * bound)
+
+
+def _shortened(change: Array, windows: Windows | None, design: Array, information: Array, bound: Array) -> Array:
+    """The step as it would be with `bound` for each row's information. It ends at the same fixed point."""
+    both = _totals(windows, jnp.concatenate([design * bound, design * information])[:, None] * design)
+    size = len(design)
+    totals = [jnp.concatenate([one[:size], jnp.sum(one[size:] * change[:, None], axis=2)]) for one in both]
+    return least_squares(totals, None if windows is None else windows.smoother.kernel)
+
+
+def _totals(windows: Windows | None, statistics: Array) -> Sequence[Array]:
+    return [statistics.sum(axis=-1, keepdims=True)] if windows is None else windows.moments(statistics)
+
+
 def _smooth(windows: Windows | None, design: Array, weights: Array, weighted: Array) -> Array:
     """Weighted least squares in each window, for each of a stack of weighted responses."""
-    statistics = least_squares_statistics(design, weights, weighted)
-    if windows is None:
-        return least_squares([statistics.sum(axis=-1, keepdims=True)], None)
-    return least_squares(windows.moments(statistics), windows.smoother.kernel)
+    totals = _totals(windows, least_squares_statistics(design, weights, weighted))
+    return least_squares(totals, None if windows is None else windows.smoother.kernel)
 
 
 def slope_ridge(kernel: str) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from semimix_jax.compiler.analysis import predictor_sets
+from semimix_jax.compiler.options import dtype_of
 from semimix_jax.data.codings import Levels, Numbers
 from semimix_jax.data.describe import quantiles
 from semimix_jax.data.designs import factors_of
@@ -18,8 +19,10 @@ from semimix_jax.inference.quantities import state_rows
 from semimix_jax.inference.support import Support, on_closed_ends
 from semimix_jax.language.errors import listed
 from semimix_jax.language.forms import Local
+from semimix_jax.results.answers.facts import Optimum
 
 _SATURATED, _RUN_OFF = 12.0, 25.0  # on the link scale: as good as at the end of the range, and beyond any real value
+_CLOSE_RIVAL = 1.92  # of log-likelihood: half the 95% point of chi-square
 _SKEWED = 4.0  # how many times further a covariate reaches on one side of its median than on the other
 
 Names = Callable[[np.ndarray], list[str]]  # what to call those of some quantities that a mask picks
@@ -57,7 +60,7 @@ def doubts_about(
             "model's own. Pool rare levels, or use a larger bandwidth."
         )
     if (is_rounded := is_informed & support.is_rounded).any():
-        dtype = estimate.job.options.dtype
+        dtype = dtype_of(estimate.job.options)
         found.append(
             f"{rests(is_rounded)} on more digits than {dtype} holds, so the errors are those of rounding. "
             + ("Use dtype='float64'." if dtype == "float32" else "Subtract a typical value from the response.")
@@ -126,6 +129,26 @@ def tangled(estimate: Estimate) -> Iterator[str]:
             f"The terms are hard to tell apart: {listed(list(map(repr, others)))} can imitate {concurvity:.1%} of a "
             f"curve in {own!r} (concurvity). Their sum holds, but each term may lie far outside its own limits. "
             "Drop one, or replace one column by its difference from the other."
+        )
+
+
+def close_rivals(estimate: Estimate, optima: Sequence[Optimum]) -> list[Optimum]:
+    """The other optima that a likelihood ratio test would not reject."""
+    others = optima[1:] if estimate.program.estimator.is_likelihood else ()
+    return [o for o in others if not o.collapsed and abs(o.objective - optima[0].objective) < _CLOSE_RIVAL]
+
+
+def beyond_limits(parameters: dict[str, tuple[np.ndarray, float, float]]) -> Iterator[str]:
+    """From each parameter's values at the close rivals, and its lower and upper limit."""
+    beyond = [
+        label
+        for label, (values, lower, upper) in parameters.items()
+        if np.any(np.maximum(lower - values, values - upper) > (upper - lower) / 2)
+    ]
+    if beyond:
+        yield (
+            f"Another optimum fits about as well, with {listed(beyond)} far outside the limits, which describe this "
+            "optimum alone. Look at fit.optima, and use a simpler model or sm.bootstrap."
         )
 
 

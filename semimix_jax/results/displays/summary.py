@@ -16,6 +16,7 @@ from semimix_jax.results.answers.dependence import serial_doubt
 from semimix_jax.results.answers.diagnostics import missing_values
 from semimix_jax.results.answers.facts import Optimum
 from semimix_jax.results.answers.numbers import FitNumbers
+from semimix_jax.results.answers.unsupported import beyond_limits, close_rivals
 
 _WIDTH = 100
 _MOST_OPTIMA = 5
@@ -140,7 +141,7 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Any) -> tuple[pd.
         for key in fit.params
         if (unknown := structure.supplier(key)) and (unknown.is_formula or unknown.role == "index")
     }
-    scalars, curves, doubts = {}, {}, []
+    scalars, curves, doubts, in_rivals, rivals = {}, {}, [], {}, close_rivals(fit._estimate, fit.optima)
     if shown:
         errors, support = fit._errors(kind, cluster)
         places, is_fragile = fit._split(np.arange(len(fit._jacobian))), np.zeros(len(fit._jacobian), bool)
@@ -165,8 +166,10 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Any) -> tuple[pd.
                 is_fragile[place] = refined.is_fragile(value)
                 ends = limits(value, refined, multiplier, domain, fit.n_obs, is_weight=is_weight)
                 scalars[label] = tuple(number.item() for number in (value, stderr, *ends))
+                in_rivals[label] = np.array([np.asarray(rival.params[key])[entry] for rival in rivals])
     if shown:
         doubts = fit._new_doubts(np.ones_like(is_fragile), support, is_fragile, cluster)
+        doubts += beyond_limits({label: (in_rivals[label], *row[2:]) for label, row in scalars.items()})
     return (
         pd.DataFrame.from_dict(scalars, orient="index", columns=["estimate", "stderr", "lower", "upper"]),
         pd.DataFrame.from_dict(curves, orient="index", columns=["lowest", "mean", "highest", "median stderr"]),
