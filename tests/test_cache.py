@@ -218,8 +218,9 @@ def test_ordinary_use_is_not_taken_for_a_patch():
     assert editions.current() == editions.IMPORTED
 
 
-def test_a_subclass_is_a_users_whatever_it_calls_itself(folder):  # noqa: F811
-    twin = type("Poisson", (sm.Poisson,), {"__module__": sm.Poisson.__module__})
+def test_a_subclass_is_a_users_whatever_it_calls_itself(folder, monkeypatch):  # noqa: F811
+    twin = type("Poisson", (sm.Poisson,), {"__module__": __name__})
+    monkeypatch.setattr(twin, "__module__", sm.Poisson.__module__)  # undone, or a later `load` would find the twin
     call_afresh(lambda program: program.row_count + 1, sm.compile(sm.Mixture([twin()]), Y))
     assert not list(folder.glob("*"))
 

@@ -249,5 +249,13 @@ def test_the_summary_warns_of_an_optimum_as_good_that_lies_outside_its_limits():
     noise = np.random.default_rng(0).standard_normal(ROWS)
     model, rows = sm.Mixture([sm.Gaussian(sm.Linear("g"))] * 2), np.arange(ROWS)
     evenly = sm.fit(model, {"g": rows % 2, "y": noise + 8 * (rows % 4 < 2)}, "y", restarts=30)
-    warned(r"Another optimum fits about as well, with c0.mean\[g\]", evenly.summary)
+    warned(r"Another optimum fits nearly as well, with c0.mean\[g\]", evenly.summary)
     assert "Another" not in sm.fit(model, {"g": rows % 2, "y": noise + 8 * (rows % 8 < 2)}, "y", restarts=30).summary()
+
+
+def test_a_slope_from_two_neighbouring_events_has_the_models_error():
+    x = np.linspace(0, 1, ROWS)
+    fit = sm.fit(sm.Mixture([sm.Poisson(sm.Linear("x"))]), {"x": x, "y": np.isin(np.arange(ROWS), [100, 110]) * 1}, "y")
+    design = np.column_stack([np.ones(ROWS), x])
+    own = np.sqrt(np.linalg.inv(design.T * fit.predict() @ design)[1, 1])
+    assert warned("next to no events", fit.estimate, lambda p: p["c0.rate"][1])["stderr"][0] == pytest.approx(own)

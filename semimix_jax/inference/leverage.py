@@ -33,7 +33,8 @@ class Leverage(NamedTuple):
     Attributes:
         expected: What the information implies.
         lost: The part of that which no residual shows.
-        observed: What the residuals of single rows imply.
+        observed: What the residuals of single rows imply, less what half an event would give. On a log or logit
+            scale, information counts events: a rate from k of them has a variance of 1 / k.
     """
 
     expected: Array
@@ -42,11 +43,15 @@ class Leverage(NamedTuple):
 
 
 class _Working(NamedTuple):
-    """For each row: its case weight, and the information and the squared score of one of its cases."""
+    """For each row: its case weight, and the information and the squared score of one of its cases.
+
+    `least_events` is how many the residuals must show, which is none on the identity scale.
+    """
 
     cases: Array
     information: Array
     squared_score: Array
+    least_events: float
 
 
 @compiled_once
@@ -73,7 +78,8 @@ def _working(seen: Evaluation, shares: list[Array], unknown: Unknown) -> _Workin
     scores, information = zip(*(working_values(seen, shares, user) for user in users))
     per_case = ratio(jnp.ones(()), seen.frequency)
     squares = jnp.sum((jnp.concatenate(scores) * per_case) ** 2, axis=0)
-    return _Working(seen.frequency, sum(information) * per_case, squares)
+    link = seen.structure.base_of(unknown).domain.link
+    return _Working(seen.frequency, sum(information) * per_case, squares, 0.0 if link == "identity" else 0.5)
 
 
 def _of_averages(rows: _Working, windows: Windows | None) -> Leverage:
@@ -84,7 +90,10 @@ def _of_averages(rows: _Working, windows: Windows | None) -> Leverage:
 
     inverse = ratio(jnp.ones(()), total(rows.information, 1))
     lost = total(jnp.minimum(rows.cases, 1) * rows.information**2, 3) * inverse
-    parts = total(rows.information, 2), lost, total(rows.squared_score, 2)
+    observed = total(rows.squared_score, 2)
+    if rows.least_events:
+        observed -= rows.least_events * total(rows.information, 3) * inverse
+    parts = total(rows.information, 2), lost, observed
     return Leverage(*((part * inverse * inverse)[:, None, None] for part in parts))
 
 
@@ -116,8 +125,9 @@ def _of_one_regression(
     def covariance(weights: Array) -> Array:
         return (effects * weights) @ effects.T
 
+    per_event = jnp.sum(effects * design, axis=0)
     if clusters is None:
-        hat = jnp.minimum(rows.cases, 1) * rows.information * jnp.sum(effects * design, axis=0)
+        hat = jnp.minimum(rows.cases, 1) * rows.information * per_event
         lost = covariance(information * hat)
     else:
 
@@ -129,4 +139,5 @@ def _of_one_regression(
             return total + by_cluster(columns[0]).T @ by_cluster(columns[1]), None
 
         lost, _ = jax.lax.scan(add, jnp.zeros((len(design), len(design))), (design, effects))
-    return Leverage(covariance(information), lost, covariance(rows.cases * rows.squared_score))
+    observed = covariance(rows.cases * rows.squared_score - rows.least_events * information * per_event)
+    return Leverage(covariance(information), lost, observed)

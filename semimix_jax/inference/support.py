@@ -28,7 +28,6 @@ from semimix_jax.numerics.safe import namespace, ratio
 # Effective numbers of rows or clusters: below these they round to two, and to one.
 _FEW, _SINGLE = 2.5, 1.5
 _TIED = 1e-8  # of the expected variance; residuals so small are rounding
-_MOST_VARIANCE_OF_AN_EVENT = 2.0  # on the link scale, a rate from k events has a variance of 1 / k
 _ROUNDINGS = 2.0  # on the way from the state to a result
 _REAL_PART = 1e-3  # of a gradient's length
 
@@ -70,7 +69,7 @@ class Support(NamedTuple):
         unmodelled_cases: The same, counting as plentiful any for which the model's own variance can stand in. It
             can for global unknowns on independent rows. It cannot for the variance between clusters, nor in a
             window, where a lone row's spread and component are as unknown as its mean.
-        is_tied: Whether those rows' responses do not vary, or hold less than one event.
+        is_tied: Whether those rows' responses do not vary, or hold next to no events.
         expected_stderr: The standard error that the information implies.
         rounding: How far rounding may move it.
     """
@@ -99,7 +98,7 @@ class Support(NamedTuple):
         jacobian = jacobian * can_move(structure, state)
         expected = lost = unmodelled = observed = rounded = xp.zeros(len(jacobian))
         for unknown in (u for u in structure.formulas if u.name in leverages):
-            value, leverage = state[unknown.name], _counting_events(unknown, state, leverages[unknown.name])
+            value, leverage = state[unknown.name], _off_the_ends(unknown, state, leverages[unknown.name])
             points, size, _ = leverage.expected.shape
             gradients = jacobian[:, positions[unknown.name]]
             moves = (gradients * _rounding(program, unknown, value, dtype)).reshape(len(jacobian), np.size(value))
@@ -156,7 +155,7 @@ def has_thin_coefficients(program: Program, state: State, leverages: dict[str, L
     if not program.estimator.is_likelihood or not all(u.is_formula or u.role == "index" for u in structure.unknowns):
         return found
     for unknown in (u for u in structure.formulas if u.smoother is None):
-        expected, lost, _ = _counting_events(unknown, state, leverages[unknown.name])
+        expected, lost, _ = _off_the_ends(unknown, state, leverages[unknown.name])
         to_user = np.ones((1, 1)) if unknown.design is None else program.units.transforms[unknown.design]
         found = found | ((to_user @ (expected - _FEW * lost)[0] * to_user).sum(axis=1) < 0).any()
     return found
@@ -166,7 +165,7 @@ def may_lack_support(program: Program, state: State, leverages: dict[str, Levera
     """Whether any quantity could be thin, tied or rounded: a quick bound, for a batch to pass over most series."""
     xp, found = namespace(*state.values()), False
     for unknown in program.estimator.structure.formulas:
-        expected, lost, observed = _counting_events(unknown, state, leverages[unknown.name])
+        expected, lost, observed = _off_the_ends(unknown, state, leverages[unknown.name])
         has_none = xp.einsum("gjj->g", expected) <= 0
         value, (points, size, _) = state[unknown.name], expected.shape
         rounding = ratio(_rounding(program, unknown, value, value.dtype), xp.asarray(_per_unit_of_link(unknown, value)))
@@ -207,8 +206,8 @@ def _is_on_closed_end(unknown: Unknown, value: Any) -> Any:
     return (value < unknown.domain.lower + BOUNDARY) | (value > unknown.domain.upper - BOUNDARY)
 
 
-def _counting_events(unknown: Unknown, state: State, leverage: Leverage) -> Leverage:
-    """On a boundary the limits are one-sided, and need no residuals. Just off it, under one event gives none."""
+def _off_the_ends(unknown: Unknown, state: State, leverage: Leverage) -> Leverage:
+    """On a boundary the limits are one-sided, and need no residuals."""
     if unknown.design is not None or unknown.domain.link == "identity" or unknown.domain.open_below:
         return leverage
     value = state[unknown.name]
@@ -216,8 +215,7 @@ def _counting_events(unknown: Unknown, state: State, leverage: Leverage) -> Leve
         is_inside = (value.max(axis=0) < 1 - BOUNDARY).reshape(-1, 1, 1)
         return Leverage(*(part * is_inside for part in (leverage.expected, leverage.lost, leverage.expected)))
     is_inside = ~_is_on_closed_end(unknown, value).reshape(-1, 1, 1)
-    observed = leverage.observed * (leverage.expected < _MOST_VARIANCE_OF_AN_EVENT)
-    return Leverage(leverage.expected * is_inside, leverage.lost * is_inside, observed * is_inside)
+    return Leverage(*(part * is_inside for part in leverage))
 
 
 def _rounding(program: Program, unknown: Unknown, value: Any, dtype: Any) -> Any:

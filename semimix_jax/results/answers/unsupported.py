@@ -22,7 +22,7 @@ from semimix_jax.language.forms import Local
 from semimix_jax.results.answers.facts import Optimum
 
 _SATURATED, _RUN_OFF = 12.0, 25.0  # on the link scale: as good as at the end of the range, and beyond any real value
-_CLOSE_RIVAL = 1.92  # of log-likelihood: half the 95% point of chi-square
+_CLOSE_RIVAL = np.log(100)  # of log-likelihood; a miss by a whole peak costs more than a miss by a tail
 _SKEWED = 4.0  # how many times further a covariate reaches on one side of its median than on the other
 
 Names = Callable[[np.ndarray], list[str]]  # what to call those of some quantities that a mask picks
@@ -133,7 +133,7 @@ def tangled(estimate: Estimate) -> Iterator[str]:
 
 
 def close_rivals(estimate: Estimate, optima: Sequence[Optimum]) -> list[Optimum]:
-    """The other optima that a likelihood ratio test would not reject."""
+    """The other optima that are within a factor of 100 in likelihood."""
     others = optima[1:] if estimate.program.estimator.is_likelihood else ()
     return [o for o in others if not o.collapsed and abs(o.objective - optima[0].objective) < _CLOSE_RIVAL]
 
@@ -147,7 +147,7 @@ def beyond_limits(parameters: dict[str, tuple[np.ndarray, float, float]]) -> Ite
     ]
     if beyond:
         yield (
-            f"Another optimum fits about as well, with {listed(beyond)} far outside the limits, which describe this "
+            f"Another optimum fits nearly as well, with {listed(beyond)} far outside the limits, which describe this "
             "optimum alone. Look at fit.optima, and use a simpler model or sm.bootstrap."
         )
 
