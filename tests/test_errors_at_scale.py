@@ -101,6 +101,7 @@ def test_advice_on_convergence_fits_the_model(count):
     assert "bandwidth" not in fit.warnings[0]
 
 
+@pytest.mark.slow_for("float64", "PositiveNegativeBinomial")
 @PRECISIONS
 @pytest.mark.parametrize("family", sweep.KINDS)
 def test_every_family_has_errors_that_agree_with_its_replicates_at_the_ends_of_its_range(family, dtype):
@@ -114,6 +115,7 @@ def test_every_family_has_errors_that_agree_with_its_replicates_at_the_ends_of_i
     assert silent >= sweep.FEWEST_SILENT
 
 
+@pytest.mark.slow_for("2", "3", "5")
 @pytest.mark.parametrize("number", range(6))
 def test_a_slice_of_the_sweep(number):
     outcome = sweep.examine(sweep.Declaration.number(number), sweep.FEWEST_SILENT, number)

@@ -28,7 +28,7 @@ from semimix_jax.numerics.safe import least_reaching
 RESOLUTION = {"float64": 1e-11, "float32": 2e-5}
 ROUNDINGS = 4
 QUADRATURE_ERROR = 5e-3  # of 256 nodes, in a probability or in a relative moment
-DRAWS, CHANCE_OF_FALSE_ALARM = 4000, 1e-7
+CHANCE_OF_FALSE_ALARM = 1e-7
 LEVELS = np.array([1e-12, 1e-4, 0.1, 0.5, 0.8, 0.999, 1 - 1e-9])
 WIDEST = 1e15  # continuous responses are tested up to this size, and positive ones down to its inverse square
 
@@ -51,6 +51,8 @@ class Case:
     log_density: Callable  # of decimals
     tails: Callable  # P(Y ≤ y) and P(Y > y)
     moments: Callable  # the mean and the variance
+
+    draws = 4000
 
     @property
     def is_count(self):
@@ -127,6 +129,7 @@ def move(domain, value, t):
 @dataclass(eq=False)
 class PositiveCase(Case):
     base: Case
+    draws = 500  # each zero is replaced by a search of the distribution function
 
     def cdf_tolerance(self, y, dtype):
         """Taking away the zeros leaves an absolute error, which a beta or gamma shape near 0 magnifies."""
@@ -321,7 +324,7 @@ def test_cdf_and_quantiles(case, dtype):
 @functools.cache
 def draws_of(case, dtype):
     def draw(*columns):
-        return case.family.sample(jax.random.key(0), (len(case.rows), DRAWS), **case.named(columns))
+        return case.family.sample(jax.random.key(0), (len(case.rows), case.draws), **case.named(columns))
 
     return run(draw, dtype, *case.columns)
 
@@ -334,7 +337,7 @@ def test_draws_follow_the_cdf(case, dtype):
     slack = ROUNDINGS * np.finfo(dtype).eps * abs(y)
     least, most = (case.cdf(y + sign * (np.floor(slack) if case.is_count else slack)).clip(0, 1) for sign in (-1, 1))
     below = np.sum(draws[:, None] <= y[..., None], axis=-1)
-    chance = np.minimum(stats.binom.cdf(below, DRAWS, least), stats.binom.sf(below - 1, DRAWS, most))
+    chance = np.minimum(stats.binom.cdf(below, case.draws, least), stats.binom.sf(below - 1, case.draws, most))
     assert_within(case, -np.log(chance + 1e-300), -np.log(CHANCE_OF_FALSE_ALARM))
 
 

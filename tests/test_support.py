@@ -149,6 +149,7 @@ def test_terms_that_are_hard_to_tell_apart_warn(other):
     assert not sm.fit(model, near_twins(0.5) | {"b": np.random.default_rng(1).random(280)}, "y").warnings
 
 
+@pytest.mark.slow_for("float32")
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_all_or_none_rows_put_the_concentration_at_its_lower_limit(dtype):
     y = 10 * (np.arange(ROWS) % 5 < 2)
@@ -158,13 +159,15 @@ def test_all_or_none_rows_put_the_concentration_at_its_lower_limit(dtype):
     assert warned("lower limit", fit.estimate, lambda p: p["c0.concentration"])["p_value"][0] == 1
 
 
+@pytest.mark.slow_for("float32")
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_hurdle_whose_concentration_runs_to_zero_warns_or_has_sound_limits_for_its_mean(dtype):
     model, at_limit = sm.Mixture([sm.Zero(), sm.Positive(sm.NegativeBinomial())]), 0
     for seed in range(10):
         y = np.random.default_rng(seed).negative_binomial(0.05, 0.05 / 2.05, ROWS)
         fit = quietly(sm.fit, model, y, dtype=dtype)
-        row = quietly(fit.mean, 1).iloc[0]
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            row = fit.mean(1).iloc[0]
         if fit.params["c1.concentration"] < 1e-4:
             at_limit += 1
             assert any("concentration is at its lower limit" in doubt for doubt in fit.warnings)
@@ -172,7 +175,8 @@ def test_a_hurdle_whose_concentration_runs_to_zero_warns_or_has_sound_limits_for
         assert row["stderr"] > 0.9 * y.std() / ROWS**0.5
         if dtype == "float64":
             assert row["stderr"] == pytest.approx(y.std() / ROWS**0.5, rel=0.05)
-            assert row["upper"] - row["lower"] < 20 * row["stderr"]
+            is_dominated = y.max() ** 2 > np.sum(y**2) / 2 and "single row" in " ".join(str(w.message) for w in caught)
+            assert is_dominated or row["upper"] - row["lower"] < 10 * row["stderr"]
     assert at_limit > 1
 
 

@@ -45,7 +45,7 @@ class Leverage(NamedTuple):
 class _Working(NamedTuple):
     """For each row: its case weight, and the information and the squared score of one of its cases.
 
-    `least_events` is how many the residuals must show, which is none on the identity scale.
+    `least_events` is how many the residuals must show, which is none for a location or a shape.
     """
 
     cases: Array
@@ -78,8 +78,9 @@ def _working(seen: Evaluation, shares: list[Array], unknown: Unknown) -> _Workin
     scores, information = zip(*(working_values(seen, shares, user) for user in users))
     per_case = ratio(jnp.ones(()), seen.frequency)
     squares = jnp.sum((jnp.concatenate(scores) * per_case) ** 2, axis=0)
-    link = seen.structure.base_of(unknown).domain.link
-    return _Working(seen.frequency, sum(information) * per_case, squares, 0.0 if link == "identity" else 0.5)
+    domain = seen.structure.base_of(unknown).domain
+    counts_events = domain.link != "identity" and domain.ceiling == math.inf
+    return _Working(seen.frequency, sum(information) * per_case, squares, 0.5 * counts_events)
 
 
 def _of_averages(rows: _Working, windows: Windows | None) -> Leverage:
