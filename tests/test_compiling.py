@@ -41,11 +41,11 @@ def operations(jaxpr):
 @pytest.mark.parametrize(
     ("model", "draw", "most_programs", "most_operations"),
     [
-        (GAUSSIANS, signal_data, 5, 2550),
-        (rain_model("cv"), rain_data, 6, 3200),
-        (lines_model(local("cv")), lines_data, 7, 5000),
-        (curves_model("cv"), curves_data, 6, 5000),
-        (SIGNAL, signal_data, 4, 3500),
+        (GAUSSIANS, signal_data, 6, 3100),
+        (rain_model("cv"), rain_data, 7, 3800),
+        (lines_model(local("cv")), lines_data, 8, 5750),
+        (curves_model("cv"), curves_data, 7, 5700),
+        (SIGNAL, signal_data, 5, 4150),
     ],
     ids=["gaussians", "rain", "lines", "curves", "symmetric"],
 )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from zoo import ROWS, quietly
 
 import semimix_jax as sm
@@ -46,6 +47,14 @@ def test_a_beta_binomial_has_its_errors_at_many_trials(dtype):
         sm.BetaBinomial(100_000, sm.Linear("x")), lambda r, x: r.binomial(100_000, r.random(ROWS)), dtype
     )
     np.testing.assert_allclose(found, (np.pi**2 / 12) ** -0.5, rtol=0.25)
+
+
+def test_a_nearly_poisson_negative_binomial_keeps_its_extra_variance():
+    exact, levels = stats.nbinom(3e5, 3e5 / 1.3e6), np.array([0.001, 0.3, 0.975])
+    y = exact.rvs(ROWS, random_state=0)
+    fit = sm.fit(sm.Mixture([sm.NegativeBinomial(1e6, 3e5)]), y)
+    np.testing.assert_allclose(fit.cdf(), exact.cdf(y), rtol=1e-8)
+    np.testing.assert_array_equal(fit.quantile(levels)[0], exact.ppf(levels))
 
 
 def test_a_failed_line_search_does_not_reach_the_derivative():

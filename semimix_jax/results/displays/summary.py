@@ -169,7 +169,7 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Any) -> tuple[pd.
                 in_rivals[label] = np.array([np.asarray(rival.params[key])[entry] for rival in rivals])
     if shown:
         doubts = fit._new_doubts(np.ones_like(is_fragile), support, is_fragile, cluster)
-        doubts += beyond_limits({label: (in_rivals[label], *row[2:]) for label, row in scalars.items()})
+        doubts += beyond_limits({label: (in_rivals[label], row[2], row[3]) for label, row in scalars.items()})
     return (
         pd.DataFrame.from_dict(scalars, orient="index", columns=["estimate", "stderr", "lower", "upper"]),
         pd.DataFrame.from_dict(curves, orient="index", columns=["lowest", "mean", "highest", "median stderr"]),
