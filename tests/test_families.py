@@ -262,6 +262,20 @@ def test_every_family_is_in_the_battery():
     assert parametric == {type(case.family) for case in CASES}
 
 
+def test_a_subclass_with_another_distribution_inherits_no_helper_of_the_old():
+    class Scaled(sm.NegativeBinomial):
+        exposure: sm.Form = sm.parameter(sm.domains.POSITIVE)
+
+        def log_zero_mass(self, mean, concentration, exposure):
+            return super().log_zero_mass(mean * exposure, concentration)
+
+        def cdf(self, y, mean, concentration, exposure):
+            return super().cdf(y, mean * exposure, concentration)
+
+    found, exact = sm.Positive(Scaled()).cdf(3.0, mean=1.0, concentration=2.0, exposure=2.0), stats.nbinom(2, 0.5)
+    assert found == pytest.approx(1 - exact.sf(3) / exact.sf(0), rel=1e-5)
+
+
 @battery
 def test_log_density_with_its_slopes_and_curvatures(case, dtype):
     family = case.family

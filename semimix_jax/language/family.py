@@ -81,8 +81,9 @@ class Family:
         declared: Any = dataclasses.dataclass(frozen=True)(cls)
         cls.domains = {f.name: f.metadata["domain"] for f in dataclasses.fields(declared) if f.metadata}
         check_choice("support", cls.support, ("real", "positive", "counts", "zero"))
-        if "cdf" in vars(cls) and "_tails" not in vars(cls):  # a parent's tails would contradict the new cdf
-            cls._tails = Family._tails  # type: ignore[method-assign]
+        for helper, method in {"_tails": "cdf", "_with_fewer_zeros": "cdf", "_curvature_bound": "log_smooth"}.items():
+            if method in vars(cls) and helper not in vars(cls):  # a parent's helper would contradict the new method
+                setattr(cls, helper, getattr(Family, helper))
         if "weight" in cls.domains:
             raise ModelError(f"{cls.__name__} may not call a parameter 'weight': that names its share of a mixture.")
 
