@@ -165,7 +165,7 @@ def test_a_vast_band_does_not_set_the_scale_of_a_plot():
     data = robust_data(rows=60)
     data["x"][:2] = 1.5, 1.52
     fit = quietly(sm.fit, sm.Mixture([sm.Gaussian(local(0.1), local(0.1))]), data, "y")
-    with pytest.warns(sm.FitWarning, match="single row"):
+    with pytest.warns(sm.FitWarning, match="points rests? on"):
         assert fit.curve("c0.sd")["upper"].max() > 50
     (axes,) = fit.plot("curves").axes
     assert fit.params["c0.sd"].max() < axes.get_ylim()[1] < 5

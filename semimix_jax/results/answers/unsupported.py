@@ -55,10 +55,12 @@ def doubts_about(
             + _remedy_for_few_cases(estimate, unknowns, cluster)
         )
     if (is_tied := is_informed & ~is_thin & support.is_tied).any():
-        found.append(
+        values = [u for u in estimate.job.structure.formulas if u.design is None and not u.base]
+        ends = [text for u in values if touches[u.name][is_tied].any() for text in closed_ends(estimate, u)]
+        found += ends or [  # beside its boundary, a curve has the same cause
             f"{rests(is_tied)} on responses that do not vary, or that hold next to no events, so the errors are the "
             "model's own. Pool rare levels, or use a larger bandwidth."
-        )
+        ]
     if (is_rounded := is_informed & support.is_rounded).any():
         dtype = dtype_of(estimate.job.options)
         found.append(
