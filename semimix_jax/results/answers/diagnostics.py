@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from semimix_jax.compiler.options import dtype_of
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.estimators.base import COLLAPSE_PENALTY
 from semimix_jax.estimators.model.structure import WEIGHTS
@@ -70,7 +71,7 @@ def _solver(estimate: Estimate, report: Report) -> Iterator[str]:
             "fewer components": len(structure.spread_out) > 1,
             "a larger bandwidth": bool(structure.smoothers),
             "fewer predictors": any(unknown.design is not None for unknown in structure.formulas),
-            "dtype='float64'": estimate.job.options.dtype == "float32",
+            "dtype='float64'": dtype_of(estimate.job.options) == "float32",
             "a higher max_steps=": True,
         }
         advice = ", or ".join(remedy for remedy, applies in remedies.items() if applies)

@@ -141,7 +141,8 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Any) -> tuple[pd.
         for key in fit.params
         if (unknown := structure.supplier(key)) and (unknown.is_formula or unknown.role == "index")
     }
-    scalars, curves, doubts, in_rivals, rivals = {}, {}, [], {}, close_rivals(fit._estimate, fit.optima)
+    scalars, curves, doubts = {}, {}, []
+    rivals, in_rivals = close_rivals(fit._estimate, fit.optima), {}
     if shown:
         errors, support = fit._errors(kind, cluster)
         places, is_fragile = fit._split(np.arange(len(fit._jacobian))), np.zeros(len(fit._jacobian), bool)
