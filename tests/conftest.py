@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 import semimix_jax as sm
-from semimix_jax.workflows import fitting
+from semimix_jax.fitting import fitting
 
 matplotlib.use("agg")
 # Shrinking would compile a program for every attempt.

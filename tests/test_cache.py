@@ -22,8 +22,8 @@ from test_compiling import call_afresh, folder  # noqa: F401
 import semimix_jax as sm
 from semimix_jax.compiler import editions, inventory
 from semimix_jax.estimators.densities import mixing
-from semimix_jax.language import continuous
-from semimix_jax.running import cache
+from semimix_jax.families import continuous
+from semimix_jax.runtime import cache
 from semimix_jax.smoothing import kernels
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -34,7 +34,7 @@ LIKELIHOOD = -7.9745  # of Y at its mean
 
 FIT = """
 import sys, jax, semimix_jax as sm
-from semimix_jax.workflows import fitting
+from semimix_jax.fitting import fitting
 fitting.prepare_answers = lambda job, state: None
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))

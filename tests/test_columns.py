@@ -27,10 +27,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from zoo import ROWS, fit_case, fitted, rain_data, rain_model
 
 import semimix_jax as sm
+from semimix_jax.answers.points import resolve
 from semimix_jax.data.codings import Dates, Levels
 from semimix_jax.data.dataset import read, read_covariates, read_responses, read_shared_columns
 from semimix_jax.data.table import as_numbers
-from semimix_jax.results.answers.points import resolve
 
 VALUES = np.array([1.0, 2, 4, 5, 7, 9])
 NONE_MISSING, ONE_MISSING = np.zeros(6, bool), VALUES == 4

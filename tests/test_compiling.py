@@ -29,7 +29,7 @@ from zoo import (
 import semimix_jax as sm
 from semimix_jax.compiler import editions
 from semimix_jax.numerics.linear_algebra import invert
-from semimix_jax.running import cache, executables
+from semimix_jax.runtime import cache, executables
 
 
 def operations(jaxpr):

@@ -20,7 +20,7 @@ from zoo import (
 )
 
 import semimix_jax as sm
-from semimix_jax.running.search import finish
+from semimix_jax.runtime.search import finish
 
 
 @pytest.mark.parametrize("name", ZOO)

@@ -9,8 +9,8 @@ import pytest
 from zoo import ROWS, curves_data, curves_model, fitted, local, quietly, rain_data, rain_model
 
 import semimix_jax as sm
-from semimix_jax.results.drawing.canvas import add_legend, figure_with
-from semimix_jax.results.drawing.support import among_rows
+from semimix_jax.plots.canvas import add_legend, figure_with
+from semimix_jax.plots.coverage import among_rows
 
 
 def tick_labels(axis):

@@ -26,7 +26,7 @@ from zoo import (
 )
 
 import semimix_jax as sm
-from semimix_jax.running import batches
+from semimix_jax.runtime import batches
 
 
 def program_of(name, data=None):

@@ -22,8 +22,8 @@ from dateutil import tz
 from zoo import CLASSES, ROWS, ZOO, assert_close, fitted, quietly, rain_data, rain_model
 
 import semimix_jax as sm
-from semimix_jax.results.files.archive import read_archive, write_archive
-from semimix_jax.results.files.declarations import model_from_plain, model_to_plain
+from semimix_jax.io.archive import read_archive, write_archive
+from semimix_jax.io.declarations import model_from_plain, model_to_plain
 
 SAVED = Path(__file__).parent / "saved" / "version-1"
 SAVED_2 = SAVED.with_name("version-2")

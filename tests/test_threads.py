@@ -10,7 +10,7 @@ import pytest
 from processes import run_script
 
 import semimix_jax as sm
-from semimix_jax.running import cache, executables, threads
+from semimix_jax.runtime import cache, executables, threads
 
 POISSON = sm.Mixture([sm.Poisson()])
 SERIES = np.array([[1.0, 2, 3, 6], [2, 4, 6, 12]])
@@ -121,7 +121,7 @@ def in_a_pool(*codes):
 FIT = "sm.fit(model, y).params['c0.rate'].round(6)"
 """
 AFTER_A_FIT = """
-from semimix_jax.running import executables
+from semimix_jax.runtime import executables
 in_a_pool(FIT)
 executables.compiled(jax.numpy.sort).prepare(np.ones(99))
 in_a_pool(FIT)

@@ -6,19 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from semimix_jax import domains
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.estimators.model.structure import (
-    BANDWIDTH,
-    INDEX,
-    MIDDLE,
-    OFFSET,
-    WEIGHTS,
-    Reduction,
-    Structure,
-    Unknown,
-)
-from semimix_jax.language import domains
-from semimix_jax.language.family import Family
+from semimix_jax.families.base import Family
 from semimix_jax.language.forms import (
     RANDOM,
     Global,
@@ -33,6 +23,16 @@ from semimix_jax.language.forms import (
 )
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.language.unknown import DEFAULT_GAP, Shifted
+from semimix_jax.model.structure import (
+    BANDWIDTH,
+    INDEX,
+    MIDDLE,
+    OFFSET,
+    WEIGHTS,
+    Reduction,
+    Structure,
+    Unknown,
+)
 
 _MOST_PATTERNS = 128
 _MOST_LEVELS = 64

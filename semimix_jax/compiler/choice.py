@@ -4,14 +4,14 @@ import functools
 from typing import Literal, NamedTuple
 
 from semimix_jax.compiler.options import Options
+from semimix_jax.errors import ModelError
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.densities.hellinger import Hellinger
 from semimix_jax.estimators.densities.maximum import FullMaximum
 from semimix_jax.estimators.densities.mixing import NearMaximum, PredictiveRecursion
 from semimix_jax.estimators.likelihood.em import Backfit, LocalLikelihood, OneStep, SharedLabels
 from semimix_jax.estimators.likelihood.index import SingleIndex
-from semimix_jax.estimators.model.structure import Structure
-from semimix_jax.language.errors import ModelError
+from semimix_jax.model.structure import Structure
 
 _MIXING_METHODS = ("near-mle", "npmle", "predictive-recursion")
 _HELLINGER_METHODS = ("mphd", "mphd-alternating")

@@ -16,7 +16,7 @@ from jax import Array
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import MOST_COPIES
-from semimix_jax.estimators.model.problem import MixingSetup, Problem
+from semimix_jax.model.problem import MixingSetup, Problem
 
 _ROOM_IN_FOLDS = 4  # times the copies; room costs one longer shuffle here, but in a recursion a longer solve
 

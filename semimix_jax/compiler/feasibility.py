@@ -7,11 +7,11 @@ from semimix_jax.compiler.rank import is_constant
 from semimix_jax.data.codings import Levels
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.designs import factors_of
-from semimix_jax.estimators.model.structure import Structure
-from semimix_jax.language.checks import check_enough_outcomes
-from semimix_jax.language.errors import DataError
+from semimix_jax.errors import DataError
+from semimix_jax.language.identifiability import check_enough_outcomes
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.language.unknown import Shifted
+from semimix_jax.model.structure import Structure
 
 _FEWEST_SIGNS = 20  # fewer could agree by chance
 MAX_COEFFICIENTS = 500

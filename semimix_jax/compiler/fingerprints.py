@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from semimix_jax.compiler import editions
-from semimix_jax.language.family import Family
+from semimix_jax.families.base import Family
 
 _patched: dict[tuple[int, type], str] = {}  # what each kind of family computed in a patched edition
 

@@ -8,12 +8,12 @@ import numpy as np
 from semimix_jax.compiler.analysis import predictor_sets
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.designs import coded_terms
-from semimix_jax.estimators.model.effects import effect_nodes, node_widths
-from semimix_jax.estimators.model.evaluation import INDEX_MARGIN
-from semimix_jax.estimators.model.problem import State
-from semimix_jax.estimators.model.structure import GAP, INDEX, Unknown
-from semimix_jax.language.errors import ModelError, suggest
+from semimix_jax.errors import ModelError, suggest
 from semimix_jax.language.forms import Mixing
+from semimix_jax.model.effects import effect_nodes, node_widths
+from semimix_jax.model.evaluation import INDEX_MARGIN
+from semimix_jax.model.problem import State
+from semimix_jax.model.structure import GAP, INDEX, Unknown
 
 
 def user_grid(job: Job, smoother: int, direction: Any = None) -> np.ndarray:

@@ -22,8 +22,15 @@ HOST_ONLY = tuple(
     f"{_PACKAGE}.{name}"
     for name in (
         *("compiler.editions", "compiler.forks", "compiler.inventory", "data.precipitation"),
-        *("running.cache", "running.executables", "running.folders", "running.progress", "running.threads"),
-        *("results.displays", "results.drawing", "results.files", "workflows.fitting"),
+        *(
+            "runtime.cache",
+            "runtime.executables",
+            "runtime.folders",
+            "runtime.keys",
+            "runtime.progress",
+            "runtime.threads",
+        ),
+        *("plots", "io", "results.summary"),
     )
 )
 # Python sets these by itself, on importing, warning, pickling or reading annotations.

@@ -22,19 +22,19 @@ from semimix_jax.compiler.padding import pad_rows
 from semimix_jax.compiler.program import Program
 from semimix_jax.compiler.rank import check_rank
 from semimix_jax.compiler.setups import estimator_setup, mixing_widths, shape_constants
-from semimix_jax.compiler.units import Units
 from semimix_jax.data.dataset import COLUMN, Dataset, without_impossible_responses
 from semimix_jax.data.describe import robust_scales
 from semimix_jax.data.designs import factors_of
 from semimix_jax.data.resampling import systematic_sample
+from semimix_jax.domains import PROBABILITY
+from semimix_jax.errors import ModelError
 from semimix_jax.estimators.base import MOST_ROWS_TO_SEARCH
-from semimix_jax.estimators.model.problem import MixingSetup, Problem, Rows, State
-from semimix_jax.estimators.model.structure import OFFSET, WEIGHTS, Structure
-from semimix_jax.language.domains import PROBABILITY
-from semimix_jax.language.errors import ModelError
 from semimix_jax.language.forms import Index, Local, Sum
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.language.unknown import Shifted
+from semimix_jax.model.problem import MixingSetup, Problem, Rows, State
+from semimix_jax.model.structure import OFFSET, WEIGHTS, Structure
+from semimix_jax.model.units import Units
 from semimix_jax.smoothing.kernels import kernel_constants
 from semimix_jax.smoothing.smoother import Smoother
 

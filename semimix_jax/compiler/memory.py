@@ -12,13 +12,13 @@ from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.padding import padded_size
 from semimix_jax.compiler.setups import ORDERS, mixing_form
 from semimix_jax.data.dataset import Dataset
+from semimix_jax.errors import ModelError
 from semimix_jax.estimators.base import Estimator
-from semimix_jax.estimators.model.parts import KERNEL_POINTS
-from semimix_jax.estimators.model.structure import Structure
 from semimix_jax.estimators.steps.maximise import plan_stages
-from semimix_jax.language.errors import ModelError
 from semimix_jax.language.forms import Index, Local, is_number
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.model.parts import KERNEL_POINTS
+from semimix_jax.model.structure import Structure
 
 DEFAULT_MEMORY = 2**29
 BLOCKS_IN_FLIGHT = 2  # the host prepares one while the other runs

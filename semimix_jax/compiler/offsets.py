@@ -12,9 +12,9 @@ from semimix_jax.compiler.analysis import predictor_sets
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.data.values import on_log_scales, size_doubt
-from semimix_jax.language.dispersed import Positive
-from semimix_jax.language.errors import DataError
-from semimix_jax.language.family import Family
+from semimix_jax.errors import DataError
+from semimix_jax.families.base import Family
+from semimix_jax.families.dispersed import Positive
 from semimix_jax.language.forms import Global, Sum
 from semimix_jax.language.mixture import Mixture
 

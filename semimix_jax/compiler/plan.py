@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from semimix_jax.compiler.units import Units
 from semimix_jax.estimators.base import Estimator
-from semimix_jax.estimators.model.problem import Problem
 from semimix_jax.estimators.steps.maximise import plan_stages
 from semimix_jax.estimators.steps.sweeps import Sweep
+from semimix_jax.model.problem import Problem
+from semimix_jax.model.units import Units
 
 
 def describe_plan(

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.model.problem import PILOT, State
-from semimix_jax.estimators.model.structure import INDEX, Unknown
+from semimix_jax.model.problem import PILOT, State
+from semimix_jax.model.structure import INDEX, Unknown
 
 
 def with_smoothers(program: Program, state: State, bandwidths: Sequence[Any], grids: Sequence[Any]) -> Program:

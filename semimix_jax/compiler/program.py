@@ -18,14 +18,14 @@ from semimix_jax.compiler.dealing import Dealer
 from semimix_jax.compiler.forks import refuse_if_forked
 from semimix_jax.compiler.padding import padded_size
 from semimix_jax.compiler.plan import describe_plan
-from semimix_jax.compiler.units import Units
 from semimix_jax.data.describe import SPREAD_LEVELS, densest_spread
 from semimix_jax.data.table import as_numbers
+from semimix_jax.errors import DataError
 from semimix_jax.estimators.base import Estimator, noise_shape
-from semimix_jax.estimators.model.evaluation import Evaluation, parameters_of
-from semimix_jax.estimators.model.labels import ordered
-from semimix_jax.estimators.model.problem import Problem, Solution, State
-from semimix_jax.language.errors import DataError
+from semimix_jax.model.evaluation import Evaluation, parameters_of
+from semimix_jax.model.ordering import ordered
+from semimix_jax.model.problem import Problem, Solution, State
+from semimix_jax.model.units import Units
 from semimix_jax.numerics.linear_algebra import eigh, solve
 from semimix_jax.numerics.safe import weighted_quantiles
 from semimix_jax.numerics.settings import traceable

@@ -9,9 +9,9 @@ import numpy as np
 from semimix_jax.compiler.analysis import predictor_sets
 from semimix_jax.data.codings import Levels
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.data.designs import Term, coded_terms, factors_of
+from semimix_jax.data.designs import CodedTerm, coded_terms, factors_of
 from semimix_jax.data.resampling import systematic_sample
-from semimix_jax.language.errors import DataError, ModelError
+from semimix_jax.errors import DataError, ModelError
 from semimix_jax.language.forms import Index, Local, Sum, predictors
 from semimix_jax.language.mixture import Mixture
 
@@ -81,14 +81,14 @@ def _check_independent(dataset: Dataset, names: Sequence[str]) -> None:
     )
 
 
-def _terms_of(dataset: Dataset, names: Sequence[str], involved: np.ndarray) -> list[Term]:
+def _terms_of(dataset: Dataset, names: Sequence[str], involved: np.ndarray) -> list[CodedTerm]:
     """The terms that have any of the `involved` coefficients."""
     terms = coded_terms(names, dataset.codings)
     owners = np.repeat(np.arange(len(terms)), [term.width for term in terms])
     return [terms[k] for k in np.unique(owners[involved])]
 
 
-def _empty_cells(dataset: Dataset, terms: list[Term]) -> Iterator[str]:
+def _empty_cells(dataset: Dataset, terms: list[CodedTerm]) -> Iterator[str]:
     for term in terms:
         factors = list(term.level_counts)
         if not factors:
@@ -108,7 +108,7 @@ def _empty_cells(dataset: Dataset, terms: list[Term]) -> Iterator[str]:
         yield f"The term {term.name!r} has {len(empty)} empty cell(s): no row has {_some(empty, '; or ')}. {remedy}"
 
 
-def _no_slope(dataset: Dataset, terms: list[Term]) -> Iterator[str]:
+def _no_slope(dataset: Dataset, terms: list[CodedTerm]) -> Iterator[str]:
     for term in terms:
         numeric = [name for name in term.columns if name not in term.level_counts]
         if not (numeric and term.level_counts):
@@ -123,7 +123,7 @@ def _no_slope(dataset: Dataset, terms: list[Term]) -> Iterator[str]:
             )
 
 
-def _fixed_by_levels(dataset: Dataset, terms: list[Term]) -> Iterator[str]:
+def _fixed_by_levels(dataset: Dataset, terms: list[CodedTerm]) -> Iterator[str]:
     """A column, of numbers or labels, that is constant within the cells of another term."""
     for outer, inner in itertools.permutations(terms, 2):
         if len(outer.columns) > 1 or outer.columns[0] in inner.columns or set(inner.columns) != set(inner.level_counts):
@@ -136,13 +136,13 @@ def _fixed_by_levels(dataset: Dataset, terms: list[Term]) -> Iterator[str]:
             )
 
 
-def _cells(dataset: Dataset, term: Term) -> np.ndarray:
+def _cells(dataset: Dataset, term: CodedTerm) -> np.ndarray:
     """The number of each used row's cell."""
     levels = [dataset.columns[name][dataset.used].astype(int) for name in term.level_counts]
     return np.ravel_multi_index(levels, tuple(term.level_counts.values()))
 
 
-def _cell_name(dataset: Dataset, term: Term, cell: np.integer) -> str:
+def _cell_name(dataset: Dataset, term: CodedTerm, cell: np.integer) -> str:
     levels = zip(term.level_counts, np.unravel_index(cell, tuple(term.level_counts.values())))
     return " and ".join(f"{n} = {c.levels[k]!r}" for n, k in levels if isinstance(c := dataset.codings[n], Levels))
 

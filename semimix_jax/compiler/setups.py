@@ -9,14 +9,14 @@ import numpy as np
 from semimix_jax.compiler.dealing import copies_at_most
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.padding import pad_rows, padded_size
-from semimix_jax.compiler.units import Units
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import copies, fold_shares
-from semimix_jax.estimators.model.problem import HellingerSetup, MixingSetup
-from semimix_jax.estimators.model.structure import GAP, GIVEN_BANDWIDTH, MIDDLE, Structure, Unknown
 from semimix_jax.language.forms import Mixing
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.language.unknown import Shifted
+from semimix_jax.model.problem import HellingerSetup, MixingSetup
+from semimix_jax.model.structure import GAP, GIVEN_BANDWIDTH, MIDDLE, Structure, Unknown
+from semimix_jax.model.units import Units
 from semimix_jax.smoothing.density import LEAST_COVERAGE, choose_lattice
 
 ORDERS = 25  # of the rows in a predictive recursion; more change the average little

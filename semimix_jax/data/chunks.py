@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from semimix_jax.language.errors import DataError, optional_module
+from semimix_jax.errors import DataError, optional_module
 
 Arrays = dict[str, Any]
 Shapes = Mapping[str, tuple[int, ...]]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semimix_jax.language.errors import DataError, optional_module
+from semimix_jax.errors import DataError, optional_module
 
 _ENCODING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 

@@ -17,7 +17,7 @@ from semimix_jax.data.designs import Product, coded_terms, factors_of
 from semimix_jax.data.spans import check_time_spans
 from semimix_jax.data.table import Table, as_name
 from semimix_jax.data.values import Allowed, check_frequencies, encode_used, nearly_whole, warn_if_unlogged
-from semimix_jax.language.errors import DataError, ModelError, warn
+from semimix_jax.errors import DataError, ModelError, warn
 from semimix_jax.language.forms import Local, Sum, predictors
 from semimix_jax.language.mixture import Mixture
 

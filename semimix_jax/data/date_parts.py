@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from semimix_jax.data.codings import Dates, ModelDates, infer_coding
-from semimix_jax.language.errors import DataError, suggest
+from semimix_jax.errors import DataError, suggest
 
 # Each part's attribute in pandas and in cftime.
 _ATTRIBUTES = {part: (part, part) for part in ("year", "month", "day", "hour", "minute", "second")} | {

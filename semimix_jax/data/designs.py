@@ -17,7 +17,7 @@ Product = tuple[tuple[str, int | None], ...]  # columns, each with a level's pos
 
 
 @dataclass(frozen=True)
-class Term:
+class CodedTerm:
     """One entry of a `Linear` or of `slopes`.
 
     Attributes:
@@ -56,7 +56,7 @@ def factors_of(name: str, available: Container[str]) -> list[str]:
     return [name] if ":" not in name or name in available else [part.strip() for part in name.split(":")]
 
 
-def coded_terms(names: Iterable[str], codings: Mapping[str, Coding]) -> list[Term]:
+def coded_terms(names: Iterable[str], codings: Mapping[str, Coding]) -> list[CodedTerm]:
     """The terms in the order given. Saved fits are read by this layout, so it must stay as it is."""
     columns_of = {name: factors_of(name, codings) for name in names}
     declared = [set(), *map(set, columns_of.values())]
@@ -68,7 +68,7 @@ def coded_terms(names: Iterable[str], codings: Mapping[str, Coding]) -> list[Ter
         contrasted = frozenset(column for column in counts if set(columns) - {column} in declared)
         effects = frozenset(s for s in _subsets(list(counts)) if s >= contrasted and (numeric, s) not in taken)
         taken |= {(numeric, effect) for effect in effects}
-        terms[name] = Term(name, tuple(columns), counts, effects, contrasted)
+        terms[name] = CodedTerm(name, tuple(columns), counts, effects, contrasted)
     return [terms[name] for name in columns_of]
 
 

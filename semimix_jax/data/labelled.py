@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from semimix_jax.data.columns import unpacked
-from semimix_jax.language.errors import DataError, optional_module, suggest
+from semimix_jax.errors import DataError, optional_module, suggest
 
 _LONGEST_NAME = 255  # bytes, in NetCDF
 
@@ -26,7 +26,7 @@ class Output(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class BatchAxes:
     """The names of the batch axes, with the coordinates and attributes that the input had.
 
     Attributes:
@@ -38,7 +38,7 @@ class Labels:
     dims: tuple[Hashable, ...]
     source: Any = field(default_factory=lambda: {"coords": {}, "variables": {}, "indexes": {}, "attrs": {}})
     picks: tuple[dict[Hashable, Any], ...] = ()
-    rows: "Labels | None" = None
+    rows: "BatchAxes | None" = None
 
     @property
     def is_labelled(self) -> bool:
@@ -49,16 +49,16 @@ class Labels:
     def rows_dim(self) -> Hashable:
         return "row" if self.rows is None else self.rows.dims[0]
 
-    def along(self, values: Any, dim: Hashable) -> "Labels":
+    def along(self, values: Any, dim: Hashable) -> "BatchAxes":
         """With the observations that a DataArray has along `dim`."""
         index = values.coords.to_dataset().drop_dims([other for other in values.dims if other != dim], errors="ignore")
         index = index.drop_vars([name for name in index.coords if name not in index.xindexes])
         index.attrs = {}
-        return replace(self, rows=Labels((dim,), index)) if self.is_labelled else self
+        return replace(self, rows=BatchAxes((dim,), index)) if self.is_labelled else self
 
-    def unplaced(self) -> "Labels":
+    def unplaced(self) -> "BatchAxes":
         """With observations that have no labels."""
-        return replace(self, rows=Labels(("row",))) if self.is_labelled else self
+        return replace(self, rows=BatchAxes(("row",))) if self.is_labelled else self
 
     def aligned(self, values: Any, name: str) -> Any:
         """A DataArray's values, with an axis for each of the batch's and then one of observations."""
@@ -96,14 +96,14 @@ class Labels:
                 raise DataError(f"No series has {name} = {value!r}. {suggest(value, labels)}") from None
         return found
 
-    def __getitem__(self, at: tuple[Any, ...]) -> "Labels":
+    def __getitem__(self, at: tuple[Any, ...]) -> "BatchAxes":
         pick = dict(zip(self.dims, at))
         kept = tuple(dim for dim in self.dims if not isinstance(pick.get(dim), int | np.integer))
         has_coords = not isinstance(self.source, dict) or self.source["coords"]
         return replace(self, dims=kept, picks=(*self.picks, pick) if has_coords else ())
 
     def to_plain(self) -> dict[str, Any]:
-        """Dicts, lists and arrays, from which `Labels(dims, plain)` gives the same labels."""
+        """Dicts, lists and arrays, from which `BatchAxes(dims, plain)` gives the same labels."""
         return self.source if isinstance(self.source, dict) and not self.picks else _to_plain(self._dataset())
 
     def label(self, outputs: list[Output], coords: list[Output], attrs: dict[str, str]) -> Any:
@@ -150,11 +150,11 @@ def is_labelled(values: Any) -> bool:
     return hasattr(values, "dims") and hasattr(values, "coords")
 
 
-def unlabel(data: Any, response: Any, columns: Iterable[str], dim: Hashable | None) -> tuple[Any, Labels]:
+def unlabel(data: Any, response: Any, columns: Iterable[str], dim: Hashable | None) -> tuple[Any, BatchAxes]:
     """A DataArray's values with the observations last, and its labels. `data` holds the shared `columns`."""
     dim = _observation_dim(data, response, columns, dim)
     response = unpacked(response).transpose(..., dim, transpose_coords=False)
-    return response.data, Labels(response.dims[:-1], _surroundings(data, response, dim)).along(response, dim)
+    return response.data, BatchAxes(response.dims[:-1], _surroundings(data, response, dim)).along(response, dim)
 
 
 def _observation_dim(data: Any, response: Any, columns: Iterable[str], dim: Hashable | None) -> Hashable:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from semimix_jax.language.errors import DataError
+from semimix_jax.errors import DataError
 
 # Each unit's size, and its powers of the millimetre and the day. A mass of water counts as its volume.
 _UNITS = {

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.language.errors import DataError
+from semimix_jax.errors import DataError
 
 MOST_COPIES = 2_000_000
 

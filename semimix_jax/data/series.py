@@ -18,11 +18,11 @@ from semimix_jax.data.dataset import (
     read_responses,
     read_shared_columns,
 )
-from semimix_jax.data.labelled import Labels, is_labelled, unlabel
+from semimix_jax.data.labelled import BatchAxes, is_labelled, unlabel
 from semimix_jax.data.spans import check_time_spans
 from semimix_jax.data.table import Table, as_name
 from semimix_jax.data.values import Allowed, InvalidValue
-from semimix_jax.language.errors import DataError, suggest
+from semimix_jax.errors import DataError, suggest
 from semimix_jax.language.mixture import Mixture
 
 Reader = Callable[[Any], np.ndarray]
@@ -55,7 +55,7 @@ class Batch:
     shared: Dataset
     own: dict[str, Own]
     shape: tuple[int, ...]
-    labels: Labels
+    labels: BatchAxes
     is_to_fit: bool = True
 
     def arrays(self, per_task: int) -> Arrays:
@@ -112,7 +112,7 @@ def read_batch(
         raise DataError("dim= names a dimension of xarray input. For an array, put the observations on the last axis.")
     else:
         responses = responses if is_lazy(responses) else read_responses(model, responses, name)
-        labels = Labels(tuple(f"dim_{axis}" for axis in range(responses.ndim - 1)))
+        labels = BatchAxes(tuple(f"dim_{axis}" for axis in range(responses.ndim - 1)))
     if is_lazy(responses):
         check_chunks(responses)
     if not responses.ndim or not responses.size:
@@ -211,7 +211,7 @@ def _response(data: Any, response: Any) -> tuple[str, Any]:
     return response, data if table.is_bare else table.held(response) if by_name else table[response]
 
 
-def _own_values(values: Any, name: str, shape: tuple[int, ...], labels: Labels, keeps_lazy: bool) -> Any:
+def _own_values(values: Any, name: str, shape: tuple[int, ...], labels: BatchAxes, keeps_lazy: bool) -> Any:
     """A column that differs by series, with an axis for each of `shape`; None if the series share it."""
     if is_labelled(values) and labels.is_labelled:
         if not set(values.dims) & set(labels.dims) and values.ndim <= 1:

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from semimix_jax.data.codings import Coding, ModelDates, Numbers, holds_time_spans
-from semimix_jax.language.errors import DataError, warn
+from semimix_jax.errors import DataError, warn
 from semimix_jax.language.forms import CalendarDays, Days, Local
 from semimix_jax.language.mixture import Mixture
 

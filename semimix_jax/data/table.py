@@ -12,7 +12,7 @@ import pandas as pd
 from semimix_jax.data.codings import Numbers
 from semimix_jax.data.columns import as_array, as_column, as_frame, in_memory
 from semimix_jax.data.date_parts import date_part, split_name
-from semimix_jax.language.errors import DataError, suggest
+from semimix_jax.errors import DataError, suggest
 
 __all__ = ["Table", "as_column", "as_name", "as_numbers"]
 

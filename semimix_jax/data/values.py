@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from semimix_jax import domains
 from semimix_jax.data.codings import Coding, Numbers, distinct
 from semimix_jax.data.designs import factors_of
-from semimix_jax.language import domains
-from semimix_jax.language.errors import DataError, warn
+from semimix_jax.errors import DataError, warn
 from semimix_jax.language.forms import Sum, predictors
 from semimix_jax.language.mixture import Mixture
 

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.estimators.model.evaluation import Evaluation
-from semimix_jax.estimators.model.problem import Problem, Solution, State
-from semimix_jax.estimators.model.structure import Structure, Unknown
 from semimix_jax.estimators.steps.solver import iterate
 from semimix_jax.estimators.steps.starts import NULL_STARTS
 from semimix_jax.estimators.steps.sweeps import Step, Sweep
+from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.problem import Problem, Solution, State
+from semimix_jax.model.structure import Structure, Unknown
 
 COLLAPSE_PENALTY = 1e9
 _THIN_COMPONENT_PENALTY = 10.0  # in log-likelihood: about what a component gains by fitting a row or two exactly

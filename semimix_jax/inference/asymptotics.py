@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.estimators.model.problem import State
-from semimix_jax.estimators.model.structure import INDEX
 from semimix_jax.inference.information import Moments, SiteCoordinates, inverse, moments, require_one_smoother
+from semimix_jax.model.problem import State
+from semimix_jax.model.structure import INDEX
 from semimix_jax.smoothing.kernels import kernel_constants
 
 BOUNDARY = 1e-6  # an estimate this near the end of its range is on it

@@ -16,7 +16,6 @@ from jax.flatten_util import ravel_pytree
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.memory import DEFAULT_MEMORY
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.model.problem import State
 from semimix_jax.inference import jackknife
 from semimix_jax.inference.ends import at_a_limit, near_zero, relative_units, towards_zero
 from semimix_jax.inference.estimate import BANDWIDTH_RATIOS, Debias, check_kind, stopped_later
@@ -40,9 +39,10 @@ from semimix_jax.inference.sandwich import (
 )
 from semimix_jax.inference.support import Gaps, Support, at_open_ends, has_thin_coefficients, may_lack_support
 from semimix_jax.inference.totals import RIDGE, Clusters, Linearised, has_totals
+from semimix_jax.model.problem import State
 from semimix_jax.numerics.linear_algebra import invert
 from semimix_jax.numerics.settings import is_double
-from semimix_jax.running.search import finish
+from semimix_jax.runtime.search import finish
 
 Push: TypeAlias = Callable[[Array], Array]  # from changes of the raveled state, as rows, to those of a quantity
 

@@ -13,14 +13,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.model.coordinates import Coordinates
-from semimix_jax.estimators.model.problem import State
-from semimix_jax.estimators.model.structure import Structure, Unknown
 from semimix_jax.inference.asymptotics import BOUNDARY
 from semimix_jax.inference.leverage import leverages
+from semimix_jax.model.coordinates import Coordinates
+from semimix_jax.model.problem import State
+from semimix_jax.model.structure import Structure, Unknown
 from semimix_jax.numerics.linear_algebra import eigh
 from semimix_jax.numerics.safe import namespace, tiny
-from semimix_jax.running.executables import compiled_once
+from semimix_jax.runtime.executables import compiled_once
 
 _NEAR_ZERO = 1e-4  # an iteration that heads for 0 stops below this, in float32 too
 _FLAT = 0.1  # so little information leaves a logarithm with an error above 3

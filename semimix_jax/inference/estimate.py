@@ -10,8 +10,8 @@ import numpy as np
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.options import dtype_of
 from semimix_jax.compiler.program import Program
+from semimix_jax.errors import ModelError, check_choice, warn
 from semimix_jax.estimators.densities.mixing import STOP
-from semimix_jax.estimators.model.problem import State
 from semimix_jax.inference.asymptotics import Asymptotics, window_sums
 from semimix_jax.inference.concurvity import Tangle, tangles
 from semimix_jax.inference.ends import near_zero, towards_zero
@@ -24,9 +24,9 @@ from semimix_jax.inference.observed import at_least_the_models, observed_factor
 from semimix_jax.inference.quantities import Quantity, linearise, state_rows
 from semimix_jax.inference.sandwich import Sandwich, padded_clusters, prepare_sandwich
 from semimix_jax.inference.support import Gaps, Support, at_open_ends, has_thin_coefficients
-from semimix_jax.language.errors import ModelError, check_choice, warn
+from semimix_jax.model.problem import State
 from semimix_jax.numerics.safe import namespace
-from semimix_jax.running.search import finish
+from semimix_jax.runtime.search import finish
 
 _Built = TypeVar("_Built")
 

@@ -18,14 +18,14 @@ from semimix_jax.compiler.analysis import largest_response
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.densities.hellinger import WEIGHT_EDGE, Hellinger
-from semimix_jax.estimators.model.coordinates import bounds
-from semimix_jax.estimators.model.problem import Problem, State
-from semimix_jax.estimators.model.structure import WEIGHTS
 from semimix_jax.inference.asymptotics import BOUNDARY
 from semimix_jax.inference.information import SiteCoordinates, inverse, site_moments
+from semimix_jax.model.coordinates import bounds
+from semimix_jax.model.problem import Problem, State
+from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.numerics.linear_algebra import eigh, solve
 from semimix_jax.numerics.safe import namespace, ratio
-from semimix_jax.running.executables import compiled_once
+from semimix_jax.runtime.executables import compiled_once
 from semimix_jax.smoothing.kernels import kernel_weight
 
 _MOST_ROWS = 4608  # an average over this many is close enough, and each needs a quadrature

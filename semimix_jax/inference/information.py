@@ -16,13 +16,13 @@ from jax import Array
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.resampling import systematic_sample
-from semimix_jax.estimators.model.evaluation import Evaluation, expand, parameters_of
-from semimix_jax.estimators.model.problem import State
-from semimix_jax.estimators.model.structure import Structure, Unknown
-from semimix_jax.language.errors import ModelError
+from semimix_jax.errors import ModelError
+from semimix_jax.model.evaluation import Evaluation, expand, parameters_of
+from semimix_jax.model.problem import State
+from semimix_jax.model.structure import Structure, Unknown
 from semimix_jax.numerics.linear_algebra import invert
 from semimix_jax.numerics.safe import namespace
-from semimix_jax.running.executables import compiled_once
+from semimix_jax.runtime.executables import compiled_once
 
 _MOST_ROWS = 1152  # an average over this many rows is close enough, and each needs a quadrature
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from semimix_jax.domains import Domain
+from semimix_jax.errors import ModelError
 from semimix_jax.inference.asymptotics import BOUNDARY
-from semimix_jax.language.domains import Domain
-from semimix_jax.language.errors import ModelError
 from semimix_jax.language.forms import is_number
 from semimix_jax.numerics.safe import namespace
 

@@ -17,15 +17,15 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.memory import DEFAULT_MEMORY, smoothers_over_all_rows
 from semimix_jax.compiler.padding import pad_rows
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.model.problem import State
+from semimix_jax.errors import ModelError
 from semimix_jax.inference.intervals import Errors
 from semimix_jax.inference.sandwich import Sandwich, joint_fixed_point, padded_clusters, uses_totals
 from semimix_jax.inference.totals import Clusters, Linearised
-from semimix_jax.language.errors import ModelError
+from semimix_jax.model.problem import State
 from semimix_jax.numerics.safe import namespace
-from semimix_jax.running.batches import in_blocks, prepare_blocks, side_by_side
-from semimix_jax.running.executables import Each, compiled_once
-from semimix_jax.running.search import finish
+from semimix_jax.runtime.batches import in_blocks, prepare_blocks, side_by_side
+from semimix_jax.runtime.executables import Each, compiled_once
+from semimix_jax.runtime.search import finish
 
 # Each case or cluster costs a step over all rows, and the correction fades as they grow in number.
 _MOST_BY_DEFAULT = 2000

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.model.evaluation import Evaluation
-from semimix_jax.estimators.model.problem import State
-from semimix_jax.estimators.model.structure import Unknown
 from semimix_jax.estimators.steps.scoring import slope_ridge, working_values
 from semimix_jax.inference.totals import Clusters
+from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.problem import State
+from semimix_jax.model.structure import Unknown
 from semimix_jax.numerics.linear_algebra import invert_positive
 from semimix_jax.numerics.safe import ratio
-from semimix_jax.running.executables import compiled_once
+from semimix_jax.runtime.executables import compiled_once
 from semimix_jax.smoothing.smoother import Windows
 
 _CELLS_AT_ONCE = 2**18  # rows × coefficients × grid points, so that a block stays in the cache

@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.model.coordinates import bounds
-from semimix_jax.estimators.model.problem import State
+from semimix_jax.errors import ModelError
 from semimix_jax.inference.asymptotics import BOUNDARY
 from semimix_jax.inference.ends import relative_units
 from semimix_jax.inference.formulas import square_root
 from semimix_jax.inference.information import SiteCoordinates, inverse
 from semimix_jax.inference.quantities import state_rows
-from semimix_jax.language.errors import ModelError
+from semimix_jax.model.coordinates import bounds
+from semimix_jax.model.problem import State
 from semimix_jax.numerics.linear_algebra import eigh
 from semimix_jax.numerics.safe import namespace
-from semimix_jax.running.executables import compiled_once
+from semimix_jax.runtime.executables import compiled_once
 
 
 @compiled_once

@@ -4,10 +4,10 @@ from statistics import NormalDist
 
 import numpy as np
 
-from semimix_jax.estimators.model.problem import State
+from semimix_jax.errors import ModelError, suggest
 from semimix_jax.inference.estimate import Estimate
-from semimix_jax.language.errors import ModelError, suggest
-from semimix_jax.running.search import finish
+from semimix_jax.model.problem import State
+from semimix_jax.runtime.search import finish
 
 _EDGE = 1e-3  # a held probability stays this far inside its range
 _FIRST_STEP = 2e-3  # relative to the estimate; later steps adapt

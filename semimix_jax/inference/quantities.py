@@ -14,12 +14,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.model.effects import effect_nodes
-from semimix_jax.estimators.model.parts import POINTS_PER_BANDWIDTH
-from semimix_jax.estimators.model.problem import State
-from semimix_jax.estimators.model.structure import BANDWIDTH, GAP, Structure
-from semimix_jax.language.errors import ModelError
-from semimix_jax.running.executables import UsersFunction, compiled_once
+from semimix_jax.errors import ModelError
+from semimix_jax.model.effects import effect_nodes
+from semimix_jax.model.parts import POINTS_PER_BANDWIDTH
+from semimix_jax.model.problem import State
+from semimix_jax.model.structure import BANDWIDTH, GAP, Structure
+from semimix_jax.runtime.executables import UsersFunction, compiled_once
 
 Quantity: TypeAlias = Any  # a function of a program and a state, or a named tuple that is called so
 

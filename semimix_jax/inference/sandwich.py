@@ -19,12 +19,12 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.options import dtype_of
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.model.problem import State
-from semimix_jax.estimators.model.structure import Structure
 from semimix_jax.inference.ends import relative_units
 from semimix_jax.inference.totals import RIDGE, Clusters, Linearised, has_totals
+from semimix_jax.model.problem import State
+from semimix_jax.model.structure import Structure
 from semimix_jax.numerics.linear_algebra import svd
-from semimix_jax.running.executables import compiled_once
+from semimix_jax.runtime.executables import compiled_once
 
 _BYTES_AT_ONCE = 2**28
 _MOST_DIRECTIONS = 320  # more at once leave the cache

@@ -14,14 +14,14 @@ import jax
 import numpy as np
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.model.problem import State
-from semimix_jax.estimators.model.structure import Structure, Unknown
 from semimix_jax.inference.asymptotics import BOUNDARY
 from semimix_jax.inference.ends import at_a_limit, raveled, relative_units
 from semimix_jax.inference.intervals import Errors
 from semimix_jax.inference.leverage import Leverage
 from semimix_jax.inference.quantities import state_rows
 from semimix_jax.inference.sandwich import can_move
+from semimix_jax.model.problem import State
+from semimix_jax.model.structure import Structure, Unknown
 from semimix_jax.numerics.linear_algebra import eigh
 from semimix_jax.numerics.safe import namespace, ratio
 

@@ -18,9 +18,9 @@ from jax import Array
 
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.model.problem import State
 from semimix_jax.estimators.steps.equations import LEVEL, equations, has_equations, levels
 from semimix_jax.inference.quantities import state_rows
+from semimix_jax.model.problem import State
 from semimix_jax.numerics.linear_algebra import eliminate
 
 GLOBAL = -1  # the place of what has no smoother; it has one grid point, and a kernel of 1

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from semimix_jax.language.errors import ModelError, check_choice, check_count, suggest
+from semimix_jax.errors import ModelError, check_choice, check_count, suggest
 
 KERNELS = ("gaussian", "epanechnikov", "uniform", "triangular", "biweight", "triweight", "tricube", "cosine")
 BANDWIDTH_RULES = ("cv", "cv-squared", "rule-of-thumb", "plugin")
@@ -37,7 +37,7 @@ class CalendarDays(Days):
         return self / _DAYS_IN_YEAR
 
 
-class _Term:
+class Term:
     """A form that can be added to others."""
 
     def __add__(self, other: Any) -> "Sum":
@@ -48,7 +48,7 @@ class _Term:
 
 
 @dataclass(frozen=True)
-class Global(_Term):
+class Global(Term):
     """One unknown number. Parameters with the same `tie` name are one parameter."""
 
     tie: str | None = None
@@ -65,7 +65,7 @@ class Global(_Term):
 
 
 @dataclass(frozen=True, init=False)
-class Linear(_Term):
+class Linear(Term):
     """An intercept and a slope for each column, through the parameter's link.
 
     Text and categorical columns get one coefficient for each level but the first. `"a:b"` is an interaction, unless
@@ -84,7 +84,7 @@ class Linear(_Term):
 
 
 @dataclass(frozen=True)
-class Offset(_Term):
+class Offset(Term):
     """A known column that is added on the link scale, such as the logarithm of an exposure."""
 
     column: str
@@ -107,7 +107,7 @@ class Index:
 
 
 @dataclass(frozen=True, init=False)
-class Local(_Term):
+class Local(Term):
     """An unknown smooth function of a covariate, estimated by kernel weighting on a grid.
 
     Args:
@@ -185,7 +185,7 @@ class Local(_Term):
 
 
 @dataclass(frozen=True)
-class Mixing(_Term):
+class Mixing(Term):
     """A parameter that is random from row to row, with an unknown density on [lower, upper]."""
 
     lower: float
@@ -204,7 +204,7 @@ class Mixing(_Term):
 
 
 @dataclass(frozen=True, init=False)
-class Sum(_Term):
+class Sum(Term):
     """Terms added on the link scale, with one intercept. Write it with `+`. Each curve is centred over the rows.
 
     A `Mixing` among them is the intercept, and its interval is on the link scale.
@@ -298,7 +298,7 @@ def is_number(value: Any) -> bool:
 
 def is_known(form: object) -> bool:
     """Whether the form is a constant or a column, with nothing to estimate."""
-    return not isinstance(form, _Term)
+    return not isinstance(form, Term)
 
 
 def has_mixing(form: object) -> bool:

@@ -7,10 +7,10 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
-from semimix_jax.language.checks import check_mixture
-from semimix_jax.language.errors import ModelError, check_count
-from semimix_jax.language.family import Family
+from semimix_jax.errors import ModelError, check_count
+from semimix_jax.families.base import Family
 from semimix_jax.language.forms import Form, Global, Linear, Local, Offset, Sum, describe, is_number
+from semimix_jax.language.identifiability import check_mixture
 
 MAX_COMPONENTS = 50
 

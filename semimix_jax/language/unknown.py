@@ -2,9 +2,9 @@
 
 from jax import Array
 
-from semimix_jax.language import domains
-from semimix_jax.language.errors import ModelError
-from semimix_jax.language.family import Family, parameter
+from semimix_jax import domains
+from semimix_jax.errors import ModelError
+from semimix_jax.families.base import Family, parameter
 from semimix_jax.language.forms import Form, is_number
 
 DEFAULT_GAP = 2.0

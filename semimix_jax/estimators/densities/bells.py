@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.estimators.model.evaluation import Evaluation, mix
-from semimix_jax.estimators.model.problem import State
-from semimix_jax.estimators.model.structure import WEIGHTS
 from semimix_jax.estimators.steps.maximise import maximise
 from semimix_jax.estimators.steps.starts import flat_state, uniform
+from semimix_jax.model.evaluation import Evaluation, mix
+from semimix_jax.model.problem import State
+from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.numerics.safe import ratio
 
 START_LEVELS = (0.9, 0.1, 0.7, 0.3, 0.995, 0.005)  # quantiles at which to seek a signal, common or rare

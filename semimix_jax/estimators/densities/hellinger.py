@@ -15,13 +15,13 @@ from jax import Array
 from semimix_jax.estimators.base import COLLAPSE_PENALTY, Estimator
 from semimix_jax.estimators.densities import symmetric
 from semimix_jax.estimators.densities.bells import START_LEVELS, bell_start
-from semimix_jax.estimators.model.coordinates import Coordinates
-from semimix_jax.estimators.model.evaluation import Evaluation, parameters_of
-from semimix_jax.estimators.model.problem import Problem, Solution, State
-from semimix_jax.estimators.model.structure import Unknown
 from semimix_jax.estimators.steps.newton import minimise, newton_step
 from semimix_jax.estimators.steps.solver import iterate
 from semimix_jax.estimators.steps.sweeps import Step
+from semimix_jax.model.coordinates import Coordinates
+from semimix_jax.model.evaluation import Evaluation, parameters_of
+from semimix_jax.model.problem import Problem, Solution, State
+from semimix_jax.model.structure import Unknown
 from semimix_jax.numerics.safe import ratio
 from semimix_jax.smoothing.density import (
     LATTICE_POINTS,

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.estimators.densities.mixing import Kernels, MixingEstimator
-from semimix_jax.estimators.model.problem import Problem, Solution, State
 from semimix_jax.estimators.steps.binning import bin_response, worth_binning
 from semimix_jax.estimators.steps.scoring import anchored
+from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.numerics.linear_algebra import solve_positive
 from semimix_jax.numerics.safe import ratio
 

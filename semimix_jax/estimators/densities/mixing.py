@@ -15,14 +15,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from semimix_jax.estimators.base import Estimator
-from semimix_jax.estimators.model.evaluation import Evaluation, weighted_sum
-from semimix_jax.estimators.model.parts import Mixed
-from semimix_jax.estimators.model.problem import Problem, Solution, State
-from semimix_jax.estimators.model.structure import WEIGHTS, Unknown
 from semimix_jax.estimators.steps.maximise import maximise
 from semimix_jax.estimators.steps.solver import iterate
 from semimix_jax.estimators.steps.starts import flat_state
 from semimix_jax.estimators.steps.sweeps import Step
+from semimix_jax.model.evaluation import Evaluation, weighted_sum
+from semimix_jax.model.parts import Mixed
+from semimix_jax.model.problem import Problem, Solution, State
+from semimix_jax.model.structure import WEIGHTS, Unknown
 from semimix_jax.numerics.safe import ratio
 from semimix_jax.smoothing.density import kernel_estimate_likelihood
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.estimators.base import Estimator
-from semimix_jax.estimators.model.evaluation import Evaluation
-from semimix_jax.estimators.model.problem import PILOT, Problem, Solution, State
-from semimix_jax.estimators.model.structure import WEIGHTS
 from semimix_jax.estimators.steps.binning import bin_response, worth_binning
 from semimix_jax.estimators.steps.solver import iterate
 from semimix_jax.estimators.steps.starts import draw_groups, fit_to_groups, flat_state
 from semimix_jax.estimators.steps.sweeps import Step, Sweep
+from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.problem import PILOT, Problem, Solution, State
+from semimix_jax.model.structure import WEIGHTS
 
 _WIDEST_CELL = 0.05  # in standard units; cells that far outliers have made coarser would mislead
 _WIDEST_FINAL_CELL = 0.25  # two points to such a cell match a normal density to five digits

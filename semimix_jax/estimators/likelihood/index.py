@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.estimators.base import Estimator
-from semimix_jax.estimators.model.evaluation import Evaluation
-from semimix_jax.estimators.model.problem import Problem, State
-from semimix_jax.estimators.model.structure import INDEX
 from semimix_jax.estimators.steps.starts import comparable_response, draw_groups, fit_to_groups, flat_state
 from semimix_jax.estimators.steps.sweeps import Step, Sweep
+from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.problem import Problem, State
+from semimix_jax.model.structure import INDEX
 from semimix_jax.numerics.linear_algebra import inverse_cholesky, leading_eigenvector, solve_normal_equations
 from semimix_jax.numerics.safe import ratio
 

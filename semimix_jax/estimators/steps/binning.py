@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.estimators.model.problem import Problem
-from semimix_jax.estimators.model.structure import Structure
+from semimix_jax.model.problem import Problem
+from semimix_jax.model.structure import Structure
 from semimix_jax.numerics.safe import ratio, root
 
 _CELLS = 512

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.estimators.model.evaluation import Evaluation
-from semimix_jax.estimators.model.problem import State
-from semimix_jax.estimators.model.structure import Structure, Unknown
 from semimix_jax.estimators.steps import scoring
 from semimix_jax.estimators.steps.maximise import Block, block_statistics, plan_stages, solve_block, weighted
 from semimix_jax.estimators.steps.sweeps import Sweep
+from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.problem import State
+from semimix_jax.model.structure import Structure, Unknown
 from semimix_jax.numerics.safe import ratio
 
 LEVEL = "level/"  # before the name of a term, for what its centring takes from it

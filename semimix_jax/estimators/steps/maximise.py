@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.estimators.model.coordinates import Coordinates, bounds
-from semimix_jax.estimators.model.evaluation import Evaluation, expand, parameters_of
-from semimix_jax.estimators.model.problem import State
-from semimix_jax.estimators.model.structure import Structure, Unknown
 from semimix_jax.estimators.steps.newton import newton_step
 from semimix_jax.estimators.steps.scoring import score
 from semimix_jax.estimators.steps.shapes import reshape
-from semimix_jax.language.family import ClosedForm, Statistic
+from semimix_jax.families.base import ClosedForm, Statistic
+from semimix_jax.model.coordinates import Coordinates, bounds
+from semimix_jax.model.evaluation import Evaluation, expand, parameters_of
+from semimix_jax.model.problem import State
+from semimix_jax.model.structure import Structure, Unknown
 from semimix_jax.numerics.safe import ratio, tiny
 
 _CELLS_AT_ONCE = 2**20  # rows × grid points, so that a block stays in the cache

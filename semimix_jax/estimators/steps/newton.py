@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from semimix_jax.estimators.model.problem import Problem
+from semimix_jax.model.problem import Problem
 from semimix_jax.numerics.linear_algebra import eigh
 
 # Where predictors separate the rows, coefficients run off until slope and curvature are this small, and then rest.

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.estimators.model.coordinates import Coordinates, bounds
-from semimix_jax.estimators.model.evaluation import Evaluation
-from semimix_jax.estimators.model.parts import Mixed
-from semimix_jax.estimators.model.problem import Problem, State
-from semimix_jax.estimators.model.structure import Structure, Unknown
+from semimix_jax.model.coordinates import Coordinates, bounds
+from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.parts import Mixed
+from semimix_jax.model.problem import Problem, State
+from semimix_jax.model.structure import Structure, Unknown
 from semimix_jax.numerics.linear_algebra import solve_normal_equations
 from semimix_jax.numerics.safe import ratio, tiny
 from semimix_jax.smoothing.kernels import kernel_constants

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from semimix_jax.estimators.model.effects import Moved, first_masses
-from semimix_jax.estimators.model.evaluation import Evaluation
-from semimix_jax.estimators.model.parts import KERNEL_POINTS, POINTS_PER_BANDWIDTH
-from semimix_jax.estimators.model.problem import Problem, State
-from semimix_jax.estimators.model.structure import BANDWIDTH, GIVEN_BANDWIDTH, Unknown
+from semimix_jax.model.effects import Moved, first_masses
+from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.parts import KERNEL_POINTS, POINTS_PER_BANDWIDTH
+from semimix_jax.model.problem import Problem, State
+from semimix_jax.model.structure import BANDWIDTH, GIVEN_BANDWIDTH, Unknown
 from semimix_jax.numerics.safe import ratio
 from semimix_jax.smoothing.density import bin_linearly
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from semimix_jax.estimators.model.coordinates import bounds
-from semimix_jax.estimators.model.problem import Problem, Solution, State
-from semimix_jax.estimators.model.structure import Unknown
 from semimix_jax.estimators.steps.sweeps import Step
+from semimix_jax.model.coordinates import bounds
+from semimix_jax.model.problem import Problem, Solution, State
+from semimix_jax.model.structure import Unknown
 
 _STEPS_PER_CYCLE = 3  # one to settle after a jump, and two to measure the next
 _TOLERATED_LOSS = 0.1  # of log-likelihood in a jump: with shared labels even plain steps need not raise it

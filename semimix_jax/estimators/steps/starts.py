@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erf
 
-from semimix_jax.estimators.model.evaluation import Evaluation, mix, parameters_of
-from semimix_jax.estimators.model.problem import Problem, State
-from semimix_jax.estimators.model.structure import OFFSET, Structure
 from semimix_jax.estimators.steps.maximise import maximise, plan_stages
 from semimix_jax.estimators.steps.scoring import anchored
 from semimix_jax.estimators.steps.shapes import first_shape
+from semimix_jax.model.evaluation import Evaluation, mix, parameters_of
+from semimix_jax.model.problem import Problem, State
+from semimix_jax.model.structure import OFFSET, Structure
 from semimix_jax.numerics.linear_algebra import solve_normal_equations
 from semimix_jax.numerics.safe import namespace, ratio
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.estimators.model.evaluation import Evaluation, parameters_of
-from semimix_jax.estimators.model.problem import Problem, State
-from semimix_jax.estimators.model.structure import INDEX, WEIGHTS, Reduction, Structure, Unknown
 from semimix_jax.estimators.steps.maximise import maximise
 from semimix_jax.estimators.steps.shapes import memberships
+from semimix_jax.model.evaluation import Evaluation, parameters_of
+from semimix_jax.model.problem import Problem, State
+from semimix_jax.model.structure import INDEX, WEIGHTS, Reduction, Structure, Unknown
 from semimix_jax.numerics.safe import exp_and_complement, ratio, tiny
 from semimix_jax.smoothing.smoother import Windows
 

@@ -1,0 +1,348 @@
+"""All that a batch of fits holds or can compute. `Fits` adds indexing, the plot and saving, which are built on this."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from semimix_jax.answers import curves, rowwise, series
+from semimix_jax.answers.facts import total_freedom
+from semimix_jax.answers.records import STATUSES, Points, Stack, Work
+from semimix_jax.compiler.lowering import Job
+from semimix_jax.data.chunks import Arrays, is_lazy
+from semimix_jax.data.dataset import COLUMN
+from semimix_jax.data.labelled import BatchAxes, Output
+from semimix_jax.data.series import Batch, read_new_rows
+from semimix_jax.errors import ModelError, optional_module, warn
+from semimix_jax.inference import quantities
+from semimix_jax.inference.batched import Recipe
+from semimix_jax.inference.estimate import Debias, Estimate
+from semimix_jax.inference.intervals import normal_multiplier
+from semimix_jax.language.mixture import Mixture
+from semimix_jax.model.structure import INDEX
+from semimix_jax.runtime.executables import UsersFunction
+
+_COLUMNS = ("estimate", "stderr", "lower", "upper")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BatchNumbers:
+    """The numbers of a batch."""
+
+    _stack: Stack
+    _labels: BatchAxes
+
+    @property
+    def model(self) -> Mixture:
+        """The declaration."""
+        return self._template.model
+
+    @property
+    def method(self) -> str:
+        """The estimator that was used."""
+        return self._template.program.method
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The lengths of the batch axes."""
+        return tuple(self._stack.arrays["y"].shape[:-1])
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The estimates, as in `Fit.params`; NaN for a series that could not be fitted."""
+        batch, params = (slice(None),) * len(self.shape), Arrays()
+        for unknown in self._template.structure.unknowns:
+            value = self._stack.record[f"state/{unknown.name}"]
+            params |= {key: value[(*batch, k)] if unknown.by_component else value for k, key in enumerate(unknown.keys)}
+        return self._stack.without_gaps(params)
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """The names of the coefficients of each parameter that has some."""
+        keys = (key for unknown in self._template.structure.unknowns for key in unknown.keys)
+        return {key: names for key in keys if (names := curves.term_names(self._template, key))}
+
+    @property
+    def grids(self) -> dict[str, Any]:
+        """As in `Fit.grids`. Those that differ by series, as an index's and a `Symmetric`'s do, have the batch axes."""
+        return self._stack.grids()
+
+    @property
+    def bandwidths(self) -> dict[str, Any]:
+        """Each series' bandwidths, keyed by covariate."""
+        labels = self._template.program.window_labels
+        return {label: self._stack.record[f"bandwidth/{k}"] for k, label in enumerate(labels)}
+
+    @property
+    def converged(self) -> Any:
+        """Whether each series was fitted and reached its fixed point."""
+        return self._stack.record["converged"].astype(bool)
+
+    @property
+    def steps(self) -> Any:
+        """The steps that each series took."""
+        return self._stack.record["steps"].astype(int)
+
+    @property
+    def status(self) -> Any:
+        """For each series `"ok"`, or the gravest doubt about it.
+
+        In rising order those are `"bandwidth at edge"`, `"boundary"`, `"empty windows"`, `"collapsed"` and
+        `"not converged"`; then, with no estimates, `"invalid response"` and `"too few rows"`.
+        """
+        codes, names = self._stack.record["status"].astype(int), np.array(STATUSES)
+        return codes.map_blocks(names.take, dtype=names.dtype) if is_lazy(codes) else names[codes]
+
+    @property
+    def log_likelihood(self) -> Any:
+        """Each series' log-likelihood, computed on first use."""
+        return self._likelihood["log_likelihood"]
+
+    @property
+    def aic(self) -> Any:
+        """Each series' Akaike criterion; lower is better."""
+        return self._by_row(2 * self._freedom - 2 * self.log_likelihood, "aic")
+
+    @property
+    def bic(self) -> Any:
+        """Each series' Bayesian information criterion; lower is better."""
+        return self._by_row(np.log(self._likelihood["rows"]) * self._freedom - 2 * self.log_likelihood, "bic")
+
+    def stderr(self, kind: str = "sandwich", *, cluster: Any = None, progress: bool | None = None) -> dict[str, Any]:
+        """Standard errors shaped like `params`. The arguments are those of `Fit.stderr`."""
+        recipe = Recipe.of(self._template, kind, cluster, for_limits=False)
+        shapes = {f"of/{key}": value.shape[len(self.shape) :] for key, value in self.params.items()}
+        is_light = recipe.is_sitewise(self._template)
+        work = Work(
+            series.standard_errors, (recipe, is_light), shapes, not is_light, (recipe._replace(careful=True), is_light)
+        )
+        found = self._stack.run(work, progress=progress) if shapes else {}
+        errors = self._stack.without_gaps({name.removeprefix("of/"): values for name, values in found.items()})
+        self._warn_if_unsupported(*errors.values())
+        return errors
+
+    def estimate(
+        self,
+        function: Callable[[dict[str, Any]], Any],
+        level: float = 0.95,
+        *,
+        kind: str = "sandwich",
+        cluster: Any = None,
+        debias: bool | None = None,
+    ) -> Any:
+        """`Fit.estimate` for every series, with a `q_value`: Benjamini and Hochberg's adjustment across them.
+
+        The function gets one series' `params`. If it gives several values, each is adjusted on its own.
+        """
+        normal_multiplier(level)
+        template, function = self._template, self._frozen(function)
+        quantity, params = quantities.Function(UsersFunction(function), at_rows=False), curves.Recorder({})
+
+        def shaped(state: Any) -> Any:
+            params.update(template.program.user_params(state))
+            quantity(template.program, state)  # which explains a function that JAX cannot trace
+            return jax.numpy.asarray(function(params))
+
+        shape = template.run(jax.eval_shape, shaped, self._blank.state).shape
+        shape = shape if len(shape) < 2 else (int(np.prod(shape)),)
+        read = [template.structure.supplier(key) for key in params.read or params]
+        is_smoothed = any(u and (u.role == "mixing" or (u.is_formula and u.smoother is not None)) for u in read)
+        question = self._question(quantity, is_smoothed, None, (), kind, cluster, debias)
+        finish = functools.partial(series.estimate_columns, shape, level)
+        shapes = dict.fromkeys((*_COLUMNS, "p_value"), shape)
+        found = self._stack.run(Work(series.with_errors, question, shapes, True, question.careful, finish))
+        self._warn_if_unsupported(found["stderr"])
+        found["q_value"] = series.across_series(found["p_value"], len(self.shape))
+        return self._by_name(found, ("entry",) * len(shape), {})
+
+    def curve(
+        self,
+        name: str | Callable[[dict[str, Any]], Any],
+        at: Any = None,
+        level: float = 0.95,
+        *,
+        term: str | None = None,
+        **options: Any,
+    ) -> Any:
+        """`Fit.curve` for every series: the covariate, and `estimate`, `stderr`, `lower` and `upper` along it.
+
+        The options are `kind`, `cluster` and `debias`.
+        """
+        name, grids = self._frozen(name) if callable(name) else name, self.grids
+        own = grids.get(name) if at is None and isinstance(name, str) and name not in self.model.forms else None
+        if own is not None and own.ndim > 1:  # a density on each series' own points
+            request = curves.curve_request(self._blank, {name: np.zeros(own.shape[-1])}, name, None, term)
+            return self._along(request, {"y": own}, dict.fromkeys(request.points.shown, own), level, **options)
+        return self._at(curves.curve_request(self._blank, grids, name, at, term), at, level, **options)
+
+    def probability(self, value: float, at: Any = None, level: float = 0.95, **options: Any) -> Any:
+        """P(response = `value`) along the covariate, for every series. The result is like that of `curve`."""
+        return self._at(curves.probability_request(self._blank, value, at), at, level, **options)
+
+    def mean(self, data: Any = None, level: float = 0.95, **options: Any) -> Any:
+        """The mean response of each series and row, with its `stderr`, `lower` and `upper`."""
+        points, labels = self._rows(data, with_response=False)
+        own = {key: values for key, values in points.own.items() if key.startswith(COLUMN)}
+        found = self._measure(curves.mean_request(self._blank, points.shared), own, level, **options)
+        if not labels.is_labelled:
+            return found
+        return optional_module("xarray", "xarray").Dataset({name: labels.by_row(v, name) for name, v in found.items()})
+
+    def predict(self, data: Any = None) -> Any:
+        """The mean response of each series and row."""
+        return self._rowwise(rowwise.mean, data, "mean")
+
+    def cdf(self, data: Any = None, *, zeros: str = "whole") -> Any:
+        """`Fit.cdf` for every series. `data` has their responses, under the name that was fitted."""
+        return self._rowwise(rowwise.Cumulative.of(zeros), data, "cdf")
+
+    def quantile(self, q: Any, data: Any = None) -> Any:
+        """`Fit.quantile` for every series. Several levels give a last axis."""
+        levels, (points, labels) = rowwise.levels_of(q), self._rows(data, with_response=False)
+        found = [self._on_rows(rowwise.Quantile(float(level)), points, data is not None) for level in levels]
+        values, axes = (np.stack(found, axis=-1), {"quantile": levels}) if np.ndim(q) else (found[0], {})
+        return labels.by_row(values, "response", **axes) if labels.is_labelled else values
+
+    def predict_proba(self, data: Any = None) -> Any:
+        """Each row's posterior membership in every series, with a last axis of components."""
+        return self._rowwise(rowwise.membership, data, "membership", component=list(self.model.names))
+
+    def local_fdr(self, data: Any = None) -> Any:
+        """Beside a `Shifted` or a `Symmetric`, each row's posterior probability of being null, at the estimates."""
+        rowwise.require_null(self._template.structure)
+        return self._rowwise(rowwise.null_chance, data, "local_fdr")
+
+    def log_prob(self, data: Any = None) -> Any:
+        """The log density or mass of each series' responses."""
+        return self._rowwise(rowwise.log_density, data, "log_prob")
+
+    @property
+    def _template(self) -> Job:
+        return self._stack.template
+
+    @cached_property
+    def _blank(self) -> Estimate:
+        return self._stack.blank()
+
+    @cached_property
+    def _likelihood(self) -> Arrays:
+        shapes = {"log_likelihood": (), "rows": (), "freedom": (len(self._template.structure.unknowns),)}
+        return self._stack.run(Work(series.likelihood, None, shapes))
+
+    @property
+    def _freedom(self) -> Any:
+        each = {u: self._likelihood["freedom"][..., k] for k, u in enumerate(self._template.structure.unknowns)}
+        return total_freedom(self._template, each)
+
+    def _frozen(self, function: Any) -> Any:
+        """A lazy result runs later, when the variables that a function reads may have changed."""
+        if not self._stack.is_pending:
+            return function
+        pickler = optional_module("cloudpickle", "dask")
+        return pickler.loads(pickler.dumps(function))
+
+    def _question(
+        self, quantity: Any, is_smoothed: bool, smoothers: Any, keys: Any, kind: str, cluster: Any, debias: bool | None
+    ) -> series.Question:
+        if debias and not self.model.windows and self.method != "near-mle":
+            raise ModelError("debias= corrects the bias of smoothing, and this model has no Local. Leave it out.")
+        recipe = Recipe.of(self._template, kind, cluster, for_limits=True, debias=bool(debias))
+        way: Debias = self._blank.default_debias(kind) if debias is None and is_smoothed else bool(debias)
+        return series.Question(quantity, recipe, way, smoothers, keys)
+
+    def _measure(
+        self,
+        request: curves.Request,
+        own: Arrays,
+        level: float,
+        kind: str = "sandwich",
+        cluster: Any = None,
+        debias: bool | None = None,
+    ) -> Arrays:
+        normal_multiplier(level)
+        smoothers, points = tuple(map(self.model.windows.index, request.windows)), request.points.dataset
+        is_smoothed = bool(smoothers) or self.method == "near-mle"
+        question = self._question(request.quantity, is_smoothed, smoothers, request.keys, kind, cluster, debias)
+        finish = functools.partial(series.curve_columns, replace(request, quantity=None), level, bool(debias))
+        shapes = dict.fromkeys(_COLUMNS, (len(points),)) | {"beyond": ()}
+        found = self._stack.run(
+            Work(series.with_errors, question, shapes, True, question.careful, finish), Points(points, own)
+        )
+        _warn_if_beyond(found.pop("beyond"))
+        self._warn_if_unsupported(found["stderr"])
+        return found
+
+    def _warn_if_unsupported(self, *errors: Any) -> None:
+        """Of infinite errors in series whose status does not explain them. A lazy result cannot tell."""
+        if any(map(is_lazy, errors)) or not errors:
+            return
+        has_none = np.any([np.isinf(values).reshape(*self.shape, -1).any(axis=-1) for values in errors], axis=0)
+        if has_none.any() and (unexplained := has_none & (np.asarray(self.status) == "ok")).any():
+            first = ", ".join(map(str, np.argwhere(np.atleast_1d(unexplained))[0]))
+            warn(
+                f"In {unexplained.sum()} of {unexplained.size} series some estimates rest on no information, or on a "
+                f"single row or cluster, so their errors are infinite. fits[{first}].summary() names the cause."
+            )
+
+    def _at(self, request: curves.Request, at: Any, level: float, **options: Any) -> Any:
+        """Along an index, or by default along a covariate of each series' own, the points differ by series."""
+        shown, own = dict(request.points.shown), {}
+        for window in request.windows[:1] if len(shown) == 1 else ():
+            number, ((label, values),) = self.model.windows.index(window), shown.items()
+            if at is None and (grid := self._stack.own_grid(number)) is not None:
+                own, shown = (
+                    {INDEX if len(window.columns) > 1 else COLUMN + label: grid},
+                    {label: self._stack.decoded(window, grid)},
+                )
+            elif len(window.columns) > 1:
+                own = {INDEX: np.broadcast_to(values, (*self.shape, len(values)))}
+        return self._along(request, own, shown, level, **options)
+
+    def _along(self, request: curves.Request, own: Arrays, shown: Arrays, level: float, **options: Any) -> Any:
+        found = self._measure(request, own, level, **options)
+        is_axis = len(shown) == 1 and np.ndim(next(iter(shown.values()))) == 1
+        return self._by_name(found, (next(iter(shown)) if is_axis else "point",), shown)
+
+    def _by_name(self, found: Arrays, axes: tuple[str, ...], shown: Arrays) -> Any:
+        if not self._labels.is_labelled:
+            return {name + "_" * (name in found): values for name, values in shown.items()} | found
+        coords = [Output(name, values, axes, np.ndim(values) == 1) for name, values in shown.items()]
+        return self._labels.label([Output(name, values, axes) for name, values in found.items()], coords, {})
+
+    def _by_row(self, values: Any, name: str) -> Any:
+        return self._labels.by_row(values, name) if self._labels.is_labelled else values
+
+    def _rows(self, data: Any, *, with_response: bool) -> tuple[Points, BatchAxes]:
+        stack = self._stack
+        if data is None:
+            return Points(stack.template.dataset, stack.arrays), self._labels
+        fitted = Batch(stack.template.dataset, {}, self.shape, self._labels)
+        rows = read_new_rows(self.model, fitted, data, with_response=with_response)
+        return Points(rows.shared, rows.arrays(stack.per_task)), rows.labels
+
+    def _on_rows(self, function: rowwise.RowFunction, points: Points, are_new: bool, *tail: int) -> Any:
+        count = len(points.shared)
+        shapes = {"value": (count, *tail), "beyond": ()}
+        found = self._stack.run(
+            Work(series.by_row, function, shapes, finish=functools.partial(series.first_rows, count)), points
+        )
+        if are_new:
+            _warn_if_beyond(found["beyond"])
+        return found["value"]
+
+    def _rowwise(self, function: rowwise.RowFunction, data: Any, name: str, **axes: Any) -> Any:
+        points, labels = self._rows(data, with_response=rowwise.needs_response(function))
+        values = self._on_rows(function, points, data is not None, *map(len, axes.values()))
+        return labels.by_row(values, name, **axes) if labels.is_labelled else values
+
+
+def _warn_if_beyond(counts: Any) -> None:
+    if not is_lazy(counts) and (most := np.nanmax(counts, initial=0)):
+        warn(
+            f"Up to {most:g} row(s) of a series lie outside its fitted range, and get values from the curves' ends. "
+            "Refit with data or a grid that covers them."
+        )

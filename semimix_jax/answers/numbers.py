@@ -1,0 +1,359 @@
+"""All that a fit holds or can compute. `Fit` adds the summary, the plot and saving, which are built on this."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semimix_jax import domains
+from semimix_jax.answers import curves, points, rowwise, theory
+from semimix_jax.answers.facts import Optimum, declared_grids, read_only
+from semimix_jax.answers.unsupported import doubts_about
+from semimix_jax.compiler.binding import bindable
+from semimix_jax.compiler.program import Program
+from semimix_jax.data.codings import Numbers
+from semimix_jax.errors import ModelError, suggest, warn
+from semimix_jax.inference import quantities
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.support import Support
+from semimix_jax.language.forms import Local
+from semimix_jax.language.mixture import Mixture
+from semimix_jax.runtime.executables import UsersFunction
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitNumbers:
+    """The numbers of a fit.
+
+    Attributes:
+        log_likelihood: The log-likelihood, with curves interpolated to the rows.
+        degrees_of_freedom: The effective number of parameters.
+        converged: Whether the iteration reached its fixed point or stopping rule.
+        steps: The steps taken from the best start.
+        warnings: The doubts that were raised as `FitWarning`s.
+        optima: The distinct optima that the starts met: this fit's first, and collapsed ones last.
+    """
+
+    _estimate: Estimate
+    log_likelihood: float
+    degrees_of_freedom: float
+    converged: bool
+    steps: int
+    warnings: tuple[str, ...]
+    optima: tuple[Optimum, ...]
+    _params: Mapping[str, Any]
+    _selection: Mapping[str, np.ndarray]  # for each bandwidth that was searched, its candidates and their scores
+    _details: Mapping[str, np.ndarray]  # what only some estimators report
+    _unidentified: frozenset[str]  # the parameters of components that hold no rows
+
+    @property
+    def model(self) -> Mixture:
+        """The declaration."""
+        return self._estimate.job.model
+
+    @property
+    def program(self) -> Program:
+        """The compiled program, at the bandwidths that were used."""
+        return bindable(self._estimate.job)
+
+    @property
+    def response(self) -> str:
+        """The name of the response."""
+        return self._estimate.job.dataset.response
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The estimates, keyed `"<component>.<parameter>"`, `"<component>.weight"` and `"index"`.
+
+        A global parameter is a scalar. A linear one has its intercept and then its slopes. A local one or a
+        density has its values on `grids[name]`, with a last axis of coefficients if it has slopes.
+        """
+        return dict(self._params)
+
+    @property
+    def grids(self) -> dict[str, Any]:
+        """The points at which each curve and density is given; dates for a covariate of dates."""
+        grids, codings = {}, self._estimate.job.dataset.codings
+        for key, form in self.model.forms.items():
+            if isinstance(form, Local):
+                coding = codings[form.covariate] if isinstance(form.covariate, str) else Numbers()
+                grids[key] = coding.decode(points.grid_of(self._estimate, form.window))
+        return grids | declared_grids(self.model) | quantities.shape_grids(self._estimate.program, self._estimate.state)
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """The names of the coefficients of each parameter that has some."""
+        return {key: names for key in self._params if (names := curves.term_names(self._estimate.job, key))}
+
+    @property
+    def bandwidths(self) -> dict[str, float]:
+        """Each bandwidth in its covariate's units (days for dates), keyed by covariate or `"index"`."""
+        program = self._estimate.program
+        settings = zip(program.window_labels, self.model.windows, program.problem.smoothers, program.units.spans)
+        return {
+            label: float(smoother.bandwidth * span) if isinstance(window.bandwidth, str) else window.bandwidth
+            for label, window, smoother, span in settings
+        }
+
+    @property
+    def method(self) -> str:
+        """The estimator that was used."""
+        return self._estimate.program.method
+
+    @property
+    def n_obs(self) -> float:
+        """The number of rows fitted, counting case weights."""
+        return float(self._estimate.job.dataset.weights.sum())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better."""
+        return 2 * self.degrees_of_freedom - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion; lower is better."""
+        return math.log(self.n_obs) * self.degrees_of_freedom - 2 * self.log_likelihood
+
+    def stderr(self, kind: str = "sandwich", *, cluster: Any = None) -> dict[str, Any]:
+        """Standard errors, shaped like `params`.
+
+        Args:
+            kind: `"sandwich"`; `"jackknife"`, which is nearer the truth where single rows matter; `"observed"`,
+                the observed information that R reports, for a model with no curves; or
+                `"asymptotic"` for the papers' large-sample formulas, which give none for an unknown density.
+            cluster: A column's name, or a label for each row. Rows with one label may be dependent. By default
+                the clusters of the fit, if it has any; False ignores those.
+        """
+        self._warn_about_errors()
+        stderr, support = self._errors(kind, cluster)
+        self._warn_of_infinite_errors(support, cluster)
+        return stderr
+
+    def covariance(self, kind: str = "sandwich", *, cluster: Any = None) -> pd.DataFrame:
+        """The joint covariance of every entry of `params`, labelled like `"c0.mean[x]"` or `"c0.sd[17]"`."""
+        jacobian, (stderr, support) = self._jacobian, self._estimate.stderr(self._jacobian, kind, cluster)
+        covariance = jacobian @ self._estimate.covariance(kind, cluster) @ jacobian.T
+        np.fill_diagonal(covariance, stderr**2)  # which is larger where the data give little support
+        self._warn_of_infinite_errors(support, cluster)
+        return pd.DataFrame(covariance, self._labels, self._labels)
+
+    def influence(self, name: str | None = None) -> Any:
+        """The derivative of the estimates in each row's case weight, with rows on the first axis.
+
+        Returns an array for the parameter `name`, or a dict of them for all.
+        """
+        jacobians = self._split(self._jacobian)
+        if name is not None and name not in jacobians:
+            raise ModelError(f"The fit has no parameter {name!r}. {suggest(name, jacobians)}")
+        sandwich, found = self._estimate.sandwich(), {}
+        for key in jacobians if name is None else [name]:
+            *shape, size = jacobians[key].shape
+            found[key] = sandwich.influence(jacobians[key].reshape(-1, size)).reshape(-1, *shape)
+        return found if name is None else found[name]
+
+    def estimate(
+        self,
+        function: Callable[[dict[str, Any]], Any],
+        level: float = 0.95,
+        *,
+        kind: str = "sandwich",
+        cluster: Any = None,
+        debias: bool | None = None,
+    ) -> pd.DataFrame:
+        """Any function of `params`, written with `jax.numpy`, with its delta-method error, limits and `p_value`.
+
+        The test is two-sided, against zero. The options are those of `curve`.
+        """
+        quantity = quantities.Function(UsersFunction(function), at_rows=False)
+        found = curves.measure(self._estimate, quantity, self._estimate.program, None, kind, cluster, debias)
+        uses_gaps = np.any(found.gradients[:, self._estimate.in_empty_windows()] != 0, axis=1)
+        if uses_gaps.any():
+            warn("The function uses grid points with empty windows, so it is NaN. Leave those points out.")
+        curves.warn_of_doubts(self._estimate, [found], uses_gaps, cluster, domains.REAL)
+        frame = pd.DataFrame(curves.tested(*found[:4], level))
+        frame.loc[uses_gaps] = np.nan
+        return frame
+
+    def curve(
+        self,
+        name: str | Callable[[dict[str, Any]], Any],
+        at: Any = None,
+        level: float = 0.95,
+        *,
+        term: str | None = None,
+        kind: str = "sandwich",
+        cluster: Any = None,
+        simultaneous: bool = False,
+        debias: bool | None = None,
+    ) -> pd.DataFrame:
+        """A parameter along its covariate: a frame with the covariate, `estimate`, `stderr`, `lower` and `upper`.
+
+        Args:
+            name: A key of `params`, or a function of that dict in which curves are taken at the points.
+            at: Values of the covariate, or a frame if several columns matter. By default, the grid.
+            level: The confidence level.
+            term: The coefficient to show, for a parameter with slopes; or the smooth term, for a sum.
+            kind: As for `stderr`.
+            cluster: As for `stderr`.
+            simultaneous: Whether the limits hold at all points at once.
+            debias: By default the limits allow for smoothing bias, and so are for the true curve. False gives limits
+                for the smoothed curve. True removes the bias from the estimate too, whose error grows.
+        """
+        request = curves.curve_request(self._estimate, self.grids, name, at, term)
+        return self._answer(request, level, kind=kind, cluster=cluster, simultaneous=simultaneous, debias=debias)
+
+    def probability(self, value: float, at: Any = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
+        """P(response = `value`) along the covariate. The frame and the options are those of `curve`."""
+        return self._answer(curves.probability_request(self._estimate, value, at), level, **options)
+
+    def predict(self, data: Any = None) -> np.ndarray:
+        """The mean response of each row."""
+        return rowwise.on_data(self._estimate, rowwise.mean, data)
+
+    def mean(self, data: Any = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
+        """The mean response of each row, with its `stderr`, `lower` and `upper`. The options are those of `curve`."""
+        return self._answer(
+            curves.mean_request(self._estimate, rowwise.rows_of(self._estimate, data, False)), level, **options
+        )
+
+    def cdf(self, data: Any = None, *, zeros: str = "whole") -> np.ndarray:
+        """The probability of a response no greater than each row's.
+
+        A response of zero gets the `"whole"` probability of zero, or `"half"`, which centres a standardised index.
+        """
+        return rowwise.on_data(self._estimate, rowwise.Cumulative.of(zeros), data)
+
+    def quantile(self, q: Any, data: Any = None) -> np.ndarray:
+        """The least response of each row whose `cdf` reaches `q`. Several levels give a column each."""
+        levels = rowwise.levels_of(q)
+        rows = rowwise.rows_of(self._estimate, data, False)
+        found = [rowwise.on_dataset(self._estimate, rowwise.Quantile(float(level)), rows) for level in levels]
+        return np.stack(found, axis=1) if np.ndim(q) else found[0]
+
+    def predict_proba(self, data: Any = None) -> np.ndarray:
+        """Each row's posterior membership given its response: rows by components."""
+        return rowwise.on_data(self._estimate, rowwise.membership, data)
+
+    def log_prob(self, data: Any = None) -> np.ndarray:
+        """The log density or mass of each row's response."""
+        return rowwise.on_data(self._estimate, rowwise.log_density, data)
+
+    def sample(self, data: Any = None, seed: int = 0) -> np.ndarray:
+        """A draw for each row. With no covariates, `data` may be a count of rows."""
+        return rowwise.on_data(self._estimate, rowwise.draw, data, seed)
+
+    def residuals(self, data: Any = None, seed: int = 0) -> np.ndarray:
+        """Randomised quantile residuals, which are standard normal if the model is right."""
+        return rowwise.on_data(self._estimate, rowwise.quantile_residual, data, seed)
+
+    def information(self) -> theory.Information:
+        """The expected information per row, at each grid point if there is a smoother."""
+        return theory.information(self._estimate)
+
+    def bias(self) -> dict[str, Any]:
+        """The leading asymptotic bias of smoothing, shaped like `params`; zero for global parameters."""
+        return theory.bias(self._estimate)
+
+    def plugin_bandwidths(self) -> pd.DataFrame:
+        """The asymptotically best bandwidth at each grid point (`local`), and overall (`global`)."""
+        return theory.plugin_bandwidths(self._estimate)
+
+    def __repr__(self) -> str:
+        doubts = f", {len(self.warnings)} warning(s)" if self.warnings else ""
+        return (
+            f"<Fit {self.response} ~ {self.model.formula}: {self.method}, {self.n_obs:g} rows, "
+            f"log-likelihood {self.log_likelihood:.2f}{doubts}>"
+        )
+
+    def _errors(self, kind: str, cluster: Any) -> tuple[dict[str, Any], Support]:
+        """The standard errors, and the support of every entry of `params`."""
+        stderr, support = self._estimate.stderr(self._jacobian, kind, cluster)
+        errors = self._split(stderr)
+        for key, value in self._params.items():
+            if key in self._unidentified or (kind == "asymptotic" and key not in self.model.forms):
+                errors[key] = errors[key] * np.nan
+            elif np.isnan(errors[key][~np.isnan(value)]).any():
+                warn(
+                    f"The standard error of {key} is not finite: the fit is degenerate. Try a simpler model "
+                    "or sm.bootstrap."
+                )
+        return read_only(errors), support
+
+    def _new_doubts(self, among: np.ndarray, support: Support, is_fragile: np.ndarray, cluster: Any) -> list[str]:
+        """The doubts about some entries of `params`, but for those that the fit has warned of."""
+
+        def names_of(is_doubted: np.ndarray) -> list[str]:
+            names = []
+            for key, hits in self._split(is_doubted).items():
+                if hits.ndim > (key in self.terms) and hits.any():
+                    hits = hits.reshape(len(hits), -1).any(axis=1)
+                    names.append(f"{key} at {hits.sum()} of {len(hits)} grid points")
+                elif hits.any():
+                    names += np.ravel(labels[key][hits]).tolist()
+            return names
+
+        labels, structure = self._split(np.array(self._labels)), self._estimate.job.structure
+        are_formulas = {key for u in structure.formulas for key in u.keys} - self._unidentified
+        among = among & np.repeat(
+            [key in are_formulas for key in self._params], list(map(np.size, self._params.values()))
+        )
+        jacobian = np.where(among[:, None], self._jacobian, np.nan)
+        found = doubts_about(self._estimate, jacobian, support, is_fragile, cluster, names_of)
+        return [doubt for doubt in found if doubt not in self.warnings]
+
+    def _warn_of_infinite_errors(self, support: Support, cluster: Any) -> None:
+        if (is_infinite := support.has_no_error).any():
+            for doubt in self._new_doubts(is_infinite, support, np.zeros_like(is_infinite), cluster):
+                warn(doubt)
+
+    @cached_property
+    def _labels(self) -> list[str]:
+        """One for each entry of `params`."""
+        labels = []
+        for key, value in self._params.items():
+            axes = [range(size) for size in np.shape(value)]
+            names: list[Sequence[Any]] = [*axes[:-1], self.terms[key]] if key in self.terms else list(axes)
+            labels += [f"{key}[{', '.join(map(str, at))}]" if at else key for at in itertools.product(*names)]
+        return labels
+
+    def _summary_facts(self) -> list[tuple[str, str]]:
+        return []
+
+    def _profiled_limits(self, level: float) -> dict[str, tuple[float, float]]:
+        """Limits that the summary takes from a profile, because the errors would mislead."""
+        return {}
+
+    def _summary_tables(self) -> list[pd.DataFrame]:
+        return []
+
+    @cached_property
+    def _jacobian(self) -> np.ndarray:
+        """Of every entry of `params` in the state; NaN for those in empty windows."""
+        self._estimate.require_errors()
+        in_gaps = np.isnan(np.concatenate([[], *map(np.ravel, self._params.values())]))
+        return np.where(
+            in_gaps[:, None], np.nan, quantities.params_jacobian(self._estimate.program, self._estimate.state)
+        )
+
+    def _split(self, stacked: np.ndarray) -> dict[str, np.ndarray]:
+        """An array whose first axis runs over the entries of `params`, as a dict shaped like it."""
+        params = self._params
+        pieces = np.split(stacked, np.cumsum([np.size(value) for value in params.values()])[:-1])
+        return {key: piece.reshape((*np.shape(params[key]), *stacked.shape[1:])) for key, piece in zip(params, pieces)}
+
+    def _answer(self, request: curves.Request, level: float, **options: Any) -> pd.DataFrame:
+        if request.keys:
+            self._warn_about_errors()
+        return curves.answer(self._estimate, request, level, unidentified=self._unidentified, **options)
+
+    def _warn_about_errors(self) -> None:
+        if self._unidentified:
+            warn(f"No rows inform {', '.join(sorted(self._unidentified))}, so their standard errors are NaN.")
+        if self.method == "npmle":
+            warn("These errors take the atoms' places as given, and say little of a full maximum. Use sm.bootstrap.")

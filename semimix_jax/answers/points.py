@@ -1,0 +1,158 @@
+"""Where to evaluate a fit: the `at` argument as rows, and the covariate to show beside them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semimix_jax.compiler.given import user_grid
+from semimix_jax.data.codings import Levels, Numbers
+from semimix_jax.data.dataset import Dataset, read_column
+from semimix_jax.data.designs import factors_of
+from semimix_jax.data.table import Table
+from semimix_jax.errors import DataError, warn
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.language.forms import Index, Local, predictors, with_terms
+from semimix_jax.model.structure import INDEX
+
+LINE_POINTS = 100
+_AT = "at="
+
+
+@dataclass(frozen=True)
+class Points:
+    """Rows to evaluate, and the columns that identify them in a result."""
+
+    dataset: Dataset
+    shown: dict[str, Any]
+
+    def frame(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+        """The shown columns and then the results. A covariate named like a result gains an underscore."""
+        shown = {}
+        for name, values in self.shown.items():
+            free = name
+            while free in columns or (free != name and free in self.shown):
+                free += "_"
+            shown[free] = values
+        return pd.DataFrame(shown | dict(columns))
+
+
+def columns_of(forms: Iterable[Any], dataset: Dataset) -> tuple[list[Local], list[str]]:
+    """The smoothers that some forms use, and the other columns that they read."""
+    forms = with_terms(forms)
+    windows = list(dict.fromkeys(form.window for form in forms if isinstance(form, Local)))
+    plain = [part for form in forms for name in predictors(form) for part in factors_of(name, dataset.columns)]
+    plain += [name for form in forms for name in ([form] if isinstance(form, str) else getattr(form, "offsets", ()))]
+    return windows, list(dict.fromkeys(plain))
+
+
+def direction_of(estimate: Estimate) -> Any:
+    return estimate.state.get(INDEX)
+
+
+def positions(estimate: Estimate, window: Local, dataset: Dataset) -> np.ndarray:
+    """Each row's value of a smoother's covariate."""
+    values = dataset.design(window.columns)
+    return direction_of(estimate) @ values if isinstance(window.covariate, Index) else values[0]
+
+
+def grid_of(estimate: Estimate, window: Local) -> np.ndarray:
+    return user_grid(estimate.job, estimate.job.model.windows.index(window), direction_of(estimate))
+
+
+def on_grid(estimate: Estimate, window: Local, values: np.ndarray, dataset: Dataset) -> np.ndarray:
+    """Values given on a smoother's grid, interpolated to some rows."""
+    return np.interp(positions(estimate, window, dataset), grid_of(estimate, window), values, period=window.period)
+
+
+def in_empty_windows(estimate: Estimate, windows: Iterable[Local], dataset: Dataset) -> np.ndarray:
+    found = np.zeros(len(dataset), bool)
+    for window in windows:
+        empty = estimate.empty[estimate.job.model.windows.index(window)]
+        found |= on_grid(estimate, window, empty.astype(float), dataset) > 1e-6
+    return found
+
+
+def warn_if_outside(estimate: Estimate, windows: Iterable[Local], dataset: Dataset) -> None:
+    for window in windows if estimate.empty else ():  # an estimate that only gives shapes has no range
+        grid, at = grid_of(estimate, window), positions(estimate, window, dataset)
+        slack = 1e-6 * (grid[-1] - grid[0])
+        beyond = (at < grid[0] - slack) | (at > grid[-1] + slack)
+        if window.period is not None:  # only a part of the cycle that the grid leaves out is beyond it
+            has_gap = window.period - np.ptp(grid) > max(3 * np.diff(grid).max(initial=0), window.period / 10)
+            beyond = has_gap & ((at - grid[0] + slack) % window.period > np.ptp(grid) + 2 * slack)
+        if count := np.sum(beyond):
+            warn(
+                f"{count} row(s) lie outside the fitted range of {window.covariate}, and get values from "
+                "the curves' ends. Refit with data or a grid that covers them."
+            )
+
+
+def typical_rows(dataset: Dataset, count: int, given: Mapping[str, np.ndarray]) -> Dataset:
+    """Rows with the `given` columns, and every other column at its median or baseline."""
+    columns = {
+        name: given[name]
+        if name in given
+        else np.full(
+            count,
+            0.0
+            if isinstance(dataset.codings[name], Levels)
+            else np.quantile(column[dataset.used], 0.5, method="lower"),
+        )
+        for name, column in dataset.columns.items()
+    }
+    return replace(dataset, y=np.zeros(count), case_weights=np.ones(count), columns=columns, source=None)
+
+
+def _table(at: Any, needed: list[str], dataset: Dataset) -> Table:
+    """`at` as a table. Values that bear the name of a covariate, or none, count for more than their own labels."""
+    wanted = [*needed, _AT, *(() if needed else dataset.columns), dataset.response]
+    table = Table([at] if isinstance(at, str) else at, _AT, wanted)
+    return Table(table[_AT], _AT) if table.is_bare and getattr(at, "name", None) in (None, *needed) else table
+
+
+def resolve(estimate: Estimate, forms: Iterable[Any], at: Any, *, hold_others: bool = False) -> Points:
+    """The rows that `at` means, for a quantity that depends on `forms`.
+
+    `at` is None for the grid, values of the one covariate, or a frame with every column needed.
+    """
+    if isinstance(at, Points):
+        return at
+    model, dataset, (windows, plain) = estimate.job.model, estimate.job.dataset, columns_of(forms, estimate.job.dataset)
+    needed = list(dict.fromkeys([*(name for window in windows for name in window.columns), *plain]))
+    table = None if at is None else _table(at, needed, dataset)
+    if table is not None and (not table.is_bare or (needed and all(name in table for name in needed))):
+        given = {name: read_column(model, name, table[name], dataset.codings[name]) for name in needed}
+        if len(lengths := {len(column) for column in given.values()}) > 1:
+            raise DataError(f"The columns of at have different lengths, {sorted(lengths)}. Give one value per row.")
+        rows = typical_rows(dataset, lengths.pop() if given else len(table), given)
+        return Points(rows, {name: dataset.codings[name].decode(column) for name, column in given.items()})
+
+    if not needed:
+        if model.windows and at is not None:  # a constant, shown along the model's covariate
+            return resolve(estimate, model.windows[:1], at)
+        return Points(typical_rows(dataset, 1 if table is None else len(table), {}), {})
+    window = windows[0] if windows else None
+    along = window.columns if window else (plain[0],)
+    is_index = len(along) > 1
+    if not hold_others and (set(needed) - set(along) or (is_index and plain)):
+        raise DataError(f"This depends on the columns {needed}. Pass at= a frame or mapping that has them all.")
+    coding = Numbers() if is_index else dataset.codings[along[0]]
+    if table is not None:
+        values = read_column(model, INDEX if is_index else along[0], table[_AT], coding)
+    elif window:
+        values = grid_of(estimate, window)
+    elif isinstance(coding, Levels):
+        values = np.arange(len(coding.levels), dtype=float)
+    else:
+        column = dataset.columns[along[0]][dataset.used]
+        is_known = along[0] in model.forms.values()
+        values = np.unique(column) if is_known else np.linspace(column.min(), column.max(), LINE_POINTS)
+    given = {along[0]: values}
+    if window and is_index:
+        direction = direction_of(estimate)
+        centre = estimate.program.units.origins[model.windows.index(window)]
+        given = dict(zip(along, centre[:, None] + direction[:, None] * (values - direction @ centre)))
+    return Points(typical_rows(dataset, len(values), given), {INDEX if is_index else along[0]: coding.decode(values)})

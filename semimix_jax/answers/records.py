@@ -1,0 +1,223 @@
+"""What a batch keeps of each series, and the way back from that to programs."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from semimix_jax.answers.facts import declared_grids
+from semimix_jax.compiler.given import user_grid
+from semimix_jax.compiler.lowering import Job, encode_rows
+from semimix_jax.compiler.portable import import_state, with_smoothers
+from semimix_jax.compiler.program import Program
+from semimix_jax.data.chunks import Arrays, Shapes, computed, is_lazy, map_series
+from semimix_jax.data.dataset import COLUMN, Dataset
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.language.forms import Index, Local
+from semimix_jax.model.problem import HellingerSetup, Rows, State
+from semimix_jax.model.structure import INDEX
+from semimix_jax.runtime.batches import Block, in_blocks
+from semimix_jax.runtime.blocks import block_of, split
+from semimix_jax.runtime.progress import progress_bar
+
+# In rising order of gravity; a series has the gravest that applies. The last two have no estimates.
+STATUSES = (
+    *("ok", "bandwidth at edge", "boundary", "empty windows", "collapsed", "not converged"),
+    *("invalid response", "too few rows"),
+)
+FIRST_FAILURE = STATUSES.index("invalid response")
+AGAIN = "again"  # among results, whether the series needs the careful version of the function
+
+
+def recorded_state(record: Arrays) -> dict[str, Any]:
+    return {name.removeprefix("state/"): value for name, value in record.items() if name.startswith("state/")}
+
+
+def restored(
+    program: Program, record: Arrays, rules: tuple[bool, ...], *, is_final: bool = True
+) -> tuple[Program, State]:
+    """One series' program and state as recorded. `rules` says which bandwidths are its own."""
+    if "lattice" in record:
+        program = program.with_problem(
+            program.problem._replace(setup=HellingerSetup._make([*record["lattice"], np.int32(-1)]))
+        )
+    state, smoothers = import_state(program, recorded_state(record)), program.problem.smoothers
+    bandwidths = [record[f"bandwidth/{k}"] if is_own else None for k, is_own in enumerate(rules)]
+    grids = [record[f"grid/{INDEX}"] if is_final and s.follows is not None else None for s in smoothers]
+    return with_smoothers(program, state, bandwidths, grids), state
+
+
+def has_rules(template: Job) -> tuple[bool, ...]:
+    return tuple(isinstance(window.bandwidth, str) for window in template.model.windows)
+
+
+class Points(NamedTuple):
+    """Rows at which to evaluate: those that the series share, and any of `Dataset.arrays` that are their own.
+
+    Under the key "index" are positions along each series' own direction.
+    """
+
+    shared: Dataset
+    own: Arrays
+
+
+class Work(NamedTuple):
+    """A function of a series' program, its state, the program on other rows, and `settings`.
+
+    Attributes:
+        in_turn: Whether one series is enough work for the device.
+        careful: The settings for the series that the function marks with `AGAIN`.
+        finish: What the host makes of a block's results.
+    """
+
+    function: Callable[..., Arrays]
+    settings: Any
+    shapes: Shapes
+    in_turn: bool = False
+    careful: Any = None
+    finish: Callable[[Arrays], Arrays] = dict
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Series with their records. Arrays have the batch axes first, and may be lazy.
+
+    Attributes:
+        arrays: The responses, and whatever else of `Dataset.arrays` differs by series.
+        per_task: The most series in one task of a lazy batch.
+    """
+
+    template: Job
+    arrays: Arrays
+    record: Arrays
+    memory: float
+    per_task: int
+
+    @property
+    def is_pending(self) -> bool:
+        return is_lazy(self.record["status"])
+
+    def without_gaps(self, values: Arrays) -> Arrays:
+        """Arrays shaped like `params`, with NaN in empty windows."""
+        values = dict(values)
+        for unknown in (u for u in self.template.structure.formulas if u.smoother is not None):
+            empty = self.record[f"empty/{unknown.smoother}"].astype(bool)
+            for key in unknown.keys if is_lazy(empty) or empty.any() else ():
+                values[key] = np.where(empty if unknown.design is None else empty[..., None], np.nan, values[key])
+        return values
+
+    def own_grid(self, number: int) -> Any:
+        """A smoother's grid in each series, or None if they share it."""
+        window = self.template.model.windows[number]
+        if isinstance(window.covariate, Index):
+            return self.record[f"grid/{INDEX}"]
+        return (
+            self.record[f"grid/{number}"] if isinstance(window.grid, int) and f"grid/{number}" in self.record else None
+        )
+
+    def decoded(self, window: Local, grid: Any) -> Any:
+        """A grid in its covariate's own terms. Lazy dates stay as days since 1970."""
+        if isinstance(window.covariate, Index) or is_lazy(grid):
+            return grid
+        points = self.template.dataset.codings[window.covariate].decode(grid.ravel())
+        return points if grid.ndim == 1 else np.asarray(points).reshape(grid.shape)
+
+    def grids(self) -> dict[str, Any]:
+        model = self.template.model
+        shapes = (unknown for unknown in self.template.structure.unknowns if unknown.role in ("density", "kernel"))
+        grids = declared_grids(model) | {key: self.record[f"grid/{key}"] for unknown in shapes for key in unknown.keys}
+        for key, form in model.forms.items():
+            if isinstance(form, Local):
+                own = self.own_grid(number := model.windows.index(form.window))
+                grids[key] = self.decoded(form, user_grid(self.template, number) if own is None else own)
+        return grids
+
+    def blank(self) -> Estimate:
+        """An estimate that gives only shapes, for reading what is asked."""
+        batch = self.record["status"].ndim
+        ones = {name: np.ones(values.shape[batch:]) for name, values in recorded_state(self.record).items()}
+        return Estimate(self.template, import_state(self.template.program, ones), ())
+
+    def run(self, work: Work, points: Points | None = None, progress: bool | None = None) -> Arrays:
+        """The results of all series; NaN for those with no estimates. They are lazy if the estimates are."""
+        groups = (self.arrays, self.record, {} if points is None else points.own)
+        template = replace(self.template, dataset=replace(self.template.dataset, source=None))
+        task = _Task(template, work, None if points is None else points.shared, self.memory, progress)
+        stacks = [values for group in groups for values in group.values()]
+        results = map_series(
+            functools.partial(task, [list(group) for group in groups]), stacks, work.shapes, self.per_task
+        )
+        return computed(results) if any(map(is_lazy, stacks)) and not self.is_pending else results
+
+
+@dataclass(frozen=True)
+class _Task:
+    template: Job
+    work: Work
+    points: Dataset | None
+    memory: float
+    progress: bool | None
+
+    def __call__(self, names: list[list[str]], *stacks: np.ndarray) -> Arrays:
+        template, work, given = self.template, self.work, iter(stacks)
+        arrays, record, own_points = ({name: next(given) for name in group} for group in names)
+        results = {name: np.full((len(stacks[0]), *shape), np.nan) for name, shape in work.shapes.items()}
+        which = np.flatnonzero(record["status"] < FIRST_FAILURE)
+        own_kernel = any(has_rules(template)) or bool(template.own)
+        in_turn = work.in_turn or own_kernel
+        size = template.memory.answers_at_once(len(stacks[0]), self.memory, is_heavy=work.in_turn)
+        with template.scope(), progress_bar(len(which), "series", self.progress) as bar:
+            for settings in (work.settings, work.careful):
+                inputs, again = functools.partial(self._block, arrays, record, own_points, settings), [which[:0]]
+                for members, found in in_blocks(_of_series, None, inputs, which, size, in_turn=in_turn):
+                    again.append(members[found.pop(AGAIN, slice(0))])
+                    for name, values in work.finish(found).items():
+                        results[name][members] = values
+                    bar.update(len(members) - len(again[-1]))
+                which, size = (
+                    np.concatenate(again),
+                    min(size, template.memory.answers_at_once(size, self.memory, is_heavy=True)),
+                )
+        return results
+
+    def _block(self, arrays: Arrays, record: Arrays, own_points: Arrays, settings: Any, members: np.ndarray) -> Block:
+        template, record = self.template, {name: np.asarray(values[members], float) for name, values in record.items()}
+        job = template.with_dataset(
+            block_of(template, arrays, members),
+            to_search="lattice" not in record and not template.program.estimator.is_likelihood,
+        )
+        rows: Any = (None, None)
+        if self.points is not None:
+            own = {name: np.asarray(values[members], float) for name, values in own_points.items()}
+            own |= _along_index(job, own.pop(INDEX), record[f"state/{INDEX}"]) if INDEX in own else {}
+            found = encode_rows(job.model, self.points.with_arrays(own), job.program.units)
+            # A few points are often asked for, and every case's effect is pushed through the padding too.
+            count = 4 ** math.ceil(math.log(max(len(self.points), 1), 4))
+            found = jax.tree.map(lambda column: column[..., :count], found)
+            single = template.program.problem.rows._replace(pattern=None)
+            rows = eqx.partition(found, jax.tree.map(lambda new, old: new.ndim <= old.ndim, found, single))
+        shared, each = split(job.program, template.program)
+        return Block((self.work.function, settings, has_rules(template), shared, rows[0]), (record, each, rows[1]))
+
+
+def _along_index(job: Job, positions: np.ndarray, direction: np.ndarray) -> Arrays:
+    """Columns that put rows at positions along each series' index, through the predictors' mean."""
+    number = job.structure.with_role("index").smoother  # type: ignore[union-attr]
+    centre = job.program.units.origins[number]  # type: ignore[index]
+    beyond = positions - np.sum(direction * centre, axis=-1, keepdims=True)
+    columns = enumerate(job.model.windows[number].columns)  # type: ignore[index]
+    return {COLUMN + name: centre[..., k, None] + direction[:, k, None] * beyond for k, name in columns}
+
+
+def _of_series(shared: tuple[Any, ...], own: tuple[Arrays, Program, Rows | None]) -> Arrays:
+    function, settings, rules, *parts = shared
+    program, rows = (eqx.combine(*halves) for halves in zip(parts, own[1:]))
+    program, state = restored(program, own[0], rules)
+    return function(
+        program, state, program if rows is None else program.with_problem(program.problem._replace(rows=rows)), settings
+    )

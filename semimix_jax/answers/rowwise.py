@@ -1,0 +1,188 @@
+"""Per-row output of a fit. Each result lines up with the input, and is NaN where a row is incomplete."""
+
+from typing import Any, NamedTuple, TypeAlias, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from semimix_jax.answers import points
+from semimix_jax.compiler.lowering import Job
+from semimix_jax.compiler.options import raw_key
+from semimix_jax.compiler.program import Program
+from semimix_jax.data.dataset import Dataset, read_covariates
+from semimix_jax.errors import ModelError, check_choice, warn
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.language.forms import is_number
+from semimix_jax.model.effects import Moved
+from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.parts import Mixed
+from semimix_jax.model.problem import State
+from semimix_jax.model.structure import Structure
+from semimix_jax.numerics.safe import least_reaching
+from semimix_jax.runtime.executables import compiled_once
+
+_MOST_ROWS_AT_ONCE = 114_688  # a padded length
+
+RowFunction: TypeAlias = Any  # of a program, its evaluation and a key
+
+
+def mean(program: Program, seen: Evaluation, key: Array) -> Array:
+    return program.units.center + program.units.scale * seen.mean()
+
+
+def draw(program: Program, seen: Evaluation, key: Array) -> Array:
+    return program.units.center + program.units.scale * seen.draw(key)
+
+
+def log_density(program: Program, seen: Evaluation, key: Array) -> Array:
+    return seen.expectation_step[0] + program.log_jacobian()
+
+
+def membership(program: Program, seen: Evaluation, key: Array) -> Array:
+    log_density, posterior = seen.expectation_step
+    return jnp.where(log_density[:, None] > -jnp.inf, jnp.stack(posterior, axis=1), jnp.nan)
+
+
+def part_densities(program: Program, seen: Evaluation, key: Array) -> Array:
+    """Each component's weight times its density."""
+    parts = [weight * jnp.exp(log + program.log_jacobian()) for weight, log in zip(seen.weights, seen.log_densities)]
+    return jnp.stack(parts, axis=1)
+
+
+def posterior_mean(program: Program, seen: Evaluation, key: Array) -> Array:
+    """The mean of the random parameter, given the response and that it came from that component."""
+    unknown = seen.structure.with_role("mixing")
+    assert unknown is not None
+    ((c, _),) = unknown.uses
+    part = seen.part(c)
+    assert isinstance(part, Mixed)
+    return program.units.value_to_user(unknown.domain, part.posterior_mean(seen.responses[c]))
+
+
+def _effects(seen: Evaluation) -> tuple[Moved, Array, Array]:
+    """A shifted component, its responses, and each row's chance of coming from it."""
+    unknown = seen.structure.with_role("effects")
+    assert unknown is not None
+    ((c, _),) = unknown.uses
+    return cast(Moved, seen.part(c)), seen.responses[c], seen.expectation_step[1][c]
+
+
+def mean_effect(program: Program, seen: Evaluation, key: Array) -> Array:
+    part, y, chance = _effects(seen)
+    return program.units.scale * chance * part.posterior_mean(y)
+
+
+def wrong_sign(program: Program, seen: Evaluation, key: Array) -> Array:
+    part, y, chance = _effects(seen)
+    return 1 - chance * (0.5 + jnp.abs(part.chance_of_rise(y) - 0.5))
+
+
+def null_chance(program: Program, seen: Evaluation, key: Array) -> Array:
+    """The posterior probability of the parametric components."""
+    families, (log_density, posterior) = seen.structure.families, seen.expectation_step
+    chance = sum(part for family, part in zip(families, posterior) if not family.unknown_density)
+    return jnp.where(log_density > -jnp.inf, chance, jnp.nan)
+
+
+def require_null(structure: Structure) -> None:
+    if len({family.unknown_density for family in structure.families}) < 2:
+        raise ModelError(
+            "False discovery rates need a parametric null beside a Shifted or a Symmetric. For the memberships of "
+            "any model, use predict_proba."
+        )
+
+
+def quantile_residual(program: Program, seen: Evaluation, key: Array) -> Array:
+    """Φ⁻¹ of the fitted distribution function, drawn uniformly across its jump where there is one."""
+    y, structure = program.problem.rows.filled, seen.structure
+    has_jump = structure.is_discrete | ((y == 0) & (structure.atom is not None))
+    jump = jnp.where(has_jump, jnp.exp(seen.expectation_step[0]), 0)
+    edge = jnp.finfo(y.dtype).eps
+    return ndtri(jnp.clip(seen.cdf(y) - jump * jax.random.uniform(key, y.shape), edge, 1 - edge))
+
+
+class Cumulative(NamedTuple):
+    """The distribution function at each row's response, less a share of the mass at a response of zero."""
+
+    left_out: float
+
+    @classmethod
+    def of(cls, zeros: str) -> "Cumulative":
+        check_choice("rule for zeros", zeros, ("whole", "half"))
+        return cls(0.5 * (zeros == "half"))
+
+    def __call__(self, program: Program, seen: Evaluation, key: Array) -> Array:
+        y, structure = program.problem.rows.filled, seen.structure
+        is_mass = (y == 0) & (structure.is_discrete or structure.atom is not None)
+        mass = jnp.where(is_mass, jnp.exp(seen.expectation_step[0]), 0)
+        return seen.cdf(jnp.floor(y) if structure.is_discrete else y) - self.left_out * mass
+
+
+def levels_of(q: Any) -> np.ndarray:
+    levels = np.ravel(q)
+    if np.ndim(q) > 1 or not len(levels) or not all(is_number(level) and 0 < level < 1 for level in levels):
+        raise ModelError(f"q must be one or more levels between 0 and 1, such as 0.9; got {q!r}.")
+    return levels
+
+
+class Quantile(NamedTuple):
+    """The quantile of each row's response at a level."""
+
+    level: float
+
+    def __call__(self, program: Program, seen: Evaluation, key: Array) -> Array:
+        levels = jnp.full(seen.frequency.shape, self.level)
+        return program.units.center + program.units.scale * least_reaching(
+            seen.cdf, levels, whole=seen.structure.is_discrete
+        )
+
+
+def needs_response(function: RowFunction) -> bool:
+    return function not in (mean, draw) and not isinstance(function, Quantile)
+
+
+@compiled_once
+def _apply(function: RowFunction, program: Program, state: State, key: Array) -> Array:
+    return function(program, program.evaluate(state), key)
+
+
+def prepare(job: Job, state: State, function: RowFunction) -> None:
+    _apply.prepare(function, job.on(job.dataset), state, raw_key(0))
+
+
+def on_dataset(estimate: Estimate, function: RowFunction, dataset: Dataset, seed: int = 0) -> np.ndarray:
+    job, blocks = estimate.job, []
+    size = min(_MOST_ROWS_AT_ONCE, job.memory.rows_at_once())
+    for first in range(0, max(len(dataset), 1), size):
+        rows = dataset.take(slice(first, first + size))
+        blocks.append(job.run(_apply, function, job.on(rows), estimate.state, raw_key(seed, first))[: len(rows)])
+    result = np.concatenate(blocks)
+    result[~dataset.has_covariates | np.isnan(dataset.case_weights)] = np.nan
+    if needs_response(function):
+        result[np.isnan(dataset.y)] = np.nan
+    return result
+
+
+def rows_of(estimate: Estimate, data: Any, with_response: bool) -> Dataset:
+    """A user's rows, with a warning of any that the curves do not reach; or with None the fitted ones."""
+    model, dataset = estimate.job.model, estimate.job.dataset
+    if data is None:
+        return dataset
+    response = dataset.response if with_response else None
+    rows = read_covariates(model, data, dataset.codings, response, fitted_response=dataset.response)
+    points.warn_if_outside(estimate, model.windows, rows)
+    if count := points.in_empty_windows(estimate, model.windows, rows).sum():
+        warn(f"{count} row(s) lie in or beside empty windows, where overall averages stand in for the curves.")
+    return rows
+
+
+def on_data(estimate: Estimate, function: RowFunction, data: Any, seed: int = 0) -> np.ndarray:
+    """Apply to a user's rows, or with None to the fitted ones."""
+    rows = rows_of(estimate, data, needs_response(function))
+    result = on_dataset(estimate, function, rows, seed)
+    if function is membership and data is not None and (count := np.sum(np.isnan(result[:, 0]) & rows.complete)):
+        warn(f"{count} row(s) have a response that no component can produce, so their memberships are NaN.")
+    return result

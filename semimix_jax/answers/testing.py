@@ -1,0 +1,109 @@
+"""Reasons to doubt a fit of a null beside a signal of unknown shape."""
+
+from typing import Any
+
+import numpy as np
+
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.profile import Profiler
+from semimix_jax.inference.quantities import has_one_center
+from semimix_jax.model.evaluation import parameters_of
+from semimix_jax.runtime.search import Report
+from semimix_jax.smoothing.kernels import kernel_constants
+
+WEAK_REACH = 0.15  # a weight whose interval reaches this far from the estimate is weakly identified
+_CHI_SQUARED_95 = 3.841
+_NEAREST_SIGNAL = 0.6  # in spreads of the null; the published cases are all 1.5 or more
+_TAILS = {2.5: 6.2e-3, 3.5: 2.3e-4}  # distances in spreads, with the normal's mass beyond each
+_OUTLYING = 8.0  # spreads; a Hellinger fit is meant to ignore rows beyond
+_FEWEST_SIGNALS = 3.0
+_REMEDY = "For z-values with effects in both tails, use Mixture({'null': Gaussian(), 'signal': Shifted('null')})."
+
+
+def doubts_of_a_test(estimate: Estimate, report: Report) -> tuple[list[str], dict[str, np.ndarray]]:
+    """The doubts, and flags for a fit's details: "weak" for the null's weight, and "misread" for the signal's place."""
+    structure = estimate.job.structure
+    signals = [c for c, family in enumerate(structure.families) if family.unknown_density]
+    if len(signals) != 1 or len(structure.names) != 2 or structure.atom is not None:
+        return [], {}
+    if structure.with_role("effects"):
+        return _of_effects(estimate, report.component_rows, signals[0]), {}
+    doubts, is_absent = _of_weight(estimate, report, 1 - signals[0]) if structure.with_role("density") else ([], False)
+    misread = [] if is_absent else _of_place(estimate, report.component_rows, signals[0])
+    flags = {"weak": doubts, "misread": misread}
+    return [*misread, *doubts], {name: np.array(True) for name, found in flags.items() if found}
+
+
+def _of_effects(estimate: Estimate, rows: Any, signal: int) -> list[str]:
+    name, null = (estimate.job.structure.names[c] for c in (signal, 1 - signal))
+    if rows[signal] < _FEWEST_SIGNALS:
+        return [f"No signal is identified: {name!r} holds about {rows[signal]:.1f} rows, so its effects mean little."]
+    if rows[signal] > rows[1 - signal] and estimate.job.structure.owned_by(1 - signal):
+        return [
+            f"Most rows are in {name!r}, so the estimated {null!r} may be a mere part of the central peak, and the "
+            "false discovery rates too low. Give the null's parameters, or use a wider gap=."
+        ]
+    return []
+
+
+def _of_weight(estimate: Estimate, report: Report, null: int) -> tuple[list[str], bool]:
+    """Doubts about the null's weight in a Hellinger fit, and whether there seems to be no signal at all."""
+    if estimate.job.structure.with_role("weights") is None:
+        return [], False
+    key = estimate.job.structure.key(null, "weight")
+    profiler = Profiler(estimate, key, tolerance=0.01)
+
+    def statistic(weight: float) -> float:
+        return profiler.refit(weight)[0] - 2 * float(report.objective)
+
+    tried = (profiler.best + sign * WEAK_REACH for sign in (1, -1))
+    is_weak = any(0 < weight < 1 and statistic(weight) < _CHI_SQUARED_95 for weight in tried)
+    if is_weak or profiler.best > 0.8:
+        # A free symmetric part gains this much by fitting noise alone, at about the 1% level.
+        freedom = 2 + kernel_constants("gaussian").freedom * 3 / float(estimate.program.problem.lattice.bandwidth)
+        if statistic(1 - 1e-4) < freedom + 3 * np.sqrt(2 * freedom):
+            return [
+                f"No signal is identified: the data fit almost as well with {key} = 1. The other component's weight, "
+                "centre and density describe noise, and should not be reported."
+            ], True
+    if not is_weak:
+        return [], False
+    return [
+        f"{key} is weakly identified: values {WEAK_REACH} from the estimate fit about as well. Report the interval of "
+        f"fit.profile({key!r}). False discovery rates use its upper end, since too low a weight understates them."
+    ], False
+
+
+def _of_place(estimate: Estimate, rows: Any, signal: int) -> list[str]:
+    """A signal with one centre cannot stand for effects in both tails, nor be told from the null's own peak."""
+    structure, problem, null = estimate.job.structure, estimate.program.problem, 1 - signal
+    plain = (u for u in structure.formulas if u.uses and u.design is None and u.smoother is None)
+    values = problem.constants | problem.rows.known | {key: estimate.state[u.name] for u in plain for key in u.keys}
+    family, params = structure.families[null], parameters_of(structure, null, values)
+    location, spread = family.parameter_that("shifts"), family.parameter_that("is_spread")
+    if not (location and spread and len(params) == len(family.domains) and has_one_center(estimate.program, signal)):
+        return []
+    name, null_name = structure.names[signal], structure.names[null]
+    offset = np.median((values[structure.key(signal, "center")] - params[location]) / params[spread])
+    if abs(offset) < _NEAREST_SIGNAL:
+        return [
+            f"{name!r} is centred on {null_name!r}, so it may hold the central peak and leave {null_name!r} the tails. "
+            f"The weights and discoveries are not to be trusted. {_REMEDY}"
+        ]
+    away, weights = (
+        (params[location] - problem.rows.filled) / params[spread] * (np.sign(offset) or 1),
+        problem.rows.weights,
+    )
+    for distance, normal_mass in _TAILS.items():
+
+        def is_excess(mass: Any, found: Any = weights @ ((away > distance) & (away < _OUTLYING))) -> bool:
+            return bool(found > 2 * rows[null] * mass + 4 * np.sqrt(rows[null] * mass) + 3)
+
+        # The family's own tail takes compiled code, and is seldom thinner than the normal's.
+        standard = params | {location: 0.0, spread: 1.0}
+        if is_excess(normal_mass) and is_excess(np.mean(estimate.job.run(family.cdf, -distance, **standard).tolist())):
+            return [
+                f"The tail away from {name!r} holds far more rows than {null_name!r} can explain, so the effects seem "
+                f"to be two-sided. One symmetric signal misses or misplaces them. {_REMEDY}"
+            ]
+    return []

@@ -1,0 +1,124 @@
+"""`fit` and `compile`: read, lower, choose bandwidths, search, solve, report."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+
+from semimix_jax.answers.ahead import prepare_answers
+from semimix_jax.compiler.binding import bindable
+from semimix_jax.compiler.forks import refuse_if_forked
+from semimix_jax.compiler.given import state_from
+from semimix_jax.compiler.lowering import Job, lower
+from semimix_jax.compiler.options import Options
+from semimix_jax.compiler.program import Program
+from semimix_jax.data.dataset import read
+from semimix_jax.errors import warn
+from semimix_jax.fitting.bandwidth import choose_bandwidths
+from semimix_jax.language.mixture import Mixture
+from semimix_jax.model.problem import State
+from semimix_jax.numerics.settings import is_double
+from semimix_jax.results.assembly import assemble
+from semimix_jax.results.fit import Fit
+from semimix_jax.runtime.bandwidths import edge_notes
+from semimix_jax.runtime.search import explore, finish, start_noise
+
+
+def fit(
+    model: Mixture,
+    data: Any,
+    response: Any = None,
+    *,
+    method: str = "auto",
+    start: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    case_weights: Any = None,
+    cluster: Any = None,
+    dtype: Any = None,
+    **options: Any,
+) -> Fit:
+    """Fit a model to data.
+
+    Args:
+        model: The declaration.
+        data: A pandas or Polars frame, or a mapping of columns. A bare array is the response.
+        response: The response's column, or its values. It may be left out if only one column can be meant.
+        method: `"auto"`, `"local"`, `"em"`, `"one-step"`, `"backfit"`, `"mphd"`, `"mphd-alternating"`,
+            `"near-mle"`, `"npmle"` or `"predictive-recursion"`.
+        start: Starting values for some or all parameters, keyed like `Fit.params`. They replace the restarts,
+            unless `restarts` is given too.
+        seed: Seeds the starts, folds and shuffles.
+        case_weights: Frequencies: a column's name, or a value for each row.
+        cluster: A column's name, or a label for each row. Rows with one label may be dependent, and the fit's folds,
+            errors, limits and bootstrap allow for that.
+        dtype: `"float64"` or `"float32"`.
+        **options: Any other attribute of `Options`.
+
+    Raises:
+        ModelError: If an option or the method does not suit the model.
+        DataError: If the data cannot be used.
+
+    Example:
+        ```python
+        fit = sm.fit(sm.Mixture([sm.Gaussian()] * 2), heights)
+        print(fit.summary())
+        ```
+    """
+    refuse_if_forked()  # before the data are checked, which may run a user's family
+    settings = Options.of(method=method, seed=seed, dtype=dtype, **options)
+    result = fit_job(lower(model, read(model, data, response, case_weights, cluster), settings), start, ahead=True)
+    for doubt in result.warnings:
+        warn(doubt)
+    return result
+
+
+def fit_job(job: Job, start: Mapping[str, Any] | None = None, *, ahead: bool = False) -> Fit:
+    """The whole of a fit after lowering. Doubts are recorded, and left for the caller to raise.
+
+    With `ahead`, what the summary and the plot need is compiled beside the solver.
+    """
+    job, given = with_start(job, start)
+    meanwhile = functools.partial(prepare_answers, job) if ahead else None
+    job, selection, _ = choose_bandwidths(job, given, meanwhile)
+    noise = start_noise(job.program, job.options.seed, job.restarts(given))
+    state, candidates = job.run(explore, job.program, noise, given, meanwhile)
+    return assemble(job, job.run(finish, job.program, state), candidates, selection)
+
+
+def with_start(job: Job, start: Mapping[str, Any] | None) -> tuple[Job, State]:
+    """The given entries of the state. A mixing density's start shapes the estimate, so it joins the problem."""
+    given, mixing = state_from(job, start), job.structure.with_role("mixing")
+    if mixing is None:
+        return job, given
+    others = {
+        u.name: given[u.name] for u in job.structure.formulas if u.name in given and (u.uses or u.design is not None)
+    }
+    return job.with_setup(first_guess=given[mixing.name]) if mixing.name in given else job, others
+
+
+def compile(
+    model: Mixture,
+    data: Any,
+    response: Any = None,
+    *,
+    method: str = "auto",
+    case_weights: Any = None,
+    cluster: Any = None,
+    **options: Any,
+) -> Program:
+    """Lower a model onto data, as a `Program` to use under your own `jit`, `vmap` and `grad`.
+
+    The arguments are those of `fit`. Bandwidth rules are applied now, so call this outside any transform.
+    The program follows the caller's precision.
+    """
+    refuse_if_forked()
+    settings = Options.of(method=method, **options)
+    caller = replace(settings, dtype="float64" if is_double() else "float32")
+    job, _, pilot = choose_bandwidths(lower(model, read(model, data, response, case_weights, cluster), caller), {})
+    for note in (*job.notes, *edge_notes(job, pilot)):
+        warn(note)
+    if dropped := int((~job.dataset.complete).sum()):
+        warn(f"{dropped} of {len(job.dataset)} rows have a missing value, and get no weight.")
+    return jax.device_put(bindable(job))

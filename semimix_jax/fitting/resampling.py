@@ -1,0 +1,247 @@
+"""The bootstrap and the bootstrap likelihood-ratio test, as `vmap`s of a fit's own program."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from semimix_jax.compiler.lowering import Job
+from semimix_jax.compiler.memory import DEFAULT_MEMORY
+from semimix_jax.compiler.options import raw_key
+from semimix_jax.compiler.padding import pad_rows
+from semimix_jax.compiler.program import Program
+from semimix_jax.data.resampling import as_single_rows
+from semimix_jax.errors import DataError, ModelError, check_choice, check_count, warn
+from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
+from semimix_jax.fitting.selection import check_comparable
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.model.ordering import matched
+from semimix_jax.model.problem import HellingerSetup, State
+from semimix_jax.results.fit import Fit
+from semimix_jax.results.resampled import Bootstrap, Comparison
+from semimix_jax.runtime.batches import in_blocks
+from semimix_jax.runtime.progress import progress_bar
+from semimix_jax.runtime.search import explore
+
+MAX_REPLICATES = 1_000_000
+_REPLICATE_TOLERANCE = 1e-5  # far below any sampling error
+_REPLICATE_STEPS = 1000  # a slower replicate holds up its whole block, and is counted as failed
+_TEST_TOLERANCE, _TEST_STEPS = 1e-4, 300  # a likelihood settles long before its parameters
+_TEST_RESTARTS = 4  # the null is the true model of a replicate, and easy to find
+_OFF_BOUNDARY = 1e-3
+
+
+def bootstrap(
+    fit: Fit,
+    replicates: int = 1000,
+    seed: int = 0,
+    *,
+    kind: str | None = None,
+    memory: float = DEFAULT_MEMORY,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Refit to resampled data, at the fit's bandwidths and starting from its estimates.
+
+    Args:
+        fit: The fit to resample.
+        replicates: How many data sets to draw.
+        seed: Seeds the draws.
+        kind: `"parametric"` draws new responses from the fit; `"cases"` draws rows with replacement, or whole
+            clusters if the fit has them. The default is `"cases"` with clusters, and otherwise `"parametric"`.
+        memory: Roughly the most bytes of working memory to use at once.
+        progress: Whether to show a progress bar; by default, for long jobs in a terminal or notebook.
+    """
+    _check_arguments([fit], replicates, seed)
+    estimate, is_clustered = fit._estimate, fit._estimate.is_clustered(None)
+    kind = ("cases" if is_clustered else "parametric") if kind is None else kind
+    check_choice("kind of bootstrap", kind, ("parametric", "cases"))
+    if is_clustered and kind == "parametric":
+        warn("A parametric bootstrap draws independent rows, so it ignores the fit's clusters. Use kind='cases'.")
+    if not estimate.state:
+        raise ModelError("The model has no unknowns, so there is nothing to bootstrap.")
+    kept = {f"{replicates:,} replicates": 3 * replicates * sum(map(np.size, estimate.state.values()))}
+    estimate.job.memory.require("This bootstrap", kept, "Use fewer replicates or a smaller grid")
+    settings = (kind, replicates, seed, memory, progress)
+    states, sound = _replicates(estimate, estimate, *settings)
+    failures = _count_failures(sound, "did not converge or collapsed")
+    is_smoothed = bool(estimate.empty) or fit.method == "near-mle"
+    sharper = functools.partial(_sharper_replicates, estimate, sound, settings) if is_smoothed else None
+    return Bootstrap(fit, kind, replicates, failures, {name: values[sound] for name, values in states.items()}, sharper)
+
+
+def _replicates(
+    source: Estimate, refitted: Estimate, kind: str, count: int, seed: int, memory: float, progress: bool | None
+) -> tuple[State, np.ndarray]:
+    """The states of `refitted` on data resampled from `source`, and which of them are sound."""
+    weights = source.job.dataset.weights
+    job = _one_row_per_case(source.job) if kind == "parametric" else source.job
+    program = job.program.with_problem(job.program.problem.roughly(_REPLICATE_TOLERANCE, _REPLICATE_STEPS))
+    if refitted is not source:  # draws depend on neither the bandwidths nor the stopping rule
+        other = refitted.program.problem
+        program = program.with_problem(program.problem._replace(smoothers=other.smoothers, setup=other.setup))
+        program = program.with_estimator(refitted.program.estimator)
+
+    def frequencies(members: np.ndarray) -> np.ndarray:
+        clusters = source.job.dataset.clusters
+        sizes = weights if clusters is None else 1.0 * (np.bincount(clusters, weights) > 0)
+        cases = max(round(sizes.sum()), 1)
+        draws = np.array([np.random.default_rng([seed, k]).multinomial(cases, sizes / sizes.sum()) for k in members])
+        return pad_rows(draws * (weights.sum() / cases) if clusters is None else draws[:, clusters] * weights, 0.0)
+
+    function, inputs = (_refit_draw, _keys(seed)) if kind == "parametric" else (_refit_cases, frequencies)
+    return _collect(
+        job, function, (program, source.state), inputs, count, job.memory.block_size(count, memory), progress
+    )
+
+
+def _sharper_replicates(estimate: Estimate, sound: np.ndarray, settings: tuple[Any, ...]) -> State:
+    states, _ = _replicates(estimate, estimate.partner("sharper")[0], *settings)
+    return {name: values[sound] for name, values in states.items()}
+
+
+def compare(
+    null_fit: Fit,
+    fit: Fit,
+    replicates: int = 500,
+    seed: int = 0,
+    *,
+    memory: float = DEFAULT_MEMORY,
+    progress: bool | None = None,
+) -> Comparison:
+    """Test a model against a larger one that contains it, by the conditional bootstrap likelihood-ratio test.
+
+    Responses are drawn from `null_fit` at the observed covariates, and both models are refitted to each at
+    their fitted bandwidths. The other arguments are those of `bootstrap`.
+    """
+    _check_arguments([null_fit, fit], replicates, seed)
+    small, large = null_fit._estimate.job, fit._estimate.job
+    check_comparable([small, large])
+    if small.dataset.clusters is not None or large.dataset.clusters is not None:
+        raise ModelError(
+            "compare simulates independent rows from the null fit, so it cannot respect cluster=: the model does not "
+            "say how the rows of a cluster depend on each other. Test the extra parameters with fit.estimate, whose "
+            "p_value allows for clusters."
+        )
+    if not np.array_equal(small.dataset.y, large.dataset.y, equal_nan=True):
+        raise DataError("The two fits have different responses. Fit both models to the same rows, in the same order.")
+    if not (small.program.estimator.is_likelihood and large.program.estimator.is_likelihood):
+        raise ModelError("A Hellinger fit does not maximise a likelihood. Test its parameters with fit.profile.")
+    if null_fit.degrees_of_freedom > fit.degrees_of_freedom + 1e-9 and not large.structure.with_role("mixing"):
+        raise ModelError(
+            f"The null model has more degrees of freedom ({null_fit.degrees_of_freedom:.3g}) than the other "
+            f"({fit.degrees_of_freedom:.3g}), so it is not nested in it. Pass the smaller model first."
+        )
+    pair = [_one_row_per_case(job) for job in (small, large)]
+    programs = [each.program.with_problem(each.program.problem.roughly(_TEST_TOLERANCE, _TEST_STEPS)) for each in pair]
+    # The data's search and the replicates' must be alike, or the test leans towards rejecting.
+    restarts = tuple(min(job.restarts({}), _TEST_RESTARTS if job is small else 10) for job in (small, large))
+    size = min(each.memory.block_size(replicates, memory, count) for each, count in zip(pair, restarts))
+    shared = (*programs, null_fit._estimate.state)
+    with small.scope():
+        statistics, sound = _collect(large, _Ratio(*restarts), shared, _keys(seed), replicates, size, progress)
+    failures = _count_failures(sound, "collapsed or gave no finite likelihood")
+    statistic = 2 * (fit.log_likelihood - null_fit.log_likelihood)
+    p_value = (1 + np.sum(statistics[sound] >= statistic - 1e-4)) / (1 + sound.sum())
+    return Comparison(statistic, float(p_value), replicates, failures, statistics[sound])
+
+
+def _check_arguments(fits: list[Any], replicates: int, seed: int) -> None:
+    for fit in fits:
+        if not isinstance(fit, Fit):
+            raise ModelError(f"Expected a Fit, as sm.fit returns; got {type(fit).__name__}.")
+    check_count("replicates", replicates, 2, MAX_REPLICATES)
+    raw_key(seed)
+
+
+def _one_row_per_case(job: Job) -> Job:
+    """A row that stands for several cases needs a draw for each."""
+    dataset = as_single_rows(job.dataset)
+    if dataset is job.dataset:
+        return job
+    other = job.with_dataset(dataset)
+    setup = job.program.problem.setup  # replicates' densities must lie on the fit's own lattice
+    return other.with_setup(**setup._asdict()) if isinstance(setup, HellingerSetup) else other
+
+
+def _keys(seed: int) -> Any:
+    return lambda members: np.stack([members + 1, np.full(len(members), seed)], axis=1).astype(np.uint32)
+
+
+def _collect(job: Job, function: Any, shared: Any, inputs: Any, count: int, size: int, progress: bool | None) -> Any:
+    blocks = []
+    with job.scope(), progress_bar(count, "replicates", progress) as bar:
+        for members, result in in_blocks(function, shared, inputs, np.arange(count), size):
+            blocks.append(result)
+            bar.update(len(members))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+
+def _count_failures(sound: np.ndarray, how: str) -> int:
+    failures = int(np.sum(~sound))
+    if sound.sum() < 2:
+        raise ModelError(f"{failures} of {len(sound)} replicates {how}. The fit is degenerate: try a simpler model.")
+    if failures > 0.05 * len(sound):
+        warn(
+            f"{failures} of {len(sound)} replicates {how}, and are left out. The result may understate the uncertainty."
+        )
+    return failures
+
+
+def _draw(program: Program, state: State, key: Array) -> tuple[Array, Array]:
+    """A response for each row that has one, and its weight.
+
+    A fraction of a case is drawn whole with that chance. As a weight it would add its square to a variance.
+    """
+    rows, units = program.problem.rows, program.units
+    y = units.center + units.scale * program.evaluate(state).draw(key)
+    is_drawn = jax.random.uniform(jax.random.fold_in(key, 2**31 - 1), y.shape, jnp.float32) < rows.weights
+    return y, is_drawn.astype(y.dtype)
+
+
+def _on_draw(program: Program, y: Array, frequency: Array) -> Program:
+    return program.with_response(y).with_frequencies(frequency)
+
+
+def _refit(program: Program, state: State) -> tuple[State, Array]:
+    estimator, problem = program.estimator, program.problem
+    start = dict(state)
+    for u in estimator.structure.formulas:  # EM could never move from a boundary
+        if u.design is None and u.domain.link != "identity" and not u.domain.open_below:
+            start[u.name] += _OFF_BOUNDARY * ((1 / len(u.keys) if u.role == "weights" else 0.5) - state[u.name])
+    solution = estimator.run(problem, start)
+    aligned = matched(estimator.structure, solution.state, state)
+    return aligned, solution.converged & (estimator.penalty(program.evaluate(aligned)) < COLLAPSE_PENALTY)
+
+
+def _refit_draw(shared: tuple[Program, State], key: Array) -> tuple[State, Array]:
+    program, state = shared
+    return _refit(_on_draw(program, *_draw(program, state, key)), state)
+
+
+def _refit_cases(shared: tuple[Program, State], frequencies: Array) -> tuple[State, Array]:
+    return _refit(shared[0].with_frequencies(frequencies), shared[1])
+
+
+@dataclass(frozen=True)
+class _Ratio:
+    """One replicate of the test statistic."""
+
+    null_restarts: int
+    restarts: int
+
+    def __call__(self, shared: tuple[Program, Program, State], key: Array) -> tuple[Array, Array]:
+        null, alternative, truth = shared
+        draw_key, start_key = jax.random.split(key)
+        drawn, objectives, sound = _draw(null, truth, draw_key), [], jnp.array(True)
+        for template, restarts in ((null, self.null_restarts), (alternative, self.restarts)):
+            program = _on_draw(template, *drawn)
+            noise = jax.random.normal(start_key, (restarts, *noise_shape(program.estimator.structure, program.problem)))
+            state = program.estimator.run(program.problem, explore(program, noise, {})[0]).state
+            objectives.append(program.objective(state))
+            sound &= program.estimator.penalty(program.evaluate(state)) < COLLAPSE_PENALTY
+        statistic = 2 * (objectives[0] - objectives[1])
+        return statistic, sound & jnp.isfinite(statistic)

@@ -1,0 +1,143 @@
+"""What a saved fit holds, as plain data in the user's units, and back."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from semimix_jax.answers import points
+from semimix_jax.answers.facts import Optimum, read_only
+from semimix_jax.answers.numbers import FitNumbers
+from semimix_jax.answers.records import STATUSES, Stack
+from semimix_jax.compiler.lowering import Job, lower
+from semimix_jax.compiler.memory import DEFAULT_MEMORY
+from semimix_jax.compiler.options import Options
+from semimix_jax.compiler.portable import export_state, import_state, with_smoothers
+from semimix_jax.data.chunks import Arrays
+from semimix_jax.data.dataset import Dataset
+from semimix_jax.data.labelled import BatchAxes
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.io import schema
+from semimix_jax.io.declarations import codings_from_plain, model_from_plain, model_to_plain, to_plain
+from semimix_jax.model.problem import HellingerSetup, MixingSetup
+
+
+def fit_to_plain(fit: FitNumbers) -> dict[str, Any]:
+    estimate = fit._estimate
+    outcome = {key: getattr(fit, attribute) for key, attribute in schema.OUTCOME.items()}
+    optima = [{key: getattr(optimum, key) for key in schema.OPTIMUM} for optimum in fit.optima]
+    program, windows = estimate.program, fit.model.windows
+    setup, units = program.problem.setup, program.units
+    contents: dict[str, Any] = job_to_plain(estimate.job) | {
+        "kind": "fit",
+        "state": export_state(program, estimate.state),
+        "smoothers": [
+            {"bandwidth": float(smoother.bandwidth * span), "grid": points.grid_of(estimate, window), "empty": empty}
+            for window, smoother, span, empty in zip(windows, program.problem.smoothers, units.spans, estimate.empty)
+        ],
+        "outcome": outcome | {"optima": optima, "unidentified": sorted(fit._unidentified)},
+    }
+    if isinstance(setup, HellingerSetup):
+        contents["lattice"] = {
+            name: float(getattr(setup, name) * units.scale) for name in ("origin", "spacing", "bandwidth")
+        }
+        contents["lattice"]["origin"] += float(units.center)
+    return contents
+
+
+def from_version_1(contents: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 knew only the package of a family, only plain arrays as coordinates, and no local scoring."""
+    contents["options"]["local_scoring"] = False
+    for component in contents["model"]["components"]:
+        component |= {"place": None, "probe": None}
+    if contents["kind"] == "fits":
+        dims, coords = contents["labels"]["dims"], contents["labels"]["coords"]
+        contents["dims"], contents["labels"] = dims, BatchAxes(()).to_plain()
+        for name, (along, values, attrs) in coords.items():
+            contents["labels"]["coords"][name] = {"dims": along, "data": values, "attrs": attrs}
+            contents["labels"]["indexes"] |= {name: None} if along == [name] else {}
+    return contents
+
+
+def each_replicate(convert: Callable[..., Any], fit: FitNumbers, states: Mapping[str, Any]) -> dict[str, Any]:
+    each = [convert(fit._estimate.program, dict(zip(states, values))) for values in zip(*states.values())]
+    return {name: np.array([state[name] for state in each]) for name in states}
+
+
+def job_to_plain(job: Job) -> dict[str, Any]:
+    dataset, program = job.dataset, job.program
+    plain: dict[str, Any] = {
+        "model": model_to_plain(job.model),
+        "options": {name: getattr(job.options, name) for name in schema.OPTIONS} | {"method": program.method},
+        "data": {
+            "response": dataset.response,
+            "y": dataset.y,
+            "case_weights": dataset.case_weights,
+            "clusters": dataset.clusters,
+            "columns": dict(dataset.columns),
+            "codings": {name: to_plain(coding) for name, coding in dataset.codings.items()},
+        },
+    }
+    if isinstance(program.problem.setup, MixingSetup):
+        plain["first_guess"] = program.problem.setup.first_guess
+    return plain
+
+
+def job_from_plain(contents: dict[str, Any]) -> Job:
+    data = contents["data"]
+    dataset = Dataset(
+        response=data["response"],
+        y=data["y"],
+        case_weights=data["case_weights"],
+        columns=data["columns"],
+        codings=codings_from_plain(data["codings"]),
+        clusters=data.get("clusters"),
+    )
+    job = lower(model_from_plain(contents["model"]), dataset, Options(**contents["options"]), check=False)
+    return job.with_setup(first_guess=contents["first_guess"]) if "first_guess" in contents else job
+
+
+def fit_from_plain(job: Job, contents: dict[str, Any]) -> tuple[Estimate, dict[str, Any]]:
+    """The estimate, and the other fields of the fit."""
+    units, smoothers = job.program.units, contents["smoothers"]
+    if lattice := contents.get("lattice"):
+        lattice["origin"] -= units.center
+        job = job.with_setup(**{name: np.float64(value / units.scale) for name, value in lattice.items()})
+    state = import_state(job.program, {name: np.asarray(v) for name, v in contents["state"].items()})
+    bandwidths, grids = ([smoother[what] for smoother in smoothers] for what in ("bandwidth", "grid"))
+    job = job.with_program(with_smoothers(job.program, state, bandwidths, grids))
+    outcome = {key: contents["outcome"][key] for key in schema.OUTCOME}
+    outcome["warnings"] = tuple(outcome["warnings"])
+    outcome["optima"] = tuple(Optimum(**o | {"params": read_only(o["params"])}) for o in outcome["optima"])
+    outcome["params"] = read_only(outcome["params"])
+    outcome["unidentified"] = frozenset(outcome["unidentified"])
+    facts = {attribute: outcome[key] for key, attribute in schema.OUTCOME.items()}
+    return Estimate(job, state, tuple(smoother["empty"] for smoother in smoothers)), facts
+
+
+def stack_to_plain(stack: Stack) -> dict[str, Any]:
+    """The series of a batch that is in memory, with their records."""
+    codes = np.array([schema.STATUS_CODES[status] for status in STATUSES])
+    return {
+        "responses": stack.arrays["y"],
+        "record": _recoded(stack.record, codes),
+        "own": {name: stack.arrays[name] for name in stack.template.own},
+    }
+
+
+def stack_from_plain(job: Job, contents: dict[str, Any]) -> Stack:
+    gravities = np.array([STATUSES.index(status) for status in sorted(STATUSES, key=schema.STATUS_CODES.__getitem__)])
+    own = contents.get("own", {})
+    return Stack(
+        template=dataclasses.replace(job, own=tuple(own)),
+        arrays={"y": contents["responses"]} | own,
+        record=_recoded(contents["record"], gravities),
+        memory=DEFAULT_MEMORY,
+        per_task=job.memory.series_per_task(DEFAULT_MEMORY),
+    )
+
+
+def _recoded(record: Arrays, table: np.ndarray) -> Arrays:
+    status = record["status"]
+    return record | {"status": np.asarray(table[status.astype(int)], status.dtype)}

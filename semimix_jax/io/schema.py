@@ -1,0 +1,93 @@
+"""The names and codes in a saved file. They are the format: code may be renamed or moved, and these stay.
+
+The keys of a header are listed in docs/saving.md, and written out in `contents.py`.
+"""
+
+from typing import NamedTuple
+
+from semimix_jax.data.codings import Dates, Levels, ModelDates, Numbers
+from semimix_jax.families.continuous import Gamma, Gaussian, Laplace, LogNormal, StudentT
+from semimix_jax.families.discrete import Binomial, Poisson, Zero
+from semimix_jax.families.dispersed import BetaBinomial, NegativeBinomial, Positive
+from semimix_jax.language.forms import CalendarDays, Days, Global, Index, Linear, Local, Mixing, Offset, Sum
+from semimix_jax.language.unknown import Shifted, Symmetric
+
+
+class Saved(NamedTuple):
+    """A class as a file names it, with the fields that rebuild it.
+
+    Attributes:
+        module: For a family, the `place` that files give. No reader looks at it for one of ours.
+    """
+
+    name: str
+    fields: tuple[str, ...] = ()
+    module: str = ""
+
+
+PACKAGE = "semimix_jax"
+
+VALUES: dict[type, Saved] = {
+    Global: Saved("Global", ("tie",)),
+    Linear: Saved("Linear", ("columns", "tie")),
+    Index: Saved("Index", ("columns",)),
+    Local: Saved("Local", ("covariate", "bandwidth", "kernel", "grid", "period", "slopes", "degree")),
+    Mixing: Saved("Mixing", ("lower", "upper", "grid")),
+    Offset: Saved("Offset", ("column",)),
+    Sum: Saved("Sum", ("terms",)),
+    Numbers: Saved("Numbers"),
+    Dates: Saved("Dates", ("zone",)),
+    ModelDates: Saved("ModelDates", ("calendar",)),
+    Levels: Saved("Levels", ("levels",)),
+}
+# The field that a constructor takes as its positional arguments.
+LISTED_FIELD: dict[type, str] = {Linear: "columns", Index: "columns", Sum: "terms"}
+SPANS: dict[type, str] = {Days: "Days", CalendarDays: "CalendarDays"}
+
+FAMILIES: dict[type, Saved] = {
+    Gaussian: Saved("Gaussian", ("mean", "sd"), "continuous"),
+    StudentT: Saved("StudentT", ("df", "loc", "scale"), "continuous"),
+    Gamma: Saved("Gamma", ("shape", "rate"), "continuous"),
+    Laplace: Saved("Laplace", ("loc", "scale"), "continuous"),
+    LogNormal: Saved("LogNormal", ("loc", "scale"), "continuous"),
+    Zero: Saved("Zero", (), "discrete"),
+    Binomial: Saved("Binomial", ("trials", "prob"), "discrete"),
+    Poisson: Saved("Poisson", ("rate",), "discrete"),
+    NegativeBinomial: Saved("NegativeBinomial", ("mean", "concentration"), "dispersed"),
+    BetaBinomial: Saved("BetaBinomial", ("trials", "prob", "concentration"), "dispersed"),
+    Positive: Saved("Positive", ("family",), "dispersed"),
+    Symmetric: Saved("Symmetric", ("center", "tie"), "unknown"),
+    Shifted: Saved("Shifted", ("base", "gap"), "unknown"),
+}
+
+OPTIONS = (
+    *("method", "seed", "dtype", "restarts", "tolerance", "max_steps", "scale_floor", "folds", "repeats"),
+    *("undersmooth", "bins", "stop", "density_bandwidth", "max_memory", "local_scoring"),
+)
+
+# Under "outcome": each key, with the attribute of a fit that holds it.
+OUTCOME = {
+    "log_likelihood": "log_likelihood",
+    "degrees_of_freedom": "degrees_of_freedom",
+    "converged": "converged",
+    "steps": "steps",
+    "warnings": "warnings",
+    "optima": "optima",
+    "params": "_params",
+    "selection": "_selection",
+    "details": "_details",
+    "unidentified": "_unidentified",
+}
+OPTIMUM = ("objective", "starts", "collapsed", "params")
+
+STATUS_CODES = {
+    "ok": 0,
+    "bandwidth at edge": 1,
+    "boundary": 2,
+    "empty windows": 3,
+    "collapsed": 4,
+    "not converged": 5,
+    "invalid response": 6,
+    "too few rows": 7,
+    "doubtful": 8,
+}

@@ -1,0 +1,81 @@
+"""Between the user's units and the standard ones in which programs compute. Works on NumPy and JAX arrays."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from semimix_jax.domains import Domain
+from semimix_jax.model.structure import Unknown
+from semimix_jax.numerics.linear_algebra import invert
+
+
+class Units(NamedTuple):
+    """The changes of units made on the host.
+
+    Attributes:
+        center: What is taken from the response, before dividing by `scale`.
+        origins: For each smoother, what is taken from its covariate (from each column, for an index).
+        spans: For each smoother, what its covariate is then divided by.
+        transforms: For each design, the matrix T with standard design = Tᵀ · (1, predictors).
+        mixing_widths: The length that each point of a mixing density's grid stands for.
+    """
+
+    center: Any
+    scale: Any
+    origins: tuple[Any, ...]
+    spans: tuple[Any, ...]
+    transforms: tuple[Any, ...]
+    mixing_widths: Any
+
+    @property
+    def by_row(self) -> "Units":
+        """The units of a block of series, ready to apply to arrays of rows."""
+        return self._replace(center=np.expand_dims(self.center, -1), scale=np.expand_dims(self.scale, -1))
+
+    def value_to_user(self, domain: Domain, value: Any) -> Any:
+        value = value * self.scale**domain.power if domain.power else value
+        return value + self.center if domain.shifts else value
+
+    def value_to_standard(self, domain: Domain, value: Any) -> Any:
+        value = value - self.center if domain.shifts else value
+        return value / self.scale**domain.power if domain.power else value
+
+    def to_user(self, unknown: Unknown, value: Any) -> Any:
+        """An entry of a state as `Fit.params` has it, with coefficients on the last axis."""
+        xp = value.__array_namespace__()
+        if unknown.role == "mixing":
+            return value / self.mixing_widths
+        if unknown.role in ("density", "kernel"):
+            return xp.concatenate([value[..., :0:-1], value], axis=-1) / self.scale
+        if unknown.design is None:
+            return self.value_to_user(unknown.domain, value)
+        factor, shift = self._on_link_scale(unknown, xp)
+        coefficients = value if unknown.smoother is None else xp.swapaxes(value, -1, -2)
+        return coefficients @ self.transforms[unknown.design].T * factor + shift
+
+    def to_standard(self, unknown: Unknown, value: Any) -> Any:
+        """The inverse of `to_user`."""
+        xp = value.__array_namespace__()
+        if unknown.role == "mixing":
+            return value * self.mixing_widths
+        if unknown.role in ("density", "kernel"):
+            return value[len(value) // 2 :] * self.scale
+        if unknown.design is None:
+            return self.value_to_standard(unknown.domain, value)
+        factor, shift = self._on_link_scale(unknown, xp)
+        coefficients = (value - shift) / factor @ invert(self.transforms[unknown.design]).T
+        return coefficients if unknown.smoother is None else xp.swapaxes(coefficients, -1, -2)
+
+    def magnitude(self, unknown: Unknown, value: Any) -> Any:
+        """In standard units, the size of the numbers that pass through `to_user`. Rounding is relative to that."""
+        if unknown.design is None:
+            return abs(value) + abs(self.value_to_standard(unknown.domain, 0.0))
+        factor, shift = self._on_link_scale(unknown, value.__array_namespace__())
+        return abs(value) + abs(shift if unknown.smoother is None else shift[:, None]) / factor
+
+    def _on_link_scale(self, unknown: Unknown, xp: Any) -> tuple[Any, Any]:
+        assert unknown.design is not None
+        domain, intercept = unknown.domain, xp.arange(len(self.transforms[unknown.design])) == 0
+        if domain.link == "identity":
+            return self.scale**domain.power, intercept * self.center * domain.shifts
+        return 1, intercept * domain.power * xp.log(self.scale)

@@ -1,0 +1,63 @@
+"""Figures in the package's style. Matplotlib is imported only when one is drawn."""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+_LEGEND_POINTS = 9
+_EXPONENT_POINTS = 25  # the corner where a vertical axis shows its power of ten
+_WIDTHS = {1: 6.0, 2: 10.5, 3: 14.0}
+
+
+@contextlib.contextmanager
+def figure_with(panels: int, *, equal: bool = False) -> Iterator[tuple[Any, list[Any]]]:
+    """A figure and its axes. Names drawn inside the block appear as typed, never as mathematics."""
+    import matplotlib.pyplot as plt
+
+    from semimix_jax.plots.ticks import space_labels
+
+    columns = 1 if panels == 1 else 2 if panels <= 6 else 3
+    rows = -(-panels // columns)
+    figure = plt.figure(figsize=(_WIDTHS[columns], 3.7 * rows), layout="constrained")
+    grid = figure.add_gridspec(rows, columns)
+    # Unless all are equal, the first panel takes the places that are left over.
+    spare = 0 if equal else rows * columns - panels
+    all_axes = [figure.add_subplot(grid[k if k > spare else slice(k + 1)]) for k in range(spare, spare + panels)]
+    try:
+        yield figure, all_axes
+    except BaseException:
+        plt.close(figure)
+        raise
+    for axes in all_axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        space_labels(axes)
+        legend = axes.get_legend()
+        entries = legend.get_texts() if legend else []
+        lines = -(-len(entries) // _legend_columns(axes, [entry.get_text() for entry in entries]))
+        axes.set_title(axes.get_title(), y=1, pad=8 + 1.6 * _LEGEND_POINTS * lines, fontsize="medium")
+        for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *entries):
+            text.set_parse_math(False)
+
+
+def add_legend(axes: Any, entries: dict[str, Any]) -> None:
+    """A legend above the data, from explicit handles: Matplotlib would drop a label that starts with an underscore."""
+    if entries:
+        legend = axes.legend(
+            list(entries.values()),
+            ["name"] * len(entries),
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=_legend_columns(axes, entries),
+            fontsize=_LEGEND_POINTS,
+            frameon=False,
+            borderaxespad=0.1,
+        )
+        for text, label in zip(legend.get_texts(), entries):
+            text.set_text(label)
+
+
+def _legend_columns(axes: Any, labels: Iterable[str]) -> int:
+    from semimix_jax.plots.ticks import panel_width, text_width
+
+    widest = max((text_width(label, _LEGEND_POINTS) for label in labels), default=0) + 4.5 * _LEGEND_POINTS
+    return max(int((panel_width(axes) - 2 * _EXPONENT_POINTS) / widest), 1)

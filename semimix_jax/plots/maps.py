@@ -1,0 +1,181 @@
+"""The panels of `Fits.plot`: maps for a batch with two axes, and otherwise lines."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from semimix_jax.answers.batch import BatchNumbers
+from semimix_jax.answers.records import FIRST_FAILURE
+from semimix_jax.errors import DataError, ModelError
+from semimix_jax.language.forms import Local, is_number
+from semimix_jax.plots.canvas import add_legend, figure_with
+
+_MOST_LINES, _MOST_NAMED, _MOST_TICKS = 300, 8, 25
+
+
+class _Field(NamedTuple):
+    """A number for each series. One that was tested says where it is significant."""
+
+    title: str
+    values: np.ndarray
+    is_marked: np.ndarray | None = None
+    limits: tuple[np.ndarray, np.ndarray] | None = None
+
+
+def plot_batch(fits: BatchNumbers, function: Callable[[dict[str, Any]], Any] | None, rate: Any) -> Any:
+    if rate is not None and not (is_number(rate) and 0 < rate < 1):
+        raise ModelError(f"rate is a false discovery rate between 0 and 1, such as 0.1; got {rate!r}.")
+    if not (fits._stack.record["status"] < FIRST_FAILURE).any():
+        raise DataError("No series was fitted, so there is nothing to draw. See .status for the causes.")
+    axes_of = {dim: size for dim, size in zip(fits._labels.dims, fits.shape) if size > 1}
+    is_map, panels = len(axes_of) == 2, list[Callable[[Any], None]]()
+    if function is not None:
+        found = fits.estimate(function)
+        if np.shape(found["estimate"]) != fits.shape:
+            raise ModelError("The function must give one number for each series. For several, use fits.estimate.")
+        fields = [
+            _tested(
+                name if (name := getattr(function, "__name__", "")).isidentifier() else "estimate", found, rate, ...
+            )
+        ]
+        fields += [_Field("standard error", np.asarray(found["stderr"]))] * is_map
+    else:
+        fields = _fields(fits, rate, is_map)
+        curves = [key for key in _shown(fits) if key in fits.grids and key not in fits.terms]
+        panels = [functools.partial(_lines, fits, key) for key in curves]
+    draw = functools.partial(_map, fits, axes_of) if is_map else functools.partial(_dots, fits, axes_of)
+    panels = [*(functools.partial(draw, field, rate) for field in fields), *panels]
+    with figure_with(len(panels), equal=True) as (figure, all_axes):
+        for panel, axes in zip(panels, all_axes):
+            panel(axes)
+    return figure
+
+
+def _shown(fits: BatchNumbers) -> list[str]:
+    """All parameters but the weights' baseline, and one of two weights."""
+    keys: list[str] = []
+    for u in fits._template.structure.unknowns:
+        is_logit = u.by_component and (u.design is not None or u.base is not None)
+        keys += u.keys[1:] if is_logit else u.keys if u.by_component and len(u.keys) > 2 else u.keys[:1]
+    return keys
+
+
+def _fields(fits: BatchNumbers, rate: float, is_map: bool) -> list[_Field]:
+    """Slopes and the changes of smooth trends, which are tested; then other numbers, and summaries of curves."""
+    plain, contrasts = [], dict[str, tuple[str, Any]]()
+    for key in _shown(fits):
+        values, form, terms = fits.params[key], fits.model.forms.get(key), fits.terms.get(key)
+        if isinstance(form, Local) and terms:
+            plain += [
+                _Field(f"{key}[{term}], mean over {form.covariate}", _mean(values[..., k]))
+                for k, term in enumerate(terms)
+            ]
+        elif isinstance(form, Local) and fits._template.structure.supplier(key).base and not form.period:  # type: ignore[union-attr]
+            contrasts[f"{key}, last less first"] = (key, None)
+        elif isinstance(form, Local) and is_map:
+            is_centred = fits._template.structure.supplier(key).base is not None  # type: ignore[union-attr]
+            spread = np.fmax.reduce(values, axis=-1) - np.fmin.reduce(values, axis=-1)
+            plain.append(
+                _Field(f"{key}, range", spread)
+                if is_centred
+                else _Field(f"{key}, mean over {form.covariate}", _mean(values))
+            )
+        elif terms:
+            is_slope = [term != "intercept" and form is not None for term in terms]
+            contrasts |= {f"{key}[{term}]": (key, k) for k, term in enumerate(terms) if is_slope[k]}
+            plain += [_Field(f"{key}[{term}]", values[..., k]) for k, term in enumerate(terms) if not is_slope[k]]
+        elif key not in fits.grids:
+            plain.append(_Field(key, values))
+    if not contrasts:
+        return plain
+    found = fits.estimate(
+        lambda p: jnp.stack([p[key][-1] - p[key][0] if k is None else p[key][k] for key, k in contrasts.values()])
+    )
+    return [*(_tested(title, found, rate, (..., k)) for k, title in enumerate(contrasts)), *plain]
+
+
+def _mean(values: np.ndarray) -> np.ndarray:
+    count = np.sum(~np.isnan(values), axis=-1)
+    return np.where(count > 0, np.nansum(values, axis=-1) / np.maximum(count, 1), np.nan)
+
+
+def _tested(title: str, found: Any, rate: float, at: Any) -> _Field:
+    estimate, q_value, lower, upper = (
+        np.asarray(found[name])[at] for name in ("estimate", "q_value", "lower", "upper")
+    )
+    return _Field(title, estimate, None if rate is None else q_value <= rate, (lower, upper))
+
+
+def _places(fits: BatchNumbers, dim: Any, size: int, axis: Any) -> np.ndarray:
+    """Where the series lie along an axis of the panel, which is labelled to suit."""
+    labels = fits._labels.coordinate(dim)
+    axis.set_label_text(str(dim) if fits._labels.is_labelled else "series" if len(fits.shape) == 1 else str(dim))
+    if labels is not None and labels.dtype.kind in "iuf" and abs(np.sign(np.diff(labels)).sum()) == size - 1:
+        return labels
+    if labels is not None and size <= _MOST_TICKS:
+        axis.set_ticks(range(size), list(map(str, labels)), parse_math=False)
+    else:
+        axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    return np.arange(size)
+
+
+def _map(fits: BatchNumbers, sizes: dict[Any, int], field: _Field, rate: float, axes: Any) -> None:
+    dims, values = list(sizes), field.values.reshape(*sizes.values())
+    turn = np.transpose if str(dims[0]).lower() in ("x", "lon", "longitude", "rlon") else np.asarray
+    up, across = dims[::-1] if turn is np.transpose else dims
+    x, y = _places(fits, across, sizes[across], axes.xaxis), _places(fits, up, sizes[up], axes.yaxis)
+    finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    low, high = np.quantile(finite, [0.01, 0.99])  # a few wild cells must not take up the scale
+    if field.is_marked is not None and low < 0 < high:
+        style = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    else:
+        style = {"cmap": "YlGnBu", "vmin": low, "vmax": high}
+    axes.set_facecolor("0.85")
+    axes.figure.colorbar(axes.pcolormesh(x, y, turn(values), shading="nearest", **style), ax=axes)
+    axes.set(title=field.title)
+    if field.is_marked is not None:
+        rows, columns = np.nonzero(turn(field.is_marked.reshape(values.shape)))
+        size = np.clip(2500 / values.size, 0.5, 16)
+        dots = axes.scatter(x[columns], y[rows], s=size, color="black", edgecolors="white", linewidths=size / 30)
+        add_legend(axes, {f"q ≤ {rate:g}: {len(rows)} of {np.isfinite(values).sum()}": dots})
+
+
+def _dots(fits: BatchNumbers, sizes: dict[Any, int], field: _Field, rate: float, axes: Any) -> None:
+    values = field.values.ravel()
+    x = _places(fits, next(iter(sizes)) if len(sizes) == 1 else "series", len(values), axes.xaxis)
+    size = np.clip(60 / math.sqrt(len(values)), 2, 6)
+    axes.plot(x, values, "o", markersize=size, color="C0")
+    axes.set(ylabel=field.title)
+    if field.limits is not None:
+        axes.vlines(
+            x, *(np.where(np.isfinite(end), end, np.nan).ravel() for end in field.limits), color="C0", alpha=0.4
+        )
+    if field.is_marked is not None:
+        axes.axhline(0, color="0.4", linewidth=0.8)
+        marked = field.is_marked.ravel()
+        (dots,) = axes.plot(x[marked], values[marked], "o", markersize=size, color="C3")
+        add_legend(axes, {f"q ≤ {rate:g}: {marked.sum()} of {np.isfinite(values).sum()}": dots})
+
+
+def _lines(fits: BatchNumbers, key: str, axes: Any) -> None:
+    values, grid, form = fits.params[key], fits.grids[key], fits.model.forms.get(key)
+    if np.asarray(grid).dtype.kind == "O" and hasattr(first := np.ravel(grid)[0], "calendar"):  # which Matplotlib lacks
+        grid = np.vectorize(
+            lambda date: date.year + (date.dayofyr - 1) / (360 if first.calendar == "360_day" else 365)
+        )(grid)
+    x, y = (np.broadcast_to(a, values.shape).reshape(-1, values.shape[-1]) for a in (np.asarray(grid), values))
+    step, names = (
+        1 + len(y) // _MOST_LINES,
+        fits._labels.coordinate(fits._labels.dims[0]) if len(fits.shape) == 1 else None,
+    )
+    if names is not None and len(y) <= _MOST_NAMED:
+        add_legend(axes, dict(zip(map(str, names), axes.plot(x.T, y.T))))
+    else:
+        axes.plot(
+            x[::step].T, y[::step].T, color="C0", linewidth=1, alpha=np.clip(2 / math.sqrt(len(y[::step])), 0.1, 1)
+        )
+    axes.set(xlabel=str(form.covariate) if isinstance(form, Local) else "value", ylabel=key)

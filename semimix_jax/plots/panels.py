@@ -1,0 +1,256 @@
+"""The panels of `Fit.plot`."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_rgba_array
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+from scipy.special import ndtri
+
+from semimix_jax.answers import curves, rowwise
+from semimix_jax.answers.numbers import FitNumbers
+from semimix_jax.data.describe import quantiles
+from semimix_jax.data.designs import factors_of
+from semimix_jax.errors import ModelError, check_choice
+from semimix_jax.inference import quantities
+from semimix_jax.language.forms import Local, Mixing, Sum, has_mixing, predictors
+from semimix_jax.model.structure import Unknown
+from semimix_jax.plots.canvas import add_legend, figure_with
+from semimix_jax.plots.views import Along, Sample, View, draw_band
+
+_MOST_DOTS = 5000
+_CUT_OFF = 0.2  # the default of `discoveries`
+_OTHERS_HELD = "other columns at their medians or first levels"
+
+Panel = Callable[[Any], None]
+
+
+def plot_fit(fit: FitNumbers, wanted: str | Sequence[str] | None, level: float) -> Any:
+    sample = Sample(fit)
+    available: dict[str, list[Panel]] = {
+        "data": _data_panels(sample, level),
+        "curves": _curve_panels(sample, level),
+        "selection": [functools.partial(_selection, fit, label) for label in fit._selection],
+        "path": [functools.partial(_path, fit)] if len(fit._details.get("path", ())) > 2 else [],
+        "profile": [functools.partial(_profile, fit, level)] if "weak" in fit._details else [],
+        "residuals": [functools.partial(_residuals, fit)],
+    }
+    names = list(available)[:-1] if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
+    for name in names:
+        check_choice("panel", name, available)
+    panels = [panel for name in names for panel in available[name]]
+    if not panels:
+        raise ModelError(f"This fit has no {names} to draw. It has {[name for name in available if available[name]]}.")
+    with figure_with(len(panels)) as (figure, all_axes):
+        for panel, axes in zip(panels, all_axes):
+            panel(axes)
+    return figure
+
+
+def _covariates(form: Any, fit: FitNumbers) -> tuple[Along, ...]:
+    """What a form is drawn along. A smoother's slopes have panels of their own, along its covariate."""
+    return (
+        (form.window,)
+        if isinstance(form, Local)
+        else tuple(
+            dict.fromkeys(
+                part for name in predictors(form) for part in factors_of(name, fit._estimate.job.dataset.columns)
+            )
+        )
+    )
+
+
+def _data_panels(sample: Sample, level: float) -> list[Panel]:
+    """A panel for each covariate of the locations; failing that, of the other parameters, or of the weights."""
+    fit, structure = sample.fit, sample.fit._estimate.job.structure
+    varying = [
+        (structure.supplier(key), along) for key, form in fit.model.forms.items() for along in _covariates(form, fit)
+    ]
+    own = [(unknown, along) for unknown, along in varying if unknown and unknown.uses]
+    chosen: dict[Any, Along] = {}
+    for _, along in (
+        [(unknown, along) for unknown, along in own if structure.base_of(unknown).domain.shifts] or own or varying
+    ):
+        chosen.setdefault((along.covariate, along.period) if isinstance(along, Local) else (along, None), along)
+    panels: list[Panel] = [functools.partial(_scatter, sample, level, along) for along in chosen.values()]
+    is_test = structure.with_role("effects") is not None
+    return [functools.partial(_histogram, fit)] * (is_test or not panels) + panels
+
+
+def _scatter(sample: Sample, level: float, along: Along, axes: Any) -> None:
+    view, structure = View(sample, along), sample.fit._estimate.job.structure
+    x, y = view.ruler.place(view.x[:_MOST_DOTS]), sample.rows.y[:_MOST_DOTS]
+    jitter = np.random.default_rng(0).uniform(-0.2, 0.2, (2, len(y)))
+    colours = to_rgba_array([f"C{c}" for c in range(len(structure.names))])
+    axes.scatter(
+        x + jitter[0] if view.has_levels else x,
+        y + jitter[1] * structure.is_discrete,
+        s=9,
+        c=colours[np.argmax(sample.membership[:_MOST_DOTS], axis=1)],
+        alpha=np.clip(12 / len(y) ** 0.5, 0.2, 0.8) / (1 + view.has_levels),
+        linewidths=0,
+    )
+    handles, windows = {}, (along,) if isinstance(along, Local) else ()
+    for c, name in enumerate(structure.names):
+        request = curves.Request(quantities.mean_of(structure, c), view.points, windows=windows)
+        handles[name] = view.draw(axes, request, level, [c], f"C{c}", (c + 0.5) / len(structure.names))
+    add_legend(axes, handles)
+    view.ruler.mark(axes)
+    has_others = set(sample.rows.columns) - set(view.columns)
+    axes.set(ylabel=sample.fit.response, title=f"Means, {_OTHERS_HELD}" if has_others else "Component means")
+
+
+def _histogram(fit: FitNumbers, axes: Any) -> None:
+    estimate = fit._estimate
+    dataset, structure = estimate.job.dataset, estimate.job.structure
+    y, weights = dataset.y[dataset.used], dataset.weights[dataset.used]
+    lowest, lower, upper, highest = quantiles(y, weights, np.array([0, 0.25, 0.75, 1]))
+    reach = 12 * (upper - lower) or np.inf
+    lowest, highest = max(lowest, lower - reach), min(highest, upper + reach)
+    if structure.is_discrete:
+        step = np.ceil((highest - lowest + 1) / 100)
+        edges = np.arange(lowest - 0.5, highest + step, step)
+        at = np.arange(lowest, highest + 1, step)
+    else:
+        edges = np.linspace(lowest, highest + (highest == lowest), int(np.clip(2.5 * weights.sum() ** 0.4, 10, 70)))
+        at = np.linspace(1.5 * edges[0] - 0.5 * edges[1], 1.5 * edges[-1] - 0.5 * edges[-2], 280)
+        at = at[at != 0]
+    at_atom = (y == 0) & (structure.atom is not None and not structure.is_discrete)
+    heights = np.histogram(y, edges, weights=weights * ~at_atom)[0] / weights.sum() / np.diff(edges)
+    axes.stairs(heights, edges, fill=True, color="0.85")
+
+    # Known columns differ from row to row, so the fitted density is averaged over some of the rows.
+    rows = np.flatnonzero(dataset.weights > 0)
+    rows = rows[:: -(-len(rows) // 100)] if dataset.columns else rows[:1]
+    grid = replace(dataset.take(np.repeat(rows, len(at))), y=np.tile(at, len(rows)))
+    parts = rowwise.on_dataset(estimate, rowwise.part_densities, grid).reshape(len(rows), len(at), -1)
+    parts = np.average(parts, axis=0, weights=dataset.weights[rows])
+    style = {"marker": "."} if structure.is_discrete else {}
+    drawn = range(len(structure.names)) if structure.is_discrete else structure.spread_out
+    handles = {structure.names[c]: axes.plot(at, parts[:, c], color=f"C{c}", **style)[0] for c in drawn}
+    if len(handles) > 1:
+        handles["mixture"] = axes.plot(at, parts.sum(axis=1), "--", color="0.15", linewidth=1)[0]
+    if effects := structure.with_role("effects"):
+        is_found = parts[:, 1 - effects.uses[0][0]] <= _CUT_OFF * parts.sum(axis=1)
+        for edge in (at[1:] + at[:-1])[np.diff(is_found)] / 2:
+            label = f"local rate {_CUT_OFF}" + ", on average" * bool(dataset.columns)
+            handles[label] = axes.axvline(edge, color="C3", linestyle=":")
+    add_legend(axes, handles)
+    title = "Fitted parts" + (
+        f"; {weights @ at_atom / weights.sum():.0%} exact zeros not shown" if at_atom.any() else ""
+    )
+    axes.set(xlabel=fit.response, ylabel="probability" if structure.is_discrete else "density", title=title)
+
+
+def _curve_panels(sample: Sample, level: float) -> list[Panel]:
+    """A panel for each parameter name and covariate, shared by the components."""
+    groups: dict[tuple[str, str | None, Along], list[str]] = {}
+    panels: list[Panel] = []
+    fit = sample.fit
+    for key, form in fit.model.forms.items():
+        unknown = fit._estimate.job.structure.supplier(key)
+        parameter = key.rpartition(".")[2] if unknown is None else _parameter_name(fit, unknown)
+        if unknown and unknown.base and unknown.by_component and key == unknown.keys[0]:
+            continue  # the baseline's terms are zero by definition
+        if isinstance(form, Mixing):
+            panels.append(functools.partial(_mixing_density, fit, key, level))
+        elif isinstance(form, Local) and form.slopes:
+            for term in fit.terms[key]:
+                groups.setdefault((parameter, term, form.window), []).append(key)
+        elif unknown and not unknown.domain.shifts and not has_mixing(form):  # locations are drawn over the data
+            for along in _covariates(form, fit):
+                groups.setdefault((parameter, None, along), []).append(key)
+    kernels = (unknown for unknown in fit._estimate.job.structure.shapes if unknown.role == "kernel")
+    panels += [
+        functools.partial(_error_density, fit, unknown) for unknown in kernels if fit._estimate.job.dataset.columns
+    ]
+    return panels + [functools.partial(_curves, sample, level, *group, keys) for group, keys in groups.items()]
+
+
+def _parameter_name(fit: FitNumbers, unknown: Unknown) -> str:
+    """A smooth term is an effect on the link scale."""
+    name, link = (
+        unknown.uses[0][1] if unknown.uses else "weight",
+        fit._estimate.job.structure.base_of(unknown).domain.link,
+    )
+    if unknown.base is None:
+        return name
+    return "effect on " + ("log-odds of weight" if unknown.by_component else f"{link} {name}".removeprefix("identity "))
+
+
+def _curves(
+    sample: Sample, level: float, parameter: str, term: str | None, along: Along, keys: list[str], axes: Any
+) -> None:
+    view, model, handles = View(sample, along), sample.fit.model, {}
+    for k, key in enumerate(keys):
+        unknown = view.estimate.job.structure.supplier(key)
+        assert unknown is not None
+        position = unknown.keys.index(key)
+        name = model.names[position if unknown.by_component else unknown.uses[position][0]]
+        # A weight is known wherever there are rows, and a tied parameter wherever any of its users has some.
+        owners = [c for c, _ in unknown.uses] or None
+        request = curves.curve_request(view.estimate, {}, key, view.points, term)
+        handles[name] = view.draw(axes, request, level, owners, f"C{model.names.index(name)}", (k + 0.5) / len(keys))
+    add_legend(axes, handles)
+    view.ruler.mark(axes)
+    axes.set(ylabel=parameter if term is None else f"{parameter}: {term}")
+    if any(len(_covariates(form := model.forms[key], sample.fit)) > 1 or isinstance(form, Sum) for key in keys):
+        axes.set(title=_OTHERS_HELD.capitalize())
+    if parameter == "weight" and term is None:
+        axes.set_ylim(-0.02, 1.02)
+
+
+def _mixing_density(fit: FitNumbers, key: str, level: float, axes: Any) -> None:
+    colour, grid = f"C{fit.model.names.index(key.rpartition('.')[0])}", fit.grids[key]
+    if fit.method == "npmle":
+        atoms = fit.atoms  # type: ignore[attr-defined]
+        axes.vlines(atoms["location"], 0, atoms["mass"], color=colour, linewidth=2)
+        axes.set(xlim=(grid[0] - 0.02 * np.ptp(grid), grid[-1] + 0.02 * np.ptp(grid)), ylabel="mass")
+    else:
+        draw_band(axes, grid, fit.curve(key, level=level), colour)
+        axes.set(ylabel="density")
+    axes.set(xlabel=key, title="Mixing distribution", ylim=(0, None))
+
+
+def _error_density(fit: FitNumbers, unknown: Unknown, axes: Any) -> None:
+    grid, heights = fit.grids[unknown.name], fit.params[unknown.name]
+    shown = np.flatnonzero(heights > 3e-3 * heights.max())
+    part = slice(shown[0], shown[-1] + 1)
+    axes.plot(
+        (grid - grid.mean())[part], heights[part], color="0.25" if len(unknown.uses) > 1 else f"C{unknown.uses[0][0]}"
+    )
+    axes.set(xlabel="distance from the centre", ylabel="density", title=", ".join(unknown.keys), ylim=(0, None))
+
+
+def _profile(fit: Any, level: float, axes: Any) -> None:
+    (fit._null_profile if level == 0.95 else fit.profile(fit._null_key, level)).draw(axes)
+
+
+def _selection(fit: FitNumbers, label: str, axes: Any) -> None:
+    candidates, scores = fit._selection[label]
+    axes.semilogx(candidates, scores - np.nanmin(scores), ".-", color="0.25")
+    axes.axvline(fit.bandwidths[label], color="0.5", linestyle="--")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=20))
+    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    rule = fit.model.windows[fit._estimate.program.window_labels.index(label)].bandwidth
+    axes.set(xlabel=f"bandwidth for {label}", ylabel=f"{rule} score above its least")
+
+
+def _path(fit: FitNumbers, axes: Any) -> None:
+    path = fit._details["path"]
+    axes.plot(np.arange(1, len(path)), path[1:], ".-" if len(path) < 60 else "-", color="0.25")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(xlabel="step", ylabel="log-likelihood")
+
+
+def _residuals(fit: FitNumbers, axes: Any) -> None:
+    weights, residuals = fit._estimate.job.dataset.weights, fit.residuals()
+    order = np.argsort(np.where(weights > 0, residuals, np.inf))[: np.count_nonzero(weights)]
+    levels = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    axes.plot(ndtri(levels), residuals[order], ".", markersize=3)
+    axes.axline((0, 0), slope=1, color="0.4", linestyle="--")
+    axes.set(xlabel="normal quantile", ylabel="quantile residual")

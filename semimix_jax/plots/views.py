@@ -1,0 +1,109 @@
+"""A fit seen along one covariate: its rows, and curves that stop where their rows do."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semimix_jax.answers import curves, points, rowwise
+from semimix_jax.answers.numbers import FitNumbers
+from semimix_jax.data.codings import Levels, Numbers
+from semimix_jax.data.dataset import Dataset
+from semimix_jax.language.forms import Linear, Local
+from semimix_jax.model.structure import INDEX
+from semimix_jax.plots.coverage import among_rows
+from semimix_jax.plots.rulers import Ruler, ruler_for
+from semimix_jax.smoothing.kernels import kernel_constants
+
+_MOST_ROWS = 100_000
+_BEYOND_DOUBT = 0.9
+
+Along = Local | str  # a smoother, or a column with a coefficient
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The fitted rows in a random order, shared by the panels of a figure."""
+
+    fit: FitNumbers
+
+    @cached_property
+    def rows(self) -> Dataset:
+        dataset = self.fit._estimate.job.dataset
+        return dataset.take(np.random.default_rng(0).permutation(np.flatnonzero(dataset.weights > 0))[:_MOST_ROWS])
+
+    @cached_property
+    def membership(self) -> np.ndarray:
+        if len(self.fit.model.names) == 1:
+            return np.ones((len(self.rows), 1))
+        return np.nan_to_num(rowwise.on_dataset(self.fit._estimate, rowwise.membership, self.rows))
+
+
+class View:
+    """One covariate varies over its grid, and other columns stay at their medians or first levels."""
+
+    def __init__(self, sample: Sample, along: Along) -> None:
+        self.sample, self.along, self.estimate = sample, along, sample.fit._estimate
+        window = along if isinstance(along, Local) else None
+        column = along.covariate if isinstance(along, Local) else along
+        rows = points.resolve(self.estimate, [window or Linear(str(column))], None, hold_others=True).dataset
+        self.columns = window.columns if window else (str(column),)
+        self.grid = points.grid_of(self.estimate, window) if window else rows.columns[self.columns[0]]
+        self.x = points.positions(self.estimate, window, sample.rows) if window else sample.rows.columns[str(column)]
+        label, coding = (column, rows.codings[column]) if isinstance(column, str) else (INDEX, Numbers())
+        self.ruler: Ruler = ruler_for(label, coding, window.period if window else None, self.grid, self.x)
+        self.has_levels = isinstance(coding, Levels)
+        # Repeated to the length of a line, levels share its compiled code.
+        self.points = points.Points(rows.take(np.arange(max(len(rows), 100 * self.has_levels)) % len(rows)), {})
+
+    def has_rows(self, components: list[int] | None) -> np.ndarray:
+        """Which grid points have rows of these components, or with None any rows."""
+        chances = 1.0 if components is None else self.sample.membership[:, components].sum(axis=1)
+        shares = np.maximum(self.sample.rows.weights, 1) * chances
+        if self.has_levels:
+            return np.bincount(self.x.astype(int), shares, len(self.grid)) >= 0.5
+        period, origin = self.ruler.period, self.grid[0]
+        at, x = ((v - origin) % period if period else v for v in (self.grid, self.x))
+        gap = (period or np.ptp(x)) / 10
+        if isinstance(self.along, Local):
+            bandwidth = list(self.sample.fit.bandwidths.values())[self.sample.fit.model.windows.index(self.along)]
+            gap = min(gap, 4 * bandwidth * kernel_constants(self.along.kernel).sd)
+        order = np.argsort(x)
+        # Where components overlap throughout, a row is one's own if it is as sure as that component's usually are.
+        sure = min(_BEYOND_DOUBT, np.sum(shares * chances) / max(shares.sum(), 1))
+        own = shares * (chances >= sure) if self.estimate.job.structure.labels_can_swap else shares
+        return among_rows(at, x[order], shares[order], gap, period, None if components is None else own[order])
+
+    def draw(
+        self, axes: Any, request: curves.Request, level: float, owners: list[int] | None, colour: str, slot: float
+    ) -> Any:
+        """Draw a quantity where its `owners` have rows. At a level, a `slot` from 0 to 1 keeps bars apart."""
+        frame = curves.answer(self.estimate, request, level, warns=False)[: len(self.grid)][self.has_rows(owners)]
+        x, shown = self.ruler.trace(self.grid)
+        x = x + 0.3 * (slot - 0.5) if self.has_levels else x
+        return draw_band(axes, x, frame.reindex(shown), colour, bars=self.has_levels)
+
+
+def draw_band(axes: Any, x: np.ndarray, frame: pd.DataFrame, colour: str, *, bars: bool = False) -> Any:
+    """Estimates with their limits. Where rows run out a band can be vast: it may leave the picture there."""
+    estimate, lower, upper = frame["estimate"], frame["lower"], frame["upper"]
+    drawn = np.pad(estimate.notna(), 1)
+    alone = drawn[1:-1] & (bars | ~(drawn[:-2] | drawn[2:]))
+    dots = {"marker": "o", "markersize": 7 if bars else 3, "markevery": alone.tolist()} if alone.any() else {}
+    (line,) = axes.plot(x, estimate, color=colour, linewidth=2, linestyle="" if bars else "-", **dots)
+    view = axes.dataLim.frozen()
+    is_bounded = np.isfinite(upper - lower)
+    reach = 2 * (upper - lower)[is_bounded].median() if is_bounded.any() else 0.0
+    reach += (estimate.max() - estimate.min()) / 2
+    lowest, highest = max(lower.min(), estimate.min() - reach), min(upper.max(), estimate.max() + reach)
+    far = 1e4 * (highest - lowest or 1)  # Matplotlib leaves out what is infinite
+    lower, upper = lower.clip(lower=lowest - far), upper.clip(upper=highest + far)
+    if bars:
+        axes.vlines(x, lower, upper, color=colour, linewidth=2)
+    else:
+        axes.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+    axes.dataLim.set(view)
+    axes.update_datalim([(0, lowest), (0, highest)], updatex=False)
+    return line

@@ -1,1 +1,0 @@
-"""Figures, axes and labels. Nothing here knows of fits."""

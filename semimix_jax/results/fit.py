@@ -1,0 +1,48 @@
+"""The result of fitting one model to one data set."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from semimix_jax.answers.numbers import FitNumbers
+from semimix_jax.io.archive import write_archive
+from semimix_jax.io.contents import fit_to_plain
+from semimix_jax.results.profile import Profile, trace_profile
+from semimix_jax.results.summary import Summary, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(FitNumbers):
+    """A fitted model. It is immutable, and holds NumPy arrays in the user's units.
+
+    Methods that take `data` use the fitted rows if it is left out. Their results line up with the input rows,
+    and are NaN where a row is incomplete.
+    """
+
+    def summary(self, level: float = 0.95, *, kind: str = "sandwich", cluster: Any = None) -> Summary:
+        """The model, the estimates with their errors, and any doubts, for a terminal or a notebook."""
+        return summarise(self, level, kind, cluster)
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The profiled objective of a global parameter, with `.lower`, `.upper` and `.plot()`."""
+        return trace_profile(self._estimate, name, level)
+
+    def plot(self, panels: str | Sequence[str] | None = None, level: float = 0.95) -> "Figure":
+        """Draw the fit over the data, and its curves with their bands.
+
+        Args:
+            panels: Some of `"data"`, `"curves"`, `"selection"`, `"path"`, `"profile"` and `"residuals"`; by
+                default all that apply but the last.
+            level: The confidence level of the bands.
+        """
+        from semimix_jax.plots.panels import plot_fit  # Matplotlib is slow to import
+
+        return plot_fit(self, panels, level)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with the columns it used, to a file that `load` reads."""
+        write_archive(path, fit_to_plain(self))

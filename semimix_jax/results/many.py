@@ -1,0 +1,165 @@
+"""The result of fitting one model to many series."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from semimix_jax.answers.batch import BatchNumbers
+from semimix_jax.answers.records import FIRST_FAILURE, has_rules, restored
+from semimix_jax.data.chunks import computed, is_lazy, task_chunks
+from semimix_jax.data.labelled import Output
+from semimix_jax.errors import DataError
+from semimix_jax.io.archive import write_archive
+from semimix_jax.io.contents import job_to_plain, stack_to_plain
+from semimix_jax.language.forms import Local
+from semimix_jax.model.problem import Solution
+from semimix_jax.model.structure import INDEX
+from semimix_jax.results.assembly import assemble
+from semimix_jax.results.fit import Fit
+from semimix_jax.runtime.blocks import block_of
+from semimix_jax.runtime.search import examine
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fits(BatchNumbers):
+    """Fits of one model to many series. Arrays have the batch axes first, and indexing gives one `Fit`.
+
+    It answers what a `Fit` answers, for all series at once: a frame becomes a dict of arrays, and with xarray input
+    answers are labelled. Iterating goes along the first axis, and gives None for a series that has no estimates.
+    For a Dask-backed input the arrays are lazy too, and `compute` runs the job once for all of them.
+    """
+
+    def compute(self) -> "Fits":
+        """The same fits with their results in memory. The responses stay lazy, and are read again when needed."""
+        return self._with(record=computed(self._stack.record)) if self._stack.is_pending else self
+
+    def sel(self, labels: Any = None, /, *, method: str | None = None, tolerance: Any = None, **named: Any) -> Any:
+        """Pick by the input's coordinates, as xarray's `sel` does. One series gives a `Fit`, and several a `Fits`."""
+        positions = self._labels.positions({**(labels or {}), **named}, {"method": method, "tolerance": tolerance})
+        part = self
+        for axis, dim in reversed(list(enumerate(self._labels.dims))):
+            part = part._part((*(slice(None),) * axis, positions[dim])) if dim in positions else part
+        return part[()]
+
+    def plot(self, function: Callable[[dict[str, Any]], Any] | None = None, rate: float | None = 0.1) -> "Figure":
+        """Draw maps for a batch with two axes, and otherwise lines.
+
+        Args:
+            function: A number to draw with its error, as for `estimate`. By default all parameters are drawn.
+            rate: Series are marked where the function, a slope or a trend has a `q_value` of at most this; None
+                tests nothing.
+        """
+        from semimix_jax.plots.maps import plot_batch  # Matplotlib is slow to import
+
+        return plot_batch(self.compute(), function, rate)
+
+    def to_xarray(self, *, stderr: bool = False) -> Any:
+        """A Dataset with the input's coordinates and attributes, and names that NetCDF accepts.
+
+        With `stderr` it also has `"<name>.stderr"` variables. A result whose name is illegal or taken is
+        renamed, and keeps the name as typed in its `long_name`.
+        """
+        errors, grids, outputs, coords = self.stderr() if stderr else {}, self.grids, [], []
+        for key, value in self.params.items():
+            axes: tuple[str, ...] = ()
+            if key in grids:
+                axes, shared = (name := self._grid_name(key),), grids[key].ndim == 1
+                coords.append(Output(name if shared else f"{name}_value", grids[key], axes, shared))
+            if terms := self.terms.get(key):
+                axes = (*axes, f"{key}.term")
+                coords.append(Output(axes[-1], terms, axes[-1:], shared=True))
+            outputs.append(Output(key, value, axes))
+            if stderr:
+                outputs.append(Output(f"{key}.stderr", errors[key], axes))
+        outputs += [Output(f"{label}.bandwidth", value) for label, value in self.bandwidths.items()]
+        outputs += [Output(name, getattr(self, name)) for name in ("converged", "steps", "status")]
+        return self._labels.label(outputs, coords, {"model": repr(self.model), "method": self.method})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fits, with their responses, to a file that `load` reads."""
+        stack, labels, rows = self.compute()._stack, self._labels, self._labels.rows
+        contents = job_to_plain(stack.template) | {
+            "kind": "fits",
+            "dims": list(labels.dims),
+            "labels": labels.to_plain(),
+        }
+        contents |= stack_to_plain(stack)
+        contents["rows"] = rows and {"dim": rows.dims[0], "labels": rows.to_plain()}
+        write_archive(path, contents, memory=8 * stack.per_task * len(stack.template.dataset))
+
+    def __len__(self) -> int:
+        return self.shape[0] if self.shape else 1
+
+    def __iter__(self) -> Iterator[Any]:
+        responses = self._stack.arrays["y"]
+        if len(self.shape) > 1:
+            yield from (self[position] for position in range(len(self)))
+        elif not self.shape:
+            yield self._fit_or_none()
+        else:  # a lazy batch is read once for each task, not once for each series
+            lengths = task_chunks(responses, self._stack.per_task)[0] if is_lazy(responses) else self.shape
+            for start, stop in itertools.pairwise([0, *itertools.accumulate(lengths)]):
+                part = self[start:stop]._in_memory()
+                yield from (part._part((position,))._fit_or_none() for position in range(stop - start))
+
+    def __reversed__(self) -> Iterator[Any]:
+        return iter(self[::-1] if self.shape else self)
+
+    def __getitem__(self, at: Any) -> Any:
+        """One `Fit` for an integer on every batch axis; otherwise the `Fits` that integers and slices select."""
+        at = at if isinstance(at, tuple) else (at,)
+        if len(at) > len(self.shape) or not all(isinstance(k, int | np.integer | slice) for k in at):
+            raise IndexError(f"Index the batch axes {list(self._labels.dims)} with integers or slices.")
+        part = self._part(at) if at else self
+        if part.shape:
+            return part
+        part = part._in_memory()
+        if (fit := part._fit_or_none()) is None:
+            which = f"Series {at}" if at else "That series"
+            raise DataError(f"{which} was not fitted: {part.status}. Fit it alone with sm.fit to see the cause.")
+        return fit
+
+    def __repr__(self) -> str:
+        counts = "lazy"
+        if not self._stack.is_pending:
+            counts = ", ".join(f"{n} {status}" for status, n in zip(*np.unique(self.status, return_counts=True)))
+        return f"<Fits {self.model.formula}: {self.method}, {dict(zip(self._labels.dims, self.shape))}; {counts}>"
+
+    def _with(self, **changes: Any) -> "Fits":
+        return replace(self, _stack=replace(self._stack, **changes))
+
+    def _part(self, at: tuple[Any, ...]) -> "Fits":
+        arrays, record = (
+            {name: a[at] for name, a in part.items()} for part in (self._stack.arrays, self._stack.record)
+        )
+        return replace(self._with(arrays=arrays, record=record), _labels=self._labels[at])
+
+    def _in_memory(self) -> "Fits":
+        if not is_lazy(self._stack.arrays["y"]):
+            return self
+        arrays, record = computed((self._stack.arrays, self._stack.record))
+        return self._with(arrays=arrays, record=record)
+
+    def _fit_or_none(self) -> Fit | None:
+        stack = self._in_memory()._stack
+        if stack.record["status"] >= FIRST_FAILURE:
+            return None
+        record = {name: np.asarray(values, float) for name, values in stack.record.items() if name != "lattice"}
+        job = stack.template.with_dataset(block_of(stack.template, stack.arrays, ...))
+        program, state = restored(job.program, record, has_rules(job))
+        solution = Solution(state, np.bool_(record["converged"]), np.int32(record["steps"]))  # type: ignore[arg-type]
+        return assemble(job.with_program(program), job.run(examine, program, solution))
+
+    def _grid_name(self, key: str) -> str:
+        form = self.model.forms.get(key)
+        if not isinstance(form, Local):
+            return f"{key}.grid"
+        label = self._template.program.window_labels[self.model.windows.index(form.window)]
+        return f"{label}_grid" if label == INDEX else label

@@ -1,0 +1,147 @@
+"""The results of resampling: bootstrap replicates and tests."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semimix_jax.answers import curves
+from semimix_jax.answers.facts import read_only
+from semimix_jax.compiler.portable import export_state
+from semimix_jax.inference import quantities
+from semimix_jax.inference.intervals import holding, normal_multiplier, shifted
+from semimix_jax.io.archive import write_archive
+from semimix_jax.io.contents import each_replicate, fit_to_plain
+from semimix_jax.model.problem import State
+from semimix_jax.results.fit import Fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """Refits to resampled data, with their labels aligned to the fit's.
+
+    Attributes:
+        fit: The original fit.
+        kind: `"parametric"` or `"cases"`.
+        replicates: How many were drawn.
+        failures: How many of those did not converge or collapsed, and are left out.
+    """
+
+    fit: Fit
+    kind: str
+    replicates: int
+    failures: int
+    _states: State
+    _sharper: Callable[[], State] | State | None = None  # the same replicates with less smoothing, made on first use
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """The estimates, shaped like `Fit.params` after a first axis of the successful replicates."""
+        estimate = self.fit._estimate
+        stacked = estimate.job.run(quantities.evaluate_each, quantities.all_params, estimate.program, self._states)
+        split = {key: np.moveaxis(values, -1, 0) for key, values in self.fit._split(stacked.T).items()}
+        return {key: np.where(np.isnan(self.fit.params[key]), np.nan, values) for key, values in split.items()}
+
+    def stderr(self) -> dict[str, Any]:
+        """The standard deviation of the replicates, shaped like `Fit.params`."""
+        return read_only({key: values.std(axis=0, ddof=1) for key, values in self.params.items()})
+
+    def curve(
+        self,
+        name: str | Callable[[dict[str, Any]], Any],
+        at: Any = None,
+        level: float = 0.95,
+        *,
+        term: str | None = None,
+        simultaneous: bool = False,
+        debias: bool | None = None,
+    ) -> pd.DataFrame:
+        """As `Fit.curve`, with limits from the replicates. A simultaneous band widens until it holds whole ones.
+
+        By default they are for the true curve, which takes a second set of refits. With `debias=False` they are
+        plain percentiles.
+        """
+        request = curves.curve_request(self.fit._estimate, self.fit.grids, name, at, term)
+        return self._answer(request, level, simultaneous, debias)
+
+    def probability(
+        self,
+        value: float,
+        at: Any = None,
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        debias: bool | None = None,
+    ) -> pd.DataFrame:
+        """As `Fit.probability`, with the limits of `curve`."""
+        return self._answer(curves.probability_request(self.fit._estimate, value, at), level, simultaneous, debias)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the replicates, with their fit, to a file that `load` reads."""
+        facts = {name: getattr(self, name) for name in ("kind", "replicates", "failures")}
+        sets: dict[str, Any] = {"states": self._states, "sharper": self._sharper_states}
+        states = {name: stack and each_replicate(export_state, self.fit, stack) for name, stack in sets.items()}
+        write_archive(path, fit_to_plain(self.fit) | {"kind": "bootstrap", "bootstrap": facts} | states)
+
+    @cached_property
+    def _sharper_states(self) -> Any:
+        return self._sharper() if callable(self._sharper) else self._sharper
+
+    def _values(self, request: curves.Request, first: State, replicates: State) -> np.ndarray:
+        estimate = self.fit._estimate
+        states = {name: np.concatenate([np.asarray(first[name])[None], stack]) for name, stack in replicates.items()}
+        blocks = [
+            estimate.job.run(quantities.evaluate_each, request.quantity, program, states)[:, :count]
+            for program, count in request.programs(estimate)
+        ]
+        return np.concatenate(blocks, axis=1)
+
+    def _answer(self, request: curves.Request, level: float, simultaneous: bool, debias: bool | None) -> pd.DataFrame:
+        normal_multiplier(level)
+        estimate, domain, tail = self.fit._estimate, request.domain, (1 - level) / 2
+        values = self._values(request, estimate.state, self._states)
+        value, draws, stderr = values[0], values[1:], values[1:].std(axis=0, ddof=1)
+        is_smoothed = bool(request.windows) or self.fit.method == "near-mle"
+        if debias is not False and is_smoothed and (sharper := self._sharper_states) is not None:
+            partner, way = estimate.partner("sharper")
+            values = values + way * (self._values(request, partner.state, sharper) - values)
+            draws = values[0] + values[1:] - values[1:].mean(axis=0)
+            if debias:
+                value, stderr = np.clip(values[0], domain.lower, domain.upper), draws.std(axis=0, ddof=1)
+        if simultaneous:
+            from scipy.stats import rankdata
+
+            depth = np.minimum(rankdata(draws, "max", axis=0), rankdata(-draws, "max", axis=0)).min(axis=1) - 1
+            tail = min(tail, np.quantile(depth, 1 - level, method="lower") / (len(draws) - 1))
+        ends = np.quantile(draws, [tail, 1 - tail], axis=0)
+        lower, upper = np.clip(ends, domain.lower, domain.upper)
+        if debias is None and is_smoothed:
+            if domain.link != "identity" and not request.keys:  # a response's probability may be small, but is not 0
+                lower, upper = shifted(value, ends - value, domain)
+            lower, upper = holding(value, lower, upper, domain)
+        return request.frame(estimate, estimate=value, stderr=stderr, lower=lower, upper=upper)
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap: {self.replicates} {self.kind} replicates, {self.failures} failed>"
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A likelihood-ratio test, calibrated by simulation from the null fit.
+
+    Attributes:
+        statistic: Twice the gain in log-likelihood over the null.
+        p_value: The share of replicates, counting the data as one, with a statistic at least as large.
+        failures: How many replicates gave no finite statistic or collapsed, and are left out.
+        null_statistics: The statistic in each of the others.
+    """
+
+    statistic: float
+    p_value: float
+    replicates: int
+    failures: int
+    null_statistics: np.ndarray = field(repr=False)

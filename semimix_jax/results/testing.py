@@ -1,0 +1,162 @@
+"""Fits of a signal of unknown shape, which beside a parametric null give false discovery rates."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from semimix_jax.answers import rowwise
+from semimix_jax.answers.facts import declared_grids
+from semimix_jax.errors import ModelError, warn
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.profile import Profiler
+from semimix_jax.language.forms import is_number
+from semimix_jax.model.structure import BANDWIDTH
+from semimix_jax.results.fit import Fit
+from semimix_jax.results.profile import Profile
+
+
+@dataclass(frozen=True, eq=False)
+class Discoveries:
+    """The rows whose local false discovery rate is at most `threshold`.
+
+    Attributes:
+        selected: Whether each row is a discovery.
+        count: How many are, counting case weights.
+        fdr: The estimated false discovery rate: the mean local rate among them.
+        null_weight: The null weight that the rates assume; its average, if it varies.
+    """
+
+    threshold: float
+    count: int
+    fdr: float
+    null_weight: float
+    selected: np.ndarray
+
+    def __repr__(self) -> str:
+        return (
+            f"<{self.count} discoveries at a local rate of at most {self.threshold:g}; "
+            f"estimated FDR {self.fdr:.3f}, with a null weight of {self.null_weight:.3f}>"
+        )
+
+
+class _SignalFit(Fit):
+    """A fit with a component of unknown shape. The parametric ones are called the null."""
+
+    def local_fdr(self, data: Any = None, *, null_weight: float | None = None) -> np.ndarray:
+        """Each row's posterior probability of being null.
+
+        The null weight is its estimate, or if that is weakly identified the upper end of its profile interval.
+        `null_weight` sets another; the other parameters are re-estimated to suit.
+        """
+        return rowwise.on_data(self._at_null_weight(null_weight)[0], rowwise.null_chance, data)
+
+    def q_value(self, *, null_weight: float | None = None) -> np.ndarray:
+        """For each fitted row, the estimated false discovery rate among the rows with a local rate as low."""
+        rates, weights = self.local_fdr(null_weight=null_weight), self._estimate.job.dataset.weights
+        distinct, places = np.unique(np.nan_to_num(rates, nan=1.0), return_inverse=True)
+        counts = np.bincount(places, weights + 1e-300)
+        return np.where(np.isnan(rates), np.nan, (np.cumsum(counts * distinct) / np.cumsum(counts))[places])
+
+    def discoveries(self, threshold: float = 0.2, *, null_weight: float | None = None) -> Discoveries:
+        """The fitted rows with a `local_fdr` of at most `threshold`, and their estimated false discovery rate."""
+        if not is_number(threshold) or not 0 <= threshold <= 1:
+            raise ModelError(f"threshold must lie between 0 and 1; got {threshold!r}.")
+        estimate, null_weight = self._at_null_weight(null_weight)
+        rates = rowwise.on_data(estimate, rowwise.null_chance, None)
+        selected, weights = rates <= threshold, estimate.job.dataset.weights
+        count = weights[selected].sum()
+        fdr = float(weights[selected] @ rates[selected] / count) if count else 0.0
+        average = float(np.nansum(weights * rates) / weights.sum())
+        return Discoveries(threshold, round(count), fdr, average if null_weight is None else null_weight, selected)
+
+    @property
+    def _null_key(self) -> str:
+        return next(f"{name}.weight" for name, family in self.model.components.items() if not family.unknown_density)
+
+    def _at_null_weight(self, null_weight: float | None) -> tuple[Estimate, float | None]:
+        rowwise.require_null(self._estimate.job.structure)
+        if "misread" in self._details:
+            warn("The symmetric signal does not suit these data, so these rates are not to be trusted. Use Shifted.")
+        if null_weight is None and "weak" not in self._details:
+            own = self.params.get(self._null_key, self.model.forms[self._null_key])
+            is_plain = len(self.model.names) == 2 and not np.ndim(own)
+            return self._estimate, float(own) if is_plain else None
+        if null_weight is None:
+            null_weight = self._null_profile.upper
+        if not is_number(null_weight) or not 0 < null_weight <= 1:
+            raise ModelError(f"null_weight must lie between 0 and 1; got {null_weight!r}.")
+        profiler, state = Profiler(self._estimate, self._null_key), None
+        for weight in np.linspace(profiler.best, min(null_weight, 1 - 1e-4), 6)[1:]:  # stay on the profile's branch
+            _, state = profiler.refit(weight, state)
+        return replace(self._estimate, state=state or self._estimate.state, _cache={}), null_weight
+
+    @cached_property
+    def _null_profile(self) -> Profile:
+        return self.profile(self._null_key)
+
+
+class ShiftedFit(_SignalFit):
+    """A fit of a null and a `Shifted` signal.
+
+    `params["<signal>.effects"]` holds the probability of each effect in `grids`, in spreads of the null.
+    """
+
+    def posterior_mean(self, data: Any = None) -> np.ndarray:
+        """Each row's posterior mean effect, in the response's units. A null row's effect is 0."""
+        return rowwise.on_data(self._estimate, rowwise.mean_effect, data)
+
+    def local_fsr(self, data: Any = None) -> np.ndarray:
+        """The local false sign rate: the chance that a row's effect lacks its likelier sign, or is none."""
+        return rowwise.on_data(self._estimate, rowwise.wrong_sign, data)
+
+    def _summary_facts(self) -> list[tuple[str, str]]:
+        ((key, effects),), found = declared_grids(self.model).items(), self.discoveries()
+        masses = self.params[key]
+        return [
+            ("effects", f"at least {np.abs(effects).min():g} spreads; {masses @ (effects > 0):.0%} of them upwards"),
+            ("discoveries", f"{found.count} at a local rate of at most 0.2, with an estimated FDR of {found.fdr:.3f}"),
+        ]
+
+
+class SymmetricFit(_SignalFit):
+    """A fit with `Symmetric` components.
+
+    A density is given at responses evenly spaced about its centre or, where that varies, at distances from it.
+    """
+
+    @property
+    def bandwidths(self) -> dict[str, float]:
+        """As in `Fit`, with that of the density estimate keyed by the response; of several, by their own keys."""
+        program, structure = self._estimate.program, self._estimate.job.structure
+        own = {u.name: self._estimate.state[u.name + BANDWIDTH] for u in structure.shapes if u.role == "kernel"}
+        if len(own) < 2:
+            own = {self.response: next(iter(own.values())) if own else program.problem.lattice.bandwidth}
+        return super().bandwidths | {key: float(bandwidth * program.units.scale) for key, bandwidth in own.items()}
+
+    @property
+    def weakly_identified(self) -> bool:
+        """Whether a wide range of null weights fits about equally well."""
+        return bool(self._details.get("weak", False))
+
+    def _summary_facts(self) -> list[tuple[str, str]]:
+        own = list(self.bandwidths.values())[len(self.model.windows) :]
+        return [("bandwidth", f"{', '.join(f'{bandwidth:.4g}' for bandwidth in own)}, of the density estimate")]
+
+    def _profiled_limits(self, level: float) -> dict[str, tuple[float, float]]:
+        if not self.weakly_identified:
+            return {}
+        if level not in self._limits:
+            own = self._null_profile if level == 0.95 else self.profile(self._null_key, level)
+            (other,) = {f"{name}.weight" for name in self.model.names} - {self._null_key}
+            limits = {self._null_key: (own.lower, own.upper), other: (1 - own.upper, 1 - own.lower)}
+            for unknown in (u for u in self._estimate.job.structure.formulas if u.uses):
+                profile = self.profile(unknown.name, level)
+                limits |= dict.fromkeys(unknown.keys, (profile.lower, profile.upper))
+            self._limits[level] = limits
+        return self._limits[level]
+
+    @cached_property
+    def _limits(self) -> dict[float, dict[str, tuple[float, float]]]:
+        return {}

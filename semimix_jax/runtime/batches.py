@@ -1,0 +1,88 @@
+"""Running one function over many inputs: in `vmap`-ed blocks of bounded memory, on all local devices."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from semimix_jax.compiler.memory import BLOCKS_IN_FLIGHT
+from semimix_jax.numerics.settings import is_double, own_settings
+from semimix_jax.runtime.executables import compiled, compiled_once
+from semimix_jax.runtime.threads import ONE_BLAS_THREAD, map_on_threads
+
+
+def _mapped(function: Callable[..., Any], shared: Any, block: Any, in_turn: bool = False) -> Any:
+    """With `in_turn` the members are a loop on the device, for work that is large enough by itself."""
+
+    def over(shared: Any, part: Any) -> Any:
+        one = functools.partial(function, shared)
+        return jax.lax.map(one, part) if in_turn else jax.vmap(one)(part)
+
+    if jax.local_device_count() == 1:
+        return over(shared, block)
+    arrays, static = eqx.partition(shared, eqx.is_array)
+
+    def on_device(arrays: Any, part: Any) -> Any:
+        return over(eqx.combine(arrays, static), part)
+
+    # Each device runs its own loop; plain sharding would make them meet at every step.
+    mesh, split = Mesh(np.array(jax.local_devices()), ("block",)), PartitionSpec("block")
+    return jax.shard_map(on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)(
+        arrays, block
+    )
+
+
+_LOOPING, _ONCE = compiled(_mapped), compiled_once(_mapped)
+
+
+def prepare_blocks(function: Callable[..., Any], shared: Any, block: Any) -> None:
+    """Start compiling what `in_blocks` will run with `once`."""
+    _ONCE.prepare(function, shared, block, False)
+
+
+class Block(NamedTuple):
+    """Inputs that bring their own part to share."""
+
+    shared: Any
+    each: Any
+
+
+def in_blocks(
+    function: Callable[..., Any],
+    shared: Any,
+    inputs: Callable[[np.ndarray], Any],
+    which: np.ndarray,
+    size: int,
+    *,
+    once: bool = False,
+    in_turn: bool = False,
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """Yield the members of each block of `which`, and `function(shared, inputs(members))` for them on the host.
+
+    A short block repeats its last member. Two blocks are in flight, so the host prepares one while the other runs.
+    """
+
+    def run(members: np.ndarray) -> tuple[np.ndarray, Any]:
+        block = inputs(np.pad(members, (0, size - len(members)), mode="edge"))
+        arguments = block if isinstance(block, Block) else (shared, block)
+        result = (_ONCE if once else _LOOPING)(function, *arguments, in_turn)
+        return members, jax.tree.map(lambda array: array[: len(members)], result)
+
+    with ONE_BLAS_THREAD if in_turn else contextlib.nullcontext():
+        yield from side_by_side(run, [which[start : start + size] for start in range(0, len(which), size)])
+
+
+def side_by_side(function: Callable[[Any], Any], inputs: list[Any]) -> Iterator[Any]:
+    """`map` on two threads, at the caller's precision."""
+    double = is_double()
+
+    def within_settings(one: Any) -> Any:
+        with own_settings(double):  # they are local to a thread
+            return function(one)
+
+    return map_on_threads(within_settings, inputs, BLOCKS_IN_FLIGHT)

@@ -1,0 +1,222 @@
+"""Our own functions, compiled in the background and kept in memory and on disk."""
+
+import contextlib
+import functools
+import math
+import threading
+import time
+import uuid
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from semimix_jax.compiler import editions
+from semimix_jax.compiler.fingerprints import fingerprint
+from semimix_jax.numerics.settings import is_double, own_settings
+from semimix_jax.runtime import cache, packing, threads
+from semimix_jax.runtime.progress import note_while
+
+_THREAD = "semimix-jax compiler"
+_PATIENCE = 2.0  # seconds of compiling before the user is told
+_SMALL_WORK = 5e7  # numbers computed; so few take under a tenth of a second even without optimisation
+_MOST_PROGRAMS = 512  # kept in memory; a loop over users' functions makes one in every pass
+_FEW_PROGRAMS = 32  # so few cannot use up the process's memory maps
+_ARRAYS = (np.ndarray, np.generic, jax.Array, float)
+_FLOAT = np.dtype(float)
+
+
+class Each:
+    """In place of an array, a stack of them: the function is applied to each, and its results are stacked.
+
+    That is a loop on the host, so that the one compiled program serves, and a `vmap` under a trace.
+    """
+
+    def __init__(self, stack: Any) -> None:
+        self.stack = stack
+
+
+class Compiled:
+    """A function that is compiled for its arguments' shapes, and for any other leaves of them, which are static.
+
+    Called on the host, it returns NumPy arrays, with floats in float64. Called under a trace, it is like `jax.jit`.
+
+    Args:
+        once: Whether any loops in it are short. A function with little to compute and no long loop is compiled
+            without optimisation, which takes half as long.
+    """
+
+    _all: ClassVar["weakref.WeakSet[Compiled]"] = weakref.WeakSet()
+
+    def __init__(self, function: Callable[..., Any], *, once: bool = False) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._once, self._nested = function, once, eqx.filter_jit(function)
+        self._programs: dict[Any, tuple[Future[Any], Any, float]] = {}
+        self._lock = threading.RLock()  # a user's function may call this again while it is being traced
+        self._all.add(self)
+
+    def __call__(self, *args: Any) -> Any:
+        leaves, tree = jax.tree.flatten(args)
+        looped = {k: leaf.stack for k, leaf in enumerate(leaves) if isinstance(leaf, Each)}
+
+        def at(entries: Any, shared: list[Any]) -> list[Any]:
+            own = dict(zip(looped, entries))
+            return [own.get(k, leaf) for k, leaf in enumerate(shared)]
+
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in (*leaves, *looped.values())):
+            nested = lambda *entries: self._nested(*jax.tree.unflatten(tree, at(entries, leaves)))  # noqa: E731
+            return jax.vmap(nested)(*looped.values()) if looped else nested()
+        leaves = at([stack[0] for stack in looped.values()], leaves)
+        future, shapes, began = self._program(leaves, tree)
+        if not future.done() and wait([future], max(began + _PATIENCE - time.monotonic(), 0)).not_done:
+            with note_while("Compiling this model; later runs will reuse it"):
+                wait([future])
+        executable, places = future.result(), [k for k, leaf in enumerate(leaves) if isinstance(leaf, _ARRAYS)]
+        calls = [at(entries, leaves) for entries in zip(*looped.values())] or [leaves]
+        results = [executable(*(call[k] for k in places)) for call in calls]  # all are sent before any is awaited
+        parts = [np.stack([*map(np.asarray, each)]) if looped else np.asarray(each[0]) for each in zip(*results)]
+        return packing.unpacked(parts, shapes, (len(calls),) if looped else ())
+
+    def prepare(self, *args: Any) -> Any:
+        """Start compiling for such arguments, and return zeros shaped like the result, to prepare the next with."""
+        leaves, tree = jax.tree.flatten(args)
+        return self._program(leaves, tree)[1]
+
+    def is_new(self, *args: Any) -> bool:
+        """Whether such arguments have yet to be compiled for."""
+        return _key(*jax.tree.flatten(args)) not in self._programs
+
+    def _program(self, leaves: list[Any], tree: Any) -> tuple[Future[Any], Any, float]:
+        if found := self._programs.get(_key(leaves, tree)):
+            return found
+        with self._lock:
+            if _is_crowded(sum(len(other._programs) for other in list(self._all))):
+                for other in list(self._all):  # those still in use come back from the disk
+                    other._programs.clear()
+            editions.current()
+            key = _key(leaves, tree)
+            return self._programs.get(key) or self._build(key, leaves, tree)
+
+    def _build(self, key: "_Key", leaves: list[Any], tree: Any) -> tuple[Future[Any], Any, float]:
+        began, future, shapes = time.monotonic(), Future[Any](), []
+
+        def flat(*arrays: Any) -> list[Any]:
+            given = iter(arrays)
+            result = self._function(*tree.unflatten([next(given) if isinstance(x, _ARRAYS) else x for x in leaves]))
+            result = jax.tree.map(jax.numpy.asarray, result)
+            shapes.append(packing.shapes_of(result))
+            return packing.packed(result)
+
+        name = cache.name_for(self._function, key) if key.edition == editions.IMPORTED else None
+        if name is not None and (kept := cache.load(name)):
+            future.set_result(kept[0])
+            return self._programs.setdefault(key, (future, kept[1], began))
+        # A program that came from JAX's own cache is stored without its code. A new name keeps it from coming so.
+        flat.__name__ = self._function.__name__ + (f"_{uuid.uuid4().hex}" if name and cache.folder() else "")
+        arrays = [
+            jax.ShapeDtypeStruct(np.shape(x), jax.dtypes.result_type(x)) for x in leaves if isinstance(x, _ARRAYS)
+        ]
+        traced = jax.jit(flat).trace(*arrays)
+        if any(isinstance(leaf, UsersFunction) for leaf in leaves):  # only what it computes can identify the program
+            own, key = key, key._replace(tree=None, leaves=(fingerprint(traced.jaxpr),))
+            if same := self._programs.get(key):
+                return self._programs.setdefault(own, same)
+        is_brief = self._once or not any(e.primitive.name in ("while", "scan") for e in traced.jaxpr.eqns)
+        is_small = is_brief and _work(traced.jaxpr) < _SMALL_WORK
+        lowered, double = traced.lower(), is_double()
+        is_of_one_edition = editions.current() == key.edition  # another thread may have patched the code meanwhile
+
+        def executable() -> Any:
+            try:
+                with own_settings(double):
+                    return _compile(lowered, is_small)
+            except BaseException:
+                self._programs.pop(key, None)
+                raise
+
+        def compile() -> None:
+            threads.settle(future, executable)
+            if name is not None and is_of_one_edition and future.exception() is None:
+                cache.store(name, future.result(), shapes[0])
+
+        try:
+            if is_of_one_edition:
+                self._programs[key] = (future, shapes[0], began)
+            if threads.start(compile, _THREAD) is None:
+                compile()
+        except BaseException:  # an interrupt must not leave a program that nobody is compiling
+            self._programs.pop(key, None)
+            raise
+        return future, shapes[0], began
+
+
+def _is_crowded(programs: int) -> bool:
+    """A program takes some hundreds of memory maps, and XLA ends the process when Linux allows no more."""
+    if programs > _FEW_PROGRAMS:
+        with contextlib.suppress(OSError, ValueError):
+            if Path("/proc/self/maps").read_bytes().count(b"\n") > _most_maps():
+                return True
+    return programs >= _MOST_PROGRAMS
+
+
+def _most_maps() -> int:
+    """Two thirds of the limit, which leaves room for the programs being compiled and for the user's own."""
+    return int(Path("/proc/sys/vm/max_map_count").read_text()) * 2 // 3
+
+
+def _compile(lowered: Any, is_small: bool) -> Any:
+    if jax.default_backend() == "cpu":
+        # Exponentials and logarithms gain from the widest vectors that the processor has.
+        hints = {"xla_backend_optimization_level": 0} if is_small else {"xla_cpu_prefer_vector_width": 512}
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA drops options without notice
+            return lowered.compile(hints)
+    return lowered.compile()
+
+
+def is_compiling() -> bool:
+    return any(thread.name == _THREAD for thread in threading.enumerate())
+
+
+def compiled(function: Callable[..., Any]) -> Compiled:
+    return Compiled(function)
+
+
+def compiled_once(function: Callable[..., Any]) -> Compiled:
+    return Compiled(function, once=True)
+
+
+class UsersFunction:
+    """A user's function as an argument of compiled code. It may read variables, so each wrapper is traced anew."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.call = function
+
+
+class _Key(NamedTuple):
+    """All that tells the programs of one function apart."""
+
+    tree: Any
+    leaves: tuple[Any, ...]
+    is_double: bool
+    device: Any
+    edition: int
+
+
+def _key(leaves: list[Any], tree: Any) -> _Key:
+    config: Any = jax.config
+    kinds = [(getattr(x, "shape", ()), getattr(x, "dtype", _FLOAT)) if isinstance(x, _ARRAYS) else x for x in leaves]
+    return _Key(tree, tuple(kinds), config.jax_enable_x64, config.jax_default_device, editions.last_seen())
+
+
+def _work(jaxpr: Any) -> int:
+    """Roughly how many numbers a traced function computes, counting each loop once."""
+    return sum(
+        max((math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars), default=0)
+        * (equation.primitive.name not in ("broadcast_in_dim", "dot_general", "reshape", "transpose"))
+        for equation in jaxpr.eqns
+    )

@@ -1,0 +1,251 @@
+"""From starts to a report. One compiled solver serves the starts, the folds, the last solve and the profiles.
+
+The functions around it work on the host, where they call it in a loop, and under a trace, where they batch it.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from semimix_jax.compiler.program import Program
+from semimix_jax.estimators.base import COLLAPSE_PENALTY, MOST_ROWS_TO_SEARCH, noise_shape
+from semimix_jax.estimators.steps.starts import spline_evidence
+from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.ordering import ordered
+from semimix_jax.model.problem import Solution, State
+from semimix_jax.model.structure import WEIGHTS, Structure
+from semimix_jax.numerics.safe import namespace
+from semimix_jax.runtime.executables import Each, compiled, compiled_once
+
+# Starts are only ranked, so they need not be solved to the end.
+_ROUGH_TOLERANCE, _ROUGH_STEPS, _ROUGH_NEWTON_STEPS = 2e-3, 150, 6
+_SETTLING_STEPS = 20  # for the other unknowns to fit around given ones
+_MERGING_STEPS = 3  # one cycle, with no jump
+_SAME_START = 2e-3  # in standard units; as close as rough solving comes anyway
+_PACEMAKERS = 3  # the first starts run to their end, and later ones give up if they cannot match most of them
+_TRIVIAL_SHORTFALL = 2.0  # of plausibility, which is within chance
+_GREATEST_HANDICAP = 30.0  # so that in large samples the objective decides
+MOST_ROWS_TO_JUDGE = 30_000  # beyond this, starts are ranked on the sample they were solved on
+
+
+class Report(NamedTuple):
+    """A solution, with all that a `Fit` or a search needs from the device.
+
+    Attributes:
+        merit: The log-likelihood in standard units, as the iteration sees it.
+        plausibility: The log-likelihood of a simpler model that resembles the solution or its start.
+        grids: Each smoother's grid, in standard units.
+        empty: Which of each smoother's windows hold no rows.
+        by_row: For cross-validation, each row's log density and its posterior mean response.
+        details: What only some models report, such as a likelihood path.
+    """
+
+    solution: Solution
+    merit: Array
+    log_likelihood: Array
+    objective: Array
+    penalty: Array
+    plausibility: Array
+    component_rows: Array
+    grids: tuple[Array, ...]
+    empty: tuple[Array, ...]
+    by_row: tuple[Array, ...]
+    details: dict[str, Array]
+
+    def best(self) -> Array:
+        """Among stacked reports, the least objective with its penalties. A collapsed one wins only if all have."""
+        xp = namespace(self.objective)
+        sound = (self.penalty < COLLAPSE_PENALTY) & xp.isfinite(self.objective)
+        shortfall = xp.max(xp.where(sound, self.plausibility, -1e30)) - self.plausibility
+        handicap = xp.clip(shortfall - _TRIVIAL_SHORTFALL, 0, _GREATEST_HANDICAP)
+        scores = self.objective + handicap + xp.where(sound, self.penalty, 0)
+        return xp.argmin(xp.where((sound | ~xp.any(sound)) & ~xp.isnan(scores), scores, xp.inf))
+
+
+@compiled
+def finish(program: Program, state: State) -> Report:
+    """Solve from `state`, put the components in order, and report."""
+    estimator, problem, structure = program.estimator, program.problem, program.estimator.structure
+    rows, (solution, details) = len(problem.rows.y), estimator.run_in_detail(problem, state)
+    seen = program.evaluate(ordered(structure, problem, solution.state))
+    objective = details.pop("objective") if details else estimator.objective(seen)
+    merit = -objective if estimator.is_likelihood else seen.log_likelihood
+    if structure.formulas == structure.unknowns or problem.rows.designs or structure.smoothers:
+        component_rows = jnp.stack(seen.expectation_step[1]) @ seen.frequency
+    else:  # a pass over an unknown density is dear, and the weights are global
+        component_rows = jnp.stack(seen.weights) * seen.frequency.sum()
+    if len(_pairs(structure)) > 1 and estimator.is_likelihood and rows <= MOST_ROWS_TO_JUDGE:
+        roots = jnp.sqrt(jnp.stack(seen.expectation_step[1]) * seen.frequency)
+        details["overlap"] = roots @ roots.T
+    log_likelihood = merit + seen.frequency @ program.log_jacobian()
+    return Report(
+        solution._replace(state=seen.state),
+        merit,
+        log_likelihood,
+        -log_likelihood if estimator.is_likelihood else objective,
+        estimator.penalty(seen),
+        spline_evidence(seen) if structure.labels_can_swap and rows <= MOST_ROWS_TO_SEARCH else jnp.zeros(()),
+        component_rows,
+        *program.windows(seen.state),
+        row_scores(seen) if structure.smoothers else (),
+        details,
+    )
+
+
+def row_scores(seen: Evaluation) -> tuple[Array, ...]:
+    """What cross-validation judges by: each row's log density, and its posterior mean response."""
+    return seen.expectation_step[0], jnp.sum(jnp.stack(seen.expectation_step[1]) * seen.means(), axis=0)
+
+
+def examine(program: Program, solution: Solution) -> Report:
+    """Report on a solution found elsewhere. A mixing density's path is traced again."""
+    steps = program.problem.max_steps * bool(program.estimator.structure.with_role("mixing"))
+    report = finish(program.with_problem(program.problem._replace(max_steps=steps)), solution.state)
+    return report._replace(solution=solution)
+
+
+def merge_loss(program: Program, report: Report) -> dict[str, Any]:
+    """The two alike components that overlap most, and the likelihood lost by merging them, on the host.
+
+    Two components made equal stay so under EM, so a few steps of the solver refit the merged model. A full refit
+    would lose less, so a small loss is firm evidence that one of the two is spare.
+    """
+    structure = program.estimator.structure
+    state: dict[str, Any] = dict(report.solution.state)
+    pairs, rows = _pairs(structure), np.maximum(report.component_rows, 1e-300)
+    if not pairs or not program.estimator.is_likelihood or len(program.problem.rows.y) > MOST_ROWS_TO_JUDGE:
+        return {}
+    overlap = report.details.pop("overlap", np.ones((len(rows), len(rows)))) / np.sqrt(np.outer(rows, rows) + 1e-300)
+    pair = list(max(pairs, key=lambda pair: overlap[pair]))
+    for unknowns in zip(*map(structure.owned_by, pair)):
+        merged = sum(rows[c] * state[unknown.name] for c, unknown in zip(pair, unknowns)) / rows[pair].sum()
+        state |= {unknown.name: merged for unknown in unknowns}
+    if WEIGHTS in state:
+        state[WEIGHTS] = weights = np.array(state[WEIGHTS])
+        weights[pair] = weights[pair].mean(axis=0)
+    scout = program.with_estimator(program.estimator.scout)
+    brief = scout.with_problem(program.problem.roughly(0.0, _MERGING_STEPS))
+    merged = finish(brief, {unknown.name: state[unknown.name] for unknown in structure.unknowns})
+    return {"closest_pair": np.array(pair), "merge_loss": report.log_likelihood - merged.log_likelihood}
+
+
+def _pairs(structure: Structure) -> list[tuple[int, int]]:
+    return [pair for group in structure.alike for pair in itertools.combinations(group, 2)]
+
+
+def start_noise(program: Program, seed: int, restarts: int) -> np.ndarray:
+    """The randomness of the starts, drawn on the host so that nothing compiles for it."""
+    return np.random.default_rng(seed).standard_normal(
+        (restarts, *noise_shape(program.estimator.structure, program.problem))
+    )
+
+
+@compiled
+def _starts(program: Program, noise: Array, given: State) -> tuple[State, Array]:
+    estimator, problem = program.estimator, program.problem
+
+    def start(noise: Array, number: Array) -> tuple[State, Any]:
+        if given and all(u.name in given for u in estimator.structure.unknowns if u.role != "density"):
+            return estimator.adopt(problem, given), 0.0
+        state, score = estimator.start(problem, noise, number)
+        if not given:
+            return state, score
+        held = frozenset(key for u in estimator.structure.unknowns if u.name in given for key in u.keys)
+        step = replace(estimator, held=held).on(problem)
+        return jax.lax.fori_loop(0, _SETTLING_STEPS, lambda _, state: step(state)[0] | given, state | given), 0.0
+
+    if len(noise) == 1:
+        return jax.tree.map(lambda value: jnp.asarray(value)[None], start(noise[0], jnp.array(0)))
+    return jax.vmap(start)(noise, jnp.arange(len(noise)))
+
+
+@compiled
+def _judge(program: Program, states: State) -> tuple[Array, Array]:
+    return jax.vmap(lambda state: (program.objective(state), program.estimator.penalty(program.evaluate(state))))(
+        states
+    )
+
+
+@compiled_once
+def _adopt(program: Program, state: State) -> State:
+    return program.estimator.adopt(program.problem, state)
+
+
+def explore(
+    program: Program, noise: Any, given: State, meanwhile: Callable[[State], None] | None = None
+) -> tuple[State, Report | None]:
+    """The state to solve from, which is the best of a start for each entry of `noise`; and where they all ended.
+
+    If the solver has to be compiled, `meanwhile` is called with zeros shaped like the state.
+    """
+    estimator, problem = program.estimator, program.problem
+    scouting = program.with_estimator(estimator.scout)
+    sample = scouting.with_problem(problem.sampled()) if estimator.scout.searches_a_sample else scouting
+    is_newton = program.method == "mphd" and len(noise) > 2
+    rough = sample.with_problem(
+        sample.problem.roughly(_ROUGH_TOLERANCE, _ROUGH_NEWTON_STEPS if is_newton else _ROUGH_STEPS)
+    )
+    on_host = namespace(noise, problem.rows.y) is np
+    is_lone = len(noise) == 1 and estimator.scout is estimator
+    if on_host and _starts.is_new(sample, noise, given):  # the solver compiles beside the starts
+        blank = _pick(_starts.prepare(sample, noise, given)[0], 0)
+        for each_size in (scouting,) if is_lone else (rough, scouting):
+            finish.prepare(each_size, blank)
+        if estimator.scout is not estimator:
+            finish.prepare(program, blank := _adopt.prepare(program, blank))
+        if meanwhile is not None:
+            meanwhile(blank)
+    states, scores = _starts(sample, noise, given)
+    if is_lone:
+        return _pick(states, 0), None
+
+    ends = _race(rough, states) if on_host else finish(rough, jax.tree.map(Each, states))
+    ends = ends._replace(plausibility=ends.plausibility + scores)
+    if len(sample.problem.rows.y) < len(problem.rows.y) <= MOST_ROWS_TO_JUDGE:
+        objective, penalty = _judge(scouting, ends.solution.state)
+        ends = ends._replace(objective=objective, penalty=penalty)
+    state = _pick(ends.solution.state, ends.best())
+    return state if estimator.scout is estimator else _adopt(program, state), ends if len(noise) > 1 else None
+
+
+def _race(program: Program, states: State) -> Report:
+    """Solve each start, on the host. Starts that are all but the same are solved once."""
+    structure, problem = program.estimator.structure, program.problem
+    count = len(next(iter(states.values())))
+    own = [[states[u.name].reshape(count, -1) for u in structure.owned_by(c)] for c in range(len(structure.names))]
+    places = np.concatenate([values.reshape(count, -1) for values in states.values()], axis=1)
+    if len(structure.alike) == 1 and own[structure.alike[0][0]]:  # then labels make no difference
+        parts = np.stack([np.concatenate(own[c], axis=1) for c in structure.alike[0]], axis=1)
+        parts = np.take_along_axis(parts, np.argsort(parts.sum(axis=2))[..., None], axis=1).reshape(count, -1)
+        mine = {u.name for c in structure.alike[0] for u in structure.owned_by(c)} | {WEIGHTS}
+        places = np.concatenate(
+            [parts, *(v.reshape(count, -1) for name, v in states.items() if name not in mine)], axis=1
+        )
+    twins = np.array(
+        [
+            np.argmax((np.abs(places - place).max(axis=1) < _SAME_START) | (np.arange(count) == k))
+            for k, place in enumerate(places)
+        ]
+    )
+    distinct, copies = np.unique(twins, return_inverse=True)
+
+    def solved(which: np.ndarray, rival: Any) -> Report:
+        racing = program.with_problem(problem._replace(rival=rival))
+        return finish(racing, {name: Each(values[which]) for name, values in states.items()})._replace(by_row=())
+
+    lead = _PACEMAKERS if program.estimator.is_likelihood else count
+    ends = [first := solved(distinct[:lead], problem.rival)]
+    if len(distinct) > lead:
+        is_sound = (first.penalty < COLLAPSE_PENALTY) & np.isfinite(first.merit)
+        ends.append(solved(distinct[lead:], np.median(np.where(is_sound, first.merit, problem.rival))))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[copies], *ends)
+
+
+def _pick(states: State, position: Any) -> State:
+    return {name: values[position] for name, values in states.items()}
