@@ -14,14 +14,14 @@ from semimix_jax.families.base import ClosedForm, Family, parameter
 from semimix_jax.families.continuous import Gamma, Gaussian, Laplace, LogNormal, StudentT
 from semimix_jax.families.discrete import Binomial, Poisson, Zero
 from semimix_jax.families.dispersed import BetaBinomial, NegativeBinomial, Positive
+from semimix_jax.families.shifted import Shifted
+from semimix_jax.families.symmetric import Symmetric
 from semimix_jax.fitting.fitting import compile, fit
 from semimix_jax.fitting.many import fit_many
 from semimix_jax.fitting.resampling import bootstrap, compare
 from semimix_jax.fitting.selection import Selection, select
 from semimix_jax.fitting.simulation import simulate
-from semimix_jax.language.forms import Form, Global, Index, Linear, Local, Mixing, Offset, Sum
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.language.unknown import Shifted, Symmetric
 from semimix_jax.model.problem import Solution
 from semimix_jax.results.densities import MixingFit
 from semimix_jax.results.fit import Fit
@@ -31,6 +31,14 @@ from semimix_jax.results.profile import Profile
 from semimix_jax.results.resampled import Bootstrap, Comparison
 from semimix_jax.results.testing import Discoveries, ShiftedFit, SymmetricFit
 from semimix_jax.runtime.cache import enable_compilation_cache
+from semimix_jax.terms.base import Form
+from semimix_jax.terms.constant import Global
+from semimix_jax.terms.index import Index
+from semimix_jax.terms.linear import Linear
+from semimix_jax.terms.local import Local
+from semimix_jax.terms.mixing import Mixing
+from semimix_jax.terms.offset import Offset
+from semimix_jax.terms.sum import Sum
 
 __version__ = "0.1.0"
 __all__ = [

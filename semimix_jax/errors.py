@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import math
 import numbers
 import os
 import sys
@@ -73,3 +74,10 @@ def optional_module(name: str, extra: str) -> ModuleType:
             f"This needs {name}, which comes with the {extra!r} extra of semimix-jax: "
             f'run pip install ".[{extra}]" in a clone of the project.'
         ) from error
+
+
+def is_number(value: Any) -> bool:
+    """Whether `value` is one finite real number."""
+    if hasattr(value, "dtype"):
+        return value.ndim == 0 and value.dtype.kind in "iuf" and math.isfinite(value)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)

@@ -18,9 +18,10 @@ _MOST_ROWS, _LARGEST_STATE = 20_000, 2000
 def prepare_answers(job: Job, state: State) -> None:
     """`state` gives only shapes."""
     structure, size = job.structure, sum(map(np.size, state.values()))
-    if len(job.dataset) > _MOST_ROWS or not 0 < size <= _LARGEST_STATE or structure.with_role("mixing"):
+    if len(job.dataset) > _MOST_ROWS or not 0 < size <= _LARGEST_STATE or not job.program.estimator.is_resumable:
         return
-    Estimate(job, state, ()).prepare()
+    with Estimate(job, state, ()).inference() as inference:
+        inference.prepare()
     if structure.smoothers or job.program.problem.rows.designs:
         smoothers = job.program.problem.smoothers
         along = job.on(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,18 +10,20 @@ import jax
 import numpy as np
 
 from semimix_jax.answers import curves, rowwise, series
-from semimix_jax.answers.facts import total_freedom
-from semimix_jax.answers.records import STATUSES, Points, Stack, Work
+from semimix_jax.answers.records import Points, Stack, Work
+from semimix_jax.checks.table import FIRST_UNSOUND, STATUSES
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.chunks import Arrays, is_lazy
-from semimix_jax.data.dataset import COLUMN
+from semimix_jax.data.dataset import COLUMN, Cluster
 from semimix_jax.data.labelled import BatchAxes, Output
 from semimix_jax.data.series import Batch, read_new_rows
-from semimix_jax.errors import ModelError, optional_module, warn
+from semimix_jax.errors import optional_module, warn
 from semimix_jax.inference import quantities
-from semimix_jax.inference.batched import Recipe
-from semimix_jax.inference.estimate import Debias, Estimate
+from semimix_jax.inference.debiasing import Debias, require_smoothing
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.freedom import total_freedom
 from semimix_jax.inference.intervals import normal_multiplier
+from semimix_jax.inference.options import ErrorOptions, check_kind
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.structure import INDEX
 from semimix_jax.runtime.executables import UsersFunction
@@ -91,8 +93,8 @@ class BatchNumbers:
     def status(self) -> Any:
         """For each series `"ok"`, or the gravest doubt about it.
 
-        In rising order those are `"bandwidth at edge"`, `"boundary"`, `"empty windows"`, `"collapsed"` and
-        `"not converged"`; then, with no estimates, `"invalid response"` and `"too few rows"`.
+        In rising order those are `"bandwidth at edge"`, `"boundary"`, `"empty windows"`, `"doubtful"`,
+        `"collapsed"` and `"not converged"`; then, with no estimates, `"invalid response"` and `"too few rows"`.
         """
         codes, names = self._stack.record["status"].astype(int), np.array(STATUSES)
         return codes.map_blocks(names.take, dtype=names.dtype) if is_lazy(codes) else names[codes]
@@ -112,17 +114,17 @@ class BatchNumbers:
         """Each series' Bayesian information criterion; lower is better."""
         return self._by_row(np.log(self._likelihood["rows"]) * self._freedom - 2 * self.log_likelihood, "bic")
 
-    def stderr(self, kind: str = "sandwich", *, cluster: Any = None, progress: bool | None = None) -> dict[str, Any]:
+    def stderr(
+        self, kind: str = "sandwich", *, cluster: Cluster = None, progress: bool | None = None
+    ) -> dict[str, Any]:
         """Standard errors shaped like `params`. The arguments are those of `Fit.stderr`."""
-        recipe = Recipe.of(self._template, kind, cluster, for_limits=False)
+        options = self._error_options(kind, cluster, for_limits=False)
+        question = series.Question(quantities.all_params, options)
         shapes = {f"of/{key}": value.shape[len(self.shape) :] for key, value in self.params.items()}
-        is_light = recipe.is_sitewise(self._template)
-        work = Work(
-            series.standard_errors, (recipe, is_light), shapes, not is_light, (recipe._replace(careful=True), is_light)
-        )
+        work = Work(series.standard_errors, question, shapes, not options.is_marginal, question.careful)
         found = self._stack.run(work, progress=progress) if shapes else {}
         errors = self._stack.without_gaps({name.removeprefix("of/"): values for name, values in found.items()})
-        self._warn_if_unsupported(*errors.values())
+        self._warn_if_unsupported([np.isinf(values) for values in errors.values()])
         return errors
 
     def estimate(
@@ -131,7 +133,7 @@ class BatchNumbers:
         level: float = 0.95,
         *,
         kind: str = "sandwich",
-        cluster: Any = None,
+        cluster: Cluster = None,
         debias: bool | None = None,
     ) -> Any:
         """`Fit.estimate` for every series, with a `q_value`: Benjamini and Hochberg's adjustment across them.
@@ -150,13 +152,16 @@ class BatchNumbers:
         shape = template.run(jax.eval_shape, shaped, self._blank.state).shape
         shape = shape if len(shape) < 2 else (int(np.prod(shape)),)
         read = [template.structure.supplier(key) for key in params.read or params]
-        is_smoothed = any(u and (u.role == "mixing" or (u.is_formula and u.smoother is not None)) for u in read)
+        is_smoothed = any(unknown and unknown.is_smoothed for unknown in read)
         question = self._question(quantity, is_smoothed, None, (), kind, cluster, debias)
         finish = functools.partial(series.estimate_columns, shape, level)
-        shapes = dict.fromkeys((*_COLUMNS, "p_value"), shape)
+        shapes = dict.fromkeys((*_COLUMNS, "p_value", "unsupported"), shape)
         found = self._stack.run(Work(series.with_errors, question, shapes, True, question.careful, finish))
-        self._warn_if_unsupported(found["stderr"])
-        found["q_value"] = series.across_series(found["p_value"], len(self.shape))
+        is_unsupported = found.pop("unsupported") == 1
+        self._warn_if_unsupported([is_unsupported])
+        is_unsound = self._stack.record["status"][(..., *(None,) * len(shape))] >= FIRST_UNSOUND
+        is_barred = (is_unsupported | is_unsound) & ~np.isnan(found["p_value"])
+        found["q_value"] = series.across_series(np.where(is_barred, 1.0, found["p_value"]), len(self.shape))
         return self._by_name(found, ("entry",) * len(shape), {})
 
     def curve(
@@ -245,14 +250,26 @@ class BatchNumbers:
         pickler = optional_module("cloudpickle", "dask")
         return pickler.loads(pickler.dumps(function))
 
+    def _error_options(self, kind: str, cluster: Cluster, *, for_limits: bool) -> ErrorOptions:
+        template = self._template
+        return ErrorOptions.for_batch(template, kind, template.dataset.clusters_for(cluster), for_limits=for_limits)
+
     def _question(
-        self, quantity: Any, is_smoothed: bool, smoothers: Any, keys: Any, kind: str, cluster: Any, debias: bool | None
+        self,
+        quantity: quantities.Quantity,
+        is_smoothed: bool,
+        smoothers: tuple[int, ...] | None,
+        keys: tuple[str, ...],
+        kind: str,
+        cluster: Cluster,
+        debias: bool | None,
     ) -> series.Question:
-        if debias and not self.model.windows and self.method != "near-mle":
-            raise ModelError("debias= corrects the bias of smoothing, and this model has no Local. Leave it out.")
-        recipe = Recipe.of(self._template, kind, cluster, for_limits=True, debias=bool(debias))
-        way: Debias = self._blank.default_debias(kind) if debias is None and is_smoothed else bool(debias)
-        return series.Question(quantity, recipe, way, smoothers, keys)
+        if debias:
+            require_smoothing(self._template.program)
+        check_kind(self._template, kind, is_adjusted=bool(debias))
+        options = self._error_options(kind, cluster, for_limits=True)
+        correction: Debias = self._blank.default_debias(kind) if debias is None and is_smoothed else bool(debias)
+        return series.Question(quantity, options, correction, smoothers, keys)
 
     def _measure(
         self,
@@ -260,32 +277,34 @@ class BatchNumbers:
         own: Arrays,
         level: float,
         kind: str = "sandwich",
-        cluster: Any = None,
+        cluster: Cluster = None,
         debias: bool | None = None,
     ) -> Arrays:
         normal_multiplier(level)
         smoothers, points = tuple(map(self.model.windows.index, request.windows)), request.points.dataset
-        is_smoothed = bool(smoothers) or self.method == "near-mle"
+        is_smoothed = bool(smoothers) or self._template.program.estimator.smooths
         question = self._question(request.quantity, is_smoothed, smoothers, request.keys, kind, cluster, debias)
-        finish = functools.partial(series.curve_columns, replace(request, quantity=None), level, bool(debias))
-        shapes = dict.fromkeys(_COLUMNS, (len(points),)) | {"beyond": ()}
+        finish = functools.partial(series.curve_columns, request.range, len(points), level)
+        shapes = dict.fromkeys(_COLUMNS, (len(points),)) | {"beyond": (), "unsupported": ()}
         found = self._stack.run(
             Work(series.with_errors, question, shapes, True, question.careful, finish), Points(points, own)
         )
         _warn_if_beyond(found.pop("beyond"))
-        self._warn_if_unsupported(found["stderr"])
+        is_unsupported = found.pop("unsupported") == 1
+        self._warn_if_unsupported([is_unsupported] if request.is_judged else [])
         return found
 
-    def _warn_if_unsupported(self, *errors: Any) -> None:
-        """Of infinite errors in series whose status does not explain them. A lazy result cannot tell."""
-        if any(map(is_lazy, errors)) or not errors:
+    def _warn_if_unsupported(self, masks: list[np.ndarray]) -> None:
+        """Of estimates that lack support in series whose status does not explain that. A lazy result cannot tell."""
+        if any(map(is_lazy, masks)) or not masks:
             return
-        has_none = np.any([np.isinf(values).reshape(*self.shape, -1).any(axis=-1) for values in errors], axis=0)
-        if has_none.any() and (unexplained := has_none & (np.asarray(self.status) == "ok")).any():
+        has_any = np.any([np.reshape(mask, (*self.shape, -1)).any(axis=-1) for mask in masks], axis=0)
+        if has_any.any() and (unexplained := has_any & (np.asarray(self.status) == "ok")).any():
             first = ", ".join(map(str, np.argwhere(np.atleast_1d(unexplained))[0]))
             warn(
                 f"In {unexplained.sum()} of {unexplained.size} series some estimates rest on no information, or on a "
-                f"single row or cluster, so their errors are infinite. fits[{first}].summary() names the cause."
+                f"single row or cluster, or on very few, so their errors are infinite or cannot be checked. Ask "
+                f"fits[{first}] the same, or for its summary, to learn the cause."
             )
 
     def _at(self, request: curves.Request, at: Any, level: float, **options: Any) -> Any:

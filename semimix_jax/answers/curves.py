@@ -2,34 +2,31 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from semimix_jax import domains
 from semimix_jax.answers import points
 from semimix_jax.answers.points import Points
-from semimix_jax.answers.unsupported import boundaries_behind, doubts_about
+from semimix_jax.checks.support import boundaries_behind, doubts_about
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
-from semimix_jax.data.dataset import Dataset, as_responses
+from semimix_jax.data.dataset import Cluster, Dataset, as_responses
 from semimix_jax.data.table import as_numbers
-from semimix_jax.errors import DataError, ModelError, suggest, warn
+from semimix_jax.errors import DataError, ModelError, is_number, suggest, warn
 from semimix_jax.inference import quantities
-from semimix_jax.inference.estimate import Debias, Estimate
-from semimix_jax.inference.intervals import (
-    Errors,
-    band_multiplier,
-    holding,
-    limits,
-    normal_multiplier,
-    shifted,
-    spread_limits,
-)
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.gradients import Jacobian, Target
+from semimix_jax.inference.intervals import Errors, Inferred, Range, band_multiplier, normal_multiplier, with_limits
+from semimix_jax.inference.pipeline import Measured
 from semimix_jax.inference.support import Support
-from semimix_jax.language.forms import Local, Sum, has_coefficients, has_mixing, is_number, predictors
+from semimix_jax.model.structure import INDEX, WEIGHTS
 from semimix_jax.runtime.executables import UsersFunction
+from semimix_jax.terms.base import is_random, parts_of, predictors, window_of
+from semimix_jax.terms.local import Local
 
 _ROWS_AT_ONCE = 1152
 _MOST_POINTS_IN_BAND = 400
@@ -50,6 +47,15 @@ class Request:
     windows: tuple[Local, ...] = ()
     keys: tuple[str, ...] = ()
     is_weight: bool = False
+
+    @property
+    def range(self) -> Range:
+        return Range(self.domain, self.is_weight, is_parameter=bool(self.keys))
+
+    @property
+    def is_judged(self) -> bool:
+        """Whether a lack of support is worth a warning. A density's tails always rest on a row or two."""
+        return not isinstance(self.quantity, quantities.Density)
 
     def programs(self, estimate: Estimate) -> Iterator[tuple[Program, int]]:
         """The points as programs of bounded size, each with its count of real rows."""
@@ -89,10 +95,7 @@ class Recorder(dict):
 def term_names(job: Job, key: str) -> list[str]:
     """The names of the entries on the last axis of a parameter with coefficients, or of the index."""
     unknown = job.structure.supplier(key)
-    if unknown is not None and unknown.role == "index" and unknown.smoother is not None:
-        return list(job.model.windows[unknown.smoother].columns)
-    form = job.model.forms.get(key)
-    return ["intercept", *job.dataset.terms(predictors(form))] if has_coefficients(form) else []
+    return [] if unknown is None else unknown.coefficient_names(job.model, job.dataset)
 
 
 def curve_request(
@@ -104,31 +107,31 @@ def curve_request(
         params = Recorder(job.run(quantities.params_at_rows_compiled, job.on(single), estimate.state))
         with job.options.precision():
             name(params)
-        windows = [forms[key].window for key in params.read or forms if isinstance(forms.get(key), Local)]  # type: ignore[union-attr]
+        windows = [window for key in params.read or forms if (window := window_of(forms.get(key)))]
         return _request(
             estimate, quantities.Function(UsersFunction(name), at_rows=True), windows, at, keys=tuple(params.read)
         )
 
     unknown = job.structure.supplier(name)
-    if unknown is None or unknown.role == "index":
-        curves = [key for u in job.structure.unknowns if u.role != "index" for key in u.keys]
+    if unknown is None or name == INDEX:
+        curves = [key for u in job.structure.unknowns if u.name != INDEX for key in u.keys]
         raise ModelError(f"The fit has no curve {name!r}. {suggest(name, curves)}")
     if not unknown.is_formula:
         values = grids[name] if at is None else as_numbers(at if np.shape(at) else [at], "at")
         rows = replace(points.typical_rows(job.dataset, len(values), {}), y=values)
-        label = job.dataset.response if unknown.role in ("density", "kernel") else name
+        label = unknown.density_axis(name, job.dataset.response)
         return Request(
             quantities.Density(name), Points(rows, {label: values}), replace(domains.REAL, lower=0.0), keys=(name,)
         )
     form = forms[name]
-    if isinstance(form, Sum) and term in form.parts:
+    if term in parts_of(form):
         return curve_request(estimate, grids, f"{name}[{term}]", at, None)
-    if term is None and has_mixing(form):
+    if term is None and is_random(form):
         raise ModelError(f"{name!r} is random from row to row. For its average effect use fit.mean, or name a term=.")
     if term is None:
-        hint = " For one varying coefficient, name it with term=." if isinstance(form, Local) and form.slopes else ""
-        if isinstance(form, Sum) and form.curves:
-            hint = f" For one term on the link scale, name it with term=, from {list(form.curves)}."
+        hint = " For one varying coefficient, name it with term=." if window_of(form) and predictors(form) else ""
+        if parts_of(form):
+            hint = f" For one term on the link scale, name it with term=, from {list(parts_of(form))}."
         try:
             return _request(
                 estimate,
@@ -137,14 +140,14 @@ def curve_request(
                 at,
                 unknown.domain,
                 (name,),
-                unknown.role == "weights",
+                unknown.name == WEIGHTS,
             )
         except DataError as error:
             raise DataError(f"{error}{hint}") from None
     terms = term_names(job, name)
     if term not in terms:
-        raise ModelError(f"{name!r} has no term {term!r}. {suggest(term, [*terms, *getattr(form, 'curves', ())])}")
-    windows = [form.window] if isinstance(form, Local) else []
+        raise ModelError(f"{name!r} has no term {term!r}. {suggest(term, [*terms, *parts_of(form)])}")
+    windows = [window] if (window := window_of(form)) else []
     return _request(estimate, quantities.Coefficient(name, terms.index(term)), windows, at, keys=(name,))
 
 
@@ -176,56 +179,16 @@ def _request(
     return Request(quantity, where, domain, windows, keys, is_weight)
 
 
-class Measured(NamedTuple):
-    """Estimates with their standard errors; and the centre, errors and Jacobian that their limits are made from.
-
-    Attributes:
-        gradients: The Jacobian in the fit's own state.
-    """
-
-    value: np.ndarray
-    stderr: np.ndarray
-    centre: np.ndarray
-    errors: Errors
-    jacobian: np.ndarray
-    debias: Debias
-    gradients: np.ndarray
-    support: Support
-    is_fragile: np.ndarray
-
-
-def measure(
-    estimate: Estimate,
-    quantity: quantities.Quantity,
-    rows: Program,
-    count: int | None,
-    kind: str,
-    cluster: Any,
-    debias: bool | None,
-) -> Measured:
-    """The first `count` values of a quantity."""
-    whole_value, whole_jacobian = estimate.linearise(quantity, rows, debias=bool(debias))
-    value, jacobian = whole_value[:count], whole_jacobian[:count]
-    plain, support = estimate.errors(jacobian, kind, cluster, debias=bool(debias))
-    checks = sum(np.split(jacobian, 1 + bool(debias), axis=1), np.zeros(())), support, plain.is_fragile(value)
-    way = estimate.default_debias(kind) if debias is None and estimate.is_smoothed(jacobian).any() else False
-    if not way:
-        return Measured(value, plain.stderr, value, plain, jacobian, bool(debias), *checks)
-    centre, joint = (part[:count] for part in estimate.extrapolated(quantity, rows, whole_value, whole_jacobian, way))
-    errors, _ = estimate.errors(joint, kind, cluster, debias=way)
-    errors = errors.tempered(plain) if estimate.job.structure.smoothers else errors
-    return Measured(value, plain.stderr, centre, errors, joint, way, *checks)
-
-
 def warn_of_doubts(
-    estimate: Estimate, parts: list[Measured], is_blank: np.ndarray, cluster: Any, domain: domains.Domain
+    estimate: Estimate, parts: list[Measured], is_blank: np.ndarray, cluster: Cluster, domain: domains.Domain
 ) -> None:
     """Warn of any lack of support for some results, leaving out those that are NaN anyway."""
 
     def names(is_doubted: np.ndarray) -> list[str]:
         return ["The estimate" + f" at {is_doubted.sum()} of {len(is_doubted)} points" * (len(is_doubted) > 1)]
 
-    gradients = np.where(is_blank[:, None], np.nan, np.concatenate([part.gradients for part in parts]))
+    own = [part.gradient.in_one_state(estimate.layout.size).matrix for part in parts]
+    gradients = np.where(is_blank[:, None], np.nan, np.concatenate(own))
     support = Support(*map(np.concatenate, zip(*(part.support for part in parts))))
     is_fragile = np.concatenate([part.is_fragile for part in parts])
     boundaries = boundaries_behind(estimate, gradients) if domain.link == "identity" else []
@@ -247,7 +210,7 @@ def answer(
     level: float = 0.95,
     *,
     kind: str = "sandwich",
-    cluster: Any = None,
+    cluster: Cluster = None,
     simultaneous: bool = False,
     debias: bool | None = None,
     unidentified: frozenset[str] = frozenset(),
@@ -255,45 +218,26 @@ def answer(
 ) -> pd.DataFrame:
     """Estimates, delta-method errors and limits. By default only the limits are corrected for smoothing bias."""
     multiplier, dataset = normal_multiplier(level), request.points.dataset
-    parts = [measure(estimate, request.quantity, *rows, kind, cluster, debias) for rows in request.programs(estimate)]
-    value, stderr, centre = (np.concatenate([part[k] for part in parts]) for k in range(3))
-    errors = Errors(*np.concatenate([part.errors for part in parts], axis=1))
+    targets = [Target(request.quantity, *rows) for rows in request.programs(estimate)]
+    parts = [estimate.measure(target, kind, cluster, debias) for target in targets]
+    inferred: Inferred = jax.tree.map(lambda *each: np.concatenate(each), *(part.inferred for part in parts))
     if simultaneous:
-        way = max((part.debias for part in parts), key=bool)
-        jacobian = np.concatenate([part.jacobian for part in parts if part.debias == way])
-        jacobian = jacobian[:: 1 + len(dataset) // _MOST_POINTS_IN_BAND]
-        covariance = estimate.covariance(kind, cluster, debias=way)
-        multiplier = band_multiplier(np.nan_to_num(jacobian @ covariance @ jacobian.T), level)
+        multiplier = band_multiplier(_band_covariance(estimate, parts, kind, cluster), level)
     if unidentified & set(request.keys):
-        errors = Errors.normal(stderr := np.full_like(value, np.nan))
-    elif warns and not isinstance(request.quantity, quantities.Density):  # whose tails always rest on a row or two
+        unknowable = np.full(len(dataset), np.nan)
+        inferred = inferred._replace(stderr=unknowable, errors=Errors.normal(unknowable))
+    elif warns and request.is_judged:
         warn_of_doubts(estimate, parts, request.blank(estimate), cluster, request.domain)
-    rows: Any = estimate.job.dataset.weights.sum()
+    rows = estimate.job.dataset.weights.sum()
     for window in request.windows[:1]:
         rows = points.on_grid(estimate, window, estimate.window_rows[estimate.job.model.windows.index(window)], dataset)
-    value, lower, upper = bounded(request, value, centre, errors, rows, multiplier, bool(debias))
-    return request.frame(estimate, estimate=value, stderr=stderr, lower=lower, upper=upper)
+    return request.frame(estimate, **with_limits(inferred, request.range, multiplier, rows))
 
 
-def bounded(
-    request: Request, value: np.ndarray, centre: np.ndarray, errors: Errors, rows: Any, multiplier: float, debias: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The estimate and its limits, within the quantity's range. `rows` is the effective number behind each."""
-    domain = request.domain
-    if debias:  # extrapolation can leave the domain
-        value = centre = np.clip(value, domain.lower, domain.upper)
-    elif domain.link != "identity":  # so a shift is made on the link scale
-        centre = shifted(value, centre - value, domain)
-    # A probability of a rare response is small but not on a boundary.
-    rows = rows if request.keys else np.where((value > 0) & (value < 1), np.inf, rows)
-    ends = limits(np.clip(centre, domain.lower, None), errors, multiplier, domain, rows, is_weight=request.is_weight)
-    if domain.is_spread:
-        ends = spread_limits(value, centre, errors, multiplier, ends, domain)
-    return value, *holding(value, *ends, domain)
-
-
-def tested(value: np.ndarray, stderr: np.ndarray, centre: np.ndarray, errors: Errors, level: float) -> dict[str, Any]:
-    """The columns of `estimate`."""
-    below, above = errors.margins(normal_multiplier(level))
-    lower, upper = holding(value, centre - below, centre + above, domains.REAL)
-    return {"estimate": value, "stderr": stderr, "lower": lower, "upper": upper, "p_value": errors.p_values(centre)}
+def _band_covariance(estimate: Estimate, parts: list[Measured], kind: str, cluster: Cluster) -> np.ndarray:
+    """That of the limits' centres, at an even selection of the points."""
+    debias = max((part.debias for part in parts), key=bool)
+    jacobian = np.concatenate([part.gradient.matrix for part in parts if part.debias == debias])
+    stride = 1 + sum(len(part.is_fragile) for part in parts) // _MOST_POINTS_IN_BAND
+    with estimate.inference(kind, cluster) as inference:
+        return np.nan_to_num(inference.covariance(Jacobian(jacobian[::stride]), debias))

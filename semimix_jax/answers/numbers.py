@@ -12,18 +12,22 @@ import pandas as pd
 
 from semimix_jax import domains
 from semimix_jax.answers import curves, points, rowwise, theory
-from semimix_jax.answers.facts import Optimum, declared_grids, read_only
-from semimix_jax.answers.unsupported import doubts_about
+from semimix_jax.answers.facts import Optimum, declared_grids, fitted_grids, read_only
+from semimix_jax.checks.support import doubts_about
 from semimix_jax.compiler.binding import bindable
 from semimix_jax.compiler.program import Program
-from semimix_jax.data.codings import Numbers
+from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import ModelError, suggest, warn
 from semimix_jax.inference import quantities
-from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.estimate import Estimate, entries_in_empty_windows
+from semimix_jax.inference.gradients import Jacobian, Target
+from semimix_jax.inference.intervals import with_test
 from semimix_jax.inference.support import Support
-from semimix_jax.language.forms import Local
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.model.layout import Layout
 from semimix_jax.runtime.executables import UsersFunction
+from semimix_jax.terms.base import window_of
+from semimix_jax.terms.local import axis_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,12 +82,11 @@ class FitNumbers:
     @property
     def grids(self) -> dict[str, Any]:
         """The points at which each curve and density is given; dates for a covariate of dates."""
-        grids, codings = {}, self._estimate.job.dataset.codings
+        estimate, grids = self._estimate, {}
         for key, form in self.model.forms.items():
-            if isinstance(form, Local):
-                coding = codings[form.covariate] if isinstance(form.covariate, str) else Numbers()
-                grids[key] = coding.decode(points.grid_of(self._estimate, form.window))
-        return grids | declared_grids(self.model) | quantities.shape_grids(self._estimate.program, self._estimate.state)
+            if window := window_of(form):
+                grids[key] = estimate.job.dataset.coding_of(axis_of(window)).decode(points.grid_of(estimate, window))
+        return grids | declared_grids(estimate.job) | fitted_grids(estimate.program, estimate.state)
 
     @property
     def terms(self) -> dict[str, list[str]]:
@@ -120,7 +123,7 @@ class FitNumbers:
         """The Bayesian information criterion; lower is better."""
         return math.log(self.n_obs) * self.degrees_of_freedom - 2 * self.log_likelihood
 
-    def stderr(self, kind: str = "sandwich", *, cluster: Any = None) -> dict[str, Any]:
+    def stderr(self, kind: str = "sandwich", *, cluster: Cluster = None) -> dict[str, Any]:
         """Standard errors, shaped like `params`.
 
         Args:
@@ -135,10 +138,11 @@ class FitNumbers:
         self._warn_of_infinite_errors(support, cluster)
         return stderr
 
-    def covariance(self, kind: str = "sandwich", *, cluster: Any = None) -> pd.DataFrame:
+    def covariance(self, kind: str = "sandwich", *, cluster: Cluster = None) -> pd.DataFrame:
         """The joint covariance of every entry of `params`, labelled like `"c0.mean[x]"` or `"c0.sd[17]"`."""
-        jacobian, (stderr, support) = self._jacobian, self._estimate.stderr(self._jacobian, kind, cluster)
-        covariance = jacobian @ self._estimate.covariance(kind, cluster) @ jacobian.T
+        with self._estimate.inference(kind, cluster) as inference:
+            stderr, support = inference.stderr(Jacobian(self._jacobian))
+            covariance = inference.covariance(Jacobian(self._jacobian))
         np.fill_diagonal(covariance, stderr**2)  # which is larger where the data give little support
         self._warn_of_infinite_errors(support, cluster)
         return pd.DataFrame(covariance, self._labels, self._labels)
@@ -151,10 +155,14 @@ class FitNumbers:
         jacobians = self._split(self._jacobian)
         if name is not None and name not in jacobians:
             raise ModelError(f"The fit has no parameter {name!r}. {suggest(name, jacobians)}")
-        sandwich, found = self._estimate.sandwich(), {}
+        job, found = self._estimate.job, {}
         for key in jacobians if name is None else [name]:
             *shape, size = jacobians[key].shape
-            found[key] = sandwich.influence(jacobians[key].reshape(-1, size)).reshape(-1, *shape)
+            jacobian, rows = jacobians[key].reshape(-1, size), len(job.dataset)
+            what = {f"{rows:,} rows by {len(jacobian):,} numbers": 2 * rows * len(jacobian)}
+            job.memory.require("These influences", what, "Name one parameter")
+            with self._estimate.inference() as inference:
+                found[key] = inference.sandwich().influence(jacobian)[:rows].reshape(-1, *shape)
         return found if name is None else found[name]
 
     def estimate(
@@ -163,7 +171,7 @@ class FitNumbers:
         level: float = 0.95,
         *,
         kind: str = "sandwich",
-        cluster: Any = None,
+        cluster: Cluster = None,
         debias: bool | None = None,
     ) -> pd.DataFrame:
         """Any function of `params`, written with `jax.numpy`, with its delta-method error, limits and `p_value`.
@@ -171,12 +179,14 @@ class FitNumbers:
         The test is two-sided, against zero. The options are those of `curve`.
         """
         quantity = quantities.Function(UsersFunction(function), at_rows=False)
-        found = curves.measure(self._estimate, quantity, self._estimate.program, None, kind, cluster, debias)
-        uses_gaps = np.any(found.gradients[:, self._estimate.in_empty_windows()] != 0, axis=1)
+        estimate = self._estimate
+        found = estimate.measure(Target(quantity, estimate.program), kind, cluster, debias)
+        in_gaps = entries_in_empty_windows(estimate.job.structure, estimate.state, estimate.empty)
+        uses_gaps = np.asarray(found.gradient.in_one_state(len(in_gaps)).depends_on(in_gaps))
         if uses_gaps.any():
             warn("The function uses grid points with empty windows, so it is NaN. Leave those points out.")
         curves.warn_of_doubts(self._estimate, [found], uses_gaps, cluster, domains.REAL)
-        frame = pd.DataFrame(curves.tested(*found[:4], level))
+        frame = pd.DataFrame(with_test(found.inferred, level))
         frame.loc[uses_gaps] = np.nan
         return frame
 
@@ -188,7 +198,7 @@ class FitNumbers:
         *,
         term: str | None = None,
         kind: str = "sandwich",
-        cluster: Any = None,
+        cluster: Cluster = None,
         simultaneous: bool = False,
         debias: bool | None = None,
     ) -> pd.DataFrame:
@@ -271,9 +281,10 @@ class FitNumbers:
             f"log-likelihood {self.log_likelihood:.2f}{doubts}>"
         )
 
-    def _errors(self, kind: str, cluster: Any) -> tuple[dict[str, Any], Support]:
+    def _errors(self, kind: str, cluster: Cluster) -> tuple[dict[str, Any], Support]:
         """The standard errors, and the support of every entry of `params`."""
-        stderr, support = self._estimate.stderr(self._jacobian, kind, cluster)
+        with self._estimate.inference(kind, cluster) as inference:
+            stderr, support = inference.stderr(Jacobian(self._jacobian))
         errors = self._split(stderr)
         for key, value in self._params.items():
             if key in self._unidentified or (kind == "asymptotic" and key not in self.model.forms):
@@ -285,7 +296,7 @@ class FitNumbers:
                 )
         return read_only(errors), support
 
-    def _new_doubts(self, among: np.ndarray, support: Support, is_fragile: np.ndarray, cluster: Any) -> list[str]:
+    def _new_doubts(self, among: np.ndarray, support: Support, is_fragile: np.ndarray, cluster: Cluster) -> list[str]:
         """The doubts about some entries of `params`, but for those that the fit has warned of."""
 
         def names_of(is_doubted: np.ndarray) -> list[str]:
@@ -300,14 +311,12 @@ class FitNumbers:
 
         labels, structure = self._split(np.array(self._labels)), self._estimate.job.structure
         are_formulas = {key for u in structure.formulas for key in u.keys} - self._unidentified
-        among = among & np.repeat(
-            [key in are_formulas for key in self._params], list(map(np.size, self._params.values()))
-        )
+        among = among & Layout.of(self._params).filled(dict.fromkeys(are_formulas, True), False)
         jacobian = np.where(among[:, None], self._jacobian, np.nan)
         found = doubts_about(self._estimate, jacobian, support, is_fragile, cluster, names_of)
         return [doubt for doubt in found if doubt not in self.warnings]
 
-    def _warn_of_infinite_errors(self, support: Support, cluster: Any) -> None:
+    def _warn_of_infinite_errors(self, support: Support, cluster: Cluster) -> None:
         if (is_infinite := support.has_no_error).any():
             for doubt in self._new_doubts(is_infinite, support, np.zeros_like(is_infinite), cluster):
                 warn(doubt)
@@ -336,16 +345,14 @@ class FitNumbers:
     def _jacobian(self) -> np.ndarray:
         """Of every entry of `params` in the state; NaN for those in empty windows."""
         self._estimate.require_errors()
-        in_gaps = np.isnan(np.concatenate([[], *map(np.ravel, self._params.values())]))
+        in_gaps = np.isnan(Layout.of(self._params).flatten(self._params))
         return np.where(
             in_gaps[:, None], np.nan, quantities.params_jacobian(self._estimate.program, self._estimate.state)
         )
 
     def _split(self, stacked: np.ndarray) -> dict[str, np.ndarray]:
         """An array whose first axis runs over the entries of `params`, as a dict shaped like it."""
-        params = self._params
-        pieces = np.split(stacked, np.cumsum([np.size(value) for value in params.values()])[:-1])
-        return {key: piece.reshape((*np.shape(params[key]), *stacked.shape[1:])) for key, piece in zip(params, pieces)}
+        return {key: np.asarray(piece) for key, piece in Layout.of(self._params).unflatten(stacked).items()}
 
     def _answer(self, request: curves.Request, level: float, **options: Any) -> pd.DataFrame:
         if request.keys:

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from semimix_jax.compiler.given import user_grid
-from semimix_jax.data.codings import Levels, Numbers
+from semimix_jax.data.codings import Levels
 from semimix_jax.data.dataset import Dataset, read_column
-from semimix_jax.data.designs import factors_of
 from semimix_jax.data.table import Table
 from semimix_jax.errors import DataError, warn
 from semimix_jax.inference.estimate import Estimate
-from semimix_jax.language.forms import Index, Local, predictors, with_terms
 from semimix_jax.model.structure import INDEX
+from semimix_jax.terms.axis import Axis
+from semimix_jax.terms.base import design_of, offsets_of, parts_of, windows_in
+from semimix_jax.terms.local import Local, axis_of
 
 LINE_POINTS = 100
 _AT = "at="
@@ -39,27 +40,21 @@ class Points:
         return pd.DataFrame(shown | dict(columns))
 
 
-def columns_of(forms: Iterable[Any], dataset: Dataset) -> tuple[list[Local], list[str]]:
+def columns_of(forms: Iterable[object], dataset: Dataset) -> tuple[list[Local], list[str]]:
     """The smoothers that some forms use, and the other columns that they read."""
-    forms = with_terms(forms)
-    windows = list(dict.fromkeys(form.window for form in forms if isinstance(form, Local)))
-    plain = [part for form in forms for name in predictors(form) for part in factors_of(name, dataset.columns)]
-    plain += [name for form in forms for name in ([form] if isinstance(form, str) else getattr(form, "offsets", ()))]
-    return windows, list(dict.fromkeys(plain))
-
-
-def direction_of(estimate: Estimate) -> Any:
-    return estimate.state.get(INDEX)
+    forms = [each for form in forms for each in (form, *parts_of(form).values())]
+    plain = [name for design in map(design_of, forms) if design for name in design.columns(dataset.columns)]
+    plain += [name for form in forms for name in ([form] if isinstance(form, str) else offsets_of(form))]
+    return windows_in(forms), list(dict.fromkeys(plain))
 
 
 def positions(estimate: Estimate, window: Local, dataset: Dataset) -> np.ndarray:
     """Each row's value of a smoother's covariate."""
-    values = dataset.design(window.columns)
-    return direction_of(estimate) @ values if isinstance(window.covariate, Index) else values[0]
+    return axis_of(window).positions(dataset, estimate.state)
 
 
 def grid_of(estimate: Estimate, window: Local) -> np.ndarray:
-    return user_grid(estimate.job, estimate.job.model.windows.index(window), direction_of(estimate))
+    return user_grid(estimate.job, estimate.job.model.windows.index(window), estimate.state.get(INDEX))
 
 
 def on_grid(estimate: Estimate, window: Local, values: np.ndarray, dataset: Dataset) -> np.ndarray:
@@ -135,24 +130,20 @@ def resolve(estimate: Estimate, forms: Iterable[Any], at: Any, *, hold_others: b
             return resolve(estimate, model.windows[:1], at)
         return Points(typical_rows(dataset, 1 if table is None else len(table), {}), {})
     window = windows[0] if windows else None
-    along = window.columns if window else (plain[0],)
-    is_index = len(along) > 1
-    if not hold_others and (set(needed) - set(along) or (is_index and plain)):
+    axis = axis_of(window) if window else Axis(plain[0], (plain[0],))
+    if not hold_others and (set(needed) - set(axis.columns) or (axis.is_estimated and plain)):
         raise DataError(f"This depends on the columns {needed}. Pass at= a frame or mapping that has them all.")
-    coding = Numbers() if is_index else dataset.codings[along[0]]
+    coding = dataset.coding_of(axis)
     if table is not None:
-        values = read_column(model, INDEX if is_index else along[0], table[_AT], coding)
+        values = read_column(model, axis.label, table[_AT], coding)
     elif window:
         values = grid_of(estimate, window)
     elif isinstance(coding, Levels):
         values = np.arange(len(coding.levels), dtype=float)
     else:
-        column = dataset.columns[along[0]][dataset.used]
-        is_known = along[0] in model.forms.values()
+        column = dataset.columns[axis.label][dataset.used]
+        is_known = axis.label in model.forms.values()
         values = np.unique(column) if is_known else np.linspace(column.min(), column.max(), LINE_POINTS)
-    given = {along[0]: values}
-    if window and is_index:
-        direction = direction_of(estimate)
-        centre = estimate.program.units.origins[model.windows.index(window)]
-        given = dict(zip(along, centre[:, None] + direction[:, None] * (values - direction @ centre)))
-    return Points(typical_rows(dataset, len(values), given), {INDEX if is_index else along[0]: coding.decode(values)})
+    origin = estimate.program.units.origins[model.windows.index(window)] if window else np.zeros(())
+    rows = typical_rows(dataset, len(values), axis.columns_at(values, estimate.state, origin))
+    return Points(rows, {axis.label: coding.decode(values)})

@@ -11,26 +11,25 @@ import jax
 import numpy as np
 
 from semimix_jax.answers.facts import declared_grids
+from semimix_jax.checks.table import FIRST_FAILURE
 from semimix_jax.compiler.given import user_grid
 from semimix_jax.compiler.lowering import Job, encode_rows
+from semimix_jax.compiler.offsets import doubts_about_offsets
 from semimix_jax.compiler.portable import import_state, with_smoothers
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.chunks import Arrays, Shapes, computed, is_lazy, map_series
 from semimix_jax.data.dataset import COLUMN, Dataset
+from semimix_jax.errors import DataError
 from semimix_jax.inference.estimate import Estimate
-from semimix_jax.language.forms import Index, Local
-from semimix_jax.model.problem import HellingerSetup, Rows, State
+from semimix_jax.model.problem import HellingerSetup, Rows, Solution, State
 from semimix_jax.model.structure import INDEX
 from semimix_jax.runtime.batches import Block, in_blocks
 from semimix_jax.runtime.blocks import block_of, split
 from semimix_jax.runtime.progress import progress_bar
+from semimix_jax.runtime.search import Report, examine
+from semimix_jax.terms.base import window_of
+from semimix_jax.terms.local import Local, axis_of
 
-# In rising order of gravity; a series has the gravest that applies. The last two have no estimates.
-STATUSES = (
-    *("ok", "bandwidth at edge", "boundary", "empty windows", "collapsed", "not converged"),
-    *("invalid response", "too few rows"),
-)
-FIRST_FAILURE = STATUSES.index("invalid response")
 AGAIN = "again"  # among results, whether the series needs the careful version of the function
 
 
@@ -50,6 +49,20 @@ def restored(
     bandwidths = [record[f"bandwidth/{k}"] if is_own else None for k, is_own in enumerate(rules)]
     grids = [record[f"grid/{INDEX}"] if is_final and s.follows is not None else None for s in smoothers]
     return with_smoothers(program, state, bandwidths, grids), state
+
+
+def series_as_a_fit(template: Job, arrays: Arrays, record: Arrays) -> tuple[Job, Report]:
+    """One series as its own fit would be, from its arrays and its record."""
+    record = {name: np.asarray(values, float) for name, values in record.items() if name != "lattice"}
+    job = template.with_dataset(block_of(template, arrays, ...))
+    program, state = restored(job.program, record, has_rules(job))
+    try:
+        offsets = doubts_about_offsets(job.model, job.dataset)
+    except DataError as refusal:  # the batch as a whole has passed
+        offsets = (str(refusal),)
+    job = replace(job, program=program, notes=(*job.notes, *offsets))
+    solution = Solution(state, np.bool_(record["converged"]), np.int32(record["steps"]))  # type: ignore[arg-type]
+    return job, job.run(examine, program, solution)
 
 
 def has_rules(template: Job) -> tuple[bool, ...]:
@@ -105,7 +118,7 @@ class Stack:
     def without_gaps(self, values: Arrays) -> Arrays:
         """Arrays shaped like `params`, with NaN in empty windows."""
         values = dict(values)
-        for unknown in (u for u in self.template.structure.formulas if u.smoother is not None):
+        for unknown in self.template.structure.curves:
             empty = self.record[f"empty/{unknown.smoother}"].astype(bool)
             for key in unknown.keys if is_lazy(empty) or empty.any() else ():
                 values[key] = np.where(empty if unknown.design is None else empty[..., None], np.nan, values[key])
@@ -114,7 +127,7 @@ class Stack:
     def own_grid(self, number: int) -> Any:
         """A smoother's grid in each series, or None if they share it."""
         window = self.template.model.windows[number]
-        if isinstance(window.covariate, Index):
+        if axis_of(window).is_estimated:
             return self.record[f"grid/{INDEX}"]
         return (
             self.record[f"grid/{number}"] if isinstance(window.grid, int) and f"grid/{number}" in self.record else None
@@ -122,19 +135,21 @@ class Stack:
 
     def decoded(self, window: Local, grid: Any) -> Any:
         """A grid in its covariate's own terms. Lazy dates stay as days since 1970."""
-        if isinstance(window.covariate, Index) or is_lazy(grid):
+        if is_lazy(grid):
             return grid
-        points = self.template.dataset.codings[window.covariate].decode(grid.ravel())
+        points = self.template.dataset.coding_of(axis_of(window)).decode(grid.ravel())
         return points if grid.ndim == 1 else np.asarray(points).reshape(grid.shape)
 
     def grids(self) -> dict[str, Any]:
         model = self.template.model
-        shapes = (unknown for unknown in self.template.structure.unknowns if unknown.role in ("density", "kernel"))
-        grids = declared_grids(model) | {key: self.record[f"grid/{key}"] for unknown in shapes for key in unknown.keys}
+        shapes = (unknown for unknown in self.template.structure.densities if unknown.declared_grid(model) is None)
+        grids = declared_grids(self.template) | {
+            key: self.record[f"grid/{key}"] for unknown in shapes for key in unknown.keys
+        }
         for key, form in model.forms.items():
-            if isinstance(form, Local):
-                own = self.own_grid(number := model.windows.index(form.window))
-                grids[key] = self.decoded(form, user_grid(self.template, number) if own is None else own)
+            if window := window_of(form):
+                own = self.own_grid(number := model.windows.index(window))
+                grids[key] = self.decoded(window, user_grid(self.template, number) if own is None else own)
         return grids
 
     def blank(self) -> Estimate:
@@ -194,7 +209,10 @@ class _Task:
         rows: Any = (None, None)
         if self.points is not None:
             own = {name: np.asarray(values[members], float) for name, values in own_points.items()}
-            own |= _along_index(job, own.pop(INDEX), record[f"state/{INDEX}"]) if INDEX in own else {}
+            if INDEX in own and (number := job.structure.index_smoother) is not None:
+                axis, origin = axis_of(job.model.windows[number]), job.program.units.origins[number]
+                columns = axis.columns_at(own.pop(INDEX), recorded_state(record), origin)
+                own |= {COLUMN + name: values for name, values in columns.items()}
             found = encode_rows(job.model, self.points.with_arrays(own), job.program.units)
             # A few points are often asked for, and every case's effect is pushed through the padding too.
             count = 4 ** math.ceil(math.log(max(len(self.points), 1), 4))
@@ -203,15 +221,6 @@ class _Task:
             rows = eqx.partition(found, jax.tree.map(lambda new, old: new.ndim <= old.ndim, found, single))
         shared, each = split(job.program, template.program)
         return Block((self.work.function, settings, has_rules(template), shared, rows[0]), (record, each, rows[1]))
-
-
-def _along_index(job: Job, positions: np.ndarray, direction: np.ndarray) -> Arrays:
-    """Columns that put rows at positions along each series' index, through the predictors' mean."""
-    number = job.structure.with_role("index").smoother  # type: ignore[union-attr]
-    centre = job.program.units.origins[number]  # type: ignore[index]
-    beyond = positions - np.sum(direction * centre, axis=-1, keepdims=True)
-    columns = enumerate(job.model.windows[number].columns)  # type: ignore[index]
-    return {COLUMN + name: centre[..., k, None] + direction[:, k, None] * beyond for k, name in columns}
 
 
 def _of_series(shared: tuple[Any, ...], own: tuple[Arrays, Program, Rows | None]) -> Arrays:

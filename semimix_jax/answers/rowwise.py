@@ -1,5 +1,6 @@
 """Per-row output of a fit. Each result lines up with the input, and is NaN where a row is incomplete."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
@@ -13,76 +14,75 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.options import raw_key
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.dataset import Dataset, read_covariates
-from semimix_jax.errors import ModelError, check_choice, warn
+from semimix_jax.errors import ModelError, check_choice, is_number, warn
+from semimix_jax.families.effects import Moved
 from semimix_jax.inference.estimate import Estimate
-from semimix_jax.language.forms import is_number
-from semimix_jax.model.effects import Moved
 from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.parts import Mixed
 from semimix_jax.model.problem import State
 from semimix_jax.model.structure import Structure
 from semimix_jax.numerics.safe import least_reaching
 from semimix_jax.runtime.executables import compiled_once
+from semimix_jax.terms.mixing import Mixed
 
 _MOST_ROWS_AT_ONCE = 114_688  # a padded length
 
-RowFunction: TypeAlias = Any  # of a program, its evaluation and a key
+RowFunction: TypeAlias = Callable[[Program, Evaluation, Array], Array]  # the last is a random key
 
 
-def mean(program: Program, seen: Evaluation, key: Array) -> Array:
-    return program.units.center + program.units.scale * seen.mean()
+def mean(program: Program, evaluation: Evaluation, key: Array) -> Array:
+    return program.units.center + program.units.scale * evaluation.mean()
 
 
-def draw(program: Program, seen: Evaluation, key: Array) -> Array:
-    return program.units.center + program.units.scale * seen.draw(key)
+def draw(program: Program, evaluation: Evaluation, key: Array) -> Array:
+    return program.units.center + program.units.scale * evaluation.draw(key)
 
 
-def log_density(program: Program, seen: Evaluation, key: Array) -> Array:
-    return seen.expectation_step[0] + program.log_jacobian()
+def log_density(program: Program, evaluation: Evaluation, key: Array) -> Array:
+    return evaluation.log_density + program.log_jacobian()
 
 
-def membership(program: Program, seen: Evaluation, key: Array) -> Array:
-    log_density, posterior = seen.expectation_step
+def membership(program: Program, evaluation: Evaluation, key: Array) -> Array:
+    log_density, posterior = evaluation.posterior
     return jnp.where(log_density[:, None] > -jnp.inf, jnp.stack(posterior, axis=1), jnp.nan)
 
 
-def part_densities(program: Program, seen: Evaluation, key: Array) -> Array:
+def part_densities(program: Program, evaluation: Evaluation, key: Array) -> Array:
     """Each component's weight times its density."""
-    parts = [weight * jnp.exp(log + program.log_jacobian()) for weight, log in zip(seen.weights, seen.log_densities)]
+    parts = [
+        weight * jnp.exp(log + program.log_jacobian())
+        for weight, log in zip(evaluation.prior, evaluation.log_densities)
+    ]
     return jnp.stack(parts, axis=1)
 
 
-def posterior_mean(program: Program, seen: Evaluation, key: Array) -> Array:
+def posterior_mean(program: Program, evaluation: Evaluation, key: Array) -> Array:
     """The mean of the random parameter, given the response and that it came from that component."""
-    unknown = seen.structure.with_role("mixing")
-    assert unknown is not None
+    (unknown,) = evaluation.structure.densities
     ((c, _),) = unknown.uses
-    part = seen.part(c)
-    assert isinstance(part, Mixed)
-    return program.units.value_to_user(unknown.domain, part.posterior_mean(seen.responses[c]))
+    part = cast(Mixed, evaluation.distribution(c))
+    return program.units.value_to_user(unknown.domain, part.posterior_mean(evaluation.responses[c]))
 
 
-def _effects(seen: Evaluation) -> tuple[Moved, Array, Array]:
+def _effects(evaluation: Evaluation) -> tuple[Moved, Array, Array]:
     """A shifted component, its responses, and each row's chance of coming from it."""
-    unknown = seen.structure.with_role("effects")
-    assert unknown is not None
+    (unknown,) = evaluation.structure.densities
     ((c, _),) = unknown.uses
-    return cast(Moved, seen.part(c)), seen.responses[c], seen.expectation_step[1][c]
+    return cast(Moved, evaluation.distribution(c)), evaluation.responses[c], evaluation.memberships[c]
 
 
-def mean_effect(program: Program, seen: Evaluation, key: Array) -> Array:
-    part, y, chance = _effects(seen)
+def mean_effect(program: Program, evaluation: Evaluation, key: Array) -> Array:
+    part, y, chance = _effects(evaluation)
     return program.units.scale * chance * part.posterior_mean(y)
 
 
-def wrong_sign(program: Program, seen: Evaluation, key: Array) -> Array:
-    part, y, chance = _effects(seen)
+def wrong_sign(program: Program, evaluation: Evaluation, key: Array) -> Array:
+    part, y, chance = _effects(evaluation)
     return 1 - chance * (0.5 + jnp.abs(part.chance_of_rise(y) - 0.5))
 
 
-def null_chance(program: Program, seen: Evaluation, key: Array) -> Array:
+def null_chance(program: Program, evaluation: Evaluation, key: Array) -> Array:
     """The posterior probability of the parametric components."""
-    families, (log_density, posterior) = seen.structure.families, seen.expectation_step
+    families, (log_density, posterior) = evaluation.structure.families, evaluation.posterior
     chance = sum(part for family, part in zip(families, posterior) if not family.unknown_density)
     return jnp.where(log_density > -jnp.inf, chance, jnp.nan)
 
@@ -95,13 +95,13 @@ def require_null(structure: Structure) -> None:
         )
 
 
-def quantile_residual(program: Program, seen: Evaluation, key: Array) -> Array:
+def quantile_residual(program: Program, evaluation: Evaluation, key: Array) -> Array:
     """Φ⁻¹ of the fitted distribution function, drawn uniformly across its jump where there is one."""
-    y, structure = program.problem.rows.filled, seen.structure
+    y, structure = program.problem.rows.filled, evaluation.structure
     has_jump = structure.is_discrete | ((y == 0) & (structure.atom is not None))
-    jump = jnp.where(has_jump, jnp.exp(seen.expectation_step[0]), 0)
+    jump = jnp.where(has_jump, jnp.exp(evaluation.log_density), 0)
     edge = jnp.finfo(y.dtype).eps
-    return ndtri(jnp.clip(seen.cdf(y) - jump * jax.random.uniform(key, y.shape), edge, 1 - edge))
+    return ndtri(jnp.clip(evaluation.cdf(y) - jump * jax.random.uniform(key, y.shape), edge, 1 - edge))
 
 
 class Cumulative(NamedTuple):
@@ -114,11 +114,11 @@ class Cumulative(NamedTuple):
         check_choice("rule for zeros", zeros, ("whole", "half"))
         return cls(0.5 * (zeros == "half"))
 
-    def __call__(self, program: Program, seen: Evaluation, key: Array) -> Array:
-        y, structure = program.problem.rows.filled, seen.structure
+    def __call__(self, program: Program, evaluation: Evaluation, key: Array) -> Array:
+        y, structure = program.problem.rows.filled, evaluation.structure
         is_mass = (y == 0) & (structure.is_discrete or structure.atom is not None)
-        mass = jnp.where(is_mass, jnp.exp(seen.expectation_step[0]), 0)
-        return seen.cdf(jnp.floor(y) if structure.is_discrete else y) - self.left_out * mass
+        mass = jnp.where(is_mass, jnp.exp(evaluation.log_density), 0)
+        return evaluation.cdf(jnp.floor(y) if structure.is_discrete else y) - self.left_out * mass
 
 
 def levels_of(q: Any) -> np.ndarray:
@@ -133,10 +133,10 @@ class Quantile(NamedTuple):
 
     level: float
 
-    def __call__(self, program: Program, seen: Evaluation, key: Array) -> Array:
-        levels = jnp.full(seen.frequency.shape, self.level)
+    def __call__(self, program: Program, evaluation: Evaluation, key: Array) -> Array:
+        levels = jnp.full(evaluation.frequency.shape, self.level)
         return program.units.center + program.units.scale * least_reaching(
-            seen.cdf, levels, whole=seen.structure.is_discrete
+            evaluation.cdf, levels, whole=evaluation.structure.is_discrete
         )
 
 

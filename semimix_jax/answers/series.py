@@ -2,33 +2,40 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from semimix_jax.answers import curves, rowwise
-from semimix_jax.answers.diagnostics import NO_ROWS
-from semimix_jax.answers.facts import freedom_of
+from semimix_jax.answers import rowwise
 from semimix_jax.answers.records import AGAIN
+from semimix_jax.checks.evidence import bounded_component_rows, without_rows
 from semimix_jax.compiler.options import raw_key
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.chunks import Arrays, is_lazy
-from semimix_jax.inference import batched, quantities
-from semimix_jax.inference.batched import Recipe
-from semimix_jax.inference.estimate import Debias
-from semimix_jax.inference.intervals import Errors, normal_multiplier
+from semimix_jax.inference import quantities
+from semimix_jax.inference.asymptotics import effective_rows
+from semimix_jax.inference.branches import Branches
+from semimix_jax.inference.debiasing import Debias
+from semimix_jax.inference.engines import Solved
+from semimix_jax.inference.estimate import entries_in_empty_windows
+from semimix_jax.inference.gradients import Target
+from semimix_jax.inference.intervals import Errors, Inferred, Range, normal_multiplier, with_limits, with_test
+from semimix_jax.inference.options import ErrorOptions
+from semimix_jax.inference.pipeline import Inference
+from semimix_jax.inference.support import on_closed_ends
+from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
-from semimix_jax.numerics.safe import ratio
+from semimix_jax.numerics.arrays import Flag
+from semimix_jax.numerics.safe import anywhere
 
 
 def likelihood(program: Program, state: State, _: Program, settings: None) -> Arrays:
     """The log-likelihood, the rows, and the degrees of freedom of each unknown's coefficients."""
-    seen, unknowns = program.evaluate(state), program.estimator.structure.unknowns
+    evaluation, unknowns = program.evaluate(state), program.estimator.structure.unknowns
     return {
-        "log_likelihood": seen.log_likelihood + seen.frequency @ program.log_jacobian(),
-        "rows": seen.frequency.sum(),
-        "freedom": jnp.array([freedom_of(program, state, unknown) for unknown in unknowns], float),
+        "log_likelihood": evaluation.log_likelihood + evaluation.frequency @ program.log_jacobian(),
+        "rows": evaluation.frequency.sum(),
+        "freedom": jnp.array([unknown.freedom(program, state) for unknown in unknowns], float),
     }
 
 
@@ -50,109 +57,95 @@ def _beyond(rows: Program, state: State, smoothers: tuple[int, ...]) -> Array:
     return jnp.sum(outside & rows.problem.rows.present)
 
 
-def _uninformed(program: Program, state: State) -> dict[str, Any]:
+def _uninformed(program: Program, state: State) -> dict[str, Flag]:
     """For each key of `Fit.params`, whether it belongs only to components with no rows."""
-    structure, seen = program.estimator.structure, program.evaluate(state)
-    weights = structure.with_role("weights")
-    if (
-        weights is not None
-        and weights.design is None
-        and (structure.reduction or structure.formulas != structure.unknowns)
-    ):
-        # A bound that needs no pass over the rows.
-        rows = seen.frequency.sum() * state[weights.name].reshape(len(weights.keys), -1).max(axis=1)
-    else:
-        rows = jnp.stack(seen.expectation_step[1]) @ seen.frequency
-    is_empty = {u: jnp.all(rows[np.array([c for c, _ in u.uses])] < NO_ROWS) for u in structure.unknowns if u.uses}
-    return {key: is_empty.get(unknown, False) for unknown in structure.unknowns for key in unknown.keys}
-
-
-def standard_errors(program: Program, state: State, _: Program, settings: tuple[Recipe, bool]) -> Arrays:
-    """Shaped like `Fit.params`. The flag says that totals at each grid point are enough."""
-    recipe, is_sitewise = settings
-    if is_sitewise:
-        stderr, needs_care = batched.sitewise_errors(program, state, recipe, quantities.all_params)
-    else:
-        _, stderr, _, _, needs_care = batched.measured(program, state, program, quantities.all_params, recipe, False)  # type: ignore[assignment]
-    params, uninformed, found = program.user_params(state), _uninformed(program, state), {}
-    unknowns = {key: unknown for unknown in program.estimator.structure.unknowns for key in unknown.keys}
-    for key, part in zip(params, jnp.split(stderr, np.cumsum([value.size for value in params.values()])[:-1])):
-        has_none = uninformed[key] | (recipe.kind == "asymptotic" and not unknowns[key].is_formula)
-        found[f"of/{key}"] = jnp.where(has_none, jnp.nan, part.reshape(params[key].shape))
-    return found | {AGAIN: needs_care & (not recipe.careful)}
+    structure = program.estimator.structure
+    lost = without_rows(structure, bounded_component_rows(program.evaluate(state)))
+    return {key: lost[unknown.name] for unknown in structure.unknowns for key in unknown.keys}
 
 
 class Question(NamedTuple):
-    """A quantity whose limits are wanted.
+    """A quantity whose errors are wanted.
 
     Attributes:
         smoothers: Those along which it is evaluated; None for a function of whole curves.
         keys: The parameters that it depends on.
+        is_careful: Whether this is the second pass that `Branches` describes.
     """
 
     quantity: quantities.Quantity
-    recipe: Recipe
-    debias: Debias
-    smoothers: tuple[int, ...] | None
+    options: ErrorOptions
+    debias: Debias = False
+    smoothers: tuple[int, ...] | None = None
     keys: tuple[str, ...] = ()
+    is_careful: bool = False
 
     @property
     def careful(self) -> "Question":
-        return self._replace(recipe=self.recipe._replace(careful=True))
+        return self._replace(is_careful=True)
+
+    def inference(self, program: Program, state: State, empty: tuple[Array, ...]) -> Inference:
+        return Inference(Solved(program, state), empty, self.options, Branches(is_careful=self.is_careful))
+
+    def again(self, inference: Inference) -> Arrays:
+        return {AGAIN: jnp.asarray(inference.branches.needs_care & (not self.is_careful))}
+
+
+def standard_errors(program: Program, state: State, _: Program, question: Question) -> Arrays:
+    """Shaped like `Fit.params`."""
+    inference = question.inference(program, state, ())
+    stderr, _support = inference.stderr(Target(question.quantity, program).linearised(state).gradient)
+    errors, uninformed, found = Layout.of(program.user_params(state)).unflatten(stderr), _uninformed(program, state), {}
+    for unknown in program.estimator.structure.unknowns:
+        has_no_formula = question.options.kind == "asymptotic" and not unknown.is_formula
+        found |= {
+            f"of/{key}": jnp.where(uninformed[key] | has_no_formula, jnp.nan, errors[key]) for key in unknown.keys
+        }
+    return found | question.again(inference)
 
 
 def with_errors(program: Program, state: State, rows: Program, question: Question) -> Arrays:
-    value, stderr, centre, errors, needs_care = batched.measured(program, state, rows, *question[:3])
-    seen, empty = program.evaluate(state), program.windows(state)[1]
-    effective = jnp.full(value.shape, seen.frequency.sum())
+    """All that the last stage of inference needs, with NaN where a fit of the series alone would give that."""
+    structure, empty = program.estimator.structure, program.windows(state)[1]
+    inference, quantity = question.inference(program, state, empty), Target(question.quantity, rows).linearised(state)
+    measured = inference.measure(quantity, question.debias)
+    (value, stderr, centre, errors), is_unsupported = measured.inferred, measured.is_unsupported
+    effective = jnp.full(value.shape, program.problem.rows.weights.sum())
     if question.smoothers is None:
-        blank = _uses_empty_windows(program, state, question.quantity, empty)
+        is_blank = quantity.gradient.depends_on(entries_in_empty_windows(structure, state, empty))
+        is_unsupported |= quantity.gradient.depends_on(on_closed_ends(structure, state))
     else:
-        blank, along = ~rows.problem.rows.present, rows.evaluate(state).windows
+        is_blank, along = ~rows.problem.rows.present, rows.evaluate(state).windows
         for number in question.smoothers:
-            blank |= along[number].interpolate(empty[number].astype(float)) > 1e-6
+            is_blank |= along[number].interpolate(empty[number].astype(float)) > 1e-6
         for number in question.smoothers[:1]:
-            mass, squares = (
-                seen.windows[number].total(seen.frequency),
-                seen.windows[number].squared_total(seen.frequency),
-            )
-            effective = along[number].interpolate(ratio(mass**2, squares))
+            effective = along[number].interpolate(jnp.asarray(effective_rows(program, state, number)))
     uninformed = _uninformed(program, state)
-    has_none = jnp.array([False, *(uninformed[key] for key in question.keys)]).any()
+    has_no_error = is_blank | anywhere(uninformed[key] for key in question.keys)
     return {
-        "values": jnp.where(blank, jnp.nan, jnp.stack([value, centre, effective])),
-        "errors": jnp.where(blank | has_none, jnp.nan, jnp.stack([stderr, *errors])),
+        "values": jnp.where(is_blank, jnp.nan, jnp.stack([value, centre, effective])),
+        "errors": jnp.where(has_no_error, jnp.nan, jnp.stack([stderr, *errors])),
+        "unsupported": is_unsupported & ~has_no_error,
         "beyond": _beyond(rows, state, question.smoothers or ()),
-        AGAIN: needs_care & (not question.recipe.careful),
-    }
+    } | question.again(inference)
 
 
-def _uses_empty_windows(
-    program: Program, state: State, quantity: quantities.Quantity, empty: tuple[Array, ...]
-) -> Array:
-    change = jax.tree.map(jnp.zeros_like, state)
-    for u in (u for u in program.estimator.structure.formulas if u.smoother is not None):
-        # Irregular steps, so that none cancel.
-        steps = 2 + jnp.cos(jnp.arange(state[u.name].size) + len(u.name)).reshape(state[u.name].shape)
-        change[u.name] = empty[u.smoother] * steps  # type: ignore[index]
-    return jax.jvp(lambda state: quantity(program, state), (state,), (change,))[1] != 0
-
-
-def _unstacked(found: Arrays, count: int) -> tuple[Any, ...]:
+def _unstacked(found: Arrays, count: int) -> tuple[Inferred, np.ndarray]:
+    """A block's results, and the effective rows behind each."""
     value, centre, rows = np.moveaxis(found["values"][..., :count], 1, 0)
     stderr, *errors = np.moveaxis(found["errors"][..., :count], 1, 0)
-    return value, stderr, centre, Errors(*errors), rows
+    return Inferred(value, stderr, centre, Errors(*errors)), rows
 
 
-def curve_columns(request: curves.Request, level: float, debias: bool, found: Arrays) -> Arrays:
-    value, stderr, centre, errors, rows = _unstacked(found, len(request.points.dataset))
-    value, lower, upper = curves.bounded(request, value, centre, errors, rows, normal_multiplier(level), debias)
-    return {"estimate": value, "stderr": stderr, "lower": lower, "upper": upper, "beyond": found["beyond"]}
+def curve_columns(within: Range, count: int, level: float, found: Arrays) -> Arrays:
+    inferred, rows = _unstacked(found, count)
+    flags = {"beyond": found["beyond"], "unsupported": found["unsupported"][:, :count].any(axis=1)}
+    return with_limits(inferred, within, normal_multiplier(level), rows) | flags
 
 
 def estimate_columns(shape: tuple[int, ...], level: float, found: Arrays) -> Arrays:
-    value, stderr, centre, errors, _ = _unstacked(found, found["values"].shape[-1])
-    columns = curves.tested(value, stderr, centre, errors, level)
+    inferred, _ = _unstacked(found, found["values"].shape[-1])
+    columns = with_test(inferred, level) | {"unsupported": found["unsupported"]}
     return {name: values.reshape(-1, *shape) for name, values in columns.items()}
 
 

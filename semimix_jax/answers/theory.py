@@ -1,6 +1,6 @@
 """Information matrices, asymptotic biases and plug-in bandwidths in the user's units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -34,16 +34,14 @@ def information(estimate: Estimate) -> Information:
     coordinates, units = asymptotics.coordinates, estimate.program.units
     names, rows = [], []
     for unknown in coordinates.unknowns:
-        site, shape = replace(unknown, smoother=None), coordinates.shapes[unknown.name]
+        site, shape = unknown.at_one_point(), coordinates.shapes[unknown.name]
         origin = units.to_user(site, np.zeros(shape))
         moves = np.stack(
             [units.to_user(site, v.reshape(shape)) - origin for v in coordinates.bases[unknown.name].T], -1
         )
-        keys = unknown.keys[:1]
-        if unknown.role == "weights":
-            kept = slice(None, -1) if unknown.design is None else slice(1, None)
-            keys, moves = unknown.keys[kept], moves[kept]
-        own = slice(None if unknown.tie in (None, unknown.name) else 1)  # tied slopes are listed once
+        kept = unknown.link.free_keys(unknown)
+        keys, moves = unknown.keys[kept], moves[kept] if unknown.by_component else moves
+        own = slice(1 if unknown.borrows_slopes else None)  # tied slopes are listed once
         for key in keys:
             names += [f"{key}[{term}]" for term in term_names(estimate.job, key)[own]] or [key]
         rows.append(moves.reshape(-1, coordinates.size)[own])

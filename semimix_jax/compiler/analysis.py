@@ -1,38 +1,30 @@
 """Reading a declaration: its unknowns, its interchangeable components, and how its data can be reduced."""
 
 import functools
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from semimix_jax import domains
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.families.base import Family
-from semimix_jax.language.forms import (
-    RANDOM,
-    Global,
-    Index,
-    Local,
-    Mixing,
-    Sum,
-    has_coefficients,
-    has_mixing,
+from semimix_jax.families.base import declare_own, without_numbers
+from semimix_jax.families.symmetric_density import has_a_profile
+from semimix_jax.language.mixture import Mixture, labels_of
+from semimix_jax.model.links import Link, Softmax
+from semimix_jax.model.structure import WEIGHTS, Reduction, Structure
+from semimix_jax.model.unknown import Unknown
+from semimix_jax.terms.base import (
+    Slot,
+    declare,
+    designs_of,
     is_known,
-    predictors,
+    is_random,
+    offsets_of,
+    tie_of,
+    window_of,
 )
-from semimix_jax.language.mixture import Mixture
-from semimix_jax.language.unknown import DEFAULT_GAP, Shifted
-from semimix_jax.model.structure import (
-    BANDWIDTH,
-    INDEX,
-    MIDDLE,
-    OFFSET,
-    WEIGHTS,
-    Reduction,
-    Structure,
-    Unknown,
-)
+from semimix_jax.terms.local import axis_of, declare_index
 
 _MOST_PATTERNS = 128
 _MOST_LEVELS = 64
@@ -40,29 +32,16 @@ _MOST_INDICATORS = 2**25  # cells × rows
 
 
 def predictor_sets(model: Mixture) -> tuple[tuple[str, ...], ...]:
-    """The distinct sets of predictors, in the order of `Rows.designs`."""
-    return tuple(dict.fromkeys(predictors(form) for form in model.forms.values() if has_coefficients(form)))
-
-
-def coefficient_count(model: Mixture, dataset: Dataset, unknown: Unknown) -> int:
-    """How many free numbers an unknown has, at one grid point if it is local."""
-    if unknown.role == "bandwidth":
-        return 0
-    if unknown.role == "index":
-        assert unknown.smoother is not None
-        return len(model.windows[unknown.smoother].columns) - 1
-    width = 1 if unknown.design is None else 1 + dataset.width(predictor_sets(model)[unknown.design])
-    if unknown.tie not in (None, unknown.name):
-        return 1
-    return width * (len(model.names) - 1 if unknown.by_component else 1)
+    """The predictors that the user named in each design, in the order of `Rows.designs`."""
+    return tuple(design.predictors for design in designs_of(model))
 
 
 def window_labels(model: Mixture) -> tuple[str, ...]:
     """The key of each smoother in `Fit.bandwidths`: its covariate, and its first user if that is ambiguous."""
     labels: list[str] = []
     for window in model.windows:
-        label = window.covariate if isinstance(window.covariate, str) else INDEX
-        user = next(key for key, form in model.forms.items() if isinstance(form, Local) and form.window == window)
+        label = axis_of(window).label
+        user = next(key for key, form in model.forms.items() if window_of(form) == window)
         labels.append(f"{label} ({user})" if label in labels else label)
     return tuple(labels)
 
@@ -70,103 +49,60 @@ def window_labels(model: Mixture) -> tuple[str, ...]:
 @functools.lru_cache(maxsize=256)
 def analyse(model: Mixture, behaviour: str, scores_slopes: bool) -> Structure:
     """With `scores_slopes`, varying slopes that have no closed form are found by local scoring."""
-    windows, designs, by_distance = model.windows, predictor_sets(model), _has_a_profile(model)
-    unknowns: dict[object, Unknown] = {}
-    first_of_tie: dict[str, str] = {}
-
-    def place(unknown: Unknown, form: object) -> Unknown:
-        is_local = isinstance(form, Local)
-        return replace(
-            unknown,
-            smoother=windows.index(form.window) if isinstance(form, Local) else None,
-            design=designs.index(predictors(form)) if has_coefficients(form) else None,
-            degree=getattr(form, "degree", 0),
-            scored=unknown.scored or (is_local and bool(getattr(form, "degree", 0))),
-        )
-
-    def add(identity: object, base: Unknown, form: Any, *, has_closed_slopes: bool) -> None:
-        if has_coefficients(form) and not isinstance(form, Local) and form.tie is not None:
-            base = replace(base, tie=first_of_tie.setdefault(form.tie, base.name))
-        if not isinstance(form, Sum):
-            is_scored = scores_slopes and isinstance(form, Local) and bool(form.slopes) and not has_closed_slopes
-            unknowns[identity] = place(replace(base, scored=base.scored or is_scored), form)
-            return
-        # The first component is the weights' baseline, to which no offset is added.
-        offsets = [(base.name + OFFSET,) * bool(form.offsets and (k or base.uses)) for k in range(len(base.keys))]
-        addends = tuple((*(f"{key}[{label}]" for label in form.curves), *own) for key, own in zip(base.keys, offsets))
-        addends = tuple((*own, *[MIDDLE] * bool(form.mixing)) for own in addends)
-        is_scored = base.scored or (bool(form.curves) and not predictors(form))
-        unknowns[identity] = place(replace(base, addends=addends, scored=is_scored), form)
-        effect = replace(domains.REAL, power=base.domain.power * (base.domain.link == "identity"))
-        if form.mixing:
-            key = f"{base.name}[{RANDOM}]"
-            unknowns[key] = Unknown(key, "mixing", effect, (key,), base.uses, base=base.name)
-        for label, curve in form.curves.items():
-            keys = tuple(f"{key}[{label}]" for key in base.keys)
-            term = Unknown(f"{base.name}[{label}]", "term", effect, keys, base.uses, base=base.name, scored=True)
-            unknowns[term.name] = place(term, curve)
-
+    declared: list[dict[Hashable, Unknown]] = []
     if not is_known(model.weights):
         keys = tuple(f"{name}.weight" for name in model.names)
-        add(WEIGHTS, Unknown(WEIGHTS, "weights", domains.PROBABILITY, keys), model.weights, has_closed_slopes=False)
-    for c, (name, family) in enumerate(model.components.items()):
+        slot = Slot(WEIGHTS, domains.PROBABILITY, keys, (), Softmax(), scores_slopes=scores_slopes)
+        declared.append(declare(model.weights, slot, model))
+    for component, family in enumerate(model.families):
         for parameter, form in family.forms.items():
-            key, use = f"{name}.{parameter}", (c, parameter)
-            identity = ("tie", form.tie) if isinstance(form, Global) and form.tie is not None else key
-            if identity in unknowns:
-                tied = unknowns[identity]
-                unknowns[identity] = replace(tied, keys=(*tied.keys, key), uses=(*tied.uses, use))
-            elif isinstance(form, Mixing):
-                unknowns[key] = Unknown(key, "mixing", family.domains[parameter], (key,), (use,))
-            elif not is_known(form):
-                # Beside an unknown shape, a parameter's own curvature would follow that shape's noise.
-                has_shape = (family.unknown_density and not by_distance) or any(map(has_mixing, family.forms.values()))
-                is_scored = has_shape and getattr(form, "tie", None) is None
-                unknown = Unknown(key, "parameter", family.domains[parameter], (key,), (use,), scored=is_scored)
-                add(
-                    identity,
-                    unknown,
-                    form,
-                    has_closed_slopes=family.closed_form((parameter,), (parameter,)) is not None,
-                )
-        if isinstance(family, Shifted):
-            key = f"{name}.effects"
-            unknowns[key] = Unknown(key, "effects", domains.NONNEGATIVE, (key,), ((c, "effects"),))
-        elif family.unknown_density:
-            key, tie = f"{name}.density", getattr(family, "tie", None)
-            first = Unknown(key, "density" if by_distance else "kernel", domains.NONNEGATIVE, ())
-            shape = unknowns.get(identity := key if tie is None else ("density", tie), first)
-            unknowns[identity] = replace(shape, keys=(*shape.keys, key), uses=(*shape.uses, (c, "density")))
-            if not by_distance:
-                unknowns[shape.name + BANDWIDTH] = Unknown(shape.name + BANDWIDTH, "bandwidth", domains.SCALE, ())
-    for number, window in enumerate(windows):
-        if isinstance(window.covariate, Index):
-            unknowns[INDEX] = Unknown(INDEX, "index", domains.REAL, (INDEX,), smoother=number)
-
+            if not is_known(form):
+                declared.append(declare(form, _slot(model, component, parameter, scores_slopes), model))
+        declared.append(declare_own(family, model, component))
+    index_smoother, direction = declare_index(model)
     return Structure(
-        model.names, tuple(map(_blank, model.families)), tuple(unknowns.values()), _alike(model), behaviour
+        names=model.names,
+        families=tuple(map(without_numbers, model.families)),
+        unknowns=(*_with_ties(declared), *direction),
+        alike=_alike(model),
+        labels=labels_of(model),
+        index_smoother=index_smoother,
+        behaviour=behaviour,
     )
 
 
-def _blank(family: Family) -> Family:
-    """Without its numbers, which would make every new value a new program."""
-    if isinstance(family, Shifted):
-        return Shifted(family.base, DEFAULT_GAP)
-    return family.with_forms(**{p: "known" if is_known(form) else Global() for p, form in family.forms.items()})
+def _slot(model: Mixture, component: int, parameter: str, scores_slopes: bool) -> Slot:
+    family, key = model.families[component], f"{model.names[component]}.{parameter}"
+    # Beside an unknown shape, a parameter's own curvature would follow that shape's noise.
+    has_shape = (family.unknown_density and not has_a_profile(model)) or any(map(is_random, family.forms.values()))
+    return Slot(
+        key,
+        family.domains[parameter],
+        (key,),
+        ((component, parameter),),
+        Link(),
+        scored=has_shape and tie_of(family.forms[parameter]) is None,
+        scores_slopes=scores_slopes and family.closed_form((parameter,), (parameter,)) is None,
+    )
 
 
-def _has_a_profile(model: Mixture) -> bool:
-    """Whether one symmetric density can be profiled out of the Hellinger distance to the response's own density."""
-    unknown = [family for family in model.families if family.unknown_density]
-    is_continuous = all(family.support in ("real", "positive") for family in model.families)
-    is_plain = all(isinstance(form, float | Global) for form in model.forms.values())
-    return len(unknown) == 1 < len(model.names) and not isinstance(unknown[0], Shifted) and is_continuous and is_plain
+def _with_ties(declared: list[dict[Hashable, Unknown]]) -> list[Unknown]:
+    """Unknowns under one key become one, and each tie of slopes takes the name of its first unknown."""
+    merged: dict[Hashable, Unknown] = {}
+    first_of_tie: dict[str, str] = {}
+    for key, unknown in (entry for entries in declared for entry in entries.items()):
+        if unknown.tie is not None:
+            unknown = replace(unknown, tie=first_of_tie.setdefault(unknown.tie, unknown.name))
+        if first := merged.get(key):
+            unknown = replace(first, keys=first.keys + unknown.keys, uses=first.uses + unknown.uses)
+        merged[key] = unknown
+    return list(merged.values())
 
 
 def _alike(model: Mixture) -> tuple[tuple[int, ...], ...]:
     groups: dict[object, list[int]] = {}
     for c, family in enumerate(model.families):
-        is_baseline = c == 0 and isinstance(model.weights, Sum) and bool(model.weights.offsets)
+        is_baseline = c == 0 and bool(offsets_of(model.weights))
         weight = model.weights[c] if isinstance(model.weights, tuple) else is_baseline
         groups.setdefault((family, weight), []).append(c)
     return tuple(tuple(group) for group in groups.values() if len(group) > 1)
@@ -176,11 +112,9 @@ def find_reduction(
     model: Mixture, structure: Structure, dataset: Dataset, known: dict[str, np.ndarray]
 ) -> tuple[Reduction | None, np.ndarray | None, dict[str, np.ndarray]]:
     """The reduction that applies, each row's pattern, and each pattern's known values."""
-    plain = (
-        all(u.is_formula and u.design is None and not u.scored for u in structure.unknowns)
-        and len(structure.smoothers) <= 1
-    )
-    if not structure.is_discrete or not plain or structure.labels_are_seen:
+    is_plain = all(u.is_formula and not u.on_link_scale and not u.scored for u in structure.unknowns)
+    can_pool = is_plain and len(structure.smoothers) <= 1 and structure.labels.is_rowwise
+    if not structure.is_discrete or not can_pool or structure.labels_are_seen:
         return None, None, {}
     pattern, patterns, count = None, {}, 1
     if known:

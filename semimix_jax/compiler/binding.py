@@ -18,4 +18,4 @@ def bindable(job: Job) -> Program:
     if np.isnan(weights).any():  # lowering leaves such rows out, but `bind` may give them a weight
         job = job.with_dataset(replace(job.dataset, case_weights=np.nan_to_num(weights)))
     dealer = Dealer.of(job.program.problem, job.dataset, job.options.seed)
-    return job.program._with(_length=len(job.dataset), _dealer=dealer)
+    return replace(job.program, _length=len(job.dataset), _dealer=dealer)

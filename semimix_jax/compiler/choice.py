@@ -37,16 +37,8 @@ def choose(structure: Structure, options: Options) -> Choice:
 
 
 def _default(structure: Structure) -> tuple[str, str]:
-    if structure.with_role("density"):
-        return "mphd", "a component's density is unknown"
-    if structure.with_role("mixing"):
-        return "near-mle", "a parameter has an unknown mixing density"
-    if structure.with_role("kernel"):
-        return "em", "a Hellinger distance serves one Symmetric with no covariates, so this is a kernel EM"
-    if structure.with_role("effects"):
-        return "em", "the distribution of the effects has a smoothed EM step"
-    if structure.with_role("index"):
-        return "em", "the curves are alternated with the direction of the index"
+    for needs in structure.needs[:1]:
+        return needs.methods[0], needs.reason
     if not structure.smoothers:
         return "em", "the model is parametric"
     if obstacle := _obstacle(structure, "local"):
@@ -55,12 +47,13 @@ def _default(structure: Structure) -> tuple[str, str]:
 
 
 def _obstacle(structure: Structure, method: str) -> str | None:
-    if bool(structure.with_role("mixing")) != (method in _MIXING_METHODS):
-        return "there is no Mixing" if method in _MIXING_METHODS else "there is a Mixing"
-    if structure.with_role("density"):
-        return None if method in _HELLINGER_METHODS else "a Symmetric has no likelihood to maximise"
-    if structure.shapes:
-        return None if method == "em" else "this unknown density is found by EM"
+    if method in _MIXING_METHODS and not any(method in needs.methods for needs in structure.needs):
+        return "there is no Mixing"
+    for needs in structure.needs:
+        if method not in needs.methods:
+            return needs.obstacle
+    if structure.densities:
+        return None
     if method == "mphd-alternating":
         return "there is no Symmetric"
     if method == "mphd":
@@ -73,13 +66,13 @@ def _obstacle(structure: Structure, method: str) -> str | None:
 
 
 def _obstacle_to_local_likelihood(structure: Structure, method: str) -> str | None:
-    has_global = any(unknown.smoother is None for unknown in structure.formulas)
+    has_global = bool(structure.global_formulas)
     if not structure.smoothers:
         return "no unknown is local"
-    if structure.with_role("term"):
+    if structure.has_terms_in_sums:
         return "the terms of a sum are found by local scoring"
-    if structure.with_role("index"):
-        return None if method == "one-step" else "the direction of an Index is global"
+    if structure.index_smoother is not None:
+        return None
     if len(structure.smoothers) > 1:
         return "there are several smoothers"
     if method == "one-step" and any(u.tie or u.addends for u in structure.unknowns):
@@ -94,7 +87,7 @@ def _obstacle_to_local_likelihood(structure: Structure, method: str) -> str | No
 
 
 def _build(structure: Structure, method: str, options: Options) -> Estimator:
-    if structure.with_role("index"):
+    if structure.index_smoother is not None:
         return SingleIndex(structure, sliced=method == "one-step")
     if method in _HELLINGER_METHODS:
         return Hellinger(structure, alternating=method != "mphd")

@@ -2,23 +2,23 @@
 
 import numpy as np
 
-from semimix_jax.compiler.analysis import coefficient_count, largest_response, predictor_sets
+from semimix_jax.compiler.analysis import largest_response, predictor_sets
 from semimix_jax.compiler.rank import is_constant
 from semimix_jax.data.codings import Levels
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.data.designs import factors_of
 from semimix_jax.errors import DataError
+from semimix_jax.families.base import moved_component
 from semimix_jax.language.identifiability import check_enough_outcomes
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.language.unknown import Shifted
 from semimix_jax.model.structure import Structure
+from semimix_jax.terms.design import factors_of
 
 _FEWEST_SIGNS = 20  # fewer could agree by chance
 MAX_COEFFICIENTS = 500
 
 
 def parameter_count(model: Mixture, structure: Structure, dataset: Dataset) -> int:
-    return sum(coefficient_count(model, dataset, unknown) for unknown in structure.unknowns)
+    return sum(unknown.coefficient_count(model, dataset) for unknown in structure.unknowns)
 
 
 def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:
@@ -61,16 +61,25 @@ def _check_width(dataset: Dataset, names: tuple[str, ...]) -> None:
         )
 
 
-def doubts_about_data(model: Mixture, dataset: Dataset) -> tuple[str, ...]:
-    """Responses all on one side of a null that is centred at zero cannot be the z-scores it expects."""
-    nulls = [
+def _nulls(model: Mixture) -> tuple[list[str], list[str]]:
+    """The components that are centred at zero, and those that another component moves."""
+    centred = [
         name
         for name, family in model.components.items()
         if family.support == "real" and any(family.domains[p].shifts and form == 0 for p, form in family.forms.items())
     ]
-    bases = [family.base for family in model.families if isinstance(family, Shifted)]
-    if not (nulls or bases) or len(model.names) == 1:
+    return centred, [base for base in map(moved_component, model.families) if base]
+
+
+def expects_z_scores(model: Mixture) -> bool:
+    return len(model.names) > 1 and any(_nulls(model))
+
+
+def doubts_about_data(model: Mixture, dataset: Dataset) -> tuple[str, ...]:
+    """Responses all on one side of a null that is centred at zero cannot be the z-scores it expects."""
+    if not expects_z_scores(model):
         return ()
+    nulls, bases = _nulls(model)
     y = dataset.y[dataset.used]
     if len(y) < _FEWEST_SIGNS or y.min() < 0 < y.max():
         return ()

@@ -9,11 +9,10 @@ from semimix_jax.compiler.analysis import predictor_sets
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.designs import coded_terms
 from semimix_jax.errors import ModelError, suggest
-from semimix_jax.language.forms import Mixing
-from semimix_jax.model.effects import effect_nodes, node_widths
 from semimix_jax.model.evaluation import INDEX_MARGIN
 from semimix_jax.model.problem import State
-from semimix_jax.model.structure import GAP, INDEX, Unknown
+from semimix_jax.model.structure import INDEX
+from semimix_jax.model.unknown import Unknown
 
 
 def user_grid(job: Job, smoother: int, direction: Any = None) -> np.ndarray:
@@ -51,35 +50,25 @@ def state_from(job: Job, params: Mapping[str, Any] | None) -> State:
         if key not in keys:
             raise ModelError(f"The model has no unknown {key!r}. {suggest(key, keys)}")
     state: dict[str, Any] = {}
-    for unknown in sorted(structure.unknowns, key=lambda unknown: unknown.role != "index"):
-        values = {key: _value(job, unknown, key, params[key], state) for key in unknown.keys if key in params}
-        if unknown.role == "parameter" and len({value.tobytes() for value in values.values()}) > 1:
-            raise ModelError(f"{list(values)} are tied, but were given different values. Give one of them.")
-        if values and unknown.role not in ("density", "kernel"):
-            value = _all_weights(unknown, values) if unknown.by_component else next(iter(values.values()))
-            state[unknown.name] = np.asarray(job.program.units.to_standard(unknown, value))
+    for unknown in sorted(structure.unknowns, key=lambda unknown: unknown.name != INDEX):  # grids follow it
+        if not unknown.is_derived and (given := [key for key in unknown.keys if key in params]):
+            values = {key: _value(job, unknown, key, params[key], state) for key in given}
+            state[unknown.name] = np.asarray(
+                job.program.units.to_standard(unknown, unknown.link.joined(unknown, values))
+            )
     return state
 
 
 def _value(job: Job, unknown: Unknown, key: str, given: Any, state: State) -> np.ndarray:
-    grid, form = None, job.model.forms.get(key)
-    if unknown.role in ("density", "kernel"):
-        return np.zeros(())
-    if unknown.role == "effects":
-        grid = effect_nodes(job.program.problem.constants[GAP])
-        given = given(grid) * node_widths() if callable(given) else given  # a function is a density
-    elif isinstance(form, Mixing):
-        grid = np.linspace(form.lower, form.upper, form.grid)
-    elif unknown.is_formula and unknown.smoother is not None:
+    grid = unknown.declared_grid(job.model)
+    if unknown.smoother is not None:
         grid = user_grid(job, unknown.smoother, state.get(INDEX))
     shape: tuple[int, ...] = () if grid is None else grid.shape
-    if unknown.role == "index" and unknown.smoother is not None:
-        shape = job.program.units.origins[unknown.smoother].shape
-    if unknown.design is not None:
-        shape = (*shape, len(job.program.units.transforms[unknown.design]))
+    if names := unknown.coefficient_names(job.model, job.dataset):
+        shape = (*shape, len(names))
     try:
-        value = np.asarray(given(grid) if callable(given) and grid is not None else given, float)
-        if unknown.design is not None and value.shape[-1:] != shape[-1:] and shape[-1] > 1:
+        value = np.asarray(unknown.from_function(given, grid) if callable(given) and grid is not None else given, float)
+        if unknown.design is not None and value.shape[-1:] != shape[-1:] and predictor_sets(job.model)[unknown.design]:
             value = _from_every_cell(job, unknown.design, value)
         value = np.broadcast_to(value, shape)
     except (TypeError, ValueError):
@@ -88,7 +77,7 @@ def _value(job: Job, unknown: Unknown, key: str, given: Any, state: State) -> np
         raise ModelError(
             f"{key!r} needs numbers of shape {shape}{layout}{also}. Got shape {np.shape(given)}."
         ) from None
-    return _checked(unknown, key, _without_gaps(value) if grid is not None else value, job)
+    return unknown.checked(key, _without_gaps(value) if grid is not None else value, job.program.units)
 
 
 def _from_every_cell(job: Job, design: int, value: np.ndarray) -> np.ndarray:
@@ -105,30 +94,3 @@ def _without_gaps(curve: np.ndarray) -> np.ndarray:
     """Fill a fit's empty windows, so that its parameters can start another."""
     gaps = np.isnan(curve)
     return curve if not gaps.any() or gaps.all() else np.where(gaps, np.nanmean(curve, axis=0), curve)
-
-
-def _checked(unknown: Unknown, key: str, value: np.ndarray, job: Job) -> np.ndarray:
-    if unknown.role in ("mixing", "effects"):
-        if not (np.isfinite(value).all() and value.min() >= 0 and value.max() > 0):
-            raise ModelError(f"{key!r} must be a density: finite, non-negative and not all zero.")
-        return value / (value @ job.program.units.mixing_widths if unknown.role == "mixing" else value.sum())
-    inside = np.isfinite(value) if unknown.design is not None else unknown.domain.contains(value)
-    if not np.all(inside):
-        wanted = "a finite number" if unknown.design is not None else unknown.domain.description
-        raise ModelError(f"Each value of {key!r} must be {wanted}; got {value[~inside].flat[0]:g}.")
-    if unknown.role == "index" and not value.any():
-        raise ModelError("'index' must be a direction, so it cannot be all zeros.")
-    return value / np.linalg.norm(value) if unknown.role == "index" else value
-
-
-def _all_weights(unknown: Unknown, values: dict[str, np.ndarray]) -> np.ndarray:
-    total, missing = sum(values.values(), np.zeros(())), len(unknown.keys) - len(values)
-    if unknown.design is not None or unknown.base:
-        stacked = np.stack([values.get(key, 0 * total) for key in unknown.keys])
-        return stacked - stacked[0]
-    if np.any(total > 1 + 1e-5) or (not missing and np.any(total < 1 - 1e-5)):
-        worst = total.flat[np.argmax(np.abs(total - 1) if not missing else total)]
-        raise ModelError(
-            f"The weights must sum to 1, but those given sum to {worst:g}. Leave one out to have it filled in."
-        )
-    return np.stack([values.get(key, np.maximum(1 - total, 0) / max(missing, 1)) for key in unknown.keys])

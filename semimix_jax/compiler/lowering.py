@@ -4,14 +4,14 @@ A block of series is lowered at once. Whatever differs between them then has a f
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
-from semimix_jax.compiler.analysis import analyse, find_reduction, predictor_sets, window_labels
+from semimix_jax.compiler.analysis import analyse, find_reduction, window_labels
 from semimix_jax.compiler.choice import choose
 from semimix_jax.compiler.feasibility import check_data, doubts_about_data, parameter_count
 from semimix_jax.compiler.fingerprints import behaviour, notice_patches
@@ -21,22 +21,22 @@ from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.padding import pad_rows
 from semimix_jax.compiler.program import Program
 from semimix_jax.compiler.rank import check_rank
-from semimix_jax.compiler.setups import estimator_setup, mixing_widths, shape_constants
+from semimix_jax.compiler.setups import estimator_setup
 from semimix_jax.data.dataset import COLUMN, Dataset, without_impossible_responses
 from semimix_jax.data.describe import robust_scales
-from semimix_jax.data.designs import factors_of
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.domains import PROBABILITY
 from semimix_jax.errors import ModelError
-from semimix_jax.estimators.base import MOST_ROWS_TO_SEARCH
-from semimix_jax.language.forms import Index, Local, Sum
-from semimix_jax.language.mixture import Mixture
-from semimix_jax.language.unknown import Shifted
-from semimix_jax.model.problem import MixingSetup, Problem, Rows, State
+from semimix_jax.families.base import moved_component
+from semimix_jax.language.mixture import Mixture, labels_of
+from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, MixingSetup, Problem, Rows, State
 from semimix_jax.model.structure import OFFSET, WEIGHTS, Structure
 from semimix_jax.model.units import Units
 from semimix_jax.smoothing.kernels import kernel_constants
 from semimix_jax.smoothing.smoother import Smoother
+from semimix_jax.terms.base import designs_of, offsets_of
+from semimix_jax.terms.local import Local, axis_of
+from semimix_jax.terms.mixing import mixing_widths
 
 PILOT_RATE = -0.2  # of the rows, in the bandwidth that a rule starts from
 _AS_GIVEN = Units(0.0, 1.0, (), (), (), None)
@@ -128,7 +128,7 @@ def lower(
         if dataset.columns and not choice.estimator.is_likelihood:
             raise ModelError("A Hellinger fit cannot use parameters known per row. Use method='em'.")
         is_validated = any(window.bandwidth in ("cv", "cv-squared") for window in model.windows)
-        restarts = 1 if structure.with_role("mixing") else options.restarts or choice.estimator.restarts
+        restarts = options.restarts or choice.estimator.restarts if choice.estimator.is_resumable else 1
         memory.require_fit(restarts, searched, options.folds * is_validated)
         check_rank(model, dataset, [name for name in dataset.columns if COLUMN + name in (own or ())])
     doubts = doubts_about_offsets(model, dataset) if check and own is None else ()
@@ -145,9 +145,10 @@ def lower(
         setup, notes = like.program.problem.setup, ()  # the caller has the lattice on record
     else:
         setup, notes = estimator_setup(model, structure, choice.method, dataset, units, (spread, narrowest), options)
+    own_constants = {name: v for u in structure.unknowns for name, v in u.constants(model, units, options).items()}
     problem = Problem(
         rows=rows._replace(pattern=pattern),
-        constants=_known_values(model, units, None) | shape_constants(model, structure, units, options),
+        constants=_known_values(model, units, None) | own_constants,
         patterns=patterns,
         smoothers=smoothers,
         spread=np.float64(narrowest / scale),
@@ -174,6 +175,8 @@ def lower(
 
 def _rows_to_search(structure: Structure, rows: int) -> int:
     """Steps with local components are dear, and half the rows are enough to tell their starts apart."""
+    if not structure.labels.is_rowwise:
+        return rows
     halved = structure.labels_can_swap and rows // 2 >= MOST_ROWS_TO_SEARCH // 4
     return min(rows // 2 if halved else rows, MOST_ROWS_TO_SEARCH)
 
@@ -181,9 +184,8 @@ def _rows_to_search(structure: Structure, rows: int) -> int:
 def _covariate_setup(
     model: Mixture, structure: Structure, dataset: Dataset, options: Options, like: Job | None
 ) -> tuple[Units, tuple[Smoother, ...]]:
-    def is_shared(names: tuple[str, ...]) -> bool:
-        columns = (COLUMN + part for name in names for part in factors_of(name, dataset.columns))
-        return like is not None and not any(column in like.own for column in columns)
+    def is_shared(columns: Iterable[str]) -> bool:
+        return like is not None and not any(COLUMN + column in like.own for column in columns)
 
     placed, earlier = [], cast(Job, like)
     for k, window in enumerate(model.windows):
@@ -191,13 +193,13 @@ def _covariate_setup(
             units = earlier.program.units
             placed.append((units.origins[k], units.spans[k], earlier.program.problem.smoothers[k]))
         else:
-            origin, span = _covariate_units(window, dataset)
+            origin, span = axis_of(window).units(dataset)
             placed.append(
                 (origin, span, _smoother(window, dataset, origin, span, bin_count(window, structure, dataset, options)))
             )
     transforms = tuple(
-        earlier.program.units.transforms[k] if is_shared(names) else _whitening(dataset, names)
-        for k, names in enumerate(predictor_sets(model))
+        earlier.program.units.transforms[k] if is_shared(design.columns(dataset.columns)) else design.transform(dataset)
+        for k, design in enumerate(designs_of(model))
     )
     origins, spans, smoothers = zip(*placed) if placed else ((), (), ())
     return Units(0.0, 1.0, origins, spans, transforms, mixing_widths(model)), smoothers
@@ -208,17 +210,11 @@ def encode_rows(model: Mixture, dataset: Dataset, units: Units) -> Rows:
     present = _present(dataset)
     column = functools.partial(_padded, present)
 
-    def matrix(values: np.ndarray) -> Any:
-        return _padded(present[..., None, :], values)
-
     covariates = []
     for window, origin, span in zip(model.windows, units.origins, units.spans):
-        values, span = dataset.design(window.columns), span[..., None]
-        if isinstance(window.covariate, Index):
-            covariates.append(matrix((values - origin[..., None]) / span[..., None]))
-        else:  # a covariate that series share stays shared, and so does its kernel
-            values = (values[..., 0, :] - origin[..., None]) / span
-            covariates.append(column(values) if values.ndim == present.ndim else _padded(~np.isnan(values), values))
+        values, is_kept = axis_of(window).standardised(dataset, origin, span, present)
+        covariates.append(_padded(is_kept, values))
+    links = labels_of(model).encode(dataset)
     is_standard = not np.any(units.center) and np.all(units.scale == 1)
     return Rows(
         y=column(dataset.y if is_standard else (dataset.y - units.by_row.center) / units.by_row.scale),
@@ -226,11 +222,12 @@ def encode_rows(model: Mixture, dataset: Dataset, units: Units) -> Rows:
         present=pad_rows(present, False),
         known=_known_columns(model, dataset, units),
         designs=tuple(
-            matrix(transform[..., 0, :, None] + transform[..., 1:, :].mT @ dataset.design(names))
-            for names, transform in zip(predictor_sets(model), units.transforms)
+            _padded(present[..., None, :], design.standardised(dataset, transform))
+            for design, transform in zip(designs_of(model), units.transforms)
         ),
         covariates=tuple(covariates),
         pattern=None,
+        links=None if links is None else pad_rows(links, 0, np.int32),
     )
 
 
@@ -260,9 +257,9 @@ def _known_values(model: Mixture, units: Units, dataset: Dataset | None) -> dict
     sums: dict[str, Any] = {WEIGHTS: (model.weights, PROBABILITY)}
     sums |= {f"{n}.{p}": (form, f.domains[p]) for n, f in model.components.items() for p, form in f.forms.items()}
     for name, (total, domain) in sums.items():
-        if dataset is not None and isinstance(total, Sum) and total.offsets:
+        if dataset is not None and offsets_of(total):
             unit = units.scale**domain.power if domain.link == "identity" else 1
-            values[name + OFFSET] = sum(dataset.columns[column] for column in total.offsets) / unit
+            values[name + OFFSET] = sum(dataset.columns[column] for column in offsets_of(total)) / unit
     return values
 
 
@@ -279,49 +276,15 @@ def _response_scales(structure: Structure, dataset: Dataset) -> tuple[Any, Any, 
         kept = (dataset.weights > 0) & (dataset.y != 0) if structure.atom is not None else dataset.used
         y, weights = dataset.y[kept], dataset.weights[kept]
     median, spread, narrowest = robust_scales(y, weights)
-    families = [structure.families[c] for c in structure.spread_out if not isinstance(structure.families[c], Shifted)]
+    families = [structure.families[c] for c in structure.spread_out if not moved_component(structure.families[c])]
     scalable = all(any(domain.power for domain in family.domains.values()) for family in families)
     shiftable = scalable and structure.atom is None
     shiftable &= all(f.support == "real" and any(domain.shifts for domain in f.domains.values()) for f in families)
     return median if shiftable else 0.0, spread if scalable else 1.0, spread, narrowest
 
 
-def _moments(dataset: Dataset, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The means and covariance of some predictors over the rows in use."""
-    weights = dataset.weights[..., None, :]
-    values, shares = (
-        np.where(weights > 0, dataset.design(names), 0),
-        weights / np.maximum(weights.sum(-1, keepdims=True), 1e-300),
-    )
-    means = np.sum(values * shares, axis=-1, keepdims=True)
-    return means[..., 0], ((values - means) * shares) @ (values - means).mT
-
-
-def _covariate_units(window: Local, dataset: Dataset) -> tuple[Any, Any]:
-    if isinstance(window.covariate, Index):
-        origin, covariance = _moments(dataset, window.columns)
-        span = np.sqrt(np.einsum("...jj->...j", covariance).mean(axis=-1))
-    else:
-        values, used = np.broadcast_arrays(dataset.columns[window.covariate], dataset.weights > 0)
-        origin = np.nan_to_num(values.min(axis=-1, where=used, initial=np.inf), posinf=0)
-        span = values.max(axis=-1, where=used, initial=-np.inf) - origin
-    return origin, np.where(span > 0, span, 1.0)[()]
-
-
-def _whitening(dataset: Dataset, names: tuple[str, ...]) -> np.ndarray:
-    """Centre the predictors and make them uncorrelated with unit variance."""
-    means, covariance = _moments(dataset, names)
-    size, sds = means.shape[-1], np.sqrt(np.einsum("...jj->...j", covariance))[..., None]
-    sds = np.where(sds > 1e-13 * np.abs(means[..., None]), sds, np.maximum(np.abs(means[..., None]), 1))
-    correlation = covariance / sds / sds.mT + 1e-12 * np.eye(size)
-    transform = np.zeros((*means.shape[:-1], 1, 1)) + np.eye(size + 1)
-    transform[..., 1:, 1:] = np.linalg.inv(np.linalg.cholesky(correlation)).mT / sds
-    transform[..., :1, 1:] = -means[..., None, :] @ transform[..., 1:, 1:]
-    return transform
-
-
 def _smoother(window: Local, dataset: Dataset, origin: Any, span: Any, bins: int) -> Smoother:
-    is_index = isinstance(window.covariate, Index)
+    axis = axis_of(window)
     period = None if window.period is None else window.period / span
     if isinstance(window.grid, int):
         last = 1.0 if period is None else np.minimum(1.0, period * (1 - 1 / window.grid))
@@ -333,7 +296,7 @@ def _smoother(window: Local, dataset: Dataset, origin: Any, span: Any, bins: int
 
     if isinstance(window.bandwidth, str):
         # A pilot for the rule to start from: a third of the spread, shrinking at the optimal rate.
-        spread = 1.0 if is_index else np.minimum(1.0, 1.0 if period is None else period) / np.sqrt(12)
+        spread = axis.typical_spread(period)
         bandwidth = (
             0.4
             * spread
@@ -342,7 +305,7 @@ def _smoother(window: Local, dataset: Dataset, origin: Any, span: Any, bins: int
         )
     else:
         bandwidth = window.bandwidth / span
-    follows = np.bool_(True) if is_index else None
+    follows = np.bool_(True) if axis.is_estimated else None
     return Smoother(
         grid, np.float64(bandwidth), period, follows, window.kernel, isinstance(window.grid, int), bins, window.degree
     )

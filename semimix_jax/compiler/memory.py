@@ -3,22 +3,24 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
+import numpy as np
 
-from semimix_jax.compiler.analysis import coefficient_count, predictor_sets
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.padding import padded_size
-from semimix_jax.compiler.setups import ORDERS, mixing_form
+from semimix_jax.compiler.setups import ORDERS
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.errors import ModelError
+from semimix_jax.errors import ModelError, is_number
 from semimix_jax.estimators.base import Estimator
+from semimix_jax.estimators.densities.mixing import MixingEstimator
 from semimix_jax.estimators.steps.maximise import plan_stages
-from semimix_jax.language.forms import Index, Local, is_number
+from semimix_jax.families.symmetric_density import KERNEL_POINTS
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.model.parts import KERNEL_POINTS
 from semimix_jax.model.structure import Structure
+from semimix_jax.terms.base import designs_of
+from semimix_jax.terms.local import Local, axis_of
 
 DEFAULT_MEMORY = 2**29
 BLOCKS_IN_FLIGHT = 2  # the host prepares one while the other runs
@@ -115,12 +117,12 @@ def _checked(memory: Any) -> float:
 
 def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: Options) -> Footprint:
     structure, rows = estimator.structure, padded_size(len(dataset))
-    widths = [1 + len(dataset.terms(names)) for names in predictor_sets(model)]
+    widths = [design.width(dataset) for design in designs_of(model)]
     shared: dict[str, float] = {f"the {sum(widths)} columns of predictors": _LIVE_DESIGNS * rows * sum(widths)}
     by_row: dict[str, float] = {"the posterior memberships": _LIVE_ROW_ARRAYS * len(structure.names)}
     kernels, state = 0.0, 0
     for number, window in enumerate(model.windows):
-        points, is_index = grid_size(window), isinstance(window.covariate, Index)
+        points, is_index = grid_size(window), axis_of(window).is_estimated
         what = f"the grid of {points:,} points along {'the index' if is_index else window.covariate}"
         is_exact = number in smoothers_over_all_rows(estimator)
         weights = (
@@ -132,21 +134,23 @@ def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: O
         shared[f"the kernel weights on {what}"] = weights
         kernels += weights
     for unknown in structure.formulas:
-        count = coefficient_count(model, dataset, unknown)
+        count = unknown.coefficient_count(model, dataset)
         state += (count + count // max(len(unknown.keys) - 1, 1) * unknown.by_component) * (
             1 if unknown.smoother is None else grid_size(model.windows[unknown.smoother])
         )
         if unknown.design is not None:  # products of pairs of columns, if they go through a kernel
-            by_row[f"the slopes of {unknown.name}"] = 2 * count if unknown.smoother is None else 2 * count**2
+            by_row[f"the slopes of {unknown.name}"] = 2 * count**2 if unknown.is_curve else 2 * count
     state += KERNEL_POINTS * sum(bool(unknown.uses) for unknown in structure.shapes)
-    if form := mixing_form(model):
-        by_row[f"the mixing density's grid of {form.grid:,} points"] = 2 * form.grid
-        state += form.grid
+    has_mixing = isinstance(estimator, MixingEstimator)
+    if isinstance(estimator, MixingEstimator):
+        nodes = np.size(cast(np.ndarray, estimator.mixing.declared_grid(model)))
+        by_row[f"the mixing density's grid of {nodes:,} points"] = 2 * nodes
+        state += nodes
         if options.method == "npmle":
-            shared["the curvature of the full maximum"] = _LIVE_WIDE_ARRAYS * form.grid**2
+            shared["the curvature of the full maximum"] = _LIVE_WIDE_ARRAYS * nodes**2
         if options.method == "predictive-recursion":
             shared["the orders of the recursion"] = 3 * ORDERS * max(rows, dataset.weights.sum(axis=-1).max())
-    if form or any(window.bandwidth in ("cv", "cv-squared") for window in model.windows):
+    if has_mixing or any(window.bandwidth in ("cv", "cv-squared") for window in model.windows):
         splits = options.folds * options.repeats
         shared[f"the {splits:,} folds of cross-validation"] = 3 * splits * rows
     return Footprint(rows, shared, by_row, kernels, state, options.max_memory)

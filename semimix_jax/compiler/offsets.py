@@ -15,8 +15,8 @@ from semimix_jax.data.values import on_log_scales, size_doubt
 from semimix_jax.errors import DataError
 from semimix_jax.families.base import Family
 from semimix_jax.families.dispersed import Positive
-from semimix_jax.language.forms import Global, Sum
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.terms.base import Form, is_same_in_all_rows, offsets_of
 
 _ROWS_TO_JUDGE, _FEWEST_SPARE_ROWS = 2000, 10
 _IMPOSSIBLE_RANGE = 50.0  # exposures that differ 10²¹ times
@@ -37,7 +37,7 @@ class _Sign(NamedTuple):
 
 def doubts_about_offsets(model: Mixture, dataset: Dataset) -> tuple[str, ...]:
     """A sentence on each offset that looks like an exposure. One that cannot be a logarithm raises `DataError`."""
-    sums = [(key, form) for key, form in on_log_scales(model) if isinstance(form, Sum) and form.offsets]
+    sums = [(key, form) for key, form in on_log_scales(model) if offsets_of(form)]
     if not sums:
         return ()
     rows, shares = systematic_sample(dataset, _ROWS_TO_JUDGE)
@@ -47,13 +47,13 @@ def doubts_about_offsets(model: Mixture, dataset: Dataset) -> tuple[str, ...]:
         sample = sample.with_arrays({"case_weights": 1.0 * repeats})
     doubts: dict[str, str] = {}
     for key, form in sums:
-        for name in form.offsets:
+        for name in offsets_of(form):
             if doubt := _judge(model, sample, key, form, name):
                 doubts.setdefault(name, doubt)
     return tuple(doubts.values())
 
 
-def _judge(model: Mixture, sample: Dataset, key: str, form: Sum, name: str) -> str | None:
+def _judge(model: Mixture, sample: Dataset, key: str, form: Form, name: str) -> str | None:
     offset, others = sample.columns[name], _other_terms(model, sample, form, name)
     unexplained = offset - others @ (others.T @ offset)
     spread, sign = unexplained.std(), _sign_of(model, sample, key)
@@ -91,9 +91,9 @@ def _is_proportional(sign: _Sign, offset: np.ndarray, others: np.ndarray) -> boo
     return slope > _SURE * error and abs(slope - 1) < 0.25 + 2 * error
 
 
-def _other_terms(model: Mixture, sample: Dataset, form: Sum, name: str) -> np.ndarray:
+def _other_terms(model: Mixture, sample: Dataset, form: Form, name: str) -> np.ndarray:
     """An orthonormal basis, in columns, for all else that moves the response. A cubic or waves stand for a curve."""
-    lines = [*(term for names in predictor_sets(model) for term in names), *(set(form.offsets) - {name})]
+    lines = [*(term for names in predictor_sets(model) for term in names), *(set(offsets_of(form)) - {name})]
     parts = [np.ones((1, len(sample))), sample.design(sorted(set(lines)))]
     for curve in model.windows:
         for x in sample.design(curve.columns):
@@ -120,7 +120,7 @@ def _sign_of(model: Mixture, sample: Dataset, key: str) -> _Sign | None:
         return _Sign(1.0 * (y != 0), weights, "logit", 1 if supports[0] == "zero" else -1)
     family = spread_out[component]
     # Other components would dilute the rise, unless they have the offset too.
-    offsets = {getattr(other.forms.get(parameter), "offsets", ()) for other in spread_out.values()}
+    offsets = {offsets_of(other.forms.get(parameter)) for other in spread_out.values()}
     if len(offsets) > 1:
         return None
     return _sign_in_family(family, parameter, sample)
@@ -144,7 +144,7 @@ def _sign_in_family(family: Family, parameter: str, sample: Dataset) -> _Sign | 
         return _Sign(y, weights * (y > 0), "log", domain.power)
     elif domain.is_spread and (location := family.parameter_that("shifts")):
         form = family.forms[location]
-        if isinstance(form, float | Global):
+        if is_same_in_all_rows(form):
             centre = form if isinstance(form, float) else np.median(y)
             return _Sign(np.abs(y - centre), weights * (y != 0), "log")
     return None

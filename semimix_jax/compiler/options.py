@@ -8,8 +8,7 @@ import jax
 import numpy as np
 
 from semimix_jax.compiler.forks import refuse_if_forked
-from semimix_jax.errors import ModelError, check_choice, check_count, suggest
-from semimix_jax.language.forms import is_number
+from semimix_jax.errors import ModelError, check_choice, check_count, is_number, suggest
 from semimix_jax.numerics.settings import own_settings
 
 METHODS = (

@@ -56,10 +56,10 @@ def _reduction(sweep: Sweep) -> str:
 
 def _m_steps(sweep: Sweep) -> str:
     stages = plan_stages(sweep.structure, sweep.free, sweep.pointwise)
+    shapes = [unknown for stage in stages for unknown in stage.shapes]
     kinds = {
         "closed form": [u.name for stage in stages for block in stage.closed for u in block.unknowns],
-        "symmetrised kernel estimate": [u.name for stage in stages for u in stage.shapes if u.role == "kernel"],
-        "smoothed EM step": [u.name for stage in stages for u in stage.shapes if u.role == "effects"],
+        **{step: [u.name for u in shapes if u.sweep_step == step] for step in (u.sweep_step for u in shapes) if step},
         "local scoring": [u.name for stage in stages for u in stage.scored],
         "Newton step with an Optax line search": [u.name for stage in stages for u in stage.numerical],
     }

@@ -1,14 +1,15 @@
 """States and smoothers in the user's units, which keep their meaning however the data are standardised."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from semimix_jax.compiler.program import Program
 from semimix_jax.model.problem import PILOT, State
-from semimix_jax.model.structure import INDEX, Unknown
+from semimix_jax.model.structure import INDEX
+from semimix_jax.model.unknown import Unknown
+from semimix_jax.terms.local import as_curve
 
 
 def with_smoothers(program: Program, state: State, bandwidths: Sequence[Any], grids: Sequence[Any]) -> Program:
@@ -30,7 +31,7 @@ def _unknown_behind(program: Program, name: str) -> Unknown | None:
         if name == unknown.name:
             return unknown
         if name == PILOT + unknown.name:
-            return replace(unknown, smoother=0)
+            return as_curve(unknown)
     return None
 
 

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
 from semimix_jax.compiler import editions
@@ -23,6 +22,7 @@ from semimix_jax.data.table import as_numbers
 from semimix_jax.errors import DataError
 from semimix_jax.estimators.base import Estimator, noise_shape
 from semimix_jax.model.evaluation import Evaluation, parameters_of
+from semimix_jax.model.layout import Layout
 from semimix_jax.model.ordering import ordered
 from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.model.units import Units
@@ -92,13 +92,13 @@ class Program(eqx.Module):
         if dealer is not None and isinstance(frequency, np.ndarray):
             dealer = dealer.with_room_for(frequency)
         bound: Program = self._run(_bind, y, frequency, dealer)
-        return bound._with(_length=self._length, _dealer=dealer)
+        return replace(bound, _length=self._length, _dealer=dealer)
 
     def _run(self, function: Callable[..., Any], *args: Any) -> Any:
         """Programs of one padded size share their compiled methods."""
         refuse_if_forked()
         editions.last_seen()
-        return function(self._with(_length=None, _dealer=None), *args)
+        return function(replace(self, _length=None, _dealer=None), *args)
 
     def _checked(self, name: str, values: Any) -> Any:
         if values is None:
@@ -141,22 +141,17 @@ class Program(eqx.Module):
 
     def with_problem(self, problem: Problem) -> "Program":
         """A copy with other traced values."""
-        return self._with(problem=problem)
+        return replace(self, problem=problem)
 
     def with_estimator(self, estimator: Estimator) -> "Program":
         """A copy that solves the same problem another way."""
-        return self._with(estimator=estimator)
+        return replace(self, estimator=estimator)
 
     def with_smoother(self, number: int, **changes: Any) -> "Program":
         """A copy with some settings of one smoother changed, in standard units."""
         smoothers = list(self.problem.smoothers)
         smoothers[number] = replace(smoothers[number], **changes)
         return self.with_problem(self.problem._replace(smoothers=tuple(smoothers)))
-
-    def _with(self, **changes: Any) -> "Program":
-        changed = object.__new__(Program)  # Equinox's constructor takes longer than a small solve
-        vars(changed).update(vars(self), **changes)
-        return changed
 
     def log_jacobian(self) -> Array:
         """What each row's log density gains on returning to the response's units."""
@@ -169,11 +164,11 @@ class Program(eqx.Module):
 
     def windows(self, state: State) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """For each smoother, its grid and which of its windows are empty."""
-        seen = self.evaluate(state)
-        windows = [seen.windows[number] for number in sorted(seen.windows)]
-        least = EMPTY_WINDOW * jnp.clip(jnp.max(seen.frequency), 1e-6, 1)
+        evaluation = self.evaluate(state)
+        windows = [evaluation.windows[number] for number in sorted(evaluation.windows)]
+        least = EMPTY_WINDOW * jnp.clip(jnp.max(evaluation.frequency), 1e-6, 1)
         reduced = self.estimator.reduced
-        masses = [reduced.mass(self.problem)] if reduced else [w.total(seen.frequency) for w in windows]
+        masses = [reduced.mass(self.problem)] if reduced else [w.total(evaluation.frequency) for w in windows]
         return tuple(w.grid for w in windows), tuple(mass < least for mass in masses)
 
     def user_params(self, state: Any, empty: Any = None) -> dict[str, Any]:
@@ -181,10 +176,9 @@ class Program(eqx.Module):
         params: dict[str, Any] = {}
         for unknown in self.estimator.structure.unknowns:
             value = state[unknown.name]
-            if empty is not None and unknown.is_formula and unknown.smoother is not None:
+            if empty is not None and unknown.is_curve:
                 value = value.__array_namespace__().where(empty[unknown.smoother], np.nan, value)
-            value = self.units.to_user(unknown, value)
-            params |= dict(zip(unknown.keys, value)) if unknown.by_component else dict.fromkeys(unknown.keys, value)
+            params |= unknown.by_key(self.units.to_user(unknown, value))
         return params
 
     def is_valid(self) -> Array:
@@ -255,8 +249,10 @@ def _init(program: Program, key: Array) -> State:
 
     def attempt(noise: Array, number: Array) -> tuple[State, Array]:
         state, merit = scout.start(problem, noise, number)
-        seen = Evaluation.of_rows(scout.structure, problem).at(state)
-        return state, scout.objective(seen) + scout.penalty(seen) - merit if len(numbers) > 1 else jnp.zeros(())
+        evaluation = Evaluation.of_rows(scout.structure, problem).at(state)
+        return state, scout.objective(evaluation) + scout.penalty(evaluation) - merit if len(
+            numbers
+        ) > 1 else jnp.zeros(())
 
     states, scores = jax.vmap(attempt)(
         jax.random.normal(key, (len(numbers), *noise_shape(scout.structure, problem))), numbers
@@ -281,17 +277,18 @@ def _solve(program: Program, state: State) -> Solution:
     """`run`, in order, with derivatives from the implicit function theorem."""
     estimator, (problem, start) = program.estimator, stop_gradient((program.problem, state))
     solution = estimator.run(problem, start)
-    found, unravel = ravel_pytree(ordered(estimator.structure, problem, solution.state))
+    layout = Layout.of_state(solution.state)
+    found = layout.flatten(ordered(estimator.structure, problem, solution.state))
 
     def residual(x: Array) -> Array:
-        return x - ravel_pytree(estimator.fixed_point(program.problem, unravel(x)))[0]
+        return x - layout.flatten(estimator.fixed_point(program.problem, layout.unflatten(x)))
 
     def solve_linearised(linear: Callable[[Array], Array], right: Array) -> Array:
         return solve(jax.lax.map(linear, jnp.eye(len(right)), batch_size=_DIRECTIONS_AT_ONCE).T, right)
 
     root = jax.lax.custom_root(residual, found, lambda _, x: x, solve_linearised) if found.size else found
     sound = program.is_valid() & program.has_enough_rows() & program.is_served
-    return Solution(unravel(root), solution.converged & sound, solution.steps)
+    return Solution(layout.unflatten(root), solution.converged & sound, solution.steps)
 
 
 @_method

@@ -9,11 +9,13 @@ import numpy as np
 from semimix_jax.compiler.analysis import predictor_sets
 from semimix_jax.data.codings import Levels
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.data.designs import CodedTerm, coded_terms, factors_of
+from semimix_jax.data.designs import CodedTerm, coded_terms
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.errors import DataError, ModelError
-from semimix_jax.language.forms import Index, Local, Sum, predictors
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.terms.base import Form, curves_of, design_of, needs_full_rank, parts_of, predictors
+from semimix_jax.terms.design import factors_of
+from semimix_jax.terms.local import Local, axis_of
 
 _SMOOTH_FUNCTIONS = 12  # polynomials or waves that stand for a curve
 _ROWS_TO_COMPARE = 5000
@@ -37,21 +39,44 @@ def check_rank(model: Mixture, dataset: Dataset, stand_ins: Container[str] = ())
 
     for names in (*predictor_sets(model), *(window.columns for window in model.windows)):
         _check_independent(dataset, real(names))
-    for form in dict.fromkeys(form for form in model.forms.values() if isinstance(form, Sum)):
-        for curve in form.curves.values():
+    for form in dict.fromkeys(model.forms.values()):
+        _check_bases_apart(dataset, form, stand_ins)
+        for curve in _curves_in(form):
             if real(curve.columns) != list(curve.columns):
                 continue
-            if isinstance(curve.covariate, Index):
-                _check_index_apart(dataset, curve.covariate, real(predictors(form)))
+            if axis_of(curve).is_estimated:
+                _check_index_apart(dataset, curve, real(predictors(form)))
             else:
                 _check_curve_apart(dataset, curve, real(curve.slopes), real(_lines_beside(form, curve)))
 
 
 def has_curves_to_tell_apart(model: Mixture) -> bool:
     """Whether rank can be lacking in a way that no matrix of predictors shows."""
-    sums = (form for form in model.forms.values() if isinstance(form, Sum))
-    has_index = any(isinstance(window.covariate, Index) for window in model.windows)
-    return has_index or any(_lines_beside(form, curve) for form in sums for curve in form.curves.values())
+    has_index = any(axis_of(window).is_estimated for window in model.windows)
+    return has_index or any(_lines_beside(form, curve) for form in model.forms.values() for curve in _curves_in(form))
+
+
+def _curves_in(form: Form) -> list[Local]:
+    return list(curves_of(form).values())
+
+
+def _check_bases_apart(dataset: Dataset, form: Form, stand_ins: Container[str]) -> None:
+    """Refuse a term whose own functions, with no penalty to settle it, repeat those before it in its sum."""
+    designs = {label: design_of(term) for label, term in parts_of(form).items() if needs_full_rank(term)}
+    earlier = design_of(form)
+    if not designs or earlier is None:
+        return
+    fitted, matrix = dataset.take(dataset.used), np.zeros((0, np.count_nonzero(dataset.weights)))
+    for label, design in {None: earlier, **designs}.items():
+        if design is None or any(column in stand_ins for column in design.columns(dataset.columns)):
+            continue
+        matrix = np.vstack([matrix, design.standardised(fitted, design.transform(fitted))])
+        lengths = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
+        if np.linalg.eigvalsh(matrix @ matrix.T / np.outer(lengths, lengths))[0] < _COLLINEAR:
+            raise DataError(
+                f"The functions of the term in {label!r} are collinear in the fitted rows, among themselves or with "
+                "the intercept and the other terms. Use fewer, or drop a term."
+            )
 
 
 def _check_independent(dataset: Dataset, names: Sequence[str]) -> None:
@@ -167,12 +192,12 @@ def _joined(names: Iterable[str]) -> str:
     return " and ".join(map(repr, names))
 
 
-def _lines_beside(form: Sum, curve: Local) -> list[str]:
+def _lines_beside(form: Form, curve: Local) -> list[str]:
     """The predictors that the other terms of a sum hold. A curve holds a line in its covariate, and constant slopes."""
     names = list(predictors(form))
-    for other in form.curves.values():
+    for other in _curves_in(form):
         if other is not curve:
-            names += [other.covariate] if isinstance(other.covariate, str) and not other.period else []
+            names += [] if axis_of(other).is_estimated or other.period else other.columns
             names += other.slopes
     return list(dict.fromkeys(names))
 
@@ -203,7 +228,7 @@ def _check_curve_apart(dataset: Dataset, curve: Local, slopes: list[str], others
         )
 
 
-def _check_index_apart(dataset: Dataset, index: Index, others: list[str]) -> None:
+def _check_index_apart(dataset: Dataset, index: Local, others: list[str]) -> None:
     """A curve along an index holds a line along it, so the sum's slopes must leave out one of its columns."""
     if not others:
         return
@@ -211,7 +236,7 @@ def _check_index_apart(dataset: Dataset, index: Index, others: list[str]) -> Non
     columns, lines = _standardised(fitted.design(index.columns)), _standardised(fitted.design(others))
     if len(fitted) > 2 * len(lines) and (_residuals(columns, lines).var(axis=1) < _COLLINEAR).all():
         raise ModelError(
-            f"The predictors {others} hold every column of {index}, so a line along it and the curve cannot be told "
+            f"The predictors {others} hold every column of {index.covariate}, so a line along it and the curve cannot be told "
             f"apart. Leave one of {_joined(index.columns)} out of Linear."
         )
 

@@ -11,28 +11,14 @@ from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import copies, fold_shares
-from semimix_jax.language.forms import Mixing
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.language.unknown import Shifted
 from semimix_jax.model.problem import HellingerSetup, MixingSetup
-from semimix_jax.model.structure import GAP, GIVEN_BANDWIDTH, MIDDLE, Structure, Unknown
+from semimix_jax.model.structure import Structure
 from semimix_jax.model.units import Units
+from semimix_jax.model.unknown import Unknown
 from semimix_jax.smoothing.density import LEAST_COVERAGE, choose_lattice
 
 ORDERS = 25  # of the rows in a predictive recursion; more change the average little
-
-
-def mixing_form(model: Mixture) -> Mixing | None:
-    return next((form for form in model.forms.values() if isinstance(form, Mixing)), None)
-
-
-def mixing_widths(model: Mixture) -> np.ndarray | None:
-    """The trapezoid rule's weights, which turn a density on the grid into probabilities."""
-    if (form := mixing_form(model)) is None:
-        return None
-    widths = np.full(form.grid, (form.upper - form.lower) / (form.grid - 1))
-    widths[[0, -1]] /= 2
-    return widths
 
 
 def estimator_setup(
@@ -49,20 +35,10 @@ def estimator_setup(
         return _of_each_series(model, structure, method, dataset, units, spreads, options), ()
     if method.startswith("mphd"):
         return _lattice(dataset, units, spreads, options)
-    if mixing := structure.with_role("mixing"):
+    for mixing in (unknown for unknown in structure.densities if unknown.is_random):
         setup = _mixing(model, mixing, method, dataset, units, options)
         return setup._replace(anchor=_anchor(structure.base_of(mixing), units)) if mixing.base else setup, ()
     return None, ()
-
-
-def shape_constants(model: Mixture, structure: Structure, units: Units, options: Options) -> dict[str, Any]:
-    """The numbers that unknown distributions add to `Problem.constants`."""
-    constants = dict(zip([GAP], (np.float64(family.gap) for family in model.families if isinstance(family, Shifted))))
-    if structure.with_role("kernel"):
-        constants[GIVEN_BANDWIDTH] = (options.density_bandwidth or 0.0) / units.scale
-    if (mixing := structure.with_role("mixing")) and mixing.base and (form := mixing_form(model)):
-        constants[MIDDLE] = units.value_to_standard(mixing.domain, np.float64(form.lower + form.upper) / 2)
-    return constants
 
 
 def _anchor(base: Unknown, units: Units) -> np.ndarray:
@@ -121,9 +97,7 @@ def _lattice(
 def _mixing(
     model: Mixture, mixing: Unknown, method: str, dataset: Dataset, units: Units, options: Options
 ) -> MixingSetup:
-    form = mixing_form(model)
-    assert form is not None
-    nodes = units.by_row.value_to_standard(mixing.domain, np.linspace(form.lower, form.upper, form.grid))
+    nodes = units.by_row.value_to_standard(mixing.domain, mixing.declared_grid(model))
     setup = MixingSetup(nodes, units.mixing_widths / units.mixing_widths.sum(), np.log(units.scale))
     if method == "predictive-recursion":
         rows = copies(dataset)

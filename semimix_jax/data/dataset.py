@@ -6,21 +6,26 @@ import math
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from semimix_jax.data.codings import Coding, Levels, Numbers, distinct, infer_coding, label
 from semimix_jax.data.columns import as_array, as_column, in_memory
 from semimix_jax.data.date_parts import split_name
-from semimix_jax.data.designs import Product, coded_terms, factors_of
+from semimix_jax.data.designs import Product, coded_terms
 from semimix_jax.data.spans import check_time_spans
 from semimix_jax.data.table import Table, as_name
 from semimix_jax.data.values import Allowed, check_frequencies, encode_used, nearly_whole, warn_if_unlogged
 from semimix_jax.errors import DataError, ModelError, warn
-from semimix_jax.language.forms import Local, Sum, predictors
-from semimix_jax.language.mixture import Mixture
+from semimix_jax.language.mixture import Mixture, labels_of
+from semimix_jax.terms.axis import Axis
+from semimix_jax.terms.base import designs_of, offsets_of
+from semimix_jax.terms.local import Local
 
+# As users give it: a column's name or a label for each row; None for the fit's own clusters, and False for none.
+Cluster: TypeAlias = str | ArrayLike | None
 COLUMN = "column/"  # before the name of a column, in `Dataset.arrays`
 
 
@@ -78,11 +83,11 @@ class Dataset:
             raise DataError(f"This fit does not keep the column {name!r}. Pass its values instead of its name.")
         return self.source[name]
 
-    def _cluster_labels(self, cluster: Any) -> Any:
+    def _cluster_labels(self, cluster: Cluster) -> Any:
         name = as_name(cluster)
         return self.other_column(name) if isinstance(name, str) else as_column(cluster, "cluster")
 
-    def cluster_codes(self, cluster: Any) -> np.ndarray:
+    def cluster_codes(self, cluster: Cluster) -> np.ndarray:
         """Each row's cluster as a number from 0, given a column's name or its labels."""
         labels = self._cluster_labels(cluster)
         if len(labels) != len(self):
@@ -96,11 +101,11 @@ class Dataset:
             raise DataError("cluster has a single label, which leaves no variation to measure. Use finer clusters.")
         return np.maximum(codes, 0)
 
-    def clusters_for(self, cluster: Any) -> np.ndarray | None:
+    def clusters_for(self, cluster: Cluster) -> np.ndarray | None:
         """The codes that a method's `cluster` stands for: by default the data's own, and with False none."""
         return self.clusters if cluster is None else None if cluster is False else self.cluster_codes(cluster)
 
-    def with_clusters(self, cluster: Any) -> "Dataset":
+    def with_clusters(self, cluster: Cluster) -> "Dataset":
         """The data with clusters of their own. Folds follow their numbers, which must ignore the rows' order."""
         if cluster is None or cluster is False:
             return self
@@ -167,6 +172,20 @@ class Dataset:
         """The number of rows of `design`, found without listing them."""
         return sum(term.width for term in coded_terms(names, self.codings))
 
+    def moments(self, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """The means and covariance of some predictors over the rows in use."""
+        weights = self.weights[..., None, :]
+        values, shares = (
+            np.where(weights > 0, self.design(names), 0),
+            weights / np.maximum(weights.sum(-1, keepdims=True), 1e-300),
+        )
+        means = np.sum(values * shares, axis=-1, keepdims=True)
+        return means[..., 0], ((values - means) * shares) @ (values - means).mT
+
+    def coding_of(self, axis: Axis) -> Coding:
+        """That of a smoother's covariate."""
+        return Numbers() if axis.is_estimated else self.codings[axis.label]
+
     def _products(self, names: Iterable[str]) -> list[Product]:
         return [product for term in coded_terms(names, self.codings) for product in term.products()]
 
@@ -174,13 +193,14 @@ class Dataset:
 def needed_columns(model: Mixture, available: Container[str] = ()) -> dict[str, str]:
     """Each column the model reads, with its strictest role: "known", "covariate" or "predictor"."""
     forms = model.forms.values()
-    roles = {part: "predictor" for form in forms for name in predictors(form) for part in factors_of(name, available)}
-    roles |= {name: "covariate" for form in forms if isinstance(form, Local) for name in form.columns}
-    roles |= {name: "known" for form in forms if isinstance(form, Sum) for name in form.offsets}
+    roles = {name: "predictor" for design in designs_of(model) for name in design.columns(available)}
+    roles |= dict.fromkeys(labels_of(model).columns, "predictor")
+    roles |= {name: "covariate" for window in model.windows for name in window.columns}
+    roles |= {name: "known" for form in forms for name in offsets_of(form)}
     return roles | {form: "known" for form in forms if isinstance(form, str)}
 
 
-def read(model: Mixture, data: Any, response: Any = None, case_weights: Any = None, cluster: Any = None) -> Dataset:
+def read(model: Mixture, data: Any, response: Any = None, case_weights: Any = None, cluster: Cluster = None) -> Dataset:
     """Read the data to fit."""
     if not isinstance(model, Mixture):
         raise ModelError(f"The model must be a Mixture, such as Mixture([Gaussian()]); got {type(model).__name__}.")
@@ -197,7 +217,7 @@ def read(model: Mixture, data: Any, response: Any = None, case_weights: Any = No
     y = as_responses(model, encode_used(Numbers(), values, name, _has_weight(frequencies)).copy())
     dataset = _to_fit(model, table, name, y, weight_name, frequencies, ~np.isnan(y))
     check_response(model, dataset)
-    return dataset.with_clusters(cluster)
+    return dataset.with_clusters(labels_of(model).independent_units(dataset) if cluster is None else cluster)
 
 
 def read_responses(model: Mixture, values: Any, name: str) -> np.ndarray:

@@ -8,10 +8,11 @@ rank whenever the data fill those cells.
 
 import itertools
 import math
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from semimix_jax.data.codings import Coding, Levels
+from semimix_jax.terms.design import factors_of
 
 Product = tuple[tuple[str, int | None], ...]  # columns, each with a level's position if it is categorical
 
@@ -49,11 +50,6 @@ class CodedTerm:
     def products(self) -> Iterator[Product]:
         """What each coefficient multiplies."""
         return (cell for cell in self.cells() if frozenset(name for name, level in cell if level) in self.effects)
-
-
-def factors_of(name: str, available: Container[str]) -> list[str]:
-    """The columns that a predictor multiplies: itself if it is `available`, and otherwise its parts between colons."""
-    return [name] if ":" not in name or name in available else [part.strip() for part in name.split(":")]
 
 
 def coded_terms(names: Iterable[str], codings: Mapping[str, Coding]) -> list[CodedTerm]:

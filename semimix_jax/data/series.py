@@ -12,6 +12,7 @@ from semimix_jax.data.codings import Coding, Levels, Numbers, infer_coding
 from semimix_jax.data.columns import as_array, in_memory, unpacked
 from semimix_jax.data.dataset import (
     COLUMN,
+    Cluster,
     Dataset,
     needed_columns,
     read_covariates,
@@ -95,7 +96,7 @@ def _answered(own: dict[str, Own]) -> np.ndarray:
 
 
 def read_batch(
-    model: Mixture, data: Any, response: Any, dim: Hashable | None, case_weights: Any, cluster: Any
+    model: Mixture, data: Any, response: Any, dim: Hashable | None, case_weights: Any, cluster: Cluster
 ) -> Batch:
     """Read series to fit."""
     data, (response, case_weights, cluster) = in_memory(data), map(as_name, (response, case_weights, cluster))

@@ -5,8 +5,9 @@ from typing import Any
 
 from semimix_jax.data.codings import Coding, ModelDates, Numbers, holds_time_spans
 from semimix_jax.errors import DataError, warn
-from semimix_jax.language.forms import CalendarDays, Days, Local
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.terms.base import window_of
+from semimix_jax.terms.lengths import CalendarDays, Days
 
 _DAYS_IN_MODEL_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366}
 _DAY_PART = re.compile(r".+\.(day|dayof\w+|day_of_\w+|weekday)")
@@ -15,7 +16,7 @@ _YEARS = (1000, 3000)  # numbers that all lie within these are surely years
 
 def check_time_spans(model: Mixture, name: str, values: Any, coding: Coding) -> None:
     """Refuse a span on a covariate whose unit is unknown, and a cycle of real years on a model calendar."""
-    forms = [form for form in model.forms.values() if isinstance(form, Local) and name in form.columns]
+    forms = [window for form in model.forms.values() if (window := window_of(form)) and name in window.columns]
     spans = {
         (what, span)
         for form in forms

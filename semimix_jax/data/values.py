@@ -8,10 +8,10 @@ import numpy as np
 
 from semimix_jax import domains
 from semimix_jax.data.codings import Coding, Numbers, distinct
-from semimix_jax.data.designs import factors_of
 from semimix_jax.errors import DataError, warn
-from semimix_jax.language.forms import Sum, predictors
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.terms.base import offsets_of, parts_of, predictors
+from semimix_jax.terms.design import factors_of
 
 # A count rebuilt as a proportion times the trials is off by a few roundings, which may be those of float32.
 _COUNT_ROUNDING = 1e-6
@@ -43,7 +43,7 @@ class Allowed:
         known = [f.domains[p] for f in model.families for p, form in f.forms.items() if form == name]
         linked = [form for _, form in on_log_scales(model)]
         has_slope = any(name in factors_of(term, [name]) for form in linked for term in predictors(form))
-        is_offset = any(name in form.offsets for form in linked if isinstance(form, Sum))
+        is_offset = any(name in offsets_of(form) for form in linked)
         return cls(name, (domains.REAL, *known), is_offset, has_slope and isinstance(coding, Numbers))
 
     @classmethod
@@ -113,14 +113,13 @@ def warn_if_unlogged(allowed: Allowed, values: np.ndarray) -> None:
 
 
 def on_log_scales(model: Mixture) -> Iterator[tuple[str, Any]]:
-    """The key and form of the weights, and of each parameter with a log or logit link, then of each of their curves."""
+    """The key and form of the weights, and of each parameter with a log or logit link, then of each of their parts."""
     linked: dict[str, Any] = {"the weights": model.weights}
     for name, family in model.components.items():
         linked |= {f"{name}.{p}": form for p, form in family.forms.items() if family.domains[p].link != "identity"}
     for key, form in linked.items():
         yield key, form
-        if isinstance(form, Sum):
-            yield from ((f"{key}[{label}]", curve) for label, curve in form.curves.items())
+        yield from ((f"{key}[{label}]", term) for label, term in parts_of(form).items())
 
 
 def encode_used(coding: Coding, values: Any, name: str, used: np.ndarray) -> np.ndarray:

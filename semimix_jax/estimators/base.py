@@ -8,17 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.estimators.steps.solver import iterate
-from semimix_jax.estimators.steps.starts import NULL_STARTS
 from semimix_jax.estimators.steps.sweeps import Step, Sweep
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import Problem, Solution, State
-from semimix_jax.model.structure import Structure, Unknown
+from semimix_jax.model.structure import Structure
+from semimix_jax.model.unknown import Unknown
 
 COLLAPSE_PENALTY = 1e9
 _THIN_COMPONENT_PENALTY = 10.0  # in log-likelihood: about what a component gains by fitting a row or two exactly
-# A narrow null with effects either side can mimic a normal peak, and gains a few units of likelihood by chance.
-_SIGNAL_PENALTY = 20.0
-MOST_ROWS_TO_SEARCH = 4608  # enough to tell starts apart
 _RESTARTS = 10  # with these, 99% of the papers' simulated samples reach their best optimum
 
 
@@ -30,11 +27,13 @@ class Estimator(ABC):
         held: Keys of `Fit.params` that keep their value in the state: one weight or all, and any parameters.
         sweeps: The EM sweeps inside a step.
         notes: Further lines of the printed plan.
+        is_resumable: Whether it can go on from any state. Otherwise it runs from a first guess to its own stop.
     """
 
     structure: Structure
     held: frozenset[str] = frozenset()
     is_likelihood: ClassVar[bool] = True
+    is_resumable: ClassVar[bool] = True
     notes: ClassVar[tuple[tuple[str, str], ...]] = ()
 
     @abstractmethod
@@ -60,34 +59,47 @@ class Estimator(ABC):
         """The map M with estimate = M(estimate), whose derivatives give every row's influence."""
         return self.on(problem)(state)[0]
 
-    def objective(self, seen: Evaluation) -> Array:
+    def objective(self, evaluation: Evaluation) -> Array:
         """Lower is better. Twice a difference is on the scale of a chi-squared statistic."""
-        return -seen.log_likelihood
+        return -evaluation.log_likelihood
 
-    def penalty(self, seen: Evaluation) -> Array:
-        """What a start forfeits for a component that has collapsed, rests on too few rows, or is a narrow null."""
+    def penalty(self, evaluation: Evaluation) -> Array:
+        """What a start forfeits for a component that has collapsed or rests on too few rows."""
         structure, penalty = self.structure, jnp.zeros(())
-        if effects := structure.with_role("effects"):
-            signal = seen.frequency @ seen.expectation_step[1][effects.uses[0][0]] / seen.frequency.sum()
-            return _SIGNAL_PENALTY * signal * jnp.maximum(1, seen.frequency.sum() / MOST_ROWS_TO_SEARCH)
+        if (own_penalty := structure.em_rules.penalty(evaluation)) is not None:
+            return own_penalty
         if structure.is_discrete or len(structure.spread_out) == 1:
             return penalty
         for c in structure.spread_out:
             own = structure.owned_by(c)
             if not any(u.domain.link == "log" for u in own):
                 continue
-            share = seen.frequency * seen.expectation_step[1][c]
+            share = evaluation.frequency * evaluation.memberships[c]
             # This height is reached only at the scale floor, whatever the family calls its scale.
-            spiked = seen.log_densities[c] > jnp.log(0.3 / seen.problem.floor)
-            coefficients = sum(1 if u.design is None else len(seen.designs[u.design]) for u in own)
-            rows = jnp.sum(share) / jnp.minimum(1, jnp.max(seen.frequency))
+            spiked = evaluation.log_densities[c] > jnp.log(0.3 / evaluation.problem.floor)
+            coefficients = sum(1 if u.design is None else len(evaluation.designs[u.design]) for u in own)
+            rows = jnp.sum(share) / jnp.minimum(1, jnp.max(evaluation.frequency))
             penalty += COLLAPSE_PENALTY * (jnp.sum(share * (spiked - 0.25)) > 0)
             penalty += _THIN_COMPONENT_PENALTY * (rows < 2 * coefficients)
         return penalty
 
-    def holding(self, problem: Problem, key: str) -> tuple["Estimator", Problem]:
+    def with_fixed(self, problem: Problem, key: str) -> tuple["Estimator", Problem]:
         """The estimator and problem that leave one global parameter, and the labels, as the state has them."""
         return replace(self, structure=replace(self.structure, alike=()), held=frozenset([key])), problem
+
+    def less_smoothed(self, problem: Problem, state: State) -> tuple["Estimator", Problem] | None:
+        """Where the estimator itself smooths: one with which that bias has mostly gone, and its problem."""
+        return None
+
+    @property
+    def smooths(self) -> bool:
+        """Whether `less_smoothed` gives one."""
+        return False
+
+    @property
+    def has_jackknife(self) -> bool:
+        """Whether the estimate changes smoothly as whole rows leave."""
+        return True
 
     def adapted(self, problem: Problem, earlier: Problem) -> tuple[Problem, Any]:
         """The problem with its `setup` remade for its own rows from one made for `earlier`'s, and whether it serves."""
@@ -115,10 +127,10 @@ class Estimator(ABC):
     @property
     def restarts(self) -> int:
         """How many starts to try by default."""
-        has_parameters = any(unknown.role == "parameter" for unknown in self.structure.unknowns)
-        if self.structure.with_role("effects"):
-            return len(NULL_STARTS) if any(unknown.domain.is_spread for unknown in self.structure.formulas) else 1
-        return _RESTARTS if has_parameters and len(self.structure.spread_out) > 1 else 1
+        structure = self.structure
+        has_parameters = any(unknown.uses for unknown in structure.formulas)
+        usual = _RESTARTS if has_parameters and len(structure.spread_out) > 1 else 1
+        return structure.em_rules.restarts(structure) or usual
 
     @property
     def searches_a_sample(self) -> bool:

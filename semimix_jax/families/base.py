@@ -3,18 +3,25 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, dataclass_transform
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.domains import Domain
-from semimix_jax.errors import ModelError, check_choice
-from semimix_jax.language.forms import Form, Global, Index, Mixing, Offset, Sum, is_known, is_number
+from semimix_jax.errors import ModelError, check_choice, is_number
+from semimix_jax.families.symmetric_density import declare_density
+from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.quadrature import count_nodes, real_nodes
 from semimix_jax.numerics.tails import Tails
+from semimix_jax.terms.base import Form, Term, is_known
+from semimix_jax.terms.constant import Global
+from semimix_jax.terms.index import Index
+
+if TYPE_CHECKING:
+    from semimix_jax.language.mixture import Mixture
 
 # One value per row, or a pair (a, b) of stacks of such values that stands for every product a[j] · b[k].
 Statistic: TypeAlias = Array | tuple[Array, Array]
@@ -191,6 +198,22 @@ class Family:
         lower = self.cdf(y, **params)
         return Tails(lower, 1 - lower)
 
+    @property
+    def _moved_component(self) -> str | None:
+        """The component whose shape and units it takes, if it has none of its own."""
+        return None
+
+    def _check_among(self, name: str, components: Mapping[str, "Family"]) -> None:
+        """Raise `ModelError` if the family, under this name, cannot be identified among these components."""
+
+    def _without_numbers(self) -> "Family":
+        """The family as compiled code has it. With its numbers, every new value would be a new program."""
+        return self.with_forms(**{name: "known" if is_known(form) else Global() for name, form in self.forms.items()})
+
+    def _declare(self, model: "Mixture", component: int) -> dict[Hashable, Unknown]:
+        """The part of the state that is its own, and no term's. As `Term._declare`."""
+        return declare_density(model, component, getattr(self, "tie", None)) if self.unknown_density else {}
+
     def contains(self, y: Any, **known: Any) -> Any:
         """Which responses are possible. Works on NumPy and JAX arrays."""
         if self.support == "zero":
@@ -222,6 +245,18 @@ class Family:
         return nodes, jax.nn.softmax(log_density(nodes) + log_widths)
 
 
+def declare_own(family: Family, model: "Mixture", component: int) -> dict[Hashable, Unknown]:
+    return family._declare(model, component)
+
+
+def without_numbers(family: Family) -> Family:
+    return family._without_numbers()
+
+
+def moved_component(family: Family) -> str | None:
+    return family._moved_component
+
+
 def _for_each_row(function: Callable[..., Array], arguments: dict[str, Any]) -> Array:
     @functools.wraps(function)
     def positional(*values: Array) -> Array:
@@ -235,13 +270,10 @@ def _checked_form(label: str, form: Any, domain: Domain) -> Form:
         raise ModelError(f"{label} cannot be an Index itself: write Local({form!r}).")
     if domain.whole and not is_known(form):
         raise ModelError(f"{label} cannot be estimated: give a number or a column's name.")
-    if isinstance(form, Mixing) and not domain.lower <= form.lower < form.upper <= domain.upper:
-        raise ModelError(
-            f"{label} must be {domain.description}, so it cannot range over [{form.lower:g}, {form.upper:g}]. "
-            "Narrow the interval."
-        )
-    if isinstance(form, str) or not is_known(form):
-        return Sum(form) if isinstance(form, Offset) else form
+    if isinstance(form, Term):
+        return form._for_parameter(label, domain)
+    if isinstance(form, str):
+        return form
     if domain.whole and is_number(form) and abs(form - round(float(form))) < 1e-9:
         form = round(float(form))  # a count rebuilt from a proportion
     if not is_number(form) or not domain.contains(float(form)):

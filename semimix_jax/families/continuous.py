@@ -11,12 +11,12 @@ from jax.scipy.special import digamma, ndtr
 
 from semimix_jax import domains
 from semimix_jax.families.base import ClosedForm, Family, Statistic, parameter
-from semimix_jax.language.forms import Form
 from semimix_jax.numerics.draws import draw_log_gamma
 from semimix_jax.numerics.linear_algebra import solve_normal_equations
 from semimix_jax.numerics.safe import ratio, root
 from semimix_jax.numerics.stirling import deviance_term, stirling_error
 from semimix_jax.numerics.tails import beta_tails, gamma_tails
+from semimix_jax.terms.base import Form
 
 _GREATEST_SHAPE = 1e8  # of a gamma, whose spread is then lost in rounding
 _CORNER = 0.03  # in scales; this moves a Laplace estimate from the median by about a tenth of its error

@@ -10,11 +10,11 @@ from jax import Array
 
 from semimix_jax import domains
 from semimix_jax.families.base import ClosedForm, Family, parameter
-from semimix_jax.language.forms import Form
 from semimix_jax.numerics.draws import draw_counts
 from semimix_jax.numerics.safe import log_near_one, log_ratio_term, ratio
 from semimix_jax.numerics.stirling import log_factorial_remainder
 from semimix_jax.numerics.tails import Tails, beta_tails, gamma_tails
+from semimix_jax.terms.base import Form
 
 _MOST_TRIALS_TO_INVERT = 48
 

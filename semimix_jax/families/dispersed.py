@@ -12,7 +12,6 @@ from semimix_jax import domains
 from semimix_jax.errors import ModelError
 from semimix_jax.families.base import Family, parameter
 from semimix_jax.families.discrete import Binomial, Poisson
-from semimix_jax.language.forms import Form
 from semimix_jax.numerics.draws import draw_log_gamma
 from semimix_jax.numerics.safe import least_reaching, tiny
 from semimix_jax.numerics.stirling import (
@@ -23,6 +22,7 @@ from semimix_jax.numerics.stirling import (
     reciprocal,
 )
 from semimix_jax.numerics.tails import Tails, beta_binomial_tails, beta_tails
+from semimix_jax.terms.base import Form
 
 _GREATEST_CONCENTRATION = 1e7  # beyond this the extra variance is lost in rounding
 

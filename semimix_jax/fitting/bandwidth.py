@@ -9,15 +9,10 @@ from semimix_jax.compiler.padding import pad_rows
 from semimix_jax.data.resampling import fold_shares
 from semimix_jax.inference.asymptotics import Asymptotics
 from semimix_jax.inference.information import require_one_smoother
-from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.problem import State
-from semimix_jax.runtime.bandwidths import UNDERSMOOTHING_RATE, WIDEST, Rules, apply_rules, solved
+from semimix_jax.runtime.bandwidths import UNDERSMOOTHING_RATE, WIDEST, apply_rules, rules_of, solved
 from semimix_jax.runtime.search import explore, start_noise
 from semimix_jax.smoothing.kernels import kernel_constants
-
-
-def rules_of(model: Mixture) -> Rules:
-    return tuple((k, window.bandwidth) for k, window in enumerate(model.windows) if isinstance(window.bandwidth, str))
 
 
 def splits_of(job: Job) -> dict[int, list[np.ndarray]]:

@@ -8,21 +8,22 @@ from typing import Any
 import jax
 
 from semimix_jax.answers.ahead import prepare_answers
+from semimix_jax.checks.windows import edge_notes
 from semimix_jax.compiler.binding import bindable
 from semimix_jax.compiler.forks import refuse_if_forked
 from semimix_jax.compiler.given import state_from
 from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.program import Program
-from semimix_jax.data.dataset import read
+from semimix_jax.data.dataset import Cluster, read
 from semimix_jax.errors import warn
+from semimix_jax.estimators.densities.mixing import MixingEstimator
 from semimix_jax.fitting.bandwidth import choose_bandwidths
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.settings import is_double
 from semimix_jax.results.assembly import assemble
 from semimix_jax.results.fit import Fit
-from semimix_jax.runtime.bandwidths import edge_notes
 from semimix_jax.runtime.search import explore, finish, start_noise
 
 
@@ -35,7 +36,7 @@ def fit(
     start: Mapping[str, Any] | None = None,
     seed: int = 0,
     case_weights: Any = None,
-    cluster: Any = None,
+    cluster: Cluster = None,
     dtype: Any = None,
     **options: Any,
 ) -> Fit:
@@ -89,12 +90,11 @@ def fit_job(job: Job, start: Mapping[str, Any] | None = None, *, ahead: bool = F
 
 def with_start(job: Job, start: Mapping[str, Any] | None) -> tuple[Job, State]:
     """The given entries of the state. A mixing density's start shapes the estimate, so it joins the problem."""
-    given, mixing = state_from(job, start), job.structure.with_role("mixing")
-    if mixing is None:
+    given, estimator = state_from(job, start), job.program.estimator
+    if not isinstance(estimator, MixingEstimator):
         return job, given
-    others = {
-        u.name: given[u.name] for u in job.structure.formulas if u.name in given and (u.uses or u.design is not None)
-    }
+    mixing, kept = estimator.mixing, [u.name for u in job.structure.formulas if u.uses or u.design is not None]
+    others = {name: given[name] for name in kept if name in given}
     return job.with_setup(first_guess=given[mixing.name]) if mixing.name in given else job, others
 
 
@@ -105,7 +105,7 @@ def compile(
     *,
     method: str = "auto",
     case_weights: Any = None,
-    cluster: Any = None,
+    cluster: Cluster = None,
     **options: Any,
 ) -> Program:
     """Lower a model onto data, as a `Program` to use under your own `jit`, `vmap` and `grad`.

@@ -12,6 +12,7 @@ from semimix_jax.compiler.lowering import lower
 from semimix_jax.compiler.memory import DEFAULT_MEMORY
 from semimix_jax.compiler.options import Options
 from semimix_jax.data.chunks import is_lazy, map_series
+from semimix_jax.data.dataset import Cluster
 from semimix_jax.data.series import read_batch
 from semimix_jax.data.values import Allowed, warn_if_unlogged
 from semimix_jax.errors import ModelError, warn
@@ -29,7 +30,7 @@ def fit_many(
     *,
     start: Mapping[str, Any] | None = None,
     case_weights: Any = None,
-    cluster: Any = None,
+    cluster: Cluster = None,
     memory: float = DEFAULT_MEMORY,
     progress: bool | None = None,
     **options: Any,

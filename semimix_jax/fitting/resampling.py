@@ -18,6 +18,7 @@ from semimix_jax.data.resampling import as_single_rows
 from semimix_jax.errors import DataError, ModelError, check_choice, check_count, warn
 from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
 from semimix_jax.fitting.selection import check_comparable
+from semimix_jax.inference.debiasing import has_smoothing_bias
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.ordering import matched
 from semimix_jax.model.problem import HellingerSetup, State
@@ -56,7 +57,7 @@ def bootstrap(
         progress: Whether to show a progress bar; by default, for long jobs in a terminal or notebook.
     """
     _check_arguments([fit], replicates, seed)
-    estimate, is_clustered = fit._estimate, fit._estimate.is_clustered(None)
+    estimate, is_clustered = fit._estimate, bool(fit._estimate.cluster_count(None))
     kind = ("cases" if is_clustered else "parametric") if kind is None else kind
     check_choice("kind of bootstrap", kind, ("parametric", "cases"))
     if is_clustered and kind == "parametric":
@@ -66,24 +67,24 @@ def bootstrap(
     kept = {f"{replicates:,} replicates": 3 * replicates * sum(map(np.size, estimate.state.values()))}
     estimate.job.memory.require("This bootstrap", kept, "Use fewer replicates or a smaller grid")
     settings = (kind, replicates, seed, memory, progress)
-    states, sound = _replicates(estimate, estimate, *settings)
+    states, sound = _replicates(estimate, estimate.program, *settings)
     failures = _count_failures(sound, "did not converge or collapsed")
-    is_smoothed = bool(estimate.empty) or fit.method == "near-mle"
+    is_smoothed = has_smoothing_bias(estimate.program)
     sharper = functools.partial(_sharper_replicates, estimate, sound, settings) if is_smoothed else None
     return Bootstrap(fit, kind, replicates, failures, {name: values[sound] for name, values in states.items()}, sharper)
 
 
 def _replicates(
-    source: Estimate, refitted: Estimate, kind: str, count: int, seed: int, memory: float, progress: bool | None
+    source: Estimate, refitted: Program, kind: str, count: int, seed: int, memory: float, progress: bool | None
 ) -> tuple[State, np.ndarray]:
     """The states of `refitted` on data resampled from `source`, and which of them are sound."""
     weights = source.job.dataset.weights
     job = _one_row_per_case(source.job) if kind == "parametric" else source.job
     program = job.program.with_problem(job.program.problem.roughly(_REPLICATE_TOLERANCE, _REPLICATE_STEPS))
-    if refitted is not source:  # draws depend on neither the bandwidths nor the stopping rule
-        other = refitted.program.problem
+    if refitted is not source.program:  # draws depend on neither the bandwidths nor the stopping rule
+        other = refitted.problem
         program = program.with_problem(program.problem._replace(smoothers=other.smoothers, setup=other.setup))
-        program = program.with_estimator(refitted.program.estimator)
+        program = program.with_estimator(refitted.estimator)
 
     def frequencies(members: np.ndarray) -> np.ndarray:
         clusters = source.job.dataset.clusters
@@ -99,7 +100,7 @@ def _replicates(
 
 
 def _sharper_replicates(estimate: Estimate, sound: np.ndarray, settings: tuple[Any, ...]) -> State:
-    states, _ = _replicates(estimate, estimate.partner("sharper")[0], *settings)
+    states, _ = _replicates(estimate, estimate.debiasing_fit().solved.program, *settings)
     return {name: values[sound] for name, values in states.items()}
 
 
@@ -130,7 +131,8 @@ def compare(
         raise DataError("The two fits have different responses. Fit both models to the same rows, in the same order.")
     if not (small.program.estimator.is_likelihood and large.program.estimator.is_likelihood):
         raise ModelError("A Hellinger fit does not maximise a likelihood. Test its parameters with fit.profile.")
-    if null_fit.degrees_of_freedom > fit.degrees_of_freedom + 1e-9 and not large.structure.with_role("mixing"):
+    has_random_parameter = any(unknown.is_random for unknown in large.structure.unknowns)
+    if null_fit.degrees_of_freedom > fit.degrees_of_freedom + 1e-9 and not has_random_parameter:
         raise ModelError(
             f"The null model has more degrees of freedom ({null_fit.degrees_of_freedom:.3g}) than the other "
             f"({fit.degrees_of_freedom:.3g}), so it is not nested in it. Pass the smaller model first."
@@ -210,8 +212,8 @@ def _refit(program: Program, state: State) -> tuple[State, Array]:
     estimator, problem = program.estimator, program.problem
     start = dict(state)
     for u in estimator.structure.formulas:  # EM could never move from a boundary
-        if u.design is None and u.domain.link != "identity" and not u.domain.open_below:
-            start[u.name] += _OFF_BOUNDARY * ((1 / len(u.keys) if u.role == "weights" else 0.5) - state[u.name])
+        if u.has_closed_end:
+            start[u.name] += _OFF_BOUNDARY * (u.link.central_value(u) - state[u.name])
     solution = estimator.run(problem, start)
     aligned = matched(estimator.structure, solution.state, state)
     return aligned, solution.converged & (estimator.penalty(program.evaluate(aligned)) < COLLAPSE_PENALTY)

@@ -1,7 +1,7 @@
 """Choosing among models and bandwidths by an information criterion."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,13 +10,13 @@ import pandas as pd
 from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.data.columns import in_memory
-from semimix_jax.data.dataset import read
+from semimix_jax.data.dataset import Cluster, read
 from semimix_jax.errors import DataError, ModelError, check_choice, warn
 from semimix_jax.fitting.fitting import fit_job
-from semimix_jax.language.forms import Local
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.plots.canvas import add_legend, figure_with
 from semimix_jax.results.fit import Fit
+from semimix_jax.terms.local import with_windows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,7 +85,7 @@ def select(
     bandwidths: Sequence[Any] | None = None,
     criterion: str = "bic",
     case_weights: Any = None,
-    cluster: Any = None,
+    cluster: Cluster = None,
     **options: Any,
 ) -> Selection:
     """Fit several models, and keep the one with the least `"bic"` or `"aic"`.
@@ -152,11 +152,7 @@ def check_comparable(fits: Sequence[Job]) -> None:
 def _variants(model: Mixture, bandwidths: Sequence[Any] | None) -> list[Mixture]:
     if bandwidths is None or not model.windows:
         return [model]
-
-    def at(bandwidth: Any) -> Mixture:
-        return model.map_forms(lambda form: replace(form, bandwidth=bandwidth) if isinstance(form, Local) else form)
-
-    return [at(bandwidth) for bandwidth in bandwidths]
+    return [with_windows(model, bandwidth=bandwidth) for bandwidth in bandwidths]
 
 
 def _row(label: Any, fit: Fit) -> dict[str, Any]:

@@ -9,19 +9,24 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from semimix_jax.answers.records import STATUSES, has_rules
+from semimix_jax.answers.records import has_rules, series_as_a_fit
+from semimix_jax.checks.data import offset_doubts
+from semimix_jax.checks.evidence import Examined
+from semimix_jax.checks.table import STATUSES, confirmed_gravity, suspected_gravities
 from semimix_jax.compiler.lowering import PILOT_RATE, Job
 from semimix_jax.compiler.portable import export_state, import_state
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.chunks import Arrays
 from semimix_jax.data.dataset import Dataset, possible_responses
 from semimix_jax.data.resampling import in_canonical_slots
-from semimix_jax.fitting.bandwidth import choose_bandwidths, rules_of, splits_of
+from semimix_jax.errors import warn
+from semimix_jax.fitting.bandwidth import choose_bandwidths, splits_of
 from semimix_jax.fitting.fitting import with_start
-from semimix_jax.fitting.rounds import Series, Shared, solve_series
-from semimix_jax.fitting.series_checks import check_offsets, without_confounded_series
+from semimix_jax.fitting.rounds import SUSPECTED, Series, Shared, solve_series, traced_rules
+from semimix_jax.fitting.series_checks import without_confounded_series
+from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.problem import State
-from semimix_jax.runtime.bandwidths import HeldOut, Rules, candidate_bandwidths, edge_notes
+from semimix_jax.runtime.bandwidths import HeldOut, Rules, candidate_bandwidths, rules_of
 from semimix_jax.runtime.batches import Block, in_blocks
 from semimix_jax.runtime.blocks import block_of, split
 from semimix_jax.runtime.progress import progress_bar
@@ -50,8 +55,7 @@ class SeriesSolver:
 
     @property
     def _rules(self) -> Rules:
-        """The rules that compiled code applies. The plug-in rule is applied on the host."""
-        return tuple(rule for rule in rules_of(self.template.model) if rule[1] != "plugin")
+        return traced_rules(rules_of(self.template.model))
 
     @cached_property
     def _shared_search(self) -> dict[str, Any]:
@@ -66,7 +70,7 @@ class SeriesSolver:
         template, options = self.template, self.template.options
         alike = in_canonical_slots(template.dataset, dataset) if is_whole and previous is None else None
         job = template.with_dataset(alike or dataset, to_search=previous is None)
-        program, search, splits, at_edge = job.program, {}, None, None
+        program, search, splits = job.program, {}, None
         if alike is not None:
             search = self._shared_search
         elif previous is None and self._rules:
@@ -74,14 +78,14 @@ class SeriesSolver:
             if template.dataset.clusters is not None:
                 search, splits = {"splits": splits}, None
         elif previous is None and rules_of(template.model):
-            bandwidths, edges = zip(*(self._plugin(dataset, k) for k in range(len(dataset.y))))
-            program, at_edge = program.with_smoother(0, bandwidth=np.array(bandwidths)), np.array(edges)
+            bandwidths = [self._plugin(dataset, member) for member in range(len(dataset.y))]
+            program = program.with_smoother(0, bandwidth=np.array(bandwidths))
         shared, own = split(program, template.program)
         noise = start_noise(template.program, options.seed, template.restarts(self.given))
-        settings = (self._rules, options.undersmooth, has_rules(template))
+        settings = (rules_of(template.model), options.undersmooth, has_rules(template))
         return Block(
             Shared(shared, noise, self.given, np.int32(steps), *settings, **search),
-            Series(own, splits, at_edge, previous),
+            Series(own, splits, previous),
         )
 
     def _with_own_pilots(self, job: Job) -> Program:
@@ -92,14 +96,14 @@ class SeriesSolver:
                 program = program.with_smoother(number, bandwidth=bandwidth * factor)
         return program
 
-    def _plugin(self, block: Dataset, member: int) -> tuple[float, bool]:
+    def _plugin(self, block: Dataset, member: int) -> float:
         series = block.with_arrays({name: array[member] for name, array in block.arrays.items() if array.ndim > 1})
         is_possible = possible_responses(self.template.model, series.y, series.columns) | ~series.complete
         if not is_possible.all() or np.count_nonzero(series.weights) <= self.template.program.parameter_count:
-            return 1.0, False
+            return 1.0
         job = self.template.with_dataset(series)
-        job, _, pilot = choose_bandwidths(job, import_state(job.program, self.given))
-        return job.program.problem.smoothers[0].bandwidth, bool(edge_notes(job, pilot))
+        job, _, _ = choose_bandwidths(job, import_state(job.program, self.given))
+        return job.program.problem.smoothers[0].bandwidth
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each entry of one series' record."""
@@ -108,20 +112,20 @@ class SeriesSolver:
         with self.template.scope():
             shared, series = self._block(block, 1, None)
             record = eqx.filter_eval_shape(solve_series, shared, jax.tree.map(lambda leaf: leaf[0], series))
-        return {name: entry.shape for name, entry in record.items()}
+        return {name: entry.shape for name, entry in record.items() if name != SUSPECTED}
 
     def solve(self, *stacks: np.ndarray, progress: bool | None = None) -> Arrays:
         """One record for each series, stacked, from their responses and then their own columns."""
         template, count = self.template, len(stacks[0])
         arrays, most = dict(zip(("y", *template.own), stacks)), template.options.max_steps
-        check_offsets(template, arrays)
+        for doubt in offset_doubts(template, arrays):
+            warn(doubt)
         arrays["y"] = without_confounded_series(template, arrays)
         copies = max(template.restarts(self.given), template.options.folds if self._rules else 1)
         own_kernel = bool(template.own or (rules_of(template.model) and not template.program.estimator.reduced))
         size = template.memory.block_size(count, self.memory, copies, own_kernel=own_kernel)
         record: Arrays = {}
-        # A mixing density's estimators run from their first guess to their own stop, so cannot be resumed.
-        allowed, spent = most if template.structure.with_role("mixing") else _FIRST_ROUND, 0
+        allowed, spent = _FIRST_ROUND if template.program.estimator.is_resumable else most, 0
         groups = self._first_groups(arrays["y"])
 
         def run(which: np.ndarray, is_whole: bool) -> None:
@@ -146,7 +150,19 @@ class SeriesSolver:
                 groups = {False: np.flatnonzero(record["status"] == _UNFINISHED)}
                 size = size if spent else max(size // 8, jax.local_device_count())
                 spent, allowed = spent + allowed, 8 * allowed
+        self._confirm_statuses(arrays, record)
         return record
+
+    def _confirm_statuses(self, arrays: Arrays, record: Arrays) -> None:
+        """Examine on the host, as its own fit would be, each series that a screen has not cleared."""
+        if not record:
+            return
+        status, template = record["status"], self.template
+        suspected = np.maximum(record.pop(SUSPECTED), suspected_gravities(template, arrays))
+        for member in np.flatnonzero(suspected > status):
+            own = ({name: values[member] for name, values in each.items()} for each in (arrays, record))
+            job, report = series_as_a_fit(template, *own)
+            status[member] = confirmed_gravity(Examined(Estimate.of(job, report), report), status[member])
 
     def _first_groups(self, responses: np.ndarray) -> dict[bool, np.ndarray]:
         """Series by whether they can share a search for bandwidths. A search passes over those with no rows."""

@@ -9,22 +9,24 @@
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.inference.information import Moments, SiteCoordinates, inverse, moments, require_one_smoother
+from semimix_jax.compiler.program import Program
+from semimix_jax.inference.information import Moments, inverse, moments, require_one_smoother
+from semimix_jax.model.coordinates import SiteCoordinates
 from semimix_jax.model.problem import State
-from semimix_jax.model.structure import INDEX
+from semimix_jax.numerics.arrays import AnyArray
+from semimix_jax.numerics.safe import is_traced, ratio
 from semimix_jax.smoothing.kernels import kernel_constants
 
-BOUNDARY = 1e-6  # an estimate this near the end of its range is on it
 _CELLS_AT_ONCE = 2**18  # of a kernel matrix, so that they stay in the cache
 
 
-def window_sums(job: Job, state: State, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def window_sums(program: Program, state: State, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each grid point of a smoother: Σ w K, Σ w K², and the weight of the rows nearest to it."""
-    smoother, rows = job.program.problem.smoothers[number], job.program.problem.rows
-    at = rows.covariates[number] if smoother.follows is None else state[INDEX] @ rows.covariates[number]
-    at, copies = np.unique(at, return_inverse=True)
+    smoother, rows = program.problem.smoothers[number], program.problem.rows
+    at, copies = np.unique(program.problem.positions(number, state), return_inverse=True)
     weights, grid, sums = np.bincount(copies, rows.weights), smoother.grid, np.zeros((2, len(smoother.grid)))
     for block in np.array_split(np.arange(len(at)), 1 + len(at) * len(grid) // _CELLS_AT_ONCE):
         kernel = smoother.weights(at[block], grid)
@@ -39,18 +41,28 @@ def window_sums(job: Job, state: State, number: int) -> tuple[np.ndarray, np.nda
     return sums[0], sums[1], shares[0] + shares[1]
 
 
+def effective_rows(program: Program, state: State, number: int) -> Float[AnyArray, " points"]:
+    """The effective number of rows in each window of a smoother, on the host or under a trace."""
+    if is_traced(*state.values()):
+        evaluation = program.evaluate(state)
+        windows = evaluation.windows[number]
+        return ratio(windows.total(evaluation.frequency) ** 2, windows.squared_total(evaluation.frequency))
+    mass, squares, _ = window_sums(program, state, number)
+    return mass**2 / np.maximum(squares, 1e-300)
+
+
 class Asymptotics:
     """Large-sample biases and bandwidths of a likelihood fit with at most one smoother."""
 
     def __init__(self, job: Job, state: State, what: str) -> None:
         require_one_smoother(job.structure, what)
         self.job, self.state = job, state
-        self.coordinates = SiteCoordinates(job.structure, state)
+        self.coordinates = SiteCoordinates(job.structure.formulas, state)
         self.local, self.size = self.coordinates.is_local, job.dataset.weights.sum()
         self.mass = self.nearest = np.array([self.size])
         if self.local.any():
             self.smoother = job.program.problem.smoothers[0]
-            self.mass, _, self.nearest = window_sums(job, state, 0)
+            self.mass, _, self.nearest = window_sums(job.program, state, 0)
 
     @cached_property
     def information(self) -> np.ndarray:
@@ -78,8 +90,8 @@ class Asymptotics:
         level, first, second = fits[:, 0], fits[:, 1] / width, 2 * fits[:, 2] / width**2
 
         def derivative(operator: np.ndarray) -> State:
-            values = {u.name: (self.state[u.name], u.smoother) for u in self.coordinates.unknowns}
-            return {name: 0 * v if smoother is None else v @ operator.T for name, (v, smoother) in values.items()}
+            state, unknowns = self.state, self.coordinates.unknowns
+            return {u.name: state[u.name] @ operator.T if u.is_curve else 0 * state[u.name] for u in unknowns}
 
         found: Moments = moments(self.job, self.state, (derivative(first), derivative(second)))
         cells = np.gradient(grid) if len(grid) > 1 else np.ones(1)
@@ -95,7 +107,7 @@ class Asymptotics:
         rate = self.bias_rate * self.smoother.bandwidth**2
         bias = {name: np.zeros_like(value) for name, value in self.state.items()}
         for unknown in self.coordinates.unknowns:
-            if unknown.smoother is not None:
+            if unknown.is_curve:
                 change = self.coordinates.bases[unknown.name][:, self.local] @ rate.T
                 bias[unknown.name] = change.reshape(bias[unknown.name].shape)
         return bias  # type: ignore[return-value]
@@ -112,7 +124,7 @@ class Asymptotics:
             (self.smoother.period is not None) | (np.abs(grid - grid.mean()) <= 0.4 * extent)
         )
         for unknown in self.coordinates.unknowns:
-            if unknown.smoother is not None and unknown.design is None and unknown.domain.link == "logit":
+            if unknown.is_curve and not unknown.on_link_scale and unknown.domain.link == "logit":
                 values = np.asarray(self.state[unknown.name]).reshape(-1, len(grid))
                 usable &= np.all((values > 1e-3) & (values < 1 - 1e-3), axis=0)
         share = self.nearest * usable

@@ -11,40 +11,41 @@ import numpy as np
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import systematic_sample
-from semimix_jax.language.forms import Local, Sum, predictors
+from semimix_jax.terms.base import curves_of, predictors
+from semimix_jax.terms.local import Local, axis_of
 
 _WAVES = 6  # stand for a curve
 _MOST_ROWS = 2000
 MOST_CONCURVITY = 0.9
 
 
-class Tangle(NamedTuple):
+class Concurvity(NamedTuple):
     """A smooth term that the rest of its sum can imitate.
 
     Attributes:
         term: Its unknown's name.
         rivals: The names of the sum's other unknowns.
         columns: Its covariate, and then the columns of the rest.
-        concurvity: The greatest share of a smooth function's variance that the rest explains.
+        share: The greatest share of a smooth function's variance that the rest explains.
     """
 
     term: str
     rivals: tuple[str, ...]
     columns: tuple[str, ...]
-    concurvity: float
+    share: float
 
 
-def tangles(job: Job) -> list[Tangle]:
+def find_concurvity(job: Job, dataset: Dataset) -> list[Concurvity]:
+    """In the job's model, on these rows."""
     found, rows = [], None
     for base in (u for u in job.structure.formulas if u.base is None and u.addends):
         form = job.model.forms[base.keys[-1]]
-        assert isinstance(form, Sum)
-        curves = {f"{base.name}[{label}]": c for label, c in form.curves.items() if isinstance(c.covariate, str)}
+        curves = {f"{base.name}[{label}]": c for label, c in curves_of(form).items() if not axis_of(c).is_estimated}
         if len(curves) + bool(slopes := list(predictors(form))) < 2:
             continue
         if rows is None:
-            chosen, share = systematic_sample(job.dataset, _MOST_ROWS)
-            rows = job.dataset.take(chosen[share > 0])
+            chosen, share = systematic_sample(dataset, _MOST_ROWS)
+            rows = dataset.take(chosen[share > 0])
         bases = {name: _waves(rows, curve) for name, curve in curves.items()}
         bases |= {base.name: rows.design(slopes).T} if slopes else {}
         for name, curve in curves.items():
@@ -52,7 +53,7 @@ def tangles(job: Job) -> list[Tangle]:
             concurvity = _concurvity(bases[name], np.hstack([bases[other] for other in rivals]))
             if concurvity > MOST_CONCURVITY:
                 others = [c.columns[0] for other, c in curves.items() if other != name]
-                found.append(Tangle(name, rivals, (curve.columns[0], *others, *slopes), concurvity))
+                found.append(Concurvity(name, rivals, (curve.columns[0], *others, *slopes), concurvity))
     return found
 
 

@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.inference.asymptotics import BOUNDARY
 from semimix_jax.inference.leverage import leverages
-from semimix_jax.model.coordinates import Coordinates
+from semimix_jax.model.coordinates import LinkCoordinates
+from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
-from semimix_jax.model.structure import Structure, Unknown
+from semimix_jax.model.structure import Structure
+from semimix_jax.model.unknown import BOUNDARY, Unknown
 from semimix_jax.numerics.linear_algebra import eigh
 from semimix_jax.numerics.safe import namespace, tiny
 from semimix_jax.runtime.executables import compiled_once
@@ -26,21 +27,16 @@ _NEAR_ZERO = 1e-4  # an iteration that heads for 0 stops below this, in float32 
 _FLAT = 0.1  # so little information leaves a logarithm with an error above 3
 
 
-def raveled(state: State, parts: dict[str, Any], otherwise: Any) -> Any:
-    """A value for each entry of the raveled state, from those for some unknowns."""
-    xp = namespace(*parts.values())
-    each = [xp.broadcast_to(parts.get(name, otherwise), np.shape(state[name])).ravel() for name in sorted(state)]
-    return xp.concatenate([np.full(0, otherwise), *each])
-
-
 def _positive_values(structure: Structure) -> list[Unknown]:
-    return [u for u in structure.formulas if u.design is None and u.domain.link == "log"]
+    return [u for u in structure.formulas if not u.on_link_scale and u.domain.link == "log"]
 
 
 def relative_units(structure: Structure, state: State) -> Any:
-    """For each entry of the raveled state, the unit in which to compare changes: a positive value is its own."""
+    """For each entry of the state, the unit in which to compare changes: a positive value is its own."""
     values = {unknown.name: state[unknown.name] for unknown in _positive_values(structure)}
-    return raveled(state, {name: namespace(v).where(v > tiny(v), v, 1.0) for name, v in values.items()}, 1.0)
+    return Layout.of_state(state).filled(
+        {name: namespace(v).where(v > tiny(v), v, 1.0) for name, v in values.items()}, 1.0
+    )
 
 
 def at_a_limit(program: Program, state: State) -> dict[str, Any]:
@@ -69,7 +65,7 @@ def towards_zero(program: Program, state: State) -> tuple[dict[str, Array], Arra
     do. Directions are in `relative_units`, among rows of zeros; a curve's values run off one by one, and have none.
     """
     structure, is_small = program.estimator.structure, near_zero(program, state)
-    curves = {u.name for u in structure.formulas if u.smoother is not None}
+    curves = {u.name for u in structure.curves}
     found = {
         name: is_small[name] & (leverage.expected[:, 0, 0] > 1 / _FLAT)
         for name, leverage in leverages(program, state, None).items()
@@ -78,17 +74,36 @@ def towards_zero(program: Program, state: State) -> tuple[dict[str, Array], Arra
     units = relative_units(structure, state)
     if not (numbers := {name: mask for name, mask in is_small.items() if name not in curves}):
         return found, jnp.zeros((0, len(units)))
-    coordinates = Coordinates([u for u in structure.formulas if u.smoother is None], state, program.problem.floor)
+    coordinates = LinkCoordinates(structure.global_formulas, state, program.problem.floor)
+    layout = Layout.of_state(state)
 
     def moved(vector: Array) -> State:
         return state | coordinates.state(vector)
 
     curvature = jax.hessian(lambda vector: program.estimator.objective(program.evaluate(moved(vector))))
     information, vectors = eigh(jnp.nan_to_num(curvature(coordinates.vector)))
-    directions = (jax.jacfwd(lambda vector: ravel_pytree(moved(vector))[0])(coordinates.vector) @ vectors).T / units
+    directions = (jax.jacfwd(lambda vector: layout.flatten(moved(vector)))(coordinates.vector) @ vectors).T / units
     takes_part = {
-        name: (jnp.abs(information) < _FLAT) & (jnp.abs(directions) @ raveled(state, {name: mask}, False) > 0.1)
+        name: (jnp.abs(information) < _FLAT) & (jnp.abs(directions) @ layout.filled({name: mask}, False) > 0.1)
         for name, mask in numbers.items()
     }
     has_run_off = jnp.stack(list(takes_part.values())).any(axis=0)
     return found | {name: each.any() for name, each in takes_part.items()}, directions * has_run_off[:, None]
+
+
+def has_linked_slopes(structure: Structure) -> bool:
+    return any(u.design is not None and u.domain.link != "identity" for u in structure.formulas)
+
+
+def can_run_off(structure: Structure) -> bool:
+    """Whether a flat direction is a fault. An unknown density always has some, between its neighbouring points."""
+    is_parametric = structure.has_only_formulas
+    return is_parametric or (has_linked_slopes(structure) and not any(u.is_random for u in structure.unknowns))
+
+
+def can_move(structure: Structure, state: State) -> Bool[np.ndarray, " entries"]:
+    """Which entries of the state are not the baseline component's part of a term, which is always 0."""
+    masks = {u.name: np.ones(np.shape(state[u.name]), bool) for u in structure.formulas if u.has_baseline and u.base}
+    for mask in masks.values():
+        mask[0] = False
+    return np.asarray(Layout.of_state(state).filled(masks, True))

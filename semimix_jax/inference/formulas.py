@@ -18,13 +18,15 @@ from semimix_jax.compiler.analysis import largest_response
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.densities.hellinger import WEIGHT_EDGE, Hellinger
-from semimix_jax.inference.asymptotics import BOUNDARY
-from semimix_jax.inference.information import SiteCoordinates, inverse, site_moments
-from semimix_jax.model.coordinates import bounds
+from semimix_jax.inference.information import inverse, site_moments
+from semimix_jax.model.coordinates import SiteCoordinates
+from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import Problem, State
 from semimix_jax.model.structure import WEIGHTS
+from semimix_jax.model.unknown import BOUNDARY
+from semimix_jax.numerics.arrays import Flag
 from semimix_jax.numerics.linear_algebra import eigh, solve
-from semimix_jax.numerics.safe import namespace, ratio
+from semimix_jax.numerics.safe import ratio
 from semimix_jax.runtime.executables import compiled_once
 from semimix_jax.smoothing.kernels import kernel_weight
 
@@ -56,11 +58,11 @@ def _representative(problem: Problem) -> Problem:
 
 def _variances(program: Program, state: State, outcomes: int) -> dict[bool, Array]:
     """Of the global coordinates and, under True, of the local ones: sites by coordinates by coordinates."""
-    structure, problem, seen = program.estimator.structure, program.problem, program.evaluate(state)
+    structure, problem, evaluation = program.estimator.structure, program.problem, program.evaluate(state)
     formulas = {unknown.name: state[unknown.name] for unknown in structure.formulas}
     flat, sample = jax.tree.map(jnp.zeros_like, formulas), program.with_problem(_representative(problem))
     information = site_moments(sample, formulas, flat, flat, outcomes).information
-    local, size, variances = SiteCoordinates(structure, state).is_local, seen.frequency.sum(), {}
+    local, size, variances = SiteCoordinates(structure.formulas, state).is_local, evaluation.frequency.sum(), {}
     nearest = size[None]
 
     def block(of: np.ndarray, by: np.ndarray, matrices: Array = information) -> Array:
@@ -71,11 +73,12 @@ def _variances(program: Program, state: State, outcomes: int) -> dict[bool, Arra
 
     own, cross, through_curves = block(~local, ~local), block(~local, local), 0.0
     if local.any():
-        windows, curves = seen.windows[0], inverse(block(local, local))
-        (nearest,) = jax.linear_transpose(windows.interpolate, windows.grid)(seen.frequency)
+        windows, curves = evaluation.windows[0], inverse(block(local, local))
+        (nearest,) = jax.linear_transpose(windows.interpolate, windows.grid)(evaluation.frequency)
         # ΣK² / (ΣK)² is ν₀ / (n h g) away from the ends of the range, and stays right at them.
         variances[True] = (
-            curves * (windows.squared_total(seen.frequency) / windows.total(seen.frequency) ** 2)[:, None, None]
+            curves
+            * (windows.squared_total(evaluation.frequency) / windows.total(evaluation.frequency) ** 2)[:, None, None]
         )
         through_curves = cross @ curves @ cross.mT
     if program.method == "one-step":
@@ -88,20 +91,20 @@ def _variances(program: Program, state: State, outcomes: int) -> dict[bool, Arra
 
 def _over_state(program: Program, state: State, factors: Array, is_local: bool) -> Array:
     """From factors of each site's covariance. Sites are correlated as their windows overlap."""
-    coordinates, overlap = SiteCoordinates(program.estimator.structure, state), jnp.ones((1, 1))
+    coordinates, overlap = SiteCoordinates(program.estimator.structure.formulas, state), jnp.ones((1, 1))
     if is_local:
         smoother = program.problem.smoothers[0]
         overlap = kernel_weight(smoother.kernel, smoother.distance(smoother.grid, smoother.grid) / smoother.bandwidth)
         overlap /= jnp.linalg.norm(overlap, axis=0)
     count, own = (
         len(overlap) * factors.shape[-1],
-        [u.name for u in coordinates.unknowns if (u.smoother is not None) == is_local],
+        [u.name for u in coordinates.unknowns if u.is_curve == is_local],
     )
-    parts = {name: jnp.zeros((count, value.size)) for name, value in state.items()}
+    parts = {name: jnp.zeros((*value.shape, count)) for name, value in state.items()}
     for name in own:
         spread = coordinates.bases[name][:, coordinates.is_local == is_local] @ factors
-        parts[name] = jnp.einsum("gek,hg->kheg", spread, overlap).reshape(count, -1)
-    return jnp.hstack([parts[name] for name in sorted(parts)])
+        parts[name] = jnp.einsum("gek,hg->egkh", spread, overlap).reshape(parts[name].shape)
+    return Layout.of_state(state).flatten(parts).T
 
 
 @compiled_once
@@ -112,14 +115,14 @@ def asymptotic_factor(program: Program, state: State, outcomes: int) -> Array:
     return jnp.vstack([_over_state(program, state, jax.vmap(square_root)(v), local) for local, v in variances.items()])
 
 
-def is_on_boundary(program: Program, state: State) -> Any:
-    """Whether `boundary_factor` has anything to add, on the host or under a trace. None if it never has."""
+def is_on_boundary(program: Program, state: State) -> Flag:
+    """Whether `boundary_factor` has anything to add, on the host or under a trace."""
     structure = program.estimator.structure
-    weights = structure.with_role("weights")
+    weights = structure.weights
     if not program.estimator.is_likelihood and structure.formulas:
         return _at_edge(program, state).any()
-    if weights is None or weights.design is not None or not structure.is_local_constant or structure.labels_are_seen:
-        return None
+    if weights is None or weights.on_link_scale or not structure.is_local_constant or structure.labels_are_seen:
+        return False
     return state[WEIGHTS].min() < BOUNDARY
 
 
@@ -135,7 +138,7 @@ def boundary_factor(program: Program, state: State, outcomes: int) -> Array:
         # Where even that fails, the data say nothing of the entry.
         rows = jnp.where((own > 0) & jnp.isfinite(own), factor.T @ factor * _capped(own), jnp.eye(len(own)) / 2).T
         return jnp.where(is_held[:, None], rows, 0)
-    coordinates, weights = SiteCoordinates(program.estimator.structure, state), state[WEIGHTS]
+    coordinates, weights = SiteCoordinates(program.estimator.structure.formulas, state), state[WEIGHTS]
     is_local = weights.ndim == 2
     entries = coordinates.bases[WEIGHTS][:, coordinates.is_local == is_local]
     along = _variances(program, state, outcomes)[is_local] @ entries.T
@@ -145,15 +148,15 @@ def boundary_factor(program: Program, state: State, outcomes: int) -> Array:
 
 
 def _at_edge(program: Program, state: State) -> Any:
-    """Which entries of the raveled state a Hellinger search has pressed against an edge."""
-    xp, found = namespace(*state.values()), {name: np.zeros(np.size(value), bool) for name, value in state.items()}
+    """Which entries of the state a Hellinger search has pressed against an edge."""
+    found = {}
     for unknown in program.estimator.structure.formulas:
-        (low, high), value = bounds(unknown, program.problem.floor), state[unknown.name].ravel()
-        if unknown.role == "weights":
+        (low, high), value = unknown.bounds(program.problem.floor), state[unknown.name]
+        if unknown.by_component:
             found[unknown.name] = value < 1.01 * np.exp(-WEIGHT_EDGE)
         elif unknown.domain.link != "identity":
             found[unknown.name] = (value <= 1.001 * low) | (value >= 0.999 * high)
-    return xp.concatenate([found[name] for name in sorted(found)])
+    return Layout.of_state(state).filled(found, False)
 
 
 def _capped(variance: Array) -> Array:
@@ -164,14 +167,17 @@ def _capped(variance: Array) -> Array:
 def _hellinger_factor(program: Program, state: State) -> Array:
     """For ⟨s̈, √h⟩⁻¹ ⟨ṡ, ṡ⟩ ⟨s̈, √h⟩⁻¹ / 4n, with s the root of the profiled density."""
     estimator, problem = cast(Hellinger, program.estimator), program.problem
-    coordinates, histogram = SiteCoordinates(estimator.structure, state), estimator.histogram(problem)
+    coordinates, histogram = SiteCoordinates(estimator.structure.formulas, state), estimator.histogram(problem)
     origin = jnp.zeros(coordinates.size)
     slopes = jax.jacfwd(lambda change: estimator.root_density(histogram, coordinates.moved(state, change)))(origin)
     curvature = jax.hessian(lambda change: estimator.objective(program.evaluate(coordinates.moved(state, change))))(
         origin
     )
-    bases = [coordinates.bases.get(n, np.zeros((state[n].size, coordinates.size))) for n in sorted(state)]
-    return jnp.sqrt(4 * histogram.size * histogram.spacing) * slopes @ solve(curvature, jnp.concatenate(bases).T)
+    return (
+        jnp.sqrt(4 * histogram.size * histogram.spacing)
+        * slopes
+        @ solve(curvature, jnp.asarray(coordinates.over_state(state).T))
+    )
 
 
 def square_root(matrix: Any) -> Any:

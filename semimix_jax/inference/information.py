@@ -17,46 +17,15 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.errors import ModelError
-from semimix_jax.model.evaluation import Evaluation, expand, parameters_of
+from semimix_jax.model.coordinates import SiteCoordinates
+from semimix_jax.model.evaluation import Evaluation, parameters_of
 from semimix_jax.model.problem import State
-from semimix_jax.model.structure import Structure, Unknown
+from semimix_jax.model.structure import Structure
 from semimix_jax.numerics.linear_algebra import invert
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.runtime.executables import compiled_once
 
 _MOST_ROWS = 1152  # an average over this many rows is close enough, and each needs a quadrature
-
-
-class SiteCoordinates:
-    """The map from free coordinates to the entries of each unknown at one site."""
-
-    def __init__(self, structure: Structure, state: State) -> None:
-        self.unknowns = structure.formulas
-        self.shapes = {u.name: state[u.name].shape[: -1 if u.smoother is not None else None] for u in self.unknowns}
-        blocks = [self._basis(unknown, self.shapes[unknown.name]) for unknown in self.unknowns]
-        ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
-        self.size = int(ends[-1])
-        self.bases = {
-            unknown.name: np.pad(block, ((0, 0), (start, self.size - stop)))
-            for unknown, block, start, stop in zip(self.unknowns, blocks, ends, ends[1:])
-        }
-        self.is_local = np.repeat([u.smoother is not None for u in self.unknowns], np.diff(ends)).astype(bool)
-        for unknown in (u for u in self.unknowns if u.tie in self.bases and u.tie != u.name):
-            self.bases[unknown.name][1:] = self.bases[str(unknown.tie)][1:]
-        used = np.any([basis.any(axis=0) for basis in self.bases.values()], axis=0)
-        if not np.all(used):
-            self.bases = {name: basis[:, used] for name, basis in self.bases.items()}
-            self.size, self.is_local = int(np.sum(used)), self.is_local[used]
-
-    @staticmethod
-    def _basis(unknown: Unknown, shape: tuple[int, ...]) -> np.ndarray:
-        identity = np.eye(math.prod(shape))
-        if unknown.role != "weights":
-            return identity
-        return identity[:, shape[1] :] if unknown.design is not None else identity[:, :-1] - identity[:, -1:]
-
-    def moved(self, site: State, change: Array) -> State:
-        return {name: site[name] + (basis @ change).reshape(self.shapes[name]) for name, basis in self.bases.items()}
 
 
 class Moments(NamedTuple):
@@ -79,10 +48,10 @@ def require_one_smoother(structure: Structure, what: str) -> None:
 def _site_moments(program: Program, coordinates: SiteCoordinates, outcomes: int, inputs: tuple) -> Moments:
     site, slope, curvature, known, designs = inputs
     declared = program.estimator.structure
-    structure = replace(declared, unknowns=tuple(replace(u, smoother=None) for u in declared.unknowns))
+    structure = replace(declared, unknowns=tuple(u.at_one_point() for u in declared.unknowns))
     values = program.problem.constants | known
     for unknown in structure.formulas:
-        values |= expand(unknown, site[unknown.name], designs, values)
+        values |= unknown.values(site[unknown.name], designs, values)
     nodes, masses = [], []
     for c, family in enumerate(structure.families):
         params = parameters_of(structure, c, values)
@@ -96,11 +65,11 @@ def _site_moments(program: Program, coordinates: SiteCoordinates, outcomes: int,
         nodes.append(y)
         masses.append(mass * values[structure.key(c, "weight")])
     mass = jnp.concatenate(masses)
-    seen = Evaluation.of(structure, program.problem, jnp.concatenate(nodes), mass, known)
-    seen = replace(seen, designs=tuple(design[:, None] for design in designs))
+    evaluation = Evaluation.of(structure, program.problem, jnp.concatenate(nodes), mass, known)
+    evaluation = replace(evaluation, designs=tuple(design[:, None] for design in designs))
 
     def log_density(site: State) -> Array:
-        return jnp.where(mass > 0, seen.at(site).expectation_step[0], 0)
+        return jnp.where(mass > 0, evaluation.at(site).log_density, 0)
 
     def along_curve(t: Array) -> Array:
         return log_density(jax.tree.map(lambda a, b, c: a + t * b + t**2 * c / 2, site, slope, curvature))
@@ -115,18 +84,18 @@ def _site_moments(program: Program, coordinates: SiteCoordinates, outcomes: int,
 def site_moments(program: Program, state: State, slope: State, curvature: State, outcomes: int = 0) -> Moments:
     """With `outcomes`, the response is a count below that, so sums replace the quadrature."""
     structure, rows = program.estimator.structure, program.problem.rows
-    coordinates, seen = SiteCoordinates(structure, state), Evaluation.of_rows(structure, program.problem)
+    coordinates, evaluation = SiteCoordinates(structure.formulas, state), Evaluation.of_rows(structure, program.problem)
     by_row = bool(rows.known or rows.designs)
-    count = len(rows.y) if by_row else len(seen.windows[0].grid) if structure.smoothers else 1
+    count = len(rows.y) if by_row else len(evaluation.windows[0].grid) if structure.smoothers else 1
 
     def at_points(values: State) -> State:
         spread = {}
         for unknown in structure.formulas:
             value = values[unknown.name]
-            if unknown.smoother is None:
+            if not unknown.is_curve:
                 value = jnp.repeat(value[..., None], count, axis=-1)
             elif by_row:
-                value = seen.windows[0].interpolate(value)
+                value = evaluation.windows[0].interpolate(value)
             spread[unknown.name] = value
         return spread
 
@@ -136,7 +105,7 @@ def site_moments(program: Program, state: State, slope: State, curvature: State,
     moments = jax.lax.map(at_site, inputs, batch_size=count if count <= _MOST_ROWS else math.gcd(count, 512))
     if not by_row:
         return moments
-    shares = rows.weights[:, None] * (seen.windows[0].matrix if structure.smoothers else 1)
+    shares = rows.weights[:, None] * (evaluation.windows[0].matrix if structure.smoothers else 1)
     kept = jax.tree.map(lambda m: jnp.where((rows.weights > 0).reshape(-1, *(1,) * (m.ndim - 1)), m, 0), moments)
     return jax.tree.map(lambda m: jnp.tensordot((shares / shares.sum(axis=0)).T, m, 1), kept)
 
@@ -151,7 +120,7 @@ def moments(job: Job, state: State, derivatives: tuple[State, State] | None = No
         dataset = replace(dataset.take(rows), case_weights=dataset.weights[rows] * share)
     grid = max((len(smoother.grid) for smoother in job.program.problem.smoothers), default=1)
     sites = len(dataset) if dataset.columns.keys() - {w.covariate for w in job.model.windows} else grid
-    numbers = 256 * len(job.model.names) * SiteCoordinates(job.structure, state).size
+    numbers = 256 * len(job.model.names) * SiteCoordinates(job.structure.formulas, state).size
     job.memory.require("The information matrix", {"its integrals": 2 * sites * numbers}, "Use the sandwich")
     return job.run(site_moments, job.on(dataset), state, *(derivatives or (flat, flat)))
 

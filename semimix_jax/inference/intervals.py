@@ -1,20 +1,24 @@
-"""Confidence limits that respect a parameter's range."""
+"""The last stage of inference, on the host: limits that respect a quantity's range, and p-values."""
 
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from semimix_jax import domains
 from semimix_jax.domains import Domain
-from semimix_jax.errors import ModelError
-from semimix_jax.inference.asymptotics import BOUNDARY
-from semimix_jax.language.forms import is_number
+from semimix_jax.errors import ModelError, is_number
+from semimix_jax.model.unknown import BOUNDARY
+from semimix_jax.numerics.arrays import Scalar, ValueMask, Values
 from semimix_jax.numerics.safe import namespace
 
 _BAND_DRAWS = 5000  # a 95% quantile of so many is good to 1%
 _FRAGILE_RATIO = 5.0  # sound fits in the coverage study stay far below this
 _MOST_INFLATION = 2.0  # in large samples, extrapolating a curve multiplies its error by about 1.4
 _LEAST_MARGIN = 0.01  # of an interval's width
+
+
+Limits: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
 def normal_multiplier(level: float) -> float:
@@ -26,13 +30,13 @@ def normal_multiplier(level: float) -> float:
 class Errors(NamedTuple):
     """Standard errors, and what limits are made from: (estimate − bias − truth) / spread is taken as Student's t."""
 
-    stderr: np.ndarray
-    spread: np.ndarray
-    bias: np.ndarray
-    freedom: np.ndarray
+    stderr: Values
+    spread: Values
+    bias: Values
+    freedom: Values
 
     @classmethod
-    def normal(cls, stderr: Any, freedom: Any = np.inf) -> "Errors":
+    def normal(cls, stderr: Values, freedom: Scalar = np.inf) -> "Errors":
         xp = namespace(stderr)
         return cls(stderr, stderr, xp.zeros_like(stderr), xp.full_like(stderr, freedom))
 
@@ -42,9 +46,9 @@ class Errors(NamedTuple):
         spread = xp.minimum(self.spread, _MOST_INFLATION * xp.where(plain.spread > 0, plain.spread, np.inf))
         return self._replace(spread=spread, freedom=xp.maximum(self.freedom, plain.freedom))
 
-    def is_fragile(self, estimate: np.ndarray) -> np.ndarray:
+    def is_fragile(self, estimate: Values) -> ValueMask:
         """Where the jackknife dwarfs the sandwich. Then the estimate rests on one case, and neither is right."""
-        return self.spread > _FRAGILE_RATIO * self.stderr + 1e-6 * np.abs(estimate)
+        return self.spread > _FRAGILE_RATIO * self.stderr + 1e-6 * abs(estimate)
 
     def p_values(self, estimate: np.ndarray) -> np.ndarray:
         """Two-sided, against zero."""
@@ -54,7 +58,7 @@ class Errors(NamedTuple):
             shift = np.clip(self.bias, -self.spread, self.spread)
             return 2 * stdtr(self.freedom, -np.abs(np.nan_to_num((estimate - shift) / self.spread, nan=np.nan)))
 
-    def margins(self, multiplier: float) -> tuple[np.ndarray, np.ndarray]:
+    def margins(self, multiplier: float) -> Limits:
         """How far the limits lie below and above the estimate, at the level of a normal `multiplier`."""
         from scipy.special import ndtr, stdtrit
 
@@ -63,8 +67,68 @@ class Errors(NamedTuple):
         return reach + shift, reach - shift
 
 
-def standard_errors(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(np.einsum("ij,ij->i", jacobian @ covariance, jacobian), 0))
+class Inferred(NamedTuple):
+    """Estimates with their standard errors, and the centre and errors that their limits are made from."""
+
+    value: Values
+    stderr: Values
+    centre: Values
+    errors: Errors
+
+
+class Range(NamedTuple):
+    """What limits must know of a quantity.
+
+    Attributes:
+        is_weight: Whether it is a weight, which can sit at zero with a finite error.
+        is_parameter: Whether a tiny value means a boundary. The probability of a rare response is merely small.
+    """
+
+    domain: Domain = domains.REAL
+    is_weight: bool = False
+    is_parameter: bool = True
+
+
+def with_limits(inferred: Inferred, within: Range, multiplier: float, rows: Values | float) -> dict[str, np.ndarray]:
+    """The columns of every answer. `rows` is the effective number behind each estimate."""
+    domain, errors = within.domain, inferred.errors
+    value = np.clip(inferred.value, domain.lower, domain.upper)  # extrapolation can leave the range
+    centre = np.asarray(inferred.centre)
+    if domain.link != "identity":  # so a shift is made on the link scale
+        centre = _shifted(value, centre - value, domain)
+    if not within.is_parameter:
+        rows = np.where((value > 0) & (value < 1), np.inf, rows)
+    inside = np.clip(centre, domain.lower, None)
+    ends = _wald_or_score_limits(inside, errors, multiplier, domain, rows, is_weight=within.is_weight)
+    if domain.is_spread:
+        ends = _spread_limits(value, centre, errors, multiplier, ends, domain)
+    lower, upper = _widen_to_include(value, *ends, domain)
+    return {"estimate": value, "stderr": np.asarray(inferred.stderr), "lower": lower, "upper": upper}
+
+
+def with_test(inferred: Inferred, level: float) -> dict[str, np.ndarray]:
+    """Those columns for any real number, and the p-value that agrees with them."""
+    columns = with_limits(inferred, Range(), normal_multiplier(level), np.inf)
+    return columns | {"p_value": inferred.errors.p_values(np.asarray(inferred.centre))}
+
+
+def percentile_limits(
+    value: np.ndarray, draws: np.ndarray, within: Range, level: float, *, simultaneous: bool, is_recentred: bool
+) -> Limits:
+    """Limits from bootstrap replicates. If those are centred elsewhere, the limits are made to hold the estimate."""
+    domain, tail = within.domain, (1 - level) / 2
+    if simultaneous:
+        from scipy.stats import rankdata
+
+        depth = np.minimum(rankdata(draws, "max", axis=0), rankdata(-draws, "max", axis=0)).min(axis=1) - 1
+        tail = min(tail, np.quantile(depth, 1 - level, method="lower") / (len(draws) - 1))
+    ends = np.quantile(draws, [tail, 1 - tail], axis=0)
+    lower, upper = np.clip(ends, domain.lower, domain.upper)
+    if not is_recentred:
+        return lower, upper
+    if domain.link != "identity" and not within.is_parameter:
+        lower, upper = _shifted(value, ends - value, domain)
+    return _widen_to_include(value, lower, upper, domain)
 
 
 def band_multiplier(covariance: np.ndarray, level: float) -> float:
@@ -81,15 +145,15 @@ def band_multiplier(covariance: np.ndarray, level: float) -> float:
     return max(float(np.quantile(largest, level)), normal_multiplier(level))
 
 
-def limits(
+def _wald_or_score_limits(
     estimate: np.ndarray,
     errors: Errors,
     multiplier: float,
     domain: Domain,
-    rows: Any,
+    rows: Values | float,
     *,
     is_weight: bool = False,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Limits:
     """Wald limits on the link scale, given the effective number of `rows` behind each estimate.
 
     A weight can sit at zero with a finite error, so it gets score limits, as does any estimate on a boundary.
@@ -114,7 +178,7 @@ def limits(
     return np.where(unknown, domain.lower, lower), np.where(unknown, domain.upper, upper)
 
 
-def shifted(estimate: np.ndarray, shift: np.ndarray, domain: Domain) -> np.ndarray:
+def _shifted(estimate: np.ndarray, shift: np.ndarray, domain: Domain) -> np.ndarray:
     """The estimate plus a shift. One that goes over half the way to the end of the range fades out before it."""
     room = np.where(shift < 0, estimate - domain.lower, domain.upper - estimate)
     with np.errstate(all="ignore"):
@@ -122,9 +186,9 @@ def shifted(estimate: np.ndarray, shift: np.ndarray, domain: Domain) -> np.ndarr
     return estimate + np.sign(shift) * np.where(np.abs(shift) > room / 2, faded, np.abs(shift))
 
 
-def spread_limits(
-    value: np.ndarray, centre: np.ndarray, errors: Errors, multiplier: float, ends: tuple[Any, Any], domain: Domain
-) -> tuple[np.ndarray, np.ndarray]:
+def _spread_limits(
+    value: np.ndarray, centre: np.ndarray, errors: Errors, multiplier: float, ends: Limits, domain: Domain
+) -> Limits:
     """Limits on the log scale give way to plain ones as far as a spread was corrected downwards.
 
     What a steep mean adds to a spread is subtracted, and so is its error; that is no multiple of what remains.
@@ -133,19 +197,17 @@ def spread_limits(
     with np.errstate(all="ignore"):
         moved = np.nan_to_num((value - centre) / errors.spread)
         lower, upper = ends[0], np.minimum(ends[1], value * np.exp(np.minimum(above / value, 700)))
-        lower = lower + np.clip(moved, 0, 1) * (shifted(centre, -below, domain) - lower)
+        lower = lower + np.clip(moved, 0, 1) * (_shifted(centre, -below, domain) - lower)
         # The plain upper limit is the tighter one, so it waits for a correction that noise cannot explain.
         upper = upper + np.clip(moved - 1, 0, 1) * (centre + above - upper)
     return np.where(moved > 0, lower, ends[0]), np.where(moved > 0, upper, ends[1])
 
 
-def holding(
-    estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray, domain: Domain
-) -> tuple[np.ndarray, np.ndarray]:
+def _widen_to_include(estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray, domain: Domain) -> Limits:
     """Limits that are centred elsewhere, stretched if need be to hold the estimate just inside."""
     with np.errstate(invalid="ignore"):
         margin = _LEAST_MARGIN * np.nan_to_num(upper - lower, posinf=0)
-    below, above = (shifted(estimate, sign * margin, domain) for sign in (-1, 1))
+    below, above = (_shifted(estimate, sign * margin, domain) for sign in (-1, 1))
     return np.where(lower >= estimate, below, lower), np.where(upper <= estimate, above, upper)
 
 
@@ -156,8 +218,8 @@ def _score_limits(
     above: np.ndarray,
     multiplier: float,
     domain: Domain,
-    rows: Any,
-) -> tuple[np.ndarray, np.ndarray]:
+    rows: Values | float,
+) -> Limits:
     """Wilson's limits, or their Poisson analogue, with the variance that hidden labels add taken as constant."""
     centre = np.clip(estimate + (above - below) / 2, domain.lower, domain.upper)
     pull, is_share = multiplier**2 / rows, domain.link == "logit"

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.steps.scoring import slope_ridge, working_values
 from semimix_jax.inference.totals import Clusters
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import State
-from semimix_jax.model.structure import Unknown
+from semimix_jax.model.regression import Regression, slope_ridge
+from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.linear_algebra import invert_positive
 from semimix_jax.numerics.safe import ratio
 from semimix_jax.runtime.executables import compiled_once
@@ -57,30 +57,29 @@ class _Working(NamedTuple):
 @compiled_once
 def leverages(program: Program, state: State, clusters: Clusters | None) -> dict[str, Leverage]:
     """The leverage of each global or smooth unknown, by name."""
-    seen, found = program.evaluate(state), {}
-    shares = [seen.frequency * membership for membership in seen.expectation_step[1]]
-    working = {u.name: _working(seen, shares, u) for u in seen.structure.formulas if u.base is None}
-    for unknown in seen.structure.formulas:
+    evaluation, found = program.evaluate(state), {}
+    shares = evaluation.shares
+    working = {u.name: _working(evaluation, shares, u) for u in evaluation.structure.formulas if u.base is None}
+    for unknown in evaluation.structure.formulas:
         rows = working[unknown.base or unknown.name]
-        windows = None if unknown.smoother is None else seen.windows[unknown.smoother]
+        design, windows, penalty = unknown.regression(evaluation)
         if unknown.design is None and not unknown.degree and clusters is None:
             found[unknown.name] = _of_averages(rows, windows)
         else:
-            design = jnp.ones((1, len(rows.cases))) if unknown.design is None else seen.designs[unknown.design]
-            found[unknown.name] = _of_regressions(rows, design, windows, clusters)
+            found[unknown.name] = _of_regressions(rows, Regression(design, windows, penalty), clusters)
     return found
 
 
-def _working(seen: Evaluation, shares: list[Array], unknown: Unknown) -> _Working:
+def _working(evaluation: Evaluation, shares: list[Array], unknown: Unknown) -> _Working:
     """Every component that shares the unknown, or its slopes, informs it."""
-    sharers = [u for u in seen.structure.formulas if u is unknown or (unknown.tie and u.tie == unknown.tie)]
+    sharers = [u for u in evaluation.structure.formulas if u is unknown or (unknown.tie and u.tie == unknown.tie)]
     users = [replace(u, uses=(use,)) for u in sharers for use in u.uses] or [unknown]
-    scores, information = zip(*(working_values(seen, shares, user) for user in users))
-    per_case = ratio(jnp.ones(()), seen.frequency)
+    scores, information = zip(*(user.link.working_values(user, evaluation, shares) for user in users))
+    per_case = ratio(jnp.ones(()), evaluation.frequency)
     squares = jnp.sum((jnp.concatenate(scores) * per_case) ** 2, axis=0)
-    domain = seen.structure.base_of(unknown).domain
+    domain = evaluation.structure.base_of(unknown).domain
     counts_events = domain.link != "identity" and domain.ceiling == math.inf
-    return _Working(seen.frequency, sum(information) * per_case, squares, 0.5 * counts_events)
+    return _Working(evaluation.frequency, sum(information) * per_case, squares, 0.5 * counts_events)
 
 
 def _of_averages(rows: _Working, windows: Windows | None) -> Leverage:
@@ -98,9 +97,11 @@ def _of_averages(rows: _Working, windows: Windows | None) -> Leverage:
     return Leverage(*((part * inverse * inverse)[:, None, None] for part in parts))
 
 
-def _of_regressions(rows: _Working, design: Array, windows: Windows | None, clusters: Clusters | None) -> Leverage:
+def _of_regressions(rows: _Working, regression: Regression, clusters: Clusters | None) -> Leverage:
+    design, windows, penalty = regression
     if windows is None:
-        return jax.tree.map(lambda part: part[None], _of_one_regression(rows, design, 1.0, clusters))
+        whole = _of_one_regression(rows, design, 1.0, clusters, 0.0 if penalty is None else jnp.asarray(penalty))
+        return jax.tree.map(lambda part: part[None], whole)
     smoother = windows.smoother
 
     def at_grid_point(point: Array) -> Leverage:

@@ -1,6 +1,5 @@
 """The model's own errors, from the observed information, on the host or under a trace."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,13 +9,13 @@ from jax import Array
 
 from semimix_jax.compiler.program import Program
 from semimix_jax.errors import ModelError
-from semimix_jax.inference.asymptotics import BOUNDARY
 from semimix_jax.inference.ends import relative_units
 from semimix_jax.inference.formulas import square_root
-from semimix_jax.inference.information import SiteCoordinates, inverse
-from semimix_jax.inference.quantities import state_rows
-from semimix_jax.model.coordinates import bounds
+from semimix_jax.inference.information import inverse
+from semimix_jax.model.coordinates import SiteCoordinates
+from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
+from semimix_jax.model.unknown import BOUNDARY
 from semimix_jax.numerics.linear_algebra import eigh
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.runtime.executables import compiled_once
@@ -32,45 +31,40 @@ def _curvature(program: Program, state: State) -> Array:
 
 
 def _global_coordinates(program: Program, state: State) -> SiteCoordinates:
-    structure = program.estimator.structure
-    return SiteCoordinates(
-        replace(structure, unknowns=tuple(u for u in structure.formulas if u.smoother is None)), state
-    )
+    return SiteCoordinates(program.estimator.structure.global_formulas, state)
 
 
 def observed_factor(program: Program, state: State) -> Any:
-    """The F whose FᵀF is the inverse of the observed information, over the raveled state."""
+    """The F whose FᵀF is the inverse of the observed information, over the state."""
     structure = program.estimator.structure
-    if structure.smoothers or structure.formulas != structure.unknowns or not program.estimator.is_likelihood:
+    if structure.smoothers or not structure.has_only_formulas or not program.estimator.is_likelihood:
         raise ModelError(
             "The observed information is for a maximum of the likelihood with no curves or unknown densities. "
             "Use kind='sandwich' or kind='asymptotic'."
         )
     basis, curvature = _global_curvature(program, state)
     xp, free = namespace(curvature), np.ones(len(curvature), bool)
-    for unknown in (u for u in structure.formulas if u.design is None):  # at the end of its range it is not free
-        (low, high), value = bounds(unknown, program.problem.floor), state[unknown.name].ravel()
+    for unknown in (u for u in structure.formulas if u.is_constant):  # at the end of its range it is not free
+        (low, high), value = unknown.bounds(program.problem.floor), state[unknown.name].ravel()
         at_end = (value <= low + BOUNDARY) | (value >= high * (1 - BOUNDARY))
-        free = free & ~(at_end[:, None] & (basis[state_rows(state)[unknown.name].ravel()] != 0)).any(axis=0)
+        free = free & ~(at_end[:, None] & (basis[Layout.of_state(state).positions[unknown.name].ravel()] != 0)).any(
+            axis=0
+        )
     covariance = inverse(xp.where(free[:, None] & free, curvature, xp.eye(len(free)))[None])[0]
     scale = xp.sqrt(xp.abs(xp.diag(covariance)))
     return square_root(covariance / scale / scale[:, None]) * scale @ (basis * free).T
 
 
-def _global_curvature(program: Program, state: State) -> tuple[np.ndarray, Any]:
-    """The map from the global unknowns' free coordinates to the raveled state, and the curvature in them."""
-    coordinates, positions = _global_coordinates(program, state), state_rows(state)
-    basis = np.zeros((sum(map(np.size, state.values())), coordinates.size))
-    for name, block in coordinates.bases.items():
-        basis[positions[name].ravel()] = block
-    return basis, _curvature(program, state)
+def _global_curvature(program: Program, state: State) -> tuple[np.ndarray, Array]:
+    """The map from the global unknowns' free coordinates to the state's entries, and the curvature in them."""
+    return _global_coordinates(program, state).over_state(state), _curvature(program, state)
 
 
-def at_least_the_models(program: Program, state: State, covariance: Any, runaways: Any) -> Any:
+def variance_floor(program: Program, state: State, covariance: Any, divergent_directions: Any) -> Any:
     """A factor to add to a covariance, so that no combination of global unknowns varies less than the model says."""
     basis, curvature = _global_curvature(program, state)
     xp, to_coordinates = namespace(curvature), np.linalg.pinv(basis)
-    flat = runaways * relative_units(program.estimator.structure, state) @ to_coordinates.T
+    flat = divergent_directions * relative_units(program.estimator.structure, state) @ to_coordinates.T
     flat /= xp.maximum(xp.linalg.norm(flat, axis=1, keepdims=True), 1e-15)
     values, vectors = eigh(inverse((curvature + xp.trace(curvature) * flat.T @ flat)[None])[0])
     vectors, roots = vectors * (values > 0), xp.sqrt(xp.where(values > 0, values, 1))

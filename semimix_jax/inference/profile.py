@@ -19,19 +19,20 @@ class Profiler:
 
     def __init__(self, estimate: Estimate, key: str, tolerance: float = 1e-4) -> None:
         structure = estimate.job.structure
-        scalars = [k for u in structure.formulas if u.smoother is None and u.design is None for k in u.keys]
-        if key not in scalars or structure.with_role("mixing"):
-            hint = "Use sm.bootstrap instead." if structure.with_role("mixing") else suggest(key, scalars)
+        scalars = [k for u in structure.formulas if u.is_constant for k in u.keys]
+        can_refit = estimate.program.estimator.is_resumable
+        if key not in scalars or not can_refit:
+            hint = suggest(key, scalars) if can_refit else "Use sm.bootstrap instead."
             raise ModelError(
                 f"A profile needs a Global parameter of a likelihood or Hellinger fit, not {key!r}. {hint}"
             )
         unknown = structure.supplier(key)
         assert unknown is not None
         self.estimate, self.unknown = estimate, unknown
-        self.component = unknown.keys.index(key) if unknown.role == "weights" else None
+        self.component = unknown.keys.index(key) if unknown.by_component else None
         if self.component is not None and len(unknown.keys) > 2 and not estimate.program.estimator.is_likelihood:
             raise ModelError("A Hellinger fit can profile the weights of two components only. Use sm.bootstrap.")
-        estimator, problem = estimate.program.estimator.holding(estimate.program.problem, key)
+        estimator, problem = estimate.program.estimator.with_fixed(estimate.program.problem, key)
         self._program = estimate.program.with_estimator(estimator).with_problem(problem.roughly(tolerance, 1000))
         own = np.asarray(estimate.state[unknown.name])
         self.best = float(own if self.component is None else own[self.component])

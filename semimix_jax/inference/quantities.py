@@ -4,6 +4,7 @@ Each is an argument of compiled code, and its arrays are traced.
 Those that vary by row are evaluated on the program's rows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,17 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from semimix_jax.compiler.program import Program
 from semimix_jax.errors import ModelError
-from semimix_jax.model.effects import effect_nodes
-from semimix_jax.model.parts import POINTS_PER_BANDWIDTH
+from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
-from semimix_jax.model.structure import BANDWIDTH, GAP, Structure
+from semimix_jax.model.structure import Structure
 from semimix_jax.runtime.executables import UsersFunction, compiled_once
 
-Quantity: TypeAlias = Any  # a function of a program and a state, or a named tuple that is called so
+Quantity: TypeAlias = Callable[[Program, State], Array]
 
 
 def _by_row(program: Program, value: Array) -> Array:
@@ -30,40 +29,31 @@ def _by_row(program: Program, value: Array) -> Array:
 
 def params_at_rows(program: Program, state: State) -> dict[str, Array]:
     """Like `Fit.params`, with the rows in place of each grid."""
-    windows, moved = program.evaluate(state).windows, dict(state)
-    for unknown in program.estimator.structure.formulas:
-        if unknown.smoother is not None:
-            moved[unknown.name] = windows[unknown.smoother].interpolate(state[unknown.name])
-    return program.user_params(moved)
+    evaluation = program.evaluate(state)
+    return program.user_params(
+        state | {u.name: u.coefficients_on_rows(evaluation) for u in evaluation.structure.curves}
+    )
 
 
 def all_params(program: Program, state: State) -> Array:
     """Every entry of `Fit.params`, in its order."""
-    return jnp.concatenate([jnp.zeros(0), *(value.ravel() for value in program.user_params(state).values())])
+    params = program.user_params(state)
+    return jnp.asarray(Layout.of(params).flatten(params))
 
 
 def params_jacobian(program: Program, state: State) -> np.ndarray:
     """The Jacobian of `all_params`, which is affine, on the host."""
-    positions, units = state_rows(state), program.units._replace(center=0.0)  # a far centre would cost digits
-    size, blocks = sum(where.size for where in positions.values()), [np.zeros((0, 0))]
+    layout, units = Layout.of_state(state), program.units._replace(center=0.0)  # a far centre would cost digits
+    blocks = [np.zeros((0, layout.size))]
     for unknown in program.estimator.structure.unknowns:
-        where = positions[unknown.name]
+        where = layout.positions[unknown.name]
         moves = units.to_user(unknown, np.eye(where.size).reshape(-1, *where.shape)) - units.to_user(
             unknown, 0.0 * where
         )
-        block = np.zeros((moves[0].size, size))
+        block = np.zeros((moves[0].size, layout.size))
         block[:, where.ravel()] = moves.reshape(where.size, -1).T
         blocks += [block] * (1 if unknown.by_component else len(unknown.keys))
-    return np.concatenate(blocks[1:] or blocks)
-
-
-def state_rows(state: State) -> dict[str, np.ndarray]:
-    """The positions of each entry in the raveled state."""
-    rows, offset = {}, 0
-    for name in sorted(state):
-        rows[name] = offset + np.arange(np.size(state[name])).reshape(np.shape(state[name]))
-        offset += np.size(state[name])
-    return rows
+    return np.concatenate(blocks)
 
 
 def mean(program: Program, state: State) -> Array:
@@ -73,7 +63,7 @@ def mean(program: Program, state: State) -> Array:
 
 def probability(program: Program, state: State) -> Array:
     """The probability, or density, of each row's response."""
-    return jnp.exp(program.evaluate(state).expectation_step[0] + program.log_jacobian())
+    return jnp.exp(program.evaluate(state).log_density + program.log_jacobian())
 
 
 class _Line(NamedTuple):
@@ -83,9 +73,11 @@ class _Line(NamedTuple):
     has_means: bool
 
     def __call__(self, program: Program, state: State) -> Array:
-        seen, units, unknowns = program.evaluate(state), program.units, program.estimator.structure.formulas
-        lines = [_by_row(program, units.value_to_user(u.domain, seen.values[key])) for u in unknowns for key in u.keys]
-        means = units.center + units.scale * seen.means() if self.has_means else ()
+        evaluation, units, unknowns = program.evaluate(state), program.units, program.estimator.structure.formulas
+        lines = [
+            _by_row(program, units.value_to_user(u.domain, evaluation.values[key])) for u in unknowns for key in u.keys
+        ]
+        means = units.center + units.scale * evaluation.means() if self.has_means else ()
         return jax.lax.select_n(self.position, *lines, *means)
 
 
@@ -111,33 +103,6 @@ class Coefficient:
         return _by_row(program, params_at_rows(program, state)[self.key][..., self.term])
 
 
-def has_one_center(program: Program, component: int) -> bool:
-    """Whether a symmetric component's centre is the same in all rows."""
-    key = program.estimator.structure.key(component, "center")
-    unknown = program.estimator.structure.supplier(key)
-    return key in program.problem.constants if unknown is None else unknown.design is None and unknown.smoother is None
-
-
-def shape_grids(program: Program, state: State) -> dict[str, Any]:
-    """The points of each symmetric density: responses, or where its centre varies, distances from that."""
-    structure, units, grids = program.estimator.structure, program.units, {}
-    for unknown in (u for u in structure.unknowns if u.role in ("density", "kernel")):
-        reach = len(state[unknown.name]) - 1
-        spacing = (
-            program.problem.lattice.spacing
-            if unknown.role == "density"
-            else state[unknown.name + BANDWIDTH] / POINTS_PER_BANDWIDTH
-        )
-        for key, (c, _) in zip(unknown.keys, unknown.uses):
-            grids[key] = units.scale * spacing * np.arange(-reach, reach + 1)
-            if has_one_center(program, c):
-                center = structure.supplier(name := structure.key(c, "center"))
-                grids[key] += units.center + units.scale * (
-                    state[center.name] if center else program.problem.constants[name]
-                )
-    return grids
-
-
 @dataclass(frozen=True)
 class Density:
     """An unknown density at the points held as each row's response."""
@@ -145,20 +110,9 @@ class Density:
     key: str
 
     def __call__(self, program: Program, state: State) -> Array:
-        unknown, problem = program.estimator.structure.supplier(self.key), program.problem
+        unknown, units = program.estimator.structure.supplier(self.key), program.units
         assert unknown is not None
-        at = program.units.center + program.units.scale * problem.rows.filled
-        if unknown.role == "effects":
-            return jnp.interp(at, effect_nodes(problem.constants[GAP]), state[unknown.name])
-        if unknown.role != "mixing":
-            component = unknown.uses[unknown.keys.index(self.key)][0]
-            part = program.evaluate(state).part(component)
-            y = problem.rows.filled if has_one_center(program, component) else part.mean() + at / program.units.scale
-            return jnp.exp(part.log_kernel(y)) / program.units.scale
-        nodes = program.units.value_to_user(unknown.domain, problem.mixing.nodes)
-        slack = 1e-6 * (nodes[-1] - nodes[0])
-        inside = (at >= nodes[0] - slack) & (at <= nodes[-1] + slack)
-        return inside * jnp.interp(at, nodes, program.user_params(state)[self.key])
+        return unknown.density(self.key, program, state, units.center + units.scale * program.problem.rows.filled)
 
 
 class Function(NamedTuple):
@@ -183,11 +137,11 @@ class Function(NamedTuple):
 
 @compiled_once
 def linearise(quantity: Quantity, program: Program, state: State) -> tuple[Array, Array]:
-    """The quantity, and its Jacobian in the raveled state."""
-    found, unravel = ravel_pytree(state)
-    if not found.size:
+    """The quantity, and its Jacobian in the state."""
+    layout = Layout.of_state(state)
+    if not layout.size:
         return (value := quantity(program, state)), jnp.zeros((len(value), 0))
-    return quantity(program, state), jax.jacfwd(lambda x: quantity(program, unravel(x)))(found)
+    return quantity(program, state), jax.jacfwd(lambda x: quantity(program, layout.unflatten(x)))(layout.flatten(state))
 
 
 @compiled_once

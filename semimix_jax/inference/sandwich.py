@@ -1,252 +1,124 @@
 """The one sandwich.
 
 Every estimate solves θ = M(θ; w), with w the case weights. So row i has the influence (I − ∂M/∂θ)⁻¹ ∂M/∂wᵢ, and
-the covariance is Σ wᵢ · influenceᵢ · influenceᵢᵀ. A reverse pass gives one parameter's ∂M/∂w. Where rows × parameters
-are too many to hold, a forward pass turns each into a column of the sum. Sums, and curves on many rows, get the same
-derivatives from totals.
+the covariance is Σ wᵢ · influenceᵢ · influenceᵢᵀ. An engine gives the derivatives, and this file inverts and adds them.
 """
 
-import copy
-from typing import Any
+from __future__ import annotations
 
-import jax
+from functools import cached_property
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
-from semimix_jax.compiler.lowering import Job
-from semimix_jax.compiler.options import dtype_of
-from semimix_jax.compiler.padding import pad_rows, padded_size
-from semimix_jax.compiler.program import Program
-from semimix_jax.inference.ends import relative_units
-from semimix_jax.inference.totals import RIDGE, Clusters, Linearised, has_totals
-from semimix_jax.model.problem import State
-from semimix_jax.model.structure import Structure
-from semimix_jax.numerics.linear_algebra import svd
-from semimix_jax.runtime.executables import compiled_once
+from semimix_jax.inference.branches import Branches
+from semimix_jax.inference.ends import can_run_off, relative_units
+from semimix_jax.inference.engines import Derivatives, Solved, Totals, engine_for, placed
+from semimix_jax.inference.gradients import Covariance, Dense, Factored, Marginal, matrix_of
+from semimix_jax.inference.jackknife import Cases, within_reach
+from semimix_jax.inference.options import ErrorOptions
+from semimix_jax.model.layout import Layout
+from semimix_jax.numerics.arrays import AnyArray, JacobianMatrix, StateChanges
+from semimix_jax.numerics.linear_algebra import invert, svd
+from semimix_jax.numerics.safe import namespace
+from semimix_jax.numerics.settings import is_double
 
-_BYTES_AT_ONCE = 2**28
-_MOST_DIRECTIONS = 320  # more at once leave the cache
-_MOST_HELD = 2**23  # rows × parameters
-_MOST_ROWS_FOR_PASSES = 2000  # with fewer, the passes take less time than compiling the totals would
 _UNINFORMED = 1e-6  # a singular value of I − ∂M/∂θ below this marks a direction that the rows do not fix
 
 
-def joint_fixed_point(programs: tuple[Program, ...], states: tuple[State, ...], frequency: Array) -> Array:
-    """M(θ; w) of several programs on the same rows, raveled."""
-    problems = (program.problem.with_rows(frequency=frequency) for program in programs)
-    return ravel_pytree([p.estimator.fixed_point(q, s) for p, q, s in zip(programs, problems, states)])[0]
-
-
-@compiled_once
-def passes(
-    programs: tuple[Program, ...], states: tuple[State, ...], directions: Array, clusters: Array | None, squared: bool
-) -> tuple[Array, ...]:
-    """For each direction d: dᵀ ∂M/∂θ, and dᵀ ∂M/∂w or with `squared` the sum of its outer products applied to d."""
-    found, unravel = ravel_pytree(states)
-    rows = programs[0].problem.rows
-    _, forward = jax.linearize(lambda x, w: joint_fixed_point(programs, unravel(x), w), found, rows.frequency)
-    backward = jax.linear_transpose(forward, found, rows.frequency)
-
-    def both(direction: Array) -> tuple[Array, ...]:
-        by_state, by_row = backward(direction)
-        if not squared:
-            return by_state, by_row
-        weighted = rows.weights * by_row
-        if clusters is not None:
-            weighted = rows.weights * jax.ops.segment_sum(weighted, clusters, len(clusters))[clusters]
-        return by_state, forward(jnp.zeros_like(found), weighted)
-
-    return jax.vmap(both)(directions)
-
-
-@compiled_once
-def _from_totals(
-    programs: tuple[Program, ...], states: tuple[State, ...], clusters: Clusters | None, squared: bool
-) -> tuple[Any, ...]:
-    """Each program's I − ∂M/∂θ; the scores of all, or with `squared` their sum of squares; and the entries' places."""
-    each = [Linearised(program, state) for program, state in zip(programs, states)]
-    systems, size = [one.system() for one in each], sum(len(one.positions) for one in each)
-    if not squared:
-        return systems, jnp.hstack([one.by_case(clusters) for one in each]).T, each[0].positions
-    if each[0].shares_bins:
-        upper = {(j, k): each[j].meat_with(each[k]) for k in range(len(each)) for j in range(k + 1)}
-        blocks = [[upper[j, k] if j <= k else upper[k, j].T for k in range(len(each))] for j in range(len(each))]
-        return systems, jnp.block(blocks), each[0].positions
-
-    def add(meat: Array, rows: Array, weights: Array) -> Array:
-        scores = jnp.hstack([one.scores(rows) for one in each]) * jnp.sqrt(weights)[:, None]
-        return meat + scores.T @ scores
-
-    return systems, each[0].in_blocks(add, jnp.zeros((size, size))), each[0].positions
-
-
-@compiled_once
-def _along(program: Program, state: State, directions: Array) -> Array:
-    linearised = Linearised(program, state)
-    found = jnp.zeros((len(linearised.weights), len(directions)))
-    return linearised.in_blocks(
-        lambda found, rows, _: found.at[rows].set(linearised.scores(rows) @ directions.T), found
-    )
-
-
-def uses_totals(job: Job) -> bool:
-    is_scored = any(unknown.scored for unknown in job.structure.unknowns)
-    return (is_scored or len(job.dataset) > _MOST_ROWS_FOR_PASSES) and has_totals(job)
-
-
-def padded_clusters(codes: np.ndarray | None) -> Clusters | None:
-    if codes is None:
-        return None
-    return Clusters(pad_rows(codes, 0, np.int32), np.zeros(padded_size(8 * (int(codes.max()) + 1)) // 8))
-
-
-def has_linked_slopes(structure: Structure) -> bool:
-    return any(u.design is not None and u.domain.link != "identity" for u in structure.formulas)
-
-
-def can_run_off(structure: Structure) -> bool:
-    """Whether a flat direction is a fault. An unknown density always has some, between its neighbouring points."""
-    is_parametric = structure.formulas == structure.unknowns
-    return is_parametric or (has_linked_slopes(structure) and not structure.with_role("mixing"))
-
-
-def in_units(matrix: Any, units: Any) -> Any:
-    """A map from the state to itself, with each entry measured in its own unit."""
-    return matrix * units / units[:, None]
-
-
-def is_nearly_singular(bread: Any) -> Any:
-    return ~(abs(bread).max(initial=0) <= 1e-3 / _UNINFORMED)
-
-
-def without_runaways(system: Any, is_double: bool) -> tuple[Any, Any]:
-    """The inverse in the directions that the rows fix, and the other directions among rows of zeros."""
-    left, values, right = svd(system)
-    kept = values > (_UNINFORMED if is_double else 1e-3)
-    return right.T * (kept / (values + ~kept)) @ left.T, right * ~kept[:, None]
-
-
-def placed(vectors: Any, positions: np.ndarray, size: int) -> Any:
-    """Vectors on the last axis as raveled states. Entries with no position are dropped."""
-    if np.array_equal(positions, np.arange(size)):
-        return vectors
-    sources = np.full(size + 1, -1)
-    sources[positions] = np.arange(len(positions))
-    return vectors[..., sources[:size]] * (sources[:size] >= 0)
-
-
-def can_move(structure: Structure, state: State) -> np.ndarray:
-    """Which entries of the raveled state are not the baseline component's log-odds, which are always 0."""
-    masks = {name: np.ones(np.shape(value), bool) for name, value in state.items()}
-    for unknown in structure.formulas:
-        if unknown.by_component and unknown.base is not None:
-            masks[unknown.name][0] = False
-    return np.concatenate([np.zeros(0, bool), *(masks[name].ravel() for name in sorted(masks))])
-
-
-def _blocks(job: Job, moves: np.ndarray) -> tuple[int, bool]:
-    """How many directions to take at once, in equal blocks, and whether the rows are too many to hold."""
-    most, size = min(_MOST_DIRECTIONS, job.memory.batch(_BYTES_AT_ONCE)), int(moves.sum())
-    return -(-size // -(-size // most)) if size else 1, size * job.memory.rows > _MOST_HELD
-
-
-def prepare_sandwich(job: Job, state: State) -> None:
-    """Start compiling the sandwich of one program."""
-    block, squared = _blocks(job, moves := can_move(job.structure, state))
-    clusters = padded_clusters(job.dataset.clusters)
-    if uses_totals(job):
-        _from_totals.prepare((job.program,), (state,), clusters, squared and clusters is None)
-    else:
-        labels = clusters.labels if clusters and squared else None
-        passes.prepare((job.program,), (state,), np.zeros((block, len(moves))), labels, squared)
-
-
 class Sandwich:
-    """The joint covariance of one or more solved programs on the same rows, in the order of the raveled states.
+    """That of one or more fits to the same rows, over their states side by side, on the host or under a trace."""
 
-    Attributes:
-        runaways: As rows, in `relative_units`, the directions that no row fixes. The covariance leaves them out.
-        scores: ∂M/∂w, scaled, with a column for each row or cluster; or None if those are too many.
-    """
+    def __init__(self, fits: tuple[Solved, ...], options: ErrorOptions, branches: Branches) -> None:
+        self.engine, self._branches = engine_for(fits, options), branches
+        self._size = len(self.engine.moves)
 
-    def __init__(
-        self,
-        job: Job,
-        programs: tuple[Program, ...],
-        states: tuple[State, ...],
-        clusters: np.ndarray | None,
-    ) -> None:
-        self._job, self.programs, self.states, self._codes = job, programs, states, clusters
-        self._clusters, self.by_totals = padded_clusters(clusters), uses_totals(job)
-        moves = np.concatenate([can_move(job.structure, state) for state in states])
-        job.memory.require_covariance(size := len(moves))
-        self._block, squared = _blocks(job, moves)
-        squared &= not self.by_totals or clusters is None
-        system, meat, positions = (self._by_totals if self.by_totals else self._by_passes)(moves, squared)
-        finite = np.isfinite(system).all() and np.isfinite(meat).all()
-        units = np.concatenate([*(relative_units(job.structure, state) for state in states), [1.0]])[positions]
-        system = in_units(system, units)
-        bread, runaways = np.linalg.inv(system) if finite else np.full_like(system, np.nan), system[:0]
-        if finite and can_run_off(job.structure) and is_nearly_singular(bread):
-            bread, runaways = without_runaways(system, dtype_of(job.options) == "float64")
-        self.bread = placed(in_units(bread, 1 / units).T, positions, size).T
-        self.runaways = placed(runaways[runaways.any(axis=1)], positions, size)
-        self.scores = None if squared else meat
-        covariance = self.bread @ (meat if squared else meat @ meat.T) @ self.bread.T
-        self.covariance = (covariance + covariance.T) / 2
+    @cached_property
+    def covariance(self) -> Covariance:
+        """It leaves out the `divergent_directions`."""
+        if self.engine.options.is_marginal:
+            linearised = cast(Totals, self.engine).linearised
+            return Marginal(placed(linearised.site_variances(), linearised.positions, self._size))
+        scores, meat = self._derivatives.scores, self._derivatives.meat
+        if scores is not None and self.engine.is_traced:
+            return Factored(self._solved(scores))
+        covariance = self._solved(self._solved(meat if scores is None else scores.T @ scores).T)
+        return Dense((covariance + covariance.T) / 2)
 
-    def _by_totals(self, moves: np.ndarray, squared: bool) -> tuple[np.ndarray, ...]:
-        if self._clusters is not None:
-            what = {"the clusters": 3 * len(self._clusters.slots) * len(moves)}
-            self._job.memory.require("Standard errors", what, "Use fewer clusters")
-        systems, meat, own = self._job.run(_from_totals, self.programs, self.states, self._clusters, squared)
-        system, size = np.zeros((len(meat), len(meat))), len(moves) // len(systems)
-        for k, block in enumerate(systems):
-            system[k * len(own) : (k + 1) * len(own), k * len(own) : (k + 1) * len(own)] = block
-        return system, meat, np.concatenate([np.where(own < 0, own, own + k * size) for k in range(len(systems))])
+    @cached_property
+    def divergent_directions(self) -> StateChanges:
+        """In `relative_units`, the directions that no row fixes, perhaps among rows of zeros."""
+        if self.engine.options.is_block_diagonal:
+            return np.zeros((0, self._size))
+        return placed(self._bread[1], self._derivatives.positions, self._size)
 
-    def _by_passes(self, moves: np.ndarray, squared: bool) -> tuple[np.ndarray, ...]:
-        by_state = np.zeros((len(moves), len(moves)))
-        by_state[moves], found = self._in_blocks(np.eye(len(moves))[moves], squared)
-        meat, weights = np.zeros((len(moves), found.shape[1])), self.programs[0].problem.rows.weights
-        meat[moves] = found
-        if not squared and self._clusters is None:
-            meat *= np.sqrt(weights)
-        elif not squared and self._clusters is not None:
-            meat = np.array([np.bincount(self._clusters.labels, row * weights) for row in meat])
-        return (1 + RIDGE) * np.eye(len(moves)) - by_state, meat, np.arange(len(moves))
+    def joined(self, other: Sandwich) -> tuple[Covariance, StateChanges]:
+        """`covariance` and `divergent_directions` of both fits. With scores at hand, that needs no new derivatives."""
+        own, theirs = self._derivatives.scores, other._derivatives.scores
+        if own is None or theirs is None:
+            joint = Sandwich((*self.engine.fits, *other.engine.fits), self.engine.options, self._branches)
+            return joint.covariance, joint.divergent_directions
+        first, second = self.divergent_directions, other.divergent_directions
+        xp = namespace(first, second)
+        directions = xp.block([[first, xp.zeros_like(first)], [xp.zeros_like(second), second]])
+        if isinstance(self.covariance, Factored) and isinstance(other.covariance, Factored):
+            return Factored(jnp.hstack([self.covariance.changes, other.covariance.changes])), directions
+        cross = other._solved(self._solved(theirs.T @ own).T)
+        return Dense(
+            np.block([[matrix_of(self.covariance), cross], [cross.T, matrix_of(other.covariance)]])
+        ), directions
 
-    def joined(self, other: "Sandwich") -> "Sandwich":
-        """The sandwich of both programs together. With scores at hand, that needs no further derivatives."""
-        if self.scores is None or other.scores is None:
-            return Sandwich(self._job, (*self.programs, *other.programs), (*self.states, *other.states), self._codes)
-        joint, size = copy.copy(self), len(self.bread)
-        cross = self.bread @ (self.scores @ other.scores.T) @ other.bread.T
-        joint.covariance = np.block([[self.covariance, cross], [cross.T, other.covariance]])
-        joint.runaways = np.vstack(
-            [np.pad(self.runaways, ((0, 0), (0, size))), np.pad(other.runaways, ((0, 0), (size, 0)))]
-        )
-        return joint
+    def left_out(self, cases: Cases) -> StateChanges:
+        """Each case's influence by the jackknife: one Newton step from the estimate, for a unit of its weight."""
+        ((_, state),) = self.engine.fits
+        changes = self.engine.leave_out_changes(cases)
+        xp = namespace(changes)
+        changes = xp.where(xp.isfinite(changes), changes, 0)  # an entry that is undefined without a case lacks support
+        steps = changes if self.engine.solves_its_changes else self._solved(changes)
+        steps = within_reach(steps, Layout.of_state(state).flatten(state))
+        return xp.where(cases.counts[:, None] > 0, steps / cases.sizes[:, None], 0)
 
-    def influence(self, jacobian: np.ndarray) -> np.ndarray:
-        """The derivative of some quantities in each row's case weight: rows by quantities."""
-        count = len(self._job.dataset)
-        what = {f"{count:,} rows by {len(jacobian):,} numbers": 2 * count * len(jacobian)}
-        self._job.memory.require("These influences", what, "Name one parameter")
-        if self.by_totals:
-            return self._job.run(_along, *self.programs, *self.states, jacobian @ self.bread)[:count]
-        return self._in_blocks(jacobian @ self.bread, False)[1][:, :count].T
+    def influence(self, jacobian: JacobianMatrix) -> Float[np.ndarray, "rows values"]:
+        """The derivative of some quantities in each row's case weight, on the host."""
+        bread = self._solved(np.eye(len(self._derivatives.positions))).T
+        return self.engine.scores_along(np.asarray(jacobian @ bread))
 
-    def _in_blocks(self, directions: np.ndarray, squared: bool) -> list[np.ndarray]:
-        padded = np.pad(
-            directions, ((0, -len(directions) % self._block or self._block * (not len(directions))), (0, 0))
-        )
-        labels = self._clusters.labels if self._clusters and squared else None
-        with self._job.scope():
-            blocks = [
-                passes(self.programs, self.states, block, labels, squared)
-                for block in np.split(padded, len(padded) // self._block)
-            ]
-        return [np.concatenate(parts)[: len(directions)] for parts in zip(*blocks)]
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        return self.engine.derivatives()
+
+    def _solved(self, vectors: Float[AnyArray, "changes unknowns"] | None) -> StateChanges:
+        """(I − ∂M/∂θ)⁻¹ times each of some vectors."""
+        assert vectors is not None
+        if self.engine.options.is_block_diagonal:
+            return placed(
+                cast(Totals, self.engine).linearised.solved_by_site(vectors), self._derivatives.positions, self._size
+            )
+        return placed(vectors @ self._bread[0].T, self._derivatives.positions, self._size)
+
+    @cached_property
+    def _bread(self) -> tuple[AnyArray, AnyArray]:
+        """The inverse of the system in the directions that the rows fix, and the other directions."""
+        system, _, _, positions = self._derivatives
+        assert system is not None
+        xp, structure = namespace(system), self.engine.fits[0].program.estimator.structure
+        units = xp.concatenate([*(relative_units(structure, state) for _, state in self.engine.fits), np.ones(1)])
+        units = units[positions]
+        system = _in_units(system, units)
+        if not self.engine.is_traced and not np.isfinite(system).all():  # which NumPy would refuse
+            return np.full_like(system, np.nan), system[:0]
+        bread, divergent = invert(system), system[:0]
+        is_singular = ~(abs(bread).max(initial=0) <= 1e-3 / _UNINFORMED)
+        if can_run_off(structure) and self._branches.taken(is_singular):
+            left, values, right = svd(system)
+            is_fixed = values > (_UNINFORMED if is_double() else 1e-3)
+            bread = xp.where(is_singular, right.T * (is_fixed / (values + ~is_fixed)) @ left.T, bread)
+            divergent = right * (is_singular & ~is_fixed)[:, None]
+        return _in_units(bread, 1 / units), divergent
+
+
+def _in_units(matrix: AnyArray, units: AnyArray) -> AnyArray:
+    """A map from the unknowns to themselves, with each measured in its own unit."""
+    return matrix * units / units[:, None]

@@ -8,32 +8,47 @@
 | is known more finely than the arithmetic can hold it | is its rounding |
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.inference.asymptotics import BOUNDARY
-from semimix_jax.inference.ends import at_a_limit, raveled, relative_units
+from semimix_jax.inference.ends import at_a_limit, can_move, relative_units
 from semimix_jax.inference.intervals import Errors
 from semimix_jax.inference.leverage import Leverage
-from semimix_jax.inference.quantities import state_rows
-from semimix_jax.inference.sandwich import can_move
+from semimix_jax.model.evaluation import parameters_of
+from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
-from semimix_jax.model.structure import Structure, Unknown
+from semimix_jax.model.structure import Structure
+from semimix_jax.model.unknown import BOUNDARY, Unknown
+from semimix_jax.numerics.arrays import (
+    AnyArray,
+    Flag,
+    JacobianMatrix,
+    StateChanges,
+    StateMask,
+    StateVector,
+    ValueMask,
+    Values,
+)
 from semimix_jax.numerics.linear_algebra import eigh
 from semimix_jax.numerics.safe import namespace, ratio
+from semimix_jax.numerics.settings import is_double
 
 # Effective numbers of rows or clusters: below these they round to two, and to one.
 _FEW, _SINGLE = 2.5, 1.5
 _TIED = 1e-8  # of the expected variance; residuals so small are rounding
 _ROUNDINGS = 2.0  # on the way from the state to a result
+_MARGIN = 4.0  # for what a window's own estimate misses of its rows'
 _REAL_PART = 1e-3  # of a gradient's length
 
 
-class Gaps(NamedTuple):
-    """Where the data hold no information about the raveled state.
+class NullSpace(NamedTuple):
+    """Where the data hold no information about the state.
 
     Attributes:
         entries: Which single entries have none.
@@ -41,23 +56,24 @@ class Gaps(NamedTuple):
         units: What each entry is measured in, for these to be comparable.
     """
 
-    entries: Any
-    directions: Any
-    units: Any
+    entries: StateMask | bool
+    directions: StateChanges
+    units: StateVector
 
-    def reach(self, jacobian: Any) -> Any:
-        """Which of the quantities with this Jacobian move along a gap."""
+    def reach(self, jacobian: JacobianMatrix) -> ValueMask:
+        """Which of the quantities with this Jacobian move within it."""
         xp, gradients = namespace(jacobian, *self), jacobian * self.units
         along = xp.sum((gradients * self.entries) ** 2, axis=1) + xp.sum((gradients @ self.directions.T) ** 2, axis=1)
         return along > _REAL_PART**2 * xp.sum(gradients**2, axis=1)
 
 
-def at_open_ends(program: Program, state: State, at_zero: dict[str, Any], directions: Any) -> Gaps:
-    """The gaps of values at a limit, and of those that `towards_zero` has found."""
+def at_open_ends(program: Program, state: State, at_zero: dict[str, Array], directions: StateChanges) -> NullSpace:
+    """That of values at a limit, and of those that `towards_zero` has found."""
     structure = program.estimator.structure
-    curves = {u.name: at_zero[u.name] for u in structure.formulas if u.smoother is not None and u.name in at_zero}
-    entries = raveled(state, at_a_limit(program, state), False) | raveled(state, curves, False)
-    return Gaps(entries, directions, relative_units(structure, state))
+    curves = {u.name: at_zero[u.name] for u in structure.curves if u.name in at_zero}
+    layout = Layout.of_state(state)
+    entries = layout.filled(at_a_limit(program, state), False) | layout.filled(curves, False)
+    return NullSpace(entries, directions, relative_units(structure, state))
 
 
 class Support(NamedTuple):
@@ -74,26 +90,30 @@ class Support(NamedTuple):
         rounding: How far rounding may move it.
     """
 
-    is_uninformed: Any
-    cases: Any
-    unmodelled_cases: Any
-    is_tied: Any
-    expected_stderr: Any
-    rounding: Any
+    is_uninformed: ValueMask
+    cases: Values
+    unmodelled_cases: Values
+    is_tied: ValueMask
+    expected_stderr: Values
+    rounding: Values
+
+    @classmethod
+    def full(cls, count: int) -> "Support":
+        no, plenty, nothing = np.zeros(count, bool), np.full(count, np.inf), np.zeros(count)
+        return cls(no, plenty, plenty, no, nothing, nothing)
 
     @classmethod
     def of(
         cls,
         program: Program,
         state: State,
-        jacobian: Any,
+        jacobian: JacobianMatrix,
         leverages: dict[str, Leverage],
         *,
         is_clustered: bool,
-        dtype: Any,
     ) -> "Support":
         """From the leverages alone, with nothing uninformed. Without any, every quantity has full support."""
-        structure, positions = program.estimator.structure, state_rows(state)
+        structure, positions = program.estimator.structure, Layout.of_state(state).positions
         xp = namespace(jacobian, *(leverage.lost for leverage in leverages.values()))
         jacobian = jacobian * can_move(structure, state)
         expected = lost = unmodelled = observed = rounded = xp.zeros(len(jacobian))
@@ -101,7 +121,7 @@ class Support(NamedTuple):
             value, leverage = state[unknown.name], _off_the_ends(unknown, state, leverages[unknown.name])
             points, size, _ = leverage.expected.shape
             gradients = jacobian[:, positions[unknown.name]]
-            moves = (gradients * _rounding(program, unknown, value, dtype)).reshape(len(jacobian), np.size(value))
+            moves = (gradients * _rounding(program, unknown, value)).reshape(len(jacobian), np.size(value))
             rounded, gradients = rounded + (moves**2).sum(axis=1), gradients * _per_unit_of_link(unknown, value)
             gradients = xp.moveaxis(
                 gradients.reshape(len(jacobian), np.size(value) // size // points, size, points), 3, 0
@@ -111,9 +131,9 @@ class Support(NamedTuple):
                 *(((stacked @ part).reshape(gradients.shape) * gradients).sum((0, 2, 3)) for part in leverage)
             )
             expected, lost, observed = expected + own.expected, lost + own.lost, observed + own.observed
-            unmodelled = unmodelled + own.lost * (is_clustered or unknown.smoother is not None)
+            unmodelled = unmodelled + own.lost * (is_clustered or unknown.is_curve)
 
-        def cases(lost: Any) -> Any:
+        def cases(lost: Values) -> Values:
             return xp.where(lost > 0, expected / xp.where(lost > 0, lost, 1), np.inf)
 
         is_tied = (expected > 0) & (observed < _TIED * expected)
@@ -121,20 +141,25 @@ class Support(NamedTuple):
         return cls(xp.zeros(len(jacobian), bool), cases(lost), cases(unmodelled), is_tied, stderr, xp.sqrt(rounded))
 
     @property
-    def is_thin(self) -> Any:
+    def is_thin(self) -> ValueMask:
         """Whether it rests on too few rows or clusters for the sandwich."""
         return self.cases < _FEW
 
     @property
-    def is_rounded(self) -> Any:
+    def is_rounded(self) -> ValueMask:
         """Whether rounding moves it further than chance does."""
         return (self.expected_stderr > 0) & (self.expected_stderr < self.rounding)
 
     @property
-    def has_no_error(self) -> Any:
+    def is_doubtful(self) -> ValueMask:
+        """Whether any row of the table above applies."""
+        return self.is_uninformed | self.is_thin | self.is_tied | self.is_rounded
+
+    @property
+    def has_no_error(self) -> ValueMask:
         return self.is_uninformed | (self.unmodelled_cases < _SINGLE)
 
-    def stderr(self, sandwich: Any) -> Any:
+    def stderr(self, sandwich: Values) -> Values:
         """The standard errors to report in place of the sandwich's."""
         xp = namespace(sandwich, self.cases)
         least = xp.where(self.is_thin | self.is_tied, self.expected_stderr, 0)
@@ -148,34 +173,64 @@ class Support(NamedTuple):
         return errors._replace(freedom=xp.minimum(errors.freedom, most))
 
 
-def has_thin_coefficients(program: Program, state: State, leverages: dict[str, Leverage]) -> Any:
+def has_thin_coefficients(program: Program, state: State, leverages: dict[str, Leverage]) -> Flag:
     """Whether a global parameter of a likelihood is thin. Then the model's own errors are a floor under them all."""
     structure = program.estimator.structure
-    found: Any = False
-    if not program.estimator.is_likelihood or not all(u.is_formula or u.role == "index" for u in structure.unknowns):
+    found: Flag = False
+    if not program.estimator.is_likelihood or structure.densities:
         return found
-    for unknown in (u for u in structure.formulas if u.smoother is None):
+    for unknown in structure.global_formulas:
         expected, lost, _ = _off_the_ends(unknown, state, leverages[unknown.name])
         to_user = np.ones((1, 1)) if unknown.design is None else program.units.transforms[unknown.design]
         found = found | ((to_user @ (expected - _FEW * lost)[0] * to_user).sum(axis=1) < 0).any()
     return found
 
 
-def may_lack_support(program: Program, state: State, leverages: dict[str, Leverage]) -> Any:
+def may_lack_support(program: Program, state: State, leverages: dict[str, Leverage]) -> Flag:
     """Whether any quantity could be thin, tied or rounded: a quick bound, for a batch to pass over most series."""
     xp, found = namespace(*state.values()), False
     for unknown in program.estimator.structure.formulas:
         expected, lost, observed = _off_the_ends(unknown, state, leverages[unknown.name])
         has_none = xp.einsum("gjj->g", expected) <= 0
         value, (points, size, _) = state[unknown.name], expected.shape
-        rounding = ratio(_rounding(program, unknown, value, value.dtype), xp.asarray(_per_unit_of_link(unknown, value)))
+        rounding = ratio(_rounding(program, unknown, value), xp.asarray(_per_unit_of_link(unknown, value)))
         rounded = rounding.reshape(-1, size, points).max(axis=0).T[..., None] ** 2 * xp.eye(size)
         for margin in (expected / _FEW - lost - rounded, observed - _TIED * expected):
             found = found | xp.any(~_is_positive_definite(margin) & ~has_none)
     return found
 
 
-def _is_positive_definite(matrices: Any) -> Any:
+def pooled_leverages(program: Program, state: State, variances: StateVector) -> dict[str, Leverage] | None:
+    """For pooled counts, stand-ins for the leverages that err towards doubt and need no pass over the rows.
+
+    Each window is taken at its own estimate, with the sandwich's `variances` for what its residuals show. No row has
+    more information than the greatest along the curve. None if the rows are not pooled, or the family gives none.
+    """
+    structure, sweep = program.estimator.structure, program.estimator.reduced
+    if sweep is None:
+        return None
+    (counted,), mass = structure.spread_out, sweep.mass(program.problem)
+    values = dict(program.problem.constants)
+    for unknown in structure.formulas:
+        values |= unknown.by_key(state[unknown.name])
+    per_row = structure.families[counted].information(**parameters_of(structure, counted, values))
+    weight, observed, found = values[structure.key(counted, "weight")], Layout.of_state(state).unflatten(variances), {}
+    for unknown in structure.formulas:
+        if unknown.by_component:
+            each, rows = 2 * weight * (1 - weight), mass
+        elif (each := per_row.get(unknown.uses[0][1])) is not None:
+            rows = mass * weight
+        else:
+            return None
+        expected = ratio(jnp.ones(()), each * rows, 1e10)
+        on_link_scale = ratio(observed[unknown.name], jnp.square(_per_unit_of_link(unknown, state[unknown.name])))
+        shown = on_link_scale.reshape(-1, len(mass))[0] - _MARGIN * 0.5 * expected**2
+        parts = expected, _MARGIN * jnp.max(each) * expected**2, shown
+        found[unknown.name] = Leverage(*(part[:, None, None] for part in parts))
+    return found
+
+
+def _is_positive_definite(matrices: Float[AnyArray, "points size size"]) -> AnyArray | bool:
     """For each of a stack, by the signs of the pivots."""
     xp, is_positive = namespace(matrices), True
     matrices = (matrices + matrices.mT) / 2
@@ -188,43 +243,37 @@ def _is_positive_definite(matrices: Any) -> Any:
     return is_positive
 
 
-def on_closed_ends(structure: Structure, state: State) -> Any:
-    """Which entries of the raveled state are parameters on a boundary, where the sandwich gives them no error."""
-    unknowns = [u for u in structure.formulas if _counts_events(u)]
-    return raveled(state, {u.name: _is_on_closed_end(u, state[u.name]) for u in unknowns}, False)
+def on_closed_ends(structure: Structure, state: State) -> StateMask:
+    """Which entries of the state are parameters on a boundary, where the sandwich gives them no error."""
+    unknowns = [u for u in structure.formulas if u.has_closed_end and u.uses]
+    return Layout.of_state(state).filled({u.name: _is_on_closed_end(u, state[u.name]) for u in unknowns}, False)
 
 
-def _counts_events(unknown: Unknown) -> bool:
-    """Whether it is a rate or a probability, held on its own scale."""
-    domain = unknown.domain
-    return (
-        unknown.role == "parameter" and unknown.design is None and domain.link != "identity" and not domain.open_below
-    )
-
-
-def _is_on_closed_end(unknown: Unknown, value: Any) -> Any:
+def _is_on_closed_end(unknown: Unknown, value: Array) -> Array:
     return (value < unknown.domain.lower + BOUNDARY) | (value > unknown.domain.upper - BOUNDARY)
 
 
 def _off_the_ends(unknown: Unknown, state: State, leverage: Leverage) -> Leverage:
     """On a boundary the limits are one-sided, and need no residuals."""
-    if unknown.design is not None or unknown.domain.link == "identity" or unknown.domain.open_below:
+    if not unknown.has_closed_end:
         return leverage
     value = state[unknown.name]
-    if unknown.role == "weights":  # their score limits hold however few the events
+    if unknown.by_component:  # their score limits hold however few the events
         is_inside = (value.max(axis=0) < 1 - BOUNDARY).reshape(-1, 1, 1)
         return Leverage(*(part * is_inside for part in (leverage.expected, leverage.lost, leverage.expected)))
     is_inside = ~_is_on_closed_end(unknown, value).reshape(-1, 1, 1)
     return Leverage(*(part * is_inside for part in leverage))
 
 
-def _rounding(program: Program, unknown: Unknown, value: Any, dtype: Any) -> Any:
+def _rounding(program: Program, unknown: Unknown, value: Array) -> AnyArray:
     """How far rounding may move each entry of an unknown."""
-    return _ROUNDINGS * np.finfo(dtype).eps * program.units.magnitude(unknown, value)
+    return (
+        _ROUNDINGS * np.finfo(np.float64 if is_double() else np.float32).eps * program.units.magnitude(unknown, value)
+    )
 
 
-def _per_unit_of_link(unknown: Unknown, value: Any) -> Any:
+def _per_unit_of_link(unknown: Unknown, value: Array) -> Array | float:
     """The derivative of an entry of the state in its value on the link scale."""
-    if unknown.design is not None or unknown.domain.link == "identity":
+    if unknown.on_link_scale or unknown.domain.link == "identity":
         return 1.0
     return value if unknown.domain.link == "log" else value * (1 - value)

@@ -7,7 +7,7 @@ point's totals and on global ones. So a few passes for each curve give what woul
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,13 +15,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.steps.equations import LEVEL, equations, has_equations, levels
-from semimix_jax.inference.quantities import state_rows
+from semimix_jax.estimators.steps.equations import LEVEL, Equation, equations, has_equations, levels
+from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
+from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.linear_algebra import eliminate
+from semimix_jax.numerics.safe import is_traced, namespace
 
 GLOBAL = -1  # the place of what has no smoother; it has one grid point, and a kernel of 1
 RIDGE = 1e-13  # a direction that no row informs leaves I − ∂M/∂θ singular
@@ -36,14 +39,27 @@ ByPlace: TypeAlias = dict[int, Array]
 class Clusters(NamedTuple):
     """Each row's cluster, and an array with a place for each cluster."""
 
-    labels: Any
-    slots: Any
+    labels: Int[AnyArray, " rows"]
+    slots: Float[AnyArray, " clusters"]
+
+    def totals(self, values: Float[AnyArray, " rows *further"]) -> Float[AnyArray, " clusters *further"]:
+        if is_traced(values):
+            return jax.ops.segment_sum(values, self.labels, len(self.slots))
+        columns = values.reshape(len(values), -1).T
+        totals = [np.bincount(self.labels, column, len(self.slots)) for column in columns]
+        return np.transpose(totals).reshape(len(self.slots), *values.shape[1:])
 
 
 def has_totals(job: Job) -> bool:
     program, sweeps = job.program, job.program.estimator.sweeps
     is_narrow = all(design.shape[-2] <= _WIDEST_DESIGN for design in program.problem.rows.designs)
-    return len(sweeps) == 1 and is_narrow and job.memory.kernels <= _MOST_KERNEL_WEIGHTS and has_equations(sweeps[0])
+    return (
+        len(sweeps) == 1
+        and is_narrow
+        and job.memory.kernels <= _MOST_KERNEL_WEIGHTS
+        and job.structure.labels.is_rowwise
+        and has_equations(sweeps[0])
+    )
 
 
 class Linearised:
@@ -52,23 +68,31 @@ class Linearised:
     The unknowns are held as lines, one for each curve or number, stacked by place. A vector lists them in that order.
 
     Attributes:
-        positions: For each entry of a vector, its position in the raveled state, or −1 if it has none.
+        positions: For each entry of a vector, its position in the state, or −1 if it has none.
     """
 
     def __init__(self, program: Program, state: State) -> None:
         structure, (self._sweep,) = program.estimator.structure, program.estimator.sweeps
         self._seen, self.weights = program.evaluate(state).ready(), program.problem.rows.weights
         self._is_sitewise = program.method == "local"
-        self._whole, where = state | levels(structure), state_rows(state)
-        # Each unknown's place and shape, and how many of its lines are the baseline's log-odds, which are always 0.
-        self._layout = dict.fromkeys(self._whole, (GLOBAL, 0))
+        self._whole, where = state | levels(structure), Layout.of_state(state).positions
+        # Each unknown's place, and how many of its lines are the baseline's log-odds, which are always 0.
+        self._places = dict.fromkeys(self._whole, (GLOBAL, 0))
         for u in structure.unknowns:
-            lines = math.prod(state[u.name].shape[: None if u.smoother is None else -1])
-            has_baseline = u.by_component and (u.design is not None or u.base is not None)
-            self._layout[u.name] = (GLOBAL if u.smoother is None else u.smoother, has_baseline * lines // len(u.keys))
+            lines = math.prod(state[u.name].shape[: -1 if u.is_curve else None])
+            self._places[u.name] = (GLOBAL if u.smoother is None else u.smoother, u.has_baseline * lines // len(u.keys))
+        self._layouts = {
+            place: Layout(
+                {
+                    name: (self._whole[name].size // self._points(place) - fixed,)
+                    for name, (own, fixed) in self._places.items()
+                    if own == place
+                }
+            )
+            for place in sorted({place for place, _ in self._places.values()})
+        }
         self.positions = self.vector(
-            self._lines({name: where.get(name, np.full(value.shape, -1)) for name, value in self._whole.items()}, np),
-            np,
+            self._lines({name: where.get(name, np.full(value.shape, -1)) for name, value in self._whole.items()})
         )
         self._equations = equations(self._sweep, self._seen)
         self.statistics = self._stacked(self._equations)
@@ -84,26 +108,27 @@ class Linearised:
     def _points(self, place: int) -> int:
         return 1 if place == GLOBAL else len(self._seen.windows[place].grid)
 
-    def _lines(self, state: Any, xp: Any = jnp) -> ByPlace:
-        stacks: dict[int, list[Any]] = {}
-        for name, (place, fixed) in self._layout.items():
-            stacks.setdefault(place, []).append(state[name].reshape(-1, self._points(place))[fixed:])
-        return {place: xp.concatenate(stacks[place]) for place in sorted(stacks)}
+    def _lines(self, state: Mapping[str, AnyArray]) -> ByPlace:
+        free = {
+            name: state[name].reshape(-1, self._points(place))[fixed:] for name, (place, fixed) in self._places.items()
+        }
+        return {place: layout.flatten(free) for place, layout in self._layouts.items()}
 
     def _state(self, lines: ByPlace) -> State:
-        state, left = {}, dict(lines)
-        for name, (place, fixed) in self._layout.items():
-            count = self._whole[name].size // self._points(place) - fixed
-            own, left[place] = left[place][:count], left[place][count:]
-            state[name] = jnp.pad(own, ((fixed, 0), (0, 0))).reshape(self._whole[name].shape)
+        state = State()
+        for place, layout in self._layouts.items():
+            for name, free in layout.unflatten(lines[place]).items():
+                state[name] = jnp.pad(free, ((self._places[name][1], 0), (0, 0))).reshape(self._whole[name].shape)
         return state
 
     @staticmethod
-    def vector(lines: Any, xp: Any = jnp) -> Any:
+    def vector(lines: ByPlace) -> Array:
         """Lines as a vector. Any leading axes stay."""
-        return xp.concatenate([lines[place].reshape(*lines[place].shape[:-2], -1) for place in sorted(lines)], axis=-1)
+        return namespace(*lines.values()).concatenate(
+            [lines[place].reshape(*lines[place].shape[:-2], -1) for place in sorted(lines)], axis=-1
+        )
 
-    def _stacked(self, found: list[Any]) -> ByPlace:
+    def _stacked(self, found: list[Equation]) -> ByPlace:
         stacks: dict[int, list[Array]] = {}
         for smoother, statistics, _ in found:
             stacks.setdefault(GLOBAL if smoother is None else smoother, []).extend(statistics)
@@ -259,7 +284,7 @@ class Linearised:
             jnp.zeros((len(clusters.slots), len(self.positions))),
         )
 
-    def moves(self, clusters: Clusters | None) -> Array:
+    def leave_out_changes(self, clusters: Clusters | None) -> Array:
         """How far the update falls without each cluster, or without one case of each row."""
 
         def share(rows: Array, amounts: Array) -> ByPlace:
@@ -291,6 +316,14 @@ class Linearised:
         ((place, lines),) = self.lines.items()
         identity = jnp.broadcast_to(jnp.eye(len(lines))[..., None], (len(lines), *lines.shape))
         return eliminate((1 + RIDGE) * identity - jnp.swapaxes(self._slopes[place][0][place], 0, 1), identity)
+
+    def solved_by_site(self, vectors: Float[AnyArray, "changes unknowns"]) -> Array:
+        """`site_bread` times each of some vectors."""
+        bread = self.site_bread
+        lines = vectors.reshape(len(vectors), *bread.shape[1:])
+        return functools.reduce(jnp.add, [bread[:, k] * lines[:, k, None] for k in range(len(bread))]).reshape(
+            vectors.shape
+        )
 
     def site_variances(self) -> Array:
         """For a local likelihood, the variance of each entry, from totals of products of the statistics."""

@@ -9,7 +9,8 @@ import numpy as np
 from semimix_jax.answers import points
 from semimix_jax.answers.facts import Optimum, read_only
 from semimix_jax.answers.numbers import FitNumbers
-from semimix_jax.answers.records import STATUSES, Stack
+from semimix_jax.answers.records import Stack
+from semimix_jax.checks.table import STATUSES
 from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.memory import DEFAULT_MEMORY
 from semimix_jax.compiler.options import Options

@@ -13,8 +13,8 @@ from semimix_jax.data.codings import Coding
 from semimix_jax.errors import ModelError
 from semimix_jax.families.base import Family
 from semimix_jax.io import schema
-from semimix_jax.language.forms import Term
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.terms.base import Term
 
 
 def to_plain(value: Any) -> Any:

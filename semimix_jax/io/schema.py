@@ -9,8 +9,16 @@ from semimix_jax.data.codings import Dates, Levels, ModelDates, Numbers
 from semimix_jax.families.continuous import Gamma, Gaussian, Laplace, LogNormal, StudentT
 from semimix_jax.families.discrete import Binomial, Poisson, Zero
 from semimix_jax.families.dispersed import BetaBinomial, NegativeBinomial, Positive
-from semimix_jax.language.forms import CalendarDays, Days, Global, Index, Linear, Local, Mixing, Offset, Sum
-from semimix_jax.language.unknown import Shifted, Symmetric
+from semimix_jax.families.shifted import Shifted
+from semimix_jax.families.symmetric import Symmetric
+from semimix_jax.terms.constant import Global
+from semimix_jax.terms.index import Index
+from semimix_jax.terms.lengths import CalendarDays, Days
+from semimix_jax.terms.linear import Linear
+from semimix_jax.terms.local import Local
+from semimix_jax.terms.mixing import Mixing
+from semimix_jax.terms.offset import Offset
+from semimix_jax.terms.sum import Sum
 
 
 class Saved(NamedTuple):

@@ -7,14 +7,20 @@ from functools import cached_property
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
-from semimix_jax.errors import ModelError, check_count
+from semimix_jax import domains
+from semimix_jax.errors import ModelError, check_count, is_number
 from semimix_jax.families.base import Family
-from semimix_jax.language.forms import Form, Global, Linear, Local, Offset, Sum, describe, is_number
+from semimix_jax.labels.base import Labels
+from semimix_jax.labels.independent import Independent
 from semimix_jax.language.identifiability import check_mixture
+from semimix_jax.terms.base import Form, Term, describe, design_of, parts_of, tie_of, windows_in
+from semimix_jax.terms.constant import Global
+from semimix_jax.terms.design import Design
+from semimix_jax.terms.local import Local
 
 MAX_COMPONENTS = 50
 
-Weights: TypeAlias = tuple[float, ...] | Global | Linear | Local | Sum
+Weights: TypeAlias = tuple[float, ...] | Term
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -42,7 +48,7 @@ class Mixture:
     def __init__(
         self,
         components: Mapping[str, Family] | Sequence[Family],
-        weights: Global | Linear | Local | Offset | Sum | Sequence[float] | Mapping[str, float] = Global(),
+        weights: Term | Sequence[float] | Mapping[str, float] = Global(),
     ) -> None:
         named = _named(components)
         object.__setattr__(self, "names", tuple(named))
@@ -69,19 +75,27 @@ class Mixture:
         expanded: dict[str, Form] = {}
         for key, form in forms.items():
             expanded[key] = form
-            expanded |= {f"{key}[{label}]": part for label, part in form.parts.items()} if isinstance(form, Sum) else {}
+            expanded |= {f"{key}[{label}]": part for label, part in parts_of(form).items()}
         return expanded
 
     @cached_property
     def windows(self) -> tuple[Local, ...]:
         """The distinct smoothers, in order of first use."""
-        return tuple(dict.fromkeys(form.window for form in self.forms.values() if isinstance(form, Local)))
+        return tuple(windows_in(self._forms.values()))
+
+    @cached_property
+    def _designs(self) -> tuple[Design, ...]:
+        return tuple(dict.fromkeys(design for form in self._forms.values() if (design := design_of(form))))
+
+    @property
+    def _labels(self) -> Labels:
+        return Independent()
 
     def map_forms(self, change: Callable[[Any], Any]) -> "Mixture":
         """A copy with `change` applied to the form of the weights and of every parameter; in a sum, to each term."""
 
         def changed(form: Any) -> Any:
-            return Sum(*map(change, form.terms)) if isinstance(form, Sum) else change(form)
+            return form._mapped(change) if isinstance(form, Term) else change(form)
 
         components = {
             name: family.with_forms(**{parameter: changed(form) for parameter, form in family.forms.items()})
@@ -124,11 +138,10 @@ def _named(components: Any) -> dict[str, Family]:
 
 
 def _checked_weights(weights: Any, names: tuple[str, ...]) -> Weights:
-    weights = Sum(weights) if isinstance(weights, Offset) else weights
-    if getattr(weights, "tie", None) is not None and not hasattr(weights, "__len__"):
+    if tie_of(weights) is not None:
         raise ModelError("Weights cannot be tied to another parameter. For equal weights, give constants.")
-    if isinstance(weights, Global | Linear | Local | Sum):
-        return weights if len(names) > 1 else (1.0,)
+    if isinstance(weights, Term) and not weights._is_random:
+        return weights._for_parameter("The weights", domains.PROBABILITY) if len(names) > 1 else (1.0,)
     if isinstance(weights, Mapping) and set(weights) == set(names):
         weights = [weights[name] for name in names]
     values = list(weights) if hasattr(weights, "__len__") and getattr(weights, "ndim", 1) == 1 else []
@@ -139,3 +152,8 @@ def _checked_weights(weights: Any, names: tuple[str, ...]) -> Weights:
             f"that sum to 1; got {weights!r}."
         )
     return tuple(float(value) for value in values)
+
+
+def labels_of(model: Mixture) -> Labels:
+    """Which rows share a component."""
+    return model._labels

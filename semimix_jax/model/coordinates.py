@@ -1,83 +1,95 @@
-"""Unknowns as one unconstrained vector, for optimisers."""
+"""Unknowns as a vector of free numbers: on the link scale for optimisers, and on their own for information."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
-from semimix_jax.model.structure import Unknown
+from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import Scalar
 
-_LINK_LIMIT = 1e-11
-_LINK_REACH = 2.0
-
-
-def bounds(unknown: Unknown, floor: Any) -> tuple[Any, float]:
-    """The least and greatest value that an entry of the state may take."""
-    domain = unknown.domain
-    if unknown.design is not None:
-        return -math.inf, math.inf
-    lower = floor if domain.is_spread else 1e-30 if domain.open_below else domain.lower
-    return lower, min(domain.upper, domain.ceiling)
+_LINK_REACH = 2.0  # the longest step on a log or logit scale
 
 
-class Coordinates:
-    """A map between some unknowns, at one site, and a vector on the link scale.
+class LinkCoordinates:
+    """A map between some unknowns, at one grid point, and an unconstrained vector on the link scale.
 
-    The first component is the weights' baseline, so they have one coordinate fewer than components. Tied
-    slopes belong to the first unknown that has them.
+    Tied slopes belong to the first unknown that has them.
+
+    Attributes:
+        vector: The unknowns as the state had them.
+        lower: The least value of each coordinate; likewise `upper`, and `reach` for its longest step.
     """
 
     def __init__(self, unknowns: Sequence[Unknown], state: State, floor: Array) -> None:
         self.unknowns = unknowns
-        parts = [self.to_real(unknown, state[unknown.name]) for unknown in unknowns]
-        parts = [part if u.tie in (None, u.name) else part[:1] for u, part in zip(unknowns, parts)]
-        self.shapes = [part.shape for part in parts]
-        limits = [self._limits(unknown, floor) for unknown in unknowns]
+        free = {}
+        for unknown in unknowns:
+            value = unknown.link.to_free(unknown, state[unknown.name])
+            free[unknown.name] = value[:1] if unknown.borrows_slopes else value
+        self.layout = Layout.of(free)
+        self.vector = self.layout.flatten(free)
+        limits = {unknown.name: _limits(unknown, floor) for unknown in unknowns}
         self.lower, self.upper, self.reach = (
-            jnp.concatenate([jnp.full(part.size, limit[k], floor.dtype) for part, limit in zip(parts, limits)])
+            self.layout.flatten({name: jnp.full(free[name].shape, own[k], floor.dtype) for name, own in limits.items()})
             for k in range(3)
         )
-        self.owners = np.repeat(np.arange(len(parts)), [part.size for part in parts])
-        self.vector = jnp.concatenate([part.ravel() for part in parts])
 
-    def state(self, vector: Array) -> State:
-        state: State = {}
-        offset = 0
-        for unknown, shape in zip(self.unknowns, self.shapes):
-            part = vector[offset : offset + math.prod(shape)].reshape(shape)
-            offset += part.size
-            if unknown.tie not in (None, unknown.name):
-                part = jnp.concatenate([part, state[str(unknown.tie)][1:]])
-            if unknown.role == "weights":
-                part = jnp.concatenate([jnp.zeros_like(part[:1]), part])
-                state[unknown.name] = part if unknown.design is not None else jax.nn.softmax(part)
-            else:
-                state[unknown.name] = part if unknown.design is not None else unknown.domain.from_real(part)
+    def state(self, vector: Float[Array, " coordinates"]) -> State:
+        free, state = self.layout.unflatten(vector), State()
+        for unknown in self.unknowns:
+            own = free[unknown.name]
+            if unknown.borrows_slopes:
+                own = jnp.concatenate([own, state[str(unknown.tie)][1:]])
+            state[unknown.name] = unknown.link.from_free(unknown, own)
         return state
 
-    @staticmethod
-    def to_real(unknown: Unknown, value: Array) -> Array:
-        if unknown.role == "weights":
-            logits = value if unknown.design is not None else jnp.log(jnp.maximum(value, _LINK_LIMIT))
-            return logits[1:] - logits[0]
-        if unknown.design is not None or unknown.domain.link == "identity":
-            return value
-        below_one = 1 - jnp.finfo(value.dtype).epsneg if unknown.domain.link == "logit" else jnp.inf
-        return unknown.domain.to_real(jnp.clip(value, 1e-30, below_one))
 
-    @staticmethod
-    def _limits(unknown: Unknown, floor: Array) -> tuple[Array | float, Array | float, float]:
-        link = unknown.domain.link
-        reach = math.inf if link == "identity" else _LINK_REACH
-        if unknown.design is not None or link == "identity":
-            return -math.inf, math.inf, reach
-        if link == "logit":
-            edge = 25.0 if floor.dtype == jnp.float64 else 15.0
-            return -edge, edge, reach
-        lower, upper = bounds(unknown, floor)
-        return jnp.log(jnp.maximum(lower, 1e-30)), math.log(upper), reach
+def _limits(unknown: Unknown, floor: Array) -> tuple[Scalar, Scalar, float]:
+    link = unknown.domain.link
+    reach = math.inf if link == "identity" else _LINK_REACH
+    if unknown.on_link_scale or link == "identity":
+        return -math.inf, math.inf, reach
+    if link == "logit":
+        edge = 25.0 if floor.dtype == jnp.float64 else 15.0
+        return -edge, edge, reach
+    lower, upper = unknown.bounds(floor)
+    return jnp.log(jnp.maximum(lower, 1e-30)), math.log(upper), reach
+
+
+class SiteCoordinates:
+    """A linear map from free coordinates to changes of some unknowns at one grid point, in standard units.
+
+    Attributes:
+        bases: For each unknown, the change of its entries along each coordinate.
+        is_local: Which coordinates belong to curves.
+    """
+
+    def __init__(self, unknowns: Sequence[Unknown], state: State) -> None:
+        self.unknowns = unknowns
+        self.shapes = {u.name: state[u.name].shape[: -1 if u.is_curve else None] for u in unknowns}
+        directions = {u.name: u.link.free_directions(u, self.shapes[u.name]) for u in unknowns}
+        counts = {u.name: 1 if u.borrows_slopes else directions[u.name].shape[1] for u in unknowns}
+        layout = Layout({name: (count,) for name, count in counts.items()})
+        self.size = layout.size
+        self.is_local = np.asarray(layout.filled({u.name: u.is_curve for u in unknowns}, False))
+        own = layout.unflatten(np.eye(self.size))
+        self.bases = {name: directions[name][:, :count] @ np.asarray(own[name]) for name, count in counts.items()}
+        for unknown in (u for u in unknowns if u.borrows_slopes):
+            self.bases[unknown.name][1:] = self.bases[str(unknown.tie)][1:]
+
+    def moved(self, site: State, change: Float[Array, " coordinates"]) -> State:
+        return {name: site[name] + (basis @ change).reshape(self.shapes[name]) for name, basis in self.bases.items()}
+
+    def over_state(self, state: State) -> Float[np.ndarray, "entries coordinates"]:
+        """For unknowns that are not curves, the change of the whole state along each coordinate."""
+        layout = Layout.of_state(state)
+        basis = np.zeros((layout.size, self.size))
+        for name, own in self.bases.items():
+            basis[layout.positions[name].ravel()] = own
+        return basis

@@ -8,14 +8,15 @@ from jax import Array
 
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import PILOT, Problem, State
-from semimix_jax.model.structure import BANDWIDTH, INDEX, Structure, Unknown
+from semimix_jax.model.structure import INDEX, Structure
+from semimix_jax.model.unknown import Unknown
 
 
 def ordered(structure: Structure, problem: Problem, state: State) -> State:
     """The same fit with alike components in order of their average mean, and an index pointing forwards."""
     if structure.alike:
-        seen = Evaluation.of_rows(structure, problem).at(state)
-        means, places = seen.means() @ seen.frequency, np.arange(len(structure.names))
+        evaluation = Evaluation.of_rows(structure, problem).at(state)
+        means, places = evaluation.means() @ evaluation.frequency, np.arange(len(structure.names))
         group = np.array([next((g[0] for g in structure.alike if c in g), c) for c in places])
         is_peer, is_earlier = group[:, None] == group, places[:, None] > places
         # Ranks by comparison, which unlike a sort fuse into one kernel. Ties and NaN keep their order.
@@ -40,9 +41,7 @@ def permute(structure: Structure, state: State, moves: Any) -> State:
         for weights in (unknown for unknown in structure.unknowns if unknown.by_component):
             each = dict(enumerate(state[prefix + weights.name]))
             stacked = jnp.stack([pick(c, each) for c in each])
-            moved[prefix + weights.name] = (
-                stacked if weights.design is None and not weights.base else stacked - stacked[0]
-            )
+            moved[prefix + weights.name] = stacked - stacked[0] if weights.has_baseline else stacked
         for group in structure.alike:
             for unknowns in zip(*(_own(structure, c) for c in group)):
                 each = {c: state[prefix + unknown.name] for c, unknown in zip(group, unknowns)}
@@ -52,19 +51,19 @@ def permute(structure: Structure, state: State, moves: Any) -> State:
 
 def _own(structure: Structure, component: int) -> list[Unknown]:
     """A component's own parameters, and a density of its own with its bandwidth."""
-    shape = structure.shape_of(component)
-    names = (shape.name, shape.name + BANDWIDTH) if shape and len(shape.uses) == 1 else ()
-    return [*structure.owned_by(component), *(unknown for unknown in structure.shapes if unknown.name in names)]
+    density = structure.density_of(component)
+    is_own = density is not None and len(density.uses) == 1
+    entries = [u for u in structure.shapes if density and is_own and f"{u.name}/".startswith(f"{density.name}/")]
+    return [*structure.owned_by(component), *entries]
 
 
 def _orient_index(structure: Structure, problem: Problem, state: State) -> State:
     """Make the direction's first non-zero entry positive, mirroring the curves if it has to turn."""
-    index = structure.with_role("index")
-    if index is None or index.smoother is None:
+    if (smoother := structure.index_smoother) is None:
         return state
     direction = state[INDEX]
-    turns = (direction[jnp.argmax(direction != 0)] < 0) & jnp.asarray(problem.smoothers[index.smoother].follows)
-    mirrored = {u.name: state[u.name][..., ::-1] for u in structure.formulas if u.smoother == index.smoother}
+    turns = (direction[jnp.argmax(direction != 0)] < 0) & jnp.asarray(problem.smoothers[smoother].follows)
+    mirrored = {u.name: state[u.name][..., ::-1] for u in structure.formulas if u.smoother == smoother}
     mirrored[INDEX] = -direction
     return state | {name: jnp.where(turns, value, state[name]) for name, value in mirrored.items()}
 

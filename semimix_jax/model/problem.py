@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from semimix_jax.model.structure import INDEX
+from semimix_jax.numerics.arrays import ByRow, Scalar
 from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.smoothing.smoother import Leaf, Smoother
 
 State: TypeAlias = dict[str, Array]
 
+MOST_ROWS_TO_SEARCH = 4608  # enough to tell starts apart
 PILOT = "pilot/"  # before the name of an unknown, for its copy in the pilot of a one-step fit
 
 
@@ -25,6 +28,7 @@ class Rows(NamedTuple):
         designs: One matrix per set of predictors; its first row is the intercept.
         covariates: One per smoother: positions, or for an index the columns that make it up.
         pattern: Which combination of known values the row has, if the data are reduced.
+        links: What `Labels.encode` gives: which rows share a label.
     """
 
     y: Leaf
@@ -34,6 +38,7 @@ class Rows(NamedTuple):
     designs: tuple[Leaf, ...]
     covariates: tuple[Leaf, ...]
     pattern: Leaf | None
+    links: Leaf | None = None
 
     @property
     def weights(self) -> Array:
@@ -132,6 +137,18 @@ class Problem(NamedTuple):
         return self._replace(
             tolerance=xp.maximum(self.tolerance, tolerance), max_steps=xp.minimum(self.max_steps, steps)
         )
+
+    def positions(self, smoother: int, state: State) -> ByRow:
+        """Where the rows lie along a smoother's covariate."""
+        covariate = self.rows.covariates[smoother]
+        return covariate if self.smoothers[smoother].follows is None else state[INDEX] @ covariate
+
+    def extent(self, smoother: int, state: State) -> Scalar:
+        """The range of a smoother's covariate over the rows in use, or its period if that is less."""
+        positions, period = self.positions(smoother, state), self.smoothers[smoother].period
+        xp, used = namespace(positions, self.rows.y), self.rows.weights > 0
+        extent = xp.max(positions, where=used, initial=-1e30) - xp.min(positions, where=used, initial=1e30)
+        return extent if period is None else xp.minimum(extent, period)
 
     def with_setup(self, **changes: Any) -> "Problem":
         assert self.setup is not None

@@ -3,63 +3,24 @@
 A `Structure` is the static part of a program, so two fits that share one share their compiled code.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Literal, NamedTuple
+from __future__ import annotations
 
-from semimix_jax.domains import Domain
-from semimix_jax.families.base import Family
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+from semimix_jax.model.em_rules import EMRules
+from semimix_jax.model.parametrisation import Needs, Parametrisation
+from semimix_jax.model.unknown import Unknown
+
+if TYPE_CHECKING:
+    from semimix_jax.families.base import Family
+    from semimix_jax.labels.base import Labels
 
 WEIGHTS = "weights"
 INDEX = "index"
-BANDWIDTH = "/bandwidth"  # after the name of a kernel estimate
-# Among the constants: the gap of a shifted component, a given bandwidth or 0, and the middle of a random intercept.
-GAP, GIVEN_BANDWIDTH, MIDDLE = "/gap", "/given bandwidth", "/middle"
 OFFSET = "+offset"  # after the name of an unknown, for the total of its offsets among the known columns
-
-
-@dataclass(frozen=True)
-class Unknown:
-    """One entry of a state.
-
-    Its axes are: components (weights only), coefficients (with a design), grid points (with a smoother).
-    With a design it is on the link scale, and otherwise on the natural one.
-
-    Attributes:
-        name: Its key in the state.
-        role: A symmetric "density" is profiled out of a Hellinger distance; a "kernel" estimate of one has its
-            "bandwidth" beside it. "effects" are those of a shifted component.
-        keys: The keys of `Fit.params` it supplies: several for the weights and for a tie.
-        uses: The (component, parameter) pairs it fills.
-        base: For a smooth or random term of a sum, the name of the unknown that holds the sum's intercept and slopes.
-        addends: For such a base, what is added to each of its keys on the link scale: its terms' keys, and its offset.
-        tie: The name of the first unknown with the same slopes.
-        scored: Whether it is updated by local scoring.
-        degree: That of the polynomial fitted in each window.
-    """
-
-    name: str
-    role: Literal["parameter", "weights", "term", "index", "mixing", "density", "kernel", "bandwidth", "effects"]
-    domain: Domain
-    keys: tuple[str, ...]
-    uses: tuple[tuple[int, str], ...] = ()
-    smoother: int | None = None
-    design: int | None = None
-    base: str | None = None
-    addends: tuple[tuple[str, ...], ...] = ()
-    tie: str | None = None
-    scored: bool = False
-    degree: int = 0
-
-    @property
-    def is_formula(self) -> bool:
-        """Whether it gives each row a value of a parameter or of the weights."""
-        return self.role in ("parameter", "weights", "term")
-
-    @property
-    def by_component(self) -> bool:
-        """Whether its first axis runs over the components."""
-        return WEIGHTS in (self.name, self.base)
 
 
 class Reduction(NamedTuple):
@@ -81,6 +42,8 @@ class Structure:
 
     Attributes:
         alike: Groups of components that were declared alike, and so can trade labels.
+        labels: Which rows share a component.
+        index_smoother: The smoother whose covariate is an unknown direction, if there is one.
         behaviour: A fingerprint of what users' own families compute.
     """
 
@@ -88,6 +51,8 @@ class Structure:
     families: tuple[Family, ...]
     unknowns: tuple[Unknown, ...]
     alike: tuple[tuple[int, ...], ...]
+    labels: Labels
+    index_smoother: int | None
     behaviour: str
     reduction: Reduction | None = None
 
@@ -113,33 +78,73 @@ class Structure:
     @property
     def is_local_constant(self) -> bool:
         """Whether the papers' formulas apply: plain curves in at most one covariate, and no unknown density."""
-        plain = all(u.role in ("parameter", "weights") and not u.degree for u in self.unknowns)
+        plain = all(u.is_formula and u.base is None and not u.degree for u in self.unknowns)
         return plain and len(self.smoothers) <= 1 and bool(self.unknowns)
 
     def owned_by(self, component: int) -> tuple[Unknown, ...]:
         """The parameters that a component shares with no other."""
         return tuple(u for u in self.formulas if [c for c, _ in u.uses] == [component])
 
-    def with_role(self, role: str) -> Unknown | None:
-        return next((unknown for unknown in self.unknowns if unknown.role == role), None)
+    def stride(self, unknowns: Iterable[Unknown]) -> float:
+        """The share of a scoring or Newton step that these unknowns may take."""
+        return min((self.families[c].scoring_stride for u in unknowns for c, _ in u.uses), default=1.0)
+
+    def find(self, kind: type[Parametrisation]) -> Unknown | None:
+        """The first unknown of a kind. This is for what exists for that kind alone: its checks, panel or kind of `Fit`."""
+        return next((unknown for unknown in self.unknowns if isinstance(unknown.form, kind)), None)
+
+    @cached_property
+    def weights(self) -> Unknown | None:
+        """The unknown that gives the weights; for a sum, its intercept and slopes."""
+        return next((unknown for unknown in self.unknowns if unknown.name == WEIGHTS), None)
+
+    @cached_property
+    def needs(self) -> tuple[Needs, ...]:
+        """The limits that the unknowns put on the estimator."""
+        return tuple(unknown.form._needs for unknown in self.unknowns if unknown.form._needs)
+
+    @cached_property
+    def em_rules(self) -> EMRules:
+        return next((unknown.form._em_rules for unknown in self.unknowns if unknown.form._em_rules), EMRules())
 
     @cached_property
     def formulas(self) -> tuple[Unknown, ...]:
+        """The unknowns that give each row a value of a parameter or of the weights."""
         return tuple(unknown for unknown in self.unknowns if unknown.is_formula)
+
+    @cached_property
+    def curves(self) -> tuple[Unknown, ...]:
+        return tuple(unknown for unknown in self.formulas if unknown.is_curve)
+
+    @cached_property
+    def global_formulas(self) -> tuple[Unknown, ...]:
+        return tuple(unknown for unknown in self.formulas if not unknown.is_curve)
+
+    @cached_property
+    def densities(self) -> tuple[Unknown, ...]:
+        """The unknown distributions of components."""
+        return tuple(unknown for unknown in self.unknowns if unknown.uses and not unknown.is_formula)
+
+    @property
+    def has_only_formulas(self) -> bool:
+        return self.formulas == self.unknowns
+
+    @property
+    def has_terms_in_sums(self) -> bool:
+        return any(unknown.base is not None for unknown in self.formulas)
 
     @cached_property
     def shapes(self) -> tuple[Unknown, ...]:
         """The unknowns that describe a distribution, and that a sweep updates."""
-        return tuple(unknown for unknown in self.unknowns if unknown.role in ("kernel", "bandwidth", "effects"))
+        return tuple(unknown for unknown in self.unknowns if unknown.sweep_step is not None)
 
-    def shape_of(self, component: int) -> Unknown | None:
+    def density_of(self, component: int) -> Unknown | None:
         """The unknown distribution in a component, if it has one."""
-        own = (u for u in self.unknowns if not u.is_formula and any(c == component for c, _ in u.uses))
-        return next(own, None)
+        return next((u for u in self.densities if any(c == component for c, _ in u.uses)), None)
 
     @cached_property
     def smoothers(self) -> tuple[int, ...]:
-        return tuple(sorted({u.smoother for u in self.formulas if u.smoother is not None}))
+        return tuple(sorted({u.smoother for u in self.unknowns if u.smoother is not None}))
 
     @cached_property
     def atom(self) -> int | None:
@@ -163,9 +168,4 @@ class Structure:
     @property
     def labels_can_swap(self) -> bool:
         """Whether separate fits at neighbouring grid points could exchange two components."""
-        return len({c for u in self.formulas if u.smoother is not None for c, _ in u.uses}) > 1
-
-    def localised(self) -> "Structure":
-        """The same model with every global unknown made local in the first smoother."""
-        unknowns = tuple(u if u.smoother is not None else replace(u, smoother=0) for u in self.unknowns)
-        return replace(self, unknowns=unknowns)
+        return len({c for u in self.curves for c, _ in u.uses}) > 1

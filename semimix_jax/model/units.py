@@ -1,12 +1,15 @@
 """Between the user's units and the standard ones in which programs compute. Works on NumPy and JAX arrays."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from semimix_jax.domains import Domain
-from semimix_jax.model.structure import Unknown
-from semimix_jax.numerics.linear_algebra import invert
+from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import AnyArray, Scalar
+from semimix_jax.numerics.safe import namespace
 
 
 class Units(NamedTuple):
@@ -40,40 +43,23 @@ class Units(NamedTuple):
         value = value - self.center if domain.shifts else value
         return value / self.scale**domain.power if domain.power else value
 
-    def to_user(self, unknown: Unknown, value: Any) -> Any:
+    def to_user(self, unknown: Unknown, value: AnyArray) -> AnyArray:
         """An entry of a state as `Fit.params` has it, with coefficients on the last axis."""
-        xp = value.__array_namespace__()
-        if unknown.role == "mixing":
-            return value / self.mixing_widths
-        if unknown.role in ("density", "kernel"):
-            return xp.concatenate([value[..., :0:-1], value], axis=-1) / self.scale
-        if unknown.design is None:
-            return self.value_to_user(unknown.domain, value)
-        factor, shift = self._on_link_scale(unknown, xp)
-        coefficients = value if unknown.smoother is None else xp.swapaxes(value, -1, -2)
-        return coefficients @ self.transforms[unknown.design].T * factor + shift
+        return unknown.form._to_user(unknown, value, self)
 
-    def to_standard(self, unknown: Unknown, value: Any) -> Any:
+    def to_standard(self, unknown: Unknown, value: AnyArray) -> AnyArray:
         """The inverse of `to_user`."""
-        xp = value.__array_namespace__()
-        if unknown.role == "mixing":
-            return value * self.mixing_widths
-        if unknown.role in ("density", "kernel"):
-            return value[len(value) // 2 :] * self.scale
-        if unknown.design is None:
-            return self.value_to_standard(unknown.domain, value)
-        factor, shift = self._on_link_scale(unknown, xp)
-        coefficients = (value - shift) / factor @ invert(self.transforms[unknown.design]).T
-        return coefficients if unknown.smoother is None else xp.swapaxes(coefficients, -1, -2)
+        return unknown.form._to_standard(unknown, value, self)
 
-    def magnitude(self, unknown: Unknown, value: Any) -> Any:
+    def magnitude(self, unknown: Unknown, value: AnyArray) -> AnyArray:
         """In standard units, the size of the numbers that pass through `to_user`. Rounding is relative to that."""
         if unknown.design is None:
             return abs(value) + abs(self.value_to_standard(unknown.domain, 0.0))
-        factor, shift = self._on_link_scale(unknown, value.__array_namespace__())
-        return abs(value) + abs(shift if unknown.smoother is None else shift[:, None]) / factor
+        factor, shift = self.of_coefficients(unknown, namespace(value))
+        return abs(value) + abs(shift[:, None] if unknown.is_curve else shift) / factor
 
-    def _on_link_scale(self, unknown: Unknown, xp: Any) -> tuple[Any, Any]:
+    def of_coefficients(self, unknown: Unknown, xp: ModuleType) -> tuple[Scalar, Float[AnyArray, " coefficients"]]:
+        """The factor and the shift that take coefficients of the user's predictors to the response's units."""
         assert unknown.design is not None
         domain, intercept = unknown.domain, xp.arange(len(self.transforms[unknown.design])) == 0
         if domain.link == "identity":

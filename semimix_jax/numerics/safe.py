@@ -1,17 +1,33 @@
 """Small numerical pieces that stay finite, with finite gradients, at the edges of a parameter space."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from semimix_jax.numerics.arrays import AnyArray, Flag
 
-def namespace(*arrays: Any) -> Any:
+
+def namespace(*arrays: object) -> ModuleType:
     """The module for code that serves both the host and a trace: NumPy, unless some array is JAX's."""
     return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
+def is_traced(*arrays: object) -> bool:
+    """Whether some array is JAX's. On the host, results of compiled code are NumPy's."""
+    return namespace(*arrays) is jnp
+
+
+def anywhere(masks: Iterable[AnyArray | Flag]) -> Flag:
+    """Whether any entry of any of the masks is set."""
+    found: Flag = np.False_
+    for mask in masks:
+        found = found | namespace(mask).any(mask)
+    return found
 
 
 def tiny(like: Array) -> float:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from semimix_jax.answers.batch import BatchNumbers
-from semimix_jax.answers.records import FIRST_FAILURE
-from semimix_jax.errors import DataError, ModelError
-from semimix_jax.language.forms import Local, is_number
+from semimix_jax.checks.table import FIRST_FAILURE
+from semimix_jax.errors import DataError, ModelError, is_number
 from semimix_jax.plots.canvas import add_legend, figure_with
+from semimix_jax.terms.base import window_of
 
 _MOST_LINES, _MOST_NAMED, _MOST_TICKS = 300, 8, 25
 
@@ -59,8 +59,7 @@ def _shown(fits: BatchNumbers) -> list[str]:
     """All parameters but the weights' baseline, and one of two weights."""
     keys: list[str] = []
     for u in fits._template.structure.unknowns:
-        is_logit = u.by_component and (u.design is not None or u.base is not None)
-        keys += u.keys[1:] if is_logit else u.keys if u.by_component and len(u.keys) > 2 else u.keys[:1]
+        keys += u.keys[1:] if u.has_baseline else u.keys if u.by_component and len(u.keys) > 2 else u.keys[:1]
     return keys
 
 
@@ -69,20 +68,21 @@ def _fields(fits: BatchNumbers, rate: float, is_map: bool) -> list[_Field]:
     plain, contrasts = [], dict[str, tuple[str, Any]]()
     for key in _shown(fits):
         values, form, terms = fits.params[key], fits.model.forms.get(key), fits.terms.get(key)
-        if isinstance(form, Local) and terms:
+        window, unknown = window_of(form), fits._template.structure.supplier(key)
+        is_centred = unknown is not None and unknown.base is not None
+        if window and terms:
             plain += [
-                _Field(f"{key}[{term}], mean over {form.covariate}", _mean(values[..., k]))
+                _Field(f"{key}[{term}], mean over {window.covariate}", _mean(values[..., k]))
                 for k, term in enumerate(terms)
             ]
-        elif isinstance(form, Local) and fits._template.structure.supplier(key).base and not form.period:  # type: ignore[union-attr]
+        elif window and is_centred and not window.period:
             contrasts[f"{key}, last less first"] = (key, None)
-        elif isinstance(form, Local) and is_map:
-            is_centred = fits._template.structure.supplier(key).base is not None  # type: ignore[union-attr]
+        elif window and is_map:
             spread = np.fmax.reduce(values, axis=-1) - np.fmin.reduce(values, axis=-1)
             plain.append(
                 _Field(f"{key}, range", spread)
                 if is_centred
-                else _Field(f"{key}, mean over {form.covariate}", _mean(values))
+                else _Field(f"{key}, mean over {window.covariate}", _mean(values))
             )
         elif terms:
             is_slope = [term != "intercept" and form is not None for term in terms]
@@ -178,4 +178,4 @@ def _lines(fits: BatchNumbers, key: str, axes: Any) -> None:
         axes.plot(
             x[::step].T, y[::step].T, color="C0", linewidth=1, alpha=np.clip(2 / math.sqrt(len(y[::step])), 0.1, 1)
         )
-    axes.set(xlabel=str(form.covariate) if isinstance(form, Local) else "value", ylabel=key)
+    axes.set(xlabel=str(window.covariate) if (window := window_of(form)) else "value", ylabel=key)

@@ -13,13 +13,14 @@ from scipy.special import ndtri
 from semimix_jax.answers import curves, rowwise
 from semimix_jax.answers.numbers import FitNumbers
 from semimix_jax.data.describe import quantiles
-from semimix_jax.data.designs import factors_of
 from semimix_jax.errors import ModelError, check_choice
+from semimix_jax.families.shifted import Effects
 from semimix_jax.inference import quantities
-from semimix_jax.language.forms import Local, Mixing, Sum, has_mixing, predictors
-from semimix_jax.model.structure import Unknown
+from semimix_jax.model.unknown import Unknown
 from semimix_jax.plots.canvas import add_legend, figure_with
-from semimix_jax.plots.views import Along, Sample, View, draw_band
+from semimix_jax.plots.densities import density_panels
+from semimix_jax.plots.views import Along, Sample, View
+from semimix_jax.terms.base import design_of, is_random, offsets_of, parts_of, predictors, window_of, windows_in
 
 _MOST_DOTS = 5000
 _CUT_OFF = 0.2  # the default of `discoveries`
@@ -50,17 +51,12 @@ def plot_fit(fit: FitNumbers, wanted: str | Sequence[str] | None, level: float) 
     return figure
 
 
-def _covariates(form: Any, fit: FitNumbers) -> tuple[Along, ...]:
+def _covariates(form: object, fit: FitNumbers) -> tuple[Along, ...]:
     """What a form is drawn along. A smoother's slopes have panels of their own, along its covariate."""
-    return (
-        (form.window,)
-        if isinstance(form, Local)
-        else tuple(
-            dict.fromkeys(
-                part for name in predictors(form) for part in factors_of(name, fit._estimate.job.dataset.columns)
-            )
-        )
-    )
+    if window := window_of(form):
+        return (window,)
+    design = design_of(form)
+    return tuple(dict.fromkeys(design.columns(fit._estimate.job.dataset.columns))) if design else ()
 
 
 def _data_panels(sample: Sample, level: float) -> list[Panel]:
@@ -74,9 +70,9 @@ def _data_panels(sample: Sample, level: float) -> list[Panel]:
     for _, along in (
         [(unknown, along) for unknown, along in own if structure.base_of(unknown).domain.shifts] or own or varying
     ):
-        chosen.setdefault((along.covariate, along.period) if isinstance(along, Local) else (along, None), along)
+        chosen.setdefault((along, None) if isinstance(along, str) else (along.covariate, along.period), along)
     panels: list[Panel] = [functools.partial(_scatter, sample, level, along) for along in chosen.values()]
-    is_test = structure.with_role("effects") is not None
+    is_test = structure.find(Effects) is not None
     return [functools.partial(_histogram, fit)] * (is_test or not panels) + panels
 
 
@@ -93,7 +89,7 @@ def _scatter(sample: Sample, level: float, along: Along, axes: Any) -> None:
         alpha=np.clip(12 / len(y) ** 0.5, 0.2, 0.8) / (1 + view.has_levels),
         linewidths=0,
     )
-    handles, windows = {}, (along,) if isinstance(along, Local) else ()
+    handles, windows = {}, tuple(windows_in([along]))
     for c, name in enumerate(structure.names):
         request = curves.Request(quantities.mean_of(structure, c), view.points, windows=windows)
         handles[name] = view.draw(axes, request, level, [c], f"C{c}", (c + 0.5) / len(structure.names))
@@ -133,7 +129,7 @@ def _histogram(fit: FitNumbers, axes: Any) -> None:
     handles = {structure.names[c]: axes.plot(at, parts[:, c], color=f"C{c}", **style)[0] for c in drawn}
     if len(handles) > 1:
         handles["mixture"] = axes.plot(at, parts.sum(axis=1), "--", color="0.15", linewidth=1)[0]
-    if effects := structure.with_role("effects"):
+    if effects := structure.find(Effects):
         is_found = parts[:, 1 - effects.uses[0][0]] <= _CUT_OFF * parts.sum(axis=1)
         for edge in (at[1:] + at[:-1])[np.diff(is_found)] / 2:
             label = f"local rate {_CUT_OFF}" + ", on average" * bool(dataset.columns)
@@ -148,34 +144,27 @@ def _histogram(fit: FitNumbers, axes: Any) -> None:
 def _curve_panels(sample: Sample, level: float) -> list[Panel]:
     """A panel for each parameter name and covariate, shared by the components."""
     groups: dict[tuple[str, str | None, Along], list[str]] = {}
-    panels: list[Panel] = []
     fit = sample.fit
     for key, form in fit.model.forms.items():
         unknown = fit._estimate.job.structure.supplier(key)
         parameter = key.rpartition(".")[2] if unknown is None else _parameter_name(fit, unknown)
         if unknown and unknown.base and unknown.by_component and key == unknown.keys[0]:
             continue  # the baseline's terms are zero by definition
-        if isinstance(form, Mixing):
-            panels.append(functools.partial(_mixing_density, fit, key, level))
-        elif isinstance(form, Local) and form.slopes:
+        if (window := window_of(form)) and predictors(form):
             for term in fit.terms[key]:
-                groups.setdefault((parameter, term, form.window), []).append(key)
-        elif unknown and not unknown.domain.shifts and not has_mixing(form):  # locations are drawn over the data
+                groups.setdefault((parameter, term, window), []).append(key)
+        elif unknown and not unknown.domain.shifts and not is_random(form):  # locations are drawn over the data
             for along in _covariates(form, fit):
                 groups.setdefault((parameter, None, along), []).append(key)
-    kernels = (unknown for unknown in fit._estimate.job.structure.shapes if unknown.role == "kernel")
-    panels += [
-        functools.partial(_error_density, fit, unknown) for unknown in kernels if fit._estimate.job.dataset.columns
+    return density_panels(fit, level) + [
+        functools.partial(_curves, sample, level, *group, keys) for group, keys in groups.items()
     ]
-    return panels + [functools.partial(_curves, sample, level, *group, keys) for group, keys in groups.items()]
 
 
 def _parameter_name(fit: FitNumbers, unknown: Unknown) -> str:
     """A smooth term is an effect on the link scale."""
-    name, link = (
-        unknown.uses[0][1] if unknown.uses else "weight",
-        fit._estimate.job.structure.base_of(unknown).domain.link,
-    )
+    name = unknown.uses[0][1] if unknown.uses else "weight"
+    link = fit._estimate.job.structure.base_of(unknown).domain.link
     if unknown.base is None:
         return name
     return "effect on " + ("log-odds of weight" if unknown.by_component else f"{link} {name}".removeprefix("identity "))
@@ -197,32 +186,12 @@ def _curves(
     add_legend(axes, handles)
     view.ruler.mark(axes)
     axes.set(ylabel=parameter if term is None else f"{parameter}: {term}")
-    if any(len(_covariates(form := model.forms[key], sample.fit)) > 1 or isinstance(form, Sum) for key in keys):
+    if any(
+        len(_covariates(form := model.forms[key], sample.fit)) > 1 or parts_of(form) or offsets_of(form) for key in keys
+    ):
         axes.set(title=_OTHERS_HELD.capitalize())
     if parameter == "weight" and term is None:
         axes.set_ylim(-0.02, 1.02)
-
-
-def _mixing_density(fit: FitNumbers, key: str, level: float, axes: Any) -> None:
-    colour, grid = f"C{fit.model.names.index(key.rpartition('.')[0])}", fit.grids[key]
-    if fit.method == "npmle":
-        atoms = fit.atoms  # type: ignore[attr-defined]
-        axes.vlines(atoms["location"], 0, atoms["mass"], color=colour, linewidth=2)
-        axes.set(xlim=(grid[0] - 0.02 * np.ptp(grid), grid[-1] + 0.02 * np.ptp(grid)), ylabel="mass")
-    else:
-        draw_band(axes, grid, fit.curve(key, level=level), colour)
-        axes.set(ylabel="density")
-    axes.set(xlabel=key, title="Mixing distribution", ylim=(0, None))
-
-
-def _error_density(fit: FitNumbers, unknown: Unknown, axes: Any) -> None:
-    grid, heights = fit.grids[unknown.name], fit.params[unknown.name]
-    shown = np.flatnonzero(heights > 3e-3 * heights.max())
-    part = slice(shown[0], shown[-1] + 1)
-    axes.plot(
-        (grid - grid.mean())[part], heights[part], color="0.25" if len(unknown.uses) > 1 else f"C{unknown.uses[0][0]}"
-    )
-    axes.set(xlabel="distance from the centre", ylabel="density", title=", ".join(unknown.keys), ylim=(0, None))
 
 
 def _profile(fit: Any, level: float, axes: Any) -> None:

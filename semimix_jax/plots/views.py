@@ -9,13 +9,15 @@ import pandas as pd
 
 from semimix_jax.answers import curves, points, rowwise
 from semimix_jax.answers.numbers import FitNumbers
-from semimix_jax.data.codings import Levels, Numbers
+from semimix_jax.data.codings import Levels
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.language.forms import Linear, Local
-from semimix_jax.model.structure import INDEX
 from semimix_jax.plots.coverage import among_rows
 from semimix_jax.plots.rulers import Ruler, ruler_for
 from semimix_jax.smoothing.kernels import kernel_constants
+from semimix_jax.terms.axis import Axis
+from semimix_jax.terms.base import window_of
+from semimix_jax.terms.linear import Linear
+from semimix_jax.terms.local import Local, axis_of
 
 _MOST_ROWS = 100_000
 _BEYOND_DOUBT = 0.9
@@ -45,14 +47,14 @@ class View:
     """One covariate varies over its grid, and other columns stay at their medians or first levels."""
 
     def __init__(self, sample: Sample, along: Along) -> None:
-        self.sample, self.along, self.estimate = sample, along, sample.fit._estimate
-        window = along if isinstance(along, Local) else None
-        column = along.covariate if isinstance(along, Local) else along
-        rows = points.resolve(self.estimate, [window or Linear(str(column))], None, hold_others=True).dataset
-        self.columns = window.columns if window else (str(column),)
-        self.grid = points.grid_of(self.estimate, window) if window else rows.columns[self.columns[0]]
-        self.x = points.positions(self.estimate, window, sample.rows) if window else sample.rows.columns[str(column)]
-        label, coding = (column, rows.codings[column]) if isinstance(column, str) else (INDEX, Numbers())
+        self.sample, self.estimate = sample, sample.fit._estimate
+        self.window = window = window_of(along)
+        axis = axis_of(window) if window else Axis(str(along), (str(along),))
+        rows = points.resolve(self.estimate, [window or Linear(axis.label)], None, hold_others=True).dataset
+        self.columns = axis.columns
+        self.grid = points.grid_of(self.estimate, window) if window else rows.columns[axis.label]
+        self.x = axis.positions(sample.rows, self.estimate.state)
+        label, coding = axis.label, rows.coding_of(axis)
         self.ruler: Ruler = ruler_for(label, coding, window.period if window else None, self.grid, self.x)
         self.has_levels = isinstance(coding, Levels)
         # Repeated to the length of a line, levels share its compiled code.
@@ -67,9 +69,9 @@ class View:
         period, origin = self.ruler.period, self.grid[0]
         at, x = ((v - origin) % period if period else v for v in (self.grid, self.x))
         gap = (period or np.ptp(x)) / 10
-        if isinstance(self.along, Local):
-            bandwidth = list(self.sample.fit.bandwidths.values())[self.sample.fit.model.windows.index(self.along)]
-            gap = min(gap, 4 * bandwidth * kernel_constants(self.along.kernel).sd)
+        if self.window:
+            bandwidth = list(self.sample.fit.bandwidths.values())[self.sample.fit.model.windows.index(self.window)]
+            gap = min(gap, 4 * bandwidth * kernel_constants(self.window.kernel).sd)
         order = np.argsort(x)
         # Where components overlap throughout, a row is one's own if it is as sure as that component's usually are.
         sure = min(_BEYOND_DOUBT, np.sum(shares * chances) / max(shares.sum(), 1))

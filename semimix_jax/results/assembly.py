@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from semimix_jax.answers import diagnostics
-from semimix_jax.answers.facts import Optimum, degrees_of_freedom, distinct_optima, read_only
-from semimix_jax.answers.testing import doubts_of_a_test
+from semimix_jax.answers.facts import Optimum, distinct_optima, read_only
+from semimix_jax.checks.evidence import Examined
+from semimix_jax.checks.table import findings
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.estimators.base import COLLAPSE_PENALTY
 from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.freedom import degrees_of_freedom
 from semimix_jax.results.densities import fit_of
 from semimix_jax.results.fit import Fit
 from semimix_jax.runtime.search import MOST_ROWS_TO_JUDGE, Report, merge_loss
@@ -22,14 +23,13 @@ def assemble(
     candidates: Report | None = None,
     selection: Mapping[str, np.ndarray] | None = None,
 ) -> Fit:
-    report = report._replace(details=job.run(merge_loss, job.program, report) | report.details)
-    if (index := job.structure.with_role("index")) and index.smoother is not None:
-        # The grid stops following the direction, so that refits and derivatives share it.
-        fixed = job.program.with_smoother(index.smoother, grid=report.grids[index.smoother], follows=np.bool_(False))
-        job = job.with_program(fixed)
-    estimate = Estimate(job, report.solution.state, tuple(map(np.asarray, report.empty)))
+    if (overlaps := report.details.pop("overlap", None)) is not None:
+        found = (report.solution.state, report.log_likelihood, report.component_rows, overlaps)
+        report = report._replace(details=job.run(merge_loss, job.program, *found) | report.details)
+    examined = Examined(estimate := Estimate.of(job, report), report)
+    job = estimate.job
     params = read_only(job.program.user_params(estimate.state, estimate.empty))
-    doubts, flags = doubts_of_a_test(estimate, report)
+    flags = {name: np.array(True) for name in ("weak", "misread") if examined.doubts_of_a_test.get(name)}
     details = {name: np.asarray(value) for name, value in report.details.items()} | flags
     if "path" in details:
         details["path"] = details["path"][: int(report.solution.steps) + 1]
@@ -44,13 +44,13 @@ def assemble(
     return fit_of(
         estimate,
         log_likelihood=float(report.log_likelihood),
-        degrees_of_freedom=degrees_of_freedom(estimate, job.structure.unknowns),
+        degrees_of_freedom=degrees_of_freedom(job, estimate.state, job.structure.unknowns),
         converged=bool(report.solution.converged),
         steps=int(report.solution.steps),
-        warnings=(*diagnostics.doubts(estimate, report), *doubts),
+        warnings=tuple(finding.message for finding in findings(examined)),
         optima=optima,
         _params=params,
         _selection=dict(selection or {}),
         _details=details,
-        _unidentified=diagnostics.unidentified(estimate, report),
+        _unidentified=examined.unidentified,
     )

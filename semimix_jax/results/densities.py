@@ -7,9 +7,12 @@ import pandas as pd
 
 from semimix_jax.answers import rowwise
 from semimix_jax.answers.facts import declared_grids
+from semimix_jax.families.shifted import Effects
+from semimix_jax.families.symmetric_density import SymmetricDensity
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.results.fit import Fit
 from semimix_jax.results.testing import ShiftedFit, SymmetricFit
+from semimix_jax.terms.mixing import Mixing
 
 
 class MixingFit(Fit):
@@ -31,7 +34,7 @@ class MixingFit(Fit):
     @property
     def atoms(self) -> pd.DataFrame:
         """The `location` and `mass` of each run of neighbouring grid points that hold mass; for `"npmle"`."""
-        ((key, grid),) = declared_grids(self.model).items()
+        ((key, grid),) = declared_grids(self._estimate.job).items()
         masses = np.asarray(self._estimate.state[key])
         held = masses > 1e-6
         runs = np.cumsum(held & ~np.concatenate([[False], held[:-1]]))[held] - 1
@@ -43,7 +46,7 @@ class MixingFit(Fit):
         return rowwise.on_data(self._estimate, rowwise.posterior_mean, data)
 
     def _summary_facts(self) -> list[tuple[str, str]]:
-        ((key, grid),) = declared_grids(self.model).items()
+        ((key, grid),) = declared_grids(self._estimate.job).items()
         masses = np.asarray(self._estimate.state[key])
         mean = masses @ grid
         return [
@@ -61,5 +64,5 @@ class MixingFit(Fit):
 def fit_of(estimate: Estimate, **facts: Any) -> Fit:
     """The kind of `Fit` that suits the model."""
     structure = estimate.job.structure
-    kinds = {"density": SymmetricFit, "kernel": SymmetricFit, "effects": ShiftedFit, "mixing": MixingFit}
-    return next((kind for role, kind in kinds.items() if structure.with_role(role)), Fit)(estimate, **facts)
+    kinds = {SymmetricDensity: SymmetricFit, Effects: ShiftedFit, Mixing: MixingFit}
+    return next((kind for density, kind in kinds.items() if structure.find(density)), Fit)(estimate, **facts)

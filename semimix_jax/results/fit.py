@@ -3,9 +3,10 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from semimix_jax.answers.numbers import FitNumbers
+from semimix_jax.data.dataset import Cluster
 from semimix_jax.io.archive import write_archive
 from semimix_jax.io.contents import fit_to_plain
 from semimix_jax.results.profile import Profile, trace_profile
@@ -23,7 +24,7 @@ class Fit(FitNumbers):
     and are NaN where a row is incomplete.
     """
 
-    def summary(self, level: float = 0.95, *, kind: str = "sandwich", cluster: Any = None) -> Summary:
+    def summary(self, level: float = 0.95, *, kind: str = "sandwich", cluster: Cluster = None) -> Summary:
         """The model, the estimates with their errors, and any doubts, for a terminal or a notebook."""
         return summarise(self, level, kind, cluster)
 

@@ -9,19 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from semimix_jax.answers.batch import BatchNumbers
-from semimix_jax.answers.records import FIRST_FAILURE, has_rules, restored
+from semimix_jax.answers.records import series_as_a_fit
+from semimix_jax.checks.table import FIRST_FAILURE
 from semimix_jax.data.chunks import computed, is_lazy, task_chunks
 from semimix_jax.data.labelled import Output
 from semimix_jax.errors import DataError
 from semimix_jax.io.archive import write_archive
 from semimix_jax.io.contents import job_to_plain, stack_to_plain
-from semimix_jax.language.forms import Local
-from semimix_jax.model.problem import Solution
 from semimix_jax.model.structure import INDEX
 from semimix_jax.results.assembly import assemble
 from semimix_jax.results.fit import Fit
-from semimix_jax.runtime.blocks import block_of
-from semimix_jax.runtime.search import examine
+from semimix_jax.terms.base import window_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -151,15 +149,10 @@ class Fits(BatchNumbers):
         stack = self._in_memory()._stack
         if stack.record["status"] >= FIRST_FAILURE:
             return None
-        record = {name: np.asarray(values, float) for name, values in stack.record.items() if name != "lattice"}
-        job = stack.template.with_dataset(block_of(stack.template, stack.arrays, ...))
-        program, state = restored(job.program, record, has_rules(job))
-        solution = Solution(state, np.bool_(record["converged"]), np.int32(record["steps"]))  # type: ignore[arg-type]
-        return assemble(job.with_program(program), job.run(examine, program, solution))
+        return assemble(*series_as_a_fit(stack.template, stack.arrays, stack.record))
 
     def _grid_name(self, key: str) -> str:
-        form = self.model.forms.get(key)
-        if not isinstance(form, Local):
+        if (window := window_of(self.model.forms.get(key))) is None:
             return f"{key}.grid"
-        label = self._template.program.window_labels[self.model.windows.index(form.window)]
+        label = self._template.program.window_labels[self.model.windows.index(window)]
         return f"{label}_grid" if label == INDEX else label

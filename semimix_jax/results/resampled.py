@@ -13,7 +13,7 @@ from semimix_jax.answers import curves
 from semimix_jax.answers.facts import read_only
 from semimix_jax.compiler.portable import export_state
 from semimix_jax.inference import quantities
-from semimix_jax.inference.intervals import holding, normal_multiplier, shifted
+from semimix_jax.inference.intervals import normal_multiplier, percentile_limits
 from semimix_jax.io.archive import write_archive
 from semimix_jax.io.contents import each_replicate, fit_to_plain
 from semimix_jax.model.problem import State
@@ -102,27 +102,20 @@ class Bootstrap:
 
     def _answer(self, request: curves.Request, level: float, simultaneous: bool, debias: bool | None) -> pd.DataFrame:
         normal_multiplier(level)
-        estimate, domain, tail = self.fit._estimate, request.domain, (1 - level) / 2
+        estimate, domain = self.fit._estimate, request.domain
         values = self._values(request, estimate.state, self._states)
         value, draws, stderr = values[0], values[1:], values[1:].std(axis=0, ddof=1)
-        is_smoothed = bool(request.windows) or self.fit.method == "near-mle"
+        is_smoothed = bool(request.windows) or estimate.program.estimator.smooths
         if debias is not False and is_smoothed and (sharper := self._sharper_states) is not None:
-            partner, way = estimate.partner("sharper")
-            values = values + way * (self._values(request, partner.state, sharper) - values)
+            solved, extrapolation_factor = estimate.debiasing_fit()
+            values = values + extrapolation_factor * (self._values(request, solved.state, sharper) - values)
             draws = values[0] + values[1:] - values[1:].mean(axis=0)
             if debias:
                 value, stderr = np.clip(values[0], domain.lower, domain.upper), draws.std(axis=0, ddof=1)
-        if simultaneous:
-            from scipy.stats import rankdata
-
-            depth = np.minimum(rankdata(draws, "max", axis=0), rankdata(-draws, "max", axis=0)).min(axis=1) - 1
-            tail = min(tail, np.quantile(depth, 1 - level, method="lower") / (len(draws) - 1))
-        ends = np.quantile(draws, [tail, 1 - tail], axis=0)
-        lower, upper = np.clip(ends, domain.lower, domain.upper)
-        if debias is None and is_smoothed:
-            if domain.link != "identity" and not request.keys:  # a response's probability may be small, but is not 0
-                lower, upper = shifted(value, ends - value, domain)
-            lower, upper = holding(value, lower, upper, domain)
+        is_recentred = debias is None and is_smoothed
+        lower, upper = percentile_limits(
+            value, draws, request.range, level, simultaneous=simultaneous, is_recentred=is_recentred
+        )
         return request.frame(estimate, estimate=value, stderr=stderr, lower=lower, upper=upper)
 
     def __repr__(self) -> str:

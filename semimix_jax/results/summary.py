@@ -1,22 +1,28 @@
 """A fit in words and a table, for a terminal or a notebook."""
 
 import html
+import operator
 import textwrap
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
-from semimix_jax import domains
 from semimix_jax.answers.dependence import serial_doubt
-from semimix_jax.answers.diagnostics import missing_values
 from semimix_jax.answers.facts import Optimum
 from semimix_jax.answers.numbers import FitNumbers
-from semimix_jax.answers.unsupported import beyond_limits, close_rivals
+from semimix_jax.answers.rivals import beyond_limits, close_rivals
+from semimix_jax.checks.data import missing_values
+from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import warn
-from semimix_jax.inference.intervals import Errors, limits, normal_multiplier
-from semimix_jax.language.forms import has_mixing
-from semimix_jax.model.structure import Unknown
+from semimix_jax.inference.gradients import Jacobian, Linearisation
+from semimix_jax.inference.intervals import Range, normal_multiplier, with_limits
+from semimix_jax.model.layout import Layout
+from semimix_jax.model.structure import WEIGHTS
+from semimix_jax.model.unknown import Unknown
+from semimix_jax.terms.base import is_random, offsets_of
 
 _WIDTH = 100
 _MOST_OPTIMA = 5
@@ -41,21 +47,20 @@ class Summary(str):
         return self._html
 
 
-def summarise(fit: FitNumbers, level: float, kind: str, cluster: Any) -> Summary:
+def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Summary:
     heading = f"{fit.response} ~ {fit.model.formula}"
     table, curves, unsupported = _tables(fit, level, kind, cluster)
     facts = _facts(fit)
     if len(table) or len(curves):
         errors = kind + (f", clustered ({count} clusters)" if (count := fit._estimate.cluster_count(cluster)) else "")
-        errors += ", and no less than the model's own" * bool(
-            kind in ("sandwich", "jackknife") and fit._estimate.has_thin_coefficients(cluster)
-        )
+        with fit._estimate.inference(kind, cluster) as inference:
+            errors += ", and no less than the model's own" * bool(inference.has_thin_coefficients)
         if len(table):
             errors += f"; {100 * level:g}% limits"
         if profiled := fit._profiled_limits(level):
             table.loc[list(profiled), ["lower", "upper"]] = list(profiled.values())
             errors += " by each parameter's profile"
-        elif len(table) and fit._estimate.uses_jackknife(kind, cluster):
+        elif len(table) and inference.options.refines:
             errors += " by the jackknife"
         facts.append(("errors", errors))
     frames = [frame for frame in (table, curves, *fit._summary_tables()) if len(frame)]
@@ -64,7 +69,7 @@ def summarise(fit: FitNumbers, level: float, kind: str, cluster: Any) -> Summary
     for doubt in unsupported:
         doubts.append(doubt)
         warn(doubt)
-    doubts += [] if fit._estimate.is_clustered(cluster) else serial_doubt(fit._estimate)
+    doubts += [] if bool(fit._estimate.cluster_count(cluster)) else serial_doubt(fit._estimate)
     doubts = [f"Warning: {doubt}" for doubt in doubts]
 
     number = "{:.4g}".format
@@ -106,11 +111,7 @@ def _facts(fit: FitNumbers) -> list[tuple[str, str]]:
         for key, form in fit.model.forms.items()
         if isinstance(form, float | str) and (len(fit.model.names) > 1 or not key.endswith(".weight"))
     ]
-    known += [
-        f"offset of {key} = column {name}"
-        for key, form in fit.model.forms.items()
-        for name in getattr(form, "offsets", ())
-    ]
+    known += [f"offset of {key} = column {name}" for key, form in fit.model.forms.items() for name in offsets_of(form)]
     if known:
         facts.append(("known", ", ".join(known)))
     if len(fit.optima) > 1:
@@ -129,48 +130,58 @@ def _labels(key: str, base: Unknown, terms: list[str] | None) -> list[str]:
     """A label for each coefficient, which names its scale unless that is the parameter's own."""
     if not terms and key in base.keys:
         return [key]
-    scale = "log-odds" if base.role == "weights" else base.domain.link
+    scale = base.link.name(base.domain)
     return [f"{scale} {key}{part}".removeprefix("identity ") for part in [f"[{term}]" for term in terms or ()] or [""]]
 
 
-def _tables(fit: FitNumbers, level: float, kind: str, cluster: Any) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+class _Line(NamedTuple):
+    """A line of a table: a parameter or one of its coefficients, and where that lies among the entries of `params`."""
+
+    label: str
+    entries: np.ndarray
+    range: Range
+
+
+def _lines(fit: FitNumbers) -> Iterator[_Line]:
+    structure, positions = fit._estimate.job.structure, Layout.of(fit.params).positions
+    for unknown in (u for u in structure.unknowns if u not in structure.densities):
+        for key in unknown.keys[unknown.has_baseline :]:  # the baseline's coefficients are zero by definition
+            terms = fit.terms.get(key)
+            within = Range() if terms else Range(unknown.domain, is_weight=unknown.name == WEIGHTS)
+            for position, label in enumerate(_labels(key, structure.base_of(unknown), terms)):
+                if position or not is_random(fit.model.forms.get(key)):  # otherwise the intercept is random
+                    yield _Line(label, positions[key][..., position] if terms else positions[key], within)
+
+
+def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
     """The global parameters, the curves, and the doubts about their errors."""
-    multiplier, structure = normal_multiplier(level), fit._estimate.job.structure
-    shown = {
-        key: unknown
-        for key in fit.params
-        if (unknown := structure.supplier(key)) and (unknown.is_formula or unknown.role == "index")
-    }
+    multiplier, layout, lines = normal_multiplier(level), Layout.of(fit.params), list(_lines(fit))
     scalars, curves, doubts = {}, {}, []
-    rivals, in_rivals = close_rivals(fit._estimate, fit.optima), {}
-    if shown:
+    if lines:
         errors, support = fit._errors(kind, cluster)
-        places, is_fragile = fit._split(np.arange(len(fit._jacobian))), np.zeros(len(fit._jacobian), bool)
-    for key, unknown in shown.items():
-        is_weight, terms = unknown.role == "weights", fit.terms.get(key)
-        if unknown.by_component and (terms or unknown.base) and key == unknown.keys[0]:
-            continue  # the baseline's coefficients are zero by definition
-        for position, label in enumerate(_labels(key, structure.base_of(unknown), terms)):
-            if not position and has_mixing(fit.model.forms.get(key)):
-                continue  # the intercept is random
-            entry = (..., position) if terms else ...
-            value, stderr = np.asarray(fit.params[key])[entry], np.asarray(errors[key])[entry]
-            if value.ndim:
-                value, stderr = pd.Series(value), pd.Series(stderr).dropna()
-                curves[label] = (value.min(), value.mean(), value.max(), stderr.median() if len(stderr) else np.nan)
-            else:
-                domain = domains.REAL if terms else unknown.domain
-                place = np.ravel(places[key][entry])
-                refined = Errors.normal(stderr)
-                if not np.isnan(stderr):
-                    refined, _ = fit._estimate.errors(fit._jacobian[place], kind, cluster)
-                is_fragile[place] = refined.is_fragile(value)
-                ends = limits(value, refined, multiplier, domain, fit.n_obs, is_weight=is_weight)
-                scalars[label] = tuple(number.item() for number in (value, stderr, *ends))
-                in_rivals[label] = np.array([np.asarray(rival.params[key])[entry] for rival in rivals])
-    if shown:
+        values, stderr = np.asarray(layout.flatten(fit.params)), np.asarray(layout.flatten(errors))
+        for label, entries, _ in (line for line in lines if line.entries.ndim):
+            along, own = pd.Series(values[entries]), pd.Series(stderr[entries]).dropna()
+            curves[label] = (along.min(), along.mean(), along.max(), own.median() if len(own) else np.nan)
+
+        single = [line for line in lines if not line.entries.ndim]
+        entries, is_fragile = np.array([line.entries for line in single], int), np.zeros(layout.size, bool)
+        jacobian = np.where(np.isnan(stderr[entries, None]), np.nan, fit._jacobian[entries])
+        with fit._estimate.inference(kind, cluster) as inference:
+            measured = inference.measure(Linearisation(values[entries], Jacobian(jacobian)))
+        is_fragile[entries] = measured.is_fragile
+        for position, line in enumerate(single):
+            inferred = jax.tree.map(operator.itemgetter([position]), measured.inferred)
+            columns = with_limits(inferred, line.range, multiplier, fit.n_obs)
+            scalars[line.label] = tuple(column.item() for column in columns.values())
+
+        rivals = [
+            layout.flatten({key: rival.params[key] for key in layout.shapes})
+            for rival in close_rivals(fit._estimate, fit.optima)
+        ]
+        at_rivals = np.reshape(rivals, (len(rivals), layout.size))
         doubts = fit._new_doubts(np.ones_like(is_fragile), support, is_fragile, cluster)
-        doubts += beyond_limits({label: (in_rivals[label], row[2], row[3]) for label, row in scalars.items()})
+        doubts += beyond_limits({label: (at_rivals[:, entry], *scalars[label][2:]) for label, entry, _ in single})
     return (
         pd.DataFrame.from_dict(scalars, orient="index", columns=["estimate", "stderr", "lower", "upper"]),
         pd.DataFrame.from_dict(curves, orient="index", columns=["lowest", "mean", "highest", "median stderr"]),

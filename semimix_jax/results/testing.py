@@ -2,17 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from semimix_jax.answers import rowwise
 from semimix_jax.answers.facts import declared_grids
-from semimix_jax.errors import ModelError, warn
+from semimix_jax.errors import ModelError, is_number, warn
+from semimix_jax.families.symmetric_density import SymmetricDensity
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.inference.profile import Profiler
-from semimix_jax.language.forms import is_number
-from semimix_jax.model.structure import BANDWIDTH
 from semimix_jax.results.fit import Fit
 from semimix_jax.results.profile import Profile
 
@@ -90,7 +89,7 @@ class _SignalFit(Fit):
         profiler, state = Profiler(self._estimate, self._null_key), None
         for weight in np.linspace(profiler.best, min(null_weight, 1 - 1e-4), 6)[1:]:  # stay on the profile's branch
             _, state = profiler.refit(weight, state)
-        return replace(self._estimate, state=state or self._estimate.state, _cache={}), null_weight
+        return replace(self._estimate, state=state or self._estimate.state), null_weight
 
     @cached_property
     def _null_profile(self) -> Profile:
@@ -112,7 +111,7 @@ class ShiftedFit(_SignalFit):
         return rowwise.on_data(self._estimate, rowwise.wrong_sign, data)
 
     def _summary_facts(self) -> list[tuple[str, str]]:
-        ((key, effects),), found = declared_grids(self.model).items(), self.discoveries()
+        ((key, effects),), found = declared_grids(self._estimate.job).items(), self.discoveries()
         masses = self.params[key]
         return [
             ("effects", f"at least {np.abs(effects).min():g} spreads; {masses @ (effects > 0):.0%} of them upwards"),
@@ -129,10 +128,13 @@ class SymmetricFit(_SignalFit):
     @property
     def bandwidths(self) -> dict[str, float]:
         """As in `Fit`, with that of the density estimate keyed by the response; of several, by their own keys."""
-        program, structure = self._estimate.program, self._estimate.job.structure
-        own = {u.name: self._estimate.state[u.name + BANDWIDTH] for u in structure.shapes if u.role == "kernel"}
-        if len(own) < 2:
-            own = {self.response: next(iter(own.values())) if own else program.problem.lattice.bandwidth}
+        program, densities = self._estimate.program, self._estimate.job.structure.densities
+        own = {
+            density.name if len(densities) > 1 else self.response: cast(SymmetricDensity, density.form).bandwidth(
+                density, program.problem, self._estimate.state
+            )
+            for density in densities
+        }
         return super().bandwidths | {key: float(bandwidth * program.units.scale) for key, bandwidth in own.items()}
 
     @property

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.padding import padded_size
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.steps.starts import comparable_response
+from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import State
-from semimix_jax.model.structure import INDEX
 from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.runtime.batches import side_by_side
 from semimix_jax.runtime.executables import Each, compiled
@@ -36,10 +35,9 @@ Rules: TypeAlias = tuple[tuple[int, str], ...]  # a smoother's number, and its r
 
 
 class Search(NamedTuple):
-    """The outcome for one smoother. `at_edge` is whether the best candidate was the first or last."""
+    """The outcome for one smoother."""
 
     bandwidth: Array
-    at_edge: Array
     candidates: Array
     scores: Array
 
@@ -58,6 +56,10 @@ class HeldOut(NamedTuple):
         return cls(rows, np.take_along_axis(shares, rows, -1))
 
 
+def rules_of(model: Mixture) -> Rules:
+    return tuple((k, window.bandwidth) for k, window in enumerate(model.windows) if isinstance(window.bandwidth, str))
+
+
 def apply_rules(
     program: Program,
     state: State,
@@ -74,7 +76,7 @@ def apply_rules(
     """
     searches = {}
     turns = [(*rule, 1) for rule in rules * min(len(rules), 2)]
-    if has_sums := any(unknown.base for unknown in program.estimator.structure.formulas):
+    if has_sums := program.estimator.structure.has_terms_in_sums:
         turns = [(*rule, _ROUGH_STRIDE) for rule in rules[1:]] + turns[: len(rules)]
     for number, rule, stride in turns:
         by_thumb = rule == "rule-of-thumb"
@@ -125,47 +127,14 @@ def _near_the_best(score: Callable[[Any], Any], candidates: Any, is_traced: bool
     return scores
 
 
-def edge_notes(job: Job, state: State) -> list[str]:
-    """A doubt for each bandwidth that its rule chose at an end of the search."""
-    notes, program, dataset = [], job.program, job.dataset
-    for number, (window, label) in enumerate(zip(job.model.windows, program.window_labels)):
-        if not isinstance(window.bandwidth, str):
-            continue
-        smoother, size = program.problem.smoothers[number], dataset.weights.sum()
-        candidates = candidate_bandwidths(program, state, number) * size ** (
-            UNDERSMOOTHING_RATE * job.options.undersmooth
-        )
-        # A choice inside the search lies at least half a step from its ends.
-        if smoother.bandwidth > candidates[-1] ** 0.75 * candidates[-2] ** 0.25:
-            notes.append(
-                f"The bandwidth for {label} is at the upper edge of its search, so the curves are nearly "
-                f"{'straight. Linear()' if window.degree else 'flat. Global()'} may describe the data as well."
-            )
-        elif smoother.bandwidth < candidates[0] ** 0.75 * candidates[1] ** 0.25 and window.bandwidth != "plugin":
-            notes.append(
-                f"The bandwidth for {label} is at the lower edge of its search. The curves may have detail finer than "
-                "the grid, or neighbouring rows may be dependent: use a larger grid=, or set the bandwidth yourself."
-            )
-    return notes
-
-
 def solved(program: Program, state: State) -> Report:
     return finish(program.with_problem(program.problem.roughly(1e-5, 300)), state)
-
-
-def extent_of(program: Program, state: State, number: int) -> Any:
-    """The range of a smoother's covariate over the rows in use, or its period if that is less."""
-    smoother, rows = program.problem.smoothers[number], program.problem.rows
-    positions = rows.covariates[number] if smoother.follows is None else state[INDEX] @ rows.covariates[number]
-    xp, used = namespace(positions, rows.y), rows.weights > 0
-    extent = xp.max(positions, where=used, initial=-1e30) - xp.min(positions, where=used, initial=1e30)
-    return extent if smoother.period is None else xp.minimum(extent, smoother.period)
 
 
 def candidate_bandwidths(program: Program, state: State, number: int) -> Array:
     """From the finest that the rows and the grid resolve, to one that makes the curve nearly flat."""
     smoother, rows = program.problem.smoothers[number], program.problem.rows
-    xp = namespace(extent := extent_of(program, state, number))
+    xp = namespace(extent := program.problem.extent(number, state))
     finest = xp.clip(1 / rows.weights.sum(), 0.5 / (len(smoother.grid) if smoother.even else 200), None)
     return extent * xp.geomspace(xp.minimum(finest, 0.1), WIDEST, CANDIDATES) / kernel_constants(smoother.kernel).sd
 
@@ -209,15 +178,15 @@ def _validate_in_trace(
 
     def of_fold(fold: HeldOut, totals: Array | None) -> Array:
         held = problem.on_rows(*fold)
-        seen, left = (
+        evaluation, left = (
             Evaluation.of_rows(estimator.structure, held),
             1 - jnp.zeros(len(problem.rows.y)).at[fold.rows].add(fold.shares),
         )
 
         def on_held(state: State) -> Sequence[Array]:
-            if estimator.structure.with_role("index"):  # its grid spans all the rows
+            if estimator.structure.index_smoother is not None:  # its grid spans all the rows
                 return [values[fold.rows] for values in row_scores(program.evaluate(state))]
-            return row_scores(seen.at(state).settled())
+            return row_scores(evaluation.at(state).settled())
 
         def score(tried: tuple[Array, Array | None]) -> Array:
             training = program.with_smoother(number, bandwidth=tried[0]).problem
@@ -238,10 +207,10 @@ def corrected_aic(program: Program, state: State, number: int, candidates: Array
     Each smooth is a Nadaraya–Watson estimate, scored by the criterion of Hurvich, Simonoff & Tsai.
     """
     structure = program.estimator.structure
-    seen = program.evaluate(state)
-    weights, posterior = seen.frequency, seen.expectation_step[1]
+    evaluation = program.evaluate(state)
+    weights, posterior = evaluation.frequency, evaluation.memberships
     local = sorted({c for u in structure.formulas if u.smoother == number for c, _ in u.uses})
-    series = [(weights * posterior[c], comparable_response(seen)) for c in local]
+    series = [(weights * posterior[c], comparable_response(evaluation)) for c in local]
     series = series or [(weights, membership) for membership in posterior[1:]]
 
     def score(bandwidth: Array) -> Array:
@@ -265,6 +234,4 @@ def best_bandwidth(candidates: Array, scores: Array) -> Search:
     before, at, after = (xp.minimum(scores[xp.clip(best + k, 0, last)], 1e30) for k in (-1, 0, 1))
     at_edge, bend = (best == last) | (best == 0), before - 2 * at + after
     shift = xp.where(at_edge | (bend <= 0) | (bend > 1e29), 0, (before - after) / (2 * xp.where(bend > 0, bend, 1)))
-    return Search(
-        candidates[best] * (candidates[1] / candidates[0]) ** xp.clip(shift, -0.5, 0.5), at_edge, candidates, scores
-    )
+    return Search(candidates[best] * (candidates[1] / candidates[0]) ** xp.clip(shift, -0.5, 0.5), candidates, scores)

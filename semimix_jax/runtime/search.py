@@ -12,15 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.base import COLLAPSE_PENALTY, MOST_ROWS_TO_SEARCH, noise_shape
+from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
 from semimix_jax.estimators.steps.starts import spline_evidence
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.ordering import ordered
-from semimix_jax.model.problem import Solution, State
+from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, Solution, State
 from semimix_jax.model.structure import WEIGHTS, Structure
-from semimix_jax.numerics.safe import namespace
+from semimix_jax.numerics.arrays import AnyArray, Scalar
+from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.runtime.executables import Each, compiled, compiled_once
 
 # Starts are only ranked, so they need not be solved to the end.
@@ -73,66 +75,86 @@ def finish(program: Program, state: State) -> Report:
     """Solve from `state`, put the components in order, and report."""
     estimator, problem, structure = program.estimator, program.problem, program.estimator.structure
     rows, (solution, details) = len(problem.rows.y), estimator.run_in_detail(problem, state)
-    seen = program.evaluate(ordered(structure, problem, solution.state))
-    objective = details.pop("objective") if details else estimator.objective(seen)
-    merit = -objective if estimator.is_likelihood else seen.log_likelihood
-    if structure.formulas == structure.unknowns or problem.rows.designs or structure.smoothers:
-        component_rows = jnp.stack(seen.expectation_step[1]) @ seen.frequency
-    else:  # a pass over an unknown density is dear, and the weights are global
-        component_rows = jnp.stack(seen.weights) * seen.frequency.sum()
-    if len(_pairs(structure)) > 1 and estimator.is_likelihood and rows <= MOST_ROWS_TO_JUDGE:
-        roots = jnp.sqrt(jnp.stack(seen.expectation_step[1]) * seen.frequency)
-        details["overlap"] = roots @ roots.T
-    log_likelihood = merit + seen.frequency @ program.log_jacobian()
+    evaluation = program.evaluate(ordered(structure, problem, solution.state))
+    objective = details.pop("objective") if details else estimator.objective(evaluation)
+    merit = -objective if estimator.is_likelihood else evaluation.log_likelihood
+    if can_merge(program):
+        details["overlap"] = overlap(evaluation)
+    log_likelihood = merit + evaluation.frequency @ program.log_jacobian()
     return Report(
-        solution._replace(state=seen.state),
+        solution._replace(state=evaluation.state),
         merit,
         log_likelihood,
         -log_likelihood if estimator.is_likelihood else objective,
-        estimator.penalty(seen),
-        spline_evidence(seen) if structure.labels_can_swap and rows <= MOST_ROWS_TO_SEARCH else jnp.zeros(()),
-        component_rows,
-        *program.windows(seen.state),
-        row_scores(seen) if structure.smoothers else (),
+        estimator.penalty(evaluation),
+        spline_evidence(evaluation) if structure.labels_can_swap and rows <= MOST_ROWS_TO_SEARCH else jnp.zeros(()),
+        component_rows(evaluation),
+        *program.windows(evaluation.state),
+        row_scores(evaluation) if structure.smoothers else (),
         details,
     )
 
 
-def row_scores(seen: Evaluation) -> tuple[Array, ...]:
+def row_scores(evaluation: Evaluation) -> tuple[Array, ...]:
     """What cross-validation judges by: each row's log density, and its posterior mean response."""
-    return seen.expectation_step[0], jnp.sum(jnp.stack(seen.expectation_step[1]) * seen.means(), axis=0)
+    return evaluation.log_density, jnp.sum(jnp.stack(evaluation.memberships) * evaluation.means(), axis=0)
 
 
 def examine(program: Program, solution: Solution) -> Report:
     """Report on a solution found elsewhere. A mixing density's path is traced again."""
-    steps = program.problem.max_steps * bool(program.estimator.structure.with_role("mixing"))
+    steps = program.problem.max_steps * (not program.estimator.is_resumable)
     report = finish(program.with_problem(program.problem._replace(max_steps=steps)), solution.state)
     return report._replace(solution=solution)
 
 
-def merge_loss(program: Program, report: Report) -> dict[str, Any]:
-    """The two alike components that overlap most, and the likelihood lost by merging them, on the host.
+def component_rows(evaluation: Evaluation) -> Float[Array, " components"]:
+    """How many rows each component holds."""
+    structure = evaluation.structure
+    if structure.has_only_formulas or evaluation.designs or structure.curves:
+        return jnp.stack(evaluation.memberships) @ evaluation.frequency
+    return jnp.stack(evaluation.weights) * evaluation.frequency.sum()  # a pass over an unknown density is dear
+
+
+def can_merge(program: Program) -> bool:
+    """Whether `merge_loss` applies."""
+    estimator = program.estimator
+    return (
+        bool(estimator.structure.alike)
+        and estimator.is_likelihood
+        and len(program.problem.rows.y) <= MOST_ROWS_TO_JUDGE
+    )
+
+
+def overlap(evaluation: Evaluation) -> Float[Array, " pairs"]:
+    """For each pair of alike components, the Bhattacharyya coefficient of their rows, if there is a choice."""
+    if len(pairs := _pairs(evaluation.structure)) == 1:
+        return jnp.ones(1)
+    roots = jnp.sqrt(jnp.stack(evaluation.shares))
+    products, (first, second) = roots @ roots.T, np.transpose(pairs)
+    return ratio(products[first, second], jnp.sqrt(products[first, first] * products[second, second]))
+
+
+def merge_loss(
+    program: Program, state: State, log_likelihood: Scalar, rows: AnyArray, overlaps: AnyArray
+) -> dict[str, Array]:
+    """The two alike components that overlap most, and the likelihood lost by merging them.
 
     Two components made equal stay so under EM, so a few steps of the solver refit the merged model. A full refit
     would lose less, so a small loss is firm evidence that one of the two is spare.
     """
-    structure = program.estimator.structure
-    state: dict[str, Any] = dict(report.solution.state)
-    pairs, rows = _pairs(structure), np.maximum(report.component_rows, 1e-300)
-    if not pairs or not program.estimator.is_likelihood or len(program.problem.rows.y) > MOST_ROWS_TO_JUDGE:
-        return {}
-    overlap = report.details.pop("overlap", np.ones((len(rows), len(rows)))) / np.sqrt(np.outer(rows, rows) + 1e-300)
-    pair = list(max(pairs, key=lambda pair: overlap[pair]))
-    for unknowns in zip(*map(structure.owned_by, pair)):
-        merged = sum(rows[c] * state[unknown.name] for c, unknown in zip(pair, unknowns)) / rows[pair].sum()
-        state |= {unknown.name: merged for unknown in unknowns}
-    if WEIGHTS in state:
-        state[WEIGHTS] = weights = np.array(state[WEIGHTS])
-        weights[pair] = weights[pair].mean(axis=0)
-    scout = program.with_estimator(program.estimator.scout)
-    brief = scout.with_problem(program.problem.roughly(0.0, _MERGING_STEPS))
-    merged = finish(brief, {unknown.name: state[unknown.name] for unknown in structure.unknowns})
-    return {"closest_pair": np.array(pair), "merge_loss": report.log_likelihood - merged.log_likelihood}
+    structure, xp = program.estimator.structure, namespace(rows)
+    pair = xp.asarray(_pairs(structure))[xp.argmax(overlaps)]
+    is_merged = (np.arange(len(rows))[:, None] == pair).any(axis=1)
+    shares = is_merged * xp.maximum(rows, 1e-30)
+    merged = {unknown.name: state[unknown.name] for unknown in structure.unknowns}
+    for group in structure.alike:
+        for unknowns in zip(*map(structure.owned_by, group)):
+            mean = sum(shares[c] * state[unknown.name] for c, unknown in zip(group, unknowns)) / shares.sum()
+            merged |= {u.name: xp.where(is_merged[c], mean, state[u.name]) for c, u in zip(group, unknowns)}
+    if (weights := merged.get(WEIGHTS)) is not None:
+        merged[WEIGHTS] = xp.where(is_merged, weights[pair].mean(axis=0).T[..., None], weights.T).T
+    brief = program.with_estimator(program.estimator.scout).with_problem(program.problem.roughly(0.0, _MERGING_STEPS))
+    return {"closest_pair": pair, "merge_loss": log_likelihood - finish(brief, merged).log_likelihood}
 
 
 def _pairs(structure: Structure) -> list[tuple[int, int]]:
@@ -151,7 +173,7 @@ def _starts(program: Program, noise: Array, given: State) -> tuple[State, Array]
     estimator, problem = program.estimator, program.problem
 
     def start(noise: Array, number: Array) -> tuple[State, Any]:
-        if given and all(u.name in given for u in estimator.structure.unknowns if u.role != "density"):
+        if given and all(u.name in given for u in estimator.structure.unknowns if not u.is_derived):
             return estimator.adopt(problem, given), 0.0
         state, score = estimator.start(problem, noise, number)
         if not given:

@@ -11,7 +11,8 @@ from jax import Array
 
 from semimix_jax.estimators.steps.maximise import maximise
 from semimix_jax.estimators.steps.starts import flat_state, uniform
-from semimix_jax.model.evaluation import Evaluation, mix
+from semimix_jax.labels.independent import mix
+from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import State
 from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.numerics.safe import ratio
@@ -25,41 +26,44 @@ _VOICE_OF_STRAYS = 0.3
 _FEWEST_ROWS = 5  # a thinner component costs its start a unit for each row it lacks
 
 
-def bell_start(seen: Evaluation, points: Array, noise: Array, number: Array) -> tuple[State, Array]:
+def bell_start(evaluation: Evaluation, points: Array, noise: Array, number: Array) -> tuple[State, Array]:
     """Start `number` and its score, a log-likelihood. The observations are the lattice's points, with their shares."""
-    structure, problem = seen.structure, seen.problem
+    structure, problem = evaluation.structure, evaluation.problem
     count, size, bandwidth = len(structure.names), problem.rows.weights.sum(), problem.lattice.bandwidth
-    seen = replace(seen, problem=problem._replace(spread=bandwidth, scale_floor=0.5))
+    evaluation = replace(evaluation, problem=problem._replace(spread=bandwidth, scale_floor=0.5))
     signal = next((c for c, family in enumerate(structure.families) if family.unknown_density), None)
     parametric = [u for u in structure.formulas if all(c != signal for c, _ in u.uses)]
     flat = jnp.full(len(points), -jnp.log(points[-1] - points[0]))
-    far = jnp.abs(points - points[jnp.argmax(jnp.cumsum(seen.frequency) >= 0.5 * seen.frequency.sum())]) > _FAR
-    stray = far & (seen.frequency @ far < 0.05)  # many far rows make a component of their own
+    far = (
+        jnp.abs(points - points[jnp.argmax(jnp.cumsum(evaluation.frequency) >= 0.5 * evaluation.frequency.sum())])
+        > _FAR
+    )
+    stray = far & (evaluation.frequency @ far < 0.05)  # many far rows make a component of their own
 
     def fit_bell(state: State, shares: Array, signal: int) -> tuple[State, Array]:
         (name,) = structure.families[signal].domains
         share, key = ratio(shares, shares.sum()), structure.key(signal, name)
         if center := structure.supplier(key):
             state = state | {center.name: share @ points}
-        squares = (points - seen.at(state).values[key]) ** 2
+        squares = (points - evaluation.at(state).values[key]) ** 2
         variance = jnp.maximum(share @ squares, bandwidth**2)
         return state, -0.5 * (squares / variance + jnp.log(2 * jnp.pi * variance))
 
     def advance(_: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, groups, _score = carry
-        shares = groups * seen.frequency
-        state, bell = maximise(seen.at(state), list(shares[:count]), parametric), flat
+        shares = groups * evaluation.frequency
+        state, bell = maximise(evaluation.at(state), list(shares[:count]), parametric), flat
         if signal is not None:
             state, bell = fit_bell(state, shares[signal], signal)
-        values, outlying = seen.at(state).values, jnp.clip(shares[count].sum(), *_OUTLIER_SHARES)
+        values, outlying = evaluation.at(state).values, jnp.clip(shares[count].sum(), *_OUTLIER_SHARES)
         weights = [*((1 - outlying) * values[f"{name}.weight"] for name in structure.names), outlying]
-        logs = [bell if c == signal else seen.at(state).log_density_of(c) for c in range(count)]
+        logs = [bell if c == signal else evaluation.at(state).log_density_of(c) for c in range(count)]
         log_density, posterior = mix([*logs, flat], weights)
         thinness = jnp.maximum(_FEWEST_ROWS - size * jnp.min(jnp.stack(weights[:count])), 0)
-        score = size * (seen.frequency * jnp.where(stray, _VOICE_OF_STRAYS, 1)) @ log_density - thinness
+        score = size * (evaluation.frequency * jnp.where(stray, _VOICE_OF_STRAYS, 1)) @ log_density - thinness
         return state, jnp.stack(posterior), score
 
-    groups = _first_groups(seen.frequency, stray, count, signal or 0, uniform(noise[:, 0]), number)
+    groups = _first_groups(evaluation.frequency, stray, count, signal or 0, uniform(noise[:, 0]), number)
     state, _, score = jax.lax.fori_loop(0, _STEPS, advance, (flat_state(structure, problem), groups, jnp.zeros(())))
     if WEIGHTS in state:
         state[WEIGHTS] = 0.998 * state[WEIGHTS] + 0.002 / count

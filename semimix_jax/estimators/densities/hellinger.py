@@ -18,10 +18,10 @@ from semimix_jax.estimators.densities.bells import START_LEVELS, bell_start
 from semimix_jax.estimators.steps.newton import minimise, newton_step
 from semimix_jax.estimators.steps.solver import iterate
 from semimix_jax.estimators.steps.sweeps import Step
-from semimix_jax.model.coordinates import Coordinates
+from semimix_jax.model.coordinates import LinkCoordinates
 from semimix_jax.model.evaluation import Evaluation, parameters_of
 from semimix_jax.model.problem import Problem, Solution, State
-from semimix_jax.model.structure import Unknown
+from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.safe import ratio
 from semimix_jax.smoothing.density import (
     LATTICE_POINTS,
@@ -70,13 +70,13 @@ class Hellinger(Estimator):
 
     @property
     def _density(self) -> Unknown | None:
-        return self.structure.with_role("density")
+        return next(iter(self.structure.densities), None)
 
     @property
     def _signal(self) -> int | None:
         return self._density.uses[0][0] if self._density else None
 
-    def holding(self, problem: Problem, key: str) -> tuple[Estimator, Problem]:
+    def with_fixed(self, problem: Problem, key: str) -> tuple[Estimator, Problem]:
         # The choice is traced, so the check on the weight that follows every fit compiles nothing.
         position = next((k for k, unknown in enumerate(self.structure.formulas) if key in unknown.keys), -1)
         exact = Hellinger(replace(self.structure, alike=()))
@@ -101,36 +101,36 @@ class Hellinger(Estimator):
     def _on_lattice(self, histogram: Histogram) -> Evaluation:
         return Evaluation.of(self.structure, histogram.problem, histogram.points, histogram.shares, {})
 
-    def _parametric_part(self, histogram: Histogram, seen: Evaluation) -> Array:
+    def _parametric_part(self, histogram: Histogram, evaluation: Evaluation) -> Array:
         masses = jnp.zeros(LATTICE_POINTS)
-        for c, weight in enumerate(seen.weights):
+        for c, weight in enumerate(evaluation.weights):
             if c != self._signal:
-                own = jnp.exp(seen.log_density_of(c)) * histogram.spacing
+                own = jnp.exp(evaluation.log_density_of(c)) * histogram.spacing
                 masses += weight * own / jnp.maximum(own.sum(), 1)  # a spike gains no mass
         return masses @ histogram.blur
 
-    def _center(self, seen: Evaluation) -> Array:
+    def _center(self, evaluation: Evaluation) -> Array:
         assert self._signal is not None
-        (center,) = parameters_of(self.structure, self._signal, seen.values).values()
+        (center,) = parameters_of(self.structure, self._signal, evaluation.values).values()
         return center
 
     def _sides(self, histogram: Histogram, state: State) -> tuple[Array, Array, Array, Array]:
         """The arguments of the functions in `symmetric`: estimate, known part, signal's mass, widths."""
         assert self._signal is not None
-        seen = self._on_lattice(histogram).at(state)
-        place = (self._center(seen) - histogram.points[0]) / histogram.spacing
-        heights = jnp.stack([histogram.estimate, self._parametric_part(histogram, seen)])
+        evaluation = self._on_lattice(histogram).at(state)
+        place = (self._center(evaluation) - histogram.points[0]) / histogram.spacing
+        heights = jnp.stack([histogram.estimate, self._parametric_part(histogram, evaluation)])
         estimate, known = read_folded(heights, place) + symmetric.FAINT
-        return estimate, known, seen.weights[self._signal], symmetric.widths(LATTICE_POINTS, histogram.spacing)
+        return estimate, known, evaluation.weights[self._signal], symmetric.widths(LATTICE_POINTS, histogram.spacing)
 
     def root_density(self, histogram: Histogram, state: State) -> Array:
         """The square root of the fitted density at the lattice's points, the signal profiled out."""
-        seen = self._on_lattice(histogram).at(state)
-        heights = self._parametric_part(histogram, seen)
+        evaluation = self._on_lattice(histogram).at(state)
+        heights = self._parametric_part(histogram, evaluation)
         if self._density:
             signal, _ = symmetric.exact_signal(*self._sides(histogram, state))
             distances = histogram.spacing * jnp.arange(LATTICE_POINTS)
-            heights += jnp.interp(jnp.abs(histogram.points - self._center(seen)), distances, signal)
+            heights += jnp.interp(jnp.abs(histogram.points - self._center(evaluation)), distances, signal)
         return jnp.sqrt(heights + symmetric.FAINT)
 
     def _profile(self, histogram: Histogram, state: State) -> tuple[Array, State]:
@@ -143,7 +143,7 @@ class Hellinger(Estimator):
         signal = symmetric.mirrored_signal(*sides) if self.alternating else signal
         return 1 - affinity, {self._density.name: signal / (2 * signal @ sides[3])}
 
-    def _slopes(self, histogram: Histogram, coordinates: Coordinates, vectors: Array) -> tuple[Array, Array, State]:
+    def _slopes(self, histogram: Histogram, coordinates: LinkCoordinates, vectors: Array) -> tuple[Array, Array, State]:
         """`_profile` and its gradient at points close to the first. By the envelope theorem the signal is held."""
         if self._density is None:
             distance = jax.value_and_grad(lambda x: self._profile(histogram, coordinates.state(x))[0])
@@ -161,18 +161,18 @@ class Hellinger(Estimator):
         estimate, known, mass, width = self._sides(histogram, state)
         return 1 - symmetric.affinity(estimate, known, mass * state[self._density.name], width)
 
-    def objective(self, seen: Evaluation) -> Array:
-        histogram = self.histogram(seen.problem)
-        return 4 * histogram.size * self._profile(histogram, seen.state)[0]
+    def objective(self, evaluation: Evaluation) -> Array:
+        histogram = self.histogram(evaluation.problem)
+        return 4 * histogram.size * self._profile(histogram, evaluation.state)[0]
 
     def adopt(self, problem: Problem, state: State) -> State:
         return state | self._profile(self.histogram(problem), state)[1]
 
-    def _coordinates(self, problem: Problem, state: State) -> tuple[Coordinates, tuple[Array, Array, Array]]:
+    def _coordinates(self, problem: Problem, state: State) -> tuple[LinkCoordinates, tuple[Array, Array, Array]]:
         """The formulas as a vector, with its bounds and its longest step."""
-        coordinates = Coordinates(self.structure.formulas, state, problem.floor)
-        is_weight = np.array([unknown.role == "weights" for unknown in self.structure.formulas])[coordinates.owners]
-        held, here = coordinates.owners == problem.lattice.held, jax.lax.stop_gradient(coordinates.vector)
+        coordinates = LinkCoordinates(self.structure.formulas, state, problem.floor)
+        is_weight = np.array([unknown.by_component for unknown in self.structure.formulas])[coordinates.layout.owners]
+        held, here = coordinates.layout.owners == problem.lattice.held, jax.lax.stop_gradient(coordinates.vector)
         lower = jnp.where(held, here, jnp.where(is_weight, -WEIGHT_EDGE, coordinates.lower))
         upper = jnp.where(held, here, jnp.where(is_weight, WEIGHT_EDGE, coordinates.upper))
         return coordinates, (lower, upper, jnp.minimum(coordinates.reach, _LONGEST_STEP))
@@ -226,10 +226,10 @@ class Hellinger(Estimator):
             solution = Solution(coordinates.state(vector), converged, steps)
         return solution._replace(state=solution.state | density), {"objective": 4 * histogram.size * distance}
 
-    def penalty(self, seen: Evaluation) -> Array:
-        spreads = [seen.state[u.name] for u in self.structure.formulas if u.domain.is_spread]
+    def penalty(self, evaluation: Evaluation) -> Array:
+        spreads = [evaluation.state[u.name] for u in self.structure.formulas if u.domain.is_spread]
         return sum(
-            (COLLAPSE_PENALTY * (spread < seen.problem.lattice.spacing / 2) for spread in spreads), jnp.zeros(())
+            (COLLAPSE_PENALTY * (spread < evaluation.problem.lattice.spacing / 2) for spread in spreads), jnp.zeros(())
         )
 
     def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Any]:

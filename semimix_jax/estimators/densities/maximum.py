@@ -8,7 +8,6 @@ from jax import Array
 
 from semimix_jax.estimators.densities.mixing import Kernels, MixingEstimator
 from semimix_jax.estimators.steps.binning import bin_response, worth_binning
-from semimix_jax.estimators.steps.scoring import anchored
 from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.numerics.linear_algebra import solve_positive
 from semimix_jax.numerics.safe import ratio
@@ -41,13 +40,13 @@ class FullMaximum(MixingEstimator):
 
         def turn(last: State, _: None) -> tuple[State, Array]:
             found = self._settled(problem, last)
-            return found.state | {name: anchored(self.structure, problem, base, found.state[name])}, found.converged
+            return found.state | {name: base.constrained(found.state[name], problem)}, found.converged
 
         def nudged(share: Array) -> tuple[Solution, Array]:
             slopes = state[name] + share * (nodes[1] - nodes[0]) * ratio(anchor, anchor @ anchor) * (
                 name not in self.held
             )
-            near = state | {name: anchored(self.structure, problem, base, slopes)}
+            near = state | {name: base.constrained(slopes, problem)}
             found, path = self.run_with_path(self._given(problem, near), near)
             return Solution(near | found.state, found.converged & converged[-1], found.steps), path
 

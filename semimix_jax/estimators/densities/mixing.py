@@ -7,12 +7,12 @@ Any other unknowns are iterated outside: at each step the density is found for t
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.steps.maximise import maximise
@@ -20,14 +20,18 @@ from semimix_jax.estimators.steps.solver import iterate
 from semimix_jax.estimators.steps.starts import flat_state
 from semimix_jax.estimators.steps.sweeps import Step
 from semimix_jax.model.evaluation import Evaluation, weighted_sum
-from semimix_jax.model.parts import Mixed
+from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import Problem, Solution, State
-from semimix_jax.model.structure import WEIGHTS, Unknown
-from semimix_jax.numerics.safe import ratio
+from semimix_jax.model.structure import WEIGHTS
+from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.smoothing.density import kernel_estimate_likelihood
+from semimix_jax.terms.mixing import Mixed
 
 STOP = "stop"
 _LIKELIHOOD_GAP = 0.05  # δ of the paper's rule 6
+_LATER = 10  # a mixing density's bias has mostly gone after this many times its steps
+_LATEST = 511  # the most steps that need no larger program
 _RECURSION_DECAY = 0.67  # the paper's rate for the recursion's gains
 _OUTER_TOLERANCE, _OUTER_STEPS = 1e-5, 300  # the density's own accuracy allows no closer
 _ROWS_AT_ONCE = 600  # their kernels stay in the cache
@@ -68,22 +72,27 @@ class MixingEstimator(Estimator):
     """What the three estimators share. The step is that of EM."""
 
     notes = (("reduction", "one matrix of each row's density at each grid point"), ("M-step", "closed form"))
+    is_resumable = False
 
     @property
     def mixing(self) -> Unknown:
-        unknown = self.structure.with_role("mixing")
-        assert unknown is not None
+        (unknown,) = self.structure.densities
         return unknown
 
     @property
+    def has_jackknife(self) -> bool:
+        """A missing row shifts the visits of a recursion, or the support of a maximum."""
+        return False
+
+    @property
     def _free_atom(self) -> bool:
-        weights = self.structure.with_role("weights")
-        return weights is not None and weights.design is None and weights.smoother is None
+        weights = self.structure.weights
+        return weights is not None and weights.is_constant
 
     @property
     def others(self) -> tuple[Unknown, ...]:
         """The unknowns that are not among the probabilities."""
-        return tuple(u for u in self.structure.formulas if not (self._free_atom and u.role == "weights"))
+        return tuple(u for u in self.structure.formulas if not (self._free_atom and u.name == WEIGHTS))
 
     def _given(self, problem: Problem, state: State) -> Problem:
         return problem.with_setup(others={unknown.name: state[unknown.name] for unknown in self.others})
@@ -91,9 +100,9 @@ class MixingEstimator(Estimator):
     def _others_moved(self, problem: Problem, state: State) -> State:
         if not self.others:
             return {}
-        seen = Evaluation.of_rows(self.structure, problem).at(state)
+        evaluation = Evaluation.of_rows(self.structure, problem).at(state)
         free = [unknown for unknown in self.others if unknown in self.free]
-        moved = maximise(seen, [seen.frequency * part for part in seen.expectation_step[1]], free)
+        moved = maximise(evaluation, evaluation.shares, free)
         return {unknown.name: moved[unknown.name] for unknown in self.others}
 
     def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Any]:
@@ -119,19 +128,20 @@ class MixingEstimator(Estimator):
         return {self.mixing.name: spread, WEIGHTS: pair if self.structure.atom == 0 else pair[::-1]}
 
     def kernels(self, problem: Problem) -> Kernels:
-        seen = Evaluation.of_rows(self.structure, problem).at(self.first_guess(problem) | (problem.mixing.others or {}))
+        evaluation = Evaluation.of_rows(self.structure, problem).at(
+            self.first_guess(problem) | (problem.mixing.others or {})
+        )
         atom, ((c, _),) = self.structure.atom, self.mixing.uses
-        part = seen.part(c)
-        assert isinstance(part, Mixed)
-        logs = seen.offsets[c][:, None] + part.log_kernels(seen.responses[c])
-        top = jnp.max(logs, axis=1) if atom is None else jnp.maximum(jnp.max(logs, axis=1), seen.offsets[atom])
+        part = cast(Mixed, evaluation.distribution(c))
+        logs = evaluation.offsets[c][:, None] + part.log_kernels(evaluation.responses[c])
+        top = jnp.max(logs, axis=1) if atom is None else jnp.maximum(jnp.max(logs, axis=1), evaluation.offsets[atom])
         top = jax.lax.stop_gradient(jnp.where(jnp.isfinite(top), top, 0))
         matrix = jnp.exp(logs - top[:, None])
         if atom is not None:
-            at_atom = jnp.exp(seen.offsets[atom] - top)[:, None]
-            known = seen.weights[atom][..., None] * at_atom + seen.weights[c][..., None] * matrix
+            at_atom = jnp.exp(evaluation.offsets[atom] - top)[:, None]
+            known = evaluation.weights[atom][..., None] * at_atom + evaluation.weights[c][..., None] * matrix
             matrix = jnp.concatenate([matrix, at_atom], axis=1) if self._free_atom else known
-        return Kernels(matrix, top, seen.frequency)
+        return Kernels(matrix, top, evaluation.frequency)
 
     def on(self, problem: Problem) -> Step:
         fixed = None if self.others else self.kernels(problem)
@@ -166,8 +176,8 @@ class MixingEstimator(Estimator):
         )
         return log_likelihood, ratios / problem.rows.weights.sum()
 
-    def objective(self, seen: Evaluation) -> Array:
-        return -self._over_all_rows(self._given(seen.problem, seen.state), self.pack(seen.state))[0]
+    def objective(self, evaluation: Evaluation) -> Array:
+        return -self._over_all_rows(self._given(evaluation.problem, evaluation.state), self.pack(evaluation.state))[0]
 
     @abstractmethod
     def run_with_path(self, problem: Problem, state: State) -> tuple[Solution, Array]:
@@ -223,6 +233,15 @@ class NearMaximum(MixingEstimator):
 
     def adopt(self, problem: Problem, state: State) -> State:
         return {STOP: jnp.zeros(())} | state
+
+    @property
+    def smooths(self) -> bool:
+        return True
+
+    def less_smoothed(self, problem: Problem, state: State) -> tuple[Estimator, Problem]:
+        xp, steps = namespace(state[STOP]), state[STOP].astype(np.int32)
+        later = xp.maximum(xp.minimum(_LATER * steps, _LATEST), steps)
+        return replace(self, rule="count"), problem.with_setup(folds=None, steps=later)
 
     def run_with_path(self, problem: Problem, state: State) -> tuple[Solution, Array]:
         kernels, first = self.kernels(problem), self.pack(self.first_guess(problem))
@@ -297,11 +316,12 @@ class NearMaximum(MixingEstimator):
         """
         if not self.others:
             return super().fixed_point(problem, state)
-        others, unravel = ravel_pytree({unknown.name: state[unknown.name] for unknown in self.others})
+        layout = Layout.of({unknown.name: state[unknown.name] for unknown in self.others})
+        others = layout.flatten(state)
         here, rest = jax.lax.stop_gradient((others, {STOP: state[STOP]}))
         held = problem.with_rows(frequency=jax.lax.stop_gradient(problem.rows.frequency))
-        slopes = jax.jacfwd(lambda x: self.density_map(self._given(held, unravel(x)), rest))(here)
-        density = self.density_map(self._given(problem, unravel(here)), rest)
+        slopes = jax.jacfwd(lambda x: self.density_map(self._given(held, layout.unflatten(x)), rest))(here)
+        density = self.density_map(self._given(problem, layout.unflatten(here)), rest)
         moved = {name: value + slopes[name] @ (others - here) for name, value in density.items()}
         return moved | self._others_moved(problem, state)
 

@@ -16,9 +16,6 @@ from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import PILOT, Problem, Solution, State
 from semimix_jax.model.structure import WEIGHTS
 
-_WIDEST_CELL = 0.05  # in standard units; cells that far outliers have made coarser would mislead
-_WIDEST_FINAL_CELL = 0.25  # two points to such a cell match a normal density to five digits
-_STEPS_AS_ONE, _STEPS_WITH_JUMPS = 8, 120  # beside effects; most fits are done in 60 such steps
 _OFF_BOUNDARY = 0.02  # EM never moves a weight of exactly zero
 
 
@@ -27,7 +24,7 @@ def run_sweep(sweep: Sweep, problem: Problem, state: State) -> Solution:
     if not sweep.sets_weights:
         return iterate(step, problem, state, sweep.free, by_site=by_site)
     # Where events are rare the weights swing widely, which would stall the acceleration.
-    solution = iterate(step, problem, state, [u for u in sweep.free if u.role != "weights"], by_site=by_site)
+    solution = iterate(step, problem, state, [u for u in sweep.free if u.name != WEIGHTS], by_site=by_site)
     return solution._replace(state=solution.state | {WEIGHTS: step(solution.state)[0][WEIGHTS]})
 
 
@@ -41,10 +38,10 @@ class SharedLabels(Estimator):
 
     def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Any]:
         state = flat_state(self.structure, problem, number)
-        if not self.searches_a_sample or self.structure.with_role("effects"):
-            return state, 0.0  # pooled counts have one optimum, and a null lies at the main peak
-        seen = Evaluation.of_rows(self.structure, problem).at(state)
-        return fit_to_groups(seen, draw_groups(seen, noise, number)), 0.0
+        if not self.searches_a_sample or not self.structure.em_rules.starts_from_groups:
+            return state, 0.0  # pooled counts have one optimum
+        evaluation = Evaluation.of_rows(self.structure, problem).at(state)
+        return fit_to_groups(evaluation, draw_groups(evaluation, noise, number)), 0.0
 
     def on(self, problem: Problem) -> Step:
         steps = [sweep.on(problem) for sweep in self.sweeps]
@@ -57,15 +54,14 @@ class SharedLabels(Estimator):
         return step
 
     def _iterate(self, problem: Problem, state: State) -> Solution:
-        if not self.structure.with_role("effects"):
-            return super().run(problem, state)
-        step = self.on(problem)
+        rules, step = self.structure.em_rules, self.on(problem)
 
-        def several(state: State) -> tuple[State, Any]:
-            """A null and its effects can circle their fixed point, and jumps from single steps then fly off."""
-            return jax.lax.fori_loop(0, _STEPS_AS_ONE, lambda _, last: step(last[0]), (state, jnp.zeros(())))
+        def several(state: State) -> tuple[State, Array | None]:
+            return jax.lax.fori_loop(0, rules.steps_as_one, lambda _, last: step(last[0]), (state, jnp.zeros(())))
 
-        return iterate(several, problem, state, self.free, patience=_STEPS_WITH_JUMPS)
+        return iterate(
+            step if rules.steps_as_one == 1 else several, problem, state, self.free, patience=rules.steps_with_jumps
+        )
 
     def run(self, problem: Problem, state: State) -> Solution:
         if len(self.sweeps) == 1 and self.sweeps[0].sets_weights:
@@ -74,9 +70,8 @@ class SharedLabels(Estimator):
             return self._iterate(problem, state)
         binned, width = bin_response(self.structure, problem)
         rough = self._iterate(binned, state)
-        is_fine = width < (_WIDEST_FINAL_CELL if self.structure.with_role("effects") else _WIDEST_CELL)
-        # Effects converge too slowly to polish on every row, and their table is no finer than these cells.
-        is_done = is_fine & bool(self.structure.with_role("effects"))
+        is_fine = width < self.structure.em_rules.widest_cell  # far outliers make the cells coarse
+        is_done = is_fine & (not self.structure.em_rules.polishes)
         final = self._iterate(
             problem._replace(max_steps=problem.max_steps * ~is_done),
             jax.tree.map(lambda a, b: jnp.where(is_fine, a, b), rough.state, state),
@@ -104,7 +99,7 @@ class Backfit(SharedLabels):
     @property
     def sweeps(self) -> tuple[Sweep, ...]:
         structure = self.structure
-        global_unknowns = tuple(unknown for unknown in self.free if unknown.smoother is None)
+        global_unknowns = tuple(unknown for unknown in self.free if not unknown.is_curve)
         # Curves come first, so that the jackknife's single step sees how they shrink a spread.
         return (Sweep.of_curves(structure), Sweep(structure, global_unknowns, held=self.held))
 
@@ -128,8 +123,8 @@ class OneStep(Estimator):
     def scout(self) -> Estimator:
         return SharedLabels(self.structure)
 
-    def holding(self, problem: Problem, key: str) -> tuple[Estimator, Problem]:
-        return Backfit(self.structure).holding(problem, key)
+    def with_fixed(self, problem: Problem, key: str) -> tuple[Estimator, Problem]:
+        return Backfit(self.structure).with_fixed(problem, key)
 
     def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Any]:
         return self.adopt(problem, self.scout.start(problem, noise, number)[0]), 0.0
@@ -137,11 +132,11 @@ class OneStep(Estimator):
     def adopt(self, problem: Problem, state: State) -> State:
         points = len(problem.smoothers[0].grid)
         pilot = {
-            u.name: state[u.name] if u.smoother is not None else jnp.repeat(state[u.name][..., None], points, -1)
+            u.name: state[u.name] if u.is_curve else jnp.repeat(state[u.name][..., None], points, -1)
             for u in self.structure.unknowns
         }
-        weights = self.structure.with_role("weights")
-        if weights and weights.design is None:
+        weights = self.structure.weights
+        if weights and not weights.on_link_scale:
             pilot[WEIGHTS] = pilot[WEIGHTS] + _OFF_BOUNDARY * (1 / len(self.structure.names) - pilot[WEIGHTS])
         return self._join(pilot, state)
 
@@ -153,7 +148,7 @@ class OneStep(Estimator):
         return final | {PILOT + name: value for name, value in pilot.items()}
 
     def _with_curves_of(self, source: State, state: State) -> State:
-        return state | {u.name: source[u.name] for u in self.structure.unknowns if u.smoother is not None}
+        return state | {u.name: source[u.name] for u in self.structure.curves}
 
     def on(self, problem: Problem) -> Step:
         first, second, third = (sweep.on(problem) for sweep in self.sweeps)

@@ -29,13 +29,17 @@ class SingleIndex(Estimator):
 
     @property
     def _smoother(self) -> int:
-        index = self.structure.with_role("index")
-        assert index is not None and index.smoother is not None
-        return index.smoother
+        assert self.structure.index_smoother is not None
+        return self.structure.index_smoother
+
+    @property
+    def has_jackknife(self) -> bool:
+        """Rows jump between slices as others leave."""
+        return not self.sliced
 
     @property
     def sweeps(self) -> tuple[Sweep, ...]:
-        formulas = tuple(unknown for unknown in self.free if unknown.role != "index")
+        formulas = tuple(unknown for unknown in self.free if unknown.name != INDEX)
         return (Sweep(self.structure, formulas, held=self.held),)
 
     @property
@@ -44,17 +48,17 @@ class SingleIndex(Estimator):
 
     def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Any]:
         structure = self.structure
-        seen = Evaluation.of_rows(structure, problem)
-        columns, weights = problem.rows.covariates[self._smoother], seen.frequency
+        evaluation = Evaluation.of_rows(structure, problem)
+        columns, weights = problem.rows.covariates[self._smoother], evaluation.frequency
 
         def facing(guide: Array) -> Evaluation:
             direction, by_variance = sliced_directions(columns, guide, weights)
             if not self.sliced:  # slice means miss a symmetric link; slice variances and random directions do not
                 random = _whiten(columns, weights)[1].T @ noise[-1, -len(columns) :]
                 direction = jnp.where(number % 5 < 3, direction, jnp.where(number == 3, by_variance, random))
-            return seen.at(flat_state(structure, problem) | {INDEX: _unit(direction)})
+            return evaluation.at(flat_state(structure, problem) | {INDEX: _unit(direction)})
 
-        turned = facing(comparable_response(seen))
+        turned = facing(comparable_response(evaluation))
         groups = draw_groups(turned, noise, number)
         only_weights = all(not u.uses or u.smoother != self._smoother for u in structure.unknowns)
         if only_weights and not self.sliced:  # the labels then say more of the direction than the response does
@@ -64,24 +68,26 @@ class SingleIndex(Estimator):
     def on(self, problem: Problem) -> Step:
         if not self.sliced:
             return self.sweeps[0].on(problem, self._turn)
-        seen = Evaluation.of_rows(self.structure, problem)
-        held, _ = sliced_directions(problem.rows.covariates[self._smoother], comparable_response(seen), seen.frequency)
+        evaluation = Evaluation.of_rows(self.structure, problem)
+        held, _ = sliced_directions(
+            problem.rows.covariates[self._smoother], comparable_response(evaluation), evaluation.frequency
+        )
         return self.sweeps[0].on(problem, lambda at: held * jnp.where(held @ at.state[INDEX] < 0, -1, 1))
 
-    def _turn(self, seen: Evaluation) -> Array:
+    def _turn(self, evaluation: Evaluation) -> Array:
         """A Gauss–Newton step on the likelihood in the direction, with the curves frozen."""
-        windows, weights, state = seen.windows[self._smoother], seen.frequency, seen.state
+        windows, weights, state = evaluation.windows[self._smoother], evaluation.frequency, evaluation.state
         moving = [unknown for unknown in self.structure.formulas if unknown.smoother == self._smoother]
         # Centred differences keep the score continuous in the direction; the interpolant's own slope is not.
         spacing = windows.grid[1] - windows.grid[0]
         slopes = {u.name: jnp.asarray(jnp.gradient(state[u.name], axis=-1)) / spacing for u in moving}
         _, score = jax.jvp(
-            lambda curves: seen.at(state | curves).expectation_step[0],
+            lambda curves: evaluation.at(state | curves).log_density,
             ({u.name: state[u.name] for u in moving},),
             (slopes,),
         )
         direction, weights = _unit(state[INDEX]), weights / weights.sum()
-        columns = seen.problem.rows.covariates[self._smoother]
+        columns = evaluation.problem.rows.covariates[self._smoother]
         centred = columns - (columns @ weights)[:, None]
         along = direction @ centred
         variance = weights @ along**2

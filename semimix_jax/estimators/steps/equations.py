@@ -13,12 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.estimators.steps import scoring
 from semimix_jax.estimators.steps.maximise import Block, block_statistics, plan_stages, solve_block, weighted
+from semimix_jax.estimators.steps.scoring import LONGEST_STEP
 from semimix_jax.estimators.steps.sweeps import Sweep
 from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.problem import State
-from semimix_jax.model.structure import Structure, Unknown
+from semimix_jax.model.structure import Structure
+from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import Coefficients
 from semimix_jax.numerics.safe import ratio
 
 LEVEL = "level/"  # before the name of a term, for what its centring takes from it
@@ -39,14 +42,14 @@ class Equation(NamedTuple):
 def has_equations(sweep: Sweep) -> bool:
     """Whether no update of a curve needs every row at every grid point."""
     structure = sweep.structure
-    if sweep.free != structure.unknowns or structure.unknowns != structure.formulas or not structure.smoothers:
+    if sweep.free != structure.unknowns or not all(u.has_totals for u in sweep.free) or not structure.curves:
         return False
     if sweep.pointwise is not None:
         return sweep.reduction is not None
     stages = plan_stages(structure, sweep.free)
     numerical = [unknown for stage in stages for unknown in stage.numerical]
-    curves = [u for stage in stages for u in stage.scored if u.smoother is not None]
-    return all(u.smoother is None and not u.tie and len(u.uses) <= 1 for u in numerical) and all(
+    curves = [u for stage in stages for u in stage.scored if u.is_curve]
+    return all(not u.is_curve and not u.tie and len(u.uses) <= 1 for u in numerical) and all(
         _has_information(structure, unknown) for unknown in curves
     )
 
@@ -60,22 +63,22 @@ def _has_information(structure: Structure, unknown: Unknown) -> bool:
     return name in jax.eval_shape(lambda params: family.information(**params), dict.fromkeys(family.domains, 0.5))
 
 
-def equations(sweep: Sweep, seen: Evaluation) -> list[Equation]:
-    """Those of a sweep, at the state of `seen`."""
-    problem = seen.problem
+def equations(sweep: Sweep, evaluation: Evaluation) -> list[Equation]:
+    """Those of a sweep, at the state of `evaluation`."""
+    problem = evaluation.problem
     if sweep.pointwise is not None:
 
         def step(state: State, totals: list[list[Array]]) -> State:
             return sweep.on(problem._replace(totals=totals[0][0]))(state)[0]
 
         return [Equation(sweep.pointwise, [sweep.statistics(problem)], step)]
-    seen = replace(seen, frequency=(seen.frequency > 0).astype(float))
-    shares, found = [seen.frequency * part for part in seen.expectation_step[1]], []
-    working = functools.cache(lambda base: scoring.working_values(seen, shares, base))
+    evaluation = replace(evaluation, frequency=(evaluation.frequency > 0).astype(float))
+    shares, found = evaluation.shares, []
+    working = functools.cache(lambda base: base.link.working_values(base, evaluation, shares))
     for stage in plan_stages(sweep.structure, sweep.free):
-        found += [_closed(seen, shares, stage.smoother, block) for block in stage.closed]
+        found += [_closed(evaluation, shares, stage.smoother, block) for block in stage.closed]
         for unknown in (*stage.scored, *stage.numerical):
-            found += _scored(seen, unknown, *working(sweep.structure.base_of(unknown)))
+            found += _scored(evaluation, unknown, working(sweep.structure.base_of(unknown)))
     return found
 
 
@@ -85,36 +88,43 @@ def levels(structure: Structure) -> State:
     return {LEVEL + term.name: jnp.zeros(len(term.keys) - term.by_component) for term in terms}
 
 
-def _closed(seen: Evaluation, shares: Sequence[Array], smoother: int | None, block: Block) -> Equation:
+def _closed(evaluation: Evaluation, shares: Sequence[Array], smoother: int | None, block: Block) -> Equation:
     def solve(_: State, totals: list[list[Array]]) -> State:
         sums = [total[0] if smoother is not None else total[0][..., 0] for total in totals]
-        return solve_block(block, sums, seen.problem.floor)
+        return solve_block(block, sums, evaluation.problem.floor)
 
-    return Equation(smoother, [weighted(*request) for request in block_statistics(seen, shares, block)], solve)
+    return Equation(smoother, [weighted(*request) for request in block_statistics(evaluation, shares, block)], solve)
 
 
-def _scored(seen: Evaluation, unknown: Unknown, slopes: Array, information: Array) -> list[Equation]:
+def _scored(evaluation: Evaluation, unknown: Unknown, working: WorkingValues) -> list[Equation]:
+    """A curve is refitted to its working responses, and coefficients take a step along their scores."""
+
     def beside_baseline(values: Array) -> Array:
         return values[1:] - values[0] if unknown.by_component else values
 
-    design = jnp.ones((1, len(information))) if unknown.design is None else seen.designs[unknown.design]
-    name, windows, target = unknown.name, seen.windows.get(unknown.smoother), beside_baseline(slopes)  # type: ignore[arg-type]
-    if windows is not None:
-        at_rows = windows.interpolate(beside_baseline(scoring.to_link(unknown, seen.state[name])))
-        target += information * jnp.sum(at_rows * design, axis=1)
+    def coefficients(state: State) -> Coefficients:
+        return beside_baseline(unknown.link.to_coefficients(unknown, state[unknown.name]))
+
+    name, regression = unknown.name, unknown.regression(evaluation)
+    target = beside_baseline(working.scores)
+    if unknown.is_curve:
+        target += working.information * regression.fitted(coefficients(evaluation.state))
 
     def solve(state: State, totals: list[list[Array]]) -> State:
-        new = scoring.least_squares(totals[0], None if windows is None else windows.smoother.kernel)
-        if windows is None:
-            longest = jnp.inf if unknown.domain.link == "identity" else scoring.LONGEST_STEP
-            new = beside_baseline(scoring.to_link(unknown, state[name])) + jnp.clip(new, -longest, longest)
+        new = regression.solve(totals[0])
+        if not unknown.is_curve:
+            longest = jnp.inf if unknown.domain.link == "identity" else LONGEST_STEP
+            new = coefficients(state) + jnp.clip(new, -longest, longest)
         if unknown.base is not None:
-            new -= state[LEVEL + name][:, None, None] * (jnp.arange(len(design)) == 0)[:, None]
+            new -= state[LEVEL + name][:, None, None] * (jnp.arange(len(regression.design)) == 0)[:, None]
         new = jnp.concatenate([jnp.zeros_like(new[:1]), new]) if unknown.by_component else new
-        return {name: scoring.from_link(unknown, new, seen).reshape(state[name].shape)}
+        return {name: unknown.link.from_coefficients(unknown, new, evaluation.problem.floor).reshape(state[name].shape)}
 
     def centre(state: State, totals: list[list[Array]]) -> State:
         return {LEVEL + name: state[LEVEL + name] + ratio(totals[0][0][:, 0], totals[1][0][0])}
 
-    found = [Equation(unknown.smoother, [scoring.least_squares_statistics(design, information, target)], solve)]
-    return found if unknown.base is None else [*found, Equation(None, [at_rows[:, 0], seen.frequency], centre)]
+    update = Equation(unknown.smoother, [regression.statistics(working.information, target)], solve)
+    if unknown.base is None:
+        return [update]
+    heights = regression.intercepts(coefficients(evaluation.state))
+    return [update, Equation(None, [heights, evaluation.frequency], centre)]

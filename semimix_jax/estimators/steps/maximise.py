@@ -6,8 +6,7 @@ updated together at each grid point, so a local variance is taken about the loca
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,22 +14,25 @@ from jax import Array
 
 from semimix_jax.estimators.steps.newton import newton_step
 from semimix_jax.estimators.steps.scoring import score
-from semimix_jax.estimators.steps.shapes import reshape
 from semimix_jax.families.base import ClosedForm, Statistic
-from semimix_jax.model.coordinates import Coordinates, bounds
-from semimix_jax.model.evaluation import Evaluation, expand, parameters_of
+from semimix_jax.model.coordinates import LinkCoordinates
+from semimix_jax.model.distribution import Distribution
+from semimix_jax.model.evaluation import Evaluation, parameters_of
+from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
-from semimix_jax.model.structure import Structure, Unknown
+from semimix_jax.model.structure import Structure
+from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import ByRow, DesignMatrix
 from semimix_jax.numerics.safe import ratio, tiny
 
 _CELLS_AT_ONCE = 2**20  # rows × grid points, so that a block stays in the cache
 
 
 class Block(NamedTuple):
-    """Unknowns that one set of totals determines. `form` is None for the weights."""
+    """Unknowns that one set of totals determines. `closed_form` is None for the weights, which are shares."""
 
     unknowns: tuple[Unknown, ...]
-    form: ClosedForm | None
+    closed_form: ClosedForm | None
 
 
 class Stage(NamedTuple):
@@ -43,42 +45,58 @@ class Stage(NamedTuple):
     shapes: tuple[Unknown, ...] = ()
 
 
+class _Observations(NamedTuple):
+    """What a numerical M-step reads of the rows. `held` has the parameters that it leaves alone."""
+
+    shares: tuple[ByRow, ...]
+    responses: tuple[ByRow, ...]
+    held: dict[str, ByRow]
+    designs: tuple[DesignMatrix, ...]
+    distributions: dict[int, Distribution]
+
+
 def plan_stages(structure: Structure, free: Sequence[Unknown], pointwise: int | None = None) -> list[Stage]:
-    shapes = tuple(unknown for unknown in free if unknown.role in ("kernel", "effects"))
-    free = [unknown for unknown in free if unknown.is_formula]
+    """The order of an M-step. Spreads come after means, so that the jackknife's one step sees means shrink them."""
     sums: dict[str, list[Unknown]] = {}
     for unknown in (u for u in free if u.scored):
         sums.setdefault(unknown.base or unknown.name, []).append(unknown)
-    scored, free = [Stage(None, scored=tuple(terms)) for terms in sums.values()], [u for u in free if not u.scored]
-    last = [stage for stage in scored if structure.base_of(stage.scored[0]).domain.is_spread]
-    stages = [stage for stage in scored if stage not in last]
-    # Spreads come last, so that the jackknife's single step sees how new means shrink them.
-    with_spreads = {unknown.smoother for unknown in free if unknown.domain.is_spread}
-    for smoother in sorted(dict.fromkeys(unknown.smoother for unknown in free), key=with_spreads.__contains__):
-        through_kernel = None if smoother == pointwise else smoother
-        groups: dict[object, list[Unknown]] = {}
-        for unknown in free:
-            if unknown.smoother == smoother:
-                joins = through_kernel is not None and len(unknown.uses) == 1
-                groups.setdefault(unknown.uses[0][0] if joins else unknown.name, []).append(unknown)
-        blocks = {tuple(group): _closed_block(structure, tuple(group)) for group in groups.values()}
-        closed = [block for block in blocks.values() if block is not None]
-        # Blocks of different components are independent, so one product with the kernel serves them all.
-        together = [b for b in closed if through_kernel is not None and len(b.unknowns[0].uses) <= 1]
-        if together:
-            stages.append(Stage(through_kernel, tuple(together)))
-        stages += [Stage(through_kernel, (block,)) for block in closed if block not in together]
-        numerical = [unknown for group, block in blocks.items() if block is None for unknown in group]
-        stages += [Stage(through_kernel, numerical=group) for group in _coupled(numerical)]
-    return stages + last + [Stage(None, shapes=shapes)] * bool(shapes)
+    scored = [Stage(None, scored=tuple(terms)) for terms in sums.values()]
+    scored_spreads = [stage for stage in scored if structure.base_of(stage.scored[0]).domain.is_spread]
+    stages = [stage for stage in scored if stage not in scored_spreads]
+
+    maximised = [unknown for unknown in free if unknown.is_formula and not unknown.scored]
+    with_spreads = {unknown.smoother for unknown in maximised if unknown.domain.is_spread}
+    for smoother in sorted(dict.fromkeys(unknown.smoother for unknown in maximised), key=with_spreads.__contains__):
+        own = [unknown for unknown in maximised if unknown.smoother == smoother]
+        stages += _stages_of(structure, own, None if smoother == pointwise else smoother)
+
+    shapes = tuple(unknown for unknown in free if unknown in structure.shapes)
+    return stages + scored_spreads + ([Stage(None, shapes=shapes)] if shapes else [])
+
+
+def _stages_of(structure: Structure, unknowns: list[Unknown], smoother: int | None) -> list[Stage]:
+    """For unknowns whose totals `smoother` weights, or with None for those whose totals are plain."""
+    groups: dict[int | str, list[Unknown]] = {}
+    for unknown in unknowns:
+        joins_its_component = smoother is not None and len(unknown.uses) == 1
+        groups.setdefault(unknown.uses[0][0] if joins_its_component else unknown.name, []).append(unknown)
+    blocks = {tuple(group): _closed_block(structure, tuple(group)) for group in groups.values()}
+    closed = [block for block in blocks.values() if block is not None]
+    numerical = [unknown for group, block in blocks.items() if block is None for unknown in group]
+
+    # Blocks of different components are independent, so one product with the kernel serves them all.
+    together = tuple(block for block in closed if smoother is not None and len(block.unknowns[0].uses) <= 1)
+    stages = [Stage(smoother, together)] if together else []
+    stages += [Stage(smoother, (block,)) for block in closed if block not in together]
+    return stages + [Stage(smoother, numerical=group) for group in _coupled(numerical)]
 
 
 def _closed_block(structure: Structure, unknowns: tuple[Unknown, ...]) -> Block | None:
     first = unknowns[0]
-    if any(u.addends or u.tie or any(structure.shape_of(c) for c, _ in u.uses) for u in unknowns):
+    if any(u.addends or u.tie or any(structure.density_of(c) for c, _ in u.uses) for u in unknowns):
         return None
-    if first.role == "weights":
-        return Block(unknowns, None) if first.design is None else None
+    if first.by_component:
+        return None if first.on_link_scale else Block(unknowns, None)
     sloped = tuple(unknown.uses[0][1] for unknown in unknowns if unknown.design is not None)
     if len({(type(structure.families[c]), name) for c, name in first.uses}) > 1 or len(sloped) > 1:
         return None
@@ -99,41 +117,41 @@ def _coupled(unknowns: list[Unknown]) -> list[tuple[Unknown, ...]]:
     return [tuple(sorted(group, key=unknowns.index)) for group in groups]
 
 
-def maximise(seen: Evaluation, shares: Sequence[Array], free: Sequence[Unknown]) -> State:
+def maximise(evaluation: Evaluation, shares: Sequence[Array], free: Sequence[Unknown]) -> State:
     """Raise Σ shares[c] · log(weight_c · density_c) over the unknowns in `free`."""
-    for stage in plan_stages(seen.structure, free, seen.pointwise):
+    for stage in plan_stages(evaluation.structure, free, evaluation.pointwise):
         update = _scored if stage.scored else _shapes if stage.shapes else _numerical if stage.numerical else _closed
-        seen = seen.at(seen.state | update(seen, shares, stage))
-    return seen.state
+        evaluation = evaluation.at(evaluation.state | update(evaluation, shares, stage))
+    return evaluation.state
 
 
-def _scored(seen: Evaluation, shares: Sequence[Array], stage: Stage) -> State:
-    return score(seen, shares, stage.scored)
+def _scored(evaluation: Evaluation, shares: Sequence[Array], stage: Stage) -> State:
+    return score(evaluation, shares, stage.scored)
 
 
-def _shapes(seen: Evaluation, shares: Sequence[Array], stage: Stage) -> State:
-    return {name: value for unknown in stage.shapes for name, value in reshape(seen, shares, unknown).items()}
+def _shapes(evaluation: Evaluation, shares: Sequence[Array], stage: Stage) -> State:
+    return {name: value for unknown in stage.shapes for name, value in unknown.reestimated(evaluation, shares).items()}
 
 
-def _closed(seen: Evaluation, shares: Sequence[Array], stage: Stage) -> State:
-    requests = [block_statistics(seen, shares, block) for block in stage.closed]
-    totals, new = iter(_totals(seen, stage.smoother, [request for own in requests for request in own])), State()
+def _closed(evaluation: Evaluation, shares: Sequence[Array], stage: Stage) -> State:
+    requests = [block_statistics(evaluation, shares, block) for block in stage.closed]
+    totals, new = iter(_totals(evaluation, stage.smoother, [request for own in requests for request in own])), State()
     for block, own in zip(stage.closed, requests):
-        new |= solve_block(block, [next(totals) for _ in own], seen.problem.floor)
+        new |= solve_block(block, [next(totals) for _ in own], evaluation.problem.floor)
     return new
 
 
-def block_statistics(seen: Evaluation, shares: Sequence[Array], block: Block) -> list[tuple[Array, Statistic]]:
+def block_statistics(evaluation: Evaluation, shares: Sequence[Array], block: Block) -> list[tuple[Array, Statistic]]:
     """What to total for a block: each statistic, with the shares that weight it."""
-    structure, (unknowns, form), requests = seen.structure, block, []
+    structure, (unknowns, form), requests = evaluation.structure, block, []
     if form is None:
-        return [(share, jnp.ones(())) for share in shares]
-    design = next((seen.designs[u.design] for u in unknowns if u.design is not None), None)
+        return [(share, jnp.ones(())) for share in unknowns[0].link.informing(unknowns[0], evaluation, shares)]
+    design = next((evaluation.designs[u.design] for u in unknowns if u.design is not None), None)
     updated = {unknown.uses[0][1] for unknown in unknowns}
     for c, _ in unknowns[0].uses:
         others = [u for u in structure.formulas if any(k == c and p not in updated for k, p in u.uses)]
-        held = {p: v for p, v in parameters_of(structure, c, seen.values_of(others)).items() if p not in updated}
-        requests += [(shares[c], s) for s in form.statistics(seen.responses[c], design, **held)]
+        held = {p: v for p, v in parameters_of(structure, c, evaluation.values_of(others)).items() if p not in updated}
+        requests += [(shares[c], s) for s in form.statistics(evaluation.responses[c], design, **held)]
     return requests
 
 
@@ -143,7 +161,7 @@ def solve_block(block: Block, sums: Sequence[Array], floor: Array) -> State:
         return {unknowns[0].name: jnp.stack([ratio(part, sum(sums[1:], sums[0]), 1 / len(sums)) for part in sums])}
     count = len(sums) // len(unknowns[0].uses)
     solved = form.solve(*(sum(sums[k::count]) for k in range(count)))  # a tie pools its components' totals
-    return {unknown.name: _within(solved[unknown.uses[0][1]], *bounds(unknown, floor)) for unknown in unknowns}
+    return {unknown.name: _within(solved[unknown.uses[0][1]], *unknown.bounds(floor)) for unknown in unknowns}
 
 
 def weighted(share: Array, statistic: Statistic) -> Array:
@@ -155,17 +173,12 @@ def _within(value: Array, lower: Array | float, upper: float) -> Array:
     return jnp.where(value < lower, lower, jnp.where(value > upper, upper, value))
 
 
-def _totals(seen: Evaluation, smoother: int | None, requests: list[tuple[Array, Statistic]]) -> list[Array]:
+def _totals(evaluation: Evaluation, smoother: int | None, requests: list[tuple[Array, Statistic]]) -> list[Array]:
     if smoother is None:
         return [_plain_total(share, statistic) for share, statistic in requests]
-    products = [weighted(*request) for request in requests]
-    stacked = seen.windows[smoother].total(jnp.concatenate([p.reshape(-1, p.shape[-1]) for p in products]))
-    totals, offset = [], 0
-    for product in products:
-        count = product.size // product.shape[-1]
-        totals.append(stacked[offset : offset + count].reshape(*product.shape[:-1], -1))
-        offset += count
-    return totals
+    products = {str(number): weighted(*request) for number, request in enumerate(requests)}
+    layout = Layout.of(products, further_axes=1)
+    return list(layout.unflatten(evaluation.windows[smoother].total(layout.flatten(products))).values())
 
 
 def _plain_total(share: Array, statistic: Statistic) -> Array:
@@ -174,50 +187,51 @@ def _plain_total(share: Array, statistic: Statistic) -> Array:
     return jnp.sum(share * statistic, axis=0)
 
 
-def _numerical(seen: Evaluation, shares: Sequence[Array], stage: Stage) -> State:
-    unknowns, state = stage.numerical, seen.state
+def _numerical(evaluation: Evaluation, shares: Sequence[Array], stage: Stage) -> State:
+    unknowns, state = stage.numerical, evaluation.state
+    shares = unknowns[0].link.informing(unknowns[0], evaluation, shares)
     current = {unknown.name: state[unknown.name] for unknown in unknowns}
-    held = seen.values_of([unknown for unknown in seen.structure.formulas if unknown not in unknowns])
-    parts = {c: seen.part(c, {}) for unknown in unknowns for c, _ in unknown.uses}
-    observations = (tuple(shares), seen.responses, held, seen.designs, parts)
-    improve = functools.partial(_improve, seen.structure, unknowns, seen.problem.floor)
+    held = evaluation.values_of([unknown for unknown in evaluation.structure.formulas if unknown not in unknowns])
+    distributions = {c: evaluation.distribution(c, {}) for unknown in unknowns for c, _ in unknown.uses}
+    observations = _Observations(tuple(shares), evaluation.responses, held, evaluation.designs, distributions)
+    improve = functools.partial(_improve, evaluation.structure, unknowns, evaluation.problem.floor)
     if stage.smoother is not None:
 
         def at_grid_point(site: tuple[State, Array]) -> State:
-            return improve(site[0], (tuple(share * site[1] for share in shares), *observations[1:]))
+            return improve(site[0], observations._replace(shares=tuple(share * site[1] for share in shares)))
 
-        kernel = seen.windows[stage.smoother].matrix
+        kernel = evaluation.windows[stage.smoother].matrix
         by_site = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), (current, kernel))
         block = max(1, _CELLS_AT_ONCE // len(kernel))
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), jax.lax.map(at_grid_point, by_site, batch_size=block))
-    if seen.pointwise is None:
+    if evaluation.pointwise is None:
         return improve(current, observations)
-    sites = seen.frequency.shape[-1]
+    sites = evaluation.frequency.shape[-1]
     spread = jax.tree.map(lambda a: jnp.broadcast_to(a, (*jnp.shape(a)[:-1], sites)), observations)
     return jax.vmap(improve, in_axes=-1, out_axes=-1)(current, spread)
 
 
 def _improve(
-    structure: Structure, unknowns: tuple[Unknown, ...], floor: Array, current: State, observations: Any
+    structure: Structure, unknowns: tuple[Unknown, ...], floor: Array, current: State, observations: _Observations
 ) -> State:
-    coordinates = Coordinates(unknowns, current, floor)
-    of_weights = unknowns[0].role == "weights"
+    coordinates = LinkCoordinates(unknowns, current, floor)
+    of_weights = unknowns[0].by_component
     components = range(len(structure.names)) if of_weights else sorted({c for u in unknowns for c, _ in u.uses})
 
-    def loss(vector: Array, observations: Any) -> Array:
-        shares, responses, values, designs, parts = observations
+    def loss(vector: Array, observations: _Observations) -> Array:
+        shares, responses, values, designs, distributions = observations
         trial = coordinates.state(vector)
         for unknown in unknowns:
-            values = values | expand(unknown, trial[unknown.name], designs, values)
+            values = values | unknown.values(trial[unknown.name], designs, values)
         gain, mass = jnp.zeros(()), jnp.zeros(())
         for c in components:
             if of_weights:
                 term = jnp.log(jnp.maximum(values[structure.key(c, "weight")], tiny(vector)))
             else:
-                term = replace(parts[c], params=parameters_of(structure, c, values)).log_smooth(responses[c])
+                term = distributions[c].at(parameters_of(structure, c, values)).log_smooth(responses[c])
             gain, mass = gain + jnp.sum(shares[c] * term), mass + jnp.sum(shares[c])
         return -ratio(gain, jax.lax.stop_gradient(mass))
 
     limits = coordinates.lower, coordinates.upper, coordinates.reach
-    stride = 1.0 if of_weights else min(structure.families[c].scoring_stride for c in components)
+    stride = structure.stride(unknowns)
     return coordinates.state(newton_step(loss, coordinates.vector, observations, *limits, stride)[0])

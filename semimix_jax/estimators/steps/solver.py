@@ -1,7 +1,5 @@
 """The one loop: a fixed-point iteration accelerated by SQUAREM (Varadhan & Roland, 2008)."""
 
-import itertools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from semimix_jax.estimators.steps.sweeps import Step
-from semimix_jax.model.coordinates import bounds
+from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import Problem, Solution, State
-from semimix_jax.model.structure import Unknown
+from semimix_jax.model.unknown import Unknown
 
 _STEPS_PER_CYCLE = 3  # one to settle after a jump, and two to measure the next
 _TOLERATED_LOSS = 0.1  # of log-likelihood in a jump: with shared labels even plain steps need not raise it
@@ -46,30 +44,20 @@ def iterate(
     if not free:
         return Solution(state, jnp.array(True), jnp.array(0, jnp.int32))
     sites = state[free[0].name].shape[-1:] if by_site else ()
-    shapes = [state[unknown.name].shape for unknown in free]
-    sizes = [math.prod(shape) // math.prod(sites) for shape in shapes]
-    ends = list(itertools.accumulate(sizes))
-
-    def pack(state: State) -> Array:
-        return jnp.concatenate([state[unknown.name].reshape(-1, *sites) for unknown in free])
-
-    def unpack(x: Array) -> State:
-        return state | {u.name: x[end - size : end].reshape(s) for u, s, size, end in zip(free, shapes, sizes, ends)}
-
-    start = pack(state)
+    layout = Layout.of({unknown.name: state[unknown.name] for unknown in free}, further_axes=len(sites))
+    start = layout.flatten(state)
     # As constants these cost no kernels. NaN stands for the floor, which is traced.
-    limits = np.repeat([bounds(unknown, np.nan) for unknown in free], sizes, axis=0).T.reshape(
-        2, -1, *(1,) * len(sites)
-    )
-    lower = jnp.where(np.isnan(limits[0]), problem.floor, np.nan_to_num(limits[0], neginf=-np.inf))
-    upper = limits[1].astype(start.dtype)
+    limits = np.array([unknown.bounds(np.nan) for unknown in free])[layout.owners]
+    least, greatest = limits.T.reshape(2, -1, *(1,) * len(sites))
+    lower = jnp.where(np.isnan(least), problem.floor, np.nan_to_num(least, neginf=-np.inf))
+    upper = greatest.astype(start.dtype)
     eps = float(jnp.finfo(start.dtype).eps)
     tolerance, merits = jnp.maximum(problem.tolerance, 200 * eps), []
 
     def plain(_: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
-        new, merit = step(unpack(last[2]))
+        new, merit = step(state | layout.unflatten(last[2]))
         merits.append(merit is not None)
-        return *last[1:3], pack(new), last[3] if merit is None else merit
+        return *last[1:3], layout.flatten(new), last[3] if merit is None else merit
 
     def cycle(last: _Progress) -> _Progress:
         # Under `vmap` a loop is cheaper if all members share its length, so a last cycle may run past its count.
@@ -115,4 +103,4 @@ def iterate(
     ones, no = jnp.ones(sites, start.dtype), jnp.zeros(sites, bool)
     begin = _Progress(start, start, ones, no, _JUMP_GROWTH * ones, ones, no, no, jnp.array(0, jnp.int32))
     end = jax.lax.while_loop(lambda p: ~jnp.all(p.stopped) & (p.steps < problem.max_steps), cycle, begin)
-    return Solution(unpack(end.safe), jnp.all(end.converged), end.steps)
+    return Solution(state | layout.unflatten(end.safe), jnp.all(end.converged), end.steps)

@@ -6,7 +6,6 @@ as well as curves that run side by side. One M-step then turns the groups into p
 
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +14,14 @@ from jax import Array
 from jax.scipy.special import erf
 
 from semimix_jax.estimators.steps.maximise import maximise, plan_stages
-from semimix_jax.estimators.steps.scoring import anchored
-from semimix_jax.estimators.steps.shapes import first_shape
-from semimix_jax.model.evaluation import Evaluation, mix, parameters_of
+from semimix_jax.labels.independent import mix
+from semimix_jax.model.evaluation import Evaluation, parameters_of
 from semimix_jax.model.problem import Problem, State
-from semimix_jax.model.structure import OFFSET, Structure
+from semimix_jax.model.structure import Structure
+from semimix_jax.model.unknown import Guess
 from semimix_jax.numerics.linear_algebra import solve_normal_equations
-from semimix_jax.numerics.safe import namespace, ratio
+from semimix_jax.numerics.safe import ratio
 
-# A null's spread over the main peak's, and its weight. Many effects near the gap widen that peak.
-NULL_STARTS = ((1.0, 0.9), (0.75, 0.7), (0.55, 0.6))
-_PEAK_ROWS, _PEAK_STEPS = 32_768, 15  # enough to find the bulk's centre and spread to a few hundredths
 _SPLINE_PIECES = 6  # enough for two or three bends, and too few to follow noise
 _SPLINE_STEPS = 12  # groups have mostly settled by then
 _NUMERICAL_STEPS = 6  # Newton steps from a family's guess to near its maximum
@@ -33,63 +29,32 @@ _NUMERICAL_STEPS = 6  # Newton steps from a family's guess to near its maximum
 _PEAK_WIDTHS, _PEAK_REACH, _PEAK_CELLS = (0.03, 0.1), 3.0, 128
 
 
-def flat_state(structure: Structure, problem: Problem, number: Any = 0) -> State:
-    """Equal weights, and each family's guess as a constant. A null beside effects narrows with the start's `number`."""
-    rows = problem.rows
+def flat_state(structure: Structure, problem: Problem, number: Array | int = 0) -> State:
+    """Equal weights, and each family's guess as a constant, for start `number`."""
+    rows, count = problem.rows, len(structure.names)
     weights = rows.weights if structure.atom is None else rows.weights * (rows.y != 0)
     mean = ratio(weights @ rows.filled, weights.sum(), 1.0)
     sd = jnp.sqrt(ratio(weights @ (rows.filled - mean) ** 2, weights.sum(), 1.0)) + problem.floor
-    shares: Any = np.full(len(structure.names), 1 / len(structure.names))
-    state: State = {}
-    if effects := structure.with_role("effects"):
-        (mean, sd), (narrowing, weight) = _main_peak(problem), jnp.array(NULL_STARTS)[number % len(NULL_STARTS)]
-        sd, shares = sd * narrowing, jnp.where(np.arange(2) == effects.uses[0][0], 1 - weight, weight)
-    for unknown in (u for u in structure.shapes if u.uses):
-        state |= first_shape(unknown, problem, sd)
-    for unknown in structure.formulas:
-        if unknown.role == "term":
-            value = jnp.zeros((len(unknown.keys),) * unknown.by_component)
-        elif unknown.role == "weights":
-            value = jnp.asarray(shares)
-        else:
-            c, name = unknown.uses[0]
-            value = jnp.asarray(structure.families[c].guess(mean, sd)[name], rows.y.dtype)
-        if unknown.design is not None:
-            intercept = (
-                jnp.asarray(namespace(shares).log(shares / shares[0]))
-                if unknown.role == "weights"
-                else unknown.domain.to_real(value)
-            )
-            if (offset := rows.known.get(unknown.name + OFFSET)) is not None:
-                applies = jnp.arange(len(unknown.keys)) > 0 if unknown.by_component else 1
-                intercept -= applies * (rows.weights @ offset) / rows.weights.sum()
-            value = intercept[..., None] * (jnp.arange(len(rows.designs[unknown.design])) == 0)
-        if unknown.smoother is not None:
-            value = jnp.repeat(value[..., None], len(problem.smoothers[unknown.smoother].grid), axis=-1)
-        state[unknown.name] = anchored(structure, problem, unknown, value.astype(rows.y.dtype))
+    plain = Guess(structure.families, mean, sd, np.full(count, 1 / count))
+    guess = structure.em_rules.guess(structure, problem, plain, number)
+    state = State()
+    for unknown in structure.unknowns:
+        state |= unknown.start(problem, guess)
     return state
 
 
-def _main_peak(problem: Problem) -> tuple[Array, Array]:
-    """The centre and spread of the bulk of the rows, from moments in a normal window that follows them."""
-    stride = -(-len(problem.rows.y) // _PEAK_ROWS)
-    y, weights = problem.rows.filled[::stride], problem.rows.weights[::stride]
-
-    def follow(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-        window = weights * jnp.exp(-0.5 * ((y - last[0]) / last[1]) ** 2)
-        mean = ratio(window @ y, window.sum())
-        return mean, jnp.maximum(jnp.sqrt(2 * ratio(window @ (y - mean) ** 2, window.sum())), problem.spread)
-
-    return jax.lax.fori_loop(0, _PEAK_STEPS, follow, (jnp.zeros(()), jnp.ones(())))  # the median and a robust spread
-
-
-def fit_to_groups(seen: Evaluation, groups: Sequence[Array]) -> State:
+def fit_to_groups(evaluation: Evaluation, groups: Sequence[Array]) -> State:
     """The M-step for given memberships, repeated where one step does not reach the maximum."""
-    shares, free = [seen.frequency * group for group in groups], (*seen.structure.formulas, *seen.structure.shapes)
-    if not any(stage.numerical or stage.scored for stage in plan_stages(seen.structure, free)):
-        return maximise(seen, shares, free)
-    seen.ready()
-    return jax.lax.fori_loop(0, _NUMERICAL_STEPS, lambda _, state: maximise(seen.at(state), shares, free), seen.state)
+    shares, free = (
+        [evaluation.frequency * group for group in groups],
+        (*evaluation.structure.formulas, *evaluation.structure.shapes),
+    )
+    if not any(stage.numerical or stage.scored for stage in plan_stages(evaluation.structure, free)):
+        return maximise(evaluation, shares, free)
+    evaluation.ready()
+    return jax.lax.fori_loop(
+        0, _NUMERICAL_STEPS, lambda _, state: maximise(evaluation.at(state), shares, free), evaluation.state
+    )
 
 
 def uniform(noise: Array) -> Array:
@@ -102,36 +67,36 @@ def _bands(count: int) -> np.ndarray:
     return np.array([[NormalDist().inv_cdf((k + 0.5) / count)] for k in range(count)])
 
 
-def draw_groups(seen: Evaluation, noise: Array, number: Array) -> list[Array]:
+def draw_groups(evaluation: Evaluation, noise: Array, number: Array) -> list[Array]:
     """Memberships for start `number`. Starts take turns at four ways of splitting the residuals."""
-    structure = seen.structure
+    structure = evaluation.structure
     count = len(structure.spread_out)
-    at_atom = jnp.zeros_like(seen.frequency)
+    at_atom = jnp.zeros_like(evaluation.frequency)
     if structure.atom is not None:
-        at_atom = (seen.problem.rows.y == 0) * (0.7 if structure.is_discrete else 1.0)
+        at_atom = (evaluation.problem.rows.y == 0) * (0.7 if structure.is_discrete else 1.0)
     groups = jnp.ones((1, len(at_atom)))
     if count > 1:
-        groups = _spline_mixture(seen, seen.frequency * (1 - at_atom), noise[:count], number)
+        groups = _spline_mixture(evaluation, evaluation.frequency * (1 - at_atom), noise[:count], number)
     parts = [group * (1 - at_atom) for group in groups]
     if structure.atom is not None:
         parts.insert(structure.atom, at_atom)
     return parts
 
 
-def comparable_response(seen: Evaluation) -> Array:
+def comparable_response(evaluation: Evaluation) -> Array:
     """The response, as a share of its greatest possible value where there is one."""
-    structure, y = seen.structure, seen.problem.rows.filled
+    structure, y = evaluation.structure, evaluation.problem.rows.filled
     c = structure.spread_out[0]
-    largest = structure.families[c].largest(**parameters_of(structure, c, seen.known))
+    largest = structure.families[c].largest(**parameters_of(structure, c, evaluation.known))
     return y if largest is None else y / jnp.maximum(largest, 1)
 
 
 class _Splines:
     """A mixture of least-squares splines, or of straight lines, for the response."""
 
-    def __init__(self, seen: Evaluation, weights: Array) -> None:
-        self.y, self.weights = comparable_response(seen), ratio(weights, weights.sum())
-        self.basis, self.trends, self.smoothers = _basis(seen, self.weights)
+    def __init__(self, evaluation: Evaluation, weights: Array) -> None:
+        self.y, self.weights = comparable_response(evaluation), ratio(weights, weights.sum())
+        self.basis, self.trends, self.smoothers = _basis(evaluation, self.weights)
         self.products = (self.basis[:, None] * self.basis).reshape(-1, len(self.y))
         self.bends = len(self.basis) - 1 - len(self.trends)
 
@@ -152,15 +117,15 @@ class _Splines:
         return self.weights @ log_density, jnp.stack(posterior)
 
 
-def spline_evidence(seen: Evaluation) -> Array:
+def spline_evidence(evaluation: Evaluation) -> Array:
     """The log-likelihood of splines or lines through the components' rows, whichever is better by BIC.
 
     Kernel averages blur a crossing, so curves that touch and part again often have the higher likelihood.
     """
-    groups = jnp.stack([seen.expectation_step[1][c] for c in seen.structure.spread_out])
-    weights = seen.frequency * groups.sum(axis=0)
-    splines, size = _Splines(seen, weights), weights.sum()
-    bent, straight = jax.vmap(lambda straight: splines.step(groups, straight, seen.problem.floor * 1e-2)[0])(
+    groups = jnp.stack([evaluation.memberships[c] for c in evaluation.structure.spread_out])
+    weights = evaluation.frequency * groups.sum(axis=0)
+    splines, size = _Splines(evaluation, weights), weights.sum()
+    bent, straight = jax.vmap(lambda straight: splines.step(groups, straight, evaluation.problem.floor * 1e-2)[0])(
         jnp.array([False, True])
     )
     return jnp.nan_to_num(
@@ -168,12 +133,12 @@ def spline_evidence(seen: Evaluation) -> Array:
     )
 
 
-def _spline_mixture(seen: Evaluation, weights: Array, noise: Array, number: Array) -> Array:
-    count, splines = len(seen.structure.spread_out), _Splines(seen, weights)
+def _spline_mixture(evaluation: Evaluation, weights: Array, noise: Array, number: Array) -> Array:
+    count, splines = len(evaluation.structure.spread_out), _Splines(evaluation, weights)
     weights = splines.weights
     straight = bool(splines.bends) and number % 4 == 2  # lines cannot bend away from a crossing
     residual = splines.residuals(weights[None], straight)[0]
-    for windows in (seen.windows[smoother] for smoother in splines.smoothers):
+    for windows in (evaluation.windows[smoother] for smoother in splines.smoothers):
         residual -= windows.interpolate(ratio(*windows.total(jnp.stack([weights * residual, weights]))))
     spread = jnp.sqrt(weights @ residual**2) + 1e-12
     groups = _first_split(residual / spread, splines.trends, weights, noise, number)
@@ -183,19 +148,19 @@ def _spline_mixture(seen: Evaluation, weights: Array, noise: Array, number: Arra
         )
         # The very first start stays as it is, for curves too wiggly for the spline.
         groups = jnp.where((number == 0) & bool(splines.smoothers), groups, refined)
-    if all(len(group) < count for group in seen.structure.alike):  # it matters which group goes where
+    if all(len(group) < count for group in evaluation.structure.alike):  # it matters which group goes where
         groups = groups[jnp.where(number < 2, jnp.arange(count), jnp.argsort(noise[:, 2]))]
         groups = jnp.where(number == 1, groups[::-1], groups)
     return (1 - 1e-4) * groups + 1e-4 / count
 
 
-def _basis(seen: Evaluation, weights: Array) -> tuple[Array, Array, list[int]]:
+def _basis(evaluation: Evaluation, weights: Array) -> tuple[Array, Array, list[int]]:
     """Functions that the components' parameters may follow, and the standardised covariates behind them."""
-    parameters = [unknown for unknown in seen.structure.formulas if unknown.uses]
+    parameters = [unknown for unknown in evaluation.structure.formulas if unknown.uses]
     smoothers = sorted({u.smoother for u in parameters if u.smoother is not None})
-    trends = [seen.designs[d][1:] for d in sorted({u.design for u in parameters if u.design is not None})]
+    trends = [evaluation.designs[d][1:] for d in sorted({u.design for u in parameters if u.design is not None})]
     splines = []
-    for windows in (seen.windows[smoother] for smoother in smoothers):
+    for windows in (evaluation.windows[smoother] for smoother in smoothers):
         grid, period = windows.grid, windows.smoother.period
         width = (grid[-1] - grid[0] + 1e-6) / _SPLINE_PIECES if period is None else period / (_SPLINE_PIECES + 3)
         knots = grid[0] + width * jnp.arange(_SPLINE_PIECES + 1)

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.estimators.steps.maximise import maximise
-from semimix_jax.estimators.steps.shapes import memberships
 from semimix_jax.model.evaluation import Evaluation, parameters_of
 from semimix_jax.model.problem import Problem, State
-from semimix_jax.model.structure import INDEX, WEIGHTS, Reduction, Structure, Unknown
+from semimix_jax.model.structure import INDEX, WEIGHTS, Reduction, Structure
+from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.safe import exp_and_complement, ratio, tiny
 from semimix_jax.smoothing.smoother import Windows
+from semimix_jax.terms.local import as_curve
 
 # A state to the next, with the log-likelihood of the former where that is computed on the way.
 Step: TypeAlias = Callable[[State], tuple[State, Array | None]]
 
 # Few enough to fade as windows fill. From 2 to 40 rows, the slopes of crossing lines come out much the same.
 ANCHOR_ROWS = 10.0
-_JUDGING_ROWS = 100.0  # a jump beside effects is judged as if there were this many
 _ODDS_STEPS = 8  # of Newton's method from a close bound, which reach rounding level
 
 
@@ -49,8 +49,8 @@ class Sweep:
         Where two can overlap, separate fits at each grid point swap labels or lose the weights, so they share
         labels. With labels in plain sight the two agree, and sharing needs no rows-by-grid arrays.
         """
-        free = tuple(unknown for unknown in structure.formulas if unknown.smoother is not None)
-        shared = structure.localised().labels_can_swap or structure.labels_are_seen or any(u.scored for u in free)
+        free = structure.curves
+        shared = _localised(structure).labels_can_swap or structure.labels_are_seen or any(u.scored for u in free)
         return cls(structure, free, None if shared else 0)
 
     @classmethod
@@ -60,15 +60,15 @@ class Sweep:
         Where components overlap, one window cannot tell them apart: labels trade places and spreads collapse.
         Distant rows settle that, and add no bias to a parameter that is in truth constant.
         """
-        sweep = cls.of_curves(structure.localised())
+        sweep = cls.of_curves(_localised(structure))
         if not sweep.structure.labels_can_swap:
             return sweep
-        global_names = {unknown.name for unknown in structure.formulas if unknown.smoother is None}
+        global_names = {unknown.name for unknown in structure.global_formulas}
         return replace(sweep, anchored=tuple(unknown for unknown in sweep.free if unknown.name in global_names))
 
     @property
     def held_weight(self) -> int | None:
-        weights = self.structure.with_role("weights")
+        weights = self.structure.weights
         held = [c for c, key in enumerate(weights.keys) if key in self.held] if weights else []
         return held[0] if len(held) == 1 else None
 
@@ -82,7 +82,7 @@ class Sweep:
     def sets_weights(self) -> bool:
         """Whether the weights follow from the other unknowns, and so need not be iterated."""
         is_pooled = self.reduction is not None and self.reduction.kind == "pooled"
-        return is_pooled and self.held_weight is None and any(unknown.role == "weights" for unknown in self.free)
+        return is_pooled and self.held_weight is None and self.structure.weights in self.free
 
     def on(self, problem: Problem, turn: Callable[[Evaluation], Array] | None = None) -> Step:
         """Prepare the data once and return the step.
@@ -90,33 +90,29 @@ class Sweep:
         `turn` gives an index its new direction. That happens between the E-step and the M-step, so that the
         new curves belong to the new direction and its grid.
         """
-        seen = Evaluation.of_rows(self.structure, problem)
+        evaluation = Evaluation.of_rows(self.structure, problem)
         if self.reduction is not None and self.reduction.kind == "pooled":
-            return self._pooled_step(seen)
+            return self._pooled_step(evaluation)
         if self.reduction is not None:
-            seen = self._tabulated(seen, self.reduction)
+            evaluation = self._tabulated(evaluation, self.reduction)
         elif self.pointwise is not None:
-            seen = seen.at_sites(self.pointwise, seen.frequency[:, None] * seen.ready().windows[self.pointwise].matrix)
+            evaluation = evaluation.at_sites(
+                self.pointwise, evaluation.frequency[:, None] * evaluation.ready().windows[self.pointwise].matrix
+            )
         else:
-            seen.ready()
+            evaluation.ready()
 
         def step(state: State) -> tuple[State, Array | None]:
-            before = seen.at(state)
+            before = evaluation.at(state)
             turned = before if turn is None else before.at(state | {INDEX: turn(before)})
-            shares = [seen.frequency * part for part in memberships(before)]
+            shares = [evaluation.frequency * part for part in self.structure.em_rules.memberships(before)]
             new = maximise(turned, shares, [unknown for unknown in self.free if unknown not in self.anchored])
             if self.anchored:
-                raised = seen.windows[0].raised(ratio(jnp.asarray(ANCHOR_ROWS), seen.frequency.sum()))
-                new = maximise(replace(seen, windows={0: raised}).at(new), shares, self.anchored)
-            return self._keep_held_weight(state, new), self._merit(before)
+                raised = evaluation.windows[0].raised(ratio(jnp.asarray(ANCHOR_ROWS), evaluation.frequency.sum()))
+                new = maximise(replace(evaluation, windows={0: raised}).at(new), shares, self.anchored)
+            return self._keep_held_weight(state, new), self.structure.em_rules.merit(before)
 
         return step
-
-    def _merit(self, seen: Evaluation) -> Array | None:
-        """An unknown shape's fixed point is no maximum, so the likelihood judges a jump loosely, or not at all."""
-        if self.structure.with_role("effects"):
-            return seen.log_likelihood * ratio(jnp.asarray(_JUDGING_ROWS), seen.frequency.sum())
-        return None if self.structure.shapes else seen.log_likelihood
 
     def _keep_held_weight(self, old: State, new: State) -> State:
         if self.held_weight is None:
@@ -158,24 +154,24 @@ class Sweep:
         totals, is_pooled = self.totals(problem), self.reduction is not None and self.reduction.kind == "pooled"
         return totals[: 2 * len(totals) // 3 if is_pooled else None].sum(axis=0)
 
-    def _tabulated(self, seen: Evaluation, reduction: Reduction) -> Evaluation:
-        problem, levels = seen.problem, reduction.levels
+    def _tabulated(self, evaluation: Evaluation, reduction: Reduction) -> Evaluation:
+        problem, levels = evaluation.problem, reduction.levels
         known = {key: jnp.repeat(value, levels) for key, value in problem.patterns.items()}
         y, weights = jnp.tile(jnp.arange(levels, dtype=problem.rows.y.dtype), reduction.patterns), self.totals(problem)
         return Evaluation.of(self.structure, problem, y, weights, known).at_sites(self.pointwise, weights)
 
-    def _pooled_step(self, seen: Evaluation) -> Step:
+    def _pooled_step(self, evaluation: Evaluation) -> Step:
         """A point mass beside one family that is linear in the response.
 
         Only the zeros have a doubtful label. Given the family's parameters the best weight is explicit, so
         it is set rather than approached, and reaches its boundary exactly.
         """
-        structure, problem, (counted,) = self.structure, seen.problem, self.structure.spread_out
+        structure, problem, (counted,) = self.structure, evaluation.problem, self.structure.spread_out
         # Fused with the slicing, a step would not be vectorised.
         zeros, others, events = jax.lax.optimization_barrier(jnp.split(self.totals(problem), 3))
         cells = Evaluation(structure, problem, zeros, (), (), problem.constants | problem.patterns)
         cells = cells.at_sites(self.pointwise, zeros)
-        parameters = [unknown for unknown in self.free if unknown.role != "weights"]
+        parameters = [unknown for unknown in self.free if unknown.name != WEIGHTS]
 
         def step(state: State) -> tuple[State, None]:
             values = cells.at(state).values
@@ -194,6 +190,11 @@ class Sweep:
             return maximise(pooled, (share, share), parameters), None
 
         return step
+
+
+def _localised(structure: Structure) -> Structure:
+    """The same model with every global unknown made local in the first smoother."""
+    return replace(structure, unknowns=tuple(map(as_curve, structure.unknowns)))
 
 
 def _best_odds(excess: Array, zero_mass: Array, others: Array) -> Array:

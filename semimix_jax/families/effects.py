@@ -4,6 +4,8 @@ Effects lie on fixed nodes that thin out with distance. A node stands for a bump
 The density of the standardised response is tabulated, so a row costs one interpolation however many nodes there are.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from semimix_jax.families.base import Family
+from semimix_jax.model.distribution import STATIC, Distribution
 from semimix_jax.smoothing.density import bin_linearly
 
 NODES_EACH_SIDE = 40
@@ -44,10 +47,10 @@ def first_masses() -> np.ndarray:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Moved:
+class Moved(Distribution):
     """`family` and `params` are those of the base, and `masses` the probabilities of the effects."""
 
-    family: Family = field(metadata={"static": True})
+    family: Family = field(metadata=STATIC)
     params: dict[str, Array]
     gap: Array
     masses: Array

@@ -1,13 +1,15 @@
-"""Reasons to doubt a fit of a null beside a signal of unknown shape."""
+"""Reasons to doubt a fit of a null beside a symmetric signal."""
 
 from typing import Any
 
 import numpy as np
 
+from semimix_jax.families.symmetric_density import SymmetricDensity, has_one_center
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.inference.profile import Profiler
-from semimix_jax.inference.quantities import has_one_center
 from semimix_jax.model.evaluation import parameters_of
+from semimix_jax.model.structure import Structure
+from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.runtime.search import Report
 from semimix_jax.smoothing.kernels import kernel_constants
 
@@ -16,39 +18,28 @@ _CHI_SQUARED_95 = 3.841
 _NEAREST_SIGNAL = 0.6  # in spreads of the null; the published cases are all 1.5 or more
 _TAILS = {2.5: 6.2e-3, 3.5: 2.3e-4}  # distances in spreads, with the normal's mass beyond each
 _OUTLYING = 8.0  # spreads; a Hellinger fit is meant to ignore rows beyond
-_FEWEST_SIGNALS = 3.0
 _REMEDY = "For z-values with effects in both tails, use Mixture({'null': Gaussian(), 'signal': Shifted('null')})."
 
 
-def doubts_of_a_test(estimate: Estimate, report: Report) -> tuple[list[str], dict[str, np.ndarray]]:
-    """The doubts, and flags for a fit's details: "weak" for the null's weight, and "misread" for the signal's place."""
-    structure = estimate.job.structure
+def signal_of(structure: Structure) -> int | None:
+    """The component of unknown shape, if it stands beside one null."""
     signals = [c for c, family in enumerate(structure.families) if family.unknown_density]
-    if len(signals) != 1 or len(structure.names) != 2 or structure.atom is not None:
-        return [], {}
-    if structure.with_role("effects"):
-        return _of_effects(estimate, report.component_rows, signals[0]), {}
-    doubts, is_absent = _of_weight(estimate, report, 1 - signals[0]) if structure.with_role("density") else ([], False)
-    misread = [] if is_absent else _of_place(estimate, report.component_rows, signals[0])
-    flags = {"weak": doubts, "misread": misread}
-    return [*misread, *doubts], {name: np.array(True) for name, found in flags.items() if found}
+    return signals[0] if len(signals) == 1 and len(structure.names) == 2 and structure.atom is None else None
 
 
-def _of_effects(estimate: Estimate, rows: Any, signal: int) -> list[str]:
-    name, null = (estimate.job.structure.names[c] for c in (signal, 1 - signal))
-    if rows[signal] < _FEWEST_SIGNALS:
-        return [f"No signal is identified: {name!r} holds about {rows[signal]:.1f} rows, so its effects mean little."]
-    if rows[signal] > rows[1 - signal] and estimate.job.structure.owned_by(1 - signal):
-        return [
-            f"Most rows are in {name!r}, so the estimated {null!r} may be a mere part of the central peak, and the "
-            "false discovery rates too low. Give the null's parameters, or use a wider gap=."
-        ]
-    return []
+def doubts_of_a_test(estimate: Estimate, report: Report) -> dict[str, list[str]]:
+    """For a symmetric signal: under "misread" those about its place, and under "weak" about the null's weight."""
+    structure = estimate.job.structure
+    if (signal := signal_of(structure)) is None or not structure.find(SymmetricDensity):
+        return {}
+    has_profile = not estimate.program.estimator.is_likelihood
+    weak, is_absent = _of_weight(estimate, report, 1 - signal) if has_profile else ([], False)
+    return {"misread": [] if is_absent else _of_place(estimate, report.component_rows, signal), "weak": weak}
 
 
 def _of_weight(estimate: Estimate, report: Report, null: int) -> tuple[list[str], bool]:
     """Doubts about the null's weight in a Hellinger fit, and whether there seems to be no signal at all."""
-    if estimate.job.structure.with_role("weights") is None:
+    if estimate.job.structure.weights is None:
         return [], False
     key = estimate.job.structure.key(null, "weight")
     profiler = Profiler(estimate, key, tolerance=0.01)
@@ -74,10 +65,10 @@ def _of_weight(estimate: Estimate, report: Report, null: int) -> tuple[list[str]
     ], False
 
 
-def _of_place(estimate: Estimate, rows: Any, signal: int) -> list[str]:
+def _of_place(estimate: Estimate, rows: AnyArray, signal: int) -> list[str]:
     """A signal with one centre cannot stand for effects in both tails, nor be told from the null's own peak."""
     structure, problem, null = estimate.job.structure, estimate.program.problem, 1 - signal
-    plain = (u for u in structure.formulas if u.uses and u.design is None and u.smoother is None)
+    plain = (u for u in structure.formulas if u.uses and u.is_constant)
     values = problem.constants | problem.rows.known | {key: estimate.state[u.name] for u in plain for key in u.keys}
     family, params = structure.families[null], parameters_of(structure, null, values)
     location, spread = family.parameter_that("shifts"), family.parameter_that("is_spread")

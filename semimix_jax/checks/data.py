@@ -1,0 +1,98 @@
+"""Doubts that the data raise without a fit, and which series of a batch may raise them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool
+
+from semimix_jax.checks.evidence import Examined
+from semimix_jax.compiler.feasibility import doubts_about_data, expects_z_scores
+from semimix_jax.compiler.lowering import Job
+from semimix_jax.compiler.offsets import doubts_about_offsets
+from semimix_jax.data.chunks import Arrays
+from semimix_jax.data.dataset import COLUMN, Dataset, possible_responses
+from semimix_jax.data.values import on_log_scales
+from semimix_jax.errors import listed
+from semimix_jax.inference.concurvity import Concurvity, find_concurvity
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.terms.base import offsets_of
+
+
+def missing_values(dataset: Dataset) -> str:
+    columns = {dataset.response: dataset.y, **dataset.columns, "case_weights": dataset.case_weights}
+    return f"a missing value in {', '.join(repr(name) for name, column in columns.items() if np.isnan(column).any())}"
+
+
+def explain_dropped_rows(examined: Examined, *_: object) -> Iterator[str]:
+    dataset = examined.job.dataset
+    if dropped := int(np.sum(~dataset.complete)):
+        yield f"{dropped} of {len(dataset)} rows were dropped for {missing_values(dataset)}."
+
+
+def explain_notes(examined: Examined, *_: object) -> Iterator[str]:
+    """Those made while the data were prepared: on offsets, z-scores and the lattice of a density estimate."""
+    yield from examined.job.notes
+
+
+def may_have_notes(template: Job, arrays: Arrays) -> Bool[np.ndarray, " series"]:
+    count = len(arrays["y"])
+    if not template.program.estimator.is_likelihood or offset_doubts(template, arrays):
+        return np.ones(count, bool)
+    if not expects_z_scores(template.model):
+        return np.zeros(count, bool)
+    return np.array([bool(doubts_about_data(template.model, series_of(template, arrays, k))) for k in range(count)])
+
+
+def explain_concurvity(examined: Examined, *_: object) -> Iterator[str]:
+    yield from concurvity_sentences(examined.estimate)
+
+
+def may_have_concurvity(template: Job, arrays: Arrays) -> Bool[np.ndarray, " series"]:
+    """It depends on which rows a series has, and on its columns."""
+    found = np.zeros(len(arrays["y"]), bool)
+    if not template.structure.has_terms_in_sums:
+        return found
+    by_rows: dict[bytes | int, bool] = {}
+    for member, responses in enumerate(arrays["y"]):
+        rows = member if template.own else np.isnan(responses).tobytes()
+        if rows not in by_rows:
+            series = series_of(template, arrays, member)
+            by_rows[rows] = bool(series.weights.any() and find_concurvity(template, series))
+        found[member] = by_rows[rows]
+    return found
+
+
+def concurvity_sentences(estimate: Estimate) -> Iterator[str]:
+    """One sentence for each set of columns."""
+    worst: dict[frozenset[str], Concurvity] = {}
+    for found in sorted(estimate.concurvity, key=lambda found: -found.share):
+        worst.setdefault(frozenset(found.columns), found)
+    for _, _, (own, *others), share in worst.values():
+        yield (
+            f"The terms are hard to tell apart: {listed(list(map(repr, others)))} can imitate {share:.1%} of a "
+            f"curve in {own!r} (concurvity). Their sum holds, but each term may lie far outside its own limits. "
+            "Drop one, or replace one column by its difference from the other."
+        )
+
+
+def offset_doubts(template: Job, arrays: Arrays) -> tuple[str, ...]:
+    """Judge the offsets as `fit` would, on the series that can show the most."""
+    model = template.model
+    if not (names := {name for _, form in on_log_scales(model) for name in offsets_of(form)}):
+        return ()
+    informative = np.count_nonzero(np.nan_to_num(arrays["y"]), axis=1)
+    members = {int(np.argmax(informative))}
+    for key in arrays.keys() & {COLUMN + name for name in names}:
+        largest = np.fmax.reduce(arrays[key], axis=1, where=~np.isnan(arrays["y"]), initial=-np.inf)
+        members.add(int(np.argmax(largest)))
+    doubts: tuple[str, ...] = ()
+    for member in sorted(members):
+        series = series_of(template, arrays, member)
+        possible = (series.weights > 0) & possible_responses(model, series.y, series.columns)
+        if possible.any():
+            doubts = doubts_about_offsets(model, series.take(possible)) or doubts
+    return doubts
+
+
+def series_of(template: Job, arrays: Arrays, member: int | tuple[int, ...]) -> Dataset:
+    return template.dataset.with_arrays({name: np.asarray(values[member], float) for name, values in arrays.items()})

@@ -1,0 +1,20 @@
+"""Degrees of freedom. Each term and density counts its own."""
+
+from collections.abc import Iterable, Mapping
+
+from semimix_jax.compiler.lowering import Job
+from semimix_jax.model.problem import State
+from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import Scalar
+
+
+def degrees_of_freedom(job: Job, state: State, unknowns: Iterable[Unknown]) -> float:
+    return float(total_freedom(job, {unknown: unknown.freedom(job.program, state) for unknown in unknowns}))
+
+
+def total_freedom(job: Job, each: Mapping[Unknown, Scalar]) -> Scalar:
+    """From that of each of some unknowns' coefficients."""
+    return sum(
+        freedom * unknown.coefficient_count(job.model, job.dataset) - unknown.constraint_count()
+        for unknown, freedom in each.items()
+    )

@@ -1,0 +1,154 @@
+"""How errors are to be computed: their kind, the clusters, and the one choice between the derivative engines."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from semimix_jax.compiler.lowering import Job
+from semimix_jax.compiler.memory import DEFAULT_MEMORY, smoothers_over_all_rows
+from semimix_jax.compiler.padding import pad_rows, padded_size
+from semimix_jax.errors import ModelError, check_choice
+from semimix_jax.inference.ends import has_linked_slopes
+from semimix_jax.inference.formulas import outcome_count
+from semimix_jax.inference.information import require_one_smoother
+from semimix_jax.inference.totals import Clusters, has_totals
+
+_BYTES_AT_ONCE = 2**28
+_MOST_DIRECTIONS = 320  # more at once leave the cache
+_MOST_ROWS_FOR_PASSES = 2000  # with fewer, the passes take less time than compiling the totals would
+
+# Each case or cluster costs a step over all rows, and the correction fades as they grow in number.
+_MOST_BY_DEFAULT = 2000
+_MOST_BY_DEFAULT_IF_STEPS_ARE_SLOW = 500
+_MOST_ON_REQUEST = 20_000
+
+
+class ErrorOptions(NamedTuple):
+    """All but `clusters` is static under a trace.
+
+    Attributes:
+        kind: `"sandwich"`, `"jackknife"`, `"asymptotic"` or `"observed"`.
+        refines: Whether limits get the jackknife's corrections.
+        engine: Where the derivatives of the fixed point come from.
+        outcomes: As `outcome_count` gives it.
+        directions_at_once: How many derivatives run side by side.
+        cases_at_once: How many leave-one-out steps do.
+        is_block_diagonal: Whether each grid point's equations are solved on their own.
+        is_marginal: Whether, beyond that, only each entry's own variance is wanted, and totals give it.
+    """
+
+    kind: str
+    clusters: Clusters | None
+    refines: bool
+    engine: Literal["passes", "totals"]
+    outcomes: int
+    directions_at_once: int
+    cases_at_once: int
+    is_block_diagonal: bool = False
+    is_marginal: bool = False
+
+    @classmethod
+    def for_fit(cls, job: Job, kind: str, codes: np.ndarray | None) -> "ErrorOptions":
+        """`codes` are the rows' clusters."""
+        check_kind(job, kind, is_adjusted=codes is not None)
+        if kind == "jackknife":
+            _require_jackknife(job, codes)
+        clusters, engine = padded_clusters(codes), choose_engine(job, is_compiled_for_many=False)
+        if clusters is not None and engine == "totals":
+            what = {"the clusters": 3 * len(clusters.slots) * job.memory.state}
+            job.memory.require("Standard errors", what, "Use fewer clusters")
+        return cls(
+            kind=kind,
+            clusters=clusters,
+            refines=kind == "jackknife" or (kind == "sandwich" and _is_routine(job, codes)),
+            engine=engine,
+            outcomes=outcome_count(job),
+            directions_at_once=min(_MOST_DIRECTIONS, job.memory.batch(_BYTES_AT_ONCE)),
+            cases_at_once=job.memory.block_size(job.memory.rows, DEFAULT_MEMORY // 2),
+        )
+
+    @classmethod
+    def for_batch(cls, job: Job, kind: str, codes: np.ndarray | None, *, for_limits: bool) -> "ErrorOptions":
+        """Those of each series' own fit, arranged for many. Without `for_limits` only `params` get errors."""
+        own, memory, program = cls.for_fit(job, kind, codes), job.memory, job.program
+        memory.require_covariance(memory.state)
+        influences = {f"{memory.rows:,} rows by {memory.state:,} numbers": 4 * memory.rows * memory.state}
+        memory.require("The errors of a series in a batch", influences, "Take the series one at a time, as fits[i]")
+        refines = own.refines and (for_limits or kind == "jackknife")
+        # Without a case, a global spread sees the new means in a sweep but not in its equations.
+        engines_differ = refines and any(unknown.uses for unknown in job.structure.global_formulas)
+        engine = choose_engine(job, is_compiled_for_many=not engines_differ)
+        is_block_diagonal = engine == "totals" and program.method == "local" and not has_linked_slopes(job.structure)
+        is_plain = kind == "sandwich" and codes is None and not for_limits
+        at_once = memory.batch(DEFAULT_MEMORY // 8)
+        return own._replace(
+            refines=refines,
+            engine=engine,
+            directions_at_once=at_once,
+            cases_at_once=at_once,
+            is_block_diagonal=is_block_diagonal,
+            is_marginal=is_block_diagonal and is_plain and _has_few_totals(job),
+        )
+
+    @property
+    def uses_residuals(self) -> bool:
+        """Whether the errors come from the rows' influences, and not from the model alone."""
+        return self.kind in ("sandwich", "jackknife")
+
+
+def choose_engine(job: Job, *, is_compiled_for_many: bool) -> Literal["passes", "totals"]:
+    """Totals run faster and compile slower. They pay for many rows, for sums, and for a batch."""
+    is_scored = any(unknown.scored for unknown in job.structure.unknowns)
+    pays = is_compiled_for_many or is_scored or len(job.dataset) > _MOST_ROWS_FOR_PASSES
+    return "totals" if pays and has_totals(job) else "passes"
+
+
+def _has_few_totals(job: Job) -> bool:
+    reduction, problem = job.structure.reduction, job.program.problem
+    is_small = reduction is None or (reduction.kind, reduction.patterns) == ("pooled", 1)
+    return is_small and not problem.rows.designs and not any(smoother.bins for smoother in problem.smoothers)
+
+
+def check_kind(job: Job, kind: str, *, is_adjusted: bool = False) -> None:
+    """`is_adjusted` is whether clusters or a correction for bias are in play."""
+    check_choice("kind of standard error", kind, ("sandwich", "jackknife", "asymptotic", "observed"))
+    if kind in ("asymptotic", "observed") and is_adjusted:
+        raise ModelError(
+            f"{kind.title()} errors allow neither cluster= nor debias=. Use kind='sandwich', or cluster=False."
+        )
+    if kind == "asymptotic" and job.program.estimator.is_likelihood:
+        require_one_smoother(job.structure, "The asymptotic variance")
+
+
+def padded_clusters(codes: np.ndarray | None) -> Clusters | None:
+    if codes is None:
+        return None
+    return Clusters(pad_rows(codes, 0, np.int32), np.zeros(padded_size(8 * (int(codes.max()) + 1)) // 8))
+
+
+def _case_count(job: Job, clusters: np.ndarray | None) -> float:
+    weights = job.dataset.weights
+    return float(weights[weights > 0].clip(1).sum()) if clusters is None else len(np.unique(clusters[weights > 0]))
+
+
+def _is_routine(job: Job, clusters: np.ndarray | None) -> bool:
+    """Whether the jackknife applies, and is cheap enough to correct limits without being asked."""
+    estimator = job.program.estimator
+    most = _MOST_BY_DEFAULT_IF_STEPS_ARE_SLOW if smoothers_over_all_rows(estimator) else _MOST_BY_DEFAULT
+    return job.program.estimator.has_jackknife and _case_count(job, clusters) <= most
+
+
+def _require_jackknife(job: Job, clusters: np.ndarray | None) -> None:
+    if not job.program.estimator.has_jackknife:
+        raise ModelError(
+            "The jackknife misleads for a Mixing and for a one-step Index, which do not change smoothly as rows "
+            "leave. Use kind='sandwich', or sm.bootstrap."
+        )
+    if (count := _case_count(job, clusters)) > _MOST_ON_REQUEST:
+        raise ModelError(
+            f"The jackknife would leave out {count:,.0f} cases or clusters in turn, and the limit is "
+            f"{_MOST_ON_REQUEST:,}. With so many, use kind='sandwich'."
+        )
+
+    what = {f"{count:,.0f} cases or clusters": 4 * min(count, job.memory.rows) * job.memory.state}
+    job.memory.require("The jackknife", what, "Use kind='sandwich'")

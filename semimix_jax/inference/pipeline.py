@@ -1,0 +1,241 @@
+"""From influences to errors, for every answer of a fit on the host and of a batch under a trace.
+
+| Stage | Gives | Where |
+|---|---|---|
+| 1. Influences | the covariance of the state: a sandwich, a jackknife, or the model's own | `sandwich.py` |
+| 2. Added variance | that of a weight on its boundary, or of a thin coefficient | `formulas.py`, `observed.py` |
+| 3. Delta method | a quantity's standard errors | `gradients.py` |
+| 4. Support | a floor under those, or infinity, where the data hold too little | `support.py` |
+| 5. Small samples | the jackknife's spread, bias and degrees of freedom | `jackknife.py` |
+| 6. Smoothing bias | a centre and errors from a second fit | `debiasing.py` |
+| 7. Limits and tests | limits within the quantity's range, and p-values, on the host | `intervals.py` |
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from semimix_jax.inference.branches import Branches
+from semimix_jax.inference.debiasing import Debias, DebiasingFit, debiasing_fit
+from semimix_jax.inference.ends import at_a_limit, near_zero, towards_zero
+from semimix_jax.inference.engines import Solved
+from semimix_jax.inference.formulas import asymptotic_factor, boundary_factor, is_on_boundary
+from semimix_jax.inference.gradients import Covariance, Gradient, Linearisation, Marginal, covariance_from, matrix_of
+from semimix_jax.inference.intervals import Errors, Inferred
+from semimix_jax.inference.jackknife import Cases
+from semimix_jax.inference.leverage import Leverage, leverages
+from semimix_jax.inference.observed import observed_factor, variance_floor
+from semimix_jax.inference.options import ErrorOptions
+from semimix_jax.inference.sandwich import Sandwich
+from semimix_jax.inference.support import (
+    NullSpace,
+    Support,
+    at_open_ends,
+    has_thin_coefficients,
+    may_lack_support,
+    pooled_leverages,
+)
+from semimix_jax.model.layout import Layout
+from semimix_jax.numerics.arrays import AnyArray, Flag, StateChanges, ValueMask, Values
+from semimix_jax.numerics.safe import anywhere, namespace
+
+
+class Measured(NamedTuple):
+    """What stages 1 to 6 make of a quantity.
+
+    Attributes:
+        gradient: That of the centre, in the states of the fit and of any debiasing fit.
+        is_fragile: Where the jackknife dwarfs the sandwich.
+    """
+
+    inferred: Inferred
+    gradient: Gradient
+    debias: Debias
+    support: Support
+    is_fragile: ValueMask
+
+    @property
+    def is_unsupported(self) -> ValueMask:
+        return self.support.is_doubtful | self.is_fragile
+
+
+class _Influences(NamedTuple):
+    covariance: Covariance
+    divergent_directions: StateChanges
+
+
+class Inference:
+    """The stages for one fit and one kind of error. Each is computed once, when it is first needed.
+
+    On the host it must be used inside the job's scope.
+    """
+
+    def __init__(self, fit: Solved, empty: tuple[AnyArray, ...], options: ErrorOptions, branches: Branches) -> None:
+        self.fit, self.options, self.branches = fit, options, branches
+        self._empty, self._structure = empty, fit.program.estimator.structure
+        self._size = Layout.of_state(fit.state).size
+        self._debiasing_fits: dict[Debias, DebiasingFit] = {}
+        self._sandwiches: dict[Debias, Sandwich] = {}
+        self._influences: dict[Debias, _Influences] = {}
+        self._left_out: dict[Debias, StateChanges] = {}
+
+    def measure(self, quantity: Linearisation, debias: Debias = False) -> Measured:
+        """With `debias=True` the estimate itself is corrected, and with `"sharper"` only its limits."""
+        if debias is True:
+            quantity = self._extrapolated(quantity, debias)
+        errors, support = self._errors(quantity.gradient, debias is True)
+        inferred, gradient = Inferred(quantity.value, errors.stderr, quantity.value, errors), quantity.gradient
+        if debias == "sharper":
+            centre, gradient, _ = self._extrapolated(quantity, debias)
+            joint, _ = self._errors(gradient, debias)
+            inferred = inferred._replace(
+                centre=centre, errors=joint.tempered(errors) if self._structure.curves else joint
+            )
+        return Measured(inferred, gradient, debias, support, errors.is_fragile(quantity.value))
+
+    def stderr(self, gradient: Gradient, debias: Debias = False) -> tuple[Values, Support]:
+        """Stages 1 to 4."""
+        variances = self._influences_of(debias).covariance.variances(gradient)
+        for added in self._added_variance:
+            variances = variances + added.variances(gradient.in_one_state(self._size))
+        xp, support = namespace(variances), self._support(gradient, debias, variances)
+        return support.stderr(xp.sqrt(xp.maximum(variances, 0))), support
+
+    def covariance(self, gradient: Gradient, debias: Debias = False) -> Float[np.ndarray, "values values"]:
+        """Stages 1 to 3 for all pairs of values, on the host."""
+        joint, own = gradient.matrix, gradient.in_one_state(self._size).matrix
+        covariance = joint @ matrix_of(self._influences_of(debias).covariance) @ joint.T
+        return np.asarray(sum((own @ matrix_of(added) @ own.T for added in self._added_variance), covariance))
+
+    def prepare(self) -> None:
+        """Start compiling what the stages need, so that it compiles side by side."""
+        self.sandwich().engine.prepare(self._cases if self.options.refines else None)
+        if self._structure.formulas:
+            leverages.prepare(*self.fit, self.options.clusters)
+
+    # 1. Influences
+
+    def sandwich(self, debias: Debias = False) -> Sandwich:
+        """That of the fit; with `debias`, that of the debiasing fit alone."""
+        if debias not in self._sandwiches:
+            fit = self.debiasing_fit(debias).solved if debias else self.fit
+            self._sandwiches[debias] = Sandwich((fit,), self.options, self.branches)
+        return self._sandwiches[debias]
+
+    def _influences_of(self, debias: Debias) -> _Influences:
+        """On the state; with `debias`, on it and the debiasing fit's together."""
+        if debias not in self._influences:
+            uses_residuals = self.options.uses_residuals and self._size
+            self._influences[debias] = self._from_residuals(debias) if uses_residuals else self._from_the_model()
+        return self._influences[debias]
+
+    def _from_residuals(self, debias: Debias) -> _Influences:
+        own = self.sandwich()
+        covariance, directions = (
+            own.joined(self.sandwich(debias)) if debias else (own.covariance, own.divergent_directions)
+        )
+        if self.options.kind == "jackknife":
+            covariance = self._cases.covariance(self._left_out_of(debias))
+        return _Influences(covariance, directions)
+
+    def _from_the_model(self) -> _Influences:
+        factor: StateChanges = np.zeros((0, self._size))
+        if self._size and self.options.kind == "observed":
+            factor = observed_factor(*self.fit)
+        elif self._size:
+            factor = asymptotic_factor(*self.fit, self.options.outcomes)
+        return _Influences(covariance_from(factor), factor[:0])
+
+    @cached_property
+    def _cases(self) -> Cases:
+        return Cases.of(self.fit.program.problem.rows.weights, self.options.clusters)
+
+    def _left_out_of(self, debias: Debias) -> StateChanges:
+        if debias not in self._left_out:
+            own = self.sandwich(debias).left_out(self._cases)
+            self._left_out[debias] = namespace(own).hstack([self._left_out_of(False), own]) if debias else own
+        return self._left_out[debias]
+
+    # 2. Added variance
+
+    @cached_property
+    def _added_variance(self) -> list[Covariance]:
+        if not self.options.uses_residuals:
+            return []
+        factors = []
+        if self.branches.taken(is_held := is_on_boundary(*self.fit)):
+            factors.append((is_held, boundary_factor(*self.fit, self.options.outcomes)))
+        if self._judges_support and self.branches.taken(is_thin := self.has_thin_coefficients):
+            covariance, directions = self._influences_of(False)
+            factors.append((is_thin, variance_floor(*self.fit, matrix_of(covariance), directions)))
+        return [covariance_from(namespace(factor).where(applies, factor, 0)) for applies, factor in factors]
+
+    @cached_property
+    def has_thin_coefficients(self) -> Flag:
+        """Whether the model's own errors are a floor under those of the global parameters."""
+        return self.options.uses_residuals and has_thin_coefficients(*self.fit, self._leverages)
+
+    # 4. Support
+
+    @cached_property
+    def _leverages(self) -> dict[str, Leverage]:
+        """The model's own errors need no residuals, and so no leverages."""
+        is_needed = self.options.uses_residuals and self._structure.formulas
+        return leverages(*self.fit, self.options.clusters) if is_needed else {}
+
+    @cached_property
+    def _judges_support(self) -> bool:
+        return self.branches.taken_unless_cleared(self._may_lack_support)
+
+    def _may_lack_support(self) -> Flag:
+        has_run_off = anywhere([*at_a_limit(*self.fit).values(), *near_zero(*self.fit).values()])
+        if not self.options.uses_residuals:
+            return has_run_off
+        covariance = self._influences_of(False).covariance
+        bounds = pooled_leverages(*self.fit, covariance.diagonal) if isinstance(covariance, Marginal) else None
+        return has_run_off | may_lack_support(*self.fit, bounds or self._leverages)
+
+    @cached_property
+    def _open_ends(self) -> NullSpace:
+        at_zero: tuple[dict[str, Array], StateChanges] = {}, np.zeros((0, self._size))
+        if self.branches.taken(anywhere(near_zero(*self.fit).values())):
+            at_zero = towards_zero(*self.fit)
+        return at_open_ends(*self.fit, *at_zero)
+
+    def _support(self, gradient: Gradient, debias: Debias, variances: Values) -> Support:
+        if not self._judges_support:
+            return Support.full(len(variances))
+        jacobian, units = gradient.in_one_state(self._size).matrix, self._open_ends.units
+        divergent = NullSpace(
+            False, self._influences_of(debias).divergent_directions, namespace(units).tile(units, 1 + bool(debias))
+        )
+        support = Support.of(*self.fit, jacobian, self._leverages, is_clustered=self.options.clusters is not None)
+        return support._replace(is_uninformed=self._open_ends.reach(jacobian) | divergent.reach(gradient.matrix))
+
+    # 5. Small samples
+
+    def _errors(self, gradient: Gradient, debias: Debias) -> tuple[Errors, Support]:
+        stderr, support = self.stderr(gradient, debias)
+        errors = Errors.normal(stderr, np.inf if self.options.clusters is None else self._cases.total - 1)
+        if self.options.refines and self._size and len(stderr):
+            errors = self._cases.refine(errors, gradient(self._left_out_of(debias)), self._structure.is_discrete)
+        return support.with_freedom(errors), support
+
+    # 6. Smoothing bias
+
+    def debiasing_fit(self, debias: Debias) -> DebiasingFit:
+        if debias not in self._debiasing_fits:
+            self._debiasing_fits[debias] = debiasing_fit(self.fit, self._empty, debias)
+        return self._debiasing_fits[debias]
+
+    def _extrapolated(self, quantity: Linearisation, debias: Debias) -> Linearisation:
+        assert quantity.target is not None
+        solved, factor = self.debiasing_fit(debias)
+        other = quantity.target.linearised(solved.state)
+        value = quantity.value + factor * (other.value - quantity.value)
+        return Linearisation(value, quantity.gradient.extrapolated(other.gradient, factor))

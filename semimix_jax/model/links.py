@@ -1,0 +1,199 @@
+"""From a parameter's predictor to its value. The weights are a parameter like any other, behind a softmax."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from semimix_jax.domains import Domain
+from semimix_jax.errors import ModelError
+from semimix_jax.numerics.arrays import AnyArray, ByRow, Coefficients, Scalar
+from semimix_jax.numerics.safe import namespace, tiny
+
+if TYPE_CHECKING:
+    from semimix_jax.model.evaluation import Evaluation
+    from semimix_jax.model.unknown import Guess, Unknown
+
+_LEAST_WEIGHT = 1e-11  # whose logarithm an optimiser can still start from
+_LINK_EDGE = 25.0  # a curve with no events beneath it stops here
+
+
+class WorkingValues(NamedTuple):
+    """The quadratic approximation of an M-step's objective in one parameter, on its link scale, row by row."""
+
+    scores: Float[Array, "components rows"]
+    information: ByRow
+
+
+@dataclass(frozen=True)
+class Link:
+    """The link of a family's parameter: that of its domain, applied to each value on its own.
+
+    Attributes:
+        by_component: Whether values have a first axis of components.
+    """
+
+    by_component: ClassVar[bool] = False
+
+    def name(self, domain: Domain) -> str:
+        """What a table calls the scale."""
+        return domain.link
+
+    def inverse(self, unknown: Unknown, predictors: list[ByRow]) -> list[ByRow]:
+        """The parameter on its natural scale."""
+        return [unknown.domain.from_real(part) for part in predictors] if unknown.on_link_scale else predictors
+
+    def guess(self, unknown: Unknown, guess: Guess) -> AnyArray:
+        """A constant to start from, on the scale on which the unknown is held."""
+        component, name = unknown.uses[0]
+        value = jnp.asarray(guess.families[component].guess(guess.mean, guess.sd)[name], guess.mean.dtype)
+        return unknown.domain.to_real(value) if unknown.on_link_scale else value
+
+    def central_value(self, unknown: Unknown) -> float:
+        """A value well inside the range of a rate, a probability or a weight."""
+        return 0.5
+
+    def to_free(self, unknown: Unknown, value: Array) -> Array:
+        """An entry of the state as numbers with no constraint."""
+        if unknown.on_link_scale or unknown.domain.link == "identity":
+            return value
+        below_one = 1 - jnp.finfo(value.dtype).epsneg if unknown.domain.link == "logit" else jnp.inf
+        return unknown.domain.to_real(jnp.clip(value, 1e-30, below_one))
+
+    def from_free(self, unknown: Unknown, free: Array) -> Array:
+        """The inverse of `to_free`."""
+        return free if unknown.on_link_scale else unknown.domain.from_real(free)
+
+    def free_directions(self, unknown: Unknown, shape: tuple[int, ...]) -> Float[np.ndarray, "entries directions"]:
+        """As columns, the changes that an entry of this shape can make without leaving its constraints."""
+        return np.eye(math.prod(shape))
+
+    def free_keys(self, unknown: Unknown) -> slice:
+        """Which of the unknown's keys `free_directions` stands for."""
+        return slice(1)
+
+    def to_coefficients(self, unknown: Unknown, value: Array) -> Coefficients:
+        """An entry of the state as a scoring step takes it."""
+        return self.to_free(unknown, value).reshape(1, -1, unknown.point_count(value))
+
+    def from_coefficients(self, unknown: Unknown, coefficients: Coefficients, floor: Scalar) -> Coefficients:
+        """The inverse of `to_coefficients`, within the unknown's bounds, but for the shape."""
+        if unknown.on_link_scale:
+            return coefficients
+        if unknown.domain.link == "logit":
+            coefficients = jnp.clip(coefficients, -_LINK_EDGE, _LINK_EDGE)
+        return jnp.clip(unknown.domain.from_real(coefficients), *unknown.bounds(floor))
+
+    def informing(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> Sequence[ByRow]:
+        """How much each row counts for each component in the parameter's M-step."""
+        return shares
+
+    def working_values(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> WorkingValues:
+        ((component, name),) = unknown.uses
+        distribution, share = evaluation.distribution(component), shares[component]
+        value, link = jnp.broadcast_to(distribution.params[name], evaluation.frequency.shape), unknown.domain.link
+        per_unit_of_link = 1.0 if link == "identity" else value if link == "log" else value * (1 - value)
+
+        def log_density(value: ByRow) -> ByRow:
+            return distribution.at(distribution.params | {name: value}).log_smooth(evaluation.responses[component])
+
+        _, score = jax.jvp(log_density, (value,), (per_unit_of_link + 0 * value,))
+        score = jnp.where(share > 0, score, 0)
+        return WorkingValues((share * score)[None], share * distribution.working_information(name, score, share))
+
+    def curvature_bound(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> ByRow | None:
+        """Each row's information for a step that cannot overshoot, if the family has one."""
+        ((component, name),) = unknown.uses
+        bound = evaluation.distribution(component).curvature_bounds(evaluation.responses[component]).get(name)
+        return None if bound is None else jax.lax.stop_gradient(shares[component] * bound)
+
+    def joined(self, unknown: Unknown, values: dict[str, np.ndarray]) -> np.ndarray:
+        """One entry of a state, from the values that a user gave for some of its keys."""
+        if len({value.tobytes() for value in values.values()}) > 1:
+            raise ModelError(f"{list(values)} are tied, but were given different values. Give one of them.")
+        return next(iter(values.values()))
+
+
+@dataclass(frozen=True)
+class Softmax(Link):
+    """The link of the weights. On the link scale the first component is the baseline, whose entries are all 0."""
+
+    by_component = True
+
+    def name(self, domain: Domain) -> str:
+        return "log-odds"
+
+    def inverse(self, unknown: Unknown, predictors: list[ByRow]) -> list[ByRow]:
+        if unknown.on_link_scale:
+            top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, predictors))
+            predictors = [jnp.exp(part - top) for part in predictors]
+        total = sum(predictors)
+        return [part / total for part in predictors]
+
+    def guess(self, unknown: Unknown, guess: Guess) -> AnyArray:
+        weights = guess.weights
+        return jnp.asarray(namespace(weights).log(weights / weights[0]) if unknown.on_link_scale else weights)
+
+    def central_value(self, unknown: Unknown) -> float:
+        return 1 / len(unknown.keys)
+
+    def to_free(self, unknown: Unknown, value: Array) -> Array:
+        logits = value if unknown.on_link_scale else jnp.log(jnp.maximum(value, _LEAST_WEIGHT))
+        return logits[1:] - logits[0]
+
+    def from_free(self, unknown: Unknown, free: Array) -> Array:
+        logits = jnp.concatenate([jnp.zeros_like(free[:1]), free])
+        return logits if unknown.on_link_scale else jax.nn.softmax(logits)
+
+    def free_directions(self, unknown: Unknown, shape: tuple[int, ...]) -> Float[np.ndarray, "entries directions"]:
+        identity = np.eye(math.prod(shape))
+        if unknown.on_link_scale:
+            return identity[:, math.prod(shape[1:]) :]
+        return identity[:, :-1] - identity[:, -1:]
+
+    def free_keys(self, unknown: Unknown) -> slice:
+        return slice(1, None) if unknown.on_link_scale else slice(None, -1)
+
+    def to_coefficients(self, unknown: Unknown, value: Array) -> Coefficients:
+        logits = value if unknown.on_link_scale else jnp.log(jnp.maximum(value, tiny(value)))
+        return logits.reshape(len(unknown.keys), -1, unknown.point_count(value))
+
+    def from_coefficients(self, unknown: Unknown, coefficients: Coefficients, floor: Scalar) -> Coefficients:
+        logits = coefficients - coefficients[0]
+        return logits if unknown.on_link_scale else jax.nn.softmax(jnp.clip(logits, -_LINK_EDGE, _LINK_EDGE), axis=0)
+
+    def informing(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> Sequence[ByRow]:
+        return [evaluation.structure.labels.draws(evaluation, share) for share in shares]
+
+    def working_values(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> WorkingValues:
+        draws = evaluation.structure.labels.draws(evaluation, evaluation.frequency)
+        weights = jnp.stack([jnp.broadcast_to(weight, draws.shape) for weight in evaluation.weights])
+        scores = jnp.stack(self.informing(unknown, evaluation, shares)) - draws * weights
+        # One bound on the curvature serves all components, so that none is favoured as the baseline.
+        return WorkingValues(scores, draws * jnp.sum(weights * (1 - weights), axis=0))
+
+    def curvature_bound(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> None:
+        return None
+
+    def joined(self, unknown: Unknown, values: dict[str, np.ndarray]) -> np.ndarray:
+        """Weights that are left out share what remains."""
+        total, missing = sum(values.values(), np.zeros(())), len(unknown.keys) - len(values)
+        if unknown.on_link_scale:
+            stacked = np.stack([values.get(key, 0 * total) for key in unknown.keys])
+            return stacked - stacked[0]
+        if np.any(total > 1 + 1e-5) or (not missing and np.any(total < 1 - 1e-5)):
+            worst = total.flat[np.argmax(np.abs(total - 1) if not missing else total)]
+            raise ModelError(
+                f"The weights must sum to 1, but those given sum to {worst:g}. Leave one out to have it filled in."
+            )
+        remainder = np.maximum(1 - total, 0) / max(missing, 1)
+        return np.stack([values.get(key, remainder) for key in unknown.keys])
