@@ -25,6 +25,7 @@ from semimix_jax.inference.intervals import with_test
 from semimix_jax.inference.support import Support
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.layout import Layout
+from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.runtime.executables import UsersFunction
 from semimix_jax.terms.base import window_of
 from semimix_jax.terms.local import axis_of
@@ -310,14 +311,14 @@ class FitNumbers:
             return names
 
         labels, structure = self._split(np.array(self._labels)), self._estimate.job.structure
-        are_formulas = {key for u in structure.formulas for key in u.keys} - self._unidentified
+        are_formulas = {key for u in structure.formulas for key in u.keys[u.has_baseline :]} - self._unidentified
         among = among & Layout.of(self._params).filled(dict.fromkeys(are_formulas, True), False)
         jacobian = np.where(among[:, None], self._jacobian, np.nan)
         found = doubts_about(self._estimate, jacobian, support, is_fragile, cluster, names_of)
         return [doubt for doubt in found if doubt not in self.warnings]
 
     def _warn_of_infinite_errors(self, support: Support, cluster: Cluster) -> None:
-        if (is_infinite := support.has_no_error).any():
+        if (is_infinite := np.asarray(support.has_no_error)).any():
             for doubt in self._new_doubts(is_infinite, support, np.zeros_like(is_infinite), cluster):
                 warn(doubt)
 
@@ -350,7 +351,7 @@ class FitNumbers:
             in_gaps[:, None], np.nan, quantities.params_jacobian(self._estimate.program, self._estimate.state)
         )
 
-    def _split(self, stacked: np.ndarray) -> dict[str, np.ndarray]:
+    def _split(self, stacked: AnyArray) -> dict[str, np.ndarray]:
         """An array whose first axis runs over the entries of `params`, as a dict shaped like it."""
         return {key: np.asarray(piece) for key, piece in Layout.of(self._params).unflatten(stacked).items()}
 

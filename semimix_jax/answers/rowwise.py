@@ -1,7 +1,6 @@
 """Per-row output of a fit. Each result lines up with the input, and is NaN where a row is incomplete."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +25,11 @@ from semimix_jax.terms.mixing import Mixed
 
 _MOST_ROWS_AT_ONCE = 114_688  # a padded length
 
-RowFunction: TypeAlias = Callable[[Program, Evaluation, Array], Array]  # the last is a random key
+
+class RowFunction(Protocol):
+    """A function, or a named tuple that is called so. Few use the random key."""
+
+    def __call__(self, program: Program, evaluation: Evaluation, key: Array, /) -> Array: ...
 
 
 def mean(program: Program, evaluation: Evaluation, key: Array) -> Array:

@@ -41,7 +41,7 @@ def likelihood(program: Program, state: State, _: Program, settings: None) -> Ar
 
 def by_row(program: Program, state: State, rows: Program, function: rowwise.RowFunction) -> Arrays:
     """A function of `rowwise`, with NaN for rows that lack what it needs."""
-    values, found = function(rows, rows.evaluate(state), raw_key(0)), rows.problem.rows
+    values, found = function(rows, rows.evaluate(state), jnp.asarray(raw_key(0))), rows.problem.rows
     is_whole = found.present & ~(jnp.isnan(found.y) & rowwise.needs_response(function))
     beyond = _beyond(rows, state, tuple(range(len(program.problem.smoothers))))
     return {"value": jnp.where(is_whole, values.T, jnp.nan).T, "beyond": beyond}
@@ -95,7 +95,8 @@ def standard_errors(program: Program, state: State, _: Program, question: Questi
     """Shaped like `Fit.params`."""
     inference = question.inference(program, state, ())
     stderr, _support = inference.stderr(Target(question.quantity, program).linearised(state).gradient)
-    errors, uninformed, found = Layout.of(program.user_params(state)).unflatten(stderr), _uninformed(program, state), {}
+    errors, uninformed = Layout.of(program.user_params(state)).unflatten(stderr), _uninformed(program, state)
+    found: Arrays = {}
     for unknown in program.estimator.structure.unknowns:
         has_no_formula = question.options.kind == "asymptotic" and not unknown.is_formula
         found |= {

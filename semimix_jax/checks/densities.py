@@ -32,7 +32,9 @@ def piled_at_an_end(evidence: Evidence) -> Hits:
 def explain_piled_at_an_end(examined: Examined, subject: tuple[Unknown, str], _: np.ndarray) -> Iterator[str]:
     unknown, side = subject
     end = getattr(examined.job.model.forms[unknown.name], side)
-    yield f"The mixing density of {unknown.name} piles up at the {side} end of its interval, {end:g}. Widen the interval."
+    yield (
+        f"The mixing density of {unknown.name} piles up at the {side} end of its interval, {end:g}. Widen the interval."
+    )
 
 
 def coarse_grid(evidence: Evidence) -> Hits:

@@ -118,7 +118,8 @@ def _sentence(estimate: Estimate, end: End, hits: AnyArray) -> Iterator[str]:
     if is_open_zero:
         yield (
             f"{end.key} is at its lower limit of 0{where}: any smaller value fits as well, so its standard error is "
-            "infinite, as are those of any parameters that follow it there. Give it a known value, or use another family."
+            "infinite, as are those of any parameters that follow it there. Give it a known value, or use another "
+            "family."
         )
     elif domain.is_spread:
         yield (

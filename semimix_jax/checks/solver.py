@@ -69,7 +69,7 @@ def explain_no_rows(examined: Examined, *_: object) -> Iterator[str]:
 def collapsed(evidence: Evidence) -> Hits:
     """Unless a spread at its floor has said so already."""
     is_said = anywhere(at_the_floor(evidence).values())
-    return {None: _faults(evidence).get("collapsed", False) & ~is_said}
+    return {None: namespace(is_said, evidence.penalty).logical_and(_faults(evidence).get("collapsed", False), ~is_said)}
 
 
 def explain_collapsed(examined: Examined, *_: object) -> Iterator[str]:

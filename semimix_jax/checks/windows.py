@@ -25,8 +25,8 @@ def empty_windows(evidence: Evidence) -> Hits:
 
 def explain_empty_windows(examined: Examined, number: int, hits: np.ndarray) -> Iterator[str]:
     yield (
-        f"{hits.sum()} of {len(hits)} grid points along {_label(examined.job, number)} have empty windows, with no rows "
-        f"in reach of the kernel, so the curves are NaN there. {remedy_for_thin_windows(examined.job, number)}"
+        f"{hits.sum()} of {len(hits)} grid points along {_label(examined.job, number)} have empty windows, with no "
+        f"rows in reach of the kernel, so the curves are NaN there. {remedy_for_thin_windows(examined.job, number)}"
     )
 
 
@@ -42,8 +42,8 @@ def too_thin_for_slopes(evidence: Evidence) -> Hits:
 
 def explain_too_thin_for_slopes(examined: Examined, number: int, hits: np.ndarray) -> Iterator[str]:
     yield (
-        f"{hits.sum()} grid points along {_label(examined.job, number)} have too few rows in reach for their slopes, so "
-        f"the estimates there are unreliable. {remedy_for_thin_windows(examined.job, number)}"
+        f"{hits.sum()} grid points along {_label(examined.job, number)} have too few rows in reach for their slopes, "
+        f"so the estimates there are unreliable. {remedy_for_thin_windows(examined.job, number)}"
     )
 
 

@@ -67,7 +67,7 @@ def _check_bases_apart(dataset: Dataset, form: Form, stand_ins: Container[str]) 
     if not designs or earlier is None:
         return
     fitted, matrix = dataset.take(dataset.used), np.zeros((0, np.count_nonzero(dataset.weights)))
-    for label, design in {None: earlier, **designs}.items():
+    for label, design in [("", earlier), *designs.items()]:
         if design is None or any(column in stand_ins for column in design.columns(dataset.columns)):
             continue
         matrix = np.vstack([matrix, design.standardised(fitted, design.transform(fitted))])
@@ -236,8 +236,8 @@ def _check_index_apart(dataset: Dataset, index: Local, others: list[str]) -> Non
     columns, lines = _standardised(fitted.design(index.columns)), _standardised(fitted.design(others))
     if len(fitted) > 2 * len(lines) and (_residuals(columns, lines).var(axis=1) < _COLLINEAR).all():
         raise ModelError(
-            f"The predictors {others} hold every column of {index.covariate}, so a line along it and the curve cannot be told "
-            f"apart. Leave one of {_joined(index.columns)} out of Linear."
+            f"The predictors {others} hold every column of {index.covariate}, so a line along it and the curve "
+            f"cannot be told apart. Leave one of {_joined(index.columns)} out of Linear."
         )
 
 

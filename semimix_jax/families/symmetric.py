@@ -51,6 +51,6 @@ class Symmetric(Family):
             )
         if len(fixed) > _MOST_SHIFTS:
             raise ModelError(
-                f"More than {_MOST_SHIFTS} shifts of one symmetric density are not known to be identifiable. Use fewer, or "
-                "a parametric family such as StudentT()."
+                f"More than {_MOST_SHIFTS} shifts of one symmetric density are not known to be identifiable. Use "
+                "fewer, or a parametric family such as StudentT()."
             )

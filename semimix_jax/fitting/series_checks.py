@@ -26,7 +26,7 @@ def without_confounded_series(template: Job, arrays: Arrays) -> np.ndarray:
     # A series with the template's own rows and columns was checked with it.
     differs = np.isnan(responses[:, template.dataset.used]).any(axis=1) | bool(template.own)
     confounded = np.zeros(len(responses), bool)
-    for member in np.flatnonzero(differs):
+    for member in np.flatnonzero(differs).tolist():
         confounded[member] = _lack_of_rank(template, series_of(template, arrays, member)) is not None
     return np.where(confounded[:, None], np.nan, responses) if confounded.any() else responses
 

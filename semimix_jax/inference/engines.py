@@ -25,7 +25,7 @@ from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.inference.totals import RIDGE, Clusters, Linearised
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
-from semimix_jax.numerics.arrays import AnyArray, ByRow, StateChanges
+from semimix_jax.numerics.arrays import AnyArray, StateChanges
 from semimix_jax.numerics.safe import is_traced, namespace
 from semimix_jax.runtime.batches import side_by_side
 from semimix_jax.runtime.executables import Each, compiled_once
@@ -184,8 +184,8 @@ class Totals(Engine):
 
     def derivatives(self) -> Derivatives:
         if self.is_traced:
-            system = None if self.options.is_block_diagonal else self.linearised.system()
-            return Derivatives(system, self.linearised.by_case(self.options.clusters), None, self.linearised.positions)
+            whole = None if self.options.is_block_diagonal else self.linearised.system()
+            return Derivatives(whole, self.linearised.by_case(self.options.clusters), None, self.linearised.positions)
         systems, found, own = _from_totals(self.fits, self.options.clusters, not self.holds_scores)
         system, size = np.zeros((len(systems) * len(own),) * 2), len(self.moves) // len(systems)
         for k, block in enumerate(systems):
@@ -235,7 +235,7 @@ def _over_parts(function: Callable[[Array], PyTree], parts: np.ndarray, in_trace
     return jax.tree.map(lambda *each: np.concatenate(each), *found)
 
 
-def _fixed_point(fits: tuple[Solved, ...], vector: Array, frequency: ByRow) -> Array:
+def _fixed_point(fits: tuple[Solved, ...], vector: Array, frequency: AnyArray) -> Array:
     """M(θ; w) of several fits to the same rows, with their states side by side."""
     moved = []
     for (program, state), own in zip(fits, jnp.split(vector, len(fits))):

@@ -48,7 +48,7 @@ class Errors(NamedTuple):
 
     def is_fragile(self, estimate: Values) -> ValueMask:
         """Where the jackknife dwarfs the sandwich. Then the estimate rests on one case, and neither is right."""
-        return self.spread > _FRAGILE_RATIO * self.stderr + 1e-6 * abs(estimate)
+        return self.spread > _FRAGILE_RATIO * self.stderr + 1e-6 * namespace(estimate).abs(estimate)
 
     def p_values(self, estimate: np.ndarray) -> np.ndarray:
         """Two-sided, against zero."""
@@ -62,8 +62,10 @@ class Errors(NamedTuple):
         """How far the limits lie below and above the estimate, at the level of a normal `multiplier`."""
         from scipy.special import ndtr, stdtrit
 
-        reach = self.spread * np.where(np.isfinite(self.freedom), -stdtrit(self.freedom, ndtr(-multiplier)), multiplier)
-        shift = np.clip(self.bias, -reach / 2, reach / 2)  # the estimate stays well inside
+        reach = np.asarray(self.spread) * np.where(
+            np.isfinite(self.freedom), -stdtrit(self.freedom, ndtr(-multiplier)), multiplier
+        )
+        shift = np.clip(np.asarray(self.bias), -reach / 2, reach / 2)  # the estimate stays well inside
         return reach + shift, reach - shift
 
 
@@ -169,7 +171,7 @@ def _wald_or_score_limits(
             inside = (np.minimum(estimate, 1 - estimate) > BOUNDARY) & (not is_weight)
             down, up = (np.exp(np.minimum(margin / (estimate * (1 - estimate)), 700)) for margin in (below, above))
             linked = (estimate / (estimate + (1 - estimate) * down), estimate / (estimate + (1 - estimate) / up))
-        score = _score_limits(estimate, errors.spread, below, above, multiplier, domain, rows)
+        score = _score_limits(estimate, np.asarray(errors.spread), below, above, multiplier, domain, rows)
     lower, upper, unknown = (
         np.where(inside, linked[0], score[0]),
         np.where(inside, linked[1], score[1]),

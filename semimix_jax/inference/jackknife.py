@@ -87,4 +87,5 @@ def within_reach(moves: StateChanges, state: StateVector) -> StateChanges:
 
     Near a singular system Newton's step overshoots without bound, and one such case would swamp every limit.
     """
-    return moves / (abs(moves) / (1 + abs(state))).max(axis=1, keepdims=True, initial=1)
+    xp = namespace(moves)
+    return moves / (xp.abs(moves) / (1 + xp.abs(state))).max(axis=1, keepdims=True, initial=1)

@@ -4,9 +4,8 @@ Each is an argument of compiled code, and its arrays are traced.
 Those that vary by row are evaluated on the program's rows.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,11 @@ from semimix_jax.model.problem import State
 from semimix_jax.model.structure import Structure
 from semimix_jax.runtime.executables import UsersFunction, compiled_once
 
-Quantity: TypeAlias = Callable[[Program, State], Array]
+
+class Quantity(Protocol):
+    """A function, or a named tuple that is called so."""
+
+    def __call__(self, program: Program, state: State, /) -> Array: ...
 
 
 def _by_row(program: Program, value: Array) -> Array:

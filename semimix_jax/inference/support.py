@@ -232,7 +232,8 @@ def pooled_leverages(program: Program, state: State, variances: StateVector) -> 
 
 def _is_positive_definite(matrices: Float[AnyArray, "points size size"]) -> AnyArray | bool:
     """For each of a stack, by the signs of the pivots."""
-    xp, is_positive = namespace(matrices), True
+    xp = namespace(matrices)
+    is_positive: AnyArray | bool = True
     matrices = (matrices + matrices.mT) / 2
     if matrices.shape[-1] > 3:
         return jax.vmap(lambda matrix: eigh(matrix)[0][0] > 0)(matrices)

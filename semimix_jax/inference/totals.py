@@ -91,8 +91,10 @@ class Linearised:
             )
             for place in sorted({place for place, _ in self._places.values()})
         }
-        self.positions = self.vector(
-            self._lines({name: where.get(name, np.full(value.shape, -1)) for name, value in self._whole.items()})
+        self.positions = np.asarray(
+            self.vector(
+                self._lines({name: where.get(name, np.full(value.shape, -1)) for name, value in self._whole.items()})
+            )
         )
         self._equations = equations(self._sweep, self._seen)
         self.statistics = self._stacked(self._equations)
@@ -234,7 +236,7 @@ class Linearised:
             each = jnp.tensordot(self.statistics[source][:, rows].T, self._slopes[target][1][source], 1)
             return sum(each[:, power] * kernel[:, power, None] for power in range(kernel.shape[1]))  # type: ignore[return-value]
 
-        return self.vector({target: sum(part(target, s) for s in self._sources(target)) for target in self.lines})
+        return self.vector({target: sum(part(target, s) for s in self._sources(target)) for target in self.lines})  # type: ignore[misc]
 
     @property
     def shares_bins(self) -> bool:

@@ -90,7 +90,7 @@ class Structure:
         return min((self.families[c].scoring_stride for u in unknowns for c, _ in u.uses), default=1.0)
 
     def find(self, kind: type[Parametrisation]) -> Unknown | None:
-        """The first unknown of a kind. This is for what exists for that kind alone: its checks, panel or kind of `Fit`."""
+        """The first unknown of a kind, for what exists for that kind alone: its checks, panel or kind of `Fit`."""
         return next((unknown for unknown in self.unknowns if isinstance(unknown.form, kind)), None)
 
     @cached_property

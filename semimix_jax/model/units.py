@@ -4,6 +4,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from semimix_jax.domains import Domain
@@ -53,12 +54,13 @@ class Units(NamedTuple):
 
     def magnitude(self, unknown: Unknown, value: AnyArray) -> AnyArray:
         """In standard units, the size of the numbers that pass through `to_user`. Rounding is relative to that."""
+        xp = namespace(value)
         if unknown.design is None:
-            return abs(value) + abs(self.value_to_standard(unknown.domain, 0.0))
-        factor, shift = self.of_coefficients(unknown, namespace(value))
-        return abs(value) + abs(shift[:, None] if unknown.is_curve else shift) / factor
+            return xp.abs(value) + abs(self.value_to_standard(unknown.domain, 0.0))
+        factor, shift = self.of_coefficients(unknown, xp)
+        return xp.abs(value) + abs(shift[:, None] if unknown.is_curve else shift) / factor
 
-    def of_coefficients(self, unknown: Unknown, xp: ModuleType) -> tuple[Scalar, Float[AnyArray, " coefficients"]]:
+    def of_coefficients(self, unknown: Unknown, xp: ModuleType) -> tuple[Scalar, Float[Array, " coefficients"]]:
         """The factor and the shift that take coefficients of the user's predictors to the response's units."""
         assert unknown.design is not None
         domain, intercept = unknown.domain, xp.arange(len(self.transforms[unknown.design])) == 0

@@ -30,12 +30,12 @@ def anywhere(masks: Iterable[AnyArray | Flag]) -> Flag:
     return found
 
 
-def tiny(like: Array) -> float:
+def tiny(like: AnyArray) -> float:
     """A positive number whose square and reciprocal square are still representable."""
     return math.sqrt(float(jnp.finfo(jnp.result_type(like, float)).tiny)) * 4
 
 
-def ratio(top: Array, bottom: Array, otherwise: Array | float = 0.0) -> Array:
+def ratio(top: AnyArray, bottom: AnyArray, otherwise: Array | float = 0.0) -> Array:
     """The quotient where `bottom` is positive."""
     usable = bottom > tiny(bottom)
     return jnp.where(usable, top / jnp.where(usable, bottom, 1), otherwise)

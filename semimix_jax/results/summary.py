@@ -181,7 +181,9 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple
         ]
         at_rivals = np.reshape(rivals, (len(rivals), layout.size))
         doubts = fit._new_doubts(np.ones_like(is_fragile), support, is_fragile, cluster)
-        doubts += beyond_limits({label: (at_rivals[:, entry], *scalars[label][2:]) for label, entry, _ in single})
+        doubts += beyond_limits(
+            {label: (at_rivals[:, entry], scalars[label][2], scalars[label][3]) for label, entry, _ in single}
+        )
     return (
         pd.DataFrame.from_dict(scalars, orient="index", columns=["estimate", "stderr", "lower", "upper"]),
         pd.DataFrame.from_dict(curves, orient="index", columns=["lowest", "mean", "highest", "median stderr"]),

@@ -22,7 +22,7 @@ from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
 from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import Unknown
-from semimix_jax.numerics.arrays import ByRow, DesignMatrix
+from semimix_jax.numerics.arrays import ByRow, DesignMatrix, Scalar
 from semimix_jax.numerics.safe import ratio, tiny
 
 _CELLS_AT_ONCE = 2**20  # rows × grid points, so that a block stays in the cache
@@ -169,7 +169,7 @@ def weighted(share: Array, statistic: Statistic) -> Array:
     return (share * statistic[0])[:, None] * statistic[1] if isinstance(statistic, tuple) else share * statistic
 
 
-def _within(value: Array, lower: Array | float, upper: float) -> Array:
+def _within(value: Array, lower: Scalar, upper: float) -> Array:
     return jnp.where(value < lower, lower, jnp.where(value > upper, upper, value))
 
 
