@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, Phase, settings
 
 import semimix_jax as sm
 from semimix_jax.fitting import fitting
+from semimix_jax.runtime import cache
 
 matplotlib.use("agg")
 # Shrinking would compile a program for every attempt.
@@ -71,3 +72,10 @@ def data_file():
 @pytest.fixture
 def real_data(data_file):
     return lambda name: pd.read_csv(data_file(name))
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_chosen", [tmp_path / "kept"])
+    monkeypatch.delenv(cache.SWITCH, raising=False)
+    return tmp_path / "kept"

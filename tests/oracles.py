@@ -55,3 +55,7 @@ def shared_label_em(x, y, posterior, grid, kernel, *, lines=False, steps=400):
     return {f"c{c}.{name}": values[c] for name, values in found.items() for c in range(len(weight))}, np.log(
         joint.sum(axis=0)
     ).sum()
+
+
+def inflated(y, weight, mass):
+    return np.log(weight * (y == 0) + (1 - weight) * mass)

@@ -10,6 +10,7 @@ from pathlib import Path
 import semimix_jax as sm
 
 PACKAGE = Path(sm.__file__).parent
+TESTS = Path(__file__).parent  # a script that runs here can import the zoo
 
 
 def run_script(script, *arguments, cache, package=PACKAGE.parent, seconds=240):

@@ -15,9 +15,11 @@ import xarray as xr
 import semimix_jax as sm
 
 ROOT = Path(__file__).resolve().parents[1]
+
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")
 ]
+
 SCRIPTS = sorted(set(ROOT.glob("models/*.py")) - {ROOT / "models" / "climate_grid.py"})
 
 pytestmark = [pytest.mark.examples, pytest.mark.filterwarnings("ignore::semimix_jax.FitWarning")]

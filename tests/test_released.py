@@ -11,7 +11,9 @@ from interface import breaks, exported, function_behind, interface, members, rea
 import semimix_jax as sm
 
 LISTINGS = {path.stem: read_listing(path) for path in sorted(Path(__file__).with_name("released").glob("*.txt"))}
+
 DOCS = Path(__file__).parents[1] / "docs"
+
 # The first two releases have different defaults here, and the second's hold. Nothing is ever added to this.
 DISAGREEMENTS = {
     "bootstrap": ("kind='parametric'", "kind=None"),

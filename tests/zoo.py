@@ -162,3 +162,9 @@ def assert_close(found, expected, tolerance=1e-6):
     assert found.keys() == expected.keys()
     for key in expected:
         np.testing.assert_allclose(found[key], expected[key], rtol=tolerance, atol=tolerance, err_msg=key)
+
+
+def heteroscedastic_laplace():
+    random = np.random.default_rng(0)
+    x = random.random(800)
+    return {"x": x, "y": 3 * np.sin(2 * np.pi * x) + np.exp(x - 1) * random.laplace(size=800)}

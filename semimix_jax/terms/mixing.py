@@ -135,6 +135,9 @@ class Mixing(Term):
         is_mode = (inner > heights[:-2]) & (inner >= heights[2:]) & (inner > 1e-3 * heights.max())
         return xp.maximum(2.0 * is_mode.sum() - (program.method == "npmle"), 1.0)
 
+    def _constraint_count(self, unknown: Unknown) -> int:
+        return int(unknown.base is not None)  # it takes the place of the sum's intercept
+
     def _declared_grid(self, unknown: Unknown, model: Mixture) -> np.ndarray:
         declared = cast(Mixing, model.forms[unknown.name])
         return np.linspace(declared.lower, declared.upper, declared.grid)

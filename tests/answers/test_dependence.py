@@ -1,0 +1,16 @@
+"""Tests of `answers/dependence.py`."""
+
+import numpy as np
+from batches import LINE, X, shocked
+from zoo import ROWS
+
+import semimix_jax as sm
+
+
+def test_the_summary_names_cluster_where_rows_in_time_order_are_correlated():
+    data = shocked()
+    assert "cluster=" in sm.fit(LINE, data, "y").summary()
+    assert "cluster=" not in sm.fit(LINE, data, "y", cluster="year").summary()
+    assert "cluster=" not in sm.fit(LINE, data.sample(frac=1, random_state=0), "y").summary()
+    trending = {"x": np.sort(X), "y": 5 * np.sort(X) + np.random.default_rng(0).standard_normal(ROWS)}
+    assert "cluster=" not in sm.fit(LINE, trending, "y").summary()

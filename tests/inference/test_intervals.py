@@ -1,0 +1,114 @@
+"""Tests of `inference/intervals.py`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from oracles import gaussian_kernel
+from scipy import stats
+from zoo import GAUSSIANS, ROWS, fitted, local, quietly, robust_data, signal_data, two_groups
+
+import semimix_jax as sm
+
+NORMAL = sm.Mixture([sm.Gaussian()])
+
+LINE = sm.Mixture([sm.Gaussian(sm.Linear("x"))])
+
+
+def test_the_limits_of_a_mean_are_students():
+    y = np.random.default_rng(0).random(12)
+    fit = sm.fit(NORMAL, y)
+    expected = stats.ttest_1samp(y, 0).confidence_interval()
+    for row in (
+        fit.summary().table.iloc[0],
+        fit.curve("c0.mean").iloc[0],
+        fit.estimate(lambda p: p["c0.mean"]).iloc[0],
+    ):
+        assert (row["lower"], row["upper"]) == pytest.approx(expected)
+        assert row["stderr"] == pytest.approx(y.std() / np.sqrt(12))
+
+
+def test_the_limits_of_a_spread_hold_in_small_samples():
+    """Sandwich limits alone cover about 86% here."""
+    samples = np.random.default_rng(0).standard_normal((300, 16))
+    rows = pd.DataFrame([sm.fit(NORMAL, y).summary().table.loc["c0.sd"] for y in samples])
+    assert 0.92 < np.mean((rows["lower"] < 1) & (rows["upper"] > 1)) < 0.98
+
+
+@pytest.mark.parametrize("zeros", [2, 20])
+def test_a_weight_with_labels_in_plain_sight_has_wilsons_limits(zeros):
+    y = np.append(np.zeros(zeros), np.linspace(1, 2, 60 - zeros))
+    row = sm.fit(sm.Mixture({"dry": sm.Zero(), "wet": sm.Gaussian()}), y).summary().table.loc["dry.weight"]
+    wilson = stats.binomtest(zeros, 60).proportion_ci(method="wilson")
+    assert (row["lower"], row["upper"]) == pytest.approx(wilson, abs=0.003)
+
+
+@pytest.mark.parametrize("events", [0, 1, 3])
+def test_a_rate_from_few_events_has_about_the_exact_upper_limit(events):
+    fit = quietly(sm.fit, sm.Mixture([sm.Poisson()]), np.repeat([1, 0], [events, 30 - events]))
+    assert fit.summary().table.loc["c0.rate", "upper"] == pytest.approx(
+        stats.gamma.ppf(0.975, events + 1) / 30, rel=0.4
+    )
+
+
+@settings(max_examples=10)
+@given(st.lists(st.integers(0, 3), min_size=20, max_size=20).filter(lambda counts: np.count_nonzero(counts) > 8))
+def test_limits_treat_case_weights_as_repeated_rows(counts):
+    data = robust_data(rows=20)
+    repeated = {name: np.repeat(column, counts) for name, column in data.items()}
+    weighted = sm.fit(LINE, data, "y", case_weights=np.array(counts))
+    np.testing.assert_allclose(weighted.summary().table, sm.fit(LINE, repeated, "y").summary().table, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["rain", "curves", "lines"])
+@settings(max_examples=4)
+@given(level=st.floats(0.05, 0.995), simultaneous=st.booleans())
+def test_limits_hold_the_estimate_and_stay_in_range(name, level, simultaneous):
+    fit = fitted(name)
+    for key in fit.grids:
+        curve = fit.curve(key, level=level, simultaneous=simultaneous)
+        assert ((curve["lower"] < curve["estimate"]) & (curve["estimate"] < curve["upper"])).all()
+        assert key.endswith("mean") or curve["lower"].min() >= 0
+        assert key.endswith(("mean", "sd")) or curve["upper"].max() <= 1
+
+
+def test_large_samples_get_normal_limits():
+    fit = sm.fit(GAUSSIANS, signal_data(), "y", case_weights=np.full(ROWS, 100))
+    summary = fit.summary()
+    row = summary.table.loc["c0.mean"]
+    assert row["upper"] - row["estimate"] == pytest.approx(stats.norm.ppf(0.975) * row["stderr"])
+    assert "jackknife" not in summary
+    assert "limits by the jackknife" in fitted("gaussians").summary()
+    with pytest.raises(sm.ModelError, match="40,000 cases"):
+        fit.stderr("jackknife")
+
+
+@pytest.mark.parametrize("method", ["em", "backfit"])
+@pytest.mark.slow_for("backfit")
+def test_limits_allow_for_the_spread_that_local_means_absorb(method):
+    data = two_groups(0, ROWS, lambda x: 0.4, lambda x: 0 * x, lambda x: 4 + 0 * x)
+    row = sm.fit(sm.Mixture([sm.Gaussian(local(0.05))] * 2), data, "y", method=method).summary().table.loc["c0.sd"]
+    # Residuals from a smoother S lose the share tr(2S − SᵀS) / n of their variance.
+    x = data["x"][data["y"] < 2]
+    smoother = (kernel := gaussian_kernel(x, x, 0.05)) / kernel.sum(axis=1, keepdims=True)
+    lost = np.trace(2 * smoother - smoother.T @ smoother) / len(x)
+    assert np.log(row["lower"] * row["upper"] / row["estimate"] ** 2) == pytest.approx(lost, rel=0.3)
+
+
+def test_a_window_inside_one_cluster_warns():
+    x = np.linspace(0, 1, 60)
+    data = {"x": x, "y": 10 * x + 0.1 * np.random.default_rng(0).standard_normal(60)}
+    fit = sm.fit(sm.Mixture([sm.Gaussian(local(0.04), 1.0)]), data, "y")
+    with pytest.warns(sm.FitWarning, match="single row or cluster"):
+        fit.curve("c0.mean", cluster=np.arange(60) // 20)
+
+
+def test_a_row_that_alone_informs_a_coefficient_leaves_the_other_limits_sound():
+    data = robust_data(rows=30) | {"g": np.array(["a"] * 29 + ["b"])}
+    data["y"][-1] += 10
+    with pytest.warns(sm.FitWarning, match=r"c0\.mean\[g\[b\]\] rests on a single row"):
+        table = sm.fit(sm.Mixture([sm.Gaussian(sm.Linear("x", "g"))]), data, "y").summary().table
+    assert np.isfinite(table).all(axis=None)
+    slope = table.loc["c0.mean[x]"]
+    assert 3.92 < (slope["upper"] - slope["lower"]) / slope["stderr"] < 6

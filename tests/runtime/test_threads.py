@@ -1,0 +1,149 @@
+"""Tests of `runtime/threads.py`."""
+
+import os
+import threading
+import time
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from processes import run_script
+
+import semimix_jax as sm
+from semimix_jax.runtime import cache, executables, threads
+
+POISSON = sm.Mixture([sm.Poisson()])
+
+SERIES = np.array([[1.0, 2, 3, 6], [2, 4, 6, 12]])
+
+
+def allow_threads(monkeypatch, count, error=RuntimeError):
+    start, allowed = threading.Thread.start, iter(range(count))
+
+    def limited(thread):
+        if next(allowed, None) is None:
+            raise error("can't start new thread")
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", limited)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_batch_is_compiled_and_fitted_with_no_threads(monkeypatch):
+    monkeypatch.setenv(cache.SWITCH, "1")
+    allow_threads(monkeypatch, 0)
+    assert executables.compiled(jnp.sin)(np.ones(1)) == pytest.approx(np.sin(1))
+    assert sm.fit_many(POISSON, {}, SERIES, progress=True).params["c0.rate"] == pytest.approx([3, 6])
+
+
+@pytest.mark.parametrize("failure", ["interrupt", "compiler"])
+def test_a_failure_leaves_no_program_to_wait_for(failure, monkeypatch):
+    monkeypatch.setenv(cache.SWITCH, "1")
+    sine = executables.compiled(jnp.sin)
+    with monkeypatch.context() as patches, pytest.raises((KeyboardInterrupt, ZeroDivisionError)):
+        if failure == "interrupt":
+            allow_threads(patches, 0, KeyboardInterrupt)
+        patches.setattr(executables, "_compile", lambda *_: 1 / 0)
+        sine(np.ones(1))
+    assert sine.is_new(np.ones(1))
+    assert sine(np.ones(1)) == pytest.approx(np.sin(1))
+
+
+def test_a_users_function_may_call_the_code_that_is_tracing_it():
+    apply = executables.compiled(lambda f, x: f.call(x))
+
+    def shifted(x):
+        return x + apply(executables.UsersFunction(lambda z: 2 * z), np.ones(1))
+
+    found = []
+    caller = threading.Thread(target=lambda: found.append(apply(executables.UsersFunction(shifted), np.ones(1))))
+    caller.daemon = True
+    caller.start()
+    caller.join(60)
+    assert found == [3]
+
+
+@pytest.mark.parametrize("count", [0, 1, 2])
+def test_work_keeps_its_order_and_stops_at_an_error(count, monkeypatch):
+    def reciprocal(k):
+        begun.append(threading.current_thread())
+        time.sleep(0.01)
+        return 1 / (k - 3)
+
+    allow_threads(monkeypatch, count)
+    begun, results = [], []
+    with pytest.raises(ZeroDivisionError):
+        results.extend(threads.map_on_threads(reciprocal, range(500), 2))
+    assert results == [-1 / 3, -1 / 2, -1]
+    assert len(begun) < 500
+    assert len(set(begun) - {threading.current_thread()}) == count
+    assert not any(thread.is_alive() for thread in set(begun) - {threading.current_thread()})
+
+
+LATE = """
+import atexit, threading
+
+def batch(when):
+    rates = sm.fit_many(model, {}, [[1, 2, 3, 6], [2, 4, 6, 12]], progress=True).params["c0.rate"]
+    print(when, rates.round(6), flush=True)
+
+def resample():
+    print(0.5 < sm.bootstrap(sm.fit(model, [1, 2, 3, 6]), 200).stderr()["c0.rate"] < 1.2)
+
+atexit.register(batch, "after JAX has cleaned up")
+import semimix_jax as sm
+model = sm.Mixture([sm.Poisson()])
+atexit.register(resample)
+threading.Thread(target=lambda: (threading.main_thread().join(), batch("after the main thread"))).start()
+"""
+
+
+def test_work_is_done_after_the_main_thread_has_ended(tmp_path):
+    printed = run_script(LATE, cache=tmp_path)
+    assert printed == ["after the main thread [3. 6.]", "True", "after JAX has cleaned up [3. 6.]"]
+
+
+FORKED = """
+import multiprocessing, sys, jax, numpy as np
+
+def attempt(code):
+    import semimix_jax as sm
+    model, y = sm.Mixture([sm.Poisson()]), np.array([1, 2, 3, 6])
+    return eval(code, globals() | locals())
+
+def in_a_pool(*codes):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        for code in codes:
+            try:
+                print(pool.apply(attempt, (code,)))
+            except RuntimeError as error:
+                print("refused" if "get_context('spawn')" in str(error) else error)
+
+FIT = "sm.fit(model, y).params['c0.rate'].round(6)"
+"""
+
+AFTER_A_FIT = """
+from semimix_jax.runtime import executables
+in_a_pool(FIT)
+executables.compiled(jax.numpy.sort).prepare(np.ones(99))
+in_a_pool(FIT)
+fit, program = attempt("sm.fit(model, y), sm.compile(model, y)")
+state = program.init(jax.random.key(0))
+own = attempt("sm.fit(sm.Mixture([type('Own', (sm.Poisson,), {'__module__': '__main__'})()]), y)")
+in_a_pool(FIT, "sm.fit_many(model, {}, [y])", "sm.bootstrap(fit)", "fit.predict()", "sm.compile(model, y)")
+in_a_pool("program.solve(state)", "sm.simulate(model, fit.params, 5)", "own.save(sys.argv[1])")
+in_a_pool("fit.params['c0.rate'].round(6)")
+print(attempt(FIT))
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_a_forked_pool_works_before_jax_has_started_and_is_refused_after(tmp_path):
+    assert run_script(FORKED + AFTER_A_FIT, tmp_path / "fit", cache=tmp_path) == ["3.0", *["refused"] * 9, "3.0", "3.0"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not os.path.exists("/proc/self/task"), reason="only Linux shows an earlier fork")
+def test_a_fork_before_the_import_is_refused_too(tmp_path):
+    script = FORKED + "jax.numpy.ones(3).block_until_ready(); in_a_pool(FIT); print(attempt(FIT))"
+    assert run_script(script, cache=tmp_path) == ["refused", "3.0"]

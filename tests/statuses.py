@@ -1,0 +1,14 @@
+"""The status that the table of checks gives a single fit."""
+
+from semimix_jax.checks.evidence import Examined
+from semimix_jax.checks.table import STATUSES, findings, gravest
+from semimix_jax.model.problem import Solution
+from semimix_jax.runtime.search import examine
+
+
+def status_of(fit):
+    estimate = fit._estimate
+    report = estimate.job.run(examine, estimate.program, Solution(estimate.state, fit.converged, fit.steps))
+    found = findings(Examined(estimate, report._replace(details=dict(fit._details))))
+    assert tuple(finding.message for finding in found) == fit.warnings
+    return STATUSES[gravest(found)]

@@ -1,0 +1,129 @@
+"""New kinds of term, each in one class outside the package."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import statsmodels.api as statsmodels
+from zoo import ROWS, assert_close
+
+import semimix_jax as sm
+from semimix_jax.terms.basis import BasisTerm
+
+
+@dataclass(frozen=True)
+class Harmonics(BasisTerm):
+    """A cycle, as the first sines and cosines of a column."""
+
+    column: str
+    period: float
+    count: int = 1
+
+    @property
+    def _columns(self):
+        return (self.column,)
+
+    def _basis(self, dataset):
+        angle = 2 * np.pi * dataset.columns[self.column] / self.period
+        return {f"{f.__name__} {k}": f(k * angle) for k in range(1, self.count + 1) for f in (np.sin, np.cos)}
+
+
+@dataclass(frozen=True)
+class Shrunk(BasisTerm):
+    """An effect for each level of a column, with a ridge penalty."""
+
+    column: str
+    ridge: float
+
+    @property
+    def _columns(self):
+        return (self.column,)
+
+    def _basis(self, dataset):
+        return {level: dataset.columns[self.column] == k for k, level in enumerate(dataset.codings[self.column].levels)}
+
+    def _penalty(self, size):
+        return self.ridge * np.eye(size)
+
+
+RANDOM = np.random.default_rng(0)
+DAY, X = RANDOM.uniform(0, 365, ROWS), RANDOM.random(ROWS)
+WAVES = np.column_stack([np.sin(2 * np.pi * DAY / 365), np.cos(2 * np.pi * DAY / 365)])
+COUNTS = RANDOM.poisson(np.exp(1 + 0.5 * X + WAVES @ [0.4, -0.2]), (3, ROWS)) * 1.0
+DATA = {"day": DAY, "x": X, "y": COUNTS[0]}
+MODEL = sm.Mixture([sm.Poisson(sm.Linear("x") + Harmonics("day", 365))])
+
+
+def peer(y):
+    design = np.column_stack([np.ones(ROWS), X, WAVES])
+    return statsmodels.GLM(y, design, statsmodels.families.Poisson()).fit(cov_type="HC0", tol=1e-12)
+
+
+def joined(params):
+    return np.concatenate([params["c0.rate"], params["c0.rate[day]"]], axis=-1)
+
+
+def test_it_is_fitted_with_errors_drawn_and_saved(tmp_path):
+    fit, expected = sm.fit(MODEL, DATA, "y"), peer(COUNTS[0])
+    np.testing.assert_allclose([joined(fit.params), joined(fit.stderr())], [expected.params, expected.bse], atol=1e-6)
+    np.testing.assert_allclose(fit.predict(DATA), expected.fittedvalues, rtol=1e-6)
+    assert fit.aic == pytest.approx(expected.aic)
+    assert fit.terms["c0.rate[day]"] == ["sin 1", "cos 1"]
+    assert "log c0.rate[day][cos 1]" in fit.summary().table.index
+    np.testing.assert_allclose(
+        fit.curve("c0.rate[day]", DAY[:5])["estimate"], WAVES[:5] @ expected.params[2:], atol=1e-6
+    )
+    assert "day" in [axes.get_xlabel() for axes in fit.plot().axes]
+    fit.save(tmp_path / "fit")
+    assert_close(sm.load(tmp_path / "fit").stderr(), fit.stderr())
+
+
+def test_it_is_fitted_in_a_batch_with_errors():
+    fits = sm.fit_many(MODEL, {"day": DAY, "x": X}, COUNTS)
+    for y, params, errors in zip(COUNTS, joined(fits.params), joined(fits.stderr())):
+        np.testing.assert_allclose([params, errors], [peer(y).params, peer(y).bse], atol=1e-6)
+
+
+def test_it_is_fitted_under_jit_with_errors():
+    with jax.enable_x64(True):
+        program = sm.compile(MODEL, DATA, "y")
+
+        def coefficients(case_weights):
+            bound = program.bind(case_weights=case_weights)
+            found = bound.params(bound.solve(bound.init(jax.random.key(0))).state)["c0.rate[day]"]
+            return found, found
+
+        influences, found = jax.jit(jax.jacrev(coefficients, has_aux=True))(jnp.ones(ROWS))
+    expected = peer(COUNTS[0])
+    np.testing.assert_allclose(
+        [found, np.linalg.norm(influences, axis=1)], [expected.params[2:], expected.bse[2:]], atol=1e-6
+    )
+
+
+def test_it_can_give_the_weights():
+    is_wet = RANDOM.random(ROWS) < 1 / (1 + np.exp(-WAVES @ [1, 0.5]))
+    model = sm.Mixture({"dry": sm.Zero(), "wet": sm.LogNormal()}, Harmonics("day", 365))
+    fit = sm.fit(model, {"day": DAY, "y": is_wet * (1 + X)}, "y")
+    expected = statsmodels.Logit(is_wet, statsmodels.add_constant(WAVES)).fit(disp=0, cov_type="HC0")
+    found = [np.r_[entry["wet.weight"], entry["wet.weight[day]"]] for entry in (fit.params, fit.stderr())]
+    np.testing.assert_allclose(found, [expected.params, expected.bse], atol=1e-6)
+
+
+def test_a_penalty_gives_the_penalised_maximum_and_its_sandwich():
+    site = np.array(list("abcde"))[np.arange(ROWS) % 5]
+    fit = sm.fit(sm.Mixture([sm.Poisson(Shrunk("site", 50.0))]), {"site": site, "y": COUNTS[0]}, "y")
+    design, penalty = np.column_stack([np.ones(ROWS), site[:, None] == np.unique(site)]), np.diag([0.0] + [50.0] * 5)
+    estimate, errors = (np.r_[entry["c0.rate"], entry["c0.rate[site]"]] for entry in (fit.params, fit.stderr()))
+    rate = np.exp(design @ estimate)
+    np.testing.assert_allclose(design.T @ (COUNTS[0] - rate), penalty @ estimate, atol=1e-4)
+    influences = np.linalg.solve(design.T * rate @ design + penalty, design.T * (COUNTS[0] - rate))
+    np.testing.assert_allclose(errors, np.linalg.norm(influences, axis=1), atol=1e-6)
+
+
+def test_functions_that_the_rows_cannot_tell_apart_are_refused():
+    with pytest.raises(sm.DataError, match="term in 'day' are collinear"):
+        sm.fit(sm.Mixture([sm.Poisson(Harmonics("day", 4, 2))]), {"day": np.arange(ROWS) % 3, "y": COUNTS[0]}, "y")
+    with pytest.raises(sm.ModelError, match="both in 'day'"):
+        Harmonics("day", 7) + Harmonics("day", 365)
