@@ -96,6 +96,7 @@ CLAIMS = {
         (sm.Fit, lambda fit: near(fit.params["wet.prob"], 0.5 + 0.3 * np.sin(6 * fit.grids["wet.prob"]), 0.15)),
         (pd.DataFrame, lambda frame: near(frame.get("estimate"), [0.3, 0.44], 0.12)),
     ],
+    "architecture": [(np.ndarray, lambda coefficients: near(coefficients, [0.5, 0], 0.1))],
     "language": [(dict, lambda params: near(params.get("c0.rate", 0), 0.5, 1e-6))],
     "methods": [
         (sm.Fit, lambda fit: near([fit.params.get(f"c{c}.mean", 99) for c in (0, 1)], [0, 14], 1)),
