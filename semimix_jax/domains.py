@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from semimix_jax.numerics.arrays import AnyArray
 
 
 @dataclass(frozen=True)
@@ -43,20 +45,41 @@ class Domain:
         """Whether a component collapses onto a point as this parameter falls to zero."""
         return self.power == 1 and self.open_below
 
-    def contains(self, value: Any) -> Any:
-        """Which of the host values lie in the domain."""
+    def contains(self, value: AnyArray | float) -> np.ndarray | np.bool_:
+        """Which values lie in the domain. This runs on the host, and not under a trace.
+
+        Args:
+            value: A number or an array.
+
+        Returns:
+            A boolean for each value.
+        """
         above = value > self.lower if self.open_below else value >= self.lower
         inside = np.isfinite(value) & above & (value <= self.upper)
         return inside & (np.round(value) == value) if self.whole else inside
 
     def to_real(self, value: Array) -> Array:
-        """Apply the link."""
+        """Apply the link.
+
+        Args:
+            value: Values in the domain.
+
+        Returns:
+            The same values on the link scale.
+        """
         if self.link == "identity":
             return value
         return jnp.log(value) if self.link == "log" else jnp.log(value) - jnp.log1p(-value)
 
     def from_real(self, value: Array) -> Array:
-        """Undo the link."""
+        """Undo the link.
+
+        Args:
+            value: Values on the link scale.
+
+        Returns:
+            The same values on the parameter's own scale.
+        """
         if self.link == "identity":
             return value
         return jnp.exp(value) if self.link == "log" else jax.nn.sigmoid(value)

@@ -58,7 +58,7 @@ def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
         raise ModelError(f"Unknown {what} {value!r}. {suggest(value, choices)}")
 
 
-def check_count(what: str, value: Any, lowest: int, highest: float = float("inf")) -> None:
+def check_count(what: str, value: object, lowest: int, highest: float = float("inf")) -> None:
     """Raise `ModelError` unless `value` is a whole number within the limits."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not lowest <= int(value) <= highest:
         limits = f"of at least {lowest}" if highest == float("inf") else f"from {lowest} to {highest:,}"

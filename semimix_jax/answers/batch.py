@@ -1,15 +1,17 @@
 """All that a batch of fits holds or can compute. `Fits` adds indexing, the plot and saving, which are built on this."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from semimix_jax.answers import curves, rowwise, series
+from semimix_jax.answers.numbers import Data, ParamsFunction
 from semimix_jax.answers.records import Points, Stack, Work
 from semimix_jax.checks.table import FIRST_UNSOUND, STATUSES
 from semimix_jax.compiler.lowering import Job
@@ -25,8 +27,19 @@ from semimix_jax.inference.freedom import total_freedom
 from semimix_jax.inference.intervals import normal_multiplier
 from semimix_jax.inference.options import ErrorOptions, check_kind
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.model.problem import State
 from semimix_jax.model.structure import INDEX
 from semimix_jax.runtime.executables import UsersFunction
+
+if TYPE_CHECKING:
+    import dask.array
+    import xarray
+
+# An array with the batch axes first. It is lazy if the responses were.
+BatchArray: TypeAlias = "np.ndarray | dask.array.Array"
+# One such array, and several by name. They carry labels if the input did.
+LabelledArray: TypeAlias = "BatchArray | xarray.DataArray"
+Columns: TypeAlias = "dict[str, BatchArray] | xarray.Dataset"
 
 _COLUMNS = ("estimate", "stderr", "lower", "upper")
 
@@ -54,7 +67,7 @@ class BatchNumbers:
         return tuple(self._stack.arrays["y"].shape[:-1])
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, BatchArray]:
         """The estimates, as in `Fit.params`; NaN for a series that could not be fitted."""
         batch, params = (slice(None),) * len(self.shape), Arrays()
         for unknown in self._template.structure.unknowns:
@@ -69,28 +82,28 @@ class BatchNumbers:
         return {key: names for key in keys if (names := curves.term_names(self._template, key))}
 
     @property
-    def grids(self) -> dict[str, Any]:
+    def grids(self) -> dict[str, BatchArray]:
         """As in `Fit.grids`. Those that differ by series, as an index's and a `Symmetric`'s do, have the batch axes."""
         return self._stack.grids()
 
     @property
-    def bandwidths(self) -> dict[str, Any]:
+    def bandwidths(self) -> dict[str, BatchArray]:
         """Each series' bandwidths, keyed by covariate."""
         labels = self._template.program.window_labels
         return {label: self._stack.record[f"bandwidth/{k}"] for k, label in enumerate(labels)}
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> BatchArray:
         """Whether each series was fitted and reached its fixed point."""
         return self._stack.record["converged"].astype(bool)
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> BatchArray:
         """The steps that each series took."""
         return self._stack.record["steps"].astype(int)
 
     @property
-    def status(self) -> Any:
+    def status(self) -> BatchArray:
         """For each series `"ok"`, or the gravest doubt about it.
 
         In rising order those are `"bandwidth at edge"`, `"boundary"`, `"empty windows"`, `"doubtful"`,
@@ -100,24 +113,33 @@ class BatchNumbers:
         return codes.map_blocks(names.take, dtype=names.dtype) if is_lazy(codes) else names[codes]
 
     @property
-    def log_likelihood(self) -> Any:
+    def log_likelihood(self) -> BatchArray:
         """Each series' log-likelihood, computed on first use."""
         return self._likelihood["log_likelihood"]
 
     @property
-    def aic(self) -> Any:
+    def aic(self) -> LabelledArray:
         """Each series' Akaike criterion; lower is better."""
-        return self._by_row(2 * self._freedom - 2 * self.log_likelihood, "aic")
+        return self._with_labels(2 * self._freedom - 2 * self.log_likelihood, "aic")
 
     @property
-    def bic(self) -> Any:
+    def bic(self) -> LabelledArray:
         """Each series' Bayesian information criterion; lower is better."""
-        return self._by_row(np.log(self._likelihood["rows"]) * self._freedom - 2 * self.log_likelihood, "bic")
+        return self._with_labels(np.log(self._likelihood["rows"]) * self._freedom - 2 * self.log_likelihood, "bic")
 
     def stderr(
         self, kind: str = "sandwich", *, cluster: Cluster = None, progress: bool | None = None
-    ) -> dict[str, Any]:
-        """Standard errors shaped like `params`. The arguments are those of `Fit.stderr`."""
+    ) -> dict[str, BatchArray]:
+        """The standard errors of every series.
+
+        Args:
+            kind: As for `Fit.stderr`.
+            cluster: As for `Fit.stderr`.
+            progress: Whether to show a progress bar; by default, for long jobs in a terminal or notebook.
+
+        Returns:
+            A dict with the keys and shapes of `params`.
+        """
         options = self._error_options(kind, cluster, for_limits=False)
         question = series.Question(quantities.all_params, options)
         shapes = {f"of/{key}": value.shape[len(self.shape) :] for key, value in self.params.items()}
@@ -129,27 +151,39 @@ class BatchNumbers:
 
     def estimate(
         self,
-        function: Callable[[dict[str, Any]], Any],
+        function: ParamsFunction,
         level: float = 0.95,
         *,
         kind: str = "sandwich",
         cluster: Cluster = None,
         debias: bool | None = None,
-    ) -> Any:
+    ) -> Columns:
         """`Fit.estimate` for every series, with a `q_value`: Benjamini and Hochberg's adjustment across them.
 
-        The function gets one series' `params`. If it gives several values, each is adjusted on its own.
+        A series whose status is `"doubtful"` or graver, or whose estimate the data do not support, enters the
+        adjustment with a p-value of 1, so it is never a discovery. One with no p-value at all is left out.
+
+        Args:
+            function: It gets one series' `params`. If it gives several values, each is adjusted on its own.
+            level: The confidence level.
+            kind: As for `Fit.stderr`.
+            cluster: As for `Fit.stderr`.
+            debias: As for `Fit.curve`.
+
+        Returns:
+            A dict of `estimate`, `stderr`, `lower`, `upper`, `p_value` and `q_value`, or for xarray input a Dataset.
+                Several values give a last axis.
         """
         normal_multiplier(level)
-        template, function = self._template, self._frozen(function)
+        template, function = self._template, self._snapshot(function)
         quantity, params = quantities.Function(UsersFunction(function), at_rows=False), curves.Recorder({})
 
-        def shaped(state: Any) -> Any:
+        def evaluated(state: State) -> Array:
             params.update(template.program.user_params(state))
             quantity(template.program, state)  # which explains a function that JAX cannot trace
             return jax.numpy.asarray(function(params))
 
-        shape = template.run(jax.eval_shape, shaped, self._blank.state).shape
+        shape = template.run(jax.eval_shape, evaluated, self._blank.state).shape
         shape = shape if len(shape) < 2 else (int(np.prod(shape)),)
         read = [template.structure.supplier(key) for key in params.read or params]
         is_smoothed = any(unknown and unknown.is_smoothed for unknown in read)
@@ -160,36 +194,66 @@ class BatchNumbers:
         is_unsupported = found.pop("unsupported") == 1
         self._warn_if_unsupported([is_unsupported])
         is_unsound = self._stack.record["status"][(..., *(None,) * len(shape))] >= FIRST_UNSOUND
-        is_barred = (is_unsupported | is_unsound) & ~np.isnan(found["p_value"])
-        found["q_value"] = series.across_series(np.where(is_barred, 1.0, found["p_value"]), len(self.shape))
+        is_untrusted = (is_unsupported | is_unsound) & ~np.isnan(found["p_value"])
+        p_values = np.where(is_untrusted, 1.0, found["p_value"])
+        found["q_value"] = series.across_series(p_values, len(self.shape))
         return self._by_name(found, ("entry",) * len(shape), {})
 
     def curve(
         self,
-        name: str | Callable[[dict[str, Any]], Any],
-        at: Any = None,
+        name: str | ParamsFunction,
+        at: Data = None,
         level: float = 0.95,
         *,
         term: str | None = None,
         **options: Any,
-    ) -> Any:
-        """`Fit.curve` for every series: the covariate, and `estimate`, `stderr`, `lower` and `upper` along it.
+    ) -> Columns:
+        """`Fit.curve` for every series.
 
-        The options are `kind`, `cluster` and `debias`.
+        Args:
+            name: As for `Fit.curve`.
+            at: As for `Fit.curve`.
+            level: The confidence level.
+            term: As for `Fit.curve`.
+            **options: `kind`, `cluster` and `debias`, as for `Fit.curve`.
+
+        Returns:
+            A dict of the covariate, and of `estimate`, `stderr`, `lower` and `upper` with a last axis along it; or for
+                xarray input a Dataset.
         """
-        name, grids = self._frozen(name) if callable(name) else name, self.grids
-        own = grids.get(name) if at is None and isinstance(name, str) and name not in self.model.forms else None
-        if own is not None and own.ndim > 1:  # a density on each series' own points
+        name, grids = self._snapshot(name) if callable(name) else name, self.grids
+        densities = {key: grid for key, grid in grids.items() if key not in self.model.forms}
+        if at is None and isinstance(name, str) and name in densities and densities[name].ndim > 1:
+            own = densities[name]  # each series has its own points
             request = curves.curve_request(self._blank, {name: np.zeros(own.shape[-1])}, name, None, term)
             return self._along(request, {"y": own}, dict.fromkeys(request.points.shown, own), level, **options)
         return self._at(curves.curve_request(self._blank, grids, name, at, term), at, level, **options)
 
-    def probability(self, value: float, at: Any = None, level: float = 0.95, **options: Any) -> Any:
-        """P(response = `value`) along the covariate, for every series. The result is like that of `curve`."""
+    def probability(self, value: float, at: Data = None, level: float = 0.95, **options: Any) -> Columns:
+        """The probability of one value of the response along the covariate, for every series.
+
+        Args:
+            value: As for `Fit.probability`.
+            at: As for `Fit.curve`.
+            level: The confidence level.
+            **options: `kind`, `cluster` and `debias`, as for `Fit.curve`.
+
+        Returns:
+            A dict or a Dataset like that of `curve`.
+        """
         return self._at(curves.probability_request(self._blank, value, at), at, level, **options)
 
-    def mean(self, data: Any = None, level: float = 0.95, **options: Any) -> Any:
-        """The mean response of each series and row, with its `stderr`, `lower` and `upper`."""
+    def mean(self, data: Data = None, level: float = 0.95, **options: Any) -> Columns:
+        """The mean response of each series and row, with its error and limits.
+
+        Args:
+            data: The covariates of new rows. By default, the fitted rows.
+            level: The confidence level.
+            **options: `kind`, `cluster` and `debias`, as for `Fit.curve`.
+
+        Returns:
+            A dict of `estimate`, `stderr`, `lower` and `upper` with a last axis of rows, or for xarray input a Dataset.
+        """
         points, labels = self._rows(data, with_response=False)
         own = {key: values for key, values in points.own.items() if key.startswith(COLUMN)}
         found = self._measure(curves.mean_request(self._blank, points.shared), own, level, **options)
@@ -197,32 +261,80 @@ class BatchNumbers:
             return found
         return optional_module("xarray", "xarray").Dataset({name: labels.by_row(v, name) for name, v in found.items()})
 
-    def predict(self, data: Any = None) -> Any:
-        """The mean response of each series and row."""
+    def predict(self, data: Data = None) -> LabelledArray:
+        """The mean response of each series and row.
+
+        Args:
+            data: The covariates of new rows. By default, the fitted rows.
+
+        Returns:
+            An array with the batch axes and then the rows; a DataArray for xarray input.
+        """
         return self._rowwise(rowwise.mean, data, "mean")
 
-    def cdf(self, data: Any = None, *, zeros: str = "whole") -> Any:
-        """`Fit.cdf` for every series. `data` has their responses, under the name that was fitted."""
+    def cdf(self, data: Data = None, *, zeros: str = "whole") -> LabelledArray:
+        """`Fit.cdf` for every series.
+
+        Args:
+            data: The covariates of new rows and every series' responses, under the name that was fitted. By default,
+                the fitted rows.
+            zeros: As for `Fit.cdf`.
+
+        Returns:
+            An array like that of `predict`.
+        """
         return self._rowwise(rowwise.Cumulative.of(zeros), data, "cdf")
 
-    def quantile(self, q: Any, data: Any = None) -> Any:
-        """`Fit.quantile` for every series. Several levels give a last axis."""
+    def quantile(self, q: ArrayLike, data: Data = None) -> LabelledArray:
+        """`Fit.quantile` for every series.
+
+        Args:
+            q: As for `Fit.quantile`.
+            data: The covariates of new rows. By default, the fitted rows.
+
+        Returns:
+            An array like that of `predict`. Several levels give a last axis.
+        """
         levels, (points, labels) = rowwise.levels_of(q), self._rows(data, with_response=False)
         found = [self._on_rows(rowwise.Quantile(float(level)), points, data is not None) for level in levels]
         values, axes = (np.stack(found, axis=-1), {"quantile": levels}) if np.ndim(q) else (found[0], {})
         return labels.by_row(values, "response", **axes) if labels.is_labelled else values
 
-    def predict_proba(self, data: Any = None) -> Any:
-        """Each row's posterior membership in every series, with a last axis of components."""
+    def predict_proba(self, data: Data = None) -> LabelledArray:
+        """Each row's posterior membership in every series.
+
+        Args:
+            data: As for `cdf`.
+
+        Returns:
+            An array like that of `predict`, with a last axis of components.
+        """
         return self._rowwise(rowwise.membership, data, "membership", component=list(self.model.names))
 
-    def local_fdr(self, data: Any = None) -> Any:
-        """Beside a `Shifted` or a `Symmetric`, each row's posterior probability of being null, at the estimates."""
+    def local_fdr(self, data: Data = None) -> LabelledArray:
+        """Beside a `Shifted` or a `Symmetric`, each row's posterior probability of being null, at the estimates.
+
+        Args:
+            data: As for `cdf`.
+
+        Returns:
+            An array like that of `predict`.
+
+        Raises:
+            ModelError: If the model lacks either a parametric null or a signal of unknown shape.
+        """
         rowwise.require_null(self._template.structure)
         return self._rowwise(rowwise.null_chance, data, "local_fdr")
 
-    def log_prob(self, data: Any = None) -> Any:
-        """The log density or mass of each series' responses."""
+    def log_prob(self, data: Data = None) -> LabelledArray:
+        """The log density or mass of each series' responses.
+
+        Args:
+            data: As for `cdf`.
+
+        Returns:
+            An array like that of `predict`.
+        """
         return self._rowwise(rowwise.log_density, data, "log_prob")
 
     @property
@@ -239,11 +351,11 @@ class BatchNumbers:
         return self._stack.run(Work(series.likelihood, None, shapes))
 
     @property
-    def _freedom(self) -> Any:
+    def _freedom(self) -> BatchArray:
         each = {u: self._likelihood["freedom"][..., k] for k, u in enumerate(self._template.structure.unknowns)}
         return total_freedom(self._template, each)
 
-    def _frozen(self, function: Any) -> Any:
+    def _snapshot(self, function: ParamsFunction) -> ParamsFunction:
         """A lazy result runs later, when the variables that a function reads may have changed."""
         if not self._stack.is_pending:
             return function
@@ -307,7 +419,7 @@ class BatchNumbers:
                 f"fits[{first}] the same, or for its summary, to learn the cause."
             )
 
-    def _at(self, request: curves.Request, at: Any, level: float, **options: Any) -> Any:
+    def _at(self, request: curves.Request, at: Data, level: float, **options: Any) -> Columns:
         """Along an index, or by default along a covariate of each series' own, the points differ by series."""
         shown, own = dict(request.points.shown), {}
         for window in request.windows[:1] if len(shown) == 1 else ():
@@ -321,21 +433,21 @@ class BatchNumbers:
                 own = {INDEX: np.broadcast_to(values, (*self.shape, len(values)))}
         return self._along(request, own, shown, level, **options)
 
-    def _along(self, request: curves.Request, own: Arrays, shown: Arrays, level: float, **options: Any) -> Any:
+    def _along(self, request: curves.Request, own: Arrays, shown: Arrays, level: float, **options: Any) -> Columns:
         found = self._measure(request, own, level, **options)
         is_axis = len(shown) == 1 and np.ndim(next(iter(shown.values()))) == 1
         return self._by_name(found, (next(iter(shown)) if is_axis else "point",), shown)
 
-    def _by_name(self, found: Arrays, axes: tuple[str, ...], shown: Arrays) -> Any:
+    def _by_name(self, found: Arrays, axes: tuple[str, ...], shown: Arrays) -> Columns:
         if not self._labels.is_labelled:
             return {name + "_" * (name in found): values for name, values in shown.items()} | found
         coords = [Output(name, values, axes, np.ndim(values) == 1) for name, values in shown.items()]
         return self._labels.label([Output(name, values, axes) for name, values in found.items()], coords, {})
 
-    def _by_row(self, values: Any, name: str) -> Any:
+    def _with_labels(self, values: BatchArray, name: str) -> LabelledArray:
         return self._labels.by_row(values, name) if self._labels.is_labelled else values
 
-    def _rows(self, data: Any, *, with_response: bool) -> tuple[Points, BatchAxes]:
+    def _rows(self, data: Data, *, with_response: bool) -> tuple[Points, BatchAxes]:
         stack = self._stack
         if data is None:
             return Points(stack.template.dataset, stack.arrays), self._labels
@@ -343,7 +455,7 @@ class BatchNumbers:
         rows = read_new_rows(self.model, fitted, data, with_response=with_response)
         return Points(rows.shared, rows.arrays(stack.per_task)), rows.labels
 
-    def _on_rows(self, function: rowwise.RowFunction, points: Points, are_new: bool, *tail: int) -> Any:
+    def _on_rows(self, function: rowwise.RowFunction, points: Points, are_new: bool, *tail: int) -> BatchArray:
         count = len(points.shared)
         shapes = {"value": (count, *tail), "beyond": ()}
         found = self._stack.run(
@@ -353,13 +465,13 @@ class BatchNumbers:
             _warn_if_beyond(found["beyond"])
         return found["value"]
 
-    def _rowwise(self, function: rowwise.RowFunction, data: Any, name: str, **axes: Any) -> Any:
+    def _rowwise(self, function: rowwise.RowFunction, data: Data, name: str, **axes: list[str]) -> LabelledArray:
         points, labels = self._rows(data, with_response=rowwise.needs_response(function))
         values = self._on_rows(function, points, data is not None, *map(len, axes.values()))
         return labels.by_row(values, name, **axes) if labels.is_labelled else values
 
 
-def _warn_if_beyond(counts: Any) -> None:
+def _warn_if_beyond(counts: BatchArray) -> None:
     if not is_lazy(counts) and (most := np.nanmax(counts, initial=0)):
         warn(
             f"Up to {most:g} row(s) of a series lie outside its fitted range, and get values from the curves' ends. "

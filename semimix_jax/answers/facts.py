@@ -27,6 +27,7 @@ class Optimum:
         objective: The negative log-likelihood, or for a Hellinger fit 4n(1 − affinity).
         starts: How many starts ended here.
         collapsed: Whether a component has shrunk onto a point.
+        params: The estimates there, keyed like `Fit.params`.
     """
 
     objective: float

@@ -5,10 +5,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
 
 from semimix_jax import domains
 from semimix_jax.answers import curves, points, rowwise, theory
@@ -29,6 +31,13 @@ from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.runtime.executables import UsersFunction
 from semimix_jax.terms.base import window_of
 from semimix_jax.terms.local import axis_of
+
+# A frame, mapping or array of any library. These share no type, so the readers in `data` inspect what they get.
+Data: TypeAlias = object
+# Values by parameter. That of a global parameter is a NumPy scalar, which acts as an array with no axes.
+Params: TypeAlias = dict[str, np.ndarray]
+# A user's function of the parameters. It is traced, so it gets JAX's arrays.
+ParamsFunction: TypeAlias = Callable[[dict[str, Array]], ArrayLike]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +60,7 @@ class FitNumbers:
     steps: int
     warnings: tuple[str, ...]
     optima: tuple[Optimum, ...]
-    _params: Mapping[str, Any]
+    _params: Mapping[str, np.ndarray]
     _selection: Mapping[str, np.ndarray]  # for each bandwidth that was searched, its candidates and their scores
     _details: Mapping[str, np.ndarray]  # what only some estimators report
     _unidentified: frozenset[str]  # the parameters of components that hold no rows
@@ -72,7 +81,7 @@ class FitNumbers:
         return self._estimate.job.dataset.response
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> Params:
         """The estimates, keyed `"<component>.<parameter>"`, `"<component>.weight"` and `"index"`.
 
         A global parameter is a scalar. A linear one has its intercept and then its slopes. A local one or a
@@ -81,13 +90,14 @@ class FitNumbers:
         return dict(self._params)
 
     @property
-    def grids(self) -> dict[str, Any]:
+    def grids(self) -> dict[str, np.ndarray]:
         """The points at which each curve and density is given; dates for a covariate of dates."""
         estimate, grids = self._estimate, {}
         for key, form in self.model.forms.items():
             if window := window_of(form):
                 grids[key] = estimate.job.dataset.coding_of(axis_of(window)).decode(points.grid_of(estimate, window))
-        return grids | declared_grids(estimate.job) | fitted_grids(estimate.program, estimate.state)
+        fitted = {key: np.asarray(grid) for key, grid in fitted_grids(estimate.program, estimate.state).items()}
+        return grids | declared_grids(estimate.job) | fitted
 
     @property
     def terms(self) -> dict[str, list[str]]:
@@ -124,15 +134,27 @@ class FitNumbers:
         """The Bayesian information criterion; lower is better."""
         return math.log(self.n_obs) * self.degrees_of_freedom - 2 * self.log_likelihood
 
-    def stderr(self, kind: str = "sandwich", *, cluster: Cluster = None) -> dict[str, Any]:
-        """Standard errors, shaped like `params`.
+    def stderr(self, kind: str = "sandwich", *, cluster: Cluster = None) -> Params:
+        """The standard error of every estimate.
 
         Args:
-            kind: `"sandwich"`; `"jackknife"`, which is nearer the truth where single rows matter; `"observed"`,
-                the observed information that R reports, for a model with no curves; or
-                `"asymptotic"` for the papers' large-sample formulas, which give none for an unknown density.
-            cluster: A column's name, or a label for each row. Rows with one label may be dependent. By default
-                the clusters of the fit, if it has any; False ignores those.
+            kind: `"sandwich"`; `"jackknife"`, which is nearer the truth where single rows matter; `"observed"`, the
+                observed information that R reports, for a model with no curves; or `"asymptotic"` for the papers'
+                large-sample formulas, which give none for an unknown density.
+            cluster: A column's name, or a label for each row. Rows with one label may be dependent. By default the
+                clusters of the fit, if it has any; False ignores those.
+
+        Returns:
+            A dict with the keys and shapes of `params`.
+
+        Raises:
+            ModelError: If that kind of error does not suit the model or the clusters.
+
+        Example:
+            ```python
+            fit.stderr()["dry.weight"]
+            fit.stderr(cluster="year")  # rows of one year may be dependent
+            ```
         """
         self._warn_about_errors()
         stderr, support = self._errors(kind, cluster)
@@ -140,7 +162,20 @@ class FitNumbers:
         return stderr
 
     def covariance(self, kind: str = "sandwich", *, cluster: Cluster = None) -> pd.DataFrame:
-        """The joint covariance of every entry of `params`, labelled like `"c0.mean[x]"` or `"c0.sd[17]"`."""
+        """The joint covariance of every entry of `params`.
+
+        Args:
+            kind: As for `stderr`.
+            cluster: As for `stderr`.
+
+        Returns:
+            A square frame, labelled like `"c0.mean[x]"` or `"c0.sd[17]"`.
+
+        Example:
+            ```python
+            fit.covariance().loc["dry.weight", "wet.prob[0]"]
+            ```
+        """
         with self._estimate.inference(kind, cluster) as inference:
             stderr, support = inference.stderr(Jacobian(self._jacobian))
             covariance = inference.covariance(Jacobian(self._jacobian))
@@ -148,10 +183,25 @@ class FitNumbers:
         self._warn_of_infinite_errors(support, cluster)
         return pd.DataFrame(covariance, self._labels, self._labels)
 
-    def influence(self, name: str | None = None) -> Any:
-        """The derivative of the estimates in each row's case weight, with rows on the first axis.
+    @overload
+    def influence(self, name: str) -> np.ndarray: ...
 
-        Returns an array for the parameter `name`, or a dict of them for all.
+    @overload
+    def influence(self, name: None = None) -> Params: ...
+
+    def influence(self, name: str | None = None) -> np.ndarray | Params:
+        """The derivative of the estimates in each row's case weight.
+
+        Args:
+            name: A key of `params`. By default, all of them.
+
+        Returns:
+            An array for the parameter `name`, or a dict of them for all. Rows are on the first axis.
+
+        Example:
+            ```python
+            most_influential_row = np.abs(fit.influence("dry.weight")).argmax()
+            ```
         """
         jacobians = self._split(self._jacobian)
         if name is not None and name not in jacobians:
@@ -168,16 +218,30 @@ class FitNumbers:
 
     def estimate(
         self,
-        function: Callable[[dict[str, Any]], Any],
+        function: ParamsFunction,
         level: float = 0.95,
         *,
         kind: str = "sandwich",
         cluster: Cluster = None,
         debias: bool | None = None,
     ) -> pd.DataFrame:
-        """Any function of `params`, written with `jax.numpy`, with its delta-method error, limits and `p_value`.
+        """Any function of `params`, with its delta-method error, its limits and a test.
 
-        The test is two-sided, against zero. The options are those of `curve`.
+        Args:
+            function: It takes a dict like `params` and gives a number or an array. Write it with `jax.numpy`.
+            level: The confidence level.
+            kind: As for `stderr`.
+            cluster: As for `stderr`.
+            debias: As for `curve`.
+
+        Returns:
+            A frame with a row for each value, and the columns `estimate`, `stderr`, `lower`, `upper` and `p_value`. The
+                test is two-sided, against zero.
+
+        Example:
+            ```python
+            fit.estimate(lambda params: jnp.mean(params["wet.prob"]) - 0.5)
+            ```
         """
         quantity = quantities.Function(UsersFunction(function), at_rows=False)
         estimate = self._estimate
@@ -193,8 +257,8 @@ class FitNumbers:
 
     def curve(
         self,
-        name: str | Callable[[dict[str, Any]], Any],
-        at: Any = None,
+        name: str | ParamsFunction,
+        at: Data = None,
         level: float = 0.95,
         *,
         term: str | None = None,
@@ -203,7 +267,7 @@ class FitNumbers:
         simultaneous: bool = False,
         debias: bool | None = None,
     ) -> pd.DataFrame:
-        """A parameter along its covariate: a frame with the covariate, `estimate`, `stderr`, `lower` and `upper`.
+        """A parameter along its covariate, with its errors and limits.
 
         Args:
             name: A key of `params`, or a function of that dict in which curves are taken at the points.
@@ -215,64 +279,230 @@ class FitNumbers:
             simultaneous: Whether the limits hold at all points at once.
             debias: By default the limits allow for smoothing bias, and so are for the true curve. False gives limits
                 for the smoothed curve. True removes the bias from the estimate too, whose error grows.
+
+        Returns:
+            A frame with a row for each point. It has the covariate, `estimate`, `stderr`, `lower` and `upper`.
+
+        Raises:
+            ModelError: If the fit has no such parameter or term.
+            DataError: If `at` lacks a column that the parameter depends on.
+
+        Example:
+            ```python
+            fit.curve("wet.prob")
+            fit.curve("wet.prob", at=[0.25, 0.5, 0.75], level=0.9)
+            ```
         """
         request = curves.curve_request(self._estimate, self.grids, name, at, term)
         return self._answer(request, level, kind=kind, cluster=cluster, simultaneous=simultaneous, debias=debias)
 
-    def probability(self, value: float, at: Any = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
-        """P(response = `value`) along the covariate. The frame and the options are those of `curve`."""
+    def probability(self, value: float, at: Data = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
+        """The probability of one value of the response, along the covariate.
+
+        Args:
+            value: A count; or 0, for a continuous response beside a `Zero`.
+            at: As for `curve`.
+            level: The confidence level.
+            **options: `kind`, `cluster`, `simultaneous` and `debias`, as for `curve`.
+
+        Returns:
+            A frame like that of `curve`.
+
+        Raises:
+            ModelError: If the response is continuous at `value`.
+
+        Example:
+            ```python
+            fit.probability(0, at=[0.25, 0.5, 0.75])
+            ```
+        """
         return self._answer(curves.probability_request(self._estimate, value, at), level, **options)
 
-    def predict(self, data: Any = None) -> np.ndarray:
-        """The mean response of each row."""
+    def predict(self, data: Data = None) -> np.ndarray:
+        """The mean response of each row.
+
+        Args:
+            data: A frame or mapping with the covariates. By default, the fitted rows.
+
+        Returns:
+            An array with a mean for each row.
+
+        Example:
+            ```python
+            fit.predict({"x": [0.25, 0.75]})
+            ```
+        """
         return rowwise.on_data(self._estimate, rowwise.mean, data)
 
-    def mean(self, data: Any = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
-        """The mean response of each row, with its `stderr`, `lower` and `upper`. The options are those of `curve`."""
-        return self._answer(
-            curves.mean_request(self._estimate, rowwise.rows_of(self._estimate, data, False)), level, **options
-        )
+    def mean(self, data: Data = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
+        """The mean response of each row, with its error and limits.
 
-    def cdf(self, data: Any = None, *, zeros: str = "whole") -> np.ndarray:
+        Args:
+            data: A frame or mapping with the covariates. By default, the fitted rows.
+            level: The confidence level.
+            **options: `kind`, `cluster`, `simultaneous` and `debias`, as for `curve`.
+
+        Returns:
+            A frame with `estimate`, `stderr`, `lower` and `upper` for each row.
+
+        Example:
+            ```python
+            fit.mean({"x": [0.25, 0.75]})
+            ```
+        """
+        rows = rowwise.rows_of(self._estimate, data, False)
+        return self._answer(curves.mean_request(self._estimate, rows), level, **options)
+
+    def cdf(self, data: Data = None, *, zeros: str = "whole") -> np.ndarray:
         """The probability of a response no greater than each row's.
 
-        A response of zero gets the `"whole"` probability of zero, or `"half"`, which centres a standardised index.
+        Args:
+            data: A frame or mapping with the covariates and the response. By default, the fitted rows.
+            zeros: A response of zero gets the `"whole"` probability of zero, or `"half"`, which centres a standardised
+                index.
+
+        Returns:
+            An array with a probability for each row.
+
+        Example:
+            ```python
+            fit.cdf({"x": [0.5, 0.5], "y": [0, 4]})
+            ```
         """
         return rowwise.on_data(self._estimate, rowwise.Cumulative.of(zeros), data)
 
-    def quantile(self, q: Any, data: Any = None) -> np.ndarray:
-        """The least response of each row whose `cdf` reaches `q`. Several levels give a column each."""
+    def quantile(self, q: ArrayLike, data: Data = None) -> np.ndarray:
+        """The least response of each row whose `cdf` reaches `q`.
+
+        Args:
+            q: A level strictly between 0 and 1, or a sequence of them.
+            data: A frame or mapping with the covariates. By default, the fitted rows.
+
+        Returns:
+            An array with a response for each row. Several levels give a column each.
+
+        Example:
+            ```python
+            fit.quantile([0.5, 0.9], {"x": [0.25, 0.75]})
+            ```
+        """
         levels = rowwise.levels_of(q)
         rows = rowwise.rows_of(self._estimate, data, False)
         found = [rowwise.on_dataset(self._estimate, rowwise.Quantile(float(level)), rows) for level in levels]
         return np.stack(found, axis=1) if np.ndim(q) else found[0]
 
-    def predict_proba(self, data: Any = None) -> np.ndarray:
-        """Each row's posterior membership given its response: rows by components."""
+    def predict_proba(self, data: Data = None) -> np.ndarray:
+        """Each row's posterior membership, given its response.
+
+        Args:
+            data: A frame or mapping with the covariates and the response. By default, the fitted rows.
+
+        Returns:
+            An array of probabilities, rows by components. The components are in the order of `model.names`.
+
+        Example:
+            ```python
+            dry, wet = fit.predict_proba({"x": [0.1, 0.9], "y": [0, 0]}).T
+            ```
+        """
         return rowwise.on_data(self._estimate, rowwise.membership, data)
 
-    def log_prob(self, data: Any = None) -> np.ndarray:
-        """The log density or mass of each row's response."""
+    def log_prob(self, data: Data = None) -> np.ndarray:
+        """The log density or mass of each row's response.
+
+        Args:
+            data: A frame or mapping with the covariates and the response. By default, the fitted rows.
+
+        Returns:
+            An array with a value for each row.
+
+        Example:
+            ```python
+            fit.log_prob({"x": [0.2, 0.8], "y": [2, 5]})
+            ```
+        """
         return rowwise.on_data(self._estimate, rowwise.log_density, data)
 
-    def sample(self, data: Any = None, seed: int = 0) -> np.ndarray:
-        """A draw for each row. With no covariates, `data` may be a count of rows."""
+    def sample(self, data: Data = None, seed: int = 0) -> np.ndarray:
+        """Draw a response for each row from the fitted model.
+
+        Args:
+            data: A frame or mapping with the covariates, or with no covariates a count of rows. By default, the fitted
+                rows.
+            seed: Seeds the draws.
+
+        Returns:
+            An array with a draw for each row.
+
+        Example:
+            ```python
+            fit.sample({"x": np.full(100, 0.5)}, seed=1)
+            ```
+        """
         return rowwise.on_data(self._estimate, rowwise.draw, data, seed)
 
-    def residuals(self, data: Any = None, seed: int = 0) -> np.ndarray:
-        """Randomised quantile residuals, which are standard normal if the model is right."""
+    def residuals(self, data: Data = None, seed: int = 0) -> np.ndarray:
+        """Randomised quantile residuals, which are standard normal if the model is right.
+
+        Args:
+            data: A frame or mapping with the covariates and the response. By default, the fitted rows.
+            seed: Seeds the draws, which spread each count or exact zero over its jump in the distribution function.
+
+        Returns:
+            An array with a residual for each row.
+
+        Example:
+            ```python
+            fit.residuals().std()  # near 1
+            ```
+        """
         return rowwise.on_data(self._estimate, rowwise.quantile_residual, data, seed)
 
     def information(self) -> theory.Information:
-        """The expected information per row, at each grid point if there is a smoother."""
+        """The expected information per row, at each grid point if there is a smoother.
+
+        Returns:
+            The matrix, with the names of its rows and the grid.
+
+        Example:
+            ```python
+            information = fit.information()
+            information.names, information.matrix[0]
+            ```
+        """
         return theory.information(self._estimate)
 
-    def bias(self) -> dict[str, Any]:
-        """The leading asymptotic bias of smoothing, shaped like `params`; zero for global parameters."""
+    def bias(self) -> Params:
+        """The leading asymptotic bias of smoothing.
+
+        Returns:
+            A dict with the keys and shapes of `params`. It is zero for global parameters.
+
+        Raises:
+            ModelError: If the model has no `Local`.
+
+        Example:
+            ```python
+            fit.bias()["wet.prob"]
+            ```
+        """
         return theory.bias(self._estimate)
 
     def plugin_bandwidths(self) -> pd.DataFrame:
-        """The asymptotically best bandwidth at each grid point (`local`), and overall (`global`)."""
+        """The asymptotically best bandwidths, in the covariate's units.
+
+        Returns:
+            A frame with the covariate, the best bandwidth at each grid point (`local`), and the best overall
+                (`global`).
+
+        Raises:
+            ModelError: If the model has no `Local`.
+
+        Example:
+            ```python
+            fit.plugin_bandwidths()["global"].iloc[0]
+            ```
+        """
         return theory.plugin_bandwidths(self._estimate)
 
     def __repr__(self) -> str:
@@ -282,7 +512,7 @@ class FitNumbers:
             f"log-likelihood {self.log_likelihood:.2f}{doubts}>"
         )
 
-    def _errors(self, kind: str, cluster: Cluster) -> tuple[dict[str, Any], Support]:
+    def _errors(self, kind: str, cluster: Cluster) -> tuple[Params, Support]:
         """The standard errors, and the support of every entry of `params`."""
         with self._estimate.inference(kind, cluster) as inference:
             stderr, support = inference.stderr(Jacobian(self._jacobian))
@@ -311,8 +541,9 @@ class FitNumbers:
             return names
 
         labels, structure = self._split(np.array(self._labels)), self._estimate.job.structure
-        are_formulas = {key for u in structure.formulas for key in u.keys[u.has_baseline :]} - self._unidentified
-        among = among & Layout.of(self._params).filled(dict.fromkeys(are_formulas, True), False)
+        estimated_keys = {key for unknown in structure.formulas for key in unknown.keys[unknown.has_baseline :]}
+        checked_keys = estimated_keys - self._unidentified
+        among = among & Layout.of(self._params).filled(dict.fromkeys(checked_keys, True), False)
         jacobian = np.where(among[:, None], self._jacobian, np.nan)
         found = doubts_about(self._estimate, jacobian, support, is_fragile, cluster, names_of)
         return [doubt for doubt in found if doubt not in self.warnings]
@@ -328,7 +559,7 @@ class FitNumbers:
         labels = []
         for key, value in self._params.items():
             axes = [range(size) for size in np.shape(value)]
-            names: list[Sequence[Any]] = [*axes[:-1], self.terms[key]] if key in self.terms else list(axes)
+            names: list[Sequence[int | str]] = [*axes[:-1], self.terms[key]] if key in self.terms else list(axes)
             labels += [f"{key}[{', '.join(map(str, at))}]" if at else key for at in itertools.product(*names)]
         return labels
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from semimix_jax.compiler.forks import refuse_if_forked
 from semimix_jax.errors import ModelError, check_choice, check_count, is_number, suggest
@@ -59,6 +60,17 @@ class Options:
 
     @classmethod
     def of(cls, **given: Any) -> "Options":
+        """Options from a user's keywords, with a suggestion for any that is unknown.
+
+        Args:
+            **given: Attributes of `Options`. NumPy scalars become Python's.
+
+        Returns:
+            The checked options.
+
+        Raises:
+            ModelError: If a name is unknown, or a value is not allowed.
+        """
         names = [field.name for field in fields(cls)]
         for name in given:
             if name not in names:
@@ -91,7 +103,11 @@ class Options:
                 raise ModelError(f"{name} must be a positive number; got {value!r}.")
 
     def precision(self) -> contextlib.AbstractContextManager[None]:
-        """The scope in which an eager entry point computes."""
+        """The scope in which an eager entry point computes.
+
+        Returns:
+            A context manager, within which JAX works at the precision of `dtype`.
+        """
         refuse_if_forked()
         return own_settings(dtype_of(self) == "float64")
 
@@ -111,7 +127,7 @@ def raw_key(seed: int, stream: int = 0) -> np.ndarray:
     return np.array([stream, seed], np.uint32)
 
 
-def _dtype_name(dtype: Any) -> str | None:
+def _dtype_name(dtype: DTypeLike | None) -> str | None:
     if dtype is None:
         return None
     with contextlib.suppress(TypeError):

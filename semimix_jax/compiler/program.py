@@ -1,9 +1,9 @@
 """The compiled program: pure functions of a state, for use under `jit`, `vmap` and `grad`."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Int
+from numpy.typing import ArrayLike
 
 from semimix_jax.compiler import editions
 from semimix_jax.compiler.dealing import Dealer
@@ -26,6 +28,7 @@ from semimix_jax.model.layout import Layout
 from semimix_jax.model.ordering import ordered
 from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.model.units import Units
+from semimix_jax.numerics.arrays import AnyArray, Flag
 from semimix_jax.numerics.linear_algebra import eigh, solve
 from semimix_jax.numerics.safe import weighted_quantiles
 from semimix_jax.numerics.settings import traceable
@@ -33,16 +36,31 @@ from semimix_jax.smoothing.smoother import EMPTY_WINDOW
 
 _DIRECTIONS_AT_ONCE = 64  # bounds the memory of a derivative, which the caller may batch again
 
+Count: TypeAlias = Int[Array, ""] | np.integer
+Result = TypeVar("Result")
+
 
 class Program(eqx.Module):
     """A model lowered onto data. Printing it shows the plan.
 
-    Every method works under the caller's `jit`, `vmap` and `grad`, at the caller's precision. A state is a
-    dict of arrays in the program's own standard units; `params` turns it into the user's.
+    Every method works under the caller's `jit`, `vmap` and `grad`, at the caller's precision. A state is a dict of
+    arrays in the program's own standard units; `params` turns it into the user's.
+
+    Attributes:
+        problem: The rows, the smoothers and the other traced values, in standard units.
+        units: What converts between standard units and the user's.
+        row_count: The number of rows before padding.
+        parameter_count: The fewest rows that `has_enough_rows` accepts.
+        is_served: Whether the estimator's setup suits the rows, which `bind` may have changed.
+        estimator: The iteration that finds the estimate.
+        method: The estimator's name.
+        reason: Why it was chosen.
+        window_labels: What each smoother's covariate is called.
 
     Example:
         ```python
-        program = sm.compile(model, data, response="y")
+        y = np.random.default_rng(0).normal(np.repeat([0.0, 5.0], 100))
+        program = sm.compile(sm.Mixture([sm.Gaussian()] * 2), y)
         solution = program.solve(program.init(jax.random.key(0)))
         program.params(solution.state)
         ```
@@ -50,9 +68,9 @@ class Program(eqx.Module):
 
     problem: Problem
     units: Units
-    row_count: Any
-    parameter_count: Any
-    is_served: Any  # whether the estimator's setup suits the rows, which `bind` may have changed
+    row_count: Count
+    parameter_count: Count
+    is_served: Flag
     estimator: Estimator = eqx.field(static=True)
     method: str = eqx.field(static=True)
     reason: str = eqx.field(static=True)
@@ -62,30 +80,75 @@ class Program(eqx.Module):
     _dealer: Dealer | None = None
 
     def init(self, key: Array) -> State:
-        """A starting state. Different keys give different starts where the labels are in doubt."""
+        """A starting state. Different keys give different starts where the labels are in doubt.
+
+        Args:
+            key: A JAX random key.
+
+        Returns:
+            A state to pass to `step` or `solve`.
+        """
         return self._run(_init, key)
 
     def step(self, state: State) -> State:
-        """One plain step of the estimator's iteration."""
+        """One plain step of the estimator's iteration.
+
+        Args:
+            state: A state, as from `init`, `step` or `solve`.
+
+        Returns:
+            The next state.
+        """
         return self._run(_step, state)
 
     def objective(self, state: State) -> Array:
-        """The negative log-likelihood, or for a Hellinger fit 4n(1 − affinity). Lower is better."""
+        """The negative log-likelihood, or for a Hellinger fit 4n(1 − affinity). Lower is better.
+
+        Args:
+            state: A state, as from `init`, `step` or `solve`.
+
+        Returns:
+            A scalar.
+        """
         return self._run(_objective, state)
 
     def solve(self, state: State) -> Solution:
-        """Iterate to the estimate; gives `.state`, `.converged` and `.steps`. It differentiates implicitly."""
+        """Iterate to the estimate. Derivatives of the result are implicit, and do not pass through the steps.
+
+        Args:
+            state: The state to start from.
+
+        Returns:
+            The solution, with `.state`, `.converged` and `.steps`.
+        """
         return self._run(_solve, state)
 
     def params(self, state: State) -> dict[str, Array]:
-        """The state in the user's units, keyed like `Fit.params`."""
+        """The state in the user's units.
+
+        Args:
+            state: A state, as from `init`, `step` or `solve`.
+
+        Returns:
+            A dict keyed like `Fit.params`, with NaN where a window is empty.
+        """
         return self._run(_params, state)
 
-    def bind(self, *, response: Any = None, case_weights: Any = None) -> "Program":
+    def bind(self, *, response: ArrayLike | None = None, case_weights: ArrayLike | None = None) -> "Program":
         """The same program on another response, other case weights, or both. A NaN response is missing.
 
         Grids, bandwidths and units stay as they were. `solve` reports that it has not converged if the model cannot
         produce the response, the rows are too few, or a Hellinger fit's bandwidth no longer suits them.
+
+        Args:
+            response: A value for each of the program's rows, in the user's units. None keeps the present response.
+            case_weights: A frequency for each row. None keeps the present ones.
+
+        Returns:
+            A new program.
+
+        Raises:
+            DataError: If either has the wrong shape, or outside a trace a case weight is negative or infinite.
         """
         y, frequency = self._checked("response", response), self._checked("case_weights", case_weights)
         dealer = self._dealer
@@ -94,13 +157,13 @@ class Program(eqx.Module):
         bound: Program = self._run(_bind, y, frequency, dealer)
         return replace(bound, _length=self._length, _dealer=dealer)
 
-    def _run(self, function: Callable[..., Any], *args: Any) -> Any:
+    def _run(self, function: Callable[..., Result], *args: object) -> Result:
         """Programs of one padded size share their compiled methods."""
         refuse_if_forked()
         editions.last_seen()
         return function(replace(self, _length=None, _dealer=None), *args)
 
-    def _checked(self, name: str, values: Any) -> Any:
+    def _checked(self, name: str, values: ArrayLike | None) -> ArrayLike | None:
         if values is None:
             return None
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
@@ -124,46 +187,105 @@ class Program(eqx.Module):
         return values
 
     def for_any_response(self) -> "Program":
-        """The program without a table of counts that covers only the responses seen so far."""
+        """The program without a table of counts that covers only the responses seen so far.
+
+        Returns:
+            A copy, or this program if it has no such table.
+        """
         structure = self.estimator.structure
         if structure.reduction is None or structure.reduction.covers_support:
             return self
         return self.with_estimator(replace(self.estimator, structure=replace(structure, reduction=None)))
 
-    def with_response(self, y: Any) -> "Program":
-        """The program on a padded response in the user's units."""
+    def with_response(self, y: AnyArray) -> "Program":
+        """The program on another response, with none of the checks of `bind`.
+
+        Args:
+            y: The response in the user's units, padded to the length of `problem`'s rows.
+
+        Returns:
+            A new program.
+        """
         problem = self.problem.with_rows(y=(y - self.units.center) / self.units.scale)
         return self.for_any_response().with_problem(problem)
 
     def with_frequencies(self, frequency: Any) -> "Program":
-        """The program with other case weights, padded."""
+        """The program with other case weights, with none of the checks of `bind`.
+
+        Args:
+            frequency: The case weights, padded to the length of `problem`'s rows.
+
+        Returns:
+            A new program.
+        """
         return self.with_problem(self.problem.with_rows(frequency=frequency))
 
     def with_problem(self, problem: Problem) -> "Program":
-        """A copy with other traced values."""
+        """A copy with other traced values.
+
+        Args:
+            problem: What replaces the program's own.
+
+        Returns:
+            A new program.
+        """
         return replace(self, problem=problem)
 
     def with_estimator(self, estimator: Estimator) -> "Program":
-        """A copy that solves the same problem another way."""
+        """A copy that solves the same problem another way.
+
+        Args:
+            estimator: What replaces the program's own.
+
+        Returns:
+            A new program.
+        """
         return replace(self, estimator=estimator)
 
     def with_smoother(self, number: int, **changes: Any) -> "Program":
-        """A copy with some settings of one smoother changed, in standard units."""
+        """A copy with some settings of one smoother changed, in standard units.
+
+        Args:
+            number: The smoother's position in `window_labels`.
+            **changes: Its new settings by name, such as `bandwidth`.
+
+        Returns:
+            A new program.
+        """
         smoothers = list(self.problem.smoothers)
         smoothers[number] = replace(smoothers[number], **changes)
         return self.with_problem(self.problem._replace(smoothers=tuple(smoothers)))
 
     def log_jacobian(self) -> Array:
-        """What each row's log density gains on returning to the response's units."""
+        """What each row's log density gains on returning to the response's units.
+
+        Returns:
+            A value for each padded row. It is 0 for a zero that a point mass takes.
+        """
         is_mass = (self.problem.rows.y == 0) & (self.estimator.structure.atom is not None)
         return jnp.where(is_mass, 0, -jnp.log(self.units.scale))
 
     def evaluate(self, state: State) -> Evaluation:
-        """The model on the program's rows, at a state."""
+        """The model on the program's rows, at a state.
+
+        Args:
+            state: A state, as from `init`, `step` or `solve`.
+
+        Returns:
+            The parameters, densities and memberships at each padded row, in standard units.
+        """
         return Evaluation.of_rows(self.estimator.structure, self.problem).at(state)
 
     def windows(self, state: State) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        """For each smoother, its grid and which of its windows are empty."""
+        """For each smoother, its grid and which of its windows are empty.
+
+        Args:
+            state: A state, as from `init`, `step` or `solve`.
+
+        Returns:
+            The grids in standard units, each smoother's in turn; and as many boolean arrays, true where a window is
+                empty.
+        """
         evaluation = self.evaluate(state)
         windows = [evaluation.windows[number] for number in sorted(evaluation.windows)]
         least = EMPTY_WINDOW * jnp.clip(jnp.max(evaluation.frequency), 1e-6, 1)
@@ -171,18 +293,30 @@ class Program(eqx.Module):
         masses = [reduced.mass(self.problem)] if reduced else [w.total(evaluation.frequency) for w in windows]
         return tuple(w.grid for w in windows), tuple(mass < least for mass in masses)
 
-    def user_params(self, state: Any, empty: Any = None) -> dict[str, Any]:
-        """`params` for NumPy or JAX arrays, with NaN in the windows marked `empty`."""
+    def user_params(self, state: Any, empty: Sequence[AnyArray] | None = None) -> dict[str, Any]:
+        """`params` for NumPy or JAX arrays.
+
+        Args:
+            state: A state, as from `init`, `step` or `solve`.
+            empty: For each smoother, which of its windows are empty, as `windows` gives it. Curves are NaN there.
+
+        Returns:
+            A dict keyed like `Fit.params`.
+        """
         params: dict[str, Any] = {}
         for unknown in self.estimator.structure.unknowns:
             value = state[unknown.name]
-            if empty is not None and unknown.is_curve:
+            if empty is not None and unknown.smoother is not None:
                 value = value.__array_namespace__().where(empty[unknown.smoother], np.nan, value)
             params |= unknown.by_key(self.units.to_user(unknown, value))
         return params
 
     def is_valid(self) -> Array:
-        """Whether the weights are frequencies, and some component can produce each row."""
+        """Whether the weights are frequencies, and some component can produce each row.
+
+        Returns:
+            A boolean scalar.
+        """
         structure, rows = self.estimator.structure, self.problem.rows
         known, fine = self.problem.constants | rows.known, rows.weights == 0
         for c, family in enumerate(structure.families):
@@ -190,7 +324,11 @@ class Program(eqx.Module):
         return jnp.all(fine & (rows.weights >= 0) & (rows.weights < jnp.inf))
 
     def has_enough_rows(self) -> Array:
-        """Whether there are as many rows as parameters, and they inform every coefficient."""
+        """Whether there are as many rows as parameters, and they inform every coefficient.
+
+        Returns:
+            A boolean scalar.
+        """
         rows = jax.lax.stop_gradient(self.problem.rows)
         enough = jnp.maximum(rows.weights.sum(), jnp.count_nonzero(rows.weights)) >= self.parameter_count
         for design in rows.designs:
@@ -202,11 +340,11 @@ class Program(eqx.Module):
         return describe_plan(self.estimator, self.method, self.reason, self.problem, self.units, self.window_labels)
 
 
-def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+def _method(function: Callable[..., Result]) -> Callable[..., Result]:
     """`traceable`, which notes any patch that goes into a trace, so that the trace does not outlive it."""
 
     @functools.wraps(function)
-    def noting_patches(*args: Any) -> Any:
+    def noting_patches(*args: object) -> Result:
         editions.current()
         return function(*args)
 
@@ -250,13 +388,12 @@ def _init(program: Program, key: Array) -> State:
     def attempt(noise: Array, number: Array) -> tuple[State, Array]:
         state, merit = scout.start(problem, noise, number)
         evaluation = Evaluation.of_rows(scout.structure, problem).at(state)
-        return state, scout.objective(evaluation) + scout.penalty(evaluation) - merit if len(
-            numbers
-        ) > 1 else jnp.zeros(())
+        if len(numbers) == 1:  # there is nothing to compare it with
+            return state, jnp.zeros(())
+        return state, scout.objective(evaluation) + scout.penalty(evaluation) - merit
 
-    states, scores = jax.vmap(attempt)(
-        jax.random.normal(key, (len(numbers), *noise_shape(scout.structure, problem))), numbers
-    )
+    noises = jax.random.normal(key, (len(numbers), *noise_shape(scout.structure, problem)))
+    states, scores = jax.vmap(attempt)(noises, numbers)
     best = jnp.argmin(jnp.nan_to_num(scores, nan=jnp.inf))
     return estimator.adopt(program.problem, jax.tree.map(lambda values: values[best], states))
 

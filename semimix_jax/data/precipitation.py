@@ -34,6 +34,12 @@ _FACTOR = re.compile(
 def millimetres_a_day(units: str | None) -> float:
     """What to multiply daily precipitation in `units` by. A depth or mass with no time is the day's total.
 
+    Args:
+        units: The variable's `units` attribute, such as `"mm"` or `"kg m-2 s-1"`.
+
+    Returns:
+        The factor that gives millimetres a day.
+
     Raises:
         DataError: If the units are missing, unknown, or not those of precipitation.
     """

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from semimix_jax.domains import Domain
 from semimix_jax.errors import ModelError, check_choice, is_number
 from semimix_jax.families.symmetric_density import declare_density
 from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.quadrature import count_nodes, real_nodes
 from semimix_jax.numerics.tails import Tails
 from semimix_jax.terms.base import Form, Term, is_known
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 
 # One value per row, or a pair (a, b) of stacks of such values that stands for every product a[j] · b[k].
 Statistic: TypeAlias = Array | tuple[Array, Array]
+# A known parameter: its form in a declaration, and its values once there are rows.
+Known = TypeVar("Known")
 
 
 class ClosedForm(NamedTuple):
@@ -40,8 +43,24 @@ class ClosedForm(NamedTuple):
     solve: Callable[..., dict[str, Array]]
 
 
-def parameter(domain: Domain, *, default: Any = Global()) -> Any:
-    """Declare a parameter of a `Family`, with the values it may take. It is global unless given."""
+def parameter(domain: Domain, *, default: object = Global()) -> Any:
+    """Declare a parameter of a `Family`, with the values it may take. It is global unless given.
+
+    Args:
+        domain: The values that it may take: one of those in `domains`, or a `Domain` of your own.
+        default: Its form where the user gives none. `dataclasses.MISSING` makes it required.
+
+    Returns:
+        A dataclass field, to assign in the body of the family.
+
+    Example:
+        ```python
+        class Exponential(sm.Family):
+            rate: sm.Form = sm.parameter(sm.domains.POSITIVE)
+
+        Exponential().forms, Exponential(rate=sm.Linear("age")).forms
+        ```
+    """
     return dataclasses.field(default=default, metadata={"domain": domain})
 
 
@@ -110,66 +129,183 @@ class Family:
         return type(self).__name__
 
     def parameter_that(self, trait: str) -> str | None:
-        """The first parameter whose domain `"shifts"` with the response, or `"is_spread"`."""
+        """Find the location or the spread among the parameters.
+
+        Args:
+            trait: `"shifts"` for a parameter that shifts with the response, or `"is_spread"`.
+
+        Returns:
+            The name of the first parameter whose domain has that trait, or None.
+        """
         return next((name for name, domain in self.domains.items() if getattr(domain, trait)), None)
 
     def with_forms(self, **forms: Form) -> Self:
-        """A copy with some parameters declared anew."""
+        """A copy with some parameters declared anew.
+
+        Args:
+            **forms: The new form of each of those parameters, by name.
+
+        Returns:
+            A family of the same class.
+        """
         declared: Any = self
         return dataclasses.replace(declared, **forms)
 
+    # Type checkers let an override name its own parameters only if these are `*args: Any, **params: Any`.
     def log_density(self, y: Array, *args: Any, **params: Any) -> Array:
-        """The log density or mass at `y`."""
+        """The log density or mass at `y`. Every family with a known shape must define it.
+
+        Args:
+            y: The responses.
+            *args: Never passed. It lets an override name its parameters.
+            **params: Every parameter by name, as arrays that broadcast.
+
+        Returns:
+            A value for each response.
+        """
         raise NotImplementedError
 
     def sample(self, key: Array, size: tuple[int, ...], /, *args: Any, **params: Any) -> Array:
-        """An array of draws with shape `size`."""
+        """Draw responses. Every family with a known shape must define it.
+
+        Args:
+            key: A JAX random key.
+            size: The shape of the result, to which the parameters broadcast.
+            *args: Never passed. It lets an override name its parameters.
+            **params: Every parameter by name, as arrays that broadcast.
+
+        Returns:
+            An array of draws with shape `size`.
+        """
         raise NotImplementedError
 
     def log_kernel(self, y: Array, *args: Any, **params: Any) -> Array:
-        """The log density less `log_constant`. This is what iterations evaluate."""
+        """The log density less `log_constant`. This is what iterations evaluate.
+
+        Args:
+            y: The responses.
+            *args: Never passed. It lets an override name its parameters.
+            **params: Every parameter by name, as arrays that broadcast.
+
+        Returns:
+            A value for each response; by default, `log_density`.
+        """
         return self.log_density(y, **params)
 
     def log_constant(self, y: Array, *args: Any, **known: Any) -> Array | float:
-        """The part of the log density that no unknown affects. It is computed once."""
+        """The part of the log density that no unknown affects. It is computed once.
+
+        Args:
+            y: The responses.
+            *args: Never passed. It lets an override name its parameters.
+            **known: The parameters that are known, by name.
+
+        Returns:
+            A value for each response, or one for all; by default, 0.
+        """
         return 0.0
 
     def log_smooth(self, y: Array, *args: Any, **params: Any) -> Array:
-        """What numerical M-steps maximise: `log_kernel`, with any corner rounded off."""
+        """What numerical M-steps maximise: `log_kernel`, with any corner rounded off.
+
+        Args:
+            y: The responses.
+            *args: Never passed. It lets an override name its parameters.
+            **params: Every parameter by name, as arrays that broadcast.
+
+        Returns:
+            A value for each response; by default, `log_kernel`.
+        """
         return self.log_kernel(y, **params)
 
     def information(self, *args: Any, **params: Any) -> dict[str, Any]:
         """Roughly the expected information in one row about each parameter, on its link scale.
 
         It weights the rows of a local scoring step. A parameter that is left out gives all rows one weight.
+
+        Args:
+            *args: Never passed. It lets an override name its parameters.
+            **params: Every parameter by name, as arrays that broadcast.
+
+        Returns:
+            The information by the name of the parameter; by default, an empty dict.
         """
         return {}
 
     def log_zero_mass(self, *args: Any, **params: Any) -> Array:
-        """The log probability of a count of zero."""
+        """The log probability of a count of zero.
+
+        Args:
+            *args: Never passed. It lets an override name its parameters.
+            **params: Every parameter by name, as arrays that broadcast.
+
+        Returns:
+            A value for each row of the parameters.
+        """
         return self.log_density(jnp.zeros(()), **params)
 
     def closed_form(self, free: tuple[str, ...], sloped: tuple[str, ...]) -> ClosedForm | None:
-        """The M-step for the parameters `free`, of which `sloped` have predictors; None leaves it to Optax."""
+        """The M-step for some of the parameters, if it has a closed form.
+
+        Args:
+            free: The names of the parameters to update together.
+            sloped: Those among them that have predictors.
+
+        Returns:
+            The step, or None to leave it to Optax, which is the default.
+        """
         return None
 
     def largest(self, *args: Any, **known: Any) -> Any:
-        """The greatest possible response, or None if there is none."""
+        """The greatest possible response.
+
+        Args:
+            *args: Never passed. It lets an override name its parameters.
+            **known: The parameters that are known, by name.
+
+        Returns:
+            A number or a value for each row; or None, the default, if there is no greatest.
+        """
         return None
 
     def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
-        """Rough values of the parameters for responses with this mean and spread."""
+        """Rough values of the parameters, from which a fit starts.
+
+        Args:
+            mean: The mean of some responses.
+            sd: Their spread.
+
+        Returns:
+            A value for each parameter that can be estimated, by name.
+        """
         return {
             name: mean if domain.shifts else sd**domain.power if domain.power else domain.from_real(0 * mean)
             for name, domain in self.domains.items()
         }
 
     def expectation(self, *args: Any, **params: Any) -> Array:
-        """The mean."""
+        """The mean of the distribution. By default it comes from `quadrature`.
+
+        Args:
+            *args: Never passed. It lets an override name its parameters.
+            **params: Every parameter by name, as arrays that broadcast.
+
+        Returns:
+            A mean for each row of the parameters.
+        """
         return _for_each_row(lambda **one: jnp.vdot(*self.quadrature(**one)), params)
 
     def cdf(self, y: Array, *args: Any, **params: Any) -> Array:
-        """The probability of a response of at most `y`."""
+        """The probability of a response of at most `y`. By default it comes from `quadrature`.
+
+        Args:
+            y: The responses.
+            *args: Never passed. It lets an override name its parameters.
+            **params: Every parameter by name, as arrays that broadcast.
+
+        Returns:
+            A probability for each response.
+        """
 
         def below(y: Array, **one: Array) -> Array:
             nodes, mass = self.quadrature(**one)
@@ -189,7 +325,7 @@ class Family:
         """
         return {}
 
-    def _with_fewer_zeros(self, *args: Any, **params: Any) -> dict[str, Any]:
+    def _with_fewer_zeros(self, *args: Any, **params: Any) -> dict[str, Array]:
         """Parameters with all but the same distribution of positive counts, whose share is not lost in rounding."""
         return params
 
@@ -214,17 +350,34 @@ class Family:
         """The part of the state that is its own, and no term's. As `Term._declare`."""
         return declare_density(model, component, getattr(self, "tie", None)) if self.unknown_density else {}
 
-    def contains(self, y: Any, **known: Any) -> Any:
-        """Which responses are possible. Works on NumPy and JAX arrays."""
+    def contains(self, y: AnyArray, **known: object) -> AnyArray:
+        """Which responses are possible. Works on NumPy and JAX arrays.
+
+        Args:
+            y: The responses.
+            **known: The parameters that are known, by name.
+
+        Returns:
+            A boolean for each response.
+        """
         if self.support == "zero":
             return y == 0
         if self.support != "counts":
-            return (abs(y) < float("inf")) & ((y > 0) | (self.support == "real"))
+            is_finite = (y > -math.inf) & (y < math.inf)
+            return is_finite & ((y > 0) | (self.support == "real"))
         largest = self.largest(**known)
-        return (y >= 0) & (y.round() == y) & (y < float("inf") if largest is None else y <= largest)
+        is_small_enough = y < math.inf if largest is None else y <= largest
+        return (y >= 0) & (y.round() == y) & is_small_enough
 
     def quadrature(self, **params: Array) -> tuple[Array, Array]:
-        """Nodes and probabilities that stand for the distribution, at one value of each parameter."""
+        """Nodes and probabilities that stand for the distribution, at one value of each parameter.
+
+        Args:
+            **params: One value of every parameter, by name.
+
+        Returns:
+            The nodes, and their probabilities, which sum to one.
+        """
         # The draws only place the nodes; the density gives their probabilities.
         draws = jax.lax.stop_gradient(jnp.asarray(self.sample(jax.random.key(0), (64,), **params), float))
         log_density: Callable[[Array], Array] = functools.partial(self.log_density, **params)
@@ -257,7 +410,7 @@ def moved_component(family: Family) -> str | None:
     return family._moved_component
 
 
-def _for_each_row(function: Callable[..., Array], arguments: dict[str, Any]) -> Array:
+def _for_each_row(function: Callable[..., Array], arguments: dict[str, Array]) -> Array:
     @functools.wraps(function)
     def positional(*values: Array) -> Array:
         return function(**dict(zip(arguments, values)))

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,15 @@ _CURVATURE_REACH = 0.15  # in scales
 
 
 class Gaussian(Family):
-    """The normal distribution with the given `mean` and standard deviation `sd`."""
+    """The normal distribution.
+
+    As in every family, a parameter is a known number, the name of a column of known values, or a form to estimate, such
+    as `Global()`, `Linear(...)` or `Local(...)`.
+
+    Attributes:
+        mean: The mean.
+        sd: The standard deviation.
+    """
 
     mean: Form = parameter(domains.LOCATION)
     sd: Form = parameter(domains.SCALE)
@@ -64,7 +71,7 @@ class Gaussian(Family):
 
         return ClosedForm(statistics, solve)
 
-    def information(self, mean: Array, sd: Array) -> dict[str, Any]:
+    def information(self, mean: Array, sd: Array) -> dict[str, Array | float]:
         return {"mean": sd**-2, "sd": 2.0}
 
     def expectation(self, mean: Array, sd: Array) -> Array:
@@ -75,10 +82,12 @@ class Gaussian(Family):
 
 
 class StudentT(Family):
-    """Student's t with `df` degrees of freedom, centred at `loc` and stretched by `scale`.
+    """Student's t distribution, moved and stretched.
 
-    An estimated `df` stops at 200, where the distribution is as good as normal. Predictions use `loc`, which
-    is the mean wherever there is one.
+    Attributes:
+        df: The degrees of freedom. An estimate stops at 200, where the distribution is as good as normal.
+        loc: The centre. Predictions use it, since it is the mean wherever there is one.
+        scale: The factor by which the distribution is stretched.
     """
 
     df: Form = parameter(replace(domains.POSITIVE, ceiling=200.0))
@@ -100,7 +109,7 @@ class StudentT(Family):
     def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
         return {"df": 8.0, "loc": mean, "scale": sd}
 
-    def information(self, df: Array, loc: Array, scale: Array) -> dict[str, Any]:
+    def information(self, df: Array, loc: Array, scale: Array) -> dict[str, Array | float]:
         return {"loc": (df + 1) / (df + 3) / scale**2, "scale": 2 * df / (df + 3)}
 
     def expectation(self, df: Array, loc: Array, scale: Array) -> Array:
@@ -128,7 +137,12 @@ def _gamma_shape(gap: Array) -> Array:
 
 
 class Gamma(Family):
-    """The gamma distribution, with mean `shape` / `rate`."""
+    """The gamma distribution, with mean `shape` / `rate`.
+
+    Attributes:
+        shape: The shape, which is the square of the mean over the variance.
+        rate: The reciprocal of the scale.
+    """
 
     shape: Form = parameter(replace(domains.POSITIVE, ceiling=_GREATEST_SHAPE))
     rate: Form = parameter(domains.INVERSE_SCALE)
@@ -158,7 +172,7 @@ class Gamma(Family):
     def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
         return {"shape": (mean / sd) ** 2, "rate": mean / sd**2}
 
-    def information(self, shape: Array, rate: Array) -> dict[str, Any]:
+    def information(self, shape: Array, rate: Array) -> dict[str, Array | float]:
         return {"shape": shape + 0.7, "rate": shape}
 
     def expectation(self, shape: Array, rate: Array) -> Array:
@@ -186,10 +200,14 @@ _rounded_sign.defjvps(
 
 
 class Laplace(Family):
-    """The double exponential distribution, centred at `loc` with mean absolute deviation `scale`.
+    """The double exponential distribution.
 
-    Its corner is rounded off within 3% of the scale when `loc` is estimated. Derivatives of the estimate, and so
-    its standard error, average the curvature over a wider reach.
+    Its corner is rounded off within 3% of the scale when `loc` is estimated. Derivatives of the estimate, and so its
+    standard error, average the curvature over a wider reach.
+
+    Attributes:
+        loc: The centre.
+        scale: The mean absolute deviation from it.
     """
 
     loc: Form = parameter(domains.LOCATION)
@@ -212,7 +230,7 @@ class Laplace(Family):
             lambda y, x, loc: (jnp.abs(y - loc), jnp.ones_like(y)), lambda gaps, rows: {"scale": ratio(gaps, rows)}
         )
 
-    def information(self, loc: Array, scale: Array) -> dict[str, Any]:
+    def information(self, loc: Array, scale: Array) -> dict[str, Array | float]:
         return {"loc": scale**-2, "scale": 1.0}
 
     def _curvature_bound(self, y: Array, loc: Array, scale: Array) -> dict[str, Array]:
@@ -227,7 +245,12 @@ class Laplace(Family):
 
 
 class LogNormal(Family):
-    """A response whose logarithm is normal, with mean `loc` and standard deviation `scale`."""
+    """A response whose logarithm is normal.
+
+    Attributes:
+        loc: The mean of the logarithm.
+        scale: The standard deviation of the logarithm.
+    """
 
     loc: Form = parameter(domains.REAL)
     scale: Form = parameter(domains.POSITIVE)
@@ -255,7 +278,7 @@ class LogNormal(Family):
         variance = jnp.log1p((sd / mean) ** 2)
         return {"loc": jnp.log(mean) - variance / 2, "scale": jnp.sqrt(variance)}
 
-    def information(self, loc: Array, scale: Array) -> dict[str, Any]:
+    def information(self, loc: Array, scale: Array) -> dict[str, Array | float]:
         return {"loc": scale**-2, "scale": 2.0}
 
     def expectation(self, loc: Array, scale: Array) -> Array:

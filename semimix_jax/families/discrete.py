@@ -2,14 +2,13 @@
 
 import functools
 from dataclasses import MISSING
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax import domains
-from semimix_jax.families.base import ClosedForm, Family, parameter
+from semimix_jax.families.base import ClosedForm, Family, Known, parameter
 from semimix_jax.numerics.draws import draw_counts
 from semimix_jax.numerics.safe import log_near_one, log_ratio_term, ratio
 from semimix_jax.numerics.stirling import log_factorial_remainder
@@ -41,7 +40,12 @@ class Zero(Family):
 
 
 class Binomial(Family):
-    """The number of successes in `trials`, a number or a column, each with probability `prob`."""
+    """The number of successes in independent trials.
+
+    Attributes:
+        trials: How many trials there are: a whole number, or a column's name. It cannot be estimated.
+        prob: The probability of success in each.
+    """
 
     trials: Form = parameter(domains.COUNT, default=MISSING)
     prob: Form = parameter(domains.PROBABILITY)
@@ -57,7 +61,7 @@ class Binomial(Family):
         excess = trials * prob - y
         return log_ratio_term(y, trials * prob, excess) + log_ratio_term(trials - y, trials * (1 - prob), -excess)
 
-    def log_constant(self, y: Array, trials: Array, **known: Any) -> Array:
+    def log_constant(self, y: Array, trials: Array, **known: Array) -> Array:
         return log_factorial_remainder(trials) - log_factorial_remainder(y) - log_factorial_remainder(trials - y)
 
     def sample(self, key: Array, size: tuple[int, ...], trials: Array, prob: Array) -> Array:
@@ -78,13 +82,13 @@ class Binomial(Family):
     def log_zero_mass(self, trials: Array, prob: Array) -> Array:
         return trials * log_near_one(1 - prob, -prob)
 
-    def largest(self, trials: Any, **known: Any) -> Any:
+    def largest(self, trials: Known, **known: object) -> Known:
         return trials
 
     def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
         return {"prob": 0.5}
 
-    def information(self, trials: Array, prob: Array) -> dict[str, Any]:
+    def information(self, trials: Array, prob: Array) -> dict[str, Array | float]:
         return {"prob": trials * prob * (1 - prob)}
 
     def expectation(self, trials: Array, prob: Array) -> Array:
@@ -101,7 +105,11 @@ class Binomial(Family):
 
 
 class Poisson(Family):
-    """Counts with mean `rate`."""
+    """The Poisson distribution of counts.
+
+    Attributes:
+        rate: The mean count.
+    """
 
     rate: Form = parameter(domains.NONNEGATIVE)
     support = "counts"
@@ -115,7 +123,7 @@ class Poisson(Family):
     def log_kernel(self, y: Array, rate: Array) -> Array:
         return log_ratio_term(y, rate, rate - y) - (rate - y)
 
-    def log_constant(self, y: Array, **known: Any) -> Array:
+    def log_constant(self, y: Array, **known: Array) -> Array:
         return -log_factorial_remainder(y)
 
     def sample(self, key: Array, size: tuple[int, ...], rate: Array) -> Array:
@@ -134,7 +142,7 @@ class Poisson(Family):
     def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
         return {"rate": mean + 0.1}
 
-    def information(self, rate: Array) -> dict[str, Any]:
+    def information(self, rate: Array) -> dict[str, Array | float]:
         return {"rate": rate}
 
     def expectation(self, rate: Array) -> Array:

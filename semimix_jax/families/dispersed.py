@@ -10,8 +10,9 @@ from jax import Array
 
 from semimix_jax import domains
 from semimix_jax.errors import ModelError
-from semimix_jax.families.base import Family, parameter
+from semimix_jax.families.base import Family, Known, parameter
 from semimix_jax.families.discrete import Binomial, Poisson
+from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.draws import draw_log_gamma
 from semimix_jax.numerics.safe import least_reaching, tiny
 from semimix_jax.numerics.stirling import (
@@ -27,7 +28,7 @@ from semimix_jax.terms.base import Form
 _GREATEST_CONCENTRATION = 1e7  # beyond this the extra variance is lost in rounding
 
 
-def _concentration(limit: str) -> Any:
+def _concentration(limit: str) -> Form:
     return parameter(replace(domains.POSITIVE, ceiling=_GREATEST_CONCENTRATION, at_ceiling=f"the {limit} limit"))
 
 
@@ -54,9 +55,12 @@ def _resolvable(shape: Array) -> Array:
 
 
 class NegativeBinomial(Family):
-    """Counts with the given `mean`, and variance mean + mean² / `concentration`.
+    """Counts with the variance mean + mean² / concentration.
 
-    With no overdispersion an estimated concentration stops at 10⁷, which is the Poisson limit.
+    Attributes:
+        mean: The mean count.
+        concentration: The smaller it is, the more the counts vary. With no overdispersion an estimate stops at 10⁷,
+            which is the Poisson limit.
     """
 
     mean: Form = parameter(domains.NONNEGATIVE)
@@ -73,7 +77,7 @@ class NegativeBinomial(Family):
         shrinkage = reciprocal(1 + mean * reciprocal(concentration))
         return _log_dispersed(y, mean, concentration, shrinkage, (mean - y) * shrinkage)
 
-    def log_constant(self, y: Array, **known: Any) -> Array:
+    def log_constant(self, y: Array, **known: Array) -> Array:
         return Poisson().log_constant(y)
 
     def log_zero_mass(self, mean: Array, concentration: Array) -> Array:
@@ -86,7 +90,7 @@ class NegativeBinomial(Family):
     def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
         return {"mean": mean + 0.1, "concentration": 3.0}
 
-    def information(self, mean: Array, concentration: Array) -> dict[str, Any]:
+    def information(self, mean: Array, concentration: Array) -> dict[str, Array | float]:
         return {"mean": mean / (1 + mean / concentration)}
 
     def expectation(self, mean: Array, concentration: Array) -> Array:
@@ -101,15 +105,18 @@ class NegativeBinomial(Family):
         tails = beta_tails(concentration, count + 1, concentration / total, mean / total)
         return tails.with_ends(below=below, above=above)
 
-    def _with_fewer_zeros(self, mean: Array, concentration: Array) -> dict[str, Any]:
+    def _with_fewer_zeros(self, mean: Array, concentration: Array) -> dict[str, Array]:
         raised = _resolvable(concentration)
         return {"mean": mean * (raised / concentration), "concentration": raised}
 
 
 class BetaBinomial(Family):
-    """Successes in `trials` whose probability is beta distributed, with mean `prob` and a + b = `concentration`.
+    """The number of successes in trials whose probability has a Beta(a, b) distribution.
 
-    With no overdispersion an estimated concentration stops at 10⁷, which is the binomial limit.
+    Attributes:
+        trials: How many trials there are: a whole number, or a column's name. It cannot be estimated.
+        prob: The mean probability of success, a / (a + b).
+        concentration: The sum a + b. With no overdispersion an estimate stops at 10⁷, which is the binomial limit.
     """
 
     trials: Form = parameter(domains.COUNT, default=MISSING)
@@ -133,7 +140,7 @@ class BetaBinomial(Family):
         failures = _log_dispersed(trials - y, trials * failure, concentration * failure, shrinkage, -excess)
         return successes + failures - log_rising_remainder(concentration, trials)
 
-    def log_constant(self, y: Array, trials: Array, **known: Any) -> Array:
+    def log_constant(self, y: Array, trials: Array, **known: Array) -> Array:
         return Binomial(1).log_constant(y, trials)
 
     def log_zero_mass(self, trials: Array, prob: Array, concentration: Array) -> Array:
@@ -148,13 +155,13 @@ class BetaBinomial(Family):
         rarer = Binomial(1).sample(key, size, trials, jax.nn.sigmoid(-jnp.abs(log_success - log_failure)))
         return jnp.where(log_success > log_failure, trials - rarer, rarer)
 
-    def largest(self, trials: Any, **known: Any) -> Any:
+    def largest(self, trials: Known, **known: object) -> Known:
         return trials
 
     def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
         return {"prob": 0.5, "concentration": 10.0}
 
-    def information(self, trials: Array, prob: Array, concentration: Array) -> dict[str, Any]:
+    def information(self, trials: Array, prob: Array, concentration: Array) -> dict[str, Array | float]:
         return {"prob": trials * prob * (1 - prob) * (concentration + 1) / (concentration + trials)}
 
     def expectation(self, trials: Array, prob: Array, concentration: Array) -> Array:
@@ -171,14 +178,18 @@ class BetaBinomial(Family):
         success, failure = _chances(prob, concentration)
         return beta_binomial_tails(y, trials, concentration * success, concentration * failure, log_mass)
 
-    def _with_fewer_zeros(self, trials: Array, prob: Array, concentration: Array) -> dict[str, Any]:
+    def _with_fewer_zeros(self, trials: Array, prob: Array, concentration: Array) -> dict[str, Array]:
         added = _resolvable(concentration * prob) - concentration * prob
         raised = concentration + added
         return {"trials": trials, "prob": prob + (1 - prob) * added / raised, "concentration": raised}
 
 
 class Positive(Family):
-    """A count `family` without its zeros. Beside `Zero()` it makes a hurdle model. Its parameters are the family's."""
+    """A count family without its zeros. Beside `Zero()` it makes a hurdle model.
+
+    Attributes:
+        family: The count family, such as `Poisson()`. Its parameters are those of the component.
+    """
 
     family: Family
     support = "counts"
@@ -202,42 +213,42 @@ class Positive(Family):
     def with_forms(self, **forms: Form) -> Self:
         return type(self)(self.family.with_forms(**forms))
 
-    def _other_mass(self, params: Mapping[str, Any]) -> Array:
+    def _other_mass(self, params: Mapping[str, Array]) -> Array:
         other = -jnp.expm1(self.family.log_zero_mass(**params))
         return jnp.maximum(other, tiny(other))
 
-    def log_density(self, y: Array, **params: Any) -> Array:
+    def log_density(self, y: Array, **params: Array) -> Array:
         return jnp.where(y > 0, self.family.log_density(y, **params) - jnp.log(self._other_mass(params)), -jnp.inf)
 
-    def log_kernel(self, y: Array, **params: Any) -> Array:
+    def log_kernel(self, y: Array, **params: Array) -> Array:
         return self.family.log_kernel(y, **params) - jnp.log(self._other_mass(params))
 
-    def log_constant(self, y: Array, **known: Any) -> Array | float:
+    def log_constant(self, y: Array, **known: Array) -> Array | float:
         return self.family.log_constant(y, **known)
 
-    def sample(self, key: Array, size: tuple[int, ...], /, **params: Any) -> Array:
-        """Draw from the family, then replace each zero by inverting the distribution function."""
+    def sample(self, key: Array, size: tuple[int, ...], /, **params: Array) -> Array:
+        # Draw from the family, then replace each zero by inverting the distribution function.
         level_key, key = jax.random.split(key)
         draws = self.family.sample(key, size, **params)
         level = jnp.where(draws > 0, 0, jax.random.uniform(level_key, size, minval=1e-7, maxval=1 - 1e-7))
         return jnp.where(draws > 0, draws, least_reaching(lambda y: self.cdf(y, **params), level, whole=True))
 
-    def contains(self, y: Any, **known: Any) -> Any:
+    def contains(self, y: AnyArray, **known: object) -> AnyArray:
         return self.family.contains(y, **known) & (y > 0)
 
-    def largest(self, **known: Any) -> Any:
+    def largest(self, **known: object) -> Any:
         return self.family.largest(**known)
 
     def guess(self, mean: Array, sd: Array) -> dict[str, Array | float]:
         return self.family.guess(mean, sd)
 
-    def information(self, **params: Any) -> dict[str, Any]:
+    def information(self, **params: Array) -> dict[str, Array | float]:
         return self.family.information(**params)
 
-    def expectation(self, **params: Any) -> Array:
+    def expectation(self, **params: Array) -> Array:
         return self.family.expectation(**params) / self._other_mass(params)
 
-    def cdf(self, y: Array, **params: Any) -> Array:
+    def cdf(self, y: Array, **params: Array) -> Array:
         params = self.family._with_fewer_zeros(**params)
         (lower, upper), other = self.family._tails(y, **params), self._other_mass(params)
         # Work from the end whose terms are smaller, so that a likely zero does not cancel the rest.

@@ -53,9 +53,12 @@ _SIGNAL_PENALTY = 20.0
 
 
 class Shifted(Family):
-    """The component named `base`, moved by an effect of unknown distribution, at least `gap` of its spreads either way.
+    """Another component, moved by an effect of unknown distribution.
 
-    The gap is what identifies the base's weight: smaller effects count as none.
+    Attributes:
+        base: The name of that component.
+        gap: The least size of an effect, either way, in spreads of the base. The gap is what identifies the base's
+            weight: smaller effects count as none.
 
     Example:
         ```python

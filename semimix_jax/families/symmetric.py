@@ -16,7 +16,12 @@ _MOST_SHIFTS = 3  # Hunter, Wang & Hettmansperger (2007)
 
 
 class Symmetric(Family):
-    """An unknown density that is symmetric about `center`. Components with the same `tie` name share the density."""
+    """An unknown density that is symmetric about its centre.
+
+    Attributes:
+        center: The point of symmetry.
+        tie: A name. Components with the same name share the density.
+    """
 
     center: Form = parameter(domains.LOCATION)
     tie: str | None = None

@@ -3,11 +3,12 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax
+from numpy.typing import ArrayLike, DTypeLike
 
 from semimix_jax.answers.ahead import prepare_answers
+from semimix_jax.answers.numbers import Data
 from semimix_jax.checks.windows import edge_notes
 from semimix_jax.compiler.binding import bindable
 from semimix_jax.compiler.forks import refuse_if_forked
@@ -29,16 +30,16 @@ from semimix_jax.runtime.search import explore, finish, start_noise
 
 def fit(
     model: Mixture,
-    data: Any,
-    response: Any = None,
+    data: Data,
+    response: str | ArrayLike | None = None,
     *,
     method: str = "auto",
-    start: Mapping[str, Any] | None = None,
+    start: Mapping[str, object] | None = None,
     seed: int = 0,
-    case_weights: Any = None,
+    case_weights: str | ArrayLike | None = None,
     cluster: Cluster = None,
-    dtype: Any = None,
-    **options: Any,
+    dtype: DTypeLike | None = None,
+    **options: object,
 ) -> Fit:
     """Fit a model to data.
 
@@ -46,10 +47,10 @@ def fit(
         model: The declaration.
         data: A pandas or Polars frame, or a mapping of columns. A bare array is the response.
         response: The response's column, or its values. It may be left out if only one column can be meant.
-        method: `"auto"`, `"local"`, `"em"`, `"one-step"`, `"backfit"`, `"mphd"`, `"mphd-alternating"`,
-            `"near-mle"`, `"npmle"` or `"predictive-recursion"`.
-        start: Starting values for some or all parameters, keyed like `Fit.params`. They replace the restarts,
-            unless `restarts` is given too.
+        method: `"auto"`, `"local"`, `"em"`, `"one-step"`, `"backfit"`, `"mphd"`, `"mphd-alternating"`, `"near-mle"`,
+            `"npmle"` or `"predictive-recursion"`.
+        start: Starting values for some or all parameters, keyed like `Fit.params`. They replace the restarts, unless
+            `restarts` is given too.
         seed: Seeds the starts, folds and shuffles.
         case_weights: Frequencies: a column's name, or a value for each row.
         cluster: A column's name, or a label for each row. Rows with one label may be dependent, and the fit's folds,
@@ -57,13 +58,18 @@ def fit(
         dtype: `"float64"` or `"float32"`.
         **options: Any other attribute of `Options`.
 
+    Returns:
+        A `Fit`. It is a `MixingFit`, a `ShiftedFit` or a `SymmetricFit` if the model has such a part. Any doubts about
+            it are issued as `FitWarning`s.
+
     Raises:
         ModelError: If an option or the method does not suit the model.
         DataError: If the data cannot be used.
 
     Example:
         ```python
-        fit = sm.fit(sm.Mixture([sm.Gaussian()] * 2), heights)
+        y = np.random.default_rng(0).normal(np.repeat([0.0, 5.0], 100))
+        fit = sm.fit(sm.Mixture([sm.Gaussian()] * 2), y)
         print(fit.summary())
         ```
     """
@@ -75,7 +81,7 @@ def fit(
     return result
 
 
-def fit_job(job: Job, start: Mapping[str, Any] | None = None, *, ahead: bool = False) -> Fit:
+def fit_job(job: Job, start: Mapping[str, object] | None = None, *, ahead: bool = False) -> Fit:
     """The whole of a fit after lowering. Doubts are recorded, and left for the caller to raise.
 
     With `ahead`, what the summary and the plot need is compiled beside the solver.
@@ -88,7 +94,7 @@ def fit_job(job: Job, start: Mapping[str, Any] | None = None, *, ahead: bool = F
     return assemble(job, job.run(finish, job.program, state), candidates, selection)
 
 
-def with_start(job: Job, start: Mapping[str, Any] | None) -> tuple[Job, State]:
+def with_start(job: Job, start: Mapping[str, object] | None) -> tuple[Job, State]:
     """The given entries of the state. A mixing density's start shapes the estimate, so it joins the problem."""
     given, estimator = state_from(job, start), job.program.estimator
     if not isinstance(estimator, MixingEstimator):
@@ -100,18 +106,41 @@ def with_start(job: Job, start: Mapping[str, Any] | None) -> tuple[Job, State]:
 
 def compile(
     model: Mixture,
-    data: Any,
-    response: Any = None,
+    data: Data,
+    response: str | ArrayLike | None = None,
     *,
     method: str = "auto",
-    case_weights: Any = None,
+    case_weights: str | ArrayLike | None = None,
     cluster: Cluster = None,
-    **options: Any,
+    **options: object,
 ) -> Program:
     """Lower a model onto data, as a `Program` to use under your own `jit`, `vmap` and `grad`.
 
-    The arguments are those of `fit`. Bandwidth rules are applied now, so call this outside any transform.
-    The program follows the caller's precision.
+    Bandwidth rules are applied now, so call this outside any transform. The program follows the caller's precision.
+
+    Args:
+        model: The declaration.
+        data: As for `fit`.
+        response: As for `fit`.
+        method: As for `fit`.
+        case_weights: As for `fit`.
+        cluster: As for `fit`.
+        **options: Any other attribute of `Options`.
+
+    Returns:
+        The program. Printing it shows the plan.
+
+    Raises:
+        ModelError: If an option or the method does not suit the model.
+        DataError: If the data cannot be used.
+
+    Example:
+        ```python
+        y = np.random.default_rng(0).normal(np.repeat([0.0, 5.0], 100))
+        program = sm.compile(sm.Mixture([sm.Gaussian()] * 2), y)
+        solution = program.solve(program.init(jax.random.key(0)))
+        program.params(solution.state)
+        ```
     """
     refuse_if_forked()
     settings = Options.of(method=method, **options)

@@ -3,10 +3,11 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from semimix_jax.answers.numbers import Data
 from semimix_jax.answers.records import Stack
 from semimix_jax.compiler.lowering import lower
 from semimix_jax.compiler.memory import DEFAULT_MEMORY
@@ -24,21 +25,21 @@ from semimix_jax.results.many import Fits
 
 def fit_many(
     model: Mixture,
-    data: Any,
-    response: Any = None,
+    data: Data,
+    response: str | ArrayLike | None = None,
     dim: str | None = None,
     *,
-    start: Mapping[str, Any] | None = None,
-    case_weights: Any = None,
+    start: Mapping[str, object] | None = None,
+    case_weights: str | ArrayLike | None = None,
     cluster: Cluster = None,
     memory: float = DEFAULT_MEMORY,
     progress: bool | None = None,
-    **options: Any,
+    **options: object,
 ) -> Fits:
     """Fit one model to many series.
 
-    Each series gets its own status, and its own bandwidth if that is chosen by a rule. The work is spread over
-    all local devices. A Dask-backed response gives a lazy result, which runs on whatever scheduler is active.
+    Each series gets its own status, and its own bandwidth if that is chosen by a rule. The work is spread over all
+    local devices. A Dask-backed response gives a lazy result, which runs on whatever scheduler is active.
 
     Args:
         model: The declaration.
@@ -49,15 +50,20 @@ def fit_many(
         start: As for `fit`; the same for every series.
         case_weights: As for `fit`. They may differ by series too.
         cluster: As for `fit`; the same for every series.
-        memory: Roughly the most bytes of working memory to use at once, beyond the input and the result.
-            A Dask-backed response is cut into tasks that each fit it.
+        memory: Roughly the most bytes of working memory to use at once, beyond the input and the result. A Dask-backed
+            response is cut into tasks that each fit it.
         progress: Whether to show a progress bar; by default, for long jobs in a terminal or notebook.
         **options: Attributes of `Options`, such as `method`, `seed` and `dtype`.
 
+    Returns:
+        The fits. A series that cannot be fitted raises no error, and has its cause in `status`.
+
     Example:
         ```python
-        fits = sm.fit_many(model, weeks, "rain_days", dim="week")
-        fits.to_xarray().to_netcdf("dry_weeks.nc")
+        rates = np.array([[1.0], [2.0], [4.0]])
+        counts = np.random.default_rng(0).poisson(rates, size=(3, 200))
+        fits = sm.fit_many(sm.Mixture({"events": sm.Poisson()}), None, counts)
+        fits.params["events.rate"], fits.status
         ```
     """
     if not isinstance(model, Mixture):

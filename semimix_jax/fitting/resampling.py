@@ -1,6 +1,7 @@
 """The bootstrap and the bootstrap likelihood-ratio test, as `vmap`s of a fit's own program."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,10 +52,23 @@ def bootstrap(
         fit: The fit to resample.
         replicates: How many data sets to draw.
         seed: Seeds the draws.
-        kind: `"parametric"` draws new responses from the fit; `"cases"` draws rows with replacement, or whole
-            clusters if the fit has them. The default is `"cases"` with clusters, and otherwise `"parametric"`.
+        kind: `"parametric"` draws new responses from the fit; `"cases"` draws rows with replacement, or whole clusters
+            if the fit has them. The default is `"cases"` with clusters, and otherwise `"parametric"`.
         memory: Roughly the most bytes of working memory to use at once.
         progress: Whether to show a progress bar; by default, for long jobs in a terminal or notebook.
+
+    Returns:
+        The replicates, with their standard errors and limits.
+
+    Raises:
+        ModelError: If the model has no unknowns, or fewer than two replicates succeed.
+
+    Example:
+        ```python
+        y = np.random.default_rng(0).normal(np.repeat([0.0, 5.0], 100))
+        fit = sm.fit(sm.Mixture([sm.Gaussian()] * 2), y)
+        sm.bootstrap(fit, replicates=20).stderr()
+        ```
     """
     _check_arguments([fit], replicates, seed)
     estimate, is_clustered = fit._estimate, bool(fit._estimate.cluster_count(None))
@@ -93,13 +107,15 @@ def _replicates(
         draws = np.array([np.random.default_rng([seed, k]).multinomial(cases, sizes / sizes.sum()) for k in members])
         return pad_rows(draws * (weights.sum() / cases) if clusters is None else draws[:, clusters] * weights, 0.0)
 
-    function, inputs = (_refit_draw, _keys(seed)) if kind == "parametric" else (_refit_cases, frequencies)
+    function, inputs = (_refit_draw, _replicate_keys(seed)) if kind == "parametric" else (_refit_cases, frequencies)
     return _collect(
         job, function, (program, source.state), inputs, count, job.memory.block_size(count, memory), progress
     )
 
 
-def _sharper_replicates(estimate: Estimate, sound: np.ndarray, settings: tuple[Any, ...]) -> State:
+def _sharper_replicates(
+    estimate: Estimate, sound: np.ndarray, settings: tuple[str, int, int, float, bool | None]
+) -> State:
     states, _ = _replicates(estimate, estimate.debiasing_fit().solved.program, *settings)
     return {name: values[sound] for name, values in states.items()}
 
@@ -115,8 +131,30 @@ def compare(
 ) -> Comparison:
     """Test a model against a larger one that contains it, by the conditional bootstrap likelihood-ratio test.
 
-    Responses are drawn from `null_fit` at the observed covariates, and both models are refitted to each at
-    their fitted bandwidths. The other arguments are those of `bootstrap`.
+    Responses are drawn from `null_fit` at the observed covariates, and both models are refitted to each at their fitted
+    bandwidths.
+
+    Args:
+        null_fit: The fit of the smaller model.
+        fit: The fit of the larger one, to the same rows.
+        replicates: How many data sets to draw.
+        seed: Seeds the draws and the starts of the refits.
+        memory: As for `bootstrap`.
+        progress: As for `bootstrap`.
+
+    Returns:
+        The statistic, its p-value, and its values in the replicates.
+
+    Raises:
+        DataError: If the fits have different rows or responses.
+        ModelError: If a fit has clusters or is a Hellinger fit, or the null has more degrees of freedom.
+
+    Example:
+        ```python
+        y = np.random.default_rng(0).normal(np.repeat([0.0, 5.0], 100))
+        one, two = (sm.fit(sm.Mixture([sm.Gaussian()] * k), y) for k in (1, 2))
+        sm.compare(one, two, replicates=19).p_value
+        ```
     """
     _check_arguments([null_fit, fit], replicates, seed)
     small, large = null_fit._estimate.job, fit._estimate.job
@@ -144,14 +182,16 @@ def compare(
     size = min(each.memory.block_size(replicates, memory, count) for each, count in zip(pair, restarts))
     shared = (*programs, null_fit._estimate.state)
     with small.scope():
-        statistics, sound = _collect(large, _Ratio(*restarts), shared, _keys(seed), replicates, size, progress)
+        statistics, sound = _collect(
+            large, _LikelihoodRatio(*restarts), shared, _replicate_keys(seed), replicates, size, progress
+        )
     failures = _count_failures(sound, "collapsed or gave no finite likelihood")
     statistic = 2 * (fit.log_likelihood - null_fit.log_likelihood)
     p_value = (1 + np.sum(statistics[sound] >= statistic - 1e-4)) / (1 + sound.sum())
     return Comparison(statistic, float(p_value), replicates, failures, statistics[sound])
 
 
-def _check_arguments(fits: list[Any], replicates: int, seed: int) -> None:
+def _check_arguments(fits: list[Fit], replicates: int, seed: int) -> None:
     for fit in fits:
         if not isinstance(fit, Fit):
             raise ModelError(f"Expected a Fit, as sm.fit returns; got {type(fit).__name__}.")
@@ -169,11 +209,20 @@ def _one_row_per_case(job: Job) -> Job:
     return other.with_setup(**setup._asdict()) if isinstance(setup, HellingerSetup) else other
 
 
-def _keys(seed: int) -> Any:
+def _replicate_keys(seed: int) -> Callable[[np.ndarray], np.ndarray]:
     return lambda members: np.stack([members + 1, np.full(len(members), seed)], axis=1).astype(np.uint32)
 
 
-def _collect(job: Job, function: Any, shared: Any, inputs: Any, count: int, size: int, progress: bool | None) -> Any:
+def _collect(
+    job: Job,
+    function: Callable[..., tuple[object, Array]],
+    shared: tuple[object, ...],
+    inputs: Callable[[np.ndarray], np.ndarray],
+    count: int,
+    size: int,
+    progress: bool | None,
+) -> tuple[Any, np.ndarray]:
+    """Every replicate's result, stacked on the host, and whether it is sound."""
     blocks = []
     with job.scope(), progress_bar(count, "replicates", progress) as bar:
         for members, result in in_blocks(function, shared, inputs, np.arange(count), size):
@@ -229,7 +278,7 @@ def _refit_cases(shared: tuple[Program, State], frequencies: Array) -> tuple[Sta
 
 
 @dataclass(frozen=True)
-class _Ratio:
+class _LikelihoodRatio:
     """One replicate of the test statistic."""
 
     null_restarts: int

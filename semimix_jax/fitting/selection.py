@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from semimix_jax.answers.numbers import Data
 from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.data.columns import in_memory
@@ -16,6 +18,7 @@ from semimix_jax.fitting.fitting import fit_job
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.plots.canvas import add_legend, figure_with
 from semimix_jax.results.fit import Fit
+from semimix_jax.terms.lengths import TimeSpan
 from semimix_jax.terms.local import with_windows
 
 if TYPE_CHECKING:
@@ -30,6 +33,7 @@ class Selection:
         table: One row for each model and bandwidth, in the order tried.
         best: The fit with the least criterion, among those that did not collapse.
         fits: Every fit, in the order of the table.
+        criterion: `"bic"` or `"aic"`.
     """
 
     table: pd.DataFrame
@@ -37,17 +41,31 @@ class Selection:
     fits: tuple[Fit, ...]
     criterion: str
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[pd.DataFrame | Fit]:
+        """Unpack as `table, best`.
+
+        Returns:
+            An iterator over those two.
+        """
         return iter((self.table, self.best))
 
     def __repr__(self) -> str:
         return self.table.to_string(index=False, float_format="{:.6g}".format)
 
     def _repr_html_(self) -> str:
+        """How a notebook shows the selection.
+
+        Returns:
+            The table as HTML.
+        """
         return self.table.to_html(index=False, border=0, classes="tex2jax_ignore mathjax_ignore")
 
     def plot(self) -> "Figure":
-        """Draw the criterion against the bandwidth, or against the model if each has one fit."""
+        """Draw the criterion against the bandwidth, or against the model if each has one fit.
+
+        Returns:
+            A Matplotlib figure.
+        """
         table = self.table
         with figure_with(1) as (figure, (axes,)):
             x = table["bandwidth"]
@@ -79,14 +97,14 @@ class Selection:
 
 def select(
     models: Sequence[Mixture] | Mapping[Any, Mixture],
-    data: Any,
-    response: Any = None,
+    data: Data,
+    response: str | ArrayLike | None = None,
     *,
-    bandwidths: Sequence[Any] | None = None,
+    bandwidths: Sequence[float | str | TimeSpan] | None = None,
     criterion: str = "bic",
-    case_weights: Any = None,
+    case_weights: str | ArrayLike | None = None,
     cluster: Cluster = None,
-    **options: Any,
+    **options: object,
 ) -> Selection:
     """Fit several models, and keep the one with the least `"bic"` or `"aic"`.
 
@@ -100,10 +118,18 @@ def select(
         cluster: As for `fit`. The criteria still count every row as independent.
         **options: Attributes of `Options`.
 
+    Returns:
+        The table of criteria, every fit, and the best. Only the best fit's doubts are issued as warnings.
+
+    Raises:
+        DataError: If the models do not use the same rows.
+        ModelError: If one model gives probabilities where another gives densities.
+
     Example:
         ```python
-        models = {k: sm.Mixture([sm.Gaussian(x, x)] * k, weights=x) for k in (1, 2, 3)}
-        best = sm.select(models, data, "y", bandwidths=[0.05, 0.1, 0.2]).best
+        y = np.random.default_rng(0).normal(np.repeat([0.0, 5.0], 100))
+        models = {k: sm.Mixture([sm.Gaussian()] * k) for k in (1, 2)}
+        table, best = sm.select(models, y)
         ```
     """
     check_choice("criterion", criterion, ("bic", "aic"))
@@ -149,13 +175,13 @@ def check_comparable(fits: Sequence[Job]) -> None:
         )
 
 
-def _variants(model: Mixture, bandwidths: Sequence[Any] | None) -> list[Mixture]:
+def _variants(model: Mixture, bandwidths: Sequence[float | str | TimeSpan] | None) -> list[Mixture]:
     if bandwidths is None or not model.windows:
         return [model]
     return [with_windows(model, bandwidth=bandwidth) for bandwidth in bandwidths]
 
 
-def _row(label: Any, fit: Fit) -> dict[str, Any]:
+def _row(label: object, fit: Fit) -> dict[str, object]:
     return {
         "model": label,
         "components": len(fit.model.names),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from semimix_jax.answers import rowwise
+from semimix_jax.answers.numbers import Data
 from semimix_jax.compiler.given import state_from, user_grid
 from semimix_jax.compiler.lowering import lower
 from semimix_jax.compiler.options import Options
@@ -21,21 +22,29 @@ from semimix_jax.terms.lengths import MAX_GRID
 from semimix_jax.terms.local import with_windows
 
 
-def simulate(model: Mixture, params: Mapping[str, Any], data: Any, seed: int = 0) -> np.ndarray:
+def simulate(model: Mixture, params: Mapping[str, Any], data: Data, seed: int = 0) -> np.ndarray:
     """Draw a response for each row of `data`.
 
     Args:
         model: The declaration.
-        params: A value for every unknown, keyed like `Fit.params`; one weight may be left out. A curve or a
-            mixing density is a function, a constant, or its values on the grid. A `Symmetric`'s density is a
-            function of the distance from its centre, or a pair of distances and heights. A `Shifted`'s
-            effects are a density, as a function of the effect in spreads of the base.
+        params: A value for every unknown, keyed like `Fit.params`; one weight may be left out. A curve or a mixing
+            density is a function, a constant, or its values on the grid. A `Symmetric`'s density is a function of the
+            distance from its centre, or a pair of distances and heights. A `Shifted`'s effects are a density, as a
+            function of the effect in spreads of the base.
         data: The covariates, or with none a count of rows.
         seed: Seeds the draws.
 
+    Returns:
+        An array with a response for each row, which is NaN where a covariate is missing.
+
+    Raises:
+        ModelError: If `params` lacks a value that the model needs.
+
     Example:
         ```python
-        y = sm.simulate(model, {"dry.weight": 0.3, "wet.prob": lambda day: 0.5 + 0.2 * np.cos(day / 58)}, weeks)
+        model = sm.Mixture({"dry": sm.Zero(), "wet": sm.Binomial(7, sm.Local("x", bandwidth=0.1, grid=20))})
+        truth = {"dry.weight": 0.3, "wet.prob": lambda x: 0.3 + 0.4 * x}
+        y = sm.simulate(model, truth, {"x": np.linspace(0, 1, 400)})
         ```
     """
     if not isinstance(model, Mixture) or not isinstance(params, Mapping):

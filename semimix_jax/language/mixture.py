@@ -31,6 +31,11 @@ class Mixture:
         components: A mapping from name to family, or a sequence of families, named `c0`, `c1`, ...
         weights: `Global()`, `Linear(...)`, `Local(...)`, a sum of terms, or known constants that sum to one.
 
+    Attributes:
+        names: The names of the components, in order.
+        families: Their families.
+        weights: The form of the weights, or a tuple of constants.
+
     Raises:
         ModelError: If the model is not identifiable or no estimator covers it.
 
@@ -92,7 +97,14 @@ class Mixture:
         return Independent()
 
     def map_forms(self, change: Callable[[Any], Any]) -> "Mixture":
-        """A copy with `change` applied to the form of the weights and of every parameter; in a sum, to each term."""
+        """A copy with `change` applied to the form of the weights and of every parameter; in a sum, to each term.
+
+        Args:
+            change: It takes a form and gives the one to use in its place. Known weights come to it as one tuple.
+
+        Returns:
+            A new mixture, checked like any other.
+        """
 
         def changed(form: Any) -> Any:
             return form._mapped(change) if isinstance(form, Term) else change(form)
@@ -120,7 +132,7 @@ class Mixture:
         return "\n".join([f"y ~ {self.formula}", *(f"  {key:<{width}}  {role}" for key, role in roles.items())])
 
 
-def _named(components: Any) -> dict[str, Family]:
+def _named(components: object) -> dict[str, Family]:
     if isinstance(components, Family):
         components = [components]
     if isinstance(components, str) or not isinstance(components, Mapping | Sequence):

@@ -187,7 +187,13 @@ class Problem(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """Where an iteration ended, whether that is a fixed point, and how many steps it took."""
+    """Where an iteration ended.
+
+    Attributes:
+        state: The last state, in standard units. `Program.params` turns it into the user's.
+        converged: Whether that is a fixed point.
+        steps: How many steps it took.
+    """
 
     state: State
     converged: Array

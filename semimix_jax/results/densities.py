@@ -7,6 +7,7 @@ import pandas as pd
 
 from semimix_jax.answers import rowwise
 from semimix_jax.answers.facts import declared_grids
+from semimix_jax.answers.numbers import Data
 from semimix_jax.families.shifted import Effects
 from semimix_jax.families.symmetric_density import SymmetricDensity
 from semimix_jax.inference.estimate import Estimate
@@ -16,7 +17,17 @@ from semimix_jax.terms.mixing import Mixing
 
 
 class MixingFit(Fit):
-    """A fit with a `Mixing` density."""
+    """A fit with a `Mixing` density.
+
+    The examples of the methods continue from this one.
+
+    Example:
+        ```python
+        rng = np.random.default_rng(0)
+        spells = rng.poisson(rng.gamma(3.0, 1.5, size=400))
+        fit = sm.fit(sm.Mixture({"illness": sm.Poisson(sm.Mixing(0, 20, grid=50))}), {"spells": spells})
+        ```
+    """
 
     @property
     def path(self) -> np.ndarray:
@@ -41,8 +52,20 @@ class MixingFit(Fit):
         mass = np.bincount(runs, masses[held])
         return pd.DataFrame({"location": np.bincount(runs, (masses * grid)[held]) / mass, "mass": mass})
 
-    def posterior_mean(self, data: Any = None) -> np.ndarray:
-        """Each row's posterior mean of the random parameter or intercept, supposing that it is not from a `Zero`."""
+    def posterior_mean(self, data: Data = None) -> np.ndarray:
+        """Each row's posterior mean of the random parameter or intercept, supposing that it is not from a `Zero`.
+
+        Args:
+            data: A frame or mapping with the response and any covariates. By default, the fitted rows.
+
+        Returns:
+            An array with a mean for each row.
+
+        Example:
+            ```python
+            fit.posterior_mean({"spells": [0, 5, 10]})
+            ```
+        """
         return rowwise.on_data(self._estimate, rowwise.posterior_mean, data)
 
     def _summary_facts(self) -> list[tuple[str, str]]:

@@ -2,13 +2,14 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from semimix_jax.answers.batch import BatchNumbers
+from semimix_jax.answers.numbers import ParamsFunction
 from semimix_jax.answers.records import series_as_a_fit
 from semimix_jax.checks.table import FIRST_FAILURE
 from semimix_jax.data.chunks import computed, is_lazy, task_chunks
@@ -22,7 +23,10 @@ from semimix_jax.results.fit import Fit
 from semimix_jax.terms.base import window_of
 
 if TYPE_CHECKING:
+    import xarray
     from matplotlib.figure import Figure
+
+Position: TypeAlias = int | np.integer | slice  # along one batch axis
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,34 +39,67 @@ class Fits(BatchNumbers):
     """
 
     def compute(self) -> "Fits":
-        """The same fits with their results in memory. The responses stay lazy, and are read again when needed."""
+        """The same fits with their results in memory. The responses stay lazy, and are read again when needed.
+
+        Returns:
+            A `Fits`; this very one if nothing was left to compute.
+        """
         return self._with(record=computed(self._stack.record)) if self._stack.is_pending else self
 
-    def sel(self, labels: Any = None, /, *, method: str | None = None, tolerance: Any = None, **named: Any) -> Any:
-        """Pick by the input's coordinates, as xarray's `sel` does. One series gives a `Fit`, and several a `Fits`."""
+    def sel(
+        self,
+        labels: Mapping[str, object] | None = None,
+        /,
+        *,
+        method: str | None = None,
+        tolerance: object = None,
+        **named: object,
+    ) -> "Fit | Fits":
+        """Pick series by the input's coordinates, as xarray's `sel` does.
+
+        Args:
+            labels: A mapping from the name of a coordinate to a label, a list of labels or a slice.
+            method: How to match a label that is not there, such as `"nearest"`.
+            tolerance: The greatest distance at which such a match counts.
+            **named: The same as `labels`, by keyword.
+
+        Returns:
+            A `Fit` for one series, and a `Fits` for several.
+
+        Raises:
+            DataError: If the batch has no such coordinate, or the one series picked has no estimates.
+        """
         positions = self._labels.positions({**(labels or {}), **named}, {"method": method, "tolerance": tolerance})
         part = self
         for axis, dim in reversed(list(enumerate(self._labels.dims))):
             part = part._part((*(slice(None),) * axis, positions[dim])) if dim in positions else part
         return part[()]
 
-    def plot(self, function: Callable[[dict[str, Any]], Any] | None = None, rate: float | None = 0.1) -> "Figure":
+    def plot(self, function: ParamsFunction | None = None, rate: float | None = 0.1) -> "Figure":
         """Draw maps for a batch with two axes, and otherwise lines.
 
         Args:
             function: A number to draw with its error, as for `estimate`. By default all parameters are drawn.
-            rate: Series are marked where the function, a slope or a trend has a `q_value` of at most this; None
-                tests nothing.
+            rate: Series are marked where the function, a slope or a trend has a `q_value` of at most this; None tests
+                nothing.
+
+        Returns:
+            A Matplotlib figure.
         """
         from semimix_jax.plots.maps import plot_batch  # Matplotlib is slow to import
 
         return plot_batch(self.compute(), function, rate)
 
-    def to_xarray(self, *, stderr: bool = False) -> Any:
-        """A Dataset with the input's coordinates and attributes, and names that NetCDF accepts.
+    def to_xarray(self, *, stderr: bool = False) -> "xarray.Dataset":
+        """The estimates, bandwidths, convergence, steps and status of every series, labelled.
 
-        With `stderr` it also has `"<name>.stderr"` variables. A result whose name is illegal or taken is
-        renamed, and keeps the name as typed in its `long_name`.
+        A result whose name is illegal or taken is renamed, and keeps the name as typed in its `long_name`.
+
+        Args:
+            stderr: Whether to add `"<name>.stderr"` variables.
+
+        Returns:
+            A Dataset with the input's coordinates and attributes, and names that NetCDF accepts.
         """
         errors, grids, outputs, coords = self.stderr() if stderr else {}, self.grids, [], []
         for key, value in self.params.items():
@@ -81,7 +118,11 @@ class Fits(BatchNumbers):
         return self._labels.label(outputs, coords, {"model": repr(self.model), "method": self.method})
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fits, with their responses, to a file that `load` reads."""
+        """Write the fits, with their responses, to a file that `load` reads.
+
+        Args:
+            path: The file to write.
+        """
         stack, labels, rows = self.compute()._stack, self._labels, self._labels.rows
         contents = job_to_plain(stack.template) | {
             "kind": "fits",
@@ -93,9 +134,20 @@ class Fits(BatchNumbers):
         write_archive(path, contents, memory=8 * stack.per_task * len(stack.template.dataset))
 
     def __len__(self) -> int:
+        """The length of the first batch axis.
+
+        Returns:
+            That length, or 1 if there are no batch axes.
+        """
         return self.shape[0] if self.shape else 1
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator["Fit | Fits | None"]:
+        """Go along the first batch axis.
+
+        Yields:
+            A `Fits` for each position if there are further axes. Otherwise a `Fit`, or None for a series that has no
+                estimates.
+        """
         responses = self._stack.arrays["y"]
         if len(self.shape) > 1:
             yield from (self[position] for position in range(len(self)))
@@ -104,14 +156,24 @@ class Fits(BatchNumbers):
         else:  # a lazy batch is read once for each task, not once for each series
             lengths = task_chunks(responses, self._stack.per_task)[0] if is_lazy(responses) else self.shape
             for start, stop in itertools.pairwise([0, *itertools.accumulate(lengths)]):
-                part = self[start:stop]._in_memory()
+                part = self._part((slice(start, stop),))._in_memory()
                 yield from (part._part((position,))._fit_or_none() for position in range(stop - start))
 
-    def __reversed__(self) -> Iterator[Any]:
-        return iter(self[::-1] if self.shape else self)
+    def __reversed__(self) -> Iterator["Fit | Fits | None"]:
+        return iter(self._part((slice(None, None, -1),)) if self.shape else self)
 
-    def __getitem__(self, at: Any) -> Any:
-        """One `Fit` for an integer on every batch axis; otherwise the `Fits` that integers and slices select."""
+    def __getitem__(self, at: Position | tuple[Position, ...]) -> "Fit | Fits":
+        """Pick series by position.
+
+        Args:
+            at: An integer or a slice for each of the first batch axes.
+
+        Returns:
+            One `Fit` for an integer on every batch axis; otherwise the `Fits` that are selected.
+
+        Raises:
+            DataError: If the one series picked has no estimates.
+        """
         at = at if isinstance(at, tuple) else (at,)
         if len(at) > len(self.shape) or not all(isinstance(k, int | np.integer | slice) for k in at):
             raise IndexError(f"Index the batch axes {list(self._labels.dims)} with integers or slices.")
@@ -133,7 +195,7 @@ class Fits(BatchNumbers):
     def _with(self, **changes: Any) -> "Fits":
         return replace(self, _stack=replace(self._stack, **changes))
 
-    def _part(self, at: tuple[Any, ...]) -> "Fits":
+    def _part(self, at: tuple[Position, ...]) -> "Fits":
         arrays, record = (
             {name: a[at] for name, a in part.items()} for part in (self._stack.arrays, self._stack.record)
         )

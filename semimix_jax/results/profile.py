@@ -1,7 +1,7 @@
 """The profile of a global parameter."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from semimix_jax.inference.profile import Profiler
 from semimix_jax.plots.canvas import figure_with
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -19,8 +20,12 @@ class Profile:
     """The objective along one parameter, with the others re-estimated at each value.
 
     Attributes:
+        name: The parameter's key in `Fit.params`.
+        estimate: Its value in the fit.
+        level: The confidence level of the interval.
         lower: The least value at which the statistic is within its chi-squared critical value.
         upper: The greatest such value. Either is the end of the parameter's range if the statistic stays low.
+        values: The values at which it was held.
         statistic: At each of `values`, twice the log-likelihood lost, or the rise in 8n(1 − affinity).
     """
 
@@ -33,13 +38,21 @@ class Profile:
     statistic: np.ndarray = field(repr=False)
 
     def plot(self) -> "Figure":
-        """Draw the statistic, its critical value and the interval."""
+        """Draw the statistic, its critical value and the interval.
+
+        Returns:
+            A Matplotlib figure.
+        """
         with figure_with(1) as (figure, (axes,)):
             self.draw(axes)
         return figure
 
-    def draw(self, axes: Any) -> None:
-        """As `plot`, on given axes."""
+    def draw(self, axes: "Axes") -> None:
+        """As `plot`, on given axes.
+
+        Args:
+            axes: The Matplotlib axes to draw on.
+        """
         axes.plot(self.values, self.statistic, ".-")
         own = np.interp(self.estimate, self.values, self.statistic)
         axes.axhline(own + normal_multiplier(self.level) ** 2, color="0.4", linestyle="--")

@@ -4,13 +4,13 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from semimix_jax.answers import curves
 from semimix_jax.answers.facts import read_only
+from semimix_jax.answers.numbers import Data, Params, ParamsFunction
 from semimix_jax.compiler.portable import export_state
 from semimix_jax.inference import quantities
 from semimix_jax.inference.intervals import normal_multiplier, percentile_limits
@@ -46,24 +46,37 @@ class Bootstrap:
         split = {key: np.moveaxis(values, -1, 0) for key, values in self.fit._split(stacked.T).items()}
         return {key: np.where(np.isnan(self.fit.params[key]), np.nan, values) for key, values in split.items()}
 
-    def stderr(self) -> dict[str, Any]:
-        """The standard deviation of the replicates, shaped like `Fit.params`."""
+    def stderr(self) -> Params:
+        """The standard deviation of the replicates.
+
+        Returns:
+            A dict with the keys and shapes of `Fit.params`.
+        """
         return read_only({key: values.std(axis=0, ddof=1) for key, values in self.params.items()})
 
     def curve(
         self,
-        name: str | Callable[[dict[str, Any]], Any],
-        at: Any = None,
+        name: str | ParamsFunction,
+        at: Data = None,
         level: float = 0.95,
         *,
         term: str | None = None,
         simultaneous: bool = False,
         debias: bool | None = None,
     ) -> pd.DataFrame:
-        """As `Fit.curve`, with limits from the replicates. A simultaneous band widens until it holds whole ones.
+        """As `Fit.curve`, with errors and limits from the replicates.
 
-        By default they are for the true curve, which takes a second set of refits. With `debias=False` they are
-        plain percentiles.
+        Args:
+            name: As for `Fit.curve`.
+            at: As for `Fit.curve`.
+            level: The confidence level.
+            term: As for `Fit.curve`.
+            simultaneous: Whether to widen the band until it holds whole replicates.
+            debias: By default the limits are for the true curve, which takes a second set of refits. With False they
+                are plain percentiles. True removes the smoothing bias from the estimate too.
+
+        Returns:
+            A frame with the covariate, `estimate`, `stderr`, `lower` and `upper`.
         """
         request = curves.curve_request(self.fit._estimate, self.fit.grids, name, at, term)
         return self._answer(request, level, simultaneous, debias)
@@ -71,24 +84,39 @@ class Bootstrap:
     def probability(
         self,
         value: float,
-        at: Any = None,
+        at: Data = None,
         level: float = 0.95,
         *,
         simultaneous: bool = False,
         debias: bool | None = None,
     ) -> pd.DataFrame:
-        """As `Fit.probability`, with the limits of `curve`."""
+        """As `Fit.probability`, with the limits of `curve`.
+
+        Args:
+            value: As for `Fit.probability`.
+            at: As for `Fit.curve`.
+            level: The confidence level.
+            simultaneous: As for `curve`.
+            debias: As for `curve`.
+
+        Returns:
+            A frame like that of `curve`.
+        """
         return self._answer(curves.probability_request(self.fit._estimate, value, at), level, simultaneous, debias)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the replicates, with their fit, to a file that `load` reads."""
+        """Write the replicates, with their fit, to a file that `load` reads.
+
+        Args:
+            path: The file to write.
+        """
         facts = {name: getattr(self, name) for name in ("kind", "replicates", "failures")}
-        sets: dict[str, Any] = {"states": self._states, "sharper": self._sharper_states}
+        sets = {"states": self._states, "sharper": self._sharper_states}
         states = {name: stack and each_replicate(export_state, self.fit, stack) for name, stack in sets.items()}
         write_archive(path, fit_to_plain(self.fit) | {"kind": "bootstrap", "bootstrap": facts} | states)
 
     @cached_property
-    def _sharper_states(self) -> Any:
+    def _sharper_states(self) -> State | None:
         return self._sharper() if callable(self._sharper) else self._sharper
 
     def _values(self, request: curves.Request, first: State, replicates: State) -> np.ndarray:
@@ -129,6 +157,7 @@ class Comparison:
     Attributes:
         statistic: Twice the gain in log-likelihood over the null.
         p_value: The share of replicates, counting the data as one, with a statistic at least as large.
+        replicates: How many data sets were simulated.
         failures: How many replicates gave no finite statistic or collapsed, and are left out.
         null_statistics: The statistic in each of the others.
     """

@@ -44,6 +44,11 @@ class Summary(str):
         return str(self)
 
     def _repr_html_(self) -> str:
+        """How a notebook shows the summary.
+
+        Returns:
+            The same contents as HTML.
+        """
         return self._html
 
 
@@ -52,9 +57,11 @@ def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Sum
     table, curves, unsupported = _tables(fit, level, kind, cluster)
     facts = _facts(fit)
     if len(table) or len(curves):
-        errors = kind + (f", clustered ({count} clusters)" if (count := fit._estimate.cluster_count(cluster)) else "")
+        cluster_count = fit._estimate.cluster_count(cluster)
+        errors = f"{kind}, clustered ({cluster_count} clusters)" if cluster_count else kind
         with fit._estimate.inference(kind, cluster) as inference:
-            errors += ", and no less than the model's own" * bool(inference.has_thin_coefficients)
+            if inference.has_thin_coefficients:
+                errors += ", and no less than the model's own"
         if len(table):
             errors += f"; {100 * level:g}% limits"
         if profiled := fit._profiled_limits(level):
@@ -64,12 +71,14 @@ def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Sum
             errors += " by the jackknife"
         facts.append(("errors", errors))
     frames = [frame for frame in (table, curves, *fit._summary_tables()) if len(frame)]
-    # Dropped rows are counted among the facts.
-    doubts = list(fit.warnings[not fit._estimate.job.dataset.complete.all() :])
+    # The first warning is of any dropped rows, which are counted among the facts.
+    has_dropped_rows = not fit._estimate.job.dataset.complete.all()
+    doubts = list(fit.warnings[1:] if has_dropped_rows else fit.warnings)
     for doubt in unsupported:
         doubts.append(doubt)
         warn(doubt)
-    doubts += [] if bool(fit._estimate.cluster_count(cluster)) else serial_doubt(fit._estimate)
+    if not fit._estimate.cluster_count(cluster):
+        doubts += serial_doubt(fit._estimate)
     doubts = [f"Warning: {doubt}" for doubt in doubts]
 
     number = "{:.4g}".format

@@ -8,6 +8,7 @@ import numpy as np
 
 from semimix_jax.answers import rowwise
 from semimix_jax.answers.facts import declared_grids
+from semimix_jax.answers.numbers import Data
 from semimix_jax.errors import ModelError, is_number, warn
 from semimix_jax.families.symmetric_density import SymmetricDensity
 from semimix_jax.inference.estimate import Estimate
@@ -21,10 +22,11 @@ class Discoveries:
     """The rows whose local false discovery rate is at most `threshold`.
 
     Attributes:
-        selected: Whether each row is a discovery.
+        threshold: The greatest local rate that counts as a discovery.
         count: How many are, counting case weights.
         fdr: The estimated false discovery rate: the mean local rate among them.
         null_weight: The null weight that the rates assume; its average, if it varies.
+        selected: Whether each row is a discovery.
     """
 
     threshold: float
@@ -43,23 +45,62 @@ class Discoveries:
 class _SignalFit(Fit):
     """A fit with a component of unknown shape. The parametric ones are called the null."""
 
-    def local_fdr(self, data: Any = None, *, null_weight: float | None = None) -> np.ndarray:
+    def local_fdr(self, data: Data = None, *, null_weight: float | None = None) -> np.ndarray:
         """Each row's posterior probability of being null.
 
-        The null weight is its estimate, or if that is weakly identified the upper end of its profile interval.
-        `null_weight` sets another; the other parameters are re-estimated to suit.
+        Args:
+            data: A frame or mapping with the response and any covariates. By default, the fitted rows.
+            null_weight: By default the null weight is its estimate, or if that is weakly identified the upper end of
+                its profile interval. This sets another; the other parameters are re-estimated to suit.
+
+        Returns:
+            An array with a local false discovery rate for each row.
+
+        Raises:
+            ModelError: If no component is parametric, so that there is no null.
+
+        Example:
+            ```python
+            fit.local_fdr({"z": [0.0, 2.0, 4.0]})
+            ```
         """
         return rowwise.on_data(self._at_null_weight(null_weight)[0], rowwise.null_chance, data)
 
     def q_value(self, *, null_weight: float | None = None) -> np.ndarray:
-        """For each fitted row, the estimated false discovery rate among the rows with a local rate as low."""
+        """For each fitted row, the estimated false discovery rate among the rows with a local rate as low.
+
+        Args:
+            null_weight: As for `local_fdr`.
+
+        Returns:
+            An array with a rate for each fitted row.
+
+        Example:
+            ```python
+            selected = fit.q_value() <= 0.1
+            ```
+        """
         rates, weights = self.local_fdr(null_weight=null_weight), self._estimate.job.dataset.weights
         distinct, places = np.unique(np.nan_to_num(rates, nan=1.0), return_inverse=True)
         counts = np.bincount(places, weights + 1e-300)
         return np.where(np.isnan(rates), np.nan, (np.cumsum(counts * distinct) / np.cumsum(counts))[places])
 
     def discoveries(self, threshold: float = 0.2, *, null_weight: float | None = None) -> Discoveries:
-        """The fitted rows with a `local_fdr` of at most `threshold`, and their estimated false discovery rate."""
+        """The fitted rows with a `local_fdr` of at most `threshold`, and their estimated false discovery rate.
+
+        Args:
+            threshold: The greatest local rate that counts as a discovery, from 0 to 1.
+            null_weight: As for `local_fdr`.
+
+        Returns:
+            Which rows are selected, how many, and the rate among them.
+
+        Example:
+            ```python
+            found = fit.discoveries(0.1)
+            found.count, found.fdr, np.flatnonzero(found.selected)
+            ```
+        """
         if not is_number(threshold) or not 0 <= threshold <= 1:
             raise ModelError(f"threshold must lie between 0 and 1; got {threshold!r}.")
         estimate, null_weight = self._at_null_weight(null_weight)
@@ -79,7 +120,7 @@ class _SignalFit(Fit):
         if "misread" in self._details:
             warn("The symmetric signal does not suit these data, so these rates are not to be trusted. Use Shifted.")
         if null_weight is None and "weak" not in self._details:
-            own = self.params.get(self._null_key, self.model.forms[self._null_key])
+            own: Any = self.params.get(self._null_key, self.model.forms[self._null_key])
             is_plain = len(self.model.names) == 2 and not np.ndim(own)
             return self._estimate, float(own) if is_plain else None
         if null_weight is None:
@@ -100,14 +141,47 @@ class ShiftedFit(_SignalFit):
     """A fit of a null and a `Shifted` signal.
 
     `params["<signal>.effects"]` holds the probability of each effect in `grids`, in spreads of the null.
+
+    The examples of the methods continue from this one.
+
+    Example:
+        ```python
+        z = np.random.default_rng(0).normal(np.repeat([0.0, 4.0], [320, 80]))
+        model = sm.Mixture({"null": sm.Gaussian(0.0, 1.0), "signal": sm.Shifted("null")})
+        fit = sm.fit(model, {"z": z})
+        ```
     """
 
-    def posterior_mean(self, data: Any = None) -> np.ndarray:
-        """Each row's posterior mean effect, in the response's units. A null row's effect is 0."""
+    def posterior_mean(self, data: Data = None) -> np.ndarray:
+        """Each row's posterior mean effect, in the response's units. A null row's effect is 0.
+
+        Args:
+            data: A frame or mapping with the response and any covariates. By default, the fitted rows.
+
+        Returns:
+            An array with an effect for each row.
+
+        Example:
+            ```python
+            fit.posterior_mean({"z": [0.0, 2.0, 4.0]})
+            ```
+        """
         return rowwise.on_data(self._estimate, rowwise.mean_effect, data)
 
-    def local_fsr(self, data: Any = None) -> np.ndarray:
-        """The local false sign rate: the chance that a row's effect lacks its likelier sign, or is none."""
+    def local_fsr(self, data: Data = None) -> np.ndarray:
+        """The local false sign rate: the chance that a row's effect lacks its likelier sign, or is none.
+
+        Args:
+            data: A frame or mapping with the response and any covariates. By default, the fitted rows.
+
+        Returns:
+            An array with a probability for each row.
+
+        Example:
+            ```python
+            fit.local_fsr({"z": [0.0, 2.0, 4.0]})
+            ```
+        """
         return rowwise.on_data(self._estimate, rowwise.wrong_sign, data)
 
     def _summary_facts(self) -> list[tuple[str, str]]:
@@ -123,6 +197,15 @@ class SymmetricFit(_SignalFit):
     """A fit with `Symmetric` components.
 
     A density is given at responses evenly spaced about its centre or, where that varies, at distances from it.
+
+    The examples of the methods continue from this one.
+
+    Example:
+        ```python
+        z = np.random.default_rng(0).normal(np.repeat([0.0, 5.0], [1600, 400]))
+        model = sm.Mixture({"null": sm.Gaussian(0.0, 1.0), "signal": sm.Symmetric()})
+        fit = sm.fit(model, {"z": z})
+        ```
     """
 
     @property

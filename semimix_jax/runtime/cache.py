@@ -38,11 +38,22 @@ _next_trim = 0.0
 
 
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs in `folder`, and switch on JAX's persistent cache there too. Returns the folder.
+    """Keep compiled programs in `folder`, and switch on JAX's persistent cache there too.
 
-    The programs behind `fit` are kept in the user's cache folder without this. It adds those of your own `jit`,
-    and changes JAX's settings for the whole process. The folder holds executable code, so use one that only you
-    can write to: any other gets a warning, and nothing is read from it or written to it.
+    The programs behind `fit` are kept in the user's cache folder without this. It adds those of your own `jit`, and
+    changes JAX's settings for the whole process. The folder holds executable code, so use one that only you can write
+    to: any other gets a warning, and nothing is read from it or written to it.
+
+    Args:
+        folder: Where to keep them; by default, in the user's cache folder. It is made if it does not exist.
+
+    Returns:
+        The folder, as an absolute path.
+
+    Example:
+        ```python
+        folder = sm.enable_compilation_cache("compiled")
+        ```
     """
     path = (folders.default_folder() if folder is None else Path(folder).expanduser()).absolute()
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
