@@ -15,13 +15,12 @@ import semimix_jax as sm
 IMPORTS = "import jax\nimport jax.numpy as jnp\nimport numpy as np\nimport semimix_jax as sm\n"
 FORMS = ("Global", "Index", "Linear", "Local", "Mixing", "Offset", "Sum")
 OPERATORS = ("__add__", "__radd__")  # `Sum` documents them
-UNDOCUMENTED_CLASSES = ("Evaluation",)  # which `Program.evaluate` returns, and the reference does not show
 CHANGES_THE_PROCESS = ("enable_compilation_cache",)
 
 PUBLIC = {
     name: value
     for name, value in (returned_classes(exported().values()) | exported()).items()
-    if (inspect.isclass(value) or inspect.isfunction(value)) and name not in UNDOCUMENTED_CLASSES
+    if inspect.isclass(value) or inspect.isfunction(value)
 }
 
 

@@ -11,7 +11,8 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from semimix_jax.answers import curves, rowwise, series
-from semimix_jax.answers.numbers import Data, ParamsFunction
+from semimix_jax.answers.numbers import ParamsFunction
+from semimix_jax.answers.predictions import Data
 from semimix_jax.answers.records import Points, Stack, Work
 from semimix_jax.checks.table import FIRST_UNSOUND, STATUSES
 from semimix_jax.compiler.lowering import Job

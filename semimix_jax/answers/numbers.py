@@ -15,13 +15,14 @@ from numpy.typing import ArrayLike
 from semimix_jax import domains
 from semimix_jax.answers import curves, points, rowwise, theory
 from semimix_jax.answers.facts import Optimum, declared_grids, fitted_grids, read_only
+from semimix_jax.answers.predictions import Data, Predictions
 from semimix_jax.checks.support import doubts_about
 from semimix_jax.compiler.binding import bindable
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import ModelError, suggest, warn
 from semimix_jax.inference import quantities
-from semimix_jax.inference.estimate import Estimate, entries_in_empty_windows
+from semimix_jax.inference.estimate import entries_in_empty_windows
 from semimix_jax.inference.gradients import Jacobian, Target
 from semimix_jax.inference.intervals import with_test
 from semimix_jax.inference.support import Support
@@ -32,8 +33,6 @@ from semimix_jax.runtime.executables import UsersFunction
 from semimix_jax.terms.base import window_of
 from semimix_jax.terms.local import axis_of
 
-# A frame, mapping or array of any library. These share no type, so the readers in `data` inspect what they get.
-Data: TypeAlias = object
 # Values by parameter. That of a global parameter is a NumPy scalar, which acts as an array with no axes.
 Params: TypeAlias = dict[str, np.ndarray]
 # A user's function of the parameters. It is traced, so it gets JAX's arrays.
@@ -41,7 +40,7 @@ ParamsFunction: TypeAlias = Callable[[dict[str, Array]], ArrayLike]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitNumbers:
+class FitNumbers(Predictions):
     """The numbers of a fit.
 
     Attributes:
@@ -53,7 +52,6 @@ class FitNumbers:
         optima: The distinct optima that the starts met: this fit's first, and collapsed ones last.
     """
 
-    _estimate: Estimate
     log_likelihood: float
     degrees_of_freedom: float
     converged: bool
@@ -318,22 +316,6 @@ class FitNumbers:
         """
         return self._answer(curves.probability_request(self._estimate, value, at), level, **options)
 
-    def predict(self, data: Data = None) -> np.ndarray:
-        """The mean response of each row.
-
-        Args:
-            data: A frame or mapping with the covariates. By default, the fitted rows.
-
-        Returns:
-            An array with a mean for each row.
-
-        Example:
-            ```python
-            fit.predict({"x": [0.25, 0.75]})
-            ```
-        """
-        return rowwise.on_data(self._estimate, rowwise.mean, data)
-
     def mean(self, data: Data = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """The mean response of each row, with its error and limits.
 
@@ -352,111 +334,6 @@ class FitNumbers:
         """
         rows = rowwise.rows_of(self._estimate, data, False)
         return self._answer(curves.mean_request(self._estimate, rows), level, **options)
-
-    def cdf(self, data: Data = None, *, zeros: str = "whole") -> np.ndarray:
-        """The probability of a response no greater than each row's.
-
-        Args:
-            data: A frame or mapping with the covariates and the response. By default, the fitted rows.
-            zeros: A response of zero gets the `"whole"` probability of zero, or `"half"`, which centres a standardised
-                index.
-
-        Returns:
-            An array with a probability for each row.
-
-        Example:
-            ```python
-            fit.cdf({"x": [0.5, 0.5], "y": [0, 4]})
-            ```
-        """
-        return rowwise.on_data(self._estimate, rowwise.Cumulative.of(zeros), data)
-
-    def quantile(self, q: ArrayLike, data: Data = None) -> np.ndarray:
-        """The least response of each row whose `cdf` reaches `q`.
-
-        Args:
-            q: A level strictly between 0 and 1, or a sequence of them.
-            data: A frame or mapping with the covariates. By default, the fitted rows.
-
-        Returns:
-            An array with a response for each row. Several levels give a column each.
-
-        Example:
-            ```python
-            fit.quantile([0.5, 0.9], {"x": [0.25, 0.75]})
-            ```
-        """
-        levels = rowwise.levels_of(q)
-        rows = rowwise.rows_of(self._estimate, data, False)
-        found = [rowwise.on_dataset(self._estimate, rowwise.Quantile(float(level)), rows) for level in levels]
-        return np.stack(found, axis=1) if np.ndim(q) else found[0]
-
-    def predict_proba(self, data: Data = None) -> np.ndarray:
-        """Each row's posterior membership, given its response.
-
-        Args:
-            data: A frame or mapping with the covariates and the response. By default, the fitted rows.
-
-        Returns:
-            An array of probabilities, rows by components. The components are in the order of `model.names`.
-
-        Example:
-            ```python
-            dry, wet = fit.predict_proba({"x": [0.1, 0.9], "y": [0, 0]}).T
-            ```
-        """
-        return rowwise.on_data(self._estimate, rowwise.membership, data)
-
-    def log_prob(self, data: Data = None) -> np.ndarray:
-        """The log density or mass of each row's response.
-
-        Args:
-            data: A frame or mapping with the covariates and the response. By default, the fitted rows.
-
-        Returns:
-            An array with a value for each row.
-
-        Example:
-            ```python
-            fit.log_prob({"x": [0.2, 0.8], "y": [2, 5]})
-            ```
-        """
-        return rowwise.on_data(self._estimate, rowwise.log_density, data)
-
-    def sample(self, data: Data = None, seed: int = 0) -> np.ndarray:
-        """Draw a response for each row from the fitted model.
-
-        Args:
-            data: A frame or mapping with the covariates, or with no covariates a count of rows. By default, the fitted
-                rows.
-            seed: Seeds the draws.
-
-        Returns:
-            An array with a draw for each row.
-
-        Example:
-            ```python
-            fit.sample({"x": np.full(100, 0.5)}, seed=1)
-            ```
-        """
-        return rowwise.on_data(self._estimate, rowwise.draw, data, seed)
-
-    def residuals(self, data: Data = None, seed: int = 0) -> np.ndarray:
-        """Randomised quantile residuals, which are standard normal if the model is right.
-
-        Args:
-            data: A frame or mapping with the covariates and the response. By default, the fitted rows.
-            seed: Seeds the draws, which spread each count or exact zero over its jump in the distribution function.
-
-        Returns:
-            An array with a residual for each row.
-
-        Example:
-            ```python
-            fit.residuals().std()  # near 1
-            ```
-        """
-        return rowwise.on_data(self._estimate, rowwise.quantile_residual, data, seed)
 
     def information(self) -> theory.Information:
         """The expected information per row, at each grid point if there is a smoother.

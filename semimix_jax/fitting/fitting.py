@@ -8,7 +8,7 @@ import jax
 from numpy.typing import ArrayLike, DTypeLike
 
 from semimix_jax.answers.ahead import prepare_answers
-from semimix_jax.answers.numbers import Data
+from semimix_jax.answers.predictions import Data
 from semimix_jax.checks.windows import edge_notes
 from semimix_jax.compiler.binding import bindable
 from semimix_jax.compiler.forks import refuse_if_forked

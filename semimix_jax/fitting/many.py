@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semimix_jax.answers.numbers import Data
+from semimix_jax.answers.predictions import Data
 from semimix_jax.answers.records import Stack
 from semimix_jax.compiler.lowering import lower
 from semimix_jax.compiler.memory import DEFAULT_MEMORY

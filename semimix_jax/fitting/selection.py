@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from semimix_jax.answers.numbers import Data
+from semimix_jax.answers.predictions import Data
 from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.data.columns import in_memory

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from semimix_jax.answers import rowwise
-from semimix_jax.answers.numbers import Data
+from semimix_jax.answers.predictions import Data
 from semimix_jax.compiler.given import state_from, user_grid
 from semimix_jax.compiler.lowering import lower
 from semimix_jax.compiler.options import Options

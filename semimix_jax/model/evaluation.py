@@ -58,9 +58,15 @@ class Evaluation:
     """Observations, prepared so that no log density meets a response outside its support, and a state to see them at.
 
     Attributes:
+        structure: The model.
+        problem: Its traced part.
         frequency: The weight of each observation.
         responses: For each component, the response, or a harmless stand-in where it is impossible.
         offsets: For each component, the constant part of its log density; minus infinity where impossible.
+        known: The known values, keyed like `Fit.params`.
+        designs: As in `Rows`.
+        windows: Each smoother laid over the observations, by its number.
+        state: The unknowns.
         pointwise: The smoother whose grid points form the observations' second axis, if they have one.
         computed_values: `values`, where they have been computed apart.
     """
@@ -81,7 +87,18 @@ class Evaluation:
     def of(
         cls, structure: Structure, problem: Problem, y: Array, frequency: Array, known: dict[str, Array]
     ) -> Evaluation:
-        """Some responses with no covariates, given the known values that differ between them."""
+        """Prepare some responses that have no covariates.
+
+        Args:
+            structure: The model.
+            problem: Its traced part.
+            y: The responses, in standard units.
+            frequency: The weight of each.
+            known: The known values that differ between them.
+
+        Returns:
+            An evaluation with no state yet.
+        """
         responses, offsets, known = [], [], problem.constants | known
         for component, family in enumerate(structure.families):
             given = parameters_of(structure, component, known)
@@ -94,6 +111,15 @@ class Evaluation:
 
     @classmethod
     def of_rows(cls, structure: Structure, problem: Problem) -> Evaluation:
+        """Prepare a problem's own rows.
+
+        Args:
+            structure: The model.
+            problem: Its traced part.
+
+        Returns:
+            An evaluation with no state yet.
+        """
         rows = problem.rows
         windows = {
             number: Windows(smoother, rows.covariates[number])
@@ -105,13 +131,25 @@ class Evaluation:
         )
 
     def ready(self) -> Evaluation:
-        """Build the kernel matrices now, ahead of a loop."""
+        """Build the kernel matrices now, ahead of a loop.
+
+        Returns:
+            The same evaluation.
+        """
         for windows in self.windows.values():
             windows.ready()
         return self
 
     def at_sites(self, smoother: int | None, frequency: Array) -> Evaluation:
-        """With a trailing axis of a smoother's grid points, each weighting the observations its own way."""
+        """Add a trailing axis of a smoother's grid points.
+
+        Args:
+            smoother: Its number, or None to add no axis.
+            frequency: The weight of each observation at each grid point.
+
+        Returns:
+            An evaluation in which each grid point is fitted on its own.
+        """
         if smoother is None:
             return self
         columns = {name: getattr(self, name) for name in ("responses", "offsets", "known", "designs")}
@@ -119,7 +157,14 @@ class Evaluation:
         return replace(self, frequency=frequency, pointwise=smoother, **columns)
 
     def at(self, state: State) -> Evaluation:
-        """At another state. The windows along an index turn with its direction."""
+        """Move to another state. The windows along an index turn with its direction.
+
+        Args:
+            state: The state.
+
+        Returns:
+            The same observations at that state.
+        """
         if state is self.state:
             return self
         windows, number = self.windows, self.structure.index_smoother
@@ -133,10 +178,22 @@ class Evaluation:
         return self.computed_values or self.values_of(self.structure.formulas)
 
     def settled(self) -> Evaluation:
-        """With `values` computed apart. Fused with interpolation, the logarithms that follow are not vectorised."""
+        """Compute `values` apart. Fused with interpolation, the logarithms that follow are not vectorised.
+
+        Returns:
+            An equal evaluation.
+        """
         return replace(self, computed_values=jax.lax.optimization_barrier(self.values))
 
     def values_of(self, unknowns: Iterable[Unknown]) -> dict[str, Array]:
+        """Evaluate some of the unknowns.
+
+        Args:
+            unknowns: Those wanted, with the terms of any sum among them.
+
+        Returns:
+            Their values and the known ones at the observations, keyed like `Fit.params`.
+        """
         values = dict(self.known)
         for unknown in sorted(unknowns, key=lambda unknown: unknown.base is None):  # terms before their sums
             values |= unknown.values(unknown.coefficients_on_rows(self), self.designs, values)
@@ -144,14 +201,24 @@ class Evaluation:
 
     @property
     def weights(self) -> list[Array]:
+        """Each component's weight at the observations."""
         return [self.values[f"{name}.weight"] for name in self.structure.names]
 
     @property
     def prior(self) -> list[ByRow]:
+        """Each component's probability before any response is seen."""
         return self.structure.labels.prior(self)
 
     def distribution(self, component: int, values: dict[str, ByRow] | None = None) -> Distribution:
-        """A component's distribution at each observation, at these parameters unless given others."""
+        """A component's distribution at each observation.
+
+        Args:
+            component: The component's position.
+            values: Parameters to use in place of `values`.
+
+        Returns:
+            Its density, mean, distribution function and sampler.
+        """
         structure, values = self.structure, self.values if values is None else values
         if density := structure.density_of(component):
             return density.distribution(self, component, values)
@@ -159,13 +226,23 @@ class Evaluation:
 
     @property
     def distributions(self) -> list[Distribution]:
+        """That of each component."""
         return [self.distribution(c) for c in range(len(self.structure.names))]
 
     def log_density_of(self, component: int) -> Array:
+        """One component's log density.
+
+        Args:
+            component: The component's position.
+
+        Returns:
+            A value for each observation.
+        """
         return self.offsets[component] + self.distribution(component).log_kernel(self.responses[component])
 
     @cached_property
     def log_densities(self) -> list[Array]:
+        """That of each component."""
         return [self.log_density_of(c) for c in range(len(self.structure.names))]
 
     @cached_property
@@ -175,10 +252,12 @@ class Evaluation:
 
     @property
     def log_density(self) -> ByRow:
+        """Each observation's, under the mixture."""
         return self.posterior.log_density
 
     @property
     def memberships(self) -> list[ByRow]:
+        """For each component, each observation's posterior probability of it."""
         return self.posterior.memberships
 
     @property
@@ -188,22 +267,56 @@ class Evaluation:
 
     @cached_property
     def log_likelihood(self) -> Array:
+        """That of all the observations, in standard units."""
         return weighted_sum(self.frequency, self.log_density)
 
     def means(self) -> Array:
-        """Each component's mean: components by rows."""
+        """Each component's mean, in standard units.
+
+        Returns:
+            An array of components by rows.
+        """
         return jnp.stack([jnp.broadcast_to(part.mean(), self.frequency.shape) for part in self.distributions])
 
     def mean(self) -> Array:
+        """The mixture's mean, in standard units.
+
+        Returns:
+            A value for each observation.
+        """
         return functools.reduce(jnp.add, [weight * mean for weight, mean in zip(self.prior, self.means())])
 
     def cdf(self, y: Array) -> Array:
+        """The mixture's distribution function.
+
+        Args:
+            y: A response for each observation, in standard units.
+
+        Returns:
+            The probability of one that is no greater.
+        """
         return functools.reduce(jnp.add, [weight * part.cdf(y) for weight, part in zip(self.prior, self.distributions)])
 
     def draw(self, key: Array) -> ByRow:
+        """Draw labels, and then responses.
+
+        Args:
+            key: A random key.
+
+        Returns:
+            A response for each observation, in standard units.
+        """
         distributions, size = self.distributions, self.frequency.shape
         label_key, *keys = jax.random.split(key, len(distributions) + 1)
         labels, draws = self.structure.labels.sample(self, label_key), jnp.zeros(size)
         for component, (distribution, own_key) in enumerate(zip(distributions, keys)):
             draws = jnp.where(labels == component, distribution.draw(own_key, size), draws)
         return draws
+
+    # The names under which these were released.
+    part, parts = distribution, distributions
+
+    @property
+    def expectation_step(self) -> Posterior:
+        """The same as `posterior`."""
+        return self.posterior

@@ -7,7 +7,7 @@ import pandas as pd
 
 from semimix_jax.answers import rowwise
 from semimix_jax.answers.facts import declared_grids
-from semimix_jax.answers.numbers import Data
+from semimix_jax.answers.predictions import Data
 from semimix_jax.families.shifted import Effects
 from semimix_jax.families.symmetric_density import SymmetricDensity
 from semimix_jax.inference.estimate import Estimate

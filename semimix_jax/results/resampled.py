@@ -10,7 +10,8 @@ import pandas as pd
 
 from semimix_jax.answers import curves
 from semimix_jax.answers.facts import read_only
-from semimix_jax.answers.numbers import Data, Params, ParamsFunction
+from semimix_jax.answers.numbers import Params, ParamsFunction
+from semimix_jax.answers.predictions import Data
 from semimix_jax.compiler.portable import export_state
 from semimix_jax.inference import quantities
 from semimix_jax.inference.intervals import normal_multiplier, percentile_limits
