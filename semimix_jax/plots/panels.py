@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import to_rgba_array
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FormatStrFormatter, NullFormatter
 from scipy.special import ndtri
 
 from semimix_jax.answers import curves, rowwise
@@ -202,7 +202,6 @@ def _selection(fit: FitNumbers, label: str, axes: Any) -> None:
     candidates, scores = fit._selection[label]
     axes.semilogx(candidates, scores - np.nanmin(scores), ".-", color="0.25")
     axes.axvline(fit.bandwidths[label], color="0.5", linestyle="--")
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=20))
     axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     axes.xaxis.set_minor_formatter(NullFormatter())
     rule = fit.model.windows[fit._estimate.program.window_labels.index(label)].bandwidth

@@ -1,19 +1,18 @@
 """A covariate as the horizontal axis of a panel: where its values go, and how they read."""
 
 from dataclasses import dataclass
-from typing import Any
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pandas as pd
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.axes import Axes
+from matplotlib.dates import DateFormatter, DayLocator, HourLocator, MonthLocator, RRuleLocator, date2num
 
 from semimix_jax.data.codings import Coding, Dates, Levels, ModelDates
 
 _DAYS_IN_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "julian": 365.25}
-_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-_MONTH_STARTS = (0, 31, 59, 90, 120, 151, 181, 212, 243, 273, 304, 334)
-_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-_FIRST_MONDAY = 4
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_FIRST_MONDAY = 4  # days after the epoch
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Ruler:
         left_out = np.flatnonzero(np.diff(x) > 3 * np.diff(grid).max()) + 1
         return np.insert(x, left_out, x[left_out]), np.insert(order, left_out, -1)
 
-    def mark(self, axes: Any) -> None:
+    def mark(self, axes: Axes) -> None:
         axes.set_xlabel(self.label)
         if self.marks:
             axes.set_xticks(list(self.marks), list(self.marks.values()), parse_math=False)
@@ -62,9 +61,6 @@ class Ruler:
             axes.set_xlim(-0.5, len(self.coding.levels) - 0.5)
         elif self.is_calendar and self.period is not None:
             axes.set_xlim(0, self.period)
-        elif isinstance(self.coding, Dates):
-            axes.xaxis.set_major_locator(locator := AutoDateLocator())
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         elif isinstance(self.coding, ModelDates):
             axes.ticklabel_format(axis="x", useOffset=False)
 
@@ -83,18 +79,28 @@ def ruler_for(label: str, coding: Coding, period: float | None, grid: np.ndarray
         return first + unit * round((middle - first) / unit) if drift < 1 / 12 else None
 
     clock = pd.Timestamp(coding.decode(np.array([middle]))[0]) if isinstance(coding, Dates) else None
-    ahead = clock.utcoffset() / pd.Timedelta(days=1) if clock and clock.tz else 0.0
+    utc_offset = clock.utcoffset() / pd.Timedelta(days=1) if clock and clock.tz else 0.0
     if (origin := start_of(year)) is not None:
-        return Ruler(
-            label, coding, period, origin, dict(zip(range(0, 360, 30) if year == 360 else _MONTH_STARTS, _MONTHS))
-        )
-    if clock and (origin := start_of(7, _FIRST_MONDAY - ahead)) is not None:
-        return Ruler(label, coding, period, origin, dict(enumerate(_WEEKDAYS)))
-    if (origin := start_of(1, -ahead)) is not None:
+        months = _marks(MonthLocator(tz=UTC), "%b", days=365)
+        if year == 360:
+            months = {30 * k: name for k, name in enumerate(months.values())}
+        return Ruler(label, coding, period, origin, months)
+    if clock and (origin := start_of(7, _FIRST_MONDAY - utc_offset)) is not None:
+        return Ruler(label, coding, period, origin, _marks(DayLocator(tz=UTC), "%a", days=7, first_day=_FIRST_MONDAY))
+    if (origin := start_of(1, -utc_offset)) is not None:
         # The cycle ignores summer time, so the axis names the one offset that it uses.
         zone = f" (UTC{clock:%z})" if clock and clock.tz else ""
-        return Ruler(label + zone, coding, period, origin, {hour / 24: f"{hour:02}:00" for hour in range(0, 24, 4)})
+        hours = _marks(HourLocator(range(0, 24, 4), tz=UTC), "%H:%M", days=1)
+        return Ruler(label + zone, coding, period, origin, hours)
     return Ruler(f"{label}: days into the cycle from {str(coding.decode(grid[:1])[0])[:10]}", coding, period, grid[0])
+
+
+def _marks(locator: RRuleLocator, pattern: str, *, days: int, first_day: int = 0) -> dict[float, str]:
+    """The labels of one cycle, by the days since its start. Its end is its start again, and has no label."""
+    start = _EPOCH + timedelta(days=first_day)
+    ticks = locator.tick_values(start, start + timedelta(days=days, seconds=-1))
+    formatter = DateFormatter(pattern, tz=UTC, usetex=False)
+    return {tick - date2num(start): formatter(tick) for tick in ticks}
 
 
 def _year(coding: Coding) -> float:

@@ -1,16 +1,23 @@
 """Labels that fit along an axis. They are measured from the font, which needs no pass of the renderer."""
 
 import functools
+import math
 import textwrap
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import MINUTELY, SECONDLY, AutoDateLocator, ConciseDateFormatter
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
-from matplotlib.ticker import FixedLocator, Locator
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator
 
 _POINTS_BESIDE_PANEL = 60
+_POINTS_OF_COLOUR_BAR = 60
 _POINTS_UPRIGHT = 100
+_LINE_HEIGHT, _LETTER_WIDTH = 1.3, 0.65  # in font sizes
+_DEFAULT_LABEL_WIDTH = 3  # in font sizes; what Matplotlib allows for a number
+# Eight concise dates fit the narrowest panel. With a narrower range, some spans have no interval that suits.
+_FEWEST_DATES, _MOST_DATES = 3, 8
 
 
 @functools.lru_cache(maxsize=1024)
@@ -20,64 +27,84 @@ def text_width(text: str, size: float) -> float:
     return 0.35 * size + max(text_to_path.get_text_width_height_descent(s, font, False)[0] for s in text.split("\n"))
 
 
-def panel_width(axes: Any) -> float:
+def panel_width(axes: Axes) -> float:
     """About how many points wide the layout will make a panel."""
     place = axes.get_subplotspec()
-    return 72 * axes.figure.get_figwidth() * len(place.colspan) / place.get_gridspec().ncols - _POINTS_BESIDE_PANEL
+    assert place is not None
+    figure_width = 72 * axes.figure.bbox.width / axes.figure.dpi
+    cell_width = figure_width * len(place.colspan) / place.get_gridspec().ncols
+    has_colour_bar = any(drawn.colorbar for drawn in axes.collections)
+    return cell_width - _POINTS_BESIDE_PANEL - _POINTS_OF_COLOUR_BAR * has_colour_bar
 
 
-class Spaced(Locator):
-    """Every k-th tick of another locator, for the least k at which no labels touch at the size drawn."""
-
-    axis: Any
-
-    def __init__(self, inner: Locator, size: float, upright: bool) -> None:
-        self.inner, self.size, self.upright = inner, size, upright
-
-    def __call__(self) -> Any:
-        lowest, highest = sorted(self.axis.get_view_interval())
-        slack = 1e-10 * (highest - lowest)
-        ticks = np.array([tick for tick in self.inner() if lowest - slack <= tick <= highest + slack])
-        if len(ticks) < 2:
-            return ticks
-        pixels = self.axis.axes.get_xaxis_transform().transform(np.column_stack([ticks, 0 * ticks]))[:, 0]
-        places = pixels * 72 / self.axis.figure.dpi
-        if self.upright:
-            widths = np.full(len(ticks), 1.3 * self.size)
-        else:
-            widths = np.array([text_width(text, self.size) for text in self.axis.major.formatter.format_ticks(ticks)])
-        for k in range(1, len(ticks)):
-            if np.all(2 * np.abs(np.diff(places[::k])) >= widths[::k][1:] + widths[::k][:-1]):
-                return ticks[::k]
-        return ticks[:1]
-
-    def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
-        return self.inner.nonsingular(v0, v1)
-
-    def view_limits(self, vmin: float, vmax: float) -> tuple[float, float]:
-        return self.inner.view_limits(vmin, vmax)
-
-    def set_params(self, **settings: Any) -> None:
-        self.inner.set_params(**settings)
-
-
-def space_labels(axes: Any) -> None:
-    """Keep the horizontal axis's labels apart. Names are wrapped, or else turned upright, before any is left out."""
-    axis, upright = axes.xaxis, False
-    locator, size = axis.get_major_locator(), axis.majorTicks[0].label1.get_fontsize()
+def space_labels(axes: Axes) -> None:
+    """Ask the horizontal axis's locator for no more ticks than there is room to label."""
+    locator = axes.xaxis.get_major_locator()
+    size = axes.xaxis.majorTicks[0].label1.get_fontproperties().get_size_in_points()
     if isinstance(locator, FixedLocator):
-        ticks = locator()
-        names, room = axis.major.formatter.format_ticks(ticks), panel_width(axes) / len(ticks)
-        letters = max(int(room / (0.65 * size)), 1)
-        labels = [
-            name if text_width(name, size) <= room else textwrap.fill(name, letters, break_long_words=False)
-            for name in names
-        ]
-        upright = any(text_width(label, size) > room or label.count("\n") > 3 for label in labels)
-        if upright:
-            labels = [_shortened(name, size) for name in names]
-        axes.set_xticks(ticks, labels, parse_math=False, rotation=90 * upright)
-    axis.set_major_locator(Spaced(axis.get_major_locator(), size, upright))
+        _space_names(axes, size)
+    elif isinstance(locator, AutoDateLocator):
+        _space_dates(axes)
+    elif isinstance(locator, LogLocator):
+        _space_logarithms(axes, size)
+    elif isinstance(locator, MaxNLocator):
+        widest = _widest_label(axes, size) + _LETTER_WIDTH * size  # other ticks may need one more digit
+        if widest > _DEFAULT_LABEL_WIDTH * size:
+            locator.set_params(nbins=int(np.clip(panel_width(axes) / widest, 2, 9)))
+
+
+def _labels(axes: Axes) -> list[str]:
+    return axes.xaxis.get_major_formatter().format_ticks(list(axes.get_xticks()))
+
+
+def _widest_label(axes: Axes, size: float) -> float:
+    return max((text_width(label, size) for label in _labels(axes)), default=size)
+
+
+def _space_dates(axes: Axes) -> None:
+    zone = getattr(axes.xaxis.get_major_locator(), "tz", None)
+    locator = AutoDateLocator(zone, minticks=_FEWEST_DATES, maxticks=_MOST_DATES)
+    for unit in (MINUTELY, SECONDLY):  # without a step of 2, a span of nine may get a single tick
+        locator.intervald[unit] = [1, 2, 5, 10, 15, 30]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))
+
+
+def _space_logarithms(axes: Axes, size: float) -> None:
+    """Ticks at 1, 2 and 5 times the powers of ten if they fit; or else at 1 and 3 times; or else at some powers."""
+    lowest, highest = axes.get_xlim()
+    if highest < 5 * lowest:  # there may be only one such tick in view
+        axes.xaxis.set_major_locator(MaxNLocator(nbins=3))
+        return
+    most_labels = panel_width(axes) / _widest_label(axes, size)
+    least_ratio = (highest / lowest) ** (1 / most_labels)  # between neighbouring ticks
+    if least_ratio <= 3:
+        locator = LogLocator(subs=(1, 2, 5) if least_ratio <= 2 else (1, 3), numticks=20)
+    else:
+        locator = LogLocator(numticks=max(math.floor(most_labels), 2))
+    axes.xaxis.set_major_locator(locator)
+
+
+def _space_names(axes: Axes, size: float) -> None:
+    """Names are wrapped, or else turned upright, before any is left out."""
+    ticks, names = axes.get_xticks(), _labels(axes)
+    share_of_axis = np.diff(ticks).mean() / np.ptp(axes.get_xlim()) if len(ticks) > 1 else 1
+    room = panel_width(axes) * min(share_of_axis, 1 / len(ticks))
+    wrapped = [_wrapped(name, size, room) for name in names]
+    if all(text_width(label, size) <= room and label.count("\n") <= 3 for label in wrapped):
+        axes.set_xticks(ticks, wrapped, parse_math=False)
+        return
+    most_names = max(int(len(ticks) * room / (_LINE_HEIGHT * size)), 2)
+    kept = np.isin(ticks, FixedLocator(list(ticks), nbins=most_names)())
+    labels = [_shortened(name, size) for name, is_kept in zip(names, kept) if is_kept]
+    axes.set_xticks(ticks[kept], labels, parse_math=False, rotation=90)
+
+
+def _wrapped(name: str, size: float, room: float) -> str:
+    if text_width(name, size) <= room:
+        return name
+    letters = max(int(room / (_LETTER_WIDTH * size)), 1)
+    return textwrap.fill(name, letters, break_long_words=False)
 
 
 def _shortened(name: str, size: float) -> str:
