@@ -5,7 +5,6 @@ shuffle is replayed here from the random words that it would draw.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,6 +16,7 @@ from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import MOST_COPIES
 from semimix_jax.model.problem import MixingSetup, Problem
+from semimix_jax.numerics.arrays import AnyArray
 
 _ROOM_IN_FOLDS = 4  # times the copies; room costs one longer shuffle here, but in a recursion a longer solve
 
@@ -29,7 +29,7 @@ class Dealer(eqx.Module):
         room: The most copies that can be dealt.
     """
 
-    ranks: Any
+    ranks: AnyArray
     room: int = eqx.field(static=True)
     seed: int = eqx.field(static=True)
 
@@ -63,6 +63,7 @@ class Dealer(eqx.Module):
         if setup.visits is not None:
             visits = shuffles(copies, counts.sum(), setup.visits.shape[1], self.seed).T
             return problem.with_setup(visits=visits, copies=jnp.maximum(counts, 1).astype(weights.dtype))
+        assert setup.folds is not None
         folds = jnp.arange(self.room) % len(setup.folds)
         held = (
             jnp.zeros_like(setup.folds).at[folds, shuffles(copies, counts.sum(), 1, self.seed)[0]].add(1, mode="drop")

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
+from jaxtyping import PyTree
 
 from semimix_jax.compiler import editions
 from semimix_jax.families.base import Family
@@ -21,14 +22,14 @@ from semimix_jax.families.base import Family
 _patched: dict[tuple[int, type], str] = {}  # what each kind of family computed in a patched edition
 
 
-def fingerprint(jaxpr: Any) -> str:
+def fingerprint(jaxpr: object) -> str:
     digest = hashlib.sha256()
     for part in _parts(jaxpr):
         digest.update(part if isinstance(part, bytes) else str(part).encode())
     return digest.hexdigest()
 
 
-def _parts(value: Any) -> Iterator[Any]:
+def _parts(value: Any) -> Iterator[object]:
     if isinstance(value, tuple | list):
         for entry in value:
             yield from _parts(entry)
@@ -49,7 +50,7 @@ def _parts(value: Any) -> Iterator[Any]:
         yield value
 
 
-def _is_rule(value: Any) -> bool:
+def _is_rule(value: object) -> bool:
     """A custom derivative's rule, or a loop in place of `vmap`: a new object in every trace."""
     return hasattr(value, "call_wrapped") or getattr(value, "__qualname__", "").startswith("sequential_vmap.")
 
@@ -84,17 +85,17 @@ def _behaviour_of(families: list[Family]) -> str:
 _PROBES = (jax.ShapeDtypeStruct((3,), np.float32), jax.ShapeDtypeStruct((2,), np.uint32))
 
 
-def _calls(family: Family, y: Any, key: Any) -> Iterator[Callable[[], Any]]:
+def _calls(family: Family, y: jax.Array, key: jax.Array) -> Iterator[Callable[[], PyTree]]:
     names = tuple(family.domains)
     params = {name: y + k for k, name in enumerate(names)}
 
-    def m_step(free: tuple[str, ...], sloped: tuple[str, ...]) -> Any:
+    def m_step(free: tuple[str, ...], sloped: tuple[str, ...]) -> PyTree:
         form: Any = family.closed_form(free, sloped)
         held = {name: value for name, value in params.items() if name not in free}
         statistics = form.statistics(y, jnp.stack([y, y]) if sloped else None, **held)
         return form.solve(*(s[0] @ s[1].T if isinstance(s, tuple) else jnp.sum(s) for s in statistics))
 
-    arguments: dict[str, tuple[Any, ...]] = dict.fromkeys(
+    arguments: dict[str, tuple[object, ...]] = dict.fromkeys(
         ("log_zero_mass", "largest", "expectation", "information"), ()
     )
     arguments |= dict.fromkeys(("log_density", "log_kernel", "log_smooth", "log_constant", "cdf", "contains"), (y,))
@@ -107,10 +108,10 @@ def _calls(family: Family, y: Any, key: Any) -> Iterator[Callable[[], Any]]:
         yield from (_guarded(m_step, free, sloped) for sloped in ((), free[:1]))
 
 
-def _guarded(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Callable[[], Any]:
+def _guarded(function: Callable[..., object], *args: object, **kwargs: object) -> Callable[[], PyTree]:
     """A call that gives None if it does not apply. A fault in the method shows when a fit uses it."""
 
-    def call() -> Any:
+    def call() -> PyTree:
         with contextlib.suppress(Exception):
             return jax.tree.map(jnp.asarray, function(*args, **kwargs))
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from semimix_jax.compiler.analysis import predictor_sets
 from semimix_jax.compiler.lowering import Job
@@ -18,11 +19,8 @@ from semimix_jax.model.unknown import Unknown
 def user_grid(job: Job, smoother: int, direction: Any = None) -> np.ndarray:
     """A smoother's grid in the covariate's units (days, for dates)."""
     program = job.program
-    settings, origin, span = (
-        program.problem.smoothers[smoother],
-        program.units.origins[smoother],
-        program.units.spans[smoother],
-    )
+    settings = program.problem.smoothers[smoother]
+    origin, span = program.units.origins[smoother], program.units.spans[smoother]
     if settings.follows is None:
         declared = job.model.windows[smoother].grid
         exact = isinstance(declared, tuple) and isinstance(declared[0], float)
@@ -36,7 +34,7 @@ def user_grid(job: Job, smoother: int, direction: Any = None) -> np.ndarray:
     return np.linspace(positions.min() - margin, positions.max() + margin, len(settings.grid))
 
 
-def state_from(job: Job, params: Mapping[str, Any] | None) -> State:
+def state_from(job: Job, params: Mapping[str, ArrayLike] | None) -> State:
     """The entries that `params` determines. Weights that it leaves out share what remains."""
     if params is None:
         return {}
@@ -59,7 +57,7 @@ def state_from(job: Job, params: Mapping[str, Any] | None) -> State:
     return state
 
 
-def _value(job: Job, unknown: Unknown, key: str, given: Any, state: State) -> np.ndarray:
+def _value(job: Job, unknown: Unknown, key: str, given: ArrayLike, state: State) -> np.ndarray:
     grid = unknown.declared_grid(job.model)
     if unknown.smoother is not None:
         grid = user_grid(job, unknown.smoother, state.get(INDEX))

@@ -10,7 +10,7 @@ import hashlib
 import operator
 import re
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
@@ -57,9 +57,9 @@ class Snapshot(NamedTuple):
         referents: All of that in one flat list, which is four times as quick to make and compare.
     """
 
-    tables: list[Any]
-    functions: list[Any]
-    referents: list[Any]
+    tables: list[Collection[object]]
+    functions: Sequence[tuple[object, ...]]
+    referents: list[object]
 
 
 class Inventory:
@@ -76,9 +76,9 @@ class Inventory:
         self.memos: list[Any] = []
         self._tables: list[Any] = []
         self._functions: list[FunctionType] = []
-        self._instances: list[Any] = []
+        self._instances: list[object] = []
         self._text: list[str] = []
-        self._visited: dict[int, tuple[int, Any]] = {}  # holding each object keeps its id from being used again
+        self._visited: dict[int, tuple[int, object]] = {}  # holding each object keeps its id from being used again
         for name in sorted(filter(_is_ours, list(sys.modules))):
             namespace = vars(sys.modules[name])
             self._add_namespace(namespace, is_watched=_can_be_traced(name) and "__path__" not in namespace)
@@ -96,7 +96,7 @@ class Inventory:
         """The quick test. It may fail over mere bookkeeping, which `is_same_code` sees through."""
         return _equal(gc.get_referents(*self._watched), snapshot.referents)
 
-    def _add_namespace(self, namespace: Any, *, is_watched: bool) -> None:
+    def _add_namespace(self, namespace: Mapping[str, object], *, is_watched: bool) -> None:
         if is_watched:
             self._tables.append(namespace)
         for name, value in list(namespace.items()):
@@ -104,7 +104,7 @@ class Inventory:
                 self._text.append(name)
                 self._add(value, is_watched)
 
-    def _add(self, value: Any, is_watched: bool) -> None:
+    def _add(self, value: object, is_watched: bool) -> None:
         if isinstance(value, _ATOMS):
             self._text.append(repr(value))
         elif isinstance(value, ModuleType):
@@ -119,18 +119,18 @@ class Inventory:
             self._visited[id(value)] = len(self._text), value
             self._adder_for(value)(value)
 
-    def _add_all(self, kind: type, values: Any, is_watched: bool = True) -> None:
+    def _add_all(self, kind: type, values: Collection[object], is_watched: bool = True) -> None:
         self._text.append(f"{kind.__qualname__} of {len(values)}")
         for value in values:
             self._add(value, is_watched)
 
-    def _add_table(self, table: Any, is_watched: bool) -> None:
+    def _add_table(self, table: Collection[object], is_watched: bool) -> None:
         if is_watched and table and not isinstance(table, frozenset):  # one that starts empty is there to be filled
             self._tables.append(table)
         entries = sorted(table, key=repr) if isinstance(table, set | frozenset) else table
         self._add_all(type(table), list(table.items()) if hasattr(table, "items") else entries, is_watched)
 
-    def _adder_for(self, value: Any) -> Callable[[Any], None]:
+    def _adder_for(self, value: object) -> Callable[[Any], None]:
         if isinstance(value, type):
             return self._add_class
         if isinstance(value, FunctionType):
@@ -155,7 +155,7 @@ class Inventory:
             self._functions.append(function)
         self._add_all(FunctionType, parts, _can_be_traced(module))
 
-    def _add_instance(self, value: Any) -> None:
+    def _add_instance(self, value: object) -> None:
         cls = type(value)
         self._add(cls, True)
         fills_in = any(isinstance(v, functools.cached_property) for base in cls.__mro__ for v in vars(base).values())
@@ -164,7 +164,7 @@ class Inventory:
         self._instances += [value] * is_watched
         self._add_namespace(getattr(value, "__dict__", {}), is_watched=is_watched)
 
-    def _add_foreign(self, value: Any) -> None:
+    def _add_foreign(self, value: object) -> None:
         """Another library's object is known by how it prints, and by any code of ours that it wraps."""
         self._text.append(type(value).__qualname__)
         if isinstance(value, np.ndarray):
@@ -192,13 +192,13 @@ class Inventory:
 
 
 def is_same_code(first: Snapshot, second: Snapshot) -> bool:
-    def essence(table: Any) -> Any:
+    def without_bookkeeping(table: object) -> object:
         return {k: v for k, v in table.items() if k not in _BOOKKEEPING} if isinstance(table, dict) else table
 
-    return _equal(*((list(map(essence, one.tables)), one.functions) for one in (first, second)))
+    return _equal(*((list(map(without_bookkeeping, one.tables)), one.functions) for one in (first, second)))
 
 
-def _captured(function: FunctionType) -> list[Any]:
+def _captured(function: FunctionType) -> list[object]:
     values = []
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # an empty cell
@@ -206,7 +206,7 @@ def _captured(function: FunctionType) -> list[Any]:
     return values
 
 
-def _functions_among(values: Iterable[Any]) -> list[FunctionType]:
+def _functions_among(values: Iterable[object]) -> list[FunctionType]:
     singles = (one for value in values for one in (value if isinstance(value, tuple | list) else [value]))
     return [one for one in singles if isinstance(one, FunctionType)]
 
@@ -220,7 +220,7 @@ def _code_text(code: CodeType) -> str:
     return hashlib.sha256(repr((_CODE_PARTS(code), constants)).encode(errors="replace")).hexdigest()
 
 
-def _is_ours(module: Any) -> bool:
+def _is_ours(module: object) -> bool:
     return isinstance(module, str) and module.partition(".")[0] == _PACKAGE
 
 
@@ -229,7 +229,7 @@ def _can_be_traced(module: str) -> bool:
     return _is_ours(module) and not any(f"{module}.".startswith(f"{name}.") for name in HOST_ONLY)
 
 
-def _equal(first: Any, second: Any) -> bool:
+def _equal(first: object, second: object) -> bool:
     """Containers compare their entries by identity first, so only a replaced array can fail to give an answer."""
     try:
         return bool(first == second)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
+from jaxtyping import PyTree
 
 from semimix_jax.compiler.analysis import analyse, find_reduction, window_labels
 from semimix_jax.compiler.choice import choose
@@ -25,7 +26,7 @@ from semimix_jax.compiler.setups import estimator_setup
 from semimix_jax.data.dataset import COLUMN, Dataset, without_impossible_responses
 from semimix_jax.data.describe import robust_scales
 from semimix_jax.data.resampling import systematic_sample
-from semimix_jax.domains import PROBABILITY
+from semimix_jax.domains import PROBABILITY, Domain
 from semimix_jax.errors import ModelError
 from semimix_jax.families.base import moved_component
 from semimix_jax.language.mixture import Mixture, labels_of
@@ -63,7 +64,7 @@ class Job:
     def structure(self) -> Structure:
         return self.program.estimator.structure
 
-    def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def run(self, function: Callable[..., PyTree], *args: object, **kwargs: object) -> PyTree:
         """Call compiled code at the fit's precision."""
         with self.scope():
             return function(*args, **kwargs)
@@ -80,7 +81,7 @@ class Job:
     def with_program(self, program: Program) -> "Job":
         return replace(self, program=program)
 
-    def with_setup(self, **changes: Any) -> "Job":
+    def with_setup(self, **changes: object) -> "Job":
         return self.with_program(self.program.with_problem(self.program.problem.with_setup(**changes)))
 
     def with_dataset(self, dataset: Dataset, *, to_search: bool = True) -> "Job":
@@ -254,7 +255,7 @@ def _known_values(model: Mixture, units: Units, dataset: Dataset | None) -> dict
             if isinstance(form, float if dataset is None else str):
                 value = np.float64(form) if dataset is None else dataset.columns[str(form)]
                 values[f"{name}.{parameter}"] = units.value_to_standard(family.domains[parameter], value)
-    sums: dict[str, Any] = {WEIGHTS: (model.weights, PROBABILITY)}
+    sums: dict[str, tuple[object, Domain]] = {WEIGHTS: (model.weights, PROBABILITY)}
     sums |= {f"{n}.{p}": (form, f.domains[p]) for n, f in model.components.items() for p, form in f.forms.items()}
     for name, (total, domain) in sums.items():
         if dataset is not None and offsets_of(total):
@@ -283,7 +284,7 @@ def _response_scales(structure: Structure, dataset: Dataset) -> tuple[Any, Any, 
     return median if shiftable else 0.0, spread if scalable else 1.0, spread, narrowest
 
 
-def _smoother(window: Local, dataset: Dataset, origin: Any, span: Any, bins: int) -> Smoother:
+def _smoother(window: Local, dataset: Dataset, origin: np.ndarray, span: np.ndarray, bins: int) -> Smoother:
     axis = axis_of(window)
     period = None if window.period is None else window.period / span
     if isinstance(window.grid, int):

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -80,7 +80,7 @@ class Footprint:
         what = {f"the covariance of {size:,} numbers": _LIVE_COVARIANCES * size**2}
         self.require("Standard errors", what, "Use a smaller grid or sm.bootstrap")
 
-    def block_size(self, count: int, memory: Any, copies: int = 1, *, own_kernel: bool = False) -> int:
+    def block_size(self, count: int, memory: float, copies: int = 1, *, own_kernel: bool = False) -> int:
         """How many of `count` problems to solve at once: a power of two for each device, so few sizes compile.
 
         Each problem is solved `copies` times over, and with `own_kernel` builds its own kernel weights.
@@ -91,12 +91,12 @@ class Footprint:
             fitting = min(fitting, max(1, _LARGEST_CPU_BLOCK // copies))
         return devices * min(1 << (fitting.bit_length() - 1), 1 << (-(-count // devices) - 1).bit_length())
 
-    def answers_at_once(self, count: int, memory: Any, *, is_heavy: bool) -> int:
+    def answers_at_once(self, count: int, memory: float, *, is_heavy: bool) -> int:
         """How many solved series to work on in one call. Heavy work is done on one at a time."""
         size = self.block_size(count, memory, 2)
         return min(size, _MOST_IN_TURN * jax.local_device_count()) if is_heavy else size
 
-    def series_per_task(self, memory: Any, arrays: int = 1) -> int:
+    def series_per_task(self, memory: float, arrays: int = 1) -> int:
         """How many whole series, with their estimates and errors, one task of a lazy batch may hold."""
         return max(1, int(_checked(memory) // (8 * _LIVE_CHUNKS * (arrays * self.rows + 2 * self.state))))
 
@@ -109,7 +109,7 @@ class Footprint:
         return max(1, int(memory // (8 * self.solve())))
 
 
-def _checked(memory: Any) -> float:
+def _checked(memory: float) -> float:
     if not is_number(memory) or memory <= 0:
         raise ModelError(f"memory must be a positive number of bytes, such as 2e9; got {memory!r}.")
     return memory

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 _FINE_FROM = 4608  # rows; beyond this padding costs more time than compiling again does
 
@@ -17,7 +18,7 @@ def padded_size(rows: int) -> int:
     return 9 * power // 8 if rows <= 9 * power // 8 else 7 * power // 4
 
 
-def pad_rows(values: np.ndarray, filler: Any, dtype: Any = None) -> Any:
+def pad_rows(values: np.ndarray, filler: float, dtype: DTypeLike | None = None) -> Any:
     rows = values.shape[-1]
     padded = np.empty((*values.shape[:-1], padded_size(rows)), dtype or values.dtype)
     padded[..., :rows], padded[..., rows:] = values, filler

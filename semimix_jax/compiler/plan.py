@@ -1,9 +1,10 @@
 """The printed plan of a program."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.steps.maximise import plan_stages
@@ -34,7 +35,7 @@ def describe_plan(
     return "\n".join(["Program", *(f"  {name:<12} {text}" for name, text in lines)])
 
 
-def _shown(values: Any, summarise: Any) -> str:
+def _shown(values: PyTree, summarise: Callable[[np.ndarray], object]) -> str:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
         return "(traced)"
     return f"{summarise(np.asarray(values)):.7g}"

@@ -9,18 +9,23 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.model.problem import PILOT, State
 from semimix_jax.model.structure import INDEX
 from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.terms.local import as_curve
 
 
-def with_smoothers(program: Program, state: State, bandwidths: Sequence[Any], grids: Sequence[Any]) -> Program:
+def with_smoothers(
+    program: Program, state: State, bandwidths: Sequence[Scalar | None], grids: Sequence[AnyArray | None]
+) -> Program:
     """The program at recorded bandwidths and grids, in the user's units. One that is None stays as it is."""
     units = program.units
     for number, (bandwidth, grid) in enumerate(zip(bandwidths, grids)):
-        origin, span = units.origins[number], units.spans[number]
+        origin: AnyArray = units.origins[number]
+        span = units.spans[number]
         if bandwidth is not None:
             program = program.with_smoother(number, bandwidth=bandwidth / span)
         if grid is not None and program.problem.smoothers[number].follows is not None:
-            origin, program = state[INDEX] @ origin, program.with_smoother(number, follows=np.bool_(False))
+            origin = state[INDEX] @ origin
+            program = program.with_smoother(number, follows=np.bool_(False))
         if grid is not None:
             program = program.with_smoother(number, grid=(grid - origin) / span)
     return program
@@ -35,14 +40,14 @@ def _unknown_behind(program: Program, name: str) -> Unknown | None:
     return None
 
 
-def export_state(program: Program, state: Mapping[str, Any]) -> dict[str, Any]:
+def export_state(program: Program, state: Mapping[str, AnyArray]) -> dict[str, Any]:
     return {
         name: program.units.to_user(unknown, value) if (unknown := _unknown_behind(program, name)) else value
         for name, value in state.items()
     }
 
 
-def import_state(program: Program, exported: Mapping[str, Any]) -> dict[str, Any]:
+def import_state(program: Program, exported: Mapping[str, AnyArray]) -> dict[str, Any]:
     return {
         name: program.units.to_standard(unknown, value) if (unknown := _unknown_behind(program, name)) else value
         for name, value in exported.items()

@@ -49,8 +49,14 @@ def _anchor(base: Unknown, units: Units) -> np.ndarray:
 
 
 def _of_each_series(
-    model: Mixture, structure: Structure, method: str, block: Dataset, units: Units, spreads: Any, options: Options
-) -> Any:
+    model: Mixture,
+    structure: Structure,
+    method: str,
+    block: Dataset,
+    units: Units,
+    spreads: tuple[float, float],
+    options: Options,
+) -> HellingerSetup | MixingSetup:
     """The diffusion rule seeks a root, and a recursion shuffles its rows, for one series at a time."""
 
     def of(k: int) -> Any:

@@ -1,33 +1,41 @@
 """Work on batches of series that Dask holds, in tasks of bounded size. NumPy arrays pass straight through."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from jaxtyping import PyTree
 
 from semimix_jax.errors import DataError, optional_module
 
-Arrays = dict[str, Any]
+if TYPE_CHECKING:
+    import dask.array as da
+
+# NumPy's or Dask's, which `is_lazy` tells apart in a way that type checkers cannot follow.
+MaybeLazy: TypeAlias = Any
+Arrays = dict[str, MaybeLazy]
 Shapes = Mapping[str, tuple[int, ...]]
 
 
-def is_lazy(array: Any) -> bool:
+def is_lazy(array: object) -> bool:
     return hasattr(array, "dask") and hasattr(array, "map_blocks")
 
 
-def computed(arrays: Any) -> Any:
+def computed(arrays: PyTree) -> PyTree:
     """An array, or a dict or tuple of them, in memory. Tasks that they share run once."""
     return optional_module("dask", "dask").compute(arrays)[0]
 
 
-def check_chunks(array: Any) -> None:
+def check_chunks(array: da.Array) -> None:
     if any(map(math.isnan, array.shape)):
         raise DataError("The response's chunks have unknown sizes. Call its compute_chunk_sizes() first.")
 
 
-def read_lazily(array: Any, read: Callable[[Any], np.ndarray], per_task: int) -> Any:
+def read_lazily(array: da.Array, read: Callable[[np.ndarray], np.ndarray], per_task: int) -> da.Array:
     """Floats from `read` of each chunk. This comes before any chunks are joined, which could lose their masks."""
     read(np.ones((1,) * array.ndim, array.dtype))  # a type that cannot be a response is refused now
     *batch, along = array.chunks
@@ -35,7 +43,7 @@ def read_lazily(array: Any, read: Callable[[Any], np.ndarray], per_task: int) ->
     return pieces.map_blocks(functools.partial(_floats, read), dtype=float, meta=np.empty((0,) * array.ndim))
 
 
-def elementwise(function: Callable[..., np.ndarray], *arrays: Any) -> Any:
+def elementwise(function: Callable[..., np.ndarray], *arrays: MaybeLazy) -> MaybeLazy:
     """A function of arrays with equally many axes that broadcast, giving floats. It is lazy if any of them is."""
     if not any(map(is_lazy, arrays)):
         return function(*arrays)
@@ -44,12 +52,12 @@ def elementwise(function: Callable[..., np.ndarray], *arrays: Any) -> Any:
     return dask_array.map_blocks(function, *aligned, dtype=float, meta=np.empty((0,) * aligned[0].ndim))
 
 
-def task_chunks(responses: Any, per_task: int) -> tuple[tuple[int, ...], ...]:
+def task_chunks(responses: da.Array, per_task: int) -> tuple[tuple[int, ...], ...]:
     """The chunks of the batch axes in which whole series are worked on."""
     return _split(list(responses.chunks[:-1]), per_task)
 
 
-def map_series(function: Callable[..., Arrays], arrays: list[Any], shapes: Shapes, per_task: int) -> Arrays:
+def map_series(function: Callable[..., Arrays], arrays: list[MaybeLazy], shapes: Shapes, per_task: int) -> Arrays:
     """Apply a function of flat stacks of series to the responses, and to further arrays with their batch axes.
 
     Any lazy array gives lazy results, for which `shapes` must hold the shape of each result for one series.
@@ -59,10 +67,8 @@ def map_series(function: Callable[..., Arrays], arrays: list[Any], shapes: Shape
     if not any(map(is_lazy, arrays)):
         results = function(*(array.reshape(-1, *tail) for array, tail in zip(arrays, tails)))
         return {name: values.reshape((*shape, *values.shape[1:])) for name, values in results.items()}
-    dask_array, batch = (
-        optional_module("dask.array", "dask"),
-        _split(list(next(filter(is_lazy, arrays)).chunks[: len(shape)]), per_task),
-    )
+    dask_array, first_lazy = optional_module("dask.array", "dask"), next(filter(is_lazy, arrays))
+    batch = _split(list(first_lazy.chunks[: len(shape)]), per_task)
     limit, sizes = 8 * per_task * arrays[0].shape[-1], [math.prod(tail) for tail in shapes.values()]
     whole = [
         flat.rechunk((*batch, -1), block_size_limit=limit)
@@ -78,7 +84,7 @@ def map_series(function: Callable[..., Arrays], arrays: list[Any], shapes: Shape
     }
 
 
-def each_chunk(array: Any, memory: float) -> Iterator[np.ndarray]:
+def each_chunk(array: da.Array, memory: float) -> Iterator[np.ndarray]:
     """The chunks in C order, computed as many at a time as fit in `memory`."""
     chunks = list(array.to_delayed().ravel())
     count = max(1, int(memory // (array.dtype.itemsize * max(1, math.prod(array.chunksize)))))
@@ -95,7 +101,7 @@ def _split(chunks: list[tuple[int, ...]], most: int) -> tuple[tuple[int, ...], .
     return tuple(chunks)
 
 
-def _floats(read: Callable[[Any], np.ndarray], chunk: Any) -> np.ndarray:
+def _floats(read: Callable[[np.ndarray], np.ndarray], chunk: np.ndarray) -> np.ndarray:
     return np.asarray(read(chunk), float) if chunk.size else np.empty(chunk.shape)
 
 

@@ -1,17 +1,23 @@
 """How a column of numbers, dates or labels becomes floats, and back. NaN marks a missing value."""
 
+from __future__ import annotations
+
 import contextlib
 import datetime
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from semimix_jax.data.columns import Column
 from semimix_jax.errors import DataError, optional_module, suggest
+
+if TYPE_CHECKING:
+    import cftime
 
 _NUMERAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ].*)?)?")
@@ -23,12 +29,15 @@ _REAL_CALENDARS = ("standard", "proleptic_gregorian")
 _EPOCH = "days since 1970-01-01"
 _AS_LABELS = "If the column holds labels, make it categorical, as with astype('category'), and use it in Linear."
 
+Entry: TypeAlias = Any  # one value of a column: a number, text, or a date of any library
+_Converted = TypeVar("_Converted")
+
 
 @dataclass(frozen=True)
 class Numbers:
     """Numbers stay as they are. Clean numerals convert, and time spans become days."""
 
-    def encode(self, values: Any, name: str) -> np.ndarray:
+    def encode(self, values: Column, name: str) -> np.ndarray:
         kind = values.dtype.kind
         if kind in "iufb":
             return values.astype(float, copy=False) if isinstance(values, np.ndarray) else _floats(values)
@@ -38,7 +47,7 @@ class Numbers:
             raise DataError(f"Column {name!r} holds {values.dtype} values where real numbers are needed.")
         return _encode_distinct(values, name, _number)
 
-    def decode(self, numbers: np.ndarray) -> Any:
+    def decode(self, numbers: np.ndarray) -> np.ndarray:
         return numbers
 
 
@@ -48,7 +57,7 @@ class Dates:
 
     zone: str | None = None
 
-    def encode(self, values: Any, name: str) -> np.ndarray:
+    def encode(self, values: Column, name: str) -> np.ndarray:
         series = pd.Series(values)
         if isinstance(series.dtype, pd.PeriodDtype):
             series = series.dt.to_timestamp()
@@ -64,11 +73,11 @@ class Dates:
             series = series.dt.tz_convert(None)
         return (series.to_numpy().astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
 
-    def decode(self, numbers: np.ndarray) -> Any:
+    def decode(self, numbers: np.ndarray) -> np.ndarray | pd.DatetimeIndex:
         stamps = np.round(np.asarray(numbers, float) * 86_400e6).astype("datetime64[us]")
         return stamps if self.zone is None else pd.DatetimeIndex(stamps, tz="UTC").tz_convert(self.zone)
 
-    def _parse(self, values: Any, name: str) -> np.ndarray:
+    def _parse(self, values: Column, name: str) -> np.ndarray:
         codes, entries = distinct(values)
         moments = pd.Series(_convert_each(codes, entries, name, _moment), dtype=object)
         has_zone = np.array([bool(_zone_of(moment)) for moment in moments], bool)
@@ -93,18 +102,18 @@ class ModelDates:
 
     calendar: str
 
-    def encode(self, values: Any, name: str) -> np.ndarray:
+    def encode(self, values: Column, name: str) -> np.ndarray:
         codes, entries = distinct(values)
         dates = _convert_each(codes, entries, name, self._date)
         days = optional_module("cftime", "xarray").date2num(dates, _EPOCH, self.calendar) if dates else []
         return np.append(np.asarray(days, float), np.nan)[codes]
 
-    def decode(self, numbers: np.ndarray) -> Any:
+    def decode(self, numbers: np.ndarray) -> np.ndarray:
         numbers = np.asarray(numbers, float)
         dates = optional_module("cftime", "xarray").num2date(np.nan_to_num(numbers), _EPOCH, self.calendar)
         return np.where(np.isnan(numbers), np.array(None), dates)
 
-    def _date(self, entry: Any) -> Any:
+    def _date(self, entry: Entry) -> cftime.datetime:
         needed = f"where a date of the {self.calendar!r} calendar is needed"
         if getattr(entry, "calendar", None) == self.calendar:
             return entry
@@ -132,17 +141,17 @@ class Levels:
 
     levels: tuple[str, ...]
 
-    def encode(self, values: Any, name: str) -> np.ndarray:
+    def encode(self, values: Column, name: str) -> np.ndarray:
         positions = {level: float(position) for position, level in enumerate(self.levels)}
 
-        def position(entry: Any) -> float:
+        def position(entry: object) -> float:
             if (text := label(entry)) not in positions:
                 raise _Unreadable(f"which the fit has not seen. {suggest(text, self.levels)}", f"the level {text!r}")
             return positions[text]
 
         return _encode_distinct(values, name, position)
 
-    def decode(self, numbers: np.ndarray) -> Any:
+    def decode(self, numbers: np.ndarray) -> np.ndarray:
         return np.array([*self.levels, None], dtype=object)[np.nan_to_num(numbers, nan=-1).astype(int)]
 
 
@@ -153,7 +162,7 @@ class _Unreadable(Exception):
     """One entry cannot be converted. The arguments end a sentence about it, and may say what to call it."""
 
 
-def infer_coding(values: Any, *, labels: bool) -> Coding:
+def infer_coding(values: Column, *, labels: bool) -> Coding:
     """Choose the coding of a covariate. With `labels`, text that is not numeric is categorical."""
     dtype = values.dtype
     if dtype.kind in "iufbmc":
@@ -175,7 +184,7 @@ def infer_coding(values: Any, *, labels: bool) -> Coding:
     return Numbers()
 
 
-def distinct(values: Any) -> tuple[np.ndarray, list[Any]]:
+def distinct(values: Column) -> tuple[np.ndarray, list[Entry]]:
     """Each row's position among the distinct entries, or -1 if it is missing or blank, and those entries."""
     try:
         codes, found = pd.factorize(values)
@@ -188,25 +197,27 @@ def distinct(values: Any) -> tuple[np.ndarray, list[Any]]:
     return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[codes], list(itertools.compress(entries, kept))
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     """The text that stands for a value as a level; 1, 1.0 and " 1" are one level."""
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value).strip()
 
 
-def holds_time_spans(values: Any) -> bool:
+def holds_time_spans(values: Column) -> bool:
     if values.dtype.kind != "O":
         return values.dtype.kind == "m"
     return any(isinstance(entry, datetime.timedelta | np.timedelta64) for entry in distinct(values)[1])
 
 
-def _is_present(entry: Any) -> bool:
+def _is_present(entry: object) -> bool:
     return bool(entry.strip()) if isinstance(entry, str | bytes) else pd.isna(entry) is not True
 
 
-def _convert_each(codes: np.ndarray, entries: list[Any], name: str, convert: Callable[[Any], Any]) -> list[Any]:
-    converted: list[Any] = []
+def _convert_each(
+    codes: np.ndarray, entries: list[Entry], name: str, convert: Callable[[Entry], _Converted]
+) -> list[_Converted]:
+    converted: list[_Converted] = []
     try:
         converted.extend(map(convert, entries))
     except _Unreadable as problem:
@@ -217,12 +228,12 @@ def _convert_each(codes: np.ndarray, entries: list[Any], name: str, convert: Cal
     return converted
 
 
-def _encode_distinct(values: Any, name: str, convert: Callable[[Any], float]) -> np.ndarray:
+def _encode_distinct(values: Column, name: str, convert: Callable[[Entry], float]) -> np.ndarray:
     codes, entries = distinct(values)
     return np.array([*_convert_each(codes, entries, name, convert), np.nan])[codes]
 
 
-def _are_labels(entries: list[Any], rows: np.ndarray) -> bool:
+def _are_labels(entries: Sequence[object], rows: np.ndarray) -> bool:
     """Mostly numerals means a numeric column with stray entries, which must not pass as categories."""
     texts = [label(entry).lower() if isinstance(entry, str | bytes) else "0" for entry in entries]
     is_numeral = np.array([bool(_NUMERAL.fullmatch(text.replace(",", ""))) for text in texts], bool)
@@ -230,7 +241,7 @@ def _are_labels(entries: list[Any], rows: np.ndarray) -> bool:
     return rows[is_word].sum() > rows[is_numeral].sum() and is_numeral.sum() <= max(10, is_word.sum())
 
 
-def _are_year_ranges(entries: list[Any]) -> bool:
+def _are_year_ranges(entries: Sequence[object]) -> bool:
     """Whether text such as "2009-10" means from one year to another, rather than a month."""
     matches = [_YEAR_RANGE.fullmatch(label(entry)) for entry in entries]
     ranges = {(int(match[1]), int(match[2])) for match in matches if match}
@@ -240,16 +251,16 @@ def _are_year_ranges(entries: list[Any]) -> bool:
     return bool(ranges) and is_unique and lengths <= set(range(1, 11 if len(ranges) > 1 else 2))
 
 
-def _floats(series: Any) -> np.ndarray:
+def _floats(series: pd.Series) -> np.ndarray:
     return series.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _days(spans: Any) -> Any:
+def _days(spans: np.ndarray) -> np.ndarray:
     is_calendar_unit = np.datetime_data(spans.dtype)[0] in ("M", "Y")
     return (spans.astype("timedelta64[s]") if is_calendar_unit else spans) / np.timedelta64(1, "D")
 
 
-def _zone_of(entry: Any) -> str | None:
+def _zone_of(entry: object) -> str | None:
     if not isinstance(entry, str):
         return _zone_name(getattr(entry, "tzinfo", None))
     if not (match := _OFFSET.search(entry.strip())):
@@ -258,7 +269,7 @@ def _zone_of(entry: Any) -> str | None:
     return f"{offset[:3]}:{offset[3:]}" if offset[1:] != "0000" else "UTC"
 
 
-def _zone_name(zone: Any) -> str | None:
+def _zone_name(zone: datetime.tzinfo | None) -> str | None:
     """The zone's name in the time zone database, or its fixed offset. A zone with neither is shown in UTC."""
     if zone is None:
         return None
@@ -270,11 +281,11 @@ def _zone_name(zone: Any) -> str | None:
     )
 
 
-def _number(value: Any) -> float:
+def _number(value: Entry) -> float:
     if isinstance(value, datetime.timedelta):
         return value / datetime.timedelta(days=1)
     if isinstance(value, np.timedelta64):
-        return _days(value)
+        return float(_days(np.asarray(value)))
     if not isinstance(value, str | bytes):
         if not isinstance(value, np.datetime64 | np.complexfloating):
             with contextlib.suppress(TypeError, ValueError):
@@ -294,7 +305,7 @@ def _number(value: Any) -> float:
     raise _Unreadable(f"where a number is needed. {cause}")
 
 
-def _moment(entry: Any) -> Any:
+def _moment(entry: Entry) -> str | pd.Timestamp:
     """A date of the real calendar, in a form that pandas parses."""
     if isinstance(entry, str):
         return str(entry).strip()

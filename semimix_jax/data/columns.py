@@ -1,17 +1,30 @@
 """From the arrays and series of any library to NumPy or pandas, with every masked or null entry marked missing."""
 
+from __future__ import annotations
+
 import sys
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from semimix_jax.errors import DataError, optional_module
 
+if TYPE_CHECKING:
+    import narwhals as nw
+    import xarray as xr
+
 _ENCODING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
+# What users bring is known by its attributes, since most of its libraries are never imported.
+UserColumn: TypeAlias = Any  # a column of any library, a list, or a single value
+UserData: TypeAlias = Any  # a frame of any library, a mapping of columns, or a bare array
+# What a column is read into. It is a Series only where NumPy would lose its type.
+Column: TypeAlias = np.ndarray | pd.Series
 
-def as_column(values: Any, name: str) -> Any:
+
+def as_column(values: UserColumn, name: str) -> Column:
     """A flat NumPy array, or a pandas Series where only that keeps the type (time zones, categories)."""
     array = as_array(values, name)
     if array.ndim == 2 and array.shape[1] == 1:
@@ -22,7 +35,7 @@ def as_column(values: Any, name: str) -> Any:
     return array
 
 
-def as_array(values: Any, name: str) -> Any:
+def as_array(values: UserColumn, name: str) -> Column:
     """As `as_column`, for values of any shape. A plain array is not copied."""
     if isinstance(values, pd.MultiIndex):
         values = values.to_flat_index()
@@ -47,7 +60,7 @@ def as_array(values: Any, name: str) -> Any:
     return _from_numpy(np.asarray(values), name) if series is None else _from_series(series, name)
 
 
-def as_frame(data: Any) -> Any:
+def as_frame(data: UserData) -> UserData:
     """A frame of any library, in memory, as a pandas or Narwhals frame; None for anything else."""
     if hasattr(data, "__dask_graph__") and hasattr(data, "columns"):
         data = data.compute()
@@ -59,18 +72,18 @@ def as_frame(data: Any) -> Any:
     return frame if hasattr(frame, "columns") else None
 
 
-def in_memory(data: Any) -> Any:
+def in_memory(data: UserData) -> UserData:
     """A lazy frame as an eager one, and anything else as it is. Each run of a query may order its rows anew."""
     if hasattr(type(data), "collect") and hasattr(wrapped := _wrapped(data), "collect"):
         return wrapped.collect()
     return data
 
 
-def _library(value: Any) -> str:
+def _library(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def _wrapped(values: Any) -> Any:
+def _wrapped(values: UserData) -> UserData:
     """A frame or series as Narwhals sees it, or None. Users of pandas and NumPy never import it."""
     if _library(values) in ("builtins", "cftime", "datetime", "jax", "jaxlib", "numpy", "pandas", "xarray"):
         return None
@@ -85,7 +98,7 @@ def _wrapped(values: Any) -> Any:
     return wrapped if isinstance(wrapped, nw.DataFrame | nw.LazyFrame | nw.Series) else None
 
 
-def _from_series(series: Any, name: str) -> Any:
+def _from_series(series: nw.Series, name: str) -> Column:
     import narwhals as nw
 
     dtype = series.dtype
@@ -94,8 +107,8 @@ def _from_series(series: Any, name: str) -> Any:
             labels = series.to_native().to_pandas()
             # Arrow lists the values of an unordered dictionary as it met them, which is no order of levels.
             return labels if labels.cat.ordered else labels.cat.reorder_categories(labels.cat.categories.sort_values())
-        return pd.Series(pd.Categorical(series.to_numpy(), dtype.categories if dtype == nw.Enum else None))
-    if dtype == nw.Datetime and dtype.time_zone:
+        return pd.Series(pd.Categorical(series.to_numpy(), dtype.categories if isinstance(dtype, nw.Enum) else None))
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
         instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         return pd.Series(instants).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
     if dtype == nw.String and "pyarrow" in sys.modules:  # which spares making an object of each row
@@ -109,7 +122,7 @@ def _from_series(series: Any, name: str) -> Any:
     return _from_numpy(series.to_numpy(), name)
 
 
-def _from_pandas(series: Any, name: str) -> Any:
+def _from_pandas(series: pd.Series, name: str) -> Column:
     if isinstance(series.dtype, pd.ArrowDtype):
         return as_array(series.array.__arrow_array__(), name)
     if isinstance(series.dtype, pd.SparseDtype):
@@ -117,7 +130,7 @@ def _from_pandas(series: Any, name: str) -> Any:
     return _from_numpy(series.to_numpy(), name) if isinstance(series.dtype, np.dtype) else series
 
 
-def unpacked(variable: Any) -> Any:
+def unpacked(variable: xr.DataArray | xr.Variable) -> xr.DataArray | xr.Variable:
     """An xarray variable with its fill values masked and its packing undone, if it was opened without decoding."""
     if not _ENCODING & set(variable.attrs):  # xarray removes these once it has applied them
         return variable
@@ -127,7 +140,7 @@ def unpacked(variable: Any) -> Any:
     return xarray.DataArray(decoded.data, getattr(variable, "coords", None), variable.dims, attrs=decoded.attrs)
 
 
-def _from_numpy(values: Any, name: str) -> np.ndarray:
+def _from_numpy(values: np.ndarray | np.generic, name: str) -> np.ndarray:
     array, mask = np.asarray(values), np.ma.getmask(values)
     if not array.dtype.isnative:  # as NetCDF-3 and FITS files hold numbers, which pandas cannot factorise
         array = array.astype(array.dtype.newbyteorder("="))
@@ -143,7 +156,7 @@ def _from_numpy(values: Any, name: str) -> np.ndarray:
     return np.where(mask, missing, array)
 
 
-def _from_sequence(values: Any, name: str) -> np.ndarray:
+def _from_sequence(values: Sequence[UserColumn], name: str) -> np.ndarray:
     kinds = set(map(type, values))
     if all(issubclass(kind, int | float | np.number | np.bool_) and kind is not np.timedelta64 for kind in kinds):
         return np.asarray(values)
@@ -159,7 +172,7 @@ def _from_sequence(values: Any, name: str) -> np.ndarray:
     return np.stack(rows)
 
 
-def _objects(entries: Any) -> np.ndarray:
+def _objects(entries: Collection[object]) -> np.ndarray:
     return np.fromiter(entries, object, len(entries))
 
 
@@ -172,5 +185,5 @@ def _is_wrapper(kind: type) -> bool:
     return issubclass(kind, np.ndarray) or hasattr(kind, "as_py")
 
 
-def _scalar(entry: Any, name: str) -> Any:
+def _scalar(entry: object, name: str) -> object:
     return as_array(entry, name)[()] if _is_wrapper(type(entry)) else entry

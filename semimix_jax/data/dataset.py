@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from semimix_jax.data.codings import Coding, Levels, Numbers, distinct, infer_coding, label
-from semimix_jax.data.columns import as_array, as_column, in_memory
+from semimix_jax.data.columns import Column, UserColumn, UserData, as_array, as_column, in_memory
 from semimix_jax.data.date_parts import split_name
 from semimix_jax.data.designs import Product, coded_terms
 from semimix_jax.data.spans import check_time_spans
@@ -20,6 +20,7 @@ from semimix_jax.data.table import Table, as_name
 from semimix_jax.data.values import Allowed, check_frequencies, encode_used, nearly_whole, warn_if_unlogged
 from semimix_jax.errors import DataError, ModelError, warn
 from semimix_jax.language.mixture import Mixture, labels_of
+from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.terms.axis import Axis
 from semimix_jax.terms.base import designs_of, offsets_of
 from semimix_jax.terms.local import Local
@@ -51,7 +52,7 @@ class Dataset:
     def __len__(self) -> int:
         return self.y.shape[-1]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"source": None}
 
     @cached_property
@@ -78,12 +79,12 @@ class Dataset:
         positive = self.weights > 0
         return slice(None) if positive.all() else np.flatnonzero(positive)
 
-    def other_column(self, name: str) -> Any:
+    def other_column(self, name: str) -> Column:
         if self.source is None:
             raise DataError(f"This fit does not keep the column {name!r}. Pass its values instead of its name.")
         return self.source[name]
 
-    def _cluster_labels(self, cluster: Cluster) -> Any:
+    def _cluster_labels(self, cluster: Cluster) -> Column:
         name = as_name(cluster)
         return self.other_column(name) if isinstance(name, str) else as_column(cluster, "cluster")
 
@@ -129,7 +130,7 @@ class Dataset:
             raise ModelError("The points of a grid must be finite and increasing; sort them and drop repeats.")
         return points
 
-    def take(self, rows: Any) -> "Dataset":
+    def take(self, rows: np.ndarray | slice) -> "Dataset":
         clusters = None if self.clusters is None else self.clusters[rows]
         return replace(self.with_arrays({name: a[..., rows] for name, a in self.arrays.items()}), clusters=clusters)
 
@@ -200,7 +201,13 @@ def needed_columns(model: Mixture, available: Container[str] = ()) -> dict[str, 
     return roles | {form: "known" for form in forms if isinstance(form, str)}
 
 
-def read(model: Mixture, data: Any, response: Any = None, case_weights: Any = None, cluster: Cluster = None) -> Dataset:
+def read(
+    model: Mixture,
+    data: UserData,
+    response: UserColumn = None,
+    case_weights: UserColumn = None,
+    cluster: Cluster = None,
+) -> Dataset:
     """Read the data to fit."""
     if not isinstance(model, Mixture):
         raise ModelError(f"The model must be a Mixture, such as Mixture([Gaussian()]); got {type(model).__name__}.")
@@ -220,7 +227,7 @@ def read(model: Mixture, data: Any, response: Any = None, case_weights: Any = No
     return dataset.with_clusters(labels_of(model).independent_units(dataset) if cluster is None else cluster)
 
 
-def read_responses(model: Mixture, values: Any, name: str) -> np.ndarray:
+def read_responses(model: Mixture, values: UserColumn, name: str) -> np.ndarray:
     """Responses of any shape as numbers, with NaN where one is missing. A plain array may come back uncopied."""
     array = as_array(values, name)
     if not (isinstance(array, np.ndarray) and array.dtype.kind in "iufb"):
@@ -235,10 +242,10 @@ def as_responses(model: Mixture, numbers: np.ndarray) -> np.ndarray:
 
 def read_shared_columns(
     model: Mixture,
-    data: Any,
+    data: UserData,
     response: str,
     length: int,
-    case_weights: Any,
+    case_weights: UserColumn,
     codings: Mapping[str, Coding] | None = None,
     answered: np.ndarray | None = None,
 ) -> Dataset:
@@ -278,7 +285,7 @@ def _to_fit(
 
 def read_covariates(
     model: Mixture,
-    data: Any,
+    data: UserData,
     codings: Mapping[str, Coding] | None = None,
     response: str | None = None,
     *,
@@ -324,7 +331,7 @@ def _has_value(table: Table, name: str, length: int) -> np.ndarray:
     return np.ones(length, bool)
 
 
-def read_column(model: Mixture, name: str, values: Any, coding: Coding) -> np.ndarray:
+def read_column(model: Mixture, name: str, values: Column, coding: Coding) -> np.ndarray:
     """A checked copy of one of the model's columns, as floats."""
     allowed = Allowed.in_column(model, name, coding)
     column = allowed.screened(allowed.rounded(coding.encode(values, name).copy()))
@@ -332,7 +339,7 @@ def read_column(model: Mixture, name: str, values: Any, coding: Coding) -> np.nd
     return column
 
 
-def possible_responses(model: Mixture, y: Any, columns: Mapping[str, Any]) -> Any:
+def possible_responses(model: Mixture, y: AnyArray, columns: Mapping[str, AnyArray]) -> Any:
     """Which responses some component can produce."""
     possible: Any = False
     for family in model.families:
@@ -375,7 +382,7 @@ def check_response(model: Mixture, dataset: Dataset) -> None:
     )
 
 
-def _only_spare_column(table: Table, taken: list[Any]) -> str:
+def _only_spare_column(table: Table, taken: list[object]) -> str:
     names = list(map(str, table.names))
     taken = [name if name in names else split_name(name)[0] for name in taken if isinstance(name, str)]
     spare = [name for name in map(str, table.variables) if name not in taken]
@@ -384,7 +391,7 @@ def _only_spare_column(table: Table, taken: list[Any]) -> str:
     return spare[0]
 
 
-def _name_for_values(table: Table, response: Any) -> str:
+def _name_for_values(table: Table, response: UserColumn) -> str:
     """Values with no name of their own must not be mistaken for an unrelated column in later data."""
     own = getattr(response, "name", None)
     if isinstance(name := as_name(own), str) and name and (name is own or name in table):
@@ -392,12 +399,12 @@ def _name_for_values(table: Table, response: Any) -> str:
     return "response" if "y" in table.names else "y"
 
 
-def _column(table: Table, source: Any, name: str) -> Any:
+def _column(table: Table, source: UserColumn, name: str) -> Column:
     """The column that `source` names or holds."""
     return table[source] if isinstance(source, str) else as_column(source, name)
 
 
-def _frequencies(table: Table, case_weights: Any, length: int) -> tuple[str, np.ndarray]:
+def _frequencies(table: Table, case_weights: UserColumn, length: int) -> tuple[str, np.ndarray]:
     """The name of the case weights, and a copy of them that later edits of the data cannot reach."""
     name = case_weights if isinstance(case_weights, str) else "case_weights"
     if case_weights is None:

@@ -1,11 +1,12 @@
 """Columns derived from dates by name, such as "time.dayofyear", on any calendar."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from semimix_jax.data.codings import Dates, ModelDates, infer_coding
+from semimix_jax.data.columns import Column
 from semimix_jax.errors import DataError, suggest
 
 # Each part's attribute in pandas and in cftime.
@@ -22,14 +23,16 @@ _ATTRIBUTES = {part: (part, part) for part in ("year", "month", "day", "hour", "
 _SEASONS = np.array(["DJF", "MAM", "JJA", "SON", None], dtype=object)
 _ROUNDING_IN_DAYS = 1e-9
 
+_Name = TypeVar("_Name")
 
-def split_name(name: Any) -> tuple[Any, str]:
+
+def split_name(name: _Name) -> tuple[_Name | str, str]:
     """The column and the part that a name like "time.month" asks for. Any other name is a whole column."""
     base, _, part = name.rpartition(".") if isinstance(name, str) else ("", "", "")
     return (base, part) if base else (name, "")
 
 
-def date_part(dates: Any, name: str, part: str) -> np.ndarray:
+def date_part(dates: Column, name: str, part: str) -> np.ndarray:
     """One part of each date, on the clock of its own time zone."""
     coding = infer_coding(dates, labels=False)
     if not isinstance(coding, Dates | ModelDates) and not pd.isna(dates).all():

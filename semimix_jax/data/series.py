@@ -3,13 +3,12 @@
 import functools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from semimix_jax.data.chunks import Arrays, check_chunks, computed, elementwise, is_lazy, read_lazily
+from semimix_jax.data.chunks import Arrays, MaybeLazy, check_chunks, computed, elementwise, is_lazy, read_lazily
 from semimix_jax.data.codings import Coding, Levels, Numbers, infer_coding
-from semimix_jax.data.columns import as_array, in_memory, unpacked
+from semimix_jax.data.columns import Column, UserColumn, UserData, as_array, in_memory, unpacked
 from semimix_jax.data.dataset import (
     COLUMN,
     Cluster,
@@ -26,7 +25,7 @@ from semimix_jax.data.values import Allowed, InvalidValue
 from semimix_jax.errors import DataError, suggest
 from semimix_jax.language.mixture import Mixture
 
-Reader = Callable[[Any], np.ndarray]
+Reader = Callable[[UserColumn], np.ndarray]
 _SERIES_AT_ONCE = 1024
 _MANY_TRIALS = 1000.0  # stands in for lazy counts, so that no check of the model fails on their account
 
@@ -35,11 +34,11 @@ _MANY_TRIALS = 1000.0  # stands in for lazy counts, so that no check of the mode
 class Own:
     """Values that differ by series, with the observations last, how to read them, and what they may hold."""
 
-    values: Any
+    values: MaybeLazy
     read: Reader
     allowed: Allowed | None = None
 
-    def numbers(self, per_task: int) -> Any:
+    def numbers(self, per_task: int) -> MaybeLazy:
         return read_lazily(self.values, self.read, per_task) if is_lazy(self.values) else self.read(self.values)
 
 
@@ -70,7 +69,7 @@ class Batch:
             arrays[key] = values if values.shape == shape else np.broadcast_to(values, shape)
         return arrays
 
-    def _screened(self, allowed: Allowed, values: Any, numbers: Arrays) -> Any:
+    def _screened(self, allowed: Allowed, values: MaybeLazy, numbers: Arrays) -> MaybeLazy:
         shared = self.shared.has_covariates & (self.shared.case_weights > 0)
         used = _in_use(numbers) & shared
         if not self.is_to_fit:
@@ -82,7 +81,7 @@ class Batch:
         return allowed.within_reach(values, used) if self.is_to_fit and not is_lazy(used) else values
 
 
-def _in_use(numbers: Arrays) -> Any:
+def _in_use(numbers: Arrays) -> MaybeLazy:
     """Where the series have all their own values, and a weight."""
     used = functools.reduce(np.logical_and, (~np.isnan(values) for values in numbers.values()))
     return used & (numbers["case_weights"] != 0) if "case_weights" in numbers else used
@@ -96,7 +95,12 @@ def _answered(own: dict[str, Own]) -> np.ndarray:
 
 
 def read_batch(
-    model: Mixture, data: Any, response: Any, dim: Hashable | None, case_weights: Any, cluster: Cluster
+    model: Mixture,
+    data: UserData,
+    response: UserColumn,
+    dim: Hashable | None,
+    case_weights: UserColumn,
+    cluster: Cluster,
 ) -> Batch:
     """Read series to fit."""
     data, (response, case_weights, cluster) = in_memory(data), map(as_name, (response, case_weights, cluster))
@@ -154,7 +158,7 @@ def read_batch(
     return Batch(shared, own, shape[:-1], labels)
 
 
-def read_new_rows(model: Mixture, fitted: Batch, data: Any, *, with_response: bool) -> Batch:
+def read_new_rows(model: Mixture, fitted: Batch, data: UserData, *, with_response: bool) -> Batch:
     """Read rows at which to evaluate fitted series."""
     name, codings, labels = fitted.shared.response, fitted.shared.codings, fitted.labels
     needed = list(needed_columns(model, codings))
@@ -193,11 +197,11 @@ def read_new_rows(model: Mixture, fitted: Batch, data: Any, *, with_response: bo
     return Batch(shared, own, fitted.shape, labels, is_to_fit=False)
 
 
-def _table(data: Any) -> Table:
+def _table(data: UserData) -> Table:
     return Table({} if data is None else data.coords if is_labelled(data) and not hasattr(data, "data_vars") else data)
 
 
-def _response(data: Any, response: Any) -> tuple[str, Any]:
+def _response(data: UserData, response: UserColumn) -> tuple[str, UserColumn]:
     """The response's name, and its values as the user holds them."""
     if not isinstance(response, str):
         values = data if response is None else response
@@ -212,7 +216,9 @@ def _response(data: Any, response: Any) -> tuple[str, Any]:
     return response, data if table.is_bare else table.held(response) if by_name else table[response]
 
 
-def _own_values(values: Any, name: str, shape: tuple[int, ...], labels: BatchAxes, keeps_lazy: bool) -> Any:
+def _own_values(
+    values: UserColumn, name: str, shape: tuple[int, ...], labels: BatchAxes, keeps_lazy: bool
+) -> MaybeLazy | None:
     """A column that differs by series, with an axis for each of `shape`; None if the series share it."""
     if is_labelled(values) and labels.is_labelled:
         if not set(values.dims) & set(labels.dims) and values.ndim <= 1:
@@ -235,16 +241,16 @@ def _own_values(values: Any, name: str, shape: tuple[int, ...], labels: BatchAxe
     return values[(None,) * (len(shape) - values.ndim)]
 
 
-def _own_column(values: Any, coding: Coding, allowed: Allowed) -> Own:
+def _own_column(values: MaybeLazy, coding: Coding, allowed: Allowed) -> Own:
     return Own(values, functools.partial(_read_column, coding, allowed), allowed)
 
 
-def _read_column(coding: Coding, allowed: Allowed, values: Any) -> np.ndarray:
+def _read_column(coding: Coding, allowed: Allowed, values: UserColumn) -> np.ndarray:
     array = np.asarray(as_array(values, allowed.name))
     return allowed.rounded(coding.encode(array.ravel(), allowed.name)).reshape(array.shape)
 
 
-def _stand_in(coding: Coding, own: Own, length: int) -> Any:
+def _stand_in(coding: Coding, own: Own, length: int) -> Column:
     """A column for the checks that all series share: a sample of their values, or for lazy ones any that are valid."""
     assert own.allowed is not None
     name = own.allowed.name

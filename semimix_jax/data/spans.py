@@ -1,9 +1,9 @@
 """Whether a bandwidth or period that was given as a time span suits its covariate."""
 
 import re
-from typing import Any
 
 from semimix_jax.data.codings import Coding, ModelDates, Numbers, holds_time_spans
+from semimix_jax.data.columns import Column
 from semimix_jax.errors import DataError, warn
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.terms.base import window_of
@@ -14,7 +14,7 @@ _DAY_PART = re.compile(r".+\.(day|dayof\w+|day_of_\w+|weekday)")
 _YEARS = (1000, 3000)  # numbers that all lie within these are surely years
 
 
-def check_time_spans(model: Mixture, name: str, values: Any, coding: Coding) -> None:
+def check_time_spans(model: Mixture, name: str, values: Column, coding: Coding) -> None:
     """Refuse a span on a covariate whose unit is unknown, and a cycle of real years on a model calendar."""
     forms = [window for form in model.forms.values() if (window := window_of(form)) and name in window.columns]
     spans = {

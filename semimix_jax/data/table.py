@@ -2,15 +2,14 @@
 
 import copy
 import datetime
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from semimix_jax.data.codings import Numbers
-from semimix_jax.data.columns import as_array, as_column, as_frame, in_memory
+from semimix_jax.data.columns import Column, UserColumn, UserData, as_array, as_column, as_frame, in_memory
 from semimix_jax.data.date_parts import date_part, split_name
 from semimix_jax.errors import DataError, suggest
 
@@ -29,8 +28,8 @@ class Table:
         wanted: The columns that new rows may have. With these, `data` may be one row, and single values repeat.
     """
 
-    def __init__(self, data: Any, bare_name: str = "y", wanted: Iterable[str] = ()) -> None:
-        self._wanted, self._replaced = list(wanted), dict[str, Any]()
+    def __init__(self, data: UserData, bare_name: str = "y", wanted: Iterable[str] = ()) -> None:
+        self._wanted, self._replaced = list(wanted), dict[str, UserColumn]()
         if data is None or isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
             raise DataError(
                 f"data must be a frame, a mapping of columns or an array; got {data!r}. "
@@ -48,7 +47,7 @@ class Table:
             # Values named otherwise, or not at all, do not stand in for a column that their index holds.
             is_label = bare_name in self._labels or (own_name != bare_name and split_name(bare_name)[0] in self._labels)
             columns = {} if is_label and own_name != bare_name else {bare_name: data}
-        self._data: Any = columns
+        self._data: UserData = columns
         fields = getattr(getattr(columns, "dtype", None), "names", None)
         self.names = list(fields or getattr(columns, "columns", getattr(columns, "variables", columns)))
         self.index = data.index if isinstance(data, pd.Series | pd.DataFrame) and not self._is_row else None
@@ -59,23 +58,23 @@ class Table:
         names = [key for name in self._wanted for key in self._keys(name)] or self.names
         return max((_length(self._data[name]) for name in names), default=0)
 
-    def __contains__(self, name: Any) -> bool:
+    def __contains__(self, name: Hashable) -> bool:
         return any(self._keys(key) or key in self._labels for key in (name, split_name(name)[0]))
 
-    def replacing(self, columns: Mapping[str, Any]) -> "Table":
+    def replacing(self, columns: Mapping[str, UserColumn]) -> "Table":
         """The table with other values for some columns."""
         table = copy.copy(self)
         table._replaced = self._replaced | dict(columns)
         return table
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Column:
         values = self.held(name)
         if self._wanted and (values := as_array(values, name)).ndim == 0:
             return np.repeat(values, self._rows_wanted)
         return as_column(values, name)
 
     @property
-    def variables(self) -> list[Any]:
+    def variables(self) -> list[Hashable]:
         """The names of the columns that are not coordinates."""
         return list(getattr(self._data, "data_vars", self.names))
 
@@ -83,7 +82,7 @@ class Table:
     def _rows_wanted(self) -> int:
         return max((_length(self.held(name)) for name in self._wanted if name in self), default=1)
 
-    def held(self, name: str) -> Any:
+    def held(self, name: str) -> UserColumn:
         """A column as the user holds it, of any shape."""
         if name in self._replaced:
             return self._replaced[name]
@@ -104,11 +103,11 @@ class Table:
         dates = as_array(self.held(base), base)
         return date_part(as_column(dates, base), base, part) if dates.ndim else date_part(dates[None], base, part)[0]
 
-    def _keys(self, name: str) -> list[Any]:
+    def _keys(self, name: Hashable) -> list[Hashable]:
         """The labels of the columns that a name means."""
         return [key for key in self.names if key == name] or [key for key in self.names if str(key) == name]
 
-    def _is_frame_row(self, data: Any) -> bool:
+    def _is_frame_row(self, data: UserData) -> bool:
         if not (self._wanted and isinstance(data, pd.Series)):
             return False
         if data.index.inferred_type not in ("string", "mixed-integer"):  # integers alone could be labels of rows
@@ -117,17 +116,17 @@ class Table:
         return isinstance(data.name, datetime.date) or not names.isdisjoint(map(str, data.index))
 
 
-def as_name(source: Any) -> Any:
+def as_name(source: UserColumn) -> str | UserColumn:
     """An argument that names a column or holds its values, with an integer name as text."""
     return str(source) if isinstance(source, int | np.integer) and not isinstance(source, bool) else source
 
 
-def as_numbers(values: Any, name: str) -> np.ndarray:
+def as_numbers(values: UserColumn, name: str) -> np.ndarray:
     """One flat column as floats, with NaN where a value is missing. A plain float array is not copied."""
     return Numbers().encode(as_column(values, name), name)
 
 
-def _named_columns(data: Any) -> Any:
+def _named_columns(data: UserData) -> UserData:
     """The data as something that gives columns by name, or None for a bare array."""
     if isinstance(data, dict):
         return dict(data)
@@ -146,7 +145,7 @@ def _named_columns(data: Any) -> Any:
     return data if hasattr(data, "columns") or hasattr(data, "variables") else None
 
 
-def _row_labels(data: Any) -> Mapping[Any, Any]:
+def _row_labels(data: UserData) -> Mapping[Hashable, UserColumn]:
     """The index levels of a frame or series, or the coordinates of an array. An unnamed index is "index"."""
     if not isinstance(data, pd.DataFrame | pd.Series | pd.Index):
         return getattr(data, "coords", {})
@@ -156,6 +155,6 @@ def _row_labels(data: Any) -> Mapping[Any, Any]:
     return {name: index.get_level_values(level) for level, name in enumerate(index.names) if name is not None}
 
 
-def _length(values: Any) -> int:
+def _length(values: UserColumn) -> int:
     is_single = isinstance(values, str | bytes) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0
     return 1 if is_single else len(values)

@@ -8,9 +8,10 @@ import numpy as np
 
 from semimix_jax import domains
 from semimix_jax.data.codings import Coding, Numbers, distinct
+from semimix_jax.data.columns import Column
 from semimix_jax.errors import DataError, warn
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.terms.base import offsets_of, parts_of, predictors
+from semimix_jax.terms.base import Form, offsets_of, parts_of, predictors
 from semimix_jax.terms.design import factors_of
 
 # A count rebuilt as a proportion times the trials is off by a few roundings, which may be those of float32.
@@ -59,7 +60,9 @@ class Allowed:
     def is_zero_exposure(self, values: np.ndarray) -> np.ndarray:
         return (values == -np.inf) & self.is_log_offset
 
-    def screened(self, values: np.ndarray, used: Any = True, rows: Any = None) -> np.ndarray:
+    def screened(
+        self, values: np.ndarray, used: np.ndarray | bool = True, rows: np.ndarray | None = None
+    ) -> np.ndarray:
         """The values, with NaN for invalid ones. For a chunk of the data, `rows` has their row numbers."""
         if not (invalid := self.is_invalid(values)).any():
             return values
@@ -112,7 +115,7 @@ def warn_if_unlogged(allowed: Allowed, values: np.ndarray) -> None:
         warn(doubt)
 
 
-def on_log_scales(model: Mixture) -> Iterator[tuple[str, Any]]:
+def on_log_scales(model: Mixture) -> Iterator[tuple[str, Form]]:
     """The key and form of the weights, and of each parameter with a log or logit link, then of each of their parts."""
     linked: dict[str, Any] = {"the weights": model.weights}
     for name, family in model.components.items():
@@ -122,7 +125,7 @@ def on_log_scales(model: Mixture) -> Iterator[tuple[str, Any]]:
         yield from ((f"{key}[{label}]", term) for label, term in parts_of(form).items())
 
 
-def encode_used(coding: Coding, values: Any, name: str, used: np.ndarray) -> np.ndarray:
+def encode_used(coding: Coding, values: Column, name: str, used: np.ndarray) -> np.ndarray:
     """The column as floats. An entry that cannot be read is missing, unless a row in use has it."""
     try:
         return coding.encode(values, name)
@@ -135,7 +138,7 @@ def encode_used(coding: Coding, values: Any, name: str, used: np.ndarray) -> np.
     return coding.encode(np.where(np.isin(codes, unreadable), np.array(None), np.asarray(values, object)), name)
 
 
-def _is_readable(coding: Coding, entry: Any) -> bool:
+def _is_readable(coding: Coding, entry: object) -> bool:
     try:
         coding.encode(np.fromiter([entry], object), "")
     except DataError:

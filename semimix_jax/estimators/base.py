@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +13,7 @@ from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import Flag, Scalar
 
 COLLAPSE_PENALTY = 1e9
 _THIN_COMPONENT_PENALTY = 10.0  # in log-likelihood: about what a component gains by fitting a row or two exactly
@@ -37,7 +38,7 @@ class Estimator(ABC):
     notes: ClassVar[tuple[tuple[str, str], ...]] = ()
 
     @abstractmethod
-    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Any]:
+    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
         """Start `number` of a series, and a log-likelihood of it that counts in the choice among optima.
 
         The first few are the likeliest to succeed. `noise` is standard normal, with the shape of `noise_shape`.
@@ -101,7 +102,7 @@ class Estimator(ABC):
         """Whether the estimate changes smoothly as whole rows leave."""
         return True
 
-    def adapted(self, problem: Problem, earlier: Problem) -> tuple[Problem, Any]:
+    def adapted(self, problem: Problem, earlier: Problem) -> tuple[Problem, Flag]:
         """The problem with its `setup` remade for its own rows from one made for `earlier`'s, and whether it serves."""
         return problem, True
 

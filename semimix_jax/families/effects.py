@@ -16,6 +16,7 @@ from jax import Array
 
 from semimix_jax.families.base import Family
 from semimix_jax.model.distribution import STATIC, Distribution
+from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.smoothing.density import bin_linearly
 
 NODES_EACH_SIDE = 40
@@ -30,7 +31,7 @@ def _beyond_gap() -> tuple[np.ndarray, np.ndarray]:
     return np.append(-beyond[::-1], beyond), np.append(spacing[::-1], spacing)
 
 
-def effect_nodes(gap: Any) -> Any:
+def effect_nodes(gap: Scalar) -> Any:
     return _beyond_gap()[0] + gap * np.repeat([-1, 1], NODES_EACH_SIDE)
 
 

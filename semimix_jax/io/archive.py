@@ -10,13 +10,13 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
-from semimix_jax.data.chunks import each_chunk, is_lazy
+from semimix_jax.data.chunks import MaybeLazy, each_chunk, is_lazy
 from semimix_jax.errors import DataError
-from semimix_jax.io.values import from_json, to_json
+from semimix_jax.io.values import Record, Saved, from_json, to_json
 
 FORMAT = "semimix-jax"
 VERSION = 2
@@ -24,11 +24,11 @@ _HEADER = "header.json"
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, LookupError, ValueError, TypeError, AttributeError, ArithmeticError)
 
 
-def write_archive(path: str | os.PathLike[str], contents: dict[str, Any], memory: float = 0) -> None:
+def write_archive(path: str | os.PathLike[str], contents: Record, memory: float = 0) -> None:
     """Write nested values, with each array as a member of its own. Lazy arrays are computed `memory` at a time."""
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, MaybeLazy] = {}
 
-    def set_aside(array: Any) -> dict[str, Any]:
+    def set_aside(array: MaybeLazy) -> Record:
         arrays[name := f"{len(arrays)}.npy"] = array
         return {"$chunks": [name, array.chunks]} if is_lazy(array) else {"$array": name}
 
@@ -84,7 +84,7 @@ def damaged(path: str | os.PathLike[str], error: Exception) -> DataError:
     )
 
 
-def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_archive(path: str | os.PathLike[str]) -> Record:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -102,7 +102,7 @@ def read_archive(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise damaged(path, error) from error
 
 
-def _value(entry: dict[str, Any], fetch: Callable[[str], np.ndarray], version: int = VERSION) -> Any:
+def _value(entry: Record, fetch: Callable[[str], np.ndarray], version: int = VERSION) -> Saved:
     if len(entry) == 1 and isinstance(entry.get("$array"), str):
         return fetch(entry["$array"])
     if version == 1:  # it had no other tag, so any other key is a user's name
@@ -117,7 +117,7 @@ def _value(entry: dict[str, Any], fetch: Callable[[str], np.ndarray], version: i
     return whole
 
 
-def _check_version(path: str | os.PathLike[str], header: dict[str, Any]) -> int:
+def _check_version(path: str | os.PathLike[str], header: Record) -> int:
     if header["format"] != FORMAT:
         raise ValueError(f"its format is {header['format']!r}")
     if header["version"] > VERSION:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -21,16 +20,18 @@ from semimix_jax.data.labelled import BatchAxes
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.io import schema
 from semimix_jax.io.declarations import codings_from_plain, model_from_plain, model_to_plain, to_plain
+from semimix_jax.io.values import Record
 from semimix_jax.model.problem import HellingerSetup, MixingSetup
+from semimix_jax.numerics.arrays import AnyArray
 
 
-def fit_to_plain(fit: FitNumbers) -> dict[str, Any]:
+def fit_to_plain(fit: FitNumbers) -> Record:
     estimate = fit._estimate
     outcome = {key: getattr(fit, attribute) for key, attribute in schema.OUTCOME.items()}
     optima = [{key: getattr(optimum, key) for key in schema.OPTIMUM} for optimum in fit.optima]
     program, windows = estimate.program, fit.model.windows
     setup, units = program.problem.setup, program.units
-    contents: dict[str, Any] = job_to_plain(estimate.job) | {
+    contents: Record = job_to_plain(estimate.job) | {
         "kind": "fit",
         "state": export_state(program, estimate.state),
         "smoothers": [
@@ -47,7 +48,7 @@ def fit_to_plain(fit: FitNumbers) -> dict[str, Any]:
     return contents
 
 
-def from_version_1(contents: dict[str, Any]) -> dict[str, Any]:
+def from_version_1(contents: Record) -> Record:
     """Version 1 knew only the package of a family, only plain arrays as coordinates, and no local scoring."""
     contents["options"]["local_scoring"] = False
     for component in contents["model"]["components"]:
@@ -61,14 +62,16 @@ def from_version_1(contents: dict[str, Any]) -> dict[str, Any]:
     return contents
 
 
-def each_replicate(convert: Callable[..., Any], fit: FitNumbers, states: Mapping[str, Any]) -> dict[str, Any]:
+def each_replicate(
+    convert: Callable[..., Mapping[str, AnyArray]], fit: FitNumbers, states: Mapping[str, AnyArray]
+) -> Record:
     each = [convert(fit._estimate.program, dict(zip(states, values))) for values in zip(*states.values())]
     return {name: np.array([state[name] for state in each]) for name in states}
 
 
-def job_to_plain(job: Job) -> dict[str, Any]:
+def job_to_plain(job: Job) -> Record:
     dataset, program = job.dataset, job.program
-    plain: dict[str, Any] = {
+    plain: Record = {
         "model": model_to_plain(job.model),
         "options": {name: getattr(job.options, name) for name in schema.OPTIONS} | {"method": program.method},
         "data": {
@@ -85,7 +88,7 @@ def job_to_plain(job: Job) -> dict[str, Any]:
     return plain
 
 
-def job_from_plain(contents: dict[str, Any]) -> Job:
+def job_from_plain(contents: Record) -> Job:
     data = contents["data"]
     dataset = Dataset(
         response=data["response"],
@@ -99,7 +102,7 @@ def job_from_plain(contents: dict[str, Any]) -> Job:
     return job.with_setup(first_guess=contents["first_guess"]) if "first_guess" in contents else job
 
 
-def fit_from_plain(job: Job, contents: dict[str, Any]) -> tuple[Estimate, dict[str, Any]]:
+def fit_from_plain(job: Job, contents: Record) -> tuple[Estimate, Record]:
     """The estimate, and the other fields of the fit."""
     units, smoothers = job.program.units, contents["smoothers"]
     if lattice := contents.get("lattice"):
@@ -117,7 +120,7 @@ def fit_from_plain(job: Job, contents: dict[str, Any]) -> tuple[Estimate, dict[s
     return Estimate(job, state, tuple(smoother["empty"] for smoother in smoothers)), facts
 
 
-def stack_to_plain(stack: Stack) -> dict[str, Any]:
+def stack_to_plain(stack: Stack) -> Record:
     """The series of a batch that is in memory, with their records."""
     codes = np.array([schema.STATUS_CODES[status] for status in STATUSES])
     return {
@@ -127,7 +130,7 @@ def stack_to_plain(stack: Stack) -> dict[str, Any]:
     }
 
 
-def stack_from_plain(job: Job, contents: dict[str, Any]) -> Stack:
+def stack_from_plain(job: Job, contents: Record) -> Stack:
     gravities = np.array([STATUSES.index(status) for status in sorted(STATUSES, key=schema.STATUS_CODES.__getitem__)])
     own = contents.get("own", {})
     return Stack(

@@ -13,11 +13,12 @@ from semimix_jax.data.codings import Coding
 from semimix_jax.errors import ModelError
 from semimix_jax.families.base import Family
 from semimix_jax.io import schema
+from semimix_jax.io.values import Record, Saved
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.terms.base import Term
 
 
-def to_plain(value: Any) -> Any:
+def to_plain(value: Saved) -> Saved:
     """A form, a coding, or a field of a family."""
     if isinstance(value, Family):
         return {"kind": "Family"} | _family_to_plain(value)
@@ -30,7 +31,7 @@ def to_plain(value: Any) -> Any:
     return [to_plain(entry) for entry in value] if isinstance(value, tuple) else value
 
 
-def from_plain(value: Any) -> Any:
+def from_plain(value: Saved) -> Saved:
     if isinstance(value, list):
         return tuple(from_plain(entry) for entry in value)
     if not isinstance(value, dict):
@@ -46,16 +47,16 @@ def from_plain(value: Any) -> Any:
     return kind(*listed, **fields)
 
 
-def codings_from_plain(plain: dict[str, Any]) -> dict[str, Coding]:
+def codings_from_plain(plain: Record) -> dict[str, Coding]:
     return {name: from_plain(coding) for name, coding in plain.items()}
 
 
-def model_to_plain(model: Mixture) -> dict[str, Any]:
+def model_to_plain(model: Mixture) -> Record:
     components = [{"name": name} | _family_to_plain(family) for name, family in model.components.items()]
     return {"components": components, "weights": to_plain(model.weights)}
 
 
-def model_from_plain(plain: dict[str, Any]) -> Mixture:
+def model_from_plain(plain: Record) -> Mixture:
     components = {entry["name"]: _family_from_plain(entry) for entry in plain["components"]}
     return Mixture(components, from_plain(plain["weights"]))
 
@@ -73,14 +74,14 @@ def _class_named(name: str) -> type:
     raise ModelError(f"This fit uses the term {name}. Define or import that class, then load again.")
 
 
-def _fields(declared: Any) -> dict[str, Any]:
+def _fields(declared: Any) -> Record:
     """Those that the schema lists; for any other class, those of its constructor."""
     saved = schema.VALUES.get(type(declared)) or schema.FAMILIES.get(type(declared))
     names = saved.fields if saved else [field.name for field in dataclasses.fields(declared) if field.init]
     return {name: getattr(declared, name) for name in names}
 
 
-def _family_to_plain(family: Family) -> dict[str, Any]:
+def _family_to_plain(family: Family) -> Record:
     kind, fields = type(family), _fields(family)
     rebuilt = _built(kind, fields)
     if rebuilt is None or repr(_fields(rebuilt)) != repr(fields):
@@ -97,7 +98,7 @@ def _family_to_plain(family: Family) -> dict[str, Any]:
     }
 
 
-def _family_from_plain(plain: dict[str, Any]) -> Family:
+def _family_from_plain(plain: Record) -> Family:
     """The saved family, from the classes that are already defined. A file never causes an import."""
     name, place, fields = plain["family"], plain["place"], {n: from_plain(v) for n, v in plain["fields"].items()}
     is_ours = plain["package"] == schema.PACKAGE
@@ -128,7 +129,7 @@ def _family_from_plain(plain: dict[str, Any]) -> Family:
         ) from error
 
 
-def _built(kind: type, fields: dict[str, Any]) -> Family | None:
+def _built(kind: type, fields: Record) -> Family | None:
     try:
         return kind(**fields)
     except (TypeError, ValueError):

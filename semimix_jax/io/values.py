@@ -5,18 +5,22 @@ import decimal
 import math
 import zoneinfo
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from semimix_jax.data.chunks import is_lazy
+from semimix_jax.data.chunks import MaybeLazy, is_lazy
 from semimix_jax.errors import DataError, optional_module
 
 _CLOCK = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
+# A value on its way to or from a file: nested dicts and lists of numbers, text, arrays and dates.
+Saved: TypeAlias = Any
+Record: TypeAlias = dict[str, Saved]
 
-def to_json(value: Any, set_aside: Callable[[Any], Any], where: str = "") -> Any:
+
+def to_json(value: Saved, set_aside: Callable[[MaybeLazy], Record], where: str = "") -> Saved:
     """`value` as strict JSON, with `set_aside(array)` in place of each plain array. `where` names it in errors."""
     if is_lazy(value) or (type(value) in (np.ndarray, np.memmap) and not value.dtype.hasobject):
         return set_aside(value)
@@ -34,13 +38,13 @@ def to_json(value: Any, set_aside: Callable[[Any], Any], where: str = "") -> Any
     return {f"${parts[0]}": to_json(list(parts[1:]), set_aside, where)}
 
 
-def from_json(entry: dict[str, Any]) -> Any:
+def from_json(entry: Record) -> Saved:
     """The value that a JSON object stands for, once its members are read."""
     tag = next(iter(entry), "")
     return _BUILDERS[tag[1:]](*entry[tag]) if tag.startswith("$") else entry
 
 
-def _parts(value: Any) -> tuple[Any, ...] | None:
+def _parts(value: Saved) -> tuple[Saved, ...] | None:
     """A key of `_BUILDERS`, and then its arguments."""
     if value is pd.NA or value is pd.NaT:
         return "missing", str(value)
@@ -68,7 +72,7 @@ def _parts(value: Any) -> tuple[Any, ...] | None:
     return _time_parts(value)
 
 
-def _pandas_parts(value: Any) -> tuple[Any, ...]:
+def _pandas_parts(value: Saved) -> tuple[Saved, ...]:
     if isinstance(value, pd.MultiIndex):
         return "multiindex", list(value.levels), list(map(np.asarray, value.codes)), list(value.names)
     if isinstance(value, pd.Index):
@@ -88,7 +92,7 @@ def _pandas_parts(value: Any) -> tuple[Any, ...]:
     )
 
 
-def _time_parts(value: Any) -> tuple[Any, ...] | None:
+def _time_parts(value: Saved) -> tuple[Saved, ...] | None:
     match value:
         case pd.Timestamp():
             return "timestamp", value.asm8, value.tz
@@ -115,11 +119,11 @@ def _time_parts(value: Any) -> tuple[Any, ...] | None:
     return None
 
 
-def _objects(kind: str, shape: list[int], entries: list[Any]) -> np.ndarray:
+def _objects(kind: str, shape: list[int], entries: list[object]) -> np.ndarray:
     return np.fromiter(entries, object, len(entries)).reshape(shape).astype("T" if kind == "T" else "O")
 
 
-def _model_date(calendar: str, has_year_zero: bool, *clock: int) -> Any:
+def _model_date(calendar: str, has_year_zero: bool, *clock: int) -> object:
     cftime = optional_module("cftime", "xarray")
     # xarray expects the calendar's own subclass of `cftime.datetime`.
     kind = type(cftime.num2date(0, "days since 2000-01-01", calendar))
@@ -127,7 +131,7 @@ def _model_date(calendar: str, has_year_zero: bool, *clock: int) -> Any:
 
 
 # A file can call nothing but these.
-_BUILDERS: dict[str, Callable[..., Any]] = {
+_BUILDERS: dict[str, Callable[..., object]] = {
     "missing": {"<NA>": pd.NA, "NaT": pd.NaT}.__getitem__,
     "float": float,
     "scalar": lambda array: array[()],

@@ -1,15 +1,15 @@
 """Putting components that were declared alike, and the sign of an index, in a definite order."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import PILOT, Problem, State
 from semimix_jax.model.structure import INDEX, Structure
 from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import AnyArray
 
 
 def ordered(structure: Structure, problem: Problem, state: State) -> State:
@@ -21,13 +21,12 @@ def ordered(structure: Structure, problem: Problem, state: State) -> State:
         is_peer, is_earlier = group[:, None] == group, places[:, None] > places
         # Ranks by comparison, which unlike a sort fuse into one kernel. Ties and NaN keep their order.
         is_below = is_peer & jnp.where(is_earlier, ~(means > means[:, None]), means < means[:, None])
-        state = permute(
-            structure, state, is_peer & ((is_peer & is_earlier).sum(axis=1)[:, None] == is_below.sum(axis=1))
-        )
+        declared_rank, rank = (is_peer & is_earlier).sum(axis=1), is_below.sum(axis=1)
+        state = permute(structure, state, is_peer & (declared_rank[:, None] == rank))
     return _orient_index(structure, problem, state)
 
 
-def permute(structure: Structure, state: State, moves: Any) -> State:
+def permute(structure: Structure, state: State, moves: Bool[AnyArray, "components components"]) -> State:
     """Move component j to position c wherever `moves[c, j]` is set. A one-step fit's pilot moves too."""
 
     def pick(c: int, options: dict[int, Array]) -> Array:
@@ -37,7 +36,8 @@ def permute(structure: Structure, state: State, moves: Any) -> State:
         return picked
 
     moved = dict(state)
-    for prefix in (p for p in ("", PILOT) if structure.alike and any(name.startswith(p) for name in state)):
+    prefixes = [prefix for prefix in ("", PILOT) if any(name.startswith(prefix) for name in state)]
+    for prefix in prefixes if structure.alike else ():
         for weights in (unknown for unknown in structure.unknowns if unknown.by_component):
             each = dict(enumerate(state[prefix + weights.name]))
             stacked = jnp.stack([pick(c, each) for c in each])
@@ -62,10 +62,10 @@ def _orient_index(structure: Structure, problem: Problem, state: State) -> State
     if (smoother := structure.index_smoother) is None:
         return state
     direction = state[INDEX]
-    turns = (direction[jnp.argmax(direction != 0)] < 0) & jnp.asarray(problem.smoothers[smoother].follows)
+    is_backwards = (direction[jnp.argmax(direction != 0)] < 0) & jnp.asarray(problem.smoothers[smoother].follows)
     mirrored = {u.name: state[u.name][..., ::-1] for u in structure.formulas if u.smoother == smoother}
     mirrored[INDEX] = -direction
-    return state | {name: jnp.where(turns, value, state[name]) for name, value in mirrored.items()}
+    return state | {name: jnp.where(is_backwards, value, state[name]) for name, value in mirrored.items()}
 
 
 def matched(structure: Structure, state: State, target: State) -> State:

@@ -1,4 +1,8 @@
-"""The traced part of a program: data, known values, bandwidths and tolerances, all in standard units."""
+"""The traced part of a program: data, known values, bandwidths and tolerances, all in standard units.
+
+Every array is NumPy's on the host and JAX's in compiled code. A field leaves its library open if it is built with NumPy
+and then passed to functions that are typed for JAX alone.
+"""
 
 from typing import Any, NamedTuple, TypeAlias
 
@@ -6,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from semimix_jax.model.structure import INDEX
-from semimix_jax.numerics.arrays import ByRow, Scalar
+from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix, Scalar
 from semimix_jax.numerics.safe import namespace, ratio
-from semimix_jax.smoothing.smoother import Leaf, Smoother
+from semimix_jax.smoothing.smoother import Smoother
 
 State: TypeAlias = dict[str, Array]
 
@@ -31,21 +36,21 @@ class Rows(NamedTuple):
         links: What `Labels.encode` gives: which rows share a label.
     """
 
-    y: Leaf
-    frequency: Leaf
-    present: Leaf
-    known: dict[str, Leaf]
-    designs: tuple[Leaf, ...]
-    covariates: tuple[Leaf, ...]
-    pattern: Leaf | None
-    links: Leaf | None = None
+    y: Float[Array, " rows"]
+    frequency: Float[Array, " rows"]
+    present: Bool[Array, " rows"]
+    known: dict[str, ByRow]
+    designs: tuple[DesignMatrix, ...]
+    covariates: tuple[Float[Array, "*columns rows"], ...]
+    pattern: Int[Any, " rows"] | None
+    links: Int[Array, "*links rows"] | None = None
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> ByRow:
         return namespace(self.y, self.frequency).where(self.present & (self.y == self.y), self.frequency, 0)
 
     @property
-    def filled(self) -> Array:
+    def filled(self) -> ByRow:
         """The response, with zeros where it is missing."""
         return namespace(self.y).where(self.y == self.y, self.y, 0)
 
@@ -58,11 +63,11 @@ class HellingerSetup(NamedTuple):
         held: The position among the unknowns of one that a profile holds, or −1.
     """
 
-    origin: Leaf
-    spacing: Leaf
-    bandwidth: Leaf
-    chosen_for: Leaf
-    held: Leaf
+    origin: Float[Array, ""]
+    spacing: Float[Array, ""]
+    bandwidth: Float[Array, ""]
+    chosen_for: Float[Array, ""]
+    held: Int[Array, ""]
 
 
 class MixingSetup(NamedTuple):
@@ -77,15 +82,15 @@ class MixingSetup(NamedTuple):
         others: The state of the other unknowns, while the density is found for them.
     """
 
-    nodes: Leaf
-    first_guess: Leaf
-    log_scale: Leaf
-    folds: Leaf = None
-    steps: Leaf = None
-    visits: Leaf = None
-    copies: Leaf = None
-    anchor: Leaf = None
-    others: Any = None
+    nodes: Float[Array, " nodes"]
+    first_guess: Float[Any, " nodes"]
+    log_scale: Float[Any, ""]
+    folds: Float[Array, "folds rows"] | None = None
+    steps: Int[AnyArray, ""] | np.integer | None = None
+    visits: Int[Any, "visits orders"] | None = None
+    copies: Float[Array, " rows"] | None = None
+    anchor: Float[Any, " coefficients"] = None
+    others: State | None = None
 
 
 class Problem(NamedTuple):
@@ -104,21 +109,21 @@ class Problem(NamedTuple):
     """
 
     rows: Rows
-    constants: dict[str, Leaf]
-    patterns: dict[str, Leaf]
+    constants: dict[str, Float[Any, ""]]
+    patterns: dict[str, Float[Any, " patterns"]]
     smoothers: tuple[Smoother, ...]
-    spread: Leaf
-    scale_floor: Leaf
-    tolerance: Leaf
-    max_steps: Leaf
-    rival: Leaf
-    sample: Leaf
-    sample_share: Leaf
+    spread: Float[Any, ""]
+    scale_floor: Float[Any, ""]
+    tolerance: Scalar
+    max_steps: Int[Any, ""]
+    rival: Scalar
+    sample: Int[AnyArray, " sampled"]
+    sample_share: Float[AnyArray, " sampled"]
     setup: HellingerSetup | MixingSetup | None
-    totals: Leaf = None
+    totals: Array | None = None
 
     @property
-    def floor(self) -> Leaf:
+    def floor(self) -> Float[Array, ""]:
         return self.scale_floor * self.spread
 
     @property
@@ -157,7 +162,7 @@ class Problem(NamedTuple):
     def with_rows(self, **changes: Any) -> "Problem":
         return self._replace(rows=self.rows._replace(**changes))
 
-    def at_floor(self, scale: Leaf) -> Leaf:
+    def at_floor(self, scale: Array) -> Array:
         """Where a scale parameter has collapsed."""
         return scale <= 1.001 * self.floor
 
@@ -166,11 +171,11 @@ class Problem(NamedTuple):
         weights, size = jax.lax.stop_gradient(self.rows.weights), len(self.sample)
         if size >= len(weights):
             return self._replace(sample=jnp.arange(size), sample_share=jnp.ones(size))
-        reached = jnp.cumsum(weights)
-        sample = jnp.searchsorted(reached, (jnp.arange(size) + 0.5) / size * reached[-1])
-        return self._replace(sample=sample, sample_share=ratio(reached[-1] / size, weights[sample]))
+        cumulative = jnp.cumsum(weights)
+        sample = jnp.searchsorted(cumulative, (jnp.arange(size) + 0.5) / size * cumulative[-1])
+        return self._replace(sample=sample, sample_share=ratio(cumulative[-1] / size, weights[sample]))
 
-    def on_rows(self, which: Leaf, share: Leaf) -> "Problem":
+    def on_rows(self, which: Int[AnyArray, " chosen"], share: Float[AnyArray, " chosen"] | float) -> "Problem":
         """The problem on some of its rows, with their weights multiplied by `share`."""
         xp = namespace(which, self.rows.y)
         rows = jax.tree.map(lambda column: xp.take(column, which, axis=-1, mode="clip"), self.rows)

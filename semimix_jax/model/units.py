@@ -21,15 +21,15 @@ class Units(NamedTuple):
         origins: For each smoother, what is taken from its covariate (from each column, for an index).
         spans: For each smoother, what its covariate is then divided by.
         transforms: For each design, the matrix T with standard design = Tᵀ · (1, predictors).
-        mixing_widths: The length that each point of a mixing density's grid stands for.
+        mixing_widths: The length that each point of a mixing density's grid stands for; None without one.
     """
 
-    center: Any
-    scale: Any
-    origins: tuple[Any, ...]
-    spans: tuple[Any, ...]
-    transforms: tuple[Any, ...]
-    mixing_widths: Any
+    center: Float[Any, " *series"]
+    scale: Float[Any, " *series"]
+    origins: tuple[Float[np.ndarray, " *columns"], ...]
+    spans: tuple[Float[np.ndarray, " *columns"], ...]
+    transforms: tuple[Float[np.ndarray, "coefficients coefficients"], ...]
+    mixing_widths: Float[Any, " nodes"]
 
     @property
     def by_row(self) -> "Units":

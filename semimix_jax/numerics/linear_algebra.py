@@ -5,7 +5,7 @@ as many such batches in flight as threads, it never returns. So LAPACK is given 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,25 +13,31 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from semimix_jax.numerics.safe import namespace, tiny
+from semimix_jax.numerics.arrays import AnyArray
+from semimix_jax.numerics.safe import tiny
 
 _LARGEST_UNROLLED_SYSTEM = 3  # written out, elimination fuses into one kernel
 _LARGEST_ELIMINATED_SYSTEM = 32  # beyond this LAPACK is faster, even one matrix at a time
 
+_Result = TypeVar("_Result")
+_Matrix = TypeVar("_Matrix", np.ndarray, Array)  # results are of the same library
 
-def _one_at_a_time(function: Callable[..., Any], *arrays: Array) -> Any:
+
+def _one_at_a_time(function: Callable[..., _Result], *arrays: AnyArray) -> _Result:
     """Call `function` so that `vmap` loops over it on a CPU. It is not differentiated."""
     return jax.lax.platform_dependent(*jax.lax.stop_gradient(arrays), cpu=sequential_vmap(function), default=function)
 
 
-def invert(matrix: Any) -> Any:
+def invert(matrix: AnyArray) -> Any:
     """The inverse, on the host or under a trace, with no derivative."""
-    return np.linalg.inv(matrix) if namespace(matrix) is np else _one_at_a_time(jnp.linalg.inv, matrix)
+    if not isinstance(matrix, Array):
+        return np.linalg.inv(matrix)
+    return _one_at_a_time(jnp.linalg.inv, matrix)
 
 
-def svd(matrix: Any) -> Any:
+def svd(matrix: AnyArray) -> tuple[AnyArray, ...]:
     """As `invert`, for the singular value decomposition."""
-    if namespace(matrix) is np:
+    if not isinstance(matrix, Array):
         return np.linalg.svd(matrix)
     return _one_at_a_time(lambda a: tuple(jnp.linalg.svd(a)), matrix)
 
@@ -49,9 +55,9 @@ def solve_positive(matrix: Array, right: Array) -> Array:
     return _one_at_a_time(lambda a, b: jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(a), b), matrix, right)
 
 
-def eigh(matrix: Any) -> tuple[Any, Any]:
+def eigh(matrix: _Matrix) -> tuple[_Matrix, ...]:
     """Eigenvalues in rising order and their vectors, with no derivative."""
-    if namespace(matrix) is np:
+    if not isinstance(matrix, Array):
         return np.linalg.eigh(matrix)
     return _one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a)), matrix)
 
@@ -98,7 +104,7 @@ def eliminate(matrix: Array, right: Array, least_pivot: Array | None = None) -> 
     size = len(matrix)
     identity = jnp.eye(size, dtype=bool).reshape(size, size, *(1,) * (matrix.ndim - 2))
 
-    def clear_column(i: Any, system: Array) -> Array:
+    def clear_column(i: int | Array, system: Array) -> Array:
         row = system[i] / (system[i, i] if least_pivot is None else jnp.maximum(system[i, i], least_pivot))
         return jnp.where(identity[i][:, None], row, system - system[:, i, None] * row)
 

@@ -1,9 +1,8 @@
 """Small numerical pieces that stay finite, with finite gradients, at the edges of a parameter space."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +46,7 @@ def root(value: Array) -> Array:
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, value, 1)), 0)
 
 
-def weighted_quantiles(values: Array, weights: Array, levels: Any) -> Array:
+def weighted_quantiles(values: Array, weights: Array, levels: AnyArray | Sequence[float]) -> Array:
     """The least values at which the weighted distribution function reaches `levels`. They have no derivative."""
     ordered, weights = lax.sort(lax.stop_gradient((jnp.where(weights > 0, values, jnp.inf), weights)), num_keys=1)
     reached = jnp.cumsum(weights)

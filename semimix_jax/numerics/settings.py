@@ -3,12 +3,12 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 @contextlib.contextmanager
@@ -48,7 +48,7 @@ def traceable(function: _Function) -> _Function:
     """`jax.jit` for what runs under the caller's transforms, and so at the caller's precision."""
 
     @functools.wraps(function)
-    def within_settings(*args: Any) -> Any:
+    def within_settings(*args: object) -> object:
         with _while_tracing():
             return function(*args)
 

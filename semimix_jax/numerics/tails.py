@@ -10,13 +10,14 @@ variance, and only for points near the centre.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from semimix_jax.numerics.arrays import Flag
 from semimix_jax.numerics.stirling import deviance_term, stirling_error
 
 _MOST_STEPS = 2**20  # enough for a variance of 1e15
@@ -33,7 +34,7 @@ class Tails(NamedTuple):
         tail = jnp.where(tail > 1, 1, tail)
         return cls(jnp.where(is_lower, tail, 1 - tail), jnp.where(is_lower, 1 - tail, tail))
 
-    def with_ends(self, *, below: Any = False, above: Any = False) -> "Tails":
+    def with_ends(self, *, below: Flag = False, above: Flag = False) -> "Tails":
         """Exact values where the point is `below` or `above` the whole distribution."""
         return Tails(
             jnp.where(below, 0, jnp.where(above, 1, self.lower)), jnp.where(below, 1, jnp.where(above, 0, self.upper))
@@ -46,13 +47,13 @@ def _differentiable(function: Callable[..., Array]) -> Callable[..., Array]:
     def partial(k: int, *args: Array) -> Array:
         return jax.jvp(lambda one: function(*args[:k], one, *args[k + 1 :]), (args[k],), (jnp.ones_like(args[k]),))[1]
 
-    def rule(args: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
+    def rule(args: tuple[Array, ...], changes: tuple[Array | SymbolicZero, ...]) -> tuple[Array, Array]:
         value = wrapped(*args)
-        moved = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-        terms = (_differentiable(functools.partial(partial, k))(*args) * changes[k] for k in moved)
+        moved = {k: change for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
+        terms = (_differentiable(functools.partial(partial, k))(*args) * change for k, change in moved.items())
         return value, sum(terms, jnp.zeros_like(value))
 
-    wrapped: Any = jax.custom_jvp(lambda *args: function(*args))
+    wrapped: jax.custom_jvp[Array] = jax.custom_jvp(lambda *args: function(*args))
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
@@ -68,10 +69,10 @@ class _Convergent(NamedTuple):
 
 @_differentiable
 def _fraction(gap: Array, count: Array, step: Array, share: Array, bend: Array, last: Array) -> Array:
-    def rate(d: Any) -> Array:
+    def rate(d: Array | float) -> Array:
         return (count - step * d) * (share - bend * d)
 
-    def denominator(r: Any) -> Array:
+    def denominator(r: Array | float) -> Array:
         return gap + r * (1 + step * share + bend * (count - step * (2 * r + 1)))
 
     def is_open(r: Array, now: _Convergent) -> Array:
@@ -97,7 +98,13 @@ def _fraction(gap: Array, count: Array, step: Array, share: Array, bend: Array, 
 
 
 def _tail_over_first_mass(
-    *, gap: Any, count: Any, share: Any, step: Any = 1.0, bend: Any = 0.0, last: Any = math.inf
+    *,
+    gap: Array,
+    count: Array,
+    share: Array | float,
+    step: Array | float = 1.0,
+    bend: Array | float = 0.0,
+    last: Array | float = math.inf,
 ) -> Array:
     """Return (q(0) + q(1) + ...) / q(0), or NaN if the fraction has not converged.
 

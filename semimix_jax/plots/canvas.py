@@ -1,8 +1,15 @@
 """Figures in the package's style. Matplotlib is imported only when one is drawn."""
 
+from __future__ import annotations
+
 import contextlib
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _LEGEND_POINTS = 9
 _EXPONENT_POINTS = 25  # the corner where a vertical axis shows its power of ten
@@ -10,7 +17,7 @@ _WIDTHS = {1: 6.0, 2: 10.5, 3: 14.0}
 
 
 @contextlib.contextmanager
-def figure_with(panels: int, *, equal: bool = False) -> Iterator[tuple[Any, list[Any]]]:
+def figure_with(panels: int, *, equal: bool = False) -> Iterator[tuple[Figure, list[Axes]]]:
     """A figure and its axes. Names drawn inside the block appear as typed, never as mathematics."""
     import matplotlib.pyplot as plt
 
@@ -22,7 +29,8 @@ def figure_with(panels: int, *, equal: bool = False) -> Iterator[tuple[Any, list
     grid = figure.add_gridspec(rows, columns)
     # Unless all are equal, the first panel takes the places that are left over.
     spare = 0 if equal else rows * columns - panels
-    all_axes = [figure.add_subplot(grid[k if k > spare else slice(k + 1)]) for k in range(spare, spare + panels)]
+    places = [grid[k] if k > spare else grid[: k + 1] for k in range(spare, spare + panels)]
+    all_axes = [figure.add_subplot(place) for place in places]
     try:
         yield figure, all_axes
     except BaseException:
@@ -39,7 +47,7 @@ def figure_with(panels: int, *, equal: bool = False) -> Iterator[tuple[Any, list
             text.set_parse_math(False)
 
 
-def add_legend(axes: Any, entries: dict[str, Any]) -> None:
+def add_legend(axes: Axes, entries: Mapping[str, Artist]) -> None:
     """A legend above the data, from explicit handles: Matplotlib would drop a label that starts with an underscore."""
     if entries:
         legend = axes.legend(
@@ -56,7 +64,7 @@ def add_legend(axes: Any, entries: dict[str, Any]) -> None:
             text.set_text(label)
 
 
-def _legend_columns(axes: Any, labels: Iterable[str]) -> int:
+def _legend_columns(axes: Axes, labels: Iterable[str]) -> int:
     from semimix_jax.plots.ticks import panel_width, text_width
 
     widest = max((text_width(label, _LEGEND_POINTS) for label in labels), default=0) + 4.5 * _LEGEND_POINTS

@@ -2,11 +2,18 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from types import EllipsisType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from semimix_jax.answers.batch import BatchNumbers
 from semimix_jax.checks.table import FIRST_FAILURE
@@ -26,22 +33,21 @@ class _Field(NamedTuple):
     limits: tuple[np.ndarray, np.ndarray] | None = None
 
 
-def plot_batch(fits: BatchNumbers, function: Callable[[dict[str, Any]], Any] | None, rate: Any) -> Any:
+def plot_batch(
+    fits: BatchNumbers, function: Callable[[dict[str, Array]], ArrayLike] | None, rate: float | None
+) -> Figure:
     if rate is not None and not (is_number(rate) and 0 < rate < 1):
         raise ModelError(f"rate is a false discovery rate between 0 and 1, such as 0.1; got {rate!r}.")
     if not (fits._stack.record["status"] < FIRST_FAILURE).any():
         raise DataError("No series was fitted, so there is nothing to draw. See .status for the causes.")
     axes_of = {dim: size for dim, size in zip(fits._labels.dims, fits.shape) if size > 1}
-    is_map, panels = len(axes_of) == 2, list[Callable[[Any], None]]()
+    is_map, panels = len(axes_of) == 2, list[Callable[[Axes], None]]()
     if function is not None:
         found = fits.estimate(function)
         if np.shape(found["estimate"]) != fits.shape:
             raise ModelError("The function must give one number for each series. For several, use fits.estimate.")
-        fields = [
-            _tested(
-                name if (name := getattr(function, "__name__", "")).isidentifier() else "estimate", found, rate, ...
-            )
-        ]
+        name = getattr(function, "__name__", "")
+        fields = [_tested(name if name.isidentifier() else "estimate", found, rate, ...)]
         fields += [_Field("standard error", np.asarray(found["stderr"]))] * is_map
     else:
         fields = _fields(fits, rate, is_map)
@@ -63,9 +69,9 @@ def _shown(fits: BatchNumbers) -> list[str]:
     return keys
 
 
-def _fields(fits: BatchNumbers, rate: float, is_map: bool) -> list[_Field]:
+def _fields(fits: BatchNumbers, rate: float | None, is_map: bool) -> list[_Field]:
     """Slopes and the changes of smooth trends, which are tested; then other numbers, and summaries of curves."""
-    plain, contrasts = [], dict[str, tuple[str, Any]]()
+    plain, contrasts = [], dict[str, tuple[str, int | None]]()
     for key in _shown(fits):
         values, form, terms = fits.params[key], fits.model.forms.get(key), fits.terms.get(key)
         window, unknown = window_of(form), fits._template.structure.supplier(key)
@@ -103,14 +109,16 @@ def _mean(values: np.ndarray) -> np.ndarray:
     return np.where(count > 0, np.nansum(values, axis=-1) / np.maximum(count, 1), np.nan)
 
 
-def _tested(title: str, found: Any, rate: float, at: Any) -> _Field:
+def _tested(
+    title: str, found: Mapping[str, ArrayLike], rate: float | None, at: EllipsisType | tuple[EllipsisType, int]
+) -> _Field:
     estimate, q_value, lower, upper = (
         np.asarray(found[name])[at] for name in ("estimate", "q_value", "lower", "upper")
     )
     return _Field(title, estimate, None if rate is None else q_value <= rate, (lower, upper))
 
 
-def _places(fits: BatchNumbers, dim: Any, size: int, axis: Any) -> np.ndarray:
+def _places(fits: BatchNumbers, dim: Hashable, size: int, axis: Axis) -> np.ndarray:
     """Where the series lie along an axis of the panel, which is labelled to suit."""
     labels = fits._labels.coordinate(dim)
     axis.set_label_text(str(dim) if fits._labels.is_labelled else "series" if len(fits.shape) == 1 else str(dim))
@@ -119,11 +127,11 @@ def _places(fits: BatchNumbers, dim: Any, size: int, axis: Any) -> np.ndarray:
     if labels is not None and size <= _MOST_TICKS:
         axis.set_ticks(range(size), list(map(str, labels)), parse_math=False)
     else:
-        axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 2.5, 5, 10], integer=True, min_n_ticks=1))
     return np.arange(size)
 
 
-def _map(fits: BatchNumbers, sizes: dict[Any, int], field: _Field, rate: float, axes: Any) -> None:
+def _map(fits: BatchNumbers, sizes: dict[Hashable, int], field: _Field, rate: float | None, axes: Axes) -> None:
     dims, values = list(sizes), field.values.reshape(*sizes.values())
     turn = np.transpose if str(dims[0]).lower() in ("x", "lon", "longitude", "rlon") else np.asarray
     up, across = dims[::-1] if turn is np.transpose else dims
@@ -144,16 +152,15 @@ def _map(fits: BatchNumbers, sizes: dict[Any, int], field: _Field, rate: float, 
         add_legend(axes, {f"q ≤ {rate:g}: {len(rows)} of {np.isfinite(values).sum()}": dots})
 
 
-def _dots(fits: BatchNumbers, sizes: dict[Any, int], field: _Field, rate: float, axes: Any) -> None:
+def _dots(fits: BatchNumbers, sizes: dict[Hashable, int], field: _Field, rate: float | None, axes: Axes) -> None:
     values = field.values.ravel()
     x = _places(fits, next(iter(sizes)) if len(sizes) == 1 else "series", len(values), axes.xaxis)
     size = np.clip(60 / math.sqrt(len(values)), 2, 6)
     axes.plot(x, values, "o", markersize=size, color="C0")
     axes.set(ylabel=field.title)
     if field.limits is not None:
-        axes.vlines(
-            x, *(np.where(np.isfinite(end), end, np.nan).ravel() for end in field.limits), color="C0", alpha=0.4
-        )
+        lower, upper = (np.where(np.isfinite(end), end, np.nan).ravel() for end in field.limits)
+        axes.vlines(x, lower, upper, color="C0", alpha=0.4)
     if field.is_marked is not None:
         axes.axhline(0, color="0.4", linewidth=0.8)
         marked = field.is_marked.ravel()
@@ -161,17 +168,15 @@ def _dots(fits: BatchNumbers, sizes: dict[Any, int], field: _Field, rate: float,
         add_legend(axes, {f"q ≤ {rate:g}: {marked.sum()} of {np.isfinite(values).sum()}": dots})
 
 
-def _lines(fits: BatchNumbers, key: str, axes: Any) -> None:
+def _lines(fits: BatchNumbers, key: str, axes: Axes) -> None:
     values, grid, form = fits.params[key], fits.grids[key], fits.model.forms.get(key)
     if np.asarray(grid).dtype.kind == "O" and hasattr(first := np.ravel(grid)[0], "calendar"):  # which Matplotlib lacks
         grid = np.vectorize(
             lambda date: date.year + (date.dayofyr - 1) / (360 if first.calendar == "360_day" else 365)
         )(grid)
     x, y = (np.broadcast_to(a, values.shape).reshape(-1, values.shape[-1]) for a in (np.asarray(grid), values))
-    step, names = (
-        1 + len(y) // _MOST_LINES,
-        fits._labels.coordinate(fits._labels.dims[0]) if len(fits.shape) == 1 else None,
-    )
+    step = 1 + len(y) // _MOST_LINES
+    names = fits._labels.coordinate(fits._labels.dims[0]) if len(fits.shape) == 1 else None
     if names is not None and len(y) <= _MOST_NAMED:
         add_legend(axes, dict(zip(map(str, names), axes.plot(x.T, y.T))))
     else:

@@ -1,12 +1,14 @@
 """The panels of `Fit.plot`."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 from scipy.special import ndtri
 
@@ -26,10 +28,10 @@ _MOST_DOTS = 5000
 _CUT_OFF = 0.2  # the default of `discoveries`
 _OTHERS_HELD = "other columns at their medians or first levels"
 
-Panel = Callable[[Any], None]
+Panel = Callable[[Axes], None]
 
 
-def plot_fit(fit: FitNumbers, wanted: str | Sequence[str] | None, level: float) -> Any:
+def plot_fit(fit: FitNumbers, wanted: str | Sequence[str] | None, level: float) -> Figure:
     sample = Sample(fit)
     available: dict[str, list[Panel]] = {
         "data": _data_panels(sample, level),
@@ -66,17 +68,16 @@ def _data_panels(sample: Sample, level: float) -> list[Panel]:
         (structure.supplier(key), along) for key, form in fit.model.forms.items() for along in _covariates(form, fit)
     ]
     own = [(unknown, along) for unknown, along in varying if unknown and unknown.uses]
-    chosen: dict[Any, Along] = {}
-    for _, along in (
-        [(unknown, along) for unknown, along in own if structure.base_of(unknown).domain.shifts] or own or varying
-    ):
+    of_locations = [(unknown, along) for unknown, along in own if structure.base_of(unknown).domain.shifts]
+    chosen: dict[Hashable, Along] = {}
+    for _, along in of_locations or own or varying:
         chosen.setdefault((along, None) if isinstance(along, str) else (along.covariate, along.period), along)
     panels: list[Panel] = [functools.partial(_scatter, sample, level, along) for along in chosen.values()]
     is_test = structure.find(Effects) is not None
     return [functools.partial(_histogram, fit)] * (is_test or not panels) + panels
 
 
-def _scatter(sample: Sample, level: float, along: Along, axes: Any) -> None:
+def _scatter(sample: Sample, level: float, along: Along, axes: Axes) -> None:
     view, structure = View(sample, along), sample.fit._estimate.job.structure
     x, y = view.ruler.place(view.x[:_MOST_DOTS]), sample.rows.y[:_MOST_DOTS]
     jitter = np.random.default_rng(0).uniform(-0.2, 0.2, (2, len(y)))
@@ -99,7 +100,7 @@ def _scatter(sample: Sample, level: float, along: Along, axes: Any) -> None:
     axes.set(ylabel=sample.fit.response, title=f"Means, {_OTHERS_HELD}" if has_others else "Component means")
 
 
-def _histogram(fit: FitNumbers, axes: Any) -> None:
+def _histogram(fit: FitNumbers, axes: Axes) -> None:
     estimate = fit._estimate
     dataset, structure = estimate.job.dataset, estimate.job.structure
     y, weights = dataset.y[dataset.used], dataset.weights[dataset.used]
@@ -124,9 +125,9 @@ def _histogram(fit: FitNumbers, axes: Any) -> None:
     grid = replace(dataset.take(np.repeat(rows, len(at))), y=np.tile(at, len(rows)))
     parts = rowwise.on_dataset(estimate, rowwise.part_densities, grid).reshape(len(rows), len(at), -1)
     parts = np.average(parts, axis=0, weights=dataset.weights[rows])
-    style = {"marker": "."} if structure.is_discrete else {}
+    marker = "." if structure.is_discrete else None
     drawn = range(len(structure.names)) if structure.is_discrete else structure.spread_out
-    handles = {structure.names[c]: axes.plot(at, parts[:, c], color=f"C{c}", **style)[0] for c in drawn}
+    handles = {structure.names[c]: axes.plot(at, parts[:, c], color=f"C{c}", marker=marker)[0] for c in drawn}
     if len(handles) > 1:
         handles["mixture"] = axes.plot(at, parts.sum(axis=1), "--", color="0.15", linewidth=1)[0]
     if effects := structure.find(Effects):
@@ -135,9 +136,9 @@ def _histogram(fit: FitNumbers, axes: Any) -> None:
             label = f"local rate {_CUT_OFF}" + ", on average" * bool(dataset.columns)
             handles[label] = axes.axvline(edge, color="C3", linestyle=":")
     add_legend(axes, handles)
-    title = "Fitted parts" + (
-        f"; {weights @ at_atom / weights.sum():.0%} exact zeros not shown" if at_atom.any() else ""
-    )
+    title = "Fitted parts"
+    if at_atom.any():
+        title += f"; {weights @ at_atom / weights.sum():.0%} exact zeros not shown"
     axes.set(xlabel=fit.response, ylabel="probability" if structure.is_discrete else "density", title=title)
 
 
@@ -171,7 +172,7 @@ def _parameter_name(fit: FitNumbers, unknown: Unknown) -> str:
 
 
 def _curves(
-    sample: Sample, level: float, parameter: str, term: str | None, along: Along, keys: list[str], axes: Any
+    sample: Sample, level: float, parameter: str, term: str | None, along: Along, keys: list[str], axes: Axes
 ) -> None:
     view, model, handles = View(sample, along), sample.fit.model, {}
     for k, key in enumerate(keys):
@@ -186,19 +187,18 @@ def _curves(
     add_legend(axes, handles)
     view.ruler.mark(axes)
     axes.set(ylabel=parameter if term is None else f"{parameter}: {term}")
-    if any(
-        len(_covariates(form := model.forms[key], sample.fit)) > 1 or parts_of(form) or offsets_of(form) for key in keys
-    ):
+    forms = [model.forms[key] for key in keys]
+    if any(len(_covariates(form, sample.fit)) > 1 or parts_of(form) or offsets_of(form) for form in forms):
         axes.set(title=_OTHERS_HELD.capitalize())
     if parameter == "weight" and term is None:
         axes.set_ylim(-0.02, 1.02)
 
 
-def _profile(fit: Any, level: float, axes: Any) -> None:
+def _profile(fit: Any, level: float, axes: Axes) -> None:
     (fit._null_profile if level == 0.95 else fit.profile(fit._null_key, level)).draw(axes)
 
 
-def _selection(fit: FitNumbers, label: str, axes: Any) -> None:
+def _selection(fit: FitNumbers, label: str, axes: Axes) -> None:
     candidates, scores = fit._selection[label]
     axes.semilogx(candidates, scores - np.nanmin(scores), ".-", color="0.25")
     axes.axvline(fit.bandwidths[label], color="0.5", linestyle="--")
@@ -208,14 +208,14 @@ def _selection(fit: FitNumbers, label: str, axes: Any) -> None:
     axes.set(xlabel=f"bandwidth for {label}", ylabel=f"{rule} score above its least")
 
 
-def _path(fit: FitNumbers, axes: Any) -> None:
+def _path(fit: FitNumbers, axes: Axes) -> None:
     path = fit._details["path"]
     axes.plot(np.arange(1, len(path)), path[1:], ".-" if len(path) < 60 else "-", color="0.25")
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params(axis="x", integer=True)
     axes.set(xlabel="step", ylabel="log-likelihood")
 
 
-def _residuals(fit: FitNumbers, axes: Any) -> None:
+def _residuals(fit: FitNumbers, axes: Axes) -> None:
     weights, residuals = fit._estimate.job.dataset.weights, fit.residuals()
     order = np.argsort(np.where(weights > 0, residuals, np.inf))[: np.count_nonzero(weights)]
     levels = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()

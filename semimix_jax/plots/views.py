@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from semimix_jax.answers import curves, points, rowwise
 from semimix_jax.answers.numbers import FitNumbers
@@ -79,8 +80,8 @@ class View:
         return among_rows(at, x[order], shares[order], gap, period, None if components is None else own[order])
 
     def draw(
-        self, axes: Any, request: curves.Request, level: float, owners: list[int] | None, colour: str, slot: float
-    ) -> Any:
+        self, axes: Axes, request: curves.Request, level: float, owners: list[int] | None, colour: str, slot: float
+    ) -> Line2D:
         """Draw a quantity where its `owners` have rows. At a level, a `slot` from 0 to 1 keeps bars apart."""
         frame = curves.answer(self.estimate, request, level, warns=False)[: len(self.grid)][self.has_rows(owners)]
         x, shown = self.ruler.trace(self.grid)
@@ -88,7 +89,7 @@ class View:
         return draw_band(axes, x, frame.reindex(shown), colour, bars=self.has_levels)
 
 
-def draw_band(axes: Any, x: np.ndarray, frame: pd.DataFrame, colour: str, *, bars: bool = False) -> Any:
+def draw_band(axes: Axes, x: np.ndarray, frame: pd.DataFrame, colour: str, *, bars: bool = False) -> Line2D:
     """Estimates with their limits. Where rows run out a band can be vast: it may leave the picture there."""
     estimate, lower, upper = frame["estimate"], frame["lower"], frame["upper"]
     drawn = np.pad(estimate.notna(), 1)
@@ -97,9 +98,9 @@ def draw_band(axes: Any, x: np.ndarray, frame: pd.DataFrame, colour: str, *, bar
     (line,) = axes.plot(x, estimate, color=colour, linewidth=2, linestyle="" if bars else "-", **dots)
     view = axes.dataLim.frozen()
     is_bounded = np.isfinite(upper - lower)
-    reach = 2 * (upper - lower)[is_bounded].median() if is_bounded.any() else 0.0
-    reach += (estimate.max() - estimate.min()) / 2
-    lowest, highest = max(lower.min(), estimate.min() - reach), min(upper.max(), estimate.max() + reach)
+    margin = 2 * (upper - lower)[is_bounded].median() if is_bounded.any() else 0.0
+    margin += (estimate.max() - estimate.min()) / 2
+    lowest, highest = max(lower.min(), estimate.min() - margin), min(upper.max(), estimate.max() + margin)
     far = 1e4 * (highest - lowest or 1)  # Matplotlib leaves out what is infinite
     lower, upper = lower.clip(lower=lowest - far), upper.clip(upper=highest + far)
     if bars:

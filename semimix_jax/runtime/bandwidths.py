@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from semimix_jax.compiler.padding import padded_size
 from semimix_jax.compiler.program import Program
@@ -15,6 +16,7 @@ from semimix_jax.estimators.steps.starts import comparable_response
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import State
+from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.runtime.batches import side_by_side
 from semimix_jax.runtime.executables import Each, compiled
@@ -32,21 +34,22 @@ _FLAT = 1e3  # a bandwidth that makes a curve constant
 _WORST_SURPRISE = 10.0
 
 Rules: TypeAlias = tuple[tuple[int, str], ...]  # a smoother's number, and its rule
+ByCandidate: TypeAlias = Float[AnyArray, " candidates"]
 
 
 class Search(NamedTuple):
     """The outcome for one smoother."""
 
     bandwidth: Array
-    candidates: Array
-    scores: Array
+    candidates: ByCandidate
+    scores: ByCandidate
 
 
 class HeldOut(NamedTuple):
     """A split for compiled code: each fold's rows, and the share of each that it holds out."""
 
-    rows: Any
-    shares: Any
+    rows: Int[AnyArray, "folds held"]
+    shares: Float[AnyArray, "folds held"]
 
     @classmethod
     def of(cls, shares: np.ndarray) -> "HeldOut":
@@ -54,6 +57,10 @@ class HeldOut(NamedTuple):
         most = min(padded_size(4 * int(np.count_nonzero(shares, axis=-1).max())) // 4, shares.shape[-1])
         rows = np.argsort(shares == 0, kind="stable")[..., :most].astype(np.int32)
         return cls(rows, np.take_along_axis(shares, rows, -1))
+
+
+# On the host, the share of every row that each fold holds out.
+Split: TypeAlias = HeldOut | Float[np.ndarray, "folds rows"]
 
 
 def rules_of(model: Mixture) -> Rules:
@@ -64,9 +71,9 @@ def apply_rules(
     program: Program,
     state: State,
     rules: Rules,
-    splits: Mapping[int, Sequence[Any]],
+    splits: Mapping[int, Sequence[Split]],
     undersmooth: bool,
-    known: Mapping[int, Any] | None = None,
+    known: Mapping[int, ByCandidate] | None = None,
 ) -> tuple[Program, dict[int, Search]]:
     """The program at the chosen bandwidths. Works eagerly, reusing compiled pieces, and under `vmap`.
 
@@ -89,7 +96,7 @@ def apply_rules(
             candidates = known[number] if known and number in known else candidate_bandwidths(program, state, number)
             candidates = candidates[stride // 2 :: stride]
             if by_thumb:
-                scores = corrected_aic(program, state, number, candidates)
+                scores: ByCandidate = corrected_aic(program, state, number, candidates)
             else:
                 score = functools.partial(_mean_score, splits[number], program, pilot, number, rule == "cv-squared")
                 is_traced = isinstance(splits[number][0], HeldOut)
@@ -103,17 +110,19 @@ def apply_rules(
 
 
 def _mean_score(
-    splits: Sequence[Any], program: Program, pilot: Report, number: int, squared: bool, candidates: Array
+    splits: Sequence[Split], program: Program, pilot: Report, number: int, squared: bool, candidates: ByCandidate
 ) -> Any:
     return sum(cross_validate(folds, program, pilot, number, candidates, squared) for folds in splits) / len(splits)
 
 
-def _near_the_best(score: Callable[[Any], Any], candidates: Any, is_traced: bool) -> Any:
+def _near_the_best(
+    score: Callable[[ByCandidate], ByCandidate], candidates: ByCandidate, is_traced: bool
+) -> ByCandidate:
     """The scores of a rough search and of the candidates around its best; the rest are NaN."""
     places = np.arange(len(candidates))
     is_rough = places % _ROUGH_STRIDE == _ROUGH_STRIDE // 2
 
-    def is_near(scores: Any) -> Any:
+    def is_near(scores: ByCandidate) -> Bool[AnyArray, " candidates"]:
         xp = namespace(scores)
         return abs(places - xp.argmin(xp.where(is_rough & ~xp.isnan(scores), scores, np.inf))) < _ROUGH_STRIDE
 
@@ -139,7 +148,9 @@ def candidate_bandwidths(program: Program, state: State, number: int) -> Array:
     return extent * xp.geomspace(xp.minimum(finest, 0.1), WIDEST, CANDIDATES) / kernel_constants(smoother.kernel).sd
 
 
-def cross_validate(folds: Any, program: Program, pilot: Report, number: int, candidates: Array, squared: bool) -> Any:
+def cross_validate(
+    folds: Split, program: Program, pilot: Report, number: int, candidates: ByCandidate, squared: bool
+) -> ByCandidate:
     """For each candidate the held-out negative log-likelihood, or with `squared` the squared error.
 
     Every fit starts from the fit to all rows, so all describe the same optimum.
@@ -153,17 +164,19 @@ def cross_validate(folds: Any, program: Program, pilot: Report, number: int, can
         by_row = finish(training.with_smoother(number, bandwidth=bandwidth), pilot.solution.state).by_row
         return _loss(rows.weights * folds, rows.filled, by_row, pilot.by_row[0], squared)
 
-    return np.array([*(side_by_side if len(rows.y) > _MANY_ROWS else map)(score, list(candidates))])
+    if len(rows.y) > _MANY_ROWS:
+        return np.array(list(side_by_side(score, list(candidates))))
+    return np.array([score(bandwidth) for bandwidth in candidates])
 
 
-def _loss(weights: Any, y: Any, by_row: Sequence[Any], pilot_density: Any, squared: bool) -> Any:
+def _loss(weights: AnyArray, y: Array, by_row: Sequence[Array], pilot_density: Array, squared: bool) -> Array:
     xp = namespace(by_row[0])
     loss = (y - by_row[1]) ** 2 if squared else -xp.fmax(by_row[0], pilot_density - _WORST_SURPRISE)
     return xp.sum(weights * xp.where(weights > 0, loss, 0))
 
 
 def _validate_in_trace(
-    folds: HeldOut, program: Program, pilot: Report, number: int, candidates: Array, squared: bool
+    folds: HeldOut, program: Program, pilot: Report, number: int, candidates: ByCandidate, squared: bool
 ) -> Array:
     """Each fold is evaluated on its own rows alone. Where rows reduce to totals, those of the other folds add up."""
     estimator, problem, totals = program.estimator, program.problem, None
@@ -178,10 +191,8 @@ def _validate_in_trace(
 
     def of_fold(fold: HeldOut, totals: Array | None) -> Array:
         held = problem.on_rows(*fold)
-        evaluation, left = (
-            Evaluation.of_rows(estimator.structure, held),
-            1 - jnp.zeros(len(problem.rows.y)).at[fold.rows].add(fold.shares),
-        )
+        evaluation = Evaluation.of_rows(estimator.structure, held)
+        training_share = 1 - jnp.zeros(len(problem.rows.y)).at[fold.rows].add(fold.shares)
 
         def on_held(state: State) -> Sequence[Array]:
             if estimator.structure.index_smoother is not None:  # its grid spans all the rows
@@ -190,7 +201,7 @@ def _validate_in_trace(
 
         def score(tried: tuple[Array, Array | None]) -> Array:
             training = program.with_smoother(number, bandwidth=tried[0]).problem
-            training = training.with_rows(frequency=problem.rows.frequency * left)._replace(totals=tried[1])
+            training = training.with_rows(frequency=problem.rows.frequency * training_share)._replace(totals=tried[1])
             state = estimator.run(training, pilot.solution.state).state
             return _loss(held.rows.weights, held.rows.filled, on_held(state), first[0], squared)
 
@@ -201,7 +212,7 @@ def _validate_in_trace(
 
 
 @compiled
-def corrected_aic(program: Program, state: State, number: int, candidates: Array) -> Array:
+def corrected_aic(program: Program, state: State, number: int, candidates: ByCandidate) -> Array:
     """The rule of Cao & Yao's section 4: treat the memberships as known, and smooth each component's rows.
 
     Each smooth is a Nadaraya–Watson estimate, scored by the criterion of Hurvich, Simonoff & Tsai.
@@ -226,12 +237,16 @@ def corrected_aic(program: Program, state: State, number: int, candidates: Array
     return jax.lax.map(score, candidates)
 
 
-def best_bandwidth(candidates: Array, scores: Array) -> Search:
+def best_bandwidth(candidates: ByCandidate, scores: ByCandidate) -> Search:
     """The minimum of a parabola through the best three of the scores."""
     xp, last = namespace(scores), len(scores) - 1
     scores = xp.where(xp.isnan(scores), np.inf, scores)
     best = last - xp.argmax((scores <= xp.min(scores) + 1e-6)[::-1])  # among ties the smoothest wins
     before, at, after = (xp.minimum(scores[xp.clip(best + k, 0, last)], 1e30) for k in (-1, 0, 1))
-    at_edge, bend = (best == last) | (best == 0), before - 2 * at + after
-    shift = xp.where(at_edge | (bend <= 0) | (bend > 1e29), 0, (before - after) / (2 * xp.where(bend > 0, bend, 1)))
+    at_edge, curvature = (best == last) | (best == 0), before - 2 * at + after
+    shift = xp.where(
+        at_edge | (curvature <= 0) | (curvature > 1e29),
+        0,
+        (before - after) / (2 * xp.where(curvature > 0, curvature, 1)),
+    )
     return Search(candidates[best] * (candidates[1] / candidates[0]) ** xp.clip(shift, -0.5, 0.5), candidates, scores)

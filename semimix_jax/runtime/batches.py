@@ -3,23 +3,27 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
 
 from semimix_jax.compiler.memory import BLOCKS_IN_FLIGHT
 from semimix_jax.numerics.settings import is_double, own_settings
 from semimix_jax.runtime.executables import compiled, compiled_once
 from semimix_jax.runtime.threads import ONE_BLAS_THREAD, map_on_threads
 
+_Input = TypeVar("_Input")
+_Result = TypeVar("_Result")
 
-def _mapped(function: Callable[..., Any], shared: Any, block: Any, in_turn: bool = False) -> Any:
+
+def _mapped(function: Callable[..., PyTree], shared: PyTree, block: PyTree, in_turn: bool = False) -> PyTree:
     """With `in_turn` the members are a loop on the device, for work that is large enough by itself."""
 
-    def over(shared: Any, part: Any) -> Any:
+    def over(shared: PyTree, part: PyTree) -> PyTree:
         one = functools.partial(function, shared)
         return jax.lax.map(one, part) if in_turn else jax.vmap(one)(part)
 
@@ -27,7 +31,7 @@ def _mapped(function: Callable[..., Any], shared: Any, block: Any, in_turn: bool
         return over(shared, block)
     arrays, static = eqx.partition(shared, eqx.is_array)
 
-    def on_device(arrays: Any, part: Any) -> Any:
+    def on_device(arrays: PyTree, part: PyTree) -> PyTree:
         return over(eqx.combine(arrays, static), part)
 
     # Each device runs its own loop; plain sharding would make them meet at every step.
@@ -40,7 +44,7 @@ def _mapped(function: Callable[..., Any], shared: Any, block: Any, in_turn: bool
 _LOOPING, _ONCE = compiled(_mapped), compiled_once(_mapped)
 
 
-def prepare_blocks(function: Callable[..., Any], shared: Any, block: Any) -> None:
+def prepare_blocks(function: Callable[..., PyTree], shared: PyTree, block: PyTree) -> None:
     """Start compiling what `in_blocks` will run with `once`."""
     _ONCE.prepare(function, shared, block, False)
 
@@ -48,26 +52,26 @@ def prepare_blocks(function: Callable[..., Any], shared: Any, block: Any) -> Non
 class Block(NamedTuple):
     """Inputs that bring their own part to share."""
 
-    shared: Any
-    each: Any
+    shared: PyTree
+    each: PyTree
 
 
 def in_blocks(
-    function: Callable[..., Any],
-    shared: Any,
-    inputs: Callable[[np.ndarray], Any],
+    function: Callable[..., PyTree],
+    shared: PyTree,
+    inputs: Callable[[np.ndarray], PyTree],
     which: np.ndarray,
     size: int,
     *,
     once: bool = False,
     in_turn: bool = False,
-) -> Iterator[tuple[np.ndarray, Any]]:
+) -> Iterator[tuple[np.ndarray, PyTree]]:
     """Yield the members of each block of `which`, and `function(shared, inputs(members))` for them on the host.
 
     A short block repeats its last member. Two blocks are in flight, so the host prepares one while the other runs.
     """
 
-    def run(members: np.ndarray) -> tuple[np.ndarray, Any]:
+    def run(members: np.ndarray) -> tuple[np.ndarray, PyTree]:
         block = inputs(np.pad(members, (0, size - len(members)), mode="edge"))
         arguments = block if isinstance(block, Block) else (shared, block)
         result = (_ONCE if once else _LOOPING)(function, *arguments, in_turn)
@@ -77,11 +81,11 @@ def in_blocks(
         yield from side_by_side(run, [which[start : start + size] for start in range(0, len(which), size)])
 
 
-def side_by_side(function: Callable[[Any], Any], inputs: list[Any]) -> Iterator[Any]:
+def side_by_side(function: Callable[[_Input], _Result], inputs: list[_Input]) -> Iterator[_Result]:
     """`map` on two threads, at the caller's precision."""
     double = is_double()
 
-    def within_settings(one: Any) -> Any:
+    def within_settings(one: _Input) -> _Result:
         with own_settings(double):  # they are local to a thread
             return function(one)
 

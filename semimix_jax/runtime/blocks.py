@@ -1,7 +1,7 @@
 """A block of series as one program, split into what they share and what a `vmap` runs over."""
 
 from collections.abc import Mapping
-from typing import Any
+from types import EllipsisType
 
 import equinox as eqx
 import jax
@@ -12,11 +12,12 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.data.dataset import Dataset
 
 
-def block_of(template: Job, arrays: Mapping[str, Any], members: Any) -> Dataset:
-    """Some of a stack of series, or with an integer one of them."""
-    if np.ndim(members) and (np.diff(members) == 1).all():  # a slice saves a copy
-        members = slice(members[0], members[-1] + 1)
-    return template.dataset.with_arrays({name: np.asarray(values[members], float) for name, values in arrays.items()})
+def block_of(template: Job, arrays: Mapping[str, np.ndarray], members: np.ndarray | int | EllipsisType) -> Dataset:
+    """Some of a stack of series, or with an integer one of them, or with `...` all."""
+    at: np.ndarray | int | EllipsisType | slice = members
+    if isinstance(members, np.ndarray) and members.ndim and (np.diff(members) == 1).all():  # a slice saves a copy
+        at = slice(members[0], members[-1] + 1)
+    return template.dataset.with_arrays({name: np.asarray(values[at], float) for name, values in arrays.items()})
 
 
 def split(program: Program, template: Program) -> tuple[Program, Program]:

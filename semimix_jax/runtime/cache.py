@@ -22,6 +22,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from semimix_jax.compiler import editions
 from semimix_jax.runtime import folders
@@ -60,14 +61,14 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
     return path
 
 
-def name_for(function: Callable[..., Any], key: object) -> str | None:
+def name_for(function: Callable[..., object], key: object) -> str | None:
     """A digest of all that determines a program, or None if that is unknown or a user's own code is among it."""
     if (text := key_text(key)) is None or (environment := _environment()) is None:
         return None
     return hashlib.sha256(f"{environment} {function.__module__}.{function.__name__} {text}".encode()).hexdigest()
 
 
-def load(name: str) -> tuple[Any, Any] | None:
+def load(name: str) -> tuple[jax.stages.Compiled, PyTree] | None:
     """The executable and the shapes of its results, if a whole entry is there."""
     with contextlib.suppress(Exception):
         if (kept := folder()) is None or (serialiser := _serialiser()) is None:
@@ -87,7 +88,7 @@ def load(name: str) -> tuple[Any, Any] | None:
     return None
 
 
-def store(name: str, executable: Any, shapes: Any) -> None:
+def store(name: str, executable: Any, shapes: PyTree) -> None:
     with contextlib.suppress(Exception):
         if (kept := folder()) is None or (serialiser := _serialiser()) is None:
             return
@@ -149,7 +150,7 @@ def _point_jax_at(folder: Path | None) -> None:
 def _bound_jaxs_entries() -> None:
     """JAX writes them without our knowledge. Its own bound needs another package, and does not count ours."""
 
-    def after_compiling(event: str, duration_secs: float, **_: Any) -> None:
+    def after_compiling(event: str, duration_secs: float, **_: object) -> None:
         if event.endswith("backend_compile_duration") and time.monotonic() >= _next_trim:
             _trim_chosen()
 

@@ -1,5 +1,7 @@
 """Our own functions, compiled in the background and kept in memory and on disk."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import math
@@ -7,20 +9,27 @@ import threading
 import time
 import uuid
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax import stages
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from semimix_jax.compiler import editions
 from semimix_jax.compiler.fingerprints import fingerprint
+from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.settings import is_double, own_settings
 from semimix_jax.runtime import cache, packing, threads
 from semimix_jax.runtime.progress import note_while
+
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr
 
 _THREAD = "semimix-jax compiler"
 _PATIENCE = 2.0  # seconds of compiling before the user is told
@@ -31,13 +40,21 @@ _ARRAYS = (np.ndarray, np.generic, jax.Array, float)
 _FLOAT = np.dtype(float)
 
 
+class _Program(NamedTuple):
+    """An executable that may still be compiling, zeros shaped like its result, and when work on it began."""
+
+    executable: Future[stages.Compiled]
+    shapes: PyTree
+    began: float
+
+
 class Each:
     """In place of an array, a stack of them: the function is applied to each, and its results are stacked.
 
     That is a loop on the host, so that the one compiled program serves, and a `vmap` under a trace.
     """
 
-    def __init__(self, stack: Any) -> None:
+    def __init__(self, stack: AnyArray) -> None:
         self.stack = stack
 
 
@@ -51,25 +68,28 @@ class Compiled:
             without optimisation, which takes half as long.
     """
 
-    _all: ClassVar["weakref.WeakSet[Compiled]"] = weakref.WeakSet()
+    _all: ClassVar[weakref.WeakSet[Compiled]] = weakref.WeakSet()
 
-    def __init__(self, function: Callable[..., Any], *, once: bool = False) -> None:
+    def __init__(self, function: Callable[..., PyTree], *, once: bool = False) -> None:
         functools.update_wrapper(self, function)
         self._function, self._once, self._nested = function, once, eqx.filter_jit(function)
-        self._programs: dict[Any, tuple[Future[Any], Any, float]] = {}
+        self._programs: dict[_Key, _Program] = {}
         self._lock = threading.RLock()  # a user's function may call this again while it is being traced
         self._all.add(self)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> PyTree:
         leaves, tree = jax.tree.flatten(args)
         looped = {k: leaf.stack for k, leaf in enumerate(leaves) if isinstance(leaf, Each)}
 
-        def at(entries: Any, shared: list[Any]) -> list[Any]:
+        def at(entries: Iterable[object], shared: list[object]) -> list[object]:
             own = dict(zip(looped, entries))
             return [own.get(k, leaf) for k, leaf in enumerate(shared)]
 
         if any(isinstance(leaf, jax.core.Tracer) for leaf in (*leaves, *looped.values())):
-            nested = lambda *entries: self._nested(*jax.tree.unflatten(tree, at(entries, leaves)))  # noqa: E731
+
+            def nested(*entries: object) -> PyTree:
+                return self._nested(*jax.tree.unflatten(tree, at(entries, leaves)))
+
             return jax.vmap(nested)(*looped.values()) if looped else nested()
         leaves = at([stack[0] for stack in looped.values()], leaves)
         future, shapes, began = self._program(leaves, tree)
@@ -82,16 +102,16 @@ class Compiled:
         parts = [np.stack([*map(np.asarray, each)]) if looped else np.asarray(each[0]) for each in zip(*results)]
         return packing.unpacked(parts, shapes, (len(calls),) if looped else ())
 
-    def prepare(self, *args: Any) -> Any:
+    def prepare(self, *args: object) -> PyTree:
         """Start compiling for such arguments, and return zeros shaped like the result, to prepare the next with."""
         leaves, tree = jax.tree.flatten(args)
-        return self._program(leaves, tree)[1]
+        return self._program(leaves, tree).shapes
 
-    def is_new(self, *args: Any) -> bool:
+    def is_new(self, *args: object) -> bool:
         """Whether such arguments have yet to be compiled for."""
         return _key(*jax.tree.flatten(args)) not in self._programs
 
-    def _program(self, leaves: list[Any], tree: Any) -> tuple[Future[Any], Any, float]:
+    def _program(self, leaves: list[object], tree: PyTreeDef) -> _Program:
         if found := self._programs.get(_key(leaves, tree)):
             return found
         with self._lock:
@@ -102,10 +122,10 @@ class Compiled:
             key = _key(leaves, tree)
             return self._programs.get(key) or self._build(key, leaves, tree)
 
-    def _build(self, key: "_Key", leaves: list[Any], tree: Any) -> tuple[Future[Any], Any, float]:
-        began, future, shapes = time.monotonic(), Future[Any](), []
+    def _build(self, key: _Key, leaves: list[object], tree: PyTreeDef) -> _Program:
+        began, future, shapes = time.monotonic(), Future[stages.Compiled](), []
 
-        def flat(*arrays: Any) -> list[Any]:
+        def flat(*arrays: jax.Array) -> list[jax.Array]:
             given = iter(arrays)
             result = self._function(*tree.unflatten([next(given) if isinstance(x, _ARRAYS) else x for x in leaves]))
             result = jax.tree.map(jax.numpy.asarray, result)
@@ -115,7 +135,7 @@ class Compiled:
         name = cache.name_for(self._function, key) if key.edition == editions.IMPORTED else None
         if name is not None and (kept := cache.load(name)):
             future.set_result(kept[0])
-            return self._programs.setdefault(key, (future, kept[1], began))
+            return self._programs.setdefault(key, _Program(future, kept[1], began))
         # A program that came from JAX's own cache is stored without its code. A new name keeps it from coming so.
         flat.__name__ = self._function.__name__ + (f"_{uuid.uuid4().hex}" if name and cache.folder() else "")
         arrays = [
@@ -131,7 +151,7 @@ class Compiled:
         lowered, double = traced.lower(), is_double()
         is_of_one_edition = editions.current() == key.edition  # another thread may have patched the code meanwhile
 
-        def executable() -> Any:
+        def executable() -> stages.Compiled:
             try:
                 with own_settings(double):
                     return _compile(lowered, is_small)
@@ -146,13 +166,13 @@ class Compiled:
 
         try:
             if is_of_one_edition:
-                self._programs[key] = (future, shapes[0], began)
+                self._programs[key] = _Program(future, shapes[0], began)
             if threads.start(compile, _THREAD) is None:
                 compile()
         except BaseException:  # an interrupt must not leave a program that nobody is compiling
             self._programs.pop(key, None)
             raise
-        return future, shapes[0], began
+        return _Program(future, shapes[0], began)
 
 
 def _is_crowded(programs: int) -> bool:
@@ -169,7 +189,7 @@ def _most_maps() -> int:
     return int(Path("/proc/sys/vm/max_map_count").read_text()) * 2 // 3
 
 
-def _compile(lowered: Any, is_small: bool) -> Any:
+def _compile(lowered: stages.Lowered, is_small: bool) -> stages.Compiled:
     if jax.default_backend() == "cpu":
         # Exponentials and logarithms gain from the widest vectors that the processor has.
         hints = {"xla_backend_optimization_level": 0} if is_small else {"xla_cpu_prefer_vector_width": 512}
@@ -182,38 +202,38 @@ def is_compiling() -> bool:
     return any(thread.name == _THREAD for thread in threading.enumerate())
 
 
-def compiled(function: Callable[..., Any]) -> Compiled:
+def compiled(function: Callable[..., PyTree]) -> Compiled:
     return Compiled(function)
 
 
-def compiled_once(function: Callable[..., Any]) -> Compiled:
+def compiled_once(function: Callable[..., PyTree]) -> Compiled:
     return Compiled(function, once=True)
 
 
 class UsersFunction:
     """A user's function as an argument of compiled code. It may read variables, so each wrapper is traced anew."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., PyTree]) -> None:
         self.call = function
 
 
 class _Key(NamedTuple):
     """All that tells the programs of one function apart."""
 
-    tree: Any
-    leaves: tuple[Any, ...]
+    tree: PyTreeDef | None
+    leaves: tuple[object, ...]
     is_double: bool
-    device: Any
+    device: object
     edition: int
 
 
-def _key(leaves: list[Any], tree: Any) -> _Key:
+def _key(leaves: list[object], tree: PyTreeDef) -> _Key:
     config: Any = jax.config
     kinds = [(getattr(x, "shape", ()), getattr(x, "dtype", _FLOAT)) if isinstance(x, _ARRAYS) else x for x in leaves]
     return _Key(tree, tuple(kinds), config.jax_enable_x64, config.jax_default_device, editions.last_seen())
 
 
-def _work(jaxpr: Any) -> int:
+def _work(jaxpr: ClosedJaxpr) -> int:
     """Roughly how many numbers a traced function computes, counting each loop once."""
     return sum(
         max((math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars), default=0)

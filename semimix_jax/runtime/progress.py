@@ -1,8 +1,13 @@
 """Signs of life during long work. By default they appear only in a terminal or a notebook."""
 
+from __future__ import annotations
+
 import functools
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _DELAY = 2.0  # seconds; a shorter job needs no bar
 
@@ -12,7 +17,7 @@ def _is_watched() -> bool:
 
 
 @functools.cache
-def _bar_class() -> Any:
+def _bar_class() -> type[tqdm]:
     from tqdm import tqdm
 
     class Bar(tqdm):
@@ -21,11 +26,11 @@ def _bar_class() -> Any:
     return Bar
 
 
-def progress_bar(total: int, label: str, shown: bool | None) -> Any:
+def progress_bar(total: int, label: str, shown: bool | None) -> tqdm:
     wanted, delay = _is_watched() if shown is None else shown, 0 if shown else _DELAY
     return _bar_class()(total=total, desc=label, disable=not wanted, delay=delay, leave=bool(shown), miniters=1)
 
 
-def note_while(text: str) -> Any:
+def note_while(text: str) -> tqdm:
     """A context during which a line is shown where the bars appear."""
     return _bar_class()(desc=text, bar_format="{desc}", disable=not _is_watched(), leave=False)

@@ -6,13 +6,13 @@ The functions around it work on the host, where they call it in a loop, and unde
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
@@ -30,9 +30,9 @@ _ROUGH_TOLERANCE, _ROUGH_STEPS, _ROUGH_NEWTON_STEPS = 2e-3, 150, 6
 _SETTLING_STEPS = 20  # for the other unknowns to fit around given ones
 _MERGING_STEPS = 3  # one cycle, with no jump
 _SAME_START = 2e-3  # in standard units; as close as rough solving comes anyway
-_PACEMAKERS = 3  # the first starts run to their end, and later ones give up if they cannot match most of them
+_UNPRUNED_STARTS = 3  # the first starts run to their end, and later ones give up if they cannot match most of them
 _TRIVIAL_SHORTFALL = 2.0  # of plausibility, which is within chance
-_GREATEST_HANDICAP = 30.0  # so that in large samples the objective decides
+_GREATEST_SHORTFALL = 30.0  # so that in large samples the objective decides
 MOST_ROWS_TO_JUDGE = 30_000  # beyond this, starts are ranked on the sample they were solved on
 
 
@@ -49,24 +49,24 @@ class Report(NamedTuple):
     """
 
     solution: Solution
-    merit: Array
-    log_likelihood: Array
-    objective: Array
-    penalty: Array
-    plausibility: Array
-    component_rows: Array
-    grids: tuple[Array, ...]
-    empty: tuple[Array, ...]
-    by_row: tuple[Array, ...]
+    merit: Float[Array, " *starts"]
+    log_likelihood: Float[Array, " *starts"]
+    objective: Float[Array, " *starts"]
+    penalty: Float[Array, " *starts"]
+    plausibility: Float[Array, " *starts"]
+    component_rows: Float[Array, "*starts components"]
+    grids: tuple[Float[Array, "*starts points"], ...]
+    empty: tuple[Bool[Array, "*starts points"], ...]
+    by_row: tuple[Float[Array, "*starts rows"], ...]
     details: dict[str, Array]
 
-    def best(self) -> Array:
+    def best(self) -> Int[Array, ""]:
         """Among stacked reports, the least objective with its penalties. A collapsed one wins only if all have."""
         xp = namespace(self.objective)
         sound = (self.penalty < COLLAPSE_PENALTY) & xp.isfinite(self.objective)
         shortfall = xp.max(xp.where(sound, self.plausibility, -1e30)) - self.plausibility
-        handicap = xp.clip(shortfall - _TRIVIAL_SHORTFALL, 0, _GREATEST_HANDICAP)
-        scores = self.objective + handicap + xp.where(sound, self.penalty, 0)
+        implausibility = xp.clip(shortfall - _TRIVIAL_SHORTFALL, 0, _GREATEST_SHORTFALL)
+        scores = self.objective + implausibility + xp.where(sound, self.penalty, 0)
         return xp.argmin(xp.where((sound | ~xp.any(sound)) & ~xp.isnan(scores), scores, xp.inf))
 
 
@@ -135,7 +135,11 @@ def overlap(evaluation: Evaluation) -> Float[Array, " pairs"]:
 
 
 def merge_loss(
-    program: Program, state: State, log_likelihood: Scalar, rows: AnyArray, overlaps: AnyArray
+    program: Program,
+    state: State,
+    log_likelihood: Scalar,
+    rows: Float[AnyArray, " components"],
+    overlaps: Float[AnyArray, " pairs"],
 ) -> dict[str, Array]:
     """The two alike components that overlap most, and the likelihood lost by merging them.
 
@@ -169,10 +173,10 @@ def start_noise(program: Program, seed: int, restarts: int) -> np.ndarray:
 
 
 @compiled
-def _starts(program: Program, noise: Array, given: State) -> tuple[State, Array]:
+def _starts(program: Program, noise: Array, given: State) -> tuple[State, Scalar]:
     estimator, problem = program.estimator, program.problem
 
-    def start(noise: Array, number: Array) -> tuple[State, Any]:
+    def start(noise: Array, number: Array) -> tuple[State, Scalar]:
         if given and all(u.name in given for u in estimator.structure.unknowns if not u.is_derived):
             return estimator.adopt(problem, given), 0.0
         state, score = estimator.start(problem, noise, number)
@@ -189,9 +193,10 @@ def _starts(program: Program, noise: Array, given: State) -> tuple[State, Array]
 
 @compiled
 def _judge(program: Program, states: State) -> tuple[Array, Array]:
-    return jax.vmap(lambda state: (program.objective(state), program.estimator.penalty(program.evaluate(state))))(
-        states
-    )
+    def objective_and_penalty(state: State) -> tuple[Array, Array]:
+        return program.objective(state), program.estimator.penalty(program.evaluate(state))
+
+    return jax.vmap(objective_and_penalty)(states)
 
 
 @compiled_once
@@ -200,7 +205,10 @@ def _adopt(program: Program, state: State) -> State:
 
 
 def explore(
-    program: Program, noise: Any, given: State, meanwhile: Callable[[State], None] | None = None
+    program: Program,
+    noise: Float[AnyArray, " starts *noise"],
+    given: State,
+    meanwhile: Callable[[State], None] | None = None,
 ) -> tuple[State, Report | None]:
     """The state to solve from, which is the best of a start for each entry of `noise`; and where they all ended.
 
@@ -214,31 +222,50 @@ def explore(
         sample.problem.roughly(_ROUGH_TOLERANCE, _ROUGH_NEWTON_STEPS if is_newton else _ROUGH_STEPS)
     )
     on_host = namespace(noise, problem.rows.y) is np
-    is_lone = len(noise) == 1 and estimator.scout is estimator
+    is_only_start = len(noise) == 1 and estimator.scout is estimator
     if on_host and _starts.is_new(sample, noise, given):  # the solver compiles beside the starts
-        blank = _pick(_starts.prepare(sample, noise, given)[0], 0)
-        for each_size in (scouting,) if is_lone else (rough, scouting):
-            finish.prepare(each_size, blank)
+        zeros = _pick(_starts.prepare(sample, noise, given)[0], 0)
+        for each_size in (scouting,) if is_only_start else (rough, scouting):
+            finish.prepare(each_size, zeros)
         if estimator.scout is not estimator:
-            finish.prepare(program, blank := _adopt.prepare(program, blank))
+            finish.prepare(program, zeros := _adopt.prepare(program, zeros))
         if meanwhile is not None:
-            meanwhile(blank)
+            meanwhile(zeros)
     states, scores = _starts(sample, noise, given)
-    if is_lone:
+    if is_only_start:
         return _pick(states, 0), None
 
-    ends = _race(rough, states) if on_host else finish(rough, jax.tree.map(Each, states))
+    ends = _solve_starts(rough, states) if on_host else finish(rough, jax.tree.map(Each, states))
     ends = ends._replace(plausibility=ends.plausibility + scores)
     if len(sample.problem.rows.y) < len(problem.rows.y) <= MOST_ROWS_TO_JUDGE:
         objective, penalty = _judge(scouting, ends.solution.state)
         ends = ends._replace(objective=objective, penalty=penalty)
     state = _pick(ends.solution.state, ends.best())
-    return state if estimator.scout is estimator else _adopt(program, state), ends if len(noise) > 1 else None
+    if estimator.scout is not estimator:
+        state = _adopt(program, state)
+    return state, ends if len(noise) > 1 else None
 
 
-def _race(program: Program, states: State) -> Report:
+def _solve_starts(program: Program, states: State) -> Report:
     """Solve each start, on the host. Starts that are all but the same are solved once."""
     structure, problem = program.estimator.structure, program.problem
+    count = len(next(iter(states.values())))
+    distinct, copies = np.unique(_first_alike(structure, states), return_inverse=True)
+
+    def solved(which: np.ndarray, rival: Scalar) -> Report:
+        with_rival = program.with_problem(problem._replace(rival=rival))
+        return finish(with_rival, {name: Each(values[which]) for name, values in states.items()})._replace(by_row=())
+
+    lead = _UNPRUNED_STARTS if program.estimator.is_likelihood else count
+    ends = [first := solved(distinct[:lead], problem.rival)]
+    if len(distinct) > lead:
+        is_sound = (first.penalty < COLLAPSE_PENALTY) & np.isfinite(first.merit)
+        ends.append(solved(distinct[lead:], np.median(np.where(is_sound, first.merit, problem.rival))))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[copies], *ends)
+
+
+def _first_alike(structure: Structure, states: State) -> Int[np.ndarray, " starts"]:
+    """For each start, the first that is all but the same, which may be itself."""
     count = len(next(iter(states.values())))
     own = [[states[u.name].reshape(count, -1) for u in structure.owned_by(c)] for c in range(len(structure.names))]
     places = np.concatenate([values.reshape(count, -1) for values in states.values()], axis=1)
@@ -249,25 +276,12 @@ def _race(program: Program, states: State) -> Report:
         places = np.concatenate(
             [parts, *(v.reshape(count, -1) for name, v in states.items() if name not in mine)], axis=1
         )
-    twins = np.array(
-        [
-            np.argmax((np.abs(places - place).max(axis=1) < _SAME_START) | (np.arange(count) == k))
-            for k, place in enumerate(places)
-        ]
-    )
-    distinct, copies = np.unique(twins, return_inverse=True)
-
-    def solved(which: np.ndarray, rival: Any) -> Report:
-        racing = program.with_problem(problem._replace(rival=rival))
-        return finish(racing, {name: Each(values[which]) for name, values in states.items()})._replace(by_row=())
-
-    lead = _PACEMAKERS if program.estimator.is_likelihood else count
-    ends = [first := solved(distinct[:lead], problem.rival)]
-    if len(distinct) > lead:
-        is_sound = (first.penalty < COLLAPSE_PENALTY) & np.isfinite(first.merit)
-        ends.append(solved(distinct[lead:], np.median(np.where(is_sound, first.merit, problem.rival))))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[copies], *ends)
+    firsts = []
+    for k, place in enumerate(places):
+        is_close = np.abs(places - place).max(axis=1) < _SAME_START
+        firsts.append(np.argmax(is_close | (np.arange(count) == k)))
+    return np.array(firsts)
 
 
-def _pick(states: State, position: Any) -> State:
+def _pick(states: State, position: int | Int[Array, ""]) -> State:
     return {name: values[position] for name, values in states.items()}

@@ -1,11 +1,19 @@
 """Threads only save time. Where none can be had, the caller does the work itself."""
 
+from __future__ import annotations
+
 import collections
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
+_Input = TypeVar("_Input")
+_Result = TypeVar("_Result")
 
 
 def start(work: Callable[[], None], name: str) -> threading.Thread | None:
@@ -21,7 +29,7 @@ def start(work: Callable[[], None], name: str) -> threading.Thread | None:
     return thread
 
 
-def settle(future: Future[Any], work: Callable[[], Any]) -> None:
+def settle(future: Future[_Result], work: Callable[[], _Result]) -> None:
     """Give the future the outcome of the work, whatever that is, so that nobody waits for it for ever."""
     try:
         future.set_result(work())
@@ -31,9 +39,9 @@ def settle(future: Future[Any], work: Callable[[], Any]) -> None:
             raise
 
 
-def map_on_threads(function: Callable[[Any], Any], inputs: Sequence[Any], most: int) -> Iterator[Any]:
+def map_on_threads(function: Callable[[_Input], _Result], inputs: Sequence[_Input], most: int) -> Iterator[_Result]:
     """`map`, on as many threads as will start. Inputs that have not begun are dropped if the caller stops."""
-    futures = collections.deque(Future[Any]() for _ in inputs)
+    futures = collections.deque(Future[_Result]() for _ in inputs)
     waiting = collections.deque(zip(futures, inputs))
 
     def work() -> None:
@@ -63,7 +71,7 @@ class _OneBlasThread:
         self._lock, self._users = threading.Lock(), 0
 
     @functools.cached_property
-    def _controller(self) -> Any:
+    def _controller(self) -> ThreadpoolController:
         import scipy.linalg  # noqa: F401  # JAX calls its LAPACK, which must be loaded to be found
         from threadpoolctl import ThreadpoolController
 
@@ -75,7 +83,7 @@ class _OneBlasThread:
                 self._limit = self._controller.limit(limits=1, user_api="blas")
             self._users += 1
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:

@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.safe import weighted_quantiles
 
 LATTICE_POINTS = 256
@@ -20,6 +21,9 @@ _MARGIN = 4.0  # bandwidths of room beyond the outermost value
 _WIDEST_SPAN = 200.0  # in bandwidths, so that the lattice resolves the kernel
 # Four shares, as cubics. JAX would remember an array's precision from the first program that used it.
 _SPLINE = ((1, -3, 3, -1), (4, 0, -6, 3), (1, 3, 3, -3), (0, 0, 0, 1))
+
+_Number = TypeVar("_Number", float, Array)
+_Vector = TypeVar("_Vector", np.ndarray, Array)
 
 
 class Lattice(NamedTuple):
@@ -47,12 +51,13 @@ def choose_lattice(values: np.ndarray, weights: np.ndarray, spread: float, bandw
         diffusion = _diffusion_bandwidth(distinct[bulk], counts[bulk])
         # Rounded data give a root that resolves the rounding instead of the density.
         resolution = float(np.median(np.diff(distinct[bulk]))) if bulk.stop - bulk.start > 1 else 0.0
-        usable = diffusion is not None and diffusion > 0.75 * resolution
-        bandwidth, rule = (
-            (diffusion, "diffusion") if usable and diffusion else (max(fallback, resolution / 2), "silverman")
-        )
+        if diffusion is not None and diffusion > 0.75 * resolution:
+            bandwidth, rule = diffusion, "diffusion"
+        else:
+            bandwidth, rule = max(fallback, resolution / 2), "silverman"
     bulk = _heaviest_span(distinct, counts, _WIDEST_SPAN * bandwidth)
-    for widening in (2, 4, 8) if rule != "given" and counts[bulk].sum() < LEAST_COVERAGE * counts.sum() else ():
+    should_widen = rule != "given" and counts[bulk].sum() < LEAST_COVERAGE * counts.sum()
+    for widening in (2, 4, 8) if should_widen else ():
         # Too many rows to be outliers: a blurrier estimate that shows them all is the lesser evil.
         wider = _heaviest_span(distinct, counts, _WIDEST_SPAN * bandwidth * widening)
         if counts[wider].sum() >= LEAST_COVERAGE * counts.sum():
@@ -68,7 +73,7 @@ def lay_lattice(ordered: Array, weights: Array, bandwidth: Array) -> tuple[Array
     return _lattice_over(ordered[first], ordered[end - 1], bandwidth)
 
 
-def _lattice_over(lowest: Any, highest: Any, bandwidth: Any) -> tuple[Any, Any]:
+def _lattice_over(lowest: _Number, highest: _Number, bandwidth: _Number) -> tuple[_Number, _Number]:
     return lowest - _MARGIN * bandwidth, (highest - lowest + 2 * _MARGIN * bandwidth) / (LATTICE_POINTS - 1)
 
 
@@ -92,11 +97,11 @@ def kernel_estimate_likelihood(values: Array, weights: Array) -> Array:
     return weights @ jnp.log(blurred[cells] * _CELLS_PER_BANDWIDTH / bandwidth / size)
 
 
-def _heaviest_ends(ordered: Any, counts: Any, width: Any) -> tuple[Any, Any]:
+def _heaviest_ends(ordered: _Vector, counts: _Vector, width: Scalar) -> tuple[_Vector, _Vector]:
     xp = ordered.__array_namespace__()
-    reached = xp.concatenate([xp.zeros(1), xp.cumsum(counts)])
+    cumulative = xp.concatenate([xp.zeros(1), xp.cumsum(counts)])
     ends = xp.searchsorted(ordered, ordered + width, side="right")
-    first = xp.argmax(xp.round((reached[ends] - reached[:-1]) / reached[-1], 12))
+    first = xp.argmax(xp.round((cumulative[ends] - cumulative[:-1]) / cumulative[-1], 12))
     return first, ends[first]
 
 

@@ -1,9 +1,12 @@
 """Kernel shapes, scaled to a peak of one, and their constants."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
+
+_Distances = TypeVar("_Distances", np.ndarray, Array)
 
 _COMPACT_SHAPES = {
     "epanechnikov": lambda u, xp: 1 - u**2,
@@ -16,7 +19,7 @@ _COMPACT_SHAPES = {
 }
 
 
-def kernel_weight(kernel: str, distance: Any) -> Any:
+def kernel_weight(kernel: str, distance: _Distances) -> _Distances:
     """The weight at a distance given in bandwidths. Works on NumPy and JAX arrays."""
     xp = distance.__array_namespace__()
     if kernel == "gaussian":

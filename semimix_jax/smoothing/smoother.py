@@ -3,19 +3,32 @@
 import copy
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
+from semimix_jax.numerics.arrays import Flag, Scalar
 from semimix_jax.smoothing.kernels import kernel_weight
 
 # A window with less kernel weight than this, in rows at the kernel's peak, has no estimate.
 EMPTY_WINDOW = 1e-3
 _FARTHEST = 10.0  # bandwidths; beyond this only the kernel's floor is left
 
-Leaf: TypeAlias = Any  # an array: NumPy's on the host, JAX's inside compiled code
+Positions: TypeAlias = Float[Array, " rows"]
+Grid: TypeAlias = Float[Array, " points"]
+RowsByPoints: TypeAlias = Float[Array, "rows points"]
+
+
+class _Bins(NamedTuple):
+    """Linear binning: each row is shared between the bin to its `left` and, by `fraction`, the next."""
+
+    left: Int[Array, " rows"]
+    fraction: Float[Array, " rows"]
+    centres: Float[Array, " bins"]
+    kernel: Float[Array, "bins points"]
 
 
 @jax.tree_util.register_dataclass
@@ -30,25 +43,25 @@ class Smoother:
         follows: For an index, whether the grid moves to span the index as the direction changes.
     """
 
-    grid: Leaf
-    bandwidth: Leaf
-    period: Leaf | None
-    follows: Leaf | None
+    grid: Float[Any, " points"]
+    bandwidth: Float[Any, ""]
+    period: Scalar | None
+    follows: Flag | None
     kernel: str = field(metadata={"static": True})
     even: bool = field(metadata={"static": True})
     bins: int = field(metadata={"static": True})
     degree: int = field(metadata={"static": True})
 
-    def distance(self, positions: Array, grid: Array) -> Array:
+    def distance(self, positions: Positions, grid: Grid) -> RowsByPoints:
         """The signed distance from each grid point to each position, the short way round a cycle."""
         gap = positions[:, None] - grid
         return gap if self.period is None else gap - self.period * (gap / self.period).round()
 
-    def in_bandwidths(self, positions: Array, grid: Array) -> Array:
+    def in_bandwidths(self, positions: Positions, grid: Grid) -> RowsByPoints:
         """That distance as a local line's predictor."""
         return jnp.clip(self.distance(positions, grid) / self.bandwidth, -_FARTHEST, _FARTHEST)
 
-    def weights(self, positions: Leaf, grid: Leaf) -> Array:
+    def weights(self, positions: Float[Any, " rows"], grid: Grid) -> RowsByPoints:
         """Kernel weights, one row per position.
 
         A faint floor makes an empty window fall back on the overall estimate, so no NaN enters a loop.
@@ -60,7 +73,7 @@ class Smoother:
 class Windows:
     """A smoother laid over particular rows. Make one outside a loop and call `ready`, so it is built once."""
 
-    def __init__(self, smoother: Smoother, positions: Array, grid: Array | None = None) -> None:
+    def __init__(self, smoother: Smoother, positions: Positions, grid: Grid | None = None) -> None:
         self.smoother = smoother
         self.positions = positions
         self.grid = smoother.grid if grid is None else grid
@@ -69,7 +82,10 @@ class Windows:
 
     def ready(self) -> "Windows":
         """Build the cached arrays now, in the current trace."""
-        _ = self.neighbours, self._bins if self.is_binned else self.matrix, self.smoother.degree and self._tilted
+        _ = self.neighbours
+        _ = self._bins if self.is_binned else self.matrix
+        if self.smoother.degree:
+            _ = self._moment_kernel
         return self
 
     def raised(self, pedestal: Array) -> "Windows":
@@ -79,7 +95,7 @@ class Windows:
         return windows
 
     @property
-    def matrix(self) -> Array:
+    def matrix(self) -> RowsByPoints:
         """The exact kernel weights, rows by grid points."""
         return self._on_pedestal(self.smoother.weights(self.positions, self.grid) if self.is_binned else self._matrix)
 
@@ -87,11 +103,11 @@ class Windows:
         return weights if self._pedestal is None else weights + self._pedestal
 
     @cached_property
-    def _matrix(self) -> Array:
+    def _matrix(self) -> RowsByPoints:
         return self.smoother.weights(self.positions, self.grid)
 
     @cached_property
-    def neighbours(self) -> tuple[Array, Array]:
+    def neighbours(self) -> tuple[Int[Array, " rows"], Float[Array, " rows"]]:
         """The grid point to the left of each row, and how far the row lies towards the next."""
         grid, period, last = self.grid, self.smoother.period, len(self.grid) - 1
         offsets, span = self.positions - grid[0], grid[-1] - grid[0]
@@ -107,41 +123,41 @@ class Windows:
         return left.astype(jnp.int32), place - left
 
     @cached_property
-    def _bins(self) -> tuple[Array, Array, Array, Array]:
+    def _bins(self) -> _Bins:
         count, period = self.smoother.bins, self.smoother.period
         positions = self.positions if period is None else self.positions % period
         low, high = jnp.min(positions), jnp.max(positions)
         place = (positions - low) / (high - low) * (count - 1)
         left = jnp.minimum(jnp.floor(place), count - 2)
         centres = jnp.linspace(low, high, count)
-        return left.astype(jnp.int32), place - left, centres, self.smoother.weights(centres, self.grid)
+        return _Bins(left.astype(jnp.int32), place - left, centres, self.smoother.weights(centres, self.grid))
 
     @cached_property
-    def _tilted(self) -> Array:
+    def _moment_kernel(self) -> Array:
         """The kernel weights times the distance in bandwidths to the powers 0, 1 and 2, side by side."""
-        at, kernel = self._bins[2:] if self.is_binned else (self.positions, self._matrix)
+        at, kernel = (self._bins.centres, self._bins.kernel) if self.is_binned else (self.positions, self._matrix)
         distance = self.smoother.in_bandwidths(at, self.grid)
         return jnp.concatenate([kernel, kernel * distance, kernel * distance**2], axis=1)
 
-    def total(self, statistics: Array) -> Array:
+    def total(self, statistics: Float[Array, "*batch rows"]) -> Float[Array, "*batch points"]:
         """Totals weighted by the kernel: (..., rows) to (..., grid points)."""
-        return self._in_bins(statistics) @ (self._on_pedestal(self._bins[3]) if self.is_binned else self.matrix)
+        return self._in_bins(statistics) @ (self._on_pedestal(self._bins.kernel) if self.is_binned else self.matrix)
 
-    def moments(self, statistics: Array) -> list[Array]:
+    def moments(self, statistics: Float[Array, "*batch rows"]) -> list[Float[Array, "*batch points"]]:
         """`total`, weighted also by each power of the distance that a local polynomial needs."""
         if not self.smoother.degree:
             return [self.total(statistics)]
-        return jnp.split(self._in_bins(statistics) @ self._tilted, 3, axis=-1)
+        return jnp.split(self._in_bins(statistics) @ self._moment_kernel, 3, axis=-1)
 
     @property
     def _kernel(self) -> Array:
         """What `moments` multiplies by, with a row for each bin if there are any."""
-        return self._tilted if self.smoother.degree else self._bins[3] if self.is_binned else self._matrix
+        return self._moment_kernel if self.smoother.degree else self._bins.kernel if self.is_binned else self._matrix
 
-    def weights_of(self, rows: Array) -> Array:
+    def weights_of(self, rows: Int[Array, " chosen"]) -> Float[Array, "chosen powers points"]:
         """The weight of some rows in `moments`: rows by powers by grid points."""
         if self.is_binned:
-            left, fraction = self._bins[0][rows], self._bins[1][rows, None]
+            left, fraction = self._bins.left[rows], self._bins.fraction[rows, None]
             weights = (1 - fraction) * self._kernel[left] + fraction * self._kernel[left + 1]
         else:
             weights = self._kernel[rows]
@@ -154,7 +170,7 @@ class Windows:
         """
         values, table = statistics.mT, jnp.zeros((count, len(self._kernel), statistics.shape[1]))
         if self.is_binned:
-            left, fraction = self._bins[0], self._bins[1][:, None]
+            left, fraction = self._bins.left, self._bins.fraction[:, None]
             table = table.at[groups, left].add(values * (1 - fraction)).at[groups, left + 1].add(values * fraction)
         else:
             table = table.at[groups, jnp.arange(len(self.positions))].add(values)
@@ -169,13 +185,13 @@ class Windows:
         neighbours = beside * jnp.roll(theirs, -1, 0) + jnp.roll(beside, 1, 0) * jnp.roll(theirs, 1, 0)
         return jnp.tensordot(self._kernel.T, own[..., None] * theirs + neighbours, 1)
 
-    def squared_total(self, statistics: Array) -> Array:
+    def squared_total(self, statistics: Float[Array, "*batch rows"]) -> Float[Array, "*batch points"]:
         """Totals weighted by the kernel's square."""
         return self.total_to_power(statistics, 2)
 
-    def total_to_power(self, statistics: Array, power: int) -> Array:
+    def total_to_power(self, statistics: Float[Array, "*batch rows"], power: int) -> Float[Array, "*batch points"]:
         """Totals weighted by a power of the kernel."""
-        return self._in_bins(statistics) @ (self._bins[3] if self.is_binned else self._matrix) ** power
+        return self._in_bins(statistics) @ (self._bins.kernel if self.is_binned else self._matrix) ** power
 
     def _in_bins(self, statistics: Array) -> Array:
         if not self.is_binned:
@@ -186,7 +202,7 @@ class Windows:
         sums = jnp.zeros((len(centres), *shares.shape[1:]), flat.dtype).at[left].add(shares, mode="promise_in_bounds")
         return (sums[:, 0] + jnp.roll(sums[:, 1], 1, axis=0)).T.reshape(*statistics.shape[:-1], -1)
 
-    def interpolate(self, curves: Array) -> Array:
+    def interpolate(self, curves: Float[Array, "*batch points"]) -> Float[Array, "*batch rows"]:
         """Values at the rows: (..., grid points) to (..., rows). Beyond the grid they are the end values."""
         left, fraction = self.neighbours
         rise = jnp.roll(curves, -1, axis=-1) - curves

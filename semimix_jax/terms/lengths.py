@@ -51,7 +51,7 @@ def _days(span: TimeSpan | str) -> Days | None:
         return None
 
 
-def read_grid(grid: Any) -> int | tuple[Any, ...]:
+def read_grid(grid: Any) -> int | tuple[object, ...]:
     grid = grid.compute() if hasattr(grid, "compute") else grid
     dimensions = 1 if isinstance(grid, list | tuple) else len(np.shape(grid))  # np.ndim would convert it
     if dimensions == 0:

@@ -5,7 +5,7 @@ Parametric components are blurred by the estimate's own kernel, so that smoothin
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from semimix_jax.model.coordinates import LinkCoordinates
 from semimix_jax.model.evaluation import Evaluation, parameters_of
 from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import Flag, Scalar
 from semimix_jax.numerics.safe import ratio
 from semimix_jax.smoothing.density import (
     LATTICE_POINTS,
@@ -82,7 +83,7 @@ class Hellinger(Estimator):
         exact = Hellinger(replace(self.structure, alike=()))
         return exact, problem.with_setup(held=np.int32(position))
 
-    def adapted(self, problem: Problem, earlier: Problem) -> tuple[Problem, Any]:
+    def adapted(self, problem: Problem, earlier: Problem) -> tuple[Problem, Flag]:
         rows = jax.lax.stop_gradient(problem.rows)
         order = jnp.argsort(jnp.where(rows.weights > 0, rows.y, jnp.inf))
         values = jnp.where(rows.weights > 0, rows.y, jnp.inf)[order]
@@ -232,7 +233,7 @@ class Hellinger(Estimator):
             (COLLAPSE_PENALTY * (spread < evaluation.problem.lattice.spacing / 2) for spread in spreads), jnp.zeros(())
         )
 
-    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Any]:
+    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
         histogram = self.histogram(problem)
         state, score = bell_start(self._on_lattice(histogram), histogram.points, noise, number)
         if self._density is None:

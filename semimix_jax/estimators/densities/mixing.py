@@ -7,12 +7,13 @@ Any other unknowns are iterated outside: at each step the density is found for t
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, cast
+from typing import Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.steps.maximise import maximise
@@ -24,6 +25,7 @@ from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.smoothing.density import kernel_estimate_likelihood
 from semimix_jax.terms.mixing import Mixed
@@ -105,7 +107,7 @@ class MixingEstimator(Estimator):
         moved = maximise(evaluation, evaluation.shares, free)
         return {unknown.name: moved[unknown.name] for unknown in self.others}
 
-    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Any]:
+    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
         others = flat_state(self.structure, problem) if self.others else {}
         return self.adopt(problem, others | self.first_guess(problem)), 0.0
 
@@ -160,7 +162,7 @@ class MixingEstimator(Estimator):
     def fixed_point(self, problem: Problem, state: State) -> State:
         return self.density_map(self._given(problem, state), state) | self._others_moved(problem, state)
 
-    def _total(self, problem: Problem, of_block: Callable[[Kernels], Any]) -> Any:
+    def _total(self, problem: Problem, of_block: Callable[[Kernels], PyTree]) -> PyTree:
         """The sum of `of_block` over all the rows, in blocks that stay in the cache."""
         size = len(problem.rows.y)
         while size > _ROWS_AT_ONCE and size % 2 == 0:
@@ -246,7 +248,9 @@ class NearMaximum(MixingEstimator):
     def run_with_path(self, problem: Problem, state: State) -> tuple[Solution, Array]:
         kernels, first = self.kernels(problem), self.pack(self.first_guess(problem))
         count = problem.mixing.steps if self.rule == "count" else jnp.array(self.horizon)
+        assert count is not None
         if self.rule == "held-out":
+            assert problem.mixing.folds is not None
             count = self._best_held_out(kernels, first, problem.mixing.folds)
         elif self.rule == "likelihood-gap":
             reference = kernel_estimate_likelihood(problem.rows.filled, problem.rows.weights)
@@ -332,6 +336,7 @@ class PredictiveRecursion(MixingEstimator):
 
     def density_map(self, problem: Problem, state: State) -> State:
         kernels, orders = self.kernels(problem), problem.mixing.visits
+        assert orders is not None and problem.mixing.copies is not None
         # A row is visited once for each copy it stands for; a padding visit has no weight.
         visit_weights = jnp.append(kernels.weights / problem.mixing.copies, 0)[orders]
         gains = 1 - (1 - (1 + jnp.maximum(jnp.cumsum(visit_weights, axis=0), 1)) ** -_RECURSION_DECAY) ** visit_weights

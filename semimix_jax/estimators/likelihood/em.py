@@ -1,7 +1,6 @@
 """Likelihood estimators made of EM sweeps: shared labels, local likelihood, and backfitting."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from semimix_jax.estimators.steps.sweeps import Step, Sweep
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import PILOT, Problem, Solution, State
 from semimix_jax.model.structure import WEIGHTS
+from semimix_jax.numerics.arrays import Scalar
 
 _OFF_BOUNDARY = 0.02  # EM never moves a weight of exactly zero
 
@@ -36,7 +36,7 @@ class SharedLabels(Estimator):
     def sweeps(self) -> tuple[Sweep, ...]:
         return (Sweep(self.structure, self.free, held=self.held),)
 
-    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Any]:
+    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
         state = flat_state(self.structure, problem, number)
         if not self.searches_a_sample or not self.structure.em_rules.starts_from_groups:
             return state, 0.0  # pooled counts have one optimum
@@ -126,7 +126,7 @@ class OneStep(Estimator):
     def with_fixed(self, problem: Problem, key: str) -> tuple[Estimator, Problem]:
         return Backfit(self.structure).with_fixed(problem, key)
 
-    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Any]:
+    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
         return self.adopt(problem, self.scout.start(problem, noise, number)[0]), 0.0
 
     def adopt(self, problem: Problem, state: State) -> State:

@@ -1,7 +1,6 @@
 """Curves along an unknown direction: EM for the curves, alternated with a step for the direction."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from semimix_jax.estimators.steps.sweeps import Step, Sweep
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import Problem, State
 from semimix_jax.model.structure import INDEX
+from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.linear_algebra import inverse_cholesky, leading_eigenvector, solve_normal_equations
 from semimix_jax.numerics.safe import ratio
 
@@ -46,7 +46,7 @@ class SingleIndex(Estimator):
     def restarts(self) -> int:
         return super().restarts if self.sliced else 10
 
-    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Any]:
+    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
         structure = self.structure
         evaluation = Evaluation.of_rows(structure, problem)
         columns, weights = problem.rows.covariates[self._smoother], evaluation.frequency

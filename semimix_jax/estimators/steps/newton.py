@@ -1,12 +1,13 @@
 """Safeguarded Newton steps within bounds, for M-steps and distances that have no closed form."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import PyTree
 
 from semimix_jax.model.problem import Problem
 from semimix_jax.numerics.linear_algebra import eigh
@@ -19,9 +20,9 @@ _ROUNDING = 30  # how many units of rounding a loss may rise by and still count 
 
 
 def newton_step(
-    loss: Callable[[Array, Any], Array],
+    loss: Callable[[Array, PyTree], Array],
     x: Array,
-    data: Any,
+    data: PyTree,
     lower: Array,
     upper: Array,
     reach: Array,
@@ -61,7 +62,7 @@ def newton_step(
 class _Descent(NamedTuple):
     x: Array
     value: Array
-    found: Any
+    found: PyTree
     step: Array
     backtracks: Array
     converged: Array
@@ -69,11 +70,11 @@ class _Descent(NamedTuple):
 
 
 def minimise(
-    slope_of: Callable[[Array], tuple[Array, Array, Any]],
+    slope_of: Callable[[Array], tuple[Array, Array, PyTree]],
     x: Array,
     bounds: tuple[Array, Array, Array],
     problem: Problem,
-) -> tuple[Array, Array, Any, Array, Array]:
+) -> tuple[Array, Array, PyTree, Array, Array]:
     """Newton's method to the end, for a loss that is dear to compile.
 
     `slope_of` gives the loss and its gradient at some close points, and anything that it finds at the first.
