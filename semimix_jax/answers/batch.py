@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from semimix_jax.answers import curves, rowwise, series
 from semimix_jax.answers.numbers import ParamsFunction
-from semimix_jax.answers.predictions import Data
 from semimix_jax.answers.records import Points, Stack, Work
 from semimix_jax.checks.table import FIRST_UNSOUND, STATUSES
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.chunks import Arrays, is_lazy
+from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import COLUMN, Cluster
 from semimix_jax.data.labelled import BatchAxes, Output
 from semimix_jax.data.series import Batch, read_new_rows
@@ -203,7 +203,7 @@ class BatchNumbers:
     def curve(
         self,
         name: str | ParamsFunction,
-        at: Data = None,
+        at: UserData = None,
         level: float = 0.95,
         *,
         term: str | None = None,
@@ -230,7 +230,7 @@ class BatchNumbers:
             return self._along(request, {"y": own}, dict.fromkeys(request.points.shown, own), level, **options)
         return self._at(curves.curve_request(self._blank, grids, name, at, term), at, level, **options)
 
-    def probability(self, value: float, at: Data = None, level: float = 0.95, **options: Any) -> Columns:
+    def probability(self, value: float, at: UserData = None, level: float = 0.95, **options: Any) -> Columns:
         """The probability of one value of the response along the covariate, for every series.
 
         Args:
@@ -244,7 +244,7 @@ class BatchNumbers:
         """
         return self._at(curves.probability_request(self._blank, value, at), at, level, **options)
 
-    def mean(self, data: Data = None, level: float = 0.95, **options: Any) -> Columns:
+    def mean(self, data: UserData = None, level: float = 0.95, **options: Any) -> Columns:
         """The mean response of each series and row, with its error and limits.
 
         Args:
@@ -262,7 +262,7 @@ class BatchNumbers:
             return found
         return optional_module("xarray", "xarray").Dataset({name: labels.by_row(v, name) for name, v in found.items()})
 
-    def predict(self, data: Data = None) -> LabelledArray:
+    def predict(self, data: UserData = None) -> LabelledArray:
         """The mean response of each series and row.
 
         Args:
@@ -273,7 +273,7 @@ class BatchNumbers:
         """
         return self._rowwise(rowwise.mean, data, "mean")
 
-    def cdf(self, data: Data = None, *, zeros: str = "whole") -> LabelledArray:
+    def cdf(self, data: UserData = None, *, zeros: str = "whole") -> LabelledArray:
         """`Fit.cdf` for every series.
 
         Args:
@@ -286,7 +286,7 @@ class BatchNumbers:
         """
         return self._rowwise(rowwise.Cumulative.of(zeros), data, "cdf")
 
-    def quantile(self, q: ArrayLike, data: Data = None) -> LabelledArray:
+    def quantile(self, q: ArrayLike, data: UserData = None) -> LabelledArray:
         """`Fit.quantile` for every series.
 
         Args:
@@ -301,7 +301,7 @@ class BatchNumbers:
         values, axes = (np.stack(found, axis=-1), {"quantile": levels}) if np.ndim(q) else (found[0], {})
         return labels.by_row(values, "response", **axes) if labels.is_labelled else values
 
-    def predict_proba(self, data: Data = None) -> LabelledArray:
+    def predict_proba(self, data: UserData = None) -> LabelledArray:
         """Each row's posterior membership in every series.
 
         Args:
@@ -312,7 +312,7 @@ class BatchNumbers:
         """
         return self._rowwise(rowwise.membership, data, "membership", component=list(self.model.names))
 
-    def local_fdr(self, data: Data = None) -> LabelledArray:
+    def local_fdr(self, data: UserData = None) -> LabelledArray:
         """Beside a `Shifted` or a `Symmetric`, each row's posterior probability of being null, at the estimates.
 
         Args:
@@ -327,7 +327,7 @@ class BatchNumbers:
         rowwise.require_null(self._template.structure)
         return self._rowwise(rowwise.null_chance, data, "local_fdr")
 
-    def log_prob(self, data: Data = None) -> LabelledArray:
+    def log_prob(self, data: UserData = None) -> LabelledArray:
         """The log density or mass of each series' responses.
 
         Args:
@@ -420,7 +420,7 @@ class BatchNumbers:
                 f"fits[{first}] the same, or for its summary, to learn the cause."
             )
 
-    def _at(self, request: curves.Request, at: Data, level: float, **options: Any) -> Columns:
+    def _at(self, request: curves.Request, at: UserData, level: float, **options: Any) -> Columns:
         """Along an index, or by default along a covariate of each series' own, the points differ by series."""
         shown, own = dict(request.points.shown), {}
         for window in request.windows[:1] if len(shown) == 1 else ():
@@ -448,7 +448,7 @@ class BatchNumbers:
     def _with_labels(self, values: BatchArray, name: str) -> LabelledArray:
         return self._labels.by_row(values, name) if self._labels.is_labelled else values
 
-    def _rows(self, data: Data, *, with_response: bool) -> tuple[Points, BatchAxes]:
+    def _rows(self, data: UserData, *, with_response: bool) -> tuple[Points, BatchAxes]:
         stack = self._stack
         if data is None:
             return Points(stack.template.dataset, stack.arrays), self._labels
@@ -466,7 +466,7 @@ class BatchNumbers:
             _warn_if_beyond(found["beyond"])
         return found["value"]
 
-    def _rowwise(self, function: rowwise.RowFunction, data: Data, name: str, **axes: list[str]) -> LabelledArray:
+    def _rowwise(self, function: rowwise.RowFunction, data: UserData, name: str, **axes: list[str]) -> LabelledArray:
         points, labels = self._rows(data, with_response=rowwise.needs_response(function))
         values = self._on_rows(function, points, data is not None, *map(len, axes.values()))
         return labels.by_row(values, name, **axes) if labels.is_labelled else values

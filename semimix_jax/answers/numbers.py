@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 from semimix_jax import domains
 from semimix_jax.answers import curves, points, rowwise, theory
 from semimix_jax.answers.facts import Optimum, declared_grids, fitted_grids, read_only
-from semimix_jax.answers.predictions import Data, Predictions
+from semimix_jax.answers.predictions import Predictions
 from semimix_jax.checks.support import doubts_about
 from semimix_jax.compiler.binding import bindable
 from semimix_jax.compiler.program import Program
+from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import ModelError, suggest, warn
 from semimix_jax.inference import quantities
@@ -256,7 +257,7 @@ class FitNumbers(Predictions):
     def curve(
         self,
         name: str | ParamsFunction,
-        at: Data = None,
+        at: UserData = None,
         level: float = 0.95,
         *,
         term: str | None = None,
@@ -294,7 +295,7 @@ class FitNumbers(Predictions):
         request = curves.curve_request(self._estimate, self.grids, name, at, term)
         return self._answer(request, level, kind=kind, cluster=cluster, simultaneous=simultaneous, debias=debias)
 
-    def probability(self, value: float, at: Data = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
+    def probability(self, value: float, at: UserData = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """The probability of one value of the response, along the covariate.
 
         Args:
@@ -316,7 +317,7 @@ class FitNumbers(Predictions):
         """
         return self._answer(curves.probability_request(self._estimate, value, at), level, **options)
 
-    def mean(self, data: Data = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
+    def mean(self, data: UserData = None, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """The mean response of each row, with its error and limits.
 
         Args:

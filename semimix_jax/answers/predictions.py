@@ -1,16 +1,13 @@
 """What a fit says of each row, with no errors."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from semimix_jax.answers import rowwise
+from semimix_jax.data.columns import UserData
 from semimix_jax.inference.estimate import Estimate
-
-# A frame, mapping or array of any library. These share no type, so the readers in `data` inspect what they get.
-Data: TypeAlias = object
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,7 +16,7 @@ class Predictions:
 
     _estimate: Estimate
 
-    def predict(self, data: Data = None) -> np.ndarray:
+    def predict(self, data: UserData = None) -> np.ndarray:
         """The mean response of each row.
 
         Args:
@@ -35,7 +32,7 @@ class Predictions:
         """
         return rowwise.on_data(self._estimate, rowwise.mean, data)
 
-    def cdf(self, data: Data = None, *, zeros: str = "whole") -> np.ndarray:
+    def cdf(self, data: UserData = None, *, zeros: str = "whole") -> np.ndarray:
         """The probability of a response no greater than each row's.
 
         Args:
@@ -53,7 +50,7 @@ class Predictions:
         """
         return rowwise.on_data(self._estimate, rowwise.Cumulative.of(zeros), data)
 
-    def quantile(self, q: ArrayLike, data: Data = None) -> np.ndarray:
+    def quantile(self, q: ArrayLike, data: UserData = None) -> np.ndarray:
         """The least response of each row whose `cdf` reaches `q`.
 
         Args:
@@ -73,7 +70,7 @@ class Predictions:
         found = [rowwise.on_dataset(self._estimate, rowwise.Quantile(float(level)), rows) for level in levels]
         return np.stack(found, axis=1) if np.ndim(q) else found[0]
 
-    def predict_proba(self, data: Data = None) -> np.ndarray:
+    def predict_proba(self, data: UserData = None) -> np.ndarray:
         """Each row's posterior membership, given its response.
 
         Args:
@@ -89,7 +86,7 @@ class Predictions:
         """
         return rowwise.on_data(self._estimate, rowwise.membership, data)
 
-    def log_prob(self, data: Data = None) -> np.ndarray:
+    def log_prob(self, data: UserData = None) -> np.ndarray:
         """The log density or mass of each row's response.
 
         Args:
@@ -105,7 +102,7 @@ class Predictions:
         """
         return rowwise.on_data(self._estimate, rowwise.log_density, data)
 
-    def sample(self, data: Data = None, seed: int = 0) -> np.ndarray:
+    def sample(self, data: UserData = None, seed: int = 0) -> np.ndarray:
         """Draw a response for each row from the fitted model.
 
         Args:
@@ -123,7 +120,7 @@ class Predictions:
         """
         return rowwise.on_data(self._estimate, rowwise.draw, data, seed)
 
-    def residuals(self, data: Data = None, seed: int = 0) -> np.ndarray:
+    def residuals(self, data: UserData = None, seed: int = 0) -> np.ndarray:
         """Randomised quantile residuals, which are standard normal if the model is right.
 
         Args:

@@ -8,7 +8,6 @@ import jax
 from numpy.typing import ArrayLike, DTypeLike
 
 from semimix_jax.answers.ahead import prepare_answers
-from semimix_jax.answers.predictions import Data
 from semimix_jax.checks.windows import edge_notes
 from semimix_jax.compiler.binding import bindable
 from semimix_jax.compiler.forks import refuse_if_forked
@@ -16,6 +15,7 @@ from semimix_jax.compiler.given import state_from
 from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.program import Program
+from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import Cluster, read
 from semimix_jax.errors import warn
 from semimix_jax.estimators.densities.mixing import MixingEstimator
@@ -30,7 +30,7 @@ from semimix_jax.runtime.search import explore, finish, start_noise
 
 def fit(
     model: Mixture,
-    data: Data,
+    data: UserData,
     response: str | ArrayLike | None = None,
     *,
     method: str = "auto",
@@ -106,7 +106,7 @@ def with_start(job: Job, start: Mapping[str, object] | None) -> tuple[Job, State
 
 def compile(
     model: Mixture,
-    data: Data,
+    data: UserData,
     response: str | ArrayLike | None = None,
     *,
     method: str = "auto",

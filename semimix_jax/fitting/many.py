@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semimix_jax.answers.predictions import Data
 from semimix_jax.answers.records import Stack
 from semimix_jax.compiler.lowering import lower
 from semimix_jax.compiler.memory import DEFAULT_MEMORY
 from semimix_jax.compiler.options import Options
 from semimix_jax.data.chunks import is_lazy, map_series
+from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.data.series import read_batch
 from semimix_jax.data.values import Allowed, warn_if_unlogged
@@ -25,7 +25,7 @@ from semimix_jax.results.many import Fits
 
 def fit_many(
     model: Mixture,
-    data: Data,
+    data: UserData,
     response: str | ArrayLike | None = None,
     dim: str | None = None,
     *,

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from semimix_jax.answers.predictions import Data
 from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
-from semimix_jax.data.columns import in_memory
+from semimix_jax.data.columns import UserData, in_memory
 from semimix_jax.data.dataset import Cluster, read
 from semimix_jax.errors import DataError, ModelError, check_choice, warn
 from semimix_jax.fitting.fitting import fit_job
@@ -97,7 +96,7 @@ class Selection:
 
 def select(
     models: Sequence[Mixture] | Mapping[Any, Mixture],
-    data: Data,
+    data: UserData,
     response: str | ArrayLike | None = None,
     *,
     bandwidths: Sequence[float | str | TimeSpan] | None = None,

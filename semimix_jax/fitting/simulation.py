@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from semimix_jax.answers import rowwise
-from semimix_jax.answers.predictions import Data
 from semimix_jax.compiler.given import state_from, user_grid
 from semimix_jax.compiler.lowering import lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.portable import with_smoothers
+from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import read_covariates
 from semimix_jax.errors import ModelError
 from semimix_jax.inference.estimate import Estimate
@@ -22,7 +22,7 @@ from semimix_jax.terms.lengths import MAX_GRID
 from semimix_jax.terms.local import with_windows
 
 
-def simulate(model: Mixture, params: Mapping[str, Any], data: Data, seed: int = 0) -> np.ndarray:
+def simulate(model: Mixture, params: Mapping[str, Any], data: UserData, seed: int = 0) -> np.ndarray:
     """Draw a response for each row of `data`.
 
     Args:

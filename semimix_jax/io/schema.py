@@ -21,7 +21,7 @@ from semimix_jax.terms.offset import Offset
 from semimix_jax.terms.sum import Sum
 
 
-class Saved(NamedTuple):
+class Listing(NamedTuple):
     """A class as a file names it, with the fields that rebuild it.
 
     Attributes:
@@ -35,37 +35,37 @@ class Saved(NamedTuple):
 
 PACKAGE = "semimix_jax"
 
-VALUES: dict[type, Saved] = {
-    Global: Saved("Global", ("tie",)),
-    Linear: Saved("Linear", ("columns", "tie")),
-    Index: Saved("Index", ("columns",)),
-    Local: Saved("Local", ("covariate", "bandwidth", "kernel", "grid", "period", "slopes", "degree")),
-    Mixing: Saved("Mixing", ("lower", "upper", "grid")),
-    Offset: Saved("Offset", ("column",)),
-    Sum: Saved("Sum", ("terms",)),
-    Numbers: Saved("Numbers"),
-    Dates: Saved("Dates", ("zone",)),
-    ModelDates: Saved("ModelDates", ("calendar",)),
-    Levels: Saved("Levels", ("levels",)),
+VALUES: dict[type, Listing] = {
+    Global: Listing("Global", ("tie",)),
+    Linear: Listing("Linear", ("columns", "tie")),
+    Index: Listing("Index", ("columns",)),
+    Local: Listing("Local", ("covariate", "bandwidth", "kernel", "grid", "period", "slopes", "degree")),
+    Mixing: Listing("Mixing", ("lower", "upper", "grid")),
+    Offset: Listing("Offset", ("column",)),
+    Sum: Listing("Sum", ("terms",)),
+    Numbers: Listing("Numbers"),
+    Dates: Listing("Dates", ("zone",)),
+    ModelDates: Listing("ModelDates", ("calendar",)),
+    Levels: Listing("Levels", ("levels",)),
 }
 # The field that a constructor takes as its positional arguments.
 LISTED_FIELD: dict[type, str] = {Linear: "columns", Index: "columns", Sum: "terms"}
 SPANS: dict[type, str] = {Days: "Days", CalendarDays: "CalendarDays"}
 
-FAMILIES: dict[type, Saved] = {
-    Gaussian: Saved("Gaussian", ("mean", "sd"), "continuous"),
-    StudentT: Saved("StudentT", ("df", "loc", "scale"), "continuous"),
-    Gamma: Saved("Gamma", ("shape", "rate"), "continuous"),
-    Laplace: Saved("Laplace", ("loc", "scale"), "continuous"),
-    LogNormal: Saved("LogNormal", ("loc", "scale"), "continuous"),
-    Zero: Saved("Zero", (), "discrete"),
-    Binomial: Saved("Binomial", ("trials", "prob"), "discrete"),
-    Poisson: Saved("Poisson", ("rate",), "discrete"),
-    NegativeBinomial: Saved("NegativeBinomial", ("mean", "concentration"), "dispersed"),
-    BetaBinomial: Saved("BetaBinomial", ("trials", "prob", "concentration"), "dispersed"),
-    Positive: Saved("Positive", ("family",), "dispersed"),
-    Symmetric: Saved("Symmetric", ("center", "tie"), "unknown"),
-    Shifted: Saved("Shifted", ("base", "gap"), "unknown"),
+FAMILIES: dict[type, Listing] = {
+    Gaussian: Listing("Gaussian", ("mean", "sd"), "continuous"),
+    StudentT: Listing("StudentT", ("df", "loc", "scale"), "continuous"),
+    Gamma: Listing("Gamma", ("shape", "rate"), "continuous"),
+    Laplace: Listing("Laplace", ("loc", "scale"), "continuous"),
+    LogNormal: Listing("LogNormal", ("loc", "scale"), "continuous"),
+    Zero: Listing("Zero", (), "discrete"),
+    Binomial: Listing("Binomial", ("trials", "prob"), "discrete"),
+    Poisson: Listing("Poisson", ("rate",), "discrete"),
+    NegativeBinomial: Listing("NegativeBinomial", ("mean", "concentration"), "dispersed"),
+    BetaBinomial: Listing("BetaBinomial", ("trials", "prob", "concentration"), "dispersed"),
+    Positive: Listing("Positive", ("family",), "dispersed"),
+    Symmetric: Listing("Symmetric", ("center", "tie"), "unknown"),
+    Shifted: Listing("Shifted", ("base", "gap"), "unknown"),
 }
 
 OPTIONS = (

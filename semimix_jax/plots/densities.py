@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from semimix_jax.answers.numbers import FitNumbers
+from semimix_jax.families.shifted import Effects
 from semimix_jax.families.symmetric_density import KernelDensity
+from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.plots.views import draw_band
 from semimix_jax.terms.mixing import Mixing
@@ -27,6 +29,12 @@ def density_panels(fit: FitNumbers, level: float) -> list[Callable[[Axes], None]
         for density in fit._estimate.job.structure.densities
         if type(density.form) in drawings
     ]
+
+
+def tested_signal(structure: Structure) -> int | None:
+    """The component whose discoveries a histogram of the responses shows, if there is one."""
+    effects = structure.find(Effects)
+    return None if effects is None else effects.uses[0][0]
 
 
 def _mixing_density(fit: FitNumbers, unknown: Unknown, level: float, axes: Axes) -> None:

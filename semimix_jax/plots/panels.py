@@ -16,11 +16,10 @@ from semimix_jax.answers import curves, rowwise
 from semimix_jax.answers.numbers import FitNumbers
 from semimix_jax.data.describe import quantiles
 from semimix_jax.errors import ModelError, check_choice
-from semimix_jax.families.shifted import Effects
 from semimix_jax.inference import quantities
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.plots.canvas import add_legend, figure_with
-from semimix_jax.plots.densities import density_panels
+from semimix_jax.plots.densities import density_panels, tested_signal
 from semimix_jax.plots.views import Along, Sample, View
 from semimix_jax.terms.base import design_of, is_random, offsets_of, parts_of, predictors, window_of, windows_in
 
@@ -73,8 +72,7 @@ def _data_panels(sample: Sample, level: float) -> list[Panel]:
     for _, along in of_locations or own or varying:
         chosen.setdefault((along, None) if isinstance(along, str) else (along.covariate, along.period), along)
     panels: list[Panel] = [functools.partial(_scatter, sample, level, along) for along in chosen.values()]
-    is_test = structure.find(Effects) is not None
-    return [functools.partial(_histogram, fit)] * (is_test or not panels) + panels
+    return [functools.partial(_histogram, fit)] * (tested_signal(structure) is not None or not panels) + panels
 
 
 def _scatter(sample: Sample, level: float, along: Along, axes: Axes) -> None:
@@ -130,8 +128,8 @@ def _histogram(fit: FitNumbers, axes: Axes) -> None:
     handles = {structure.names[c]: axes.plot(at, parts[:, c], color=f"C{c}", marker=marker)[0] for c in drawn}
     if len(handles) > 1:
         handles["mixture"] = axes.plot(at, parts.sum(axis=1), "--", color="0.15", linewidth=1)[0]
-    if effects := structure.find(Effects):
-        is_found = parts[:, 1 - effects.uses[0][0]] <= _CUT_OFF * parts.sum(axis=1)
+    if (signal := tested_signal(structure)) is not None:
+        is_found = parts[:, 1 - signal] <= _CUT_OFF * parts.sum(axis=1)
         for edge in (at[1:] + at[:-1])[np.diff(is_found)] / 2:
             label = f"local rate {_CUT_OFF}" + ", on average" * bool(dataset.columns)
             handles[label] = axes.axvline(edge, color="C3", linestyle=":")

@@ -7,7 +7,7 @@ import pandas as pd
 
 from semimix_jax.answers import rowwise
 from semimix_jax.answers.facts import declared_grids
-from semimix_jax.answers.predictions import Data
+from semimix_jax.data.columns import UserData
 from semimix_jax.families.shifted import Effects
 from semimix_jax.families.symmetric_density import SymmetricDensity
 from semimix_jax.inference.estimate import Estimate
@@ -52,7 +52,7 @@ class MixingFit(Fit):
         mass = np.bincount(runs, masses[held])
         return pd.DataFrame({"location": np.bincount(runs, (masses * grid)[held]) / mass, "mass": mass})
 
-    def posterior_mean(self, data: Data = None) -> np.ndarray:
+    def posterior_mean(self, data: UserData = None) -> np.ndarray:
         """Each row's posterior mean of the random parameter or intercept, supposing that it is not from a `Zero`.
 
         Args:

@@ -11,8 +11,8 @@ import pandas as pd
 from semimix_jax.answers import curves
 from semimix_jax.answers.facts import read_only
 from semimix_jax.answers.numbers import Params, ParamsFunction
-from semimix_jax.answers.predictions import Data
 from semimix_jax.compiler.portable import export_state
+from semimix_jax.data.columns import UserData
 from semimix_jax.inference import quantities
 from semimix_jax.inference.intervals import normal_multiplier, percentile_limits
 from semimix_jax.io.archive import write_archive
@@ -58,7 +58,7 @@ class Bootstrap:
     def curve(
         self,
         name: str | ParamsFunction,
-        at: Data = None,
+        at: UserData = None,
         level: float = 0.95,
         *,
         term: str | None = None,
@@ -85,7 +85,7 @@ class Bootstrap:
     def probability(
         self,
         value: float,
-        at: Data = None,
+        at: UserData = None,
         level: float = 0.95,
         *,
         simultaneous: bool = False,

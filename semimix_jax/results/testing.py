@@ -8,7 +8,7 @@ import numpy as np
 
 from semimix_jax.answers import rowwise
 from semimix_jax.answers.facts import declared_grids
-from semimix_jax.answers.predictions import Data
+from semimix_jax.data.columns import UserData
 from semimix_jax.errors import ModelError, is_number, warn
 from semimix_jax.families.symmetric_density import SymmetricDensity
 from semimix_jax.inference.estimate import Estimate
@@ -45,7 +45,7 @@ class Discoveries:
 class _SignalFit(Fit):
     """A fit with a component of unknown shape. The parametric ones are called the null."""
 
-    def local_fdr(self, data: Data = None, *, null_weight: float | None = None) -> np.ndarray:
+    def local_fdr(self, data: UserData = None, *, null_weight: float | None = None) -> np.ndarray:
         """Each row's posterior probability of being null.
 
         Args:
@@ -152,7 +152,7 @@ class ShiftedFit(_SignalFit):
         ```
     """
 
-    def posterior_mean(self, data: Data = None) -> np.ndarray:
+    def posterior_mean(self, data: UserData = None) -> np.ndarray:
         """Each row's posterior mean effect, in the response's units. A null row's effect is 0.
 
         Args:
@@ -168,7 +168,7 @@ class ShiftedFit(_SignalFit):
         """
         return rowwise.on_data(self._estimate, rowwise.mean_effect, data)
 
-    def local_fsr(self, data: Data = None) -> np.ndarray:
+    def local_fsr(self, data: UserData = None) -> np.ndarray:
         """The local false sign rate: the chance that a row's effect lacks its likelier sign, or is none.
 
         Args:

@@ -161,7 +161,8 @@ def containers(column):
 
 
 def points_at(model, dataset, at):
-    estimate = SimpleNamespace(job=SimpleNamespace(model=model, dataset=dataset))
+    program = SimpleNamespace(units=SimpleNamespace(origins=np.zeros(len(model.windows))))
+    estimate = SimpleNamespace(job=SimpleNamespace(model=model, dataset=dataset), program=program, state={})
     return resolve(estimate, model.forms.values(), at)
 
 
