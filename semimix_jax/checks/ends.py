@@ -160,13 +160,15 @@ def _with_linked_slopes(structure: Structure) -> list[Unknown]:
     return [u for u in structure.formulas if u.design is not None and u.domain.link != "identity"]
 
 
-def _depths(unknown: Unknown, value: Array, rows: Rows) -> Float[AnyArray, "components rows"]:
+def _depths(unknown: Unknown, value: Array, rows: Rows) -> Float[AnyArray, "ends rows"]:
     """How far each row's parameter lies towards an end of its range, on the link scale."""
     assert unknown.design is not None
     linked = namespace(value).atleast_2d(value @ rows.designs[unknown.design])
     if (offset := rows.known.get(unknown.name + OFFSET)) is not None:
         linked = linked + offset * (np.arange(len(linked)) >= unknown.by_component)[:, None]
-    linked = linked - linked.max(axis=0) if unknown.by_component else linked
+    if unknown.by_component:  # a weight is near 0, or all but the greatest are
+        gaps = linked.max(axis=0) - linked
+        return namespace(gaps).vstack([gaps, namespace(gaps).sort(gaps, axis=0)[1:2]])
     has_two_ends = unknown.domain.link == "logit" or unknown.domain.ceiling < np.inf
     return abs(linked) if has_two_ends else -linked
 

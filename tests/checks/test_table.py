@@ -134,6 +134,11 @@ DOUBTS = {
         COUNTS,
         [(COUNTS * (LEVEL != "c"), "boundary", "separates the rows")],
     ),
+    "weights that a predictor decides": (
+        (sm.Mixture([sm.Zero(), sm.LogNormal()], sm.Linear("x")), {"x": X}, {}),
+        (1 + Z) * (NOISE > 0),
+        [((1 + Z) * (X > 0.5), None, "separates the rows")],
+    ),
     "a concentration at its ceiling": (
         (sm.Mixture([sm.NegativeBinomial()]), {}, {}),
         RANDOM.negative_binomial(2, 0.3, ROWS),
@@ -144,7 +149,7 @@ DOUBTS = {
         TWO_GROUPS,
         [
             (np.r_[NOISE[2:], 12, 12.5], "doubtful", "rests on about 2.0 rows"),
-            (np.r_[NOISE[2:], 12, 12], "collapsed", "variance floor"),
+            (np.r_[NOISE[2:], 40, 40], "collapsed", "variance floor"),
             (stats.norm.ppf((np.arange(ROWS) + 0.5) / ROWS), None, "Merging components"),
         ],
     ),
