@@ -4,12 +4,13 @@ import importlib
 
 import numpy as np
 
-from semimix_jax.answers import points, rowwise
+from semimix_jax.answers import points
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.inference import quantities
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.problem import State
 from semimix_jax.runtime.executables import is_compiling
+from semimix_jax.runtime.search import reports_memberships
 
 # A larger job spends its time computing, and may well want no errors.
 _MOST_ROWS, _LARGEST_STATE = 20_000, 2000
@@ -20,7 +21,10 @@ def prepare_answers(job: Job, state: State) -> None:
     structure, size = job.structure, sum(map(np.size, state.values()))
     if len(job.dataset) > _MOST_ROWS or not 0 < size <= _LARGEST_STATE or not job.program.estimator.is_resumable:
         return
-    with Estimate(job, state, ()).inference() as inference:
+    shape = (len(structure.names), len(job.program.problem.rows.y))
+    with Estimate(
+        job, state, (), np.zeros(shape) if reports_memberships(job.program) else None
+    ).inference() as inference:
         inference.prepare()
     if structure.smoothers or job.program.problem.rows.designs:
         smoothers = job.program.problem.smoothers
@@ -28,8 +32,6 @@ def prepare_answers(job: Job, state: State) -> None:
             points.typical_rows(job.dataset, len(smoothers[0].grid) if smoothers else points.LINE_POINTS, {})
         )
         quantities.linearise.prepare(quantities.mean_of(structure, 0), along, state)
-        if len(structure.names) > 1:
-            rowwise.prepare(job, state, rowwise.membership)
     for module in ("scipy.special", "matplotlib.figure"):  # slow imports, in time that would be spent waiting
         if is_compiling():
             importlib.import_module(module)

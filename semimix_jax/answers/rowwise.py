@@ -9,7 +9,6 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from semimix_jax.answers import points
-from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.options import raw_key
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.dataset import Dataset, read_covariates
@@ -150,10 +149,6 @@ def needs_response(function: RowFunction) -> bool:
 @compiled_once
 def _apply(function: RowFunction, program: Program, state: State, key: Array) -> Array:
     return function(program, program.evaluate(state), key)
-
-
-def prepare(job: Job, state: State, function: RowFunction) -> None:
-    _apply.prepare(function, job.on(job.dataset), state, raw_key(0))
 
 
 def on_dataset(estimate: Estimate, function: RowFunction, dataset: Dataset, seed: int = 0) -> np.ndarray:

@@ -68,7 +68,7 @@ def towards_zero(program: Program, state: State) -> tuple[dict[str, Array], Arra
     curves = {u.name for u in structure.curves}
     found = {
         name: is_small[name] & (leverage.expected[:, 0, 0] > 1 / _FLAT)
-        for name, leverage in leverages(program, state, None).items()
+        for name, leverage in leverages(program, state, None, None).items()
         if name in curves & is_small.keys()
     }
     units = relative_units(structure, state)

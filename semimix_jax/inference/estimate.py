@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
@@ -35,11 +36,13 @@ class Estimate:
 
     Attributes:
         empty: For each smoother, which windows hold no rows.
+        memberships: Those of the padded rows, if the solver reported them.
     """
 
     job: Job
     state: State
     empty: tuple[np.ndarray, ...]
+    memberships: Float[AnyArray, "components rows"] | None = None
     _cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -49,7 +52,7 @@ class Estimate:
             job = job.with_program(
                 job.program.with_smoother(number, grid=report.grids[number], follows=np.bool_(False))
             )
-        return cls(job, report.solution.state, tuple(map(np.asarray, report.empty)))
+        return cls(job, report.solution.state, tuple(map(np.asarray, report.empty)), report.memberships)
 
     @property
     def program(self) -> Program:
@@ -72,7 +75,8 @@ class Estimate:
             if key not in self._cache:
                 self.require_errors()
                 options = ErrorOptions.for_fit(self.job, kind, codes)
-                self._cache[key] = Inference(Solved(self.program, self.state), self.empty, options, Branches())
+                solved = Solved(self.program, self.state)
+                self._cache[key] = Inference(solved, self.empty, options, Branches(), self.memberships)
             yield self._cache[key]
 
     def measure(self, target: Target, kind: str, cluster: Cluster, debias: bool | None) -> Measured:

@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from semimix_jax.compiler.program import Program
 from semimix_jax.inference.totals import Clusters
@@ -55,18 +57,24 @@ class _Working(NamedTuple):
 
 
 @compiled_once
-def leverages(program: Program, state: State, clusters: Clusters | None) -> dict[str, Leverage]:
-    """The leverage of each global or smooth unknown, by name."""
+def leverages(
+    program: Program, state: State, memberships: Float[Array, "components rows"] | None, clusters: Clusters | None
+) -> dict[str, Leverage]:
+    """The leverage of each global or smooth unknown, by name. Given `memberships`, it compiles no E-step."""
     evaluation, found = program.evaluate(state), {}
-    shares = evaluation.shares
-    working = {u.name: _working(evaluation, shares, u) for u in evaluation.structure.formulas if u.base is None}
-    for unknown in evaluation.structure.formulas:
+    shares = evaluation.shares if memberships is None else list(evaluation.frequency * memberships)
+    formulas = evaluation.structure.formulas
+    working = {u.name: _working(evaluation, shares, u) for u in formulas if u.base is None}
+    averages: dict[int | None, dict[str, _Working]] = {}
+    for unknown in formulas:
         rows = working[unknown.base or unknown.name]
-        design, windows, penalty = unknown.regression(evaluation)
         if unknown.design is None and not unknown.degree and clusters is None:
-            found[unknown.name] = _of_averages(rows, windows)
+            averages.setdefault(unknown.smoother, {})[unknown.name] = rows
         else:
-            found[unknown.name] = _of_regressions(rows, Regression(design, windows, penalty), clusters)
+            found[unknown.name] = _of_regressions(rows, unknown.regression(evaluation), clusters)
+    for smoother, each in averages.items():
+        windows = None if smoother is None else evaluation.windows[smoother]
+        found |= zip(each, _of_averages(list(each.values()), windows))
     return found
 
 
@@ -82,19 +90,26 @@ def _working(evaluation: Evaluation, shares: list[Array], unknown: Unknown) -> _
     return _Working(evaluation.frequency, sum(information) * per_case, squares, 0.5 * counts_events)
 
 
-def _of_averages(rows: _Working, windows: Windows | None) -> Leverage:
-    """With one coefficient and independent rows, totals under powers of the kernel are enough."""
+def _of_averages(each: list[_Working], windows: Windows | None) -> list[Leverage]:
+    """With one coefficient and independent rows, totals under powers of the kernel are enough.
 
-    def total(values: Array, power: int) -> Array:
-        return (values @ rows.cases)[None] if windows is None else windows.total_to_power(values * rows.cases, power)
+    The unknowns of one smoother are stacked, so that their number hardly adds to the time of compiling.
+    """
+    cases = each[0].cases
+    information = jnp.stack([rows.information for rows in each])
+    squared_score = jnp.stack([rows.squared_score for rows in each])
+    least_events = np.array([[rows.least_events] for rows in each])
 
-    inverse = ratio(jnp.ones(()), total(rows.information, 1))
-    lost = total(jnp.minimum(rows.cases, 1) * rows.information**2, 3) * inverse
-    observed = total(rows.squared_score, 2)
-    if rows.least_events:
-        observed -= rows.least_events * total(rows.information, 3) * inverse
-    parts = total(rows.information, 2), lost, observed
-    return Leverage(*((part * inverse * inverse)[:, None, None] for part in parts))
+    def totals(power: int, *statistics: Array) -> Float[Array, "statistics unknowns points"]:
+        stacked = jnp.stack(statistics)
+        return (stacked @ cases)[..., None] if windows is None else windows.total_to_power(stacked * cases, power)
+
+    (mass,) = totals(1, information)
+    expected, observed = totals(2, information, squared_score)
+    lost, per_event = totals(3, jnp.minimum(cases, 1) * information**2, information)
+    inverse = ratio(jnp.ones(()), mass)
+    parts = jnp.stack([expected, lost * inverse, observed - least_events * per_event * inverse]) * inverse * inverse
+    return [Leverage(*parts[:, number, :, None, None]) for number in range(len(each))]
 
 
 def _of_regressions(rows: _Working, regression: Regression, clusters: Clusters | None) -> Leverage:

@@ -75,9 +75,17 @@ class Inference:
     On the host it must be used inside the job's scope.
     """
 
-    def __init__(self, fit: Solved, empty: tuple[AnyArray, ...], options: ErrorOptions, branches: Branches) -> None:
+    def __init__(
+        self,
+        fit: Solved,
+        empty: tuple[AnyArray, ...],
+        options: ErrorOptions,
+        branches: Branches,
+        memberships: Float[AnyArray, "components rows"] | None = None,
+    ) -> None:
         self.fit, self.options, self.branches = fit, options, branches
         self._empty, self._structure = empty, fit.program.estimator.structure
+        self._memberships = memberships
         self._size = Layout.of_state(fit.state).size
         self._debiasing_fits: dict[Debias, DebiasingFit] = {}
         self._sandwiches: dict[Debias, Sandwich] = {}
@@ -116,7 +124,7 @@ class Inference:
         """Start compiling what the stages need, so that it compiles side by side."""
         self.sandwich().engine.prepare(self._cases if self.options.refines else None)
         if self._structure.formulas:
-            leverages.prepare(*self.fit, self.options.clusters)
+            leverages.prepare(*self.fit, self._memberships, self.options.clusters)
 
     # 1. Influences
 
@@ -186,7 +194,7 @@ class Inference:
     def _leverages(self) -> dict[str, Leverage]:
         """The model's own errors need no residuals, and so no leverages."""
         is_needed = self.options.uses_residuals and self._structure.formulas
-        return leverages(*self.fit, self.options.clusters) if is_needed else {}
+        return leverages(*self.fit, self._memberships, self.options.clusters) if is_needed else {}
 
     @cached_property
     def _judges_support(self) -> bool:

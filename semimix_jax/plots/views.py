@@ -33,14 +33,20 @@ class Sample:
     fit: FitNumbers
 
     @cached_property
+    def _chosen(self) -> np.ndarray:
+        weights = self.fit._estimate.job.dataset.weights
+        return np.random.default_rng(0).permutation(np.flatnonzero(weights > 0))[:_MOST_ROWS]
+
+    @cached_property
     def rows(self) -> Dataset:
-        dataset = self.fit._estimate.job.dataset
-        return dataset.take(np.random.default_rng(0).permutation(np.flatnonzero(dataset.weights > 0))[:_MOST_ROWS])
+        return self.fit._estimate.job.dataset.take(self._chosen)
 
     @cached_property
     def membership(self) -> np.ndarray:
         if len(self.fit.model.names) == 1:
             return np.ones((len(self.rows), 1))
+        if (reported := self.fit._estimate.memberships) is not None:
+            return np.asarray(reported).T[self._chosen]
         return np.nan_to_num(rowwise.on_dataset(self.fit._estimate, rowwise.membership, self.rows))
 
 

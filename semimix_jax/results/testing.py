@@ -130,7 +130,7 @@ class _SignalFit(Fit):
         profiler, state = Profiler(self._estimate, self._null_key), None
         for weight in np.linspace(profiler.best, min(null_weight, 1 - 1e-4), 6)[1:]:  # stay on the profile's branch
             _, state = profiler.refit(weight, state)
-        return replace(self._estimate, state=state or self._estimate.state), null_weight
+        return replace(self._estimate, state=state or self._estimate.state, memberships=None), null_weight
 
     @cached_property
     def _null_profile(self) -> Profile:

@@ -45,6 +45,7 @@ class Report(NamedTuple):
         grids: Each smoother's grid, in standard units.
         empty: Which of each smoother's windows hold no rows.
         by_row: For cross-validation, each row's log density and its posterior mean response.
+        memberships: Each row's, unless the rows are many. They spare later programs an E-step.
         details: What only some models report, such as a likelihood path.
     """
 
@@ -58,6 +59,7 @@ class Report(NamedTuple):
     grids: tuple[Float[Array, "*starts points"], ...]
     empty: tuple[Bool[Array, "*starts points"], ...]
     by_row: tuple[Float[Array, "*starts rows"], ...]
+    memberships: Float[Array, "components rows"] | None
     details: dict[str, Array]
 
     def best(self) -> Int[Array, ""]:
@@ -91,8 +93,14 @@ def finish(program: Program, state: State) -> Report:
         component_rows(evaluation),
         *program.windows(evaluation.state),
         row_scores(evaluation) if structure.smoothers else (),
+        jnp.stack(evaluation.memberships) if reports_memberships(program) else None,
         details,
     )
+
+
+def reports_memberships(program: Program) -> bool:
+    """A mixing density's solver has no E-step of the usual kind."""
+    return program.estimator.is_resumable and len(program.problem.rows.y) <= MOST_ROWS_TO_JUDGE
 
 
 def row_scores(evaluation: Evaluation) -> tuple[Array, ...]:
@@ -254,7 +262,9 @@ def _solve_starts(program: Program, states: State) -> Report:
 
     def solved(which: np.ndarray, rival: Scalar) -> Report:
         with_rival = program.with_problem(problem._replace(rival=rival))
-        return finish(with_rival, {name: Each(values[which]) for name, values in states.items()})._replace(by_row=())
+        return finish(with_rival, {name: Each(values[which]) for name, values in states.items()})._replace(
+            by_row=(), memberships=None
+        )
 
     lead = _UNPRUNED_STARTS if program.estimator.is_likelihood else count
     ends = [first := solved(distinct[:lead], problem.rival)]
