@@ -8,7 +8,6 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 import semimix_jax as sm
-from semimix_jax.fitting import fitting
 from semimix_jax.runtime import cache
 
 matplotlib.use("agg")
@@ -42,13 +41,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if any(part in item.callspec.id for mark in item.iter_markers("slow_for") for part in mark.args):
             item.add_marker("slow")
-
-
-@pytest.fixture(autouse=True)
-def _compile_only_what_is_asked_for(request, monkeypatch):
-    """`fit` compiles a summary and a plot ahead, which most tests never use."""
-    if request.path.name != "test_compiling.py":
-        monkeypatch.setattr(fitting, "prepare_answers", lambda job, state: None)
 
 
 @pytest.fixture(autouse=True)

@@ -176,6 +176,7 @@ class FitNumbers(Predictions):
             ```
         """
         with self._estimate.inference(kind, cluster) as inference:
+            inference.prepare(for_limits=False)
             stderr, support = inference.stderr(Jacobian(self._jacobian))
             covariance = inference.covariance(Jacobian(self._jacobian))
         np.fill_diagonal(covariance, stderr**2)  # which is larger where the data give little support
@@ -393,6 +394,7 @@ class FitNumbers(Predictions):
     def _errors(self, kind: str, cluster: Cluster) -> tuple[Params, Support]:
         """The standard errors, and the support of every entry of `params`."""
         with self._estimate.inference(kind, cluster) as inference:
+            inference.prepare(for_limits=False)
             stderr, support = inference.stderr(Jacobian(self._jacobian))
         errors = self._split(stderr)
         for key, value in self._params.items():

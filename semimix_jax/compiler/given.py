@@ -34,7 +34,7 @@ def user_grid(job: Job, smoother: int, direction: Any = None) -> np.ndarray:
     return np.linspace(positions.min() - margin, positions.max() + margin, len(settings.grid))
 
 
-def state_from(job: Job, params: Mapping[str, ArrayLike] | None) -> State:
+def state_from(job: Job, params: Mapping[str, Any] | None) -> State:
     """The entries that `params` determines. Weights that it leaves out share what remains."""
     if params is None:
         return {}

@@ -1,7 +1,5 @@
 """Choosing the bandwidths of one fit."""
 
-from typing import Any
-
 import numpy as np
 
 from semimix_jax.compiler.lowering import Job
@@ -27,7 +25,7 @@ def splits_of(job: Job) -> dict[int, list[np.ndarray]]:
     return splits
 
 
-def choose_bandwidths(job: Job, given: State, meanwhile: Any = None) -> tuple[Job, dict[str, np.ndarray], State]:
+def choose_bandwidths(job: Job, given: State) -> tuple[Job, dict[str, np.ndarray], State]:
     """The program at the chosen bandwidths, each search's candidates and scores in the user's units, and the pilot."""
     rules, options, program = rules_of(job.model), job.options, job.program
     if not rules:
@@ -35,7 +33,7 @@ def choose_bandwidths(job: Job, given: State, meanwhile: Any = None) -> tuple[Jo
     by_formula = any(rule == "plugin" for _, rule in rules)
     if by_formula:
         require_one_smoother(job.structure, "The plug-in bandwidth")
-    state, _ = job.run(explore, program, start_noise(program, options.seed, job.restarts(given)), given, meanwhile)
+    state, _ = job.run(explore, program, start_noise(program, options.seed, job.restarts(given)), given)
     if by_formula:
         _, best = Asymptotics(
             job, job.run(solved, program, state).solution.state, "The plug-in bandwidth"

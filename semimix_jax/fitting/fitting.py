@@ -1,13 +1,11 @@
 """`fit` and `compile`: read, lower, choose bandwidths, search, solve, report."""
 
-import functools
 from collections.abc import Mapping
 from dataclasses import replace
 
 import jax
 from numpy.typing import ArrayLike, DTypeLike
 
-from semimix_jax.answers.ahead import prepare_answers
 from semimix_jax.checks.windows import edge_notes
 from semimix_jax.compiler.binding import bindable
 from semimix_jax.compiler.forks import refuse_if_forked
@@ -75,22 +73,18 @@ def fit(
     """
     refuse_if_forked()  # before the data are checked, which may run a user's family
     settings = Options.of(method=method, seed=seed, dtype=dtype, **options)
-    result = fit_job(lower(model, read(model, data, response, case_weights, cluster), settings), start, ahead=True)
+    result = fit_job(lower(model, read(model, data, response, case_weights, cluster), settings), start)
     for doubt in result.warnings:
         warn(doubt)
     return result
 
 
-def fit_job(job: Job, start: Mapping[str, object] | None = None, *, ahead: bool = False) -> Fit:
-    """The whole of a fit after lowering. Doubts are recorded, and left for the caller to raise.
-
-    With `ahead`, what the summary and the plot need is compiled beside the solver.
-    """
+def fit_job(job: Job, start: Mapping[str, object] | None = None) -> Fit:
+    """The whole of a fit after lowering. Doubts are recorded, and left for the caller to raise."""
     job, given = with_start(job, start)
-    meanwhile = functools.partial(prepare_answers, job) if ahead else None
-    job, selection, _ = choose_bandwidths(job, given, meanwhile)
+    job, selection, _ = choose_bandwidths(job, given)
     noise = start_noise(job.program, job.options.seed, job.restarts(given))
-    state, candidates = job.run(explore, job.program, noise, given, meanwhile)
+    state, candidates = job.run(explore, job.program, noise, given)
     return assemble(job, job.run(finish, job.program, state), candidates, selection)
 
 

@@ -84,6 +84,7 @@ class Estimate:
         check_kind(self.job, kind, is_adjusted=bool(debias))
         self.require_errors(debias=bool(debias))
         with self.inference(kind, cluster) as inference:
+            inference.prepare(for_limits=True)
             quantity = target.linearised(self.state)
             smoothed = self.layout.filled({u.name: u.is_smoothed for u in self.job.structure.unknowns}, False)
             if debias is None and quantity.gradient.depends_on(smoothed).any():

@@ -87,6 +87,7 @@ class Inference:
         self._empty, self._structure = empty, fit.program.estimator.structure
         self._memberships = memberships
         self._size = Layout.of_state(fit.state).size
+        self._prepared: set[bool] = set()
         self._debiasing_fits: dict[Debias, DebiasingFit] = {}
         self._sandwiches: dict[Debias, Sandwich] = {}
         self._influences: dict[Debias, _Influences] = {}
@@ -120,9 +121,12 @@ class Inference:
         covariance = joint @ matrix_of(self._influences_of(debias).covariance) @ joint.T
         return np.asarray(sum((own @ matrix_of(added) @ own.T for added in self._added_variance), covariance))
 
-    def prepare(self) -> None:
-        """Start compiling what the stages need, so that it compiles side by side."""
-        self.sandwich().engine.prepare(self._cases if self.options.refines else None)
+    def prepare(self, *, for_limits: bool) -> None:
+        """On the host, start compiling all that the stages will need, so that it compiles side by side."""
+        if not self.options.uses_residuals or not self._size or for_limits in self._prepared:
+            return
+        self._prepared.add(for_limits)
+        self.sandwich().engine.prepare(self._cases if for_limits and self.options.refines else None)
         if self._structure.formulas:
             leverages.prepare(*self.fit, self._memberships, self.options.clusters)
 

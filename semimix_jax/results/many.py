@@ -195,7 +195,7 @@ class Fits(BatchNumbers):
     def _with(self, **changes: Any) -> "Fits":
         return replace(self, _stack=replace(self._stack, **changes))
 
-    def _part(self, at: tuple[Position, ...]) -> "Fits":
+    def _part(self, at: tuple[Position | np.ndarray, ...]) -> "Fits":
         arrays, record = (
             {name: a[at] for name, a in part.items()} for part in (self._stack.arrays, self._stack.record)
         )

@@ -167,6 +167,8 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple
     multiplier, layout, lines = normal_multiplier(level), Layout.of(fit.params), list(_lines(fit))
     scalars, curves, doubts = {}, {}, []
     if lines:
+        with fit._estimate.inference(kind, cluster) as inference:
+            inference.prepare(for_limits=any(not line.entries.ndim for line in lines))
         errors, support = fit._errors(kind, cluster)
         values, stderr = np.asarray(layout.flatten(fit.params)), np.asarray(layout.flatten(errors))
         for label, entries, _ in (line for line in lines if line.entries.ndim):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import importlib
 import math
 import threading
 import time
@@ -198,8 +199,11 @@ def _compile(lowered: stages.Lowered, is_small: bool) -> stages.Compiled:
     return lowered.compile()
 
 
-def is_compiling() -> bool:
-    return any(thread.name == _THREAD for thread in threading.enumerate())
+def import_while_compiling(*modules: str) -> None:
+    """Make slow imports in time that would be spent waiting, and only then."""
+    for module in modules:
+        if any(thread.name == _THREAD for thread in threading.enumerate()):
+            importlib.import_module(module)
 
 
 def compiled(function: Callable[..., PyTree]) -> Compiled:

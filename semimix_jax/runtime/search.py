@@ -4,7 +4,6 @@ The functions around it work on the host, where they call it in a loop, and unde
 """
 
 import itertools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,7 +22,7 @@ from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, Solution, State
 from semimix_jax.model.structure import WEIGHTS, Structure
 from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.safe import namespace, ratio
-from semimix_jax.runtime.executables import Each, compiled, compiled_once
+from semimix_jax.runtime.executables import Each, compiled, compiled_once, import_while_compiling
 
 # Starts are only ranked, so they need not be solved to the end.
 _ROUGH_TOLERANCE, _ROUGH_STEPS, _ROUGH_NEWTON_STEPS = 2e-3, 150, 6
@@ -212,16 +211,8 @@ def _adopt(program: Program, state: State) -> State:
     return program.estimator.adopt(program.problem, state)
 
 
-def explore(
-    program: Program,
-    noise: Float[AnyArray, " starts *noise"],
-    given: State,
-    meanwhile: Callable[[State], None] | None = None,
-) -> tuple[State, Report | None]:
-    """The state to solve from, which is the best of a start for each entry of `noise`; and where they all ended.
-
-    If the solver has to be compiled, `meanwhile` is called with zeros shaped like the state.
-    """
+def explore(program: Program, noise: Float[AnyArray, " starts *noise"], given: State) -> tuple[State, Report | None]:
+    """The state to solve from, which is the best of a start for each entry of `noise`; and where they all ended."""
     estimator, problem = program.estimator, program.problem
     scouting = program.with_estimator(estimator.scout)
     sample = scouting.with_problem(problem.sampled()) if estimator.scout.searches_a_sample else scouting
@@ -236,9 +227,8 @@ def explore(
         for each_size in (scouting,) if is_only_start else (rough, scouting):
             finish.prepare(each_size, zeros)
         if estimator.scout is not estimator:
-            finish.prepare(program, zeros := _adopt.prepare(program, zeros))
-        if meanwhile is not None:
-            meanwhile(zeros)
+            finish.prepare(program, _adopt.prepare(program, zeros))
+        import_while_compiling("scipy.special", "matplotlib.figure")  # which a summary and a plot need
     states, scores = _starts(sample, noise, given)
     if is_only_start:
         return _pick(states, 0), None
