@@ -126,9 +126,9 @@ class Inference:
         if not self.options.uses_residuals or not self._size or for_limits in self._prepared:
             return
         self._prepared.add(for_limits)
-        self.sandwich().engine.prepare(self._cases if for_limits and self.options.refines else None)
-        if self._structure.formulas:
+        if self._structure.formulas:  # first, since it is quick to trace, and compiles while the engine is traced
             leverages.prepare(*self.fit, self._memberships, self.options.clusters)
+        self.sandwich().engine.prepare(self._cases if for_limits and self.options.refines else None)
 
     # 1. Influences
 
