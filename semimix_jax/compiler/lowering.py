@@ -114,7 +114,8 @@ def lower(
 
     `own` makes it the template of a batch, in which the response and those arrays are stand-ins.
     """
-    notice_patches(model.families)
+    if dataset.y.ndim == 1:  # a block of series belongs to a job that has begun
+        notice_patches(model.families)
     dataset = dataset if own is not None else without_impossible_responses(model, dataset)
     structure = analyse(model, behaviour(model.families), options.local_scoring and options.method in ("auto", "em"))
     choose(structure, options)  # a method that does not apply is reported before any fault of the data

@@ -290,7 +290,11 @@ class Program(eqx.Module):
         windows = [evaluation.windows[number] for number in sorted(evaluation.windows)]
         least = EMPTY_WINDOW * jnp.clip(jnp.max(evaluation.frequency), 1e-6, 1)
         reduced = self.estimator.reduced
-        masses = [reduced.mass(self.problem)] if reduced else [w.total(evaluation.frequency) for w in windows]
+        masses = (
+            [reduced.mass(reduced.totals(self.problem))]
+            if reduced
+            else [w.total(evaluation.frequency) for w in windows]
+        )
         return tuple(w.grid for w in windows), tuple(mass < least for mass in masses)
 
     def user_params(self, state: Any, empty: Sequence[AnyArray] | None = None) -> dict[str, Any]:

@@ -116,7 +116,7 @@ def read_batch(
     elif dim is not None:
         raise DataError("dim= names a dimension of xarray input. For an array, put the observations on the last axis.")
     else:
-        responses = responses if is_lazy(responses) else read_responses(model, responses, name)
+        responses = responses if is_lazy(responses) else as_array(responses, name)
         labels = BatchAxes(tuple(f"dim_{axis}" for axis in range(responses.ndim - 1)))
     if is_lazy(responses):
         check_chunks(responses)
@@ -124,7 +124,8 @@ def read_batch(
         raise DataError(
             f"The response has shape {responses.shape}, so there is nothing to fit. Give an array (..., n)."
         )
-    own = {"y": Own(responses, functools.partial(read_responses, model, name=name))}
+    read = functools.partial(read_responses, model, name=name)
+    own = {"y": Own(responses, read) if is_lazy(responses) else Own(read(responses), np.asarray)}
     shape, stand_ins, codings = responses.shape, {}, {}
     for column, role in roles.items():
         if (values := _own_values(table.held(column), column, shape, labels, is_lazy(responses))) is not None:

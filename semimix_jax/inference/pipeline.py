@@ -23,7 +23,7 @@ from jaxtyping import Float
 from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.debiasing import Debias, DebiasingFit, debiasing_fit
 from semimix_jax.inference.ends import at_a_limit, near_zero, towards_zero
-from semimix_jax.inference.engines import Solved
+from semimix_jax.inference.engines import Solved, Totals
 from semimix_jax.inference.formulas import asymptotic_factor, boundary_factor, is_on_boundary
 from semimix_jax.inference.gradients import Covariance, Gradient, Linearisation, Marginal, covariance_from, matrix_of
 from semimix_jax.inference.intervals import Errors, Inferred
@@ -208,8 +208,9 @@ class Inference:
         has_run_off = anywhere([*at_a_limit(*self.fit).values(), *near_zero(*self.fit).values()])
         if not self.options.uses_residuals:
             return has_run_off
-        covariance = self._influences_of(False).covariance
-        bounds = pooled_leverages(*self.fit, covariance.diagonal) if isinstance(covariance, Marginal) else None
+        covariance, engine, bounds = self._influences_of(False).covariance, self.sandwich().engine, None
+        if isinstance(covariance, Marginal) and isinstance(engine, Totals):
+            bounds = pooled_leverages(*self.fit, covariance.diagonal, engine.linearised)
         return has_run_off | may_lack_support(*self.fit, bounds or self._leverages)
 
     @cached_property

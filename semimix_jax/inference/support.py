@@ -20,6 +20,7 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.inference.ends import at_a_limit, can_move, relative_units
 from semimix_jax.inference.intervals import Errors
 from semimix_jax.inference.leverage import Leverage
+from semimix_jax.inference.totals import Linearised
 from semimix_jax.model.evaluation import parameters_of
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
@@ -200,16 +201,18 @@ def may_lack_support(program: Program, state: State, leverages: dict[str, Levera
     return found
 
 
-def pooled_leverages(program: Program, state: State, variances: StateVector) -> dict[str, Leverage] | None:
+def pooled_leverages(
+    program: Program, state: State, variances: StateVector, linearised: Linearised
+) -> dict[str, Leverage] | None:
     """For pooled counts, stand-ins for the leverages that err towards doubt and need no pass over the rows.
 
     Each window is taken at its own estimate, with the sandwich's `variances` for what its residuals show. No row has
     more information than the greatest along the curve. None if the rows are not pooled, or the family gives none.
     """
-    structure, sweep = program.estimator.structure, program.estimator.reduced
-    if sweep is None:
+    structure = program.estimator.structure
+    if program.estimator.reduced is None:
         return None
-    (counted,), mass = structure.spread_out, sweep.mass(program.problem)
+    (counted,), mass = structure.spread_out, linearised.mass
     values = dict(program.problem.constants)
     for unknown in structure.formulas:
         values |= unknown.by_key(state[unknown.name])

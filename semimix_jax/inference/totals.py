@@ -73,7 +73,7 @@ class Linearised:
 
     def __init__(self, program: Program, state: State) -> None:
         structure, (self._sweep,) = program.estimator.structure, program.estimator.sweeps
-        self._seen, self.weights = program.evaluate(state).ready(), program.problem.rows.weights
+        self._evaluation, self.weights = program.evaluate(state).ready(), program.problem.rows.weights
         self._is_sitewise = program.method == "local"
         self._whole, where = state | levels(structure), Layout.of_state(state).positions
         # Each unknown's place, and how many of its lines are the baseline's log-odds, which are always 0.
@@ -96,7 +96,7 @@ class Linearised:
                 self._lines({name: where.get(name, np.full(value.shape, -1)) for name, value in self._whole.items()})
             )
         )
-        self._equations = equations(self._sweep, self._seen)
+        self._equations = equations(self._sweep, self._evaluation)
         self.statistics = self._stacked(self._equations)
         self.totals = {place: self._total(place, values) for place, values in self.statistics.items()}
         if terms := [unknown for unknown in structure.unknowns if unknown.base is not None]:
@@ -108,7 +108,7 @@ class Linearised:
         self._slopes = self._differentiated()
 
     def _points(self, place: int) -> int:
-        return 1 if place == GLOBAL else len(self._seen.windows[place].grid)
+        return 1 if place == GLOBAL else len(self._evaluation.windows[place].grid)
 
     def _lines(self, state: Mapping[str, AnyArray]) -> ByPlace:
         free = {
@@ -140,7 +140,7 @@ class Linearised:
         """With axes of statistics, powers and grid points."""
         if place == GLOBAL:
             return (statistics @ self.weights)[:, None, None]
-        return jnp.stack(self._seen.windows[place].moments(statistics * self.weights), axis=1)
+        return jnp.stack(self._evaluation.windows[place].moments(statistics * self.weights), axis=1)
 
     def _update(self, lines: ByPlace, totals: ByPlace) -> ByPlace:
         state, new, left = self._state(lines), State(), dict(totals)
@@ -200,13 +200,13 @@ class Linearised:
         if place == GLOBAL:
             colours, touched = np.zeros(1, int), jnp.zeros((1, len(self.weights)), jnp.int32)
         else:  # neighbouring points differ in colour, so moving one colour moves one point under each row
-            windows, colours = self._seen.windows[place], np.arange(points) % 2
+            windows, colours = self._evaluation.windows[place], np.arange(points) % 2
             colours[-1] += 2 * (points % 2 and windows.smoother.period is not None)
             left = windows.neighbours[0]
             touched = jnp.where(jnp.asarray(colours)[left] == np.unique(colours)[:, None], left, (left + 1) % points)
 
         def statistics(lines: Array) -> ByPlace:
-            return self._stacked(equations(self._sweep, self._seen.at(self._state(self.lines | {place: lines}))))
+            return self._stacked(equations(self._sweep, self._evaluation.at(self._state(self.lines | {place: lines}))))
 
         masks = line[:, None] * (colours == np.unique(colours)[:, None, None])
         changes = jax.vmap(lambda change: jax.jvp(statistics, (self.lines[place],), (change,))[1])(masks)
@@ -216,7 +216,7 @@ class Linearised:
             if source == GLOBAL:
                 totals[source] = jnp.zeros((points, change.shape[1])).at[touched].add(change.mT)[..., None, None]
             else:
-                totals[source] = self._seen.windows[source].moments_within(change, touched, points)
+                totals[source] = self._evaluation.windows[source].moments_within(change, touched, points)
         return {
             target: sum(  # type: ignore[misc]
                 jnp.sum(totals[source][:, :, :, None] * self._slopes[target][1][source], axis=(1, 2))
@@ -226,7 +226,7 @@ class Linearised:
         }
 
     def _kernel(self, place: int, rows: Array) -> Array:
-        return jnp.ones((len(rows), 1, 1)) if place == GLOBAL else self._seen.windows[place].weights_of(rows)
+        return jnp.ones((len(rows), 1, 1)) if place == GLOBAL else self._evaluation.windows[place].weights_of(rows)
 
     def scores(self, rows: Array) -> Array:
         """∂M/∂w for some rows: rows by the entries of a vector."""
@@ -241,19 +241,19 @@ class Linearised:
     @property
     def shares_bins(self) -> bool:
         """Whether all curves have one set of bins, so that `meat_with` applies."""
-        return len(self._seen.windows) == 1 and self._seen.windows[0].is_binned
+        return len(self._evaluation.windows) == 1 and self._evaluation.windows[0].is_binned
 
     def meat_with(self, other: "Linearised") -> Array:
         """The weighted sum of products of these scores and another's, in time that hardly grows with the rows."""
 
         def products(own: int, theirs: int, statistic: Array) -> Array:
             """Of one of these statistics with all the other's: these windows by the other's totals."""
-            values, windows = statistic * other.statistics[theirs], self._seen.windows.get(own)
+            values, windows = statistic * other.statistics[theirs], self._evaluation.windows.get(own)
             if windows is None:
                 return other._total(theirs, values).reshape(1, -1)
             if theirs == GLOBAL:
                 return self._total(own, values).reshape(len(values), -1).T
-            found = windows.paired_moments(values * self.weights, other._seen.windows[theirs])
+            found = windows.paired_moments(values * self.weights, other._evaluation.windows[theirs])
             return found.reshape(len(found), -1)
 
         def block(own: int, theirs: int) -> Array:
@@ -287,7 +287,7 @@ class Linearised:
         )
 
     def leave_out_changes(self, clusters: Clusters | None) -> Array:
-        """How far the update falls without each cluster, or without one case of each row."""
+        """The update, less what it is without each cluster, or without one case of each row."""
 
         def share(rows: Array, amounts: Array) -> ByPlace:
             return {
@@ -295,12 +295,12 @@ class Linearised:
                 for place, values in self.statistics.items()
             }
 
-        def fall(taken: ByPlace) -> Array:
+        def change(taken: ByPlace) -> Array:
             left = jax.lax.optimization_barrier(jax.tree.map(jnp.subtract, self.totals, taken))
             return whole - self.vector(jax.lax.optimization_barrier(self._update(self.lines, left)))
 
         def of_row(row: Array) -> Array:
-            return fall(jax.tree.map(lambda a: a[0], share(row[None], jnp.minimum(self.weights[row], 1))))
+            return change(jax.tree.map(lambda a: a[0], share(row[None], jnp.minimum(self.weights[row], 1))))
 
         def add(total: ByPlace, rows: Array, weights: Array) -> ByPlace:
             return jax.tree.map(lambda a, b: a.at[clusters.labels[rows]].add(b), total, share(rows, weights))  # type: ignore[union-attr]
@@ -310,7 +310,13 @@ class Linearised:
             rows = jnp.arange(len(self.weights))
             return jax.lax.map(of_row, rows, batch_size=math.gcd(len(rows), _MOVES_AT_ONCE))
         nothing = jax.tree.map(lambda a: jnp.zeros((len(clusters.slots), *a.shape)), self.totals)
-        return jax.vmap(fall)(self.in_blocks(add, nothing))
+        return jax.vmap(change)(self.in_blocks(add, nothing))
+
+    @property
+    def mass(self) -> Float[Array, " points"]:
+        """For reduced rows under one smoother, the weight of those in each window."""
+        (totals,) = self.totals.values()
+        return self._sweep.mass(totals[:, 0])
 
     @cached_property
     def site_bread(self) -> Array:
@@ -335,5 +341,5 @@ class Linearised:
         if self._sweep.reduction is not None:  # the first marks zeros, where the others are 0
             pairs = [(j, k) for j, k in pairs if j or not k]
         products = jnp.stack([statistics[j] * statistics[k] * self.weights for j, k in pairs])
-        totals = self._seen.windows[place].squared_total(products)
+        totals = self._evaluation.windows[place].squared_total(products)
         return sum((2 - (j == k)) * effects[j] * effects[k] * total for (j, k), total in zip(pairs, totals)).ravel()  # type: ignore[union-attr]

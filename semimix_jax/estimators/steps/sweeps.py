@@ -149,9 +149,9 @@ class Sweep:
         windows = Windows(problem.smoothers[self.pointwise], rows.covariates[self.pointwise])
         return windows.total(self.statistics(problem) * rows.weights)
 
-    def mass(self, problem: Problem) -> Array:
+    def mass(self, totals: Array) -> Array:
         """The weight of all rows, from those totals."""
-        totals, is_pooled = self.totals(problem), self.reduction is not None and self.reduction.kind == "pooled"
+        is_pooled = self.reduction is not None and self.reduction.kind == "pooled"
         return totals[: 2 * len(totals) // 3 if is_pooled else None].sum(axis=0)
 
     def _tabulated(self, evaluation: Evaluation, reduction: Reduction) -> Evaluation:
