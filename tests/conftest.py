@@ -2,6 +2,7 @@ import os
 import tempfile
 from pathlib import Path
 
+import jax
 import matplotlib
 import pandas as pd
 import pytest
@@ -28,6 +29,9 @@ DATA = Path(os.environ.get("SEMIMIX_DATA", Path(__file__).resolve().parents[2] /
 
 def pytest_configure(config):
     """Workers and child processes share compiled programs, for this run only."""
+    if "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:  # the time goes into compiling, and the data are small
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+        jax.config.update("jax_disable_most_optimizations", True)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="semimix-tests-")
         config.add_cleanup(folder.cleanup)
