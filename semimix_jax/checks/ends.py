@@ -13,10 +13,10 @@ from jaxtyping import Float
 from semimix_jax.checks.evidence import Evidence, Examined, HasSolution, Hits
 from semimix_jax.data.codings import Levels
 from semimix_jax.errors import listed
-from semimix_jax.inference.ends import at_a_limit, near_zero
+from semimix_jax.inference.ends import at_a_limit, near_zero, with_linked_slopes
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.problem import Rows
-from semimix_jax.model.structure import OFFSET, Structure
+from semimix_jax.model.structure import OFFSET
 from semimix_jax.model.unknown import BOUNDARY, Unknown
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.safe import anywhere, namespace
@@ -72,10 +72,7 @@ def _ends(fit: HasSolution, hits: Mapping[Unknown, AnyArray], value: float = 0.0
 
 def _where_shown(fit: HasSolution, hits: dict[End, AnyArray]) -> dict[End, AnyArray]:
     """An empty window holds a stand-in."""
-    return {
-        end: mask if end.unknown.smoother is None else mask & ~fit.empty[end.unknown.smoother]
-        for end, mask in hits.items()
-    }
+    return {end: mask & ~end.unknown.in_empty_windows(fit.empty) for end, mask in hits.items()}
 
 
 def where_informed(find: Callable[[HasSolution], dict[End, AnyArray]]) -> Callable[[Evidence], Hits]:
@@ -113,8 +110,8 @@ def _sentence(estimate: Estimate, end: End, hits: AnyArray) -> Iterator[str]:
     if not np.any(hits):
         return
     where = ""
-    if unknown.smoother is not None:
-        where = f" at {hits.sum()} of {np.sum(~estimate.empty[unknown.smoother])} grid points"
+    if unknown.is_curve:
+        where = f" at {hits.sum()} of {np.sum(~unknown.in_empty_windows(estimate.empty))} grid points"
     if is_open_zero:
         yield (
             f"{end.key} is at its lower limit of 0{where}: any smaller value fits as well, so its standard error is "
@@ -146,7 +143,7 @@ def _sentence(estimate: Estimate, end: End, hits: AnyArray) -> Iterator[str]:
 def saturated(evidence: Evidence) -> Hits:
     """Whether any row has a parameter as good as at an end, as it must if predictors separate the rows."""
     rows, found = evidence.program.problem.rows, []
-    for unknown in _with_linked_slopes(evidence.structure):
+    for unknown in with_linked_slopes(evidence.structure):
         value = evidence.state[unknown.name]
         found.append(
             abs(value) > _RUN_OFF
@@ -154,10 +151,6 @@ def saturated(evidence: Evidence) -> Hits:
             else (_depths(unknown, value, rows) > _SATURATED) & (rows.weights > 0)
         )
     return {None: anywhere(found)}
-
-
-def _with_linked_slopes(structure: Structure) -> list[Unknown]:
-    return [u for u in structure.formulas if u.design is not None and u.domain.link != "identity"]
 
 
 def _depths(unknown: Unknown, value: Array, rows: Rows) -> Float[AnyArray, "ends rows"]:
@@ -179,7 +172,7 @@ def explain_separation(examined: Examined, *_: object) -> Iterator[str]:
 
 def separation_sentences(estimate: Estimate) -> Iterator[str]:
     """Predictors separate the rows if some have a parameter at the end of its range, and the rest cannot fix it."""
-    causes = {u.name: _causes_of_separation(estimate, u) for u in _with_linked_slopes(estimate.job.structure)}
+    causes = {u.name: _causes_of_separation(estimate, u) for u in with_linked_slopes(estimate.job.structure)}
     if names := [name for name, own in causes.items() if own is not None]:
         every_cause = [cause for own in causes.values() for cause in own or ()]
         yield (

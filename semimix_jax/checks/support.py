@@ -12,7 +12,7 @@ from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import listed
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.inference.support import Support, on_closed_ends
-from semimix_jax.model.unknown import Unknown
+from semimix_jax.model.unknown import Unknown, smoothers_of
 from semimix_jax.terms.base import designs_of
 
 Names = Callable[[np.ndarray], list[str]]  # what to call those of some quantities that a mask picks
@@ -90,6 +90,6 @@ def _remedy_for_few_cases(estimate: Estimate, unknowns: Sequence[Unknown], clust
         )
     elif columns:
         remedies.append("Pool rare levels, and look for outlying predictors.")
-    for number in dict.fromkeys(u.smoother for u in unknowns if u.smoother is not None):
+    for number in smoothers_of(unknowns):
         remedies.append(remedy_for_thin_windows(job, number))
     return " ".join(dict.fromkeys(remedies)) or "Bring more rows, or use fewer components."

@@ -114,7 +114,7 @@ def find_reduction(
     """The reduction that applies, each row's pattern, and each pattern's known values."""
     is_plain = all(u.is_formula and not u.on_link_scale and not u.scored for u in structure.unknowns)
     can_pool = is_plain and len(structure.smoothers) <= 1 and structure.labels.is_rowwise
-    if not structure.is_discrete or not can_pool or structure.labels_are_seen:
+    if not structure.is_discrete or not can_pool or structure.labels_are_observed:
         return None, None, {}
     pattern, patterns, count = None, {}, 1
     if known:

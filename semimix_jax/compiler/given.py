@@ -70,7 +70,7 @@ def _value(job: Job, unknown: Unknown, key: str, given: ArrayLike, state: State)
             value = _from_every_cell(job, unknown.design, value)
         value = np.broadcast_to(value, shape)
     except (TypeError, ValueError):
-        layout = ", the intercept and then the slopes" if unknown.design is not None else ""
+        layout = ", the intercept and then the slopes" if names[:1] == ["intercept"] else ""
         also = "" if grid is None else "; a constant or a function of the grid also works"
         raise ModelError(
             f"{key!r} needs numbers of shape {shape}{layout}{also}. Got shape {np.shape(given)}."

@@ -310,8 +310,8 @@ class Program(eqx.Module):
         params: dict[str, Any] = {}
         for unknown in self.estimator.structure.unknowns:
             value = state[unknown.name]
-            if empty is not None and unknown.smoother is not None:
-                value = value.__array_namespace__().where(empty[unknown.smoother], np.nan, value)
+            if empty is not None and unknown.is_curve:
+                value = value.__array_namespace__().where(unknown.in_empty_windows(empty), np.nan, value)
             params |= unknown.by_key(self.units.to_user(unknown, value))
         return params
 
@@ -328,15 +328,17 @@ class Program(eqx.Module):
         return jnp.all(fine & (rows.weights >= 0) & (rows.weights < jnp.inf))
 
     def has_enough_rows(self) -> Array:
-        """Whether there are as many rows as parameters, and they inform every coefficient.
+        """Whether there are as many rows as parameters, and they or a penalty inform every coefficient.
 
         Returns:
             A boolean scalar.
         """
         rows = jax.lax.stop_gradient(self.problem.rows)
         enough = jnp.maximum(rows.weights.sum(), jnp.count_nonzero(rows.weights)) >= self.parameter_count
-        for design in rows.designs:
-            spectrum, _ = eigh((design * (rows.weights > 0)) @ design.T)
+        constants = jax.lax.stop_gradient(self.problem.constants)
+        penalties = {u.design: constants.get(u.penalty_key, 0.0) for u in self.estimator.structure.formulas}
+        for number, design in enumerate(rows.designs):
+            spectrum, _ = eigh((design * (rows.weights > 0)) @ design.T + penalties.get(number, 0.0))
             enough &= spectrum[0] > 10 * jnp.finfo(spectrum.dtype).eps * spectrum[-1]
         return enough
 

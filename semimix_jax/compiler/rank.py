@@ -13,7 +13,7 @@ from semimix_jax.data.designs import CodedTerm, coded_terms
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.errors import DataError, ModelError
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.terms.base import Form, curves_of, design_of, needs_full_rank, parts_of, predictors
+from semimix_jax.terms.base import Form, curves_of, design_of, needs_full_rank, parts_of, predictors, terms_in
 from semimix_jax.terms.design import factors_of
 from semimix_jax.terms.local import Local, axis_of
 
@@ -50,10 +50,15 @@ def check_rank(model: Mixture, dataset: Dataset, stand_ins: Container[str] = ())
                 _check_curve_apart(dataset, curve, real(curve.slopes), real(_lines_beside(form, curve)))
 
 
-def has_curves_to_tell_apart(model: Mixture) -> bool:
+def has_terms_to_tell_apart(model: Mixture) -> bool:
     """Whether rank can be lacking in a way that no matrix of predictors shows."""
     has_index = any(axis_of(window).is_estimated for window in model.windows)
-    return has_index or any(_lines_beside(form, curve) for form in model.forms.values() for curve in _curves_in(form))
+    has_bases = any(map(needs_full_rank, terms_in(model.forms.values())))
+    return (
+        has_index
+        or has_bases
+        or any(_lines_beside(form, curve) for form in model.forms.values() for curve in _curves_in(form))
+    )
 
 
 def _curves_in(form: Form) -> list[Local]:

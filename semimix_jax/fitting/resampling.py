@@ -84,8 +84,10 @@ def bootstrap(
     states, sound = _replicates(estimate, estimate.program, *settings)
     failures = _count_failures(sound, "did not converge or collapsed")
     is_smoothed = has_smoothing_bias(estimate.program)
-    sharper = functools.partial(_sharper_replicates, estimate, sound, settings) if is_smoothed else None
-    return Bootstrap(fit, kind, replicates, failures, {name: values[sound] for name, values in states.items()}, sharper)
+    undersmoothed = functools.partial(_undersmoothed_replicates, estimate, sound, settings) if is_smoothed else None
+    return Bootstrap(
+        fit, kind, replicates, failures, {name: values[sound] for name, values in states.items()}, undersmoothed
+    )
 
 
 def _replicates(
@@ -113,7 +115,7 @@ def _replicates(
     )
 
 
-def _sharper_replicates(
+def _undersmoothed_replicates(
     estimate: Estimate, sound: np.ndarray, settings: tuple[str, int, int, float, bool | None]
 ) -> State:
     states, _ = _replicates(estimate, estimate.debiasing_fit().solved.program, *settings)

@@ -75,7 +75,7 @@ def solve_series(shared: Shared, series: Series) -> Arrays:
         "status": status,
         "converged": solution.converged & is_fitted,
         "steps": solution.steps + (0 if previous is None else previous["steps"]),
-        "at_edge": jnp.asarray(anywhere(bandwidth_at_edge(evidence).values())),
+        "at_edge": jnp.asarray(anywhere(bandwidth_at_edge(evidence).values())),  # part of the saved format
         SUSPECTED: suspected,
     }
 

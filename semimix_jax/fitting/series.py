@@ -150,19 +150,22 @@ class SeriesSolver:
                 groups = {False: np.flatnonzero(record["status"] == _UNFINISHED)}
                 size = size if spent else max(size // 8, jax.local_device_count())
                 spent, allowed = spent + allowed, 8 * allowed
-        self._confirm_statuses(arrays, record)
+        self._confirm_statuses(arrays, record, progress)
         return record
 
-    def _confirm_statuses(self, arrays: Arrays, record: Arrays) -> None:
+    def _confirm_statuses(self, arrays: Arrays, record: Arrays, progress: bool | None) -> None:
         """Examine on the host, as its own fit would be, each series that a screen has not cleared."""
         if not record:
             return
         status, template = record["status"], self.template
         suspected = np.maximum(record.pop(SUSPECTED), suspected_gravities(template, arrays))
-        for member in np.flatnonzero(suspected > status):
-            own = ({name: values[member] for name, values in each.items()} for each in (arrays, record))
-            job, report = series_as_a_fit(template, *own)
-            status[member] = confirmed_gravity(Examined(Estimate.of(job, report), report), status[member])
+        suspects = np.flatnonzero(suspected > status)
+        with progress_bar(len(suspects), "checks", progress if len(suspects) else False) as bar:
+            for member in suspects:
+                own = ({name: values[member] for name, values in each.items()} for each in (arrays, record))
+                job, report = series_as_a_fit(template, *own)
+                status[member] = confirmed_gravity(Examined(Estimate.of(job, report), report), status[member])
+                bar.update()
 
     def _first_groups(self, responses: np.ndarray) -> dict[bool, np.ndarray]:
         """Series by whether they can share a search for bandwidths. A search passes over those with no rows."""

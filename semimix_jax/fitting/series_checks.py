@@ -7,7 +7,7 @@ import numpy as np
 from semimix_jax.checks.data import series_of
 from semimix_jax.checks.table import STATUSES
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.compiler.rank import check_rank, has_curves_to_tell_apart
+from semimix_jax.compiler.rank import check_rank, has_terms_to_tell_apart
 from semimix_jax.data.chunks import Arrays
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import DataError, ModelError
@@ -16,12 +16,12 @@ _SERIES_TO_TRY = 20
 
 
 def without_confounded_series(template: Job, arrays: Arrays) -> np.ndarray:
-    """The responses, missing throughout for a series in which curves cannot be told from other terms.
+    """The responses, missing throughout for a series in which a curve or a basis cannot be told from other terms.
 
-    Compiled code finds collinear predictors by itself, but would give such curves arbitrary values.
+    Compiled code finds collinear predictors by itself, but would give such terms arbitrary values.
     """
     responses = arrays["y"]
-    if not has_curves_to_tell_apart(template.model):
+    if not has_terms_to_tell_apart(template.model):
         return responses
     # A series with the template's own rows and columns was checked with it.
     differs = np.isnan(responses[:, template.dataset.used]).any(axis=1) | bool(template.own)

@@ -14,9 +14,9 @@ from semimix_jax.numerics.safe import anywhere, is_traced, namespace
 from semimix_jax.runtime.search import finish
 
 # How bias is removed: not at all, by `debias=True`, or for default limits.
-Debias: TypeAlias = bool | Literal["sharper"]
+Debias: TypeAlias = bool | Literal["undersmoothed"]
 # Smoothing bias grows with the squared bandwidth, so two fits extrapolate to a bandwidth of 0.
-BANDWIDTH_RATIOS = {True: 2**0.5, "sharper": 2**-0.5}
+BANDWIDTH_RATIOS = {True: 2**0.5, "undersmoothed": 2**-0.5}
 
 
 class DebiasingFit(NamedTuple):
@@ -43,7 +43,7 @@ def debiasing_fit(fit: Solved, empty: tuple[AnyArray, ...], debias: Debias) -> D
         other = program.with_estimator(later[0]).with_problem(later[1])
         return DebiasingFit(Solved(other, finish(other, state).solution.state), 1.0)
     ratio: Scalar = BANDWIDTH_RATIOS[debias]
-    if debias == "sharper":  # unless narrower windows run out of rows
+    if debias == "undersmoothed":  # unless narrower windows run out of rows
         has_gaps = anywhere(new & ~old for new, old in zip(_empty_windows(_rescaled(program, ratio), state), empty))
         ratio = namespace(has_gaps).where(has_gaps, BANDWIDTH_RATIOS[True], ratio)
     other = _rescaled(program, ratio)

@@ -91,14 +91,15 @@ def towards_zero(program: Program, state: State) -> tuple[dict[str, Array], Arra
     return found | {name: each.any() for name, each in takes_part.items()}, directions * has_run_off[:, None]
 
 
-def has_linked_slopes(structure: Structure) -> bool:
-    return any(u.design is not None and u.domain.link != "identity" for u in structure.formulas)
+def with_linked_slopes(structure: Structure) -> list[Unknown]:
+    """The coefficients behind a log or logit link, which can run off to infinity."""
+    return [u for u in structure.formulas if u.design is not None and u.domain.link != "identity"]
 
 
 def can_run_off(structure: Structure) -> bool:
     """Whether a flat direction is a fault. An unknown density always has some, between its neighbouring points."""
     is_parametric = structure.has_only_formulas
-    return is_parametric or (has_linked_slopes(structure) and not any(u.is_random for u in structure.unknowns))
+    return is_parametric or (bool(with_linked_slopes(structure)) and not any(u.is_random for u in structure.unknowns))
 
 
 def can_move(structure: Structure, state: State) -> Bool[np.ndarray, " entries"]:

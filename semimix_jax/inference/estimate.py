@@ -44,6 +44,7 @@ class Estimate:
     empty: tuple[np.ndarray, ...]
     memberships: Float[AnyArray, "components rows"] | None = None
     _cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+    _debiasing_fits: dict[Debias, DebiasingFit] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, job: Job, report: Report) -> "Estimate":
@@ -76,7 +77,9 @@ class Estimate:
                 self.require_errors()
                 options = ErrorOptions.for_fit(self.job, kind, codes)
                 solved = Solved(self.program, self.state)
-                self._cache[key] = Inference(solved, self.empty, options, Branches(), self.memberships)
+                self._cache[key] = Inference(
+                    solved, self.empty, options, Branches(), self.memberships, self._debiasing_fits
+                )
             yield self._cache[key]
 
     def measure(self, target: Target, kind: str, cluster: Cluster, debias: bool | None) -> Measured:
@@ -101,14 +104,14 @@ class Estimate:
             self.require_errors()
             warn("The grid is too large to correct the limits for smoothing bias, so they are for the smoothed curve.")
             return False
-        return "sharper"
+        return "undersmoothed"
 
     def debiasing_fit(self) -> DebiasingFit:
         """The one behind default limits."""
-        if "debiasing fit" not in self._cache:
+        if "undersmoothed" not in self._debiasing_fits:
             solved = Solved(self.program, self.state)
-            self._cache["debiasing fit"] = self.job.run(debiasing_fit, solved, self.empty, "sharper")
-        return self._cache["debiasing fit"]
+            self._debiasing_fits["undersmoothed"] = self.job.run(debiasing_fit, solved, self.empty, "undersmoothed")
+        return self._debiasing_fits["undersmoothed"]
 
     @cached_property
     def run_to_zero(self) -> dict[str, np.ndarray]:
@@ -138,5 +141,5 @@ class Estimate:
 
 def entries_in_empty_windows(structure: Structure, state: State, empty: Sequence[AnyArray]) -> StateMask:
     """Which entries of the state hold a stand-in, on the host or under a trace."""
-    masks = {u.name: empty[u.smoother] for u in structure.unknowns if u.smoother is not None}
+    masks = {unknown.name: unknown.in_empty_windows(empty) for unknown in structure.curves}
     return Layout.of_state(state).filled(masks, False)

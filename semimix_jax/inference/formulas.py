@@ -121,7 +121,7 @@ def is_on_boundary(program: Program, state: State) -> Flag:
     weights = structure.weights
     if not program.estimator.is_likelihood and structure.formulas:
         return _at_edge(program, state).any()
-    if weights is None or weights.on_link_scale or not structure.is_local_constant or structure.labels_are_seen:
+    if weights is None or weights.on_link_scale or not structure.is_local_constant or structure.labels_are_observed:
         return False
     return state[WEIGHTS].min() < BOUNDARY
 

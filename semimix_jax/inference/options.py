@@ -8,7 +8,7 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.memory import DEFAULT_MEMORY, smoothers_over_all_rows
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.errors import ModelError, check_choice
-from semimix_jax.inference.ends import has_linked_slopes
+from semimix_jax.inference.ends import with_linked_slopes
 from semimix_jax.inference.formulas import outcome_count
 from semimix_jax.inference.information import require_one_smoother
 from semimix_jax.inference.totals import Clusters, has_totals
@@ -78,7 +78,7 @@ class ErrorOptions(NamedTuple):
         # Without a case, a global spread sees the new means in a sweep but not in its equations.
         engines_differ = refines and any(unknown.uses for unknown in job.structure.global_formulas)
         engine = choose_engine(job, is_compiled_for_many=not engines_differ)
-        is_block_diagonal = engine == "totals" and program.method == "local" and not has_linked_slopes(job.structure)
+        is_block_diagonal = engine == "totals" and program.method == "local" and not with_linked_slopes(job.structure)
         is_plain = kind == "sandwich" and codes is None and not for_limits
         at_once = memory.batch(DEFAULT_MEMORY // 8)
         return own._replace(

@@ -72,7 +72,8 @@ class _Influences(NamedTuple):
 class Inference:
     """The stages for one fit and one kind of error. Each is computed once, when it is first needed.
 
-    On the host it must be used inside the job's scope.
+    On the host it must be used inside the job's scope. `debiasing_fits` is filled as they are needed, so that the
+    kinds of error of one fit can share them.
     """
 
     def __init__(
@@ -82,24 +83,25 @@ class Inference:
         options: ErrorOptions,
         branches: Branches,
         memberships: Float[AnyArray, "components rows"] | None = None,
+        debiasing_fits: dict[Debias, DebiasingFit] | None = None,
     ) -> None:
         self.fit, self.options, self.branches = fit, options, branches
         self._empty, self._structure = empty, fit.program.estimator.structure
         self._memberships = memberships
         self._size = Layout.of_state(fit.state).size
         self._prepared: set[bool] = set()
-        self._debiasing_fits: dict[Debias, DebiasingFit] = {}
+        self._debiasing_fits = {} if debiasing_fits is None else debiasing_fits
         self._sandwiches: dict[Debias, Sandwich] = {}
         self._influences: dict[Debias, _Influences] = {}
         self._left_out: dict[Debias, StateChanges] = {}
 
     def measure(self, quantity: Linearisation, debias: Debias = False) -> Measured:
-        """With `debias=True` the estimate itself is corrected, and with `"sharper"` only its limits."""
+        """With `debias=True` the estimate itself is corrected, and with `"undersmoothed"` only its limits."""
         if debias is True:
             quantity = self._extrapolated(quantity, debias)
         errors, support = self._errors(quantity.gradient, debias is True)
         inferred, gradient = Inferred(quantity.value, errors.stderr, quantity.value, errors), quantity.gradient
-        if debias == "sharper":
+        if debias == "undersmoothed":
             centre, gradient, _ = self._extrapolated(quantity, debias)
             joint, _ = self._errors(gradient, debias)
             inferred = inferred._replace(

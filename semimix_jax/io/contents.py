@@ -122,21 +122,24 @@ def fit_from_plain(job: Job, contents: Record) -> tuple[Estimate, Record]:
 
 def stack_to_plain(stack: Stack) -> Record:
     """The series of a batch that is in memory, with their records."""
-    codes = np.array([schema.STATUS_CODES[status] for status in STATUSES])
+    codes = np.array([schema.STATUS_CODES["ok" if s in schema.MASKED_STATUSES else s] for s in STATUSES])
+    masks = {status: stack.record["status"] == STATUSES.index(status) for status in schema.MASKED_STATUSES}
     return {
         "responses": stack.arrays["y"],
         "record": _recoded(stack.record, codes),
         "own": {name: stack.arrays[name] for name in stack.template.own},
-    }
+    } | {status: mask for status, mask in masks.items() if mask.any()}
 
 
 def stack_from_plain(job: Job, contents: Record) -> Stack:
-    gravities = np.array([STATUSES.index(status) for status in sorted(STATUSES, key=schema.STATUS_CODES.__getitem__)])
-    own = contents.get("own", {})
+    by_code = sorted(schema.STATUS_CODES, key=schema.STATUS_CODES.__getitem__)
+    record, own = _recoded(contents["record"], np.array(list(map(STATUSES.index, by_code)))), contents.get("own", {})
+    for status in contents.keys() & schema.MASKED_STATUSES:
+        record["status"][contents[status]] = STATUSES.index(status)
     return Stack(
         template=dataclasses.replace(job, own=tuple(own)),
         arrays={"y": contents["responses"]} | own,
-        record=_recoded(contents["record"], gravities),
+        record=record,
         memory=DEFAULT_MEMORY,
         per_task=job.memory.series_per_task(DEFAULT_MEMORY),
     )

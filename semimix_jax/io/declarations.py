@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,17 @@ from semimix_jax.io.values import Record, Saved
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.terms.base import Term
 
+_Declared = TypeVar("_Declared")
+
 
 def to_plain(value: Saved) -> Saved:
     """A form, a coding, or a field of a family."""
     if isinstance(value, Family):
         return {"kind": "Family"} | _family_to_plain(value)
-    if type(value) in schema.VALUES or isinstance(value, Term):
+    if type(value) in schema.VALUES:
         return {"kind": _saved_name(type(value))} | {name: to_plain(entry) for name, entry in _fields(value).items()}
+    if isinstance(value, Term):
+        return {"kind": "Term", "place": _place(type(value)), "fields": _rebuilding_fields("term", value)}
     if type(value) in schema.SPANS:
         return {"kind": schema.SPANS[type(value)], "value": float(value)}
     if isinstance(value, dict | list):
@@ -38,10 +42,12 @@ def from_plain(value: Saved) -> Saved:
         return value[()] if isinstance(value, np.ndarray) else value
     if value["kind"] in ("Family", "Value"):
         return _family_from_plain(value) if value["kind"] == "Family" else value["value"]
+    if value["kind"] == "Term":
+        return _term_from_plain(value)
     for span, name in schema.SPANS.items():
         if value["kind"] == name:
             return span(value["value"])
-    kind = _class_named(value["kind"])
+    kind = {listing.name: kind for kind, listing in schema.VALUES.items()}[value["kind"]]
     fields = {name: from_plain(entry) for name, entry in value.items() if name != "kind"}
     listed = fields.pop(schema.LISTED_FIELD[kind]) if kind in schema.LISTED_FIELD else ()
     return kind(*listed, **fields)
@@ -66,12 +72,19 @@ def _saved_name(kind: type) -> str:
     return saved.name if saved else kind.__name__
 
 
-def _class_named(name: str) -> type:
-    """One that the schema lists, or else the latest term of that name."""
-    for kind in (*schema.VALUES, *reversed(list(_descendants(Term)))):
-        if _saved_name(kind) == name:
-            return kind
-    raise ModelError(f"This fit uses the term {name}. Define or import that class, then load again.")
+def _term_from_plain(plain: Record) -> Term:
+    """A user's term: the latest class in the saved place, or else one that has moved into or out of a script."""
+    module, name = plain["place"]
+    found = [kind for kind in _descendants(Term) if kind.__qualname__ == name and kind not in schema.VALUES]
+    moved = [kind for kind in found if "__main__" in (kind.__module__, module)]
+    found = [kind for kind in found if kind.__module__ == module] or moved
+    term = _built(found[-1], {n: from_plain(v) for n, v in plain["fields"].items()}) if found else None
+    if term is None:
+        raise ModelError(
+            f"This fit uses the term {name} from {module!r}, with the fields {list(plain['fields'])}. "
+            "Define or import that class, then load again."
+        )
+    return term
 
 
 def _fields(declared: Any) -> Record:
@@ -81,20 +94,26 @@ def _fields(declared: Any) -> Record:
     return {name: getattr(declared, name) for name in names}
 
 
-def _family_to_plain(family: Family) -> Record:
-    kind, fields = type(family), _fields(family)
+def _rebuilding_fields(what: str, declared: Family | Term) -> Record:
+    """Its fields as plain data, if they give it back."""
+    kind, fields = type(declared), _fields(declared)
     rebuilt = _built(kind, fields)
     if rebuilt is None or repr(_fields(rebuilt)) != repr(fields):
         raise ModelError(
-            f"Cannot save the family {kind.__name__}: calling it with its own fields does not give it back. "
+            f"Cannot save the {what} {kind.__name__}: calling it with its own fields does not give it back. "
             "Let its constructor take each field by name, and keep the value it is given."
         )
+    return {name: to_plain(value) for name, value in fields.items()}
+
+
+def _family_to_plain(family: Family) -> Record:
+    kind, fields = type(family), _rebuilding_fields("family", family)
     return {
         "family": _saved_name(kind),
         "package": _package(kind),
         "place": _place(kind),
         "probe": None if _package(kind) == schema.PACKAGE else _probe(family),
-        "fields": {name: to_plain(value) for name, value in fields.items()},
+        "fields": fields,
     }
 
 
@@ -129,7 +148,7 @@ def _family_from_plain(plain: Record) -> Family:
         ) from error
 
 
-def _built(kind: type, fields: Record) -> Family | None:
+def _built(kind: type[_Declared], fields: Record) -> _Declared | None:
     try:
         return kind(**fields)
     except (TypeError, ValueError):

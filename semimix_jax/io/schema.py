@@ -97,5 +97,6 @@ STATUS_CODES = {
     "not converged": 5,
     "invalid response": 6,
     "too few rows": 7,
-    "doubtful": 8,
 }
+# A status that has no code is saved as "ok", with a mask under its own name. So every reader of this version copes.
+MASKED_STATUSES = ("doubtful",)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from semimix_jax.model.em_rules import EMRules
 from semimix_jax.model.parametrisation import Needs, Parametrisation
-from semimix_jax.model.unknown import Unknown
+from semimix_jax.model.unknown import Unknown, smoothers_of
 
 if TYPE_CHECKING:
     from semimix_jax.families.base import Family
@@ -144,7 +144,7 @@ class Structure:
 
     @cached_property
     def smoothers(self) -> tuple[int, ...]:
-        return tuple(sorted({u.smoother for u in self.unknowns if u.smoother is not None}))
+        return smoothers_of(self.unknowns)
 
     @cached_property
     def atom(self) -> int | None:
@@ -161,7 +161,7 @@ class Structure:
         return any(family.support == "counts" for family in self.families)
 
     @property
-    def labels_are_seen(self) -> bool:
+    def labels_are_observed(self) -> bool:
         """Whether each row's component can be read off its response."""
         return len(self.names) == 1 or (len(self.spread_out) == 1 and not self.is_discrete)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple, cast
 
@@ -121,6 +121,15 @@ class Unknown:
         lower = floor if domain.is_spread else 1e-30 if domain.open_below else domain.lower
         return lower, min(domain.upper, domain.ceiling)
 
+    @property
+    def penalty_key(self) -> str:
+        """Where `Problem.constants` holds the matrix of its penalty, if it has one."""
+        return f"the penalty of {self.name}"
+
+    def in_empty_windows(self, empty: Sequence[AnyArray]) -> AnyArray | np.bool_:
+        """Which of its entries hold a stand-in, given each smoother's empty windows."""
+        return np.False_ if self.smoother is None else empty[self.smoother]
+
     def point_count(self, value: AnyArray) -> int:
         return value.shape[-1] if self.is_curve else 1
 
@@ -228,3 +237,8 @@ class Unknown:
     @property
     def _term(self) -> Term:
         return cast("Term", self.form)
+
+
+def smoothers_of(unknowns: Iterable[Unknown]) -> tuple[int, ...]:
+    """Those of `Problem.smoothers` that some unknowns lie along."""
+    return tuple(sorted({unknown.smoother for unknown in unknowns if unknown.smoother is not None}))

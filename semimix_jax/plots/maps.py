@@ -19,7 +19,7 @@ from semimix_jax.answers.batch import BatchNumbers
 from semimix_jax.checks.table import FIRST_FAILURE
 from semimix_jax.errors import DataError, ModelError, is_number
 from semimix_jax.plots.canvas import add_legend, figure_with
-from semimix_jax.terms.base import window_of
+from semimix_jax.terms.base import Feature, features_of, window_of
 
 _MOST_LINES, _MOST_NAMED, _MOST_TICKS = 300, 8, 25
 
@@ -70,43 +70,22 @@ def _shown(fits: BatchNumbers) -> list[str]:
 
 
 def _fields(fits: BatchNumbers, rate: float | None, is_map: bool) -> list[_Field]:
-    """Slopes and the changes of smooth trends, which are tested; then other numbers, and summaries of curves."""
-    plain, contrasts = [], dict[str, tuple[str, int | None]]()
-    for key in _shown(fits):
-        values, form, terms = fits.params[key], fits.model.forms.get(key), fits.terms.get(key)
-        window, unknown = window_of(form), fits._template.structure.supplier(key)
-        is_centred = unknown is not None and unknown.base is not None
-        if window and terms:
-            plain += [
-                _Field(f"{key}[{term}], mean over {window.covariate}", _mean(values[..., k]))
-                for k, term in enumerate(terms)
-            ]
-        elif window and is_centred and not window.period:
-            contrasts[f"{key}, last less first"] = (key, None)
-        elif window and is_map:
-            spread = np.fmax.reduce(values, axis=-1) - np.fmin.reduce(values, axis=-1)
-            plain.append(
-                _Field(f"{key}, range", spread)
-                if is_centred
-                else _Field(f"{key}, mean over {window.covariate}", _mean(values))
-            )
-        elif terms:
-            is_slope = [term != "intercept" and form is not None for term in terms]
-            contrasts |= {f"{key}[{term}]": (key, k) for k, term in enumerate(terms) if is_slope[k]}
-            plain += [_Field(f"{key}[{term}]", values[..., k]) for k, term in enumerate(terms) if not is_slope[k]]
-        elif key not in fits.grids:
-            plain.append(_Field(key, values))
-    if not contrasts:
+    """The features that are tested, and then the others."""
+    features = [(key, feature) for key in _shown(fits) for feature in _features(fits, key, is_map)]
+    plain = [_Field(f.title, np.asarray(f.of(fits.params[key]))) for key, f in features if not f.is_tested]
+    if not (contrasts := [(key, feature) for key, feature in features if feature.is_tested]):
         return plain
-    found = fits.estimate(
-        lambda p: jnp.stack([p[key][-1] - p[key][0] if k is None else p[key][k] for key, k in contrasts.values()])
-    )
-    return [*(_tested(title, found, rate, (..., k)) for k, title in enumerate(contrasts)), *plain]
+    found = fits.estimate(lambda params: jnp.stack([feature.of(params[key]) for key, feature in contrasts]))
+    return [*(_tested(feature.title, found, rate, (..., k)) for k, (_, feature) in enumerate(contrasts)), *plain]
 
 
-def _mean(values: np.ndarray) -> np.ndarray:
-    count = np.sum(~np.isnan(values), axis=-1)
-    return np.where(count > 0, np.nansum(values, axis=-1) / np.maximum(count, 1), np.nan)
+def _features(fits: BatchNumbers, key: str, is_map: bool) -> list[Feature]:
+    unknown = fits._template.structure.supplier(key)
+    assert unknown is not None
+    if key in fits.grids and not unknown.is_formula:  # a density is drawn whole
+        return []
+    form, names = fits.model.forms.get(key), fits.terms.get(key, [])
+    return features_of(form, key, names, is_in_a_sum=unknown.base is not None, is_map=is_map)
 
 
 def _tested(

@@ -48,10 +48,10 @@ def load(path: str | os.PathLike[str]) -> Fit | Fits | Bootstrap:
         estimate, facts = fit_from_plain(job, contents)
         fit = fit_of(estimate, **facts)
         if contents["kind"] == "bootstrap":
-            states, sharper = (
+            states, undersmoothed = (
                 each_replicate(import_state, fit, contents.get(name) or {}) for name in ("states", "sharper")
             )
-            return Bootstrap(fit, **contents["bootstrap"], _states=states, _sharper=sharper or None)
+            return Bootstrap(fit, **contents["bootstrap"], _states=states, _undersmoothed=undersmoothed or None)
         return fit
     except ModelError:
         raise

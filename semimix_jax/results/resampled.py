@@ -37,7 +37,9 @@ class Bootstrap:
     replicates: int
     failures: int
     _states: State
-    _sharper: Callable[[], State] | State | None = None  # the same replicates with less smoothing, made on first use
+    _undersmoothed: Callable[[], State] | State | None = (
+        None  # the same replicates with less smoothing, made on first use
+    )
 
     @property
     def params(self) -> dict[str, np.ndarray]:
@@ -112,13 +114,13 @@ class Bootstrap:
             path: The file to write.
         """
         facts = {name: getattr(self, name) for name in ("kind", "replicates", "failures")}
-        sets = {"states": self._states, "sharper": self._sharper_states}
+        sets = {"states": self._states, "sharper": self._undersmoothed_states}
         states = {name: stack and each_replicate(export_state, self.fit, stack) for name, stack in sets.items()}
         write_archive(path, fit_to_plain(self.fit) | {"kind": "bootstrap", "bootstrap": facts} | states)
 
     @cached_property
-    def _sharper_states(self) -> State | None:
-        return self._sharper() if callable(self._sharper) else self._sharper
+    def _undersmoothed_states(self) -> State | None:
+        return self._undersmoothed() if callable(self._undersmoothed) else self._undersmoothed
 
     def _values(self, request: curves.Request, first: State, replicates: State) -> np.ndarray:
         estimate = self.fit._estimate
@@ -135,9 +137,9 @@ class Bootstrap:
         values = self._values(request, estimate.state, self._states)
         value, draws, stderr = values[0], values[1:], values[1:].std(axis=0, ddof=1)
         is_smoothed = bool(request.windows) or estimate.program.estimator.smooths
-        if debias is not False and is_smoothed and (sharper := self._sharper_states) is not None:
+        if debias is not False and is_smoothed and (undersmoothed := self._undersmoothed_states) is not None:
             solved, extrapolation_factor = estimate.debiasing_fit()
-            values = values + extrapolation_factor * (self._values(request, solved.state, sharper) - values)
+            values = values + extrapolation_factor * (self._values(request, solved.state, undersmoothed) - values)
             draws = values[0] + values[1:] - values[1:].mean(axis=0)
             if debias:
                 value, stderr = np.clip(values[0], domain.lower, domain.upper), draws.std(axis=0, ddof=1)

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from semimix_jax.compiler.memory import BLOCKS_IN_FLIGHT
 from semimix_jax.numerics.settings import is_double, own_settings
-from semimix_jax.runtime.executables import compiled, compiled_once
+from semimix_jax.runtime.executables import compiled
 from semimix_jax.runtime.threads import ONE_BLAS_THREAD, map_on_threads
 
 _Input = TypeVar("_Input")
@@ -41,12 +41,7 @@ def _mapped(function: Callable[..., PyTree], shared: PyTree, block: PyTree, in_t
     )
 
 
-_LOOPING, _ONCE = compiled(_mapped), compiled_once(_mapped)
-
-
-def prepare_blocks(function: Callable[..., PyTree], shared: PyTree, block: PyTree) -> None:
-    """Start compiling what `in_blocks` will run with `once`."""
-    _ONCE.prepare(function, shared, block, False)
+_run_block = compiled(_mapped)
 
 
 class Block(NamedTuple):
@@ -63,7 +58,6 @@ def in_blocks(
     which: np.ndarray,
     size: int,
     *,
-    once: bool = False,
     in_turn: bool = False,
 ) -> Iterator[tuple[np.ndarray, PyTree]]:
     """Yield the members of each block of `which`, and `function(shared, inputs(members))` for them on the host.
@@ -74,7 +68,7 @@ def in_blocks(
     def run(members: np.ndarray) -> tuple[np.ndarray, PyTree]:
         block = inputs(np.pad(members, (0, size - len(members)), mode="edge"))
         arguments = block if isinstance(block, Block) else (shared, block)
-        result = (_ONCE if once else _LOOPING)(function, *arguments, in_turn)
+        result = _run_block(function, *arguments, in_turn)
         return members, jax.tree.map(lambda array: array[: len(members)], result)
 
     with ONE_BLAS_THREAD if in_turn else contextlib.nullcontext():

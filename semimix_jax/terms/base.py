@@ -7,6 +7,7 @@ others are called on the copy that `_declare` put in an `Unknown`, and may run u
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeAlias, cast
 
@@ -61,6 +62,29 @@ class Slot(NamedTuple):
         return Unknown(
             self.name, form, self.domain, self.keys, self.uses, self.link, base=self.base, scored=self.scored
         )
+
+
+class Feature(NamedTuple):
+    """One number that stands for a term in the plot of a batch.
+
+    Attributes:
+        of: From the term's entry of `params`, on the last axes, to that number.
+        is_tested: Whether it is a contrast, which the plot marks where it differs from 0.
+    """
+
+    title: str
+    of: Callable[[AnyArray], AnyArray]
+    is_tested: bool = False
+
+
+def coefficient_features(key: str, names: Sequence[str], *, are_tested: bool) -> list[Feature]:
+    """Each coefficient, or the one number. An intercept is never tested."""
+    if not names:
+        return [Feature(key, lambda value: value)]
+    return [
+        Feature(f"{key}[{name}]", operator.itemgetter((..., k)), are_tested and name != "intercept")
+        for k, name in enumerate(names)
+    ]
 
 
 class Term(Parametrisation):
@@ -128,6 +152,10 @@ class Term(Parametrisation):
     def _check_among(self, components: Mapping[str, Family], weights: object) -> None:
         """Raise `ModelError` if the term cannot be identified or estimated in this mixture."""
 
+    def _features(self, key: str, names: Sequence[str], *, is_in_a_sum: bool, is_map: bool) -> list[Feature]:
+        """What the plot of a batch shows of it. `names` are those of its coefficients."""
+        return coefficient_features(key, names, are_tested=True)
+
     def _declare(self, slot: Slot, model: Mixture) -> dict[Hashable, Unknown]:
         """Its part of the state. Unknowns that are declared under one key become one."""
         raise NotImplementedError
@@ -161,7 +189,9 @@ class Term(Parametrisation):
         """The least squares fit that a scoring step makes. It also gives the leverages."""
         if unknown.design is None:
             return Regression(jnp.ones((1, len(evaluation.frequency))))
-        return Regression(evaluation.designs[unknown.design])
+        return Regression(
+            evaluation.designs[unknown.design], penalty=evaluation.problem.constants.get(unknown.penalty_key)
+        )
 
     def _scoring_step(
         self, unknown: Unknown, evaluation: Evaluation, old: Coefficients, working: WorkingValues
@@ -248,6 +278,12 @@ def curves_of(form: object) -> dict[str, Local]:
 
 def needs_full_rank(term: Term) -> bool:
     return term._needs_full_rank
+
+
+def features_of(form: object, key: str, names: Sequence[str], *, is_in_a_sum: bool, is_map: bool) -> list[Feature]:
+    if isinstance(form, Term):
+        return form._features(key, names, is_in_a_sum=is_in_a_sum, is_map=is_map)
+    return coefficient_features(key, names, are_tested=False)
 
 
 def tie_of(form: object) -> str | None:

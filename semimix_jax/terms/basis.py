@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import Float
 
 from semimix_jax.domains import Domain
-from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.regression import Regression
+from semimix_jax.model.units import Units
 from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.terms.base import Slot, Term, designs_of
 from semimix_jax.terms.design import Design, Matrix, Transform
 from semimix_jax.terms.sum import Sum
 
 if TYPE_CHECKING:
+    from semimix_jax.compiler.options import Options
     from semimix_jax.data.dataset import Dataset
     from semimix_jax.language.mixture import Mixture
 
@@ -62,9 +63,9 @@ class BasisTerm(Term):
     def _declare(self, slot: Slot, model: Mixture) -> dict[Hashable, Unknown]:
         return {slot.name: replace(slot.unknown(self), design=designs_of(model).index(self._design))}
 
-    def _regression(self, unknown: Unknown, evaluation: Evaluation) -> Regression:
-        regression = super()._regression(unknown, evaluation)
-        return regression._replace(penalty=self._penalty(len(regression.design)))
+    def _constants(self, unknown: Unknown, model: Mixture, units: Units, options: Options) -> dict[str, Scalar]:
+        penalty = self._penalty(units.transforms[designs_of(model).index(self._design)].shape[-1])
+        return {} if penalty is None else {unknown.penalty_key: np.asarray(penalty, float)}
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -23,7 +24,7 @@ from semimix_jax.numerics.safe import namespace
 from semimix_jax.smoothing.kernels import kernel_constants
 from semimix_jax.smoothing.smoother import Smoother
 from semimix_jax.terms.axis import Axis
-from semimix_jax.terms.base import Slot, Term, column_names, designs_of, windows_in
+from semimix_jax.terms.base import Feature, Slot, Term, column_names, designs_of, windows_in
 from semimix_jax.terms.design import Design, Predictors
 from semimix_jax.terms.index import Index, IndexAxis
 from semimix_jax.terms.lengths import TimeSpan, read_grid, read_length
@@ -135,6 +136,17 @@ class Local(Term):
     def _label(self) -> str:
         return axis_of(self).label
 
+    def _features(self, key: str, names: Sequence[str], *, is_in_a_sum: bool, is_map: bool) -> list[Feature]:
+        """A trend's change is tested. Other curves are drawn whole, or on a map as their mean or range."""
+        mean = f"mean over {self.covariate}"
+        if names:
+            return [Feature(f"{key}[{name}], {mean}", functools.partial(_mean_of, k)) for k, name in enumerate(names)]
+        if is_in_a_sum and not self.period:
+            return [Feature(f"{key}, last less first", lambda curve: curve[..., -1] - curve[..., 0], is_tested=True)]
+        if not is_map:
+            return []
+        return [Feature(f"{key}, range", _range) if is_in_a_sum else Feature(f"{key}, {mean}", _mean)]
+
     def _check_among(self, components: Mapping[str, Family], weights: object) -> None:
         windows = windows_in([weights, *(form for family in components.values() for form in family.forms.values())])
         if sum(isinstance(window.covariate, Index) for window in windows) > 1:
@@ -228,3 +240,17 @@ def _swapped(unknown: Unknown, value: AnyArray) -> AnyArray:
     """A state has grid points last, and a user has coefficients last."""
     has_both = unknown.is_curve and unknown.design is not None
     return namespace(value).swapaxes(value, -1, -2) if has_both else value
+
+
+def _mean(curves: AnyArray) -> np.ndarray:
+    """Over the grid points that have a value."""
+    count = np.sum(~np.isnan(curves), axis=-1)
+    return np.where(count > 0, np.nansum(curves, axis=-1) / np.maximum(count, 1), np.nan)
+
+
+def _mean_of(coefficient: int, curves: AnyArray) -> np.ndarray:
+    return _mean(curves[..., coefficient])
+
+
+def _range(curves: AnyArray) -> np.ndarray:
+    return np.fmax.reduce(curves, axis=-1) - np.fmin.reduce(curves, axis=-1)

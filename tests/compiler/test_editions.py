@@ -32,8 +32,6 @@ LIKELIHOOD = -7.9745  # of Y at its mean
 
 FIT = """
 import sys, jax, semimix_jax as sm
-from semimix_jax.fitting import fitting
-fitting.prepare_answers = lambda job, state: None
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
 {before}
@@ -59,7 +57,7 @@ def release(tmp_path, name, *, is_altered, is_zipped=False, has_source=True):
     root = tmp_path / name
     shutil.copytree(PACKAGE, root / PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__"))
     if is_altered:
-        with open(root / PACKAGE.name / "language" / "discrete.py", "a") as file:
+        with open(root / PACKAGE.name / "families" / "discrete.py", "a") as file:
             file.write(RAISE_BY_ONE.format(Poisson="Poisson"))
     for source in [] if has_source else list(root.rglob("*.py")):
         py_compile.compile(source, source.with_suffix(".pyc"), doraise=True)
@@ -88,7 +86,7 @@ def test_source_that_changes_after_the_import_or_cannot_be_read(tmp_path):
     root = release(tmp_path, "edited", is_altered=False)
     (root / PACKAGE.name / ".#locked.py").symlink_to("nowhere")
     (root / PACKAGE.name / "folder.py").mkdir()
-    edit = f"open(sm.language.discrete.__file__, 'a').write({RAISE_BY_ONE.format(Poisson='Poisson')!r})"
+    edit = f"open(sm.families.discrete.__file__, 'a').write({RAISE_BY_ONE.format(Poisson='Poisson')!r})"
     assert fit_in_a_process(tmp_path, root, before=edit) == (0, True)
     assert fit_in_a_process(tmp_path, root) == (1, True)
 

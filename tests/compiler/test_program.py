@@ -128,6 +128,7 @@ def test_programs_lower_for_gpu_and_tpu(name):
     assert_lowers(solved, program_of(name))
 
 
+@pytest.mark.filterwarnings("ignore::semimix_jax.FitWarning")  # of the numbers that stand in for results
 @pytest.mark.parametrize("name", ["rain", "curves", "season", "symmetric", "near-mle", "symmetric-lines"])
 def test_the_programs_of_a_batch_lower_for_gpu_and_tpu(name, monkeypatch):
     """Restarts, cross-validation, estimates, errors and limits: each program is exported in place of being run."""
@@ -141,7 +142,7 @@ def test_the_programs_of_a_batch_lower_for_gpu_and_tpu(name, monkeypatch):
         found = {name: np.full(entry.shape, 0.5).astype(entry.dtype) for name, entry in shapes.items()}
         return found | {"again": np.ones(1, bool)} if "again" in found and len(exported) == 2 else found
 
-    monkeypatch.setattr(batches, "_LOOPING", export)
+    monkeypatch.setattr(batches, "_run_block", export)
     fits = sm.fit_many(model, data, data["y"][None], dtype="float32", **case.options)
     fits.stderr()
     if name in ("rain", "season"):

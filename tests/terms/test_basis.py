@@ -127,3 +127,49 @@ def test_functions_that_the_rows_cannot_tell_apart_are_refused():
         sm.fit(sm.Mixture([sm.Poisson(Harmonics("day", 4, 2))]), {"day": np.arange(ROWS) % 3, "y": COUNTS[0]}, "y")
     with pytest.raises(sm.ModelError, match="both in 'day'"):
         Harmonics("day", 7) + Harmonics("day", 365)
+
+
+def test_a_penalty_settles_a_level_that_a_series_lacks_and_no_penalty_leaves_it_unfitted():
+    site = np.array(list("abcde"))[np.arange(ROWS) % 5]
+    y = np.stack([COUNTS[0], np.where(site == "e", np.nan, COUNTS[1])])
+    fits = sm.fit_many(sm.Mixture([sm.Poisson(Shrunk("site", 50.0))]), {"site": site}, y)
+    assert fits.status.tolist() == ["ok", "ok"]
+    assert fits.params["c0.rate[site]"][1, 4] == pytest.approx(0, abs=1e-9)
+
+    day = np.arange(ROWS) % 4
+    y = np.stack([COUNTS[0], np.where(day < 2, COUNTS[1], np.nan)])  # on two days, sine and cosine add up to 1
+    with pytest.warns(sm.FitWarning, match="term in 'day' are collinear"):
+        fits = sm.fit_many(sm.Mixture([sm.Poisson(Harmonics("day", 4))]), {"day": day}, y)
+    assert fits.status.tolist() == ["ok", "too few rows"]
+
+
+def test_a_penalty_that_reads_a_variable_is_read_again_for_each_fit():
+    ridge = [1.0]
+
+    class Tuned(Shrunk):
+        def _penalty(self, size):
+            return ridge[0] * np.eye(size)
+
+    data = {"site": np.array(list("abcde"))[np.arange(ROWS) % 5], "y": COUNTS[0]}
+    sm.fit(sm.Mixture([sm.Poisson(Tuned("site", 0))]), data, "y")
+    ridge[0] = 50.0
+    found, expected = (
+        sm.fit(sm.Mixture([sm.Poisson(term)]), data, "y") for term in (Tuned("site", 0), Shrunk("site", 50.0))
+    )
+    assert_close(found.params, expected.params)
+
+
+@dataclass(frozen=True)
+class Levels(Harmonics):
+    """Its name is that of a coding, and its field that of a file's tag."""
+
+    kind: str = "waves"
+
+
+def test_it_is_saved_under_any_names(tmp_path, monkeypatch):
+    fit = sm.fit(sm.Mixture([sm.Poisson(Levels("day", 365))]), DATA, "y")
+    fit.save(tmp_path / "fit")
+    assert sm.load(tmp_path / "fit").model.forms["c0.rate[day]"] == Levels("day", 365)
+    monkeypatch.setattr(Levels, "__module__", "elsewhere")
+    with pytest.raises(sm.ModelError, match=r"uses the term Levels from .* Define or import"):
+        sm.load(tmp_path / "fit")

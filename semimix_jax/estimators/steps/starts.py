@@ -18,7 +18,7 @@ from semimix_jax.labels.independent import mix
 from semimix_jax.model.evaluation import Evaluation, parameters_of
 from semimix_jax.model.problem import Problem, State
 from semimix_jax.model.structure import Structure
-from semimix_jax.model.unknown import Guess
+from semimix_jax.model.unknown import Guess, smoothers_of
 from semimix_jax.numerics.linear_algebra import solve_normal_equations
 from semimix_jax.numerics.safe import ratio
 
@@ -157,7 +157,7 @@ def _spline_mixture(evaluation: Evaluation, weights: Array, noise: Array, number
 def _basis(evaluation: Evaluation, weights: Array) -> tuple[Array, Array, list[int]]:
     """Functions that the components' parameters may follow, and the standardised covariates behind them."""
     parameters = [unknown for unknown in evaluation.structure.formulas if unknown.uses]
-    smoothers = sorted({u.smoother for u in parameters if u.smoother is not None})
+    smoothers = list(smoothers_of(parameters))
     trends = [evaluation.designs[d][1:] for d in sorted({u.design for u in parameters if u.design is not None})]
     splines = []
     for windows in (evaluation.windows[smoother] for smoother in smoothers):

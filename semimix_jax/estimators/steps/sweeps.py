@@ -50,7 +50,7 @@ class Sweep:
         labels. With labels in plain sight the two agree, and sharing needs no rows-by-grid arrays.
         """
         free = structure.curves
-        shared = _localised(structure).labels_can_swap or structure.labels_are_seen or any(u.scored for u in free)
+        shared = _localised(structure).labels_can_swap or structure.labels_are_observed or any(u.scored for u in free)
         return cls(structure, free, None if shared else 0)
 
     @classmethod
