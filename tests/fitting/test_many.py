@@ -73,7 +73,7 @@ def test_slow_series_go_on_in_later_rounds():
     random = np.random.default_rng(0)
     y = random.standard_normal((2, ROWS)) + (random.random(ROWS) < 0.4) * np.array([[8], [1.0]])
     start = {"c0.weight": 0.5, "c0.mean": -0.1, "c1.mean": 0.1, "c0.sd": 1, "c1.sd": 1}
-    fits = sm.fit_many(ZOO["gaussians"].model, None, y, start=start, memory=1)
+    fits = quietly(sm.fit_many, ZOO["gaussians"].model, None, y, start=start, memory=1)
     assert fits.converged.all()
     assert fits.steps[0] <= 60 < fits.steps[1]
     assert_close(fits[1].params, quietly(fit_case, "gaussians", {"y": y[1]}, start=start).params, 1e-5)
