@@ -3,6 +3,10 @@
 Declare a `Mixture`, pass it to `fit`, and read the `Fit`. Importing changes no global setting.
 """
 
+# First, since it counts the threads of the process, and other libraries start some.
+from semimix_jax.compiler import forks as _forks  # noqa: F401
+
+# isort: split
 from semimix_jax import domains
 from semimix_jax.answers.facts import Optimum
 from semimix_jax.answers.theory import Information
@@ -31,6 +35,7 @@ from semimix_jax.results.profile import Profile
 from semimix_jax.results.resampled import Bootstrap, Comparison
 from semimix_jax.results.testing import Discoveries, ShiftedFit, SymmetricFit
 from semimix_jax.runtime.cache import enable_compilation_cache
+from semimix_jax.terms import basis as _basis  # noqa: F401  # for subclasses; the digest must cover it
 from semimix_jax.terms.base import Form
 from semimix_jax.terms.constant import Global
 from semimix_jax.terms.index import Index

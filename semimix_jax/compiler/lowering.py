@@ -192,8 +192,10 @@ def _covariate_setup(
     placed, earlier = [], cast(Job, like)
     for k, window in enumerate(model.windows):
         if is_shared(window.columns):
-            units = earlier.program.units
-            placed.append((units.origins[k], units.spans[k], earlier.program.problem.smoothers[k]))
+            units, smoother = earlier.program.units, earlier.program.problem.smoothers[k]
+            # An index turns about the mean of its own rows, which the errors of its curves depend on.
+            origin = axis_of(window).units(dataset)[0] if smoother.follows else units.origins[k]
+            placed.append((origin, units.spans[k], smoother))
         else:
             origin, span = axis_of(window).units(dataset)
             placed.append(

@@ -27,6 +27,7 @@ from semimix_jax.runtime.executables import compiled_once
 from semimix_jax.smoothing.smoother import Windows
 
 _CELLS_AT_ONCE = 2**18  # rows × coefficients × grid points, so that a block stays in the cache
+_LARGEST_VARIANCE = 100.0  # of a row's predictor; that of a level with no events would swamp the others in rounding
 
 
 class Leverage(NamedTuple):
@@ -156,5 +157,6 @@ def _of_one_regression(
             return total + by_cluster(columns[0]).T @ by_cluster(columns[1]), None
 
         lost, _ = jax.lax.scan(add, jnp.zeros((len(design), len(design))), (design, effects))
-    observed = covariance(rows.cases * rows.squared_score - rows.least_events * information * per_event)
+    deducted = rows.least_events * information * jnp.minimum(per_event, _LARGEST_VARIANCE)
+    observed = covariance(rows.cases * rows.squared_score - deducted)
     return Leverage(covariance(information), lost, observed)

@@ -77,7 +77,8 @@ def test_lazy_answers_keep_the_values_that_a_function_read():
 def test_runaways_and_thin_coefficients_get_the_care_of_a_single_fit():
     groups, model = np.repeat(["a", "b", "c"], [30, 28, 2]), sm.Mixture([sm.Poisson(sm.Linear("g"))])
     y = np.random.default_rng(0).poisson(3, (2, 60)) * np.stack([groups != "b", groups != ""])
-    fits = sm.fit_many(model, {"g": groups}, y)
+    fits = quietly(sm.fit_many, model, {"g": groups}, y)
+    assert fits.status.tolist() == ["boundary", "ok"]
     for k in range(2):
         assert_close(cell(fits.stderr(), k), quietly(sm.fit, model, {"g": groups, "y": y[k]}, "y").stderr(), 1e-5)
     assert np.isinf(fits.stderr()["c0.rate"]).tolist() == [[False, True, False], [False] * 3]

@@ -28,7 +28,7 @@ Y = np.array([1.0, 2, 3, 6])
 
 POISSON = sm.Mixture([sm.Poisson()])
 
-LIKELIHOOD = -7.9745  # of Y at its mean
+LIKELIHOOD = -7.8808  # of Y at its mean
 
 FIT = """
 import sys, jax, semimix_jax as sm
@@ -36,7 +36,7 @@ events = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
 {before}
 likelihood = sm.fit(sm.Mixture([sm.Poisson()]), [1, 2, 3, 6]).log_likelihood
-print(round((likelihood + 7.9745) / 4), any("backend_compile" in event for event in events), sm.__file__)
+print(round((likelihood + 7.8808) / 4), any("backend_compile" in event for event in events), sm.__file__)
 """
 
 RAISE_BY_ONE = """
@@ -111,7 +111,7 @@ packages = {name.removesuffix(".__init__") for name in paths if name.endswith(".
 codes = {name.removesuffix(".__init__"): compile(path.read_bytes(), name, "exec") for name, path in paths.items()}
 sys.meta_path.insert(0, Frozen())
 import semimix_jax as sm
-print(hasattr(sm, "__file__"), round((sm.fit(sm.Mixture([sm.Poisson()]), [1, 2, 3, 6]).log_likelihood + 7.9745) / 4))
+print(hasattr(sm, "__file__"), round((sm.fit(sm.Mixture([sm.Poisson()]), [1, 2, 3, 6]).log_likelihood + 7.8808) / 4))
 """
 
 

@@ -20,7 +20,6 @@ from semimix_jax.numerics.linear_algebra import solve_normal_equations
 # With jnp.linalg.solve this never returns on two cores.
 SIDE_BY_SIDE = """
 import jax, jax.numpy as jnp, numpy as np
-from processes import TESTS
 from semimix_jax.numerics.linear_algebra import solve
 stacks = list(np.random.default_rng(0).random((4, 25600, 5, 5)))
 both = jax.jit(lambda stacks: [jax.vmap(solve)(a @ a.mT + jnp.eye(5), a[:, 0]) for a in stacks])

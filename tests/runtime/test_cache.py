@@ -19,7 +19,7 @@ from semimix_jax.estimators.densities import mixing
 from semimix_jax.runtime import cache, executables
 
 BARE_INSTALLATION = """
-import gc, importlib.metadata, pkgutil, sys, types
+import gc, importlib.metadata, pkgutil, sys, types, typing
 import equinox, jax, narwhals, optax, pandas
 
 def missing(name):
@@ -32,6 +32,7 @@ from semimix_jax.compiler import editions, inventory
 
 ours = [f for f in gc.get_objects() if type(f) is types.FunctionType and f.__code__.co_filename != "<string>"]
 ours = {f for f in ours if inventory._can_be_traced(f.__globals__.get("__name__", ""))}
+ours -= {stub for f in ours for stub in typing.get_overloads(f)}
 print(len(ours) > 500, sorted(f.__qualname__ for f in ours - set(editions._record.inventory._functions)))
 modules = [module.name for module in pkgutil.walk_packages(sm.__path__, "semimix_jax.")]
 print([name for name in modules if name not in sys.modules and inventory._can_be_traced(name)])
