@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -29,6 +30,8 @@ DATA = Path(os.environ.get("SEMIMIX_DATA", Path(__file__).resolve().parents[2] /
 
 def pytest_configure(config):
     """Workers and child processes share compiled programs, for this run only."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, at the other workers' cost
+    gc.set_threshold(50_000)  # tracing makes many objects and little garbage
     if "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:  # the time goes into compiling, and the data are small
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
         jax.config.update("jax_disable_most_optimizations", True)
@@ -43,7 +46,7 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if any(part in item.callspec.id for mark in item.iter_markers("slow_for") for part in mark.args):
+        if any(item.callspec.id not in mark.args for mark in item.iter_markers("quick_for")):
             item.add_marker("slow")
 
 

@@ -31,7 +31,6 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-@pytest.mark.slow_for("climate-grid")
 def test_notebook(path, monkeypatch):
     import nbclient
     import nbformat
@@ -48,7 +47,6 @@ def test_model_script(path):
 
 
 @pytest.mark.parametrize("name", ["pr_day_ec_earth3_cc_2023_grid.nc", "pr_day_gfdl_esm4_2015_2099_point.nc"])
-@pytest.mark.slow_for("point")
 def test_climate_job(name, data_file, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["climate_grid.py", str(data_file(name))])
     weeks = runpy.run_path(str(ROOT / "models" / "climate_grid.py"))["weeks"]

@@ -4,9 +4,11 @@ import ast
 import subprocess
 import sys
 
+import pytest
 from processes import PACKAGE, TESTS
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_loads_no_extra():
     code = (
         "import sys, jax, warnings; before = dict(jax.config.values); import semimix_jax;"

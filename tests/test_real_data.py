@@ -8,6 +8,7 @@ from zoo import SIGNAL, quietly, rain_model
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 def test_edmonton(real_data):
     daily = real_data("precip_edmonton.csv").query("date < '1994'")
     days = daily["precip_mm"].to_numpy()[: len(daily) // 7 * 7].reshape(-1, 7)
@@ -33,6 +34,7 @@ def test_co2(real_data):
     assert quietly(sm.fit, model, data, "y").log_likelihood > named.log_likelihood
 
 
+@pytest.mark.slow
 def test_iris(real_data):
     flowers = real_data("iris.csv").iloc[:, :4].to_numpy()
     fit = sm.fit(SIGNAL, (flowers - flowers[7]) @ np.linalg.eigh(np.cov(flowers.T))[1][:, -1])
@@ -40,6 +42,7 @@ def test_iris(real_data):
     assert fit.params["null.sd"] == pytest.approx(0.221, abs=0.02)
 
 
+@pytest.mark.slow
 def test_hedenfalk(real_data):
     with pytest.warns(sm.FitWarning, match="weakly identified"):
         fit = sm.fit(SIGNAL, stats.norm.isf(real_data("hedenfalk.csv")["p_value"]))
@@ -49,6 +52,7 @@ def test_hedenfalk(real_data):
     assert fit.discoveries().null_weight == profile.upper
 
 
+@pytest.mark.slow
 def test_thai_illness_spells(real_data):
     model, spells = sm.Mixture([sm.Poisson(sm.Mixing(0, 25))]), real_data("thai_illness_spells.csv")
     fit = sm.fit(model, spells, "spells", case_weights="n_children", method="npmle")

@@ -6,6 +6,7 @@ from statuses import status_of
 from zoo import ZOO, assert_close
 
 
+@pytest.mark.quick_for("rain", "gaussians")
 @pytest.mark.parametrize("name", ZOO)
 def test_a_batch_equals_its_members_and_both_equal_the_record(name):
     fits, together = batch_answers(ZOO[name])

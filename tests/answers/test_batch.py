@@ -28,6 +28,7 @@ def assert_frame(found, at, frame, names=COLUMNS, tolerance=1e-6):
     assert_close({name: np.ravel(values) for name, values in cell(found, at, names).items()}, expected, tolerance)
 
 
+@pytest.mark.slow
 def test_every_answer_is_that_of_the_cells_own_fit():
     y, new = rain_series(8), {"x": np.linspace(0.1, 0.9, 5), "y": np.arange(40).reshape(8, 5) % 8}
     y[1], y[2, X > 0.5], y[3, X < 0.65] = np.nan, np.maximum(y[2, X > 0.5], 1), np.nan
@@ -48,6 +49,7 @@ def test_every_answer_is_that_of_the_cells_own_fit():
         fits.cdf(new | {"x": new["x"] + 1})
 
 
+@pytest.mark.slow
 def test_a_trend_has_the_p_value_of_its_own_fit_and_a_q_value_across_series():
     random = np.random.default_rng(0)
     y = random.standard_normal((8, ROWS)) + random.standard_normal((8, 20))[:, YEAR] + np.arange(8)[:, None] % 2 * X
@@ -64,6 +66,7 @@ def test_a_trend_has_the_p_value_of_its_own_fit_and_a_q_value_across_series():
     assert legend == f"q ≤ 0.1: {np.sum(steps <= 0.1)} of 7"
 
 
+@pytest.mark.slow
 def test_lazy_answers_keep_the_values_that_a_function_read():
     y = np.random.default_rng(0).standard_normal((8, ROWS))
     fits, found = sm.fit_many(LINE, {"x": da.from_array(X)}, da.from_array(y, (8, 100)), cluster=YEAR), []
@@ -107,6 +110,7 @@ def test_xarray_in_gives_labelled_answers(tmp_path):
         fits.cdf(later.sortby("lon", ascending=False))
 
 
+@pytest.mark.slow
 def test_a_standardised_precipitation_index_on_another_period():
     random, model = np.random.default_rng(0), sm.Mixture({"dry": sm.Zero(), "wet": sm.Gamma()})
     base, later = random.gamma(2, [[3], [30]], (2, 2, ROWS)) * (random.random((2, 2, ROWS)) > 0.2)
@@ -116,6 +120,7 @@ def test_a_standardised_precipitation_index_on_another_period():
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_trials_weights_and_covariates_may_differ_by_series(tmp_path):
     random = np.random.default_rng(0)
     data = {"x": random.random((2, ROWS)) * [[1], [2]], "days": random.integers(4, 8, (2, ROWS))}
@@ -136,6 +141,7 @@ def test_trials_weights_and_covariates_may_differ_by_series(tmp_path):
         sm.fit_many(model, data | {"days": np.full((2, ROWS), 4.5)}, "y")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [None, {"cell": 2, "week": 150}], ids=["eager", "lazy"])
 def test_last_weeks_state_and_an_offset_for_each_cell(chunks):
     counts = xr.DataArray(np.random.default_rng(0).poisson(1.0, (ROWS, 2)), dims=("week", "cell"))
@@ -160,6 +166,7 @@ def test_tied_covariates_get_the_bandwidths_of_single_fits():
     np.testing.assert_allclose(fits.bandwidths["x"], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_slope_beside_a_mixing_stopped_early_has_the_limits_of_its_own_fit():
     case, data = ZOO["random-intercept"], ZOO["random-intercept"].draw()
     fits, fit = (f(case.model, data, y, stop=3) for f, y in ((sm.fit_many, data["y"][None]), (sm.fit, "y")))

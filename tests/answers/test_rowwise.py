@@ -31,6 +31,7 @@ def test_cdf_and_quantile_of_counts_and_of_a_mass_beside_a_density():
         fit.quantile(90)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lines", "symmetric", "near-mle"])
 def test_quantiles_invert_the_cdf_and_the_mean_is_the_prediction(name):
     fit, data = fitted(name), ZOO[name].draw()
@@ -58,11 +59,13 @@ def test_rows_outside_the_range_get_the_end_value_and_a_warning():
     np.testing.assert_allclose(found, (7 * fit.params["wet.weight"] * fit.params["wet.prob"])[[0, -1]])
 
 
+@pytest.mark.slow
 def test_the_unobserved_part_of_a_cycle_warns():
     with pytest.warns(sm.FitWarning, match="outside the fitted range"):
         sm.fit(rain_model(period=3.0), rain_data(), "y").curve("wet.prob", [0.5, 2])
 
 
+@pytest.mark.slow
 def test_quantile_residuals_are_normal_only_under_the_right_model():
     for name in ("rain", "curves", "near-mle"):
         assert stats.kstest(fitted(name).residuals(), "norm").pvalue > 0.05

@@ -29,6 +29,7 @@ import semimix_jax as sm
 from semimix_jax.checks.table import STATUSES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
 def test_advice_on_convergence_fits_the_model(count):
     fit = quietly(sm.fit, sm.Mixture([sm.Gaussian()] * count), heteroscedastic_laplace()["y"], max_steps=1)
@@ -112,6 +113,7 @@ def test_z_scores_with_no_sign_are_questioned(change, cause):
     assert sum(f"look like {cause}" in doubt for doubt in fit.warnings) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["cv", "plugin"])
 def test_a_series_keeps_the_warning_of_its_status(rule):
     y = np.resize([0, 3, 5, 0, 4, 2, 4], ROWS)
@@ -176,6 +178,7 @@ DOUBTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DOUBTS)
 def test_a_series_has_the_status_of_its_own_fit(name):
     (model, columns, extra), sound, doubtful = DOUBTS[name]
@@ -191,6 +194,7 @@ def test_a_series_has_the_status_of_its_own_fit(name):
         assert fits.status[member] == status_of(fit) == (status or status_of(fit)) != "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "function", "doubtful"),
     [
@@ -208,6 +212,7 @@ def test_an_unsupported_estimate_is_never_a_discovery(name, function, doubtful):
     assert (q_values[1 : 1 + doubtful] == 1).all()
 
 
+@pytest.mark.slow
 def test_a_batch_warns_of_an_estimate_that_lacks_support_in_a_sound_series():
     level = np.where(np.arange(ROWS) < 2, "rare", "common")
     fits = sm.fit_many(

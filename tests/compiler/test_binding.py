@@ -85,6 +85,7 @@ def test_a_table_of_seen_counts_is_dropped_for_any_response():
     assert "reduction    none" in str(program.for_any_response())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "other"),
     [

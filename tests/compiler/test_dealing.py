@@ -34,6 +34,7 @@ def assert_dealt_alike(bound, fresh):
         np.testing.assert_array_equal(found.mixing.copies, expected.mixing.copies)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [RECURSION, {}, {"cluster": np.arange(ROWS) // 8}], ids=["visits", "folds", "clusters"]
 )

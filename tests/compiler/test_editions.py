@@ -70,7 +70,7 @@ def release(tmp_path, name, *, is_altered, is_zipped=False, has_source=True):
     return root.with_suffix(".zip")
 
 
-@pytest.mark.slow_for("bytecode")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "packing",
     [{"is_zipped": True}, {"has_source": False}, {"is_zipped": True, "has_source": False}],
@@ -134,6 +134,7 @@ def kept(folder):
     return set(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_a_family_that_is_patched_between_fits(folder, monkeypatch):
     def raised(rows=4):
         return round(sm.fit(POISSON, np.tile(Y, rows // 4)).log_likelihood / rows - LIKELIHOOD / 4)

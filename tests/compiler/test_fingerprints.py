@@ -12,6 +12,7 @@ from zoo import (
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [int, np.array, jnp.array])
 def test_a_function_that_reads_a_loops_variable_is_evaluated_anew(kind):
     fit, state = fitted("rain"), {}
@@ -26,6 +27,7 @@ def test_a_function_that_reads_a_loops_variable_is_evaluated_anew(kind):
             np.testing.assert_allclose(frame["estimate"], (1 - fit.params["wet.prob"]) ** days)
 
 
+@pytest.mark.slow
 def test_a_family_that_reads_a_variable_is_never_stale():
     state = {"sd": 1.0}
 

@@ -36,6 +36,7 @@ def large_jobs():
     }
 
 
+@pytest.mark.slow
 def test_jobs_beyond_the_memory_limit_are_refused_before_they_allocate():
     for name, job in large_jobs().items():
         tracemalloc.start()

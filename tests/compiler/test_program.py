@@ -75,6 +75,7 @@ def test_vmap_over_responses_under_jit_in_the_callers_precision():
         program.bind(response=np.zeros(401))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "key"), [("rain", "wet.prob"), ("gaussians", "c0.sd"), ("near-mle", "c0.mean")])
 def test_solve_differentiates_implicitly(name, key):
     with jax.enable_x64(True):
@@ -96,6 +97,7 @@ def test_gradients_at_a_weight_of_exactly_zero():
     assert all(np.isfinite(value).all() for value in gradient.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gaussians", "robust-line"])
 @given(seed=st.integers(0, 1000))
 def test_plain_em_never_lowers_a_parametric_likelihood(name, seed):
@@ -123,11 +125,13 @@ def assert_lowers(function, *arguments):
     assert "f64" not in module.replace("loc(", "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rain", "index", "robust-line", "npmle", "shifted"])
 def test_programs_lower_for_gpu_and_tpu(name):
     assert_lowers(solved, program_of(name))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::semimix_jax.FitWarning")  # of the numbers that stand in for results
 @pytest.mark.parametrize("name", ["rain", "curves", "season", "symmetric", "near-mle", "symmetric-lines"])
 def test_the_programs_of_a_batch_lower_for_gpu_and_tpu(name, monkeypatch):
@@ -151,6 +155,7 @@ def test_the_programs_of_a_batch_lower_for_gpu_and_tpu(name, monkeypatch):
     assert len(exported) == (6 if name in ("rain", "season") else 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rain", "curves", "symmetric", "near-mle"])
 def test_float32_agrees_with_float64(name):
     assert_close(fit_case(name, dtype="float32").params, fitted(name).params, 1e-3)

@@ -78,6 +78,7 @@ def test_the_order_of_many_rows_does_not_decide_whether_terms_are_apart():
         assert not lowered(model, {"x": x, "z": 1.0 * (np.arange(9000) == row), "y": x}).notes
 
 
+@pytest.mark.slow
 def test_a_batch_fits_cell_means_and_names_a_series_empty_cell():
     data = pd.concat([DATA, DATA[:2].assign(g="unanswered", y=np.nan)], ignore_index=True)
     responses = np.stack([data["y"], data["y"].mask(CELL.reindex(data.index, fill_value=True))])
@@ -96,6 +97,7 @@ def test_stand_ins_for_a_series_own_columns_are_not_judged():
     assert lower(model, batch.shared, Options(), own=tuple(batch.own)[1:]).program.parameter_count == 13
 
 
+@pytest.mark.slow
 def test_a_series_whose_curve_absorbs_a_line_is_not_fitted():
     data = {"x": DATA["x"], "z": np.stack([DATA["z"], DATA["x"] ** 2])}
     with pytest.warns(sm.FitWarning, match=r"In series \[1\]: 'z' is a smooth function of 'x'"):

@@ -234,6 +234,7 @@ def test_grids_are_the_same_everywhere(kind):
             dataset.grid_points(sm.Local("x", grid=wrong))
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(st.integers(0, 30_000), st.booleans()), min_size=3, max_size=30))
 def test_any_values_with_any_gaps_are_read_alike(rows):
     values, gaps = (np.array(part) for part in zip((1, False), *rows))
@@ -382,6 +383,7 @@ def test_many_levels_are_read_without_their_design():
     assert peak < 200 * rows
 
 
+@pytest.mark.slow
 def test_pandas_and_numpy_do_not_import_narwhals():
     code = (
         "import sys, pandas as pd, semimix_jax as sm; from semimix_jax.data.dataset import read;"
@@ -402,6 +404,7 @@ def test_a_fit_answers_for_a_row_and_pickles_no_other_column():
     assert fit.probability(3 - 4e-16, 0.5).equals(fit.probability(3, 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "shown"), [("upper", "upper_"), ("estimate", "estimate_"), ("index", "index")])
 def test_a_covariate_may_be_named_like_a_result(name, shown):
     data = rain_data()
@@ -421,6 +424,7 @@ def test_bfloat16_is_read_as_numbers():
     assert_array_equal(read(COUNTS, jnp.asarray(VALUES, "bfloat16")).y, VALUES)
 
 
+@pytest.mark.slow
 def test_a_lazy_frame_is_run_once_and_shows_no_warning():
     runs = []
     frame = pl.DataFrame({"x": VALUES, "y": Y}).cast(pl.Int128)
@@ -442,6 +446,7 @@ def test_a_lazy_frame_is_run_once_and_shows_no_warning():
         assert len(runs) == 1
 
 
+@pytest.mark.slow
 def test_columns_named_by_integers_are_fitted_and_scored(tmp_path):
     frame = pd.DataFrame({0: Y, 1: VALUES, 2: [1, 1, 2, 2, 3, 3]})
     named = frame.set_axis(["y", "w", "c"], axis=1)

@@ -29,6 +29,7 @@ def test_impossible_counts_name_column_row_and_value(value):
         fit_case("rain", data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*CLASSES, "recursion"])
 def test_case_weights_are_repeated_rows(name):
     case, counts = ZOO[name], np.resize([1, 2, 1, 1, 1, 1, 3, *[1] * 33], ROWS)
@@ -58,6 +59,7 @@ def test_every_container_gives_the_same_fit():
         assert_close(fit_case("rain", table).params, fitted("rain").params, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CLASSES)
 def test_missing_rows_are_dropped_counted_and_stay_aligned(name):
     data = ZOO[name].draw()

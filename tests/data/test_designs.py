@@ -37,6 +37,7 @@ def test_overlapping_terms_give_least_squares(terms):
 TERMS = st.lists(st.sampled_from("ghkxz"), min_size=1, max_size=4, unique=True).map(":".join)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.lists(TERMS | st.sampled_from(["g:g", "g:h:g"]), min_size=1, max_size=5, unique=True))
 def test_a_design_has_full_rank_and_spans_every_cell(terms):

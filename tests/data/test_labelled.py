@@ -95,6 +95,7 @@ def test_the_variables_that_attributes_name_are_kept():
     assert list(cut["lat"].values) == [10, 20]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariate", "dry", "wet"),
     [

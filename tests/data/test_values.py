@@ -52,6 +52,7 @@ def test_zero_exposure_is_refused_on_a_used_row_and_scored_as_missing():
         assert_array_equal(np.isnan(fit.predict(data)), data.index == 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hold", [np.asarray, lambda values: da.from_array(values, (1, 50))], ids=["NumPy", "Dask"])
 @pytest.mark.parametrize("is_shared", [True, False])
 def test_a_batch_drops_zero_exposure_where_there_is_no_response(hold, is_shared):
@@ -75,6 +76,7 @@ def test_a_batch_drops_what_has_no_weight():
         assert_allclose(fits.params["c0.rate"], [expected] * 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_log_offset_is_not_separation_and_a_cell_of_zeros_is():
     data = counts()
     assert not sm.fit(RATE, data.assign(o=data["o"] + 30), "y").warnings

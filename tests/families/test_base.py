@@ -284,6 +284,7 @@ def test_a_subclass_with_another_distribution_inherits_no_helper_of_the_old():
     assert found == pytest.approx(1 - exact.sf(3) / exact.sf(0), rel=1e-5)
 
 
+@pytest.mark.slow
 @battery
 def test_log_density_with_its_slopes_and_curvatures(case, dtype):
     family = case.family
@@ -323,6 +324,7 @@ def test_log_density_with_its_slopes_and_curvatures(case, dtype):
     assert_within(case, abs(in_parts - expected[..., 0]), allowed[..., 0])
 
 
+@pytest.mark.slow
 @battery
 def test_cdf_and_quantiles(case, dtype):
     levels = single(LEVELS[:-1]) + np.zeros((len(case.rows), 1))
@@ -351,6 +353,7 @@ def draws_of(case, dtype):
     return run(draw, dtype, *case.columns)
 
 
+@pytest.mark.slow
 @battery
 def test_draws_follow_the_cdf(case, dtype):
     draws, y = draws_of(case, dtype), case.y
@@ -363,6 +366,7 @@ def test_draws_follow_the_cdf(case, dtype):
     assert_within(case, -np.log(chance + 1e-300), -np.log(CHANCE_OF_FALSE_ALARM))
 
 
+@pytest.mark.slow
 @battery
 def test_expectation_and_quadrature(case, dtype):
     def everything(draws, *row):
@@ -410,8 +414,8 @@ FAMILIES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "params", "oracle"), FAMILIES)
-@pytest.mark.slow_for("family9")
 def test_families_agree_with_scipy(family, params, oracle):
     y = oracle.ppf([1e-6, 0.1, 0.5, 0.9, 1 - 1e-6])
 

@@ -16,6 +16,7 @@ def truncated_poisson(y, rate):
     return stats.poisson.logpmf(y, rate) - np.log(-np.expm1(-rate))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "y", "log_density", "start", "tolerance"),
     [
@@ -45,7 +46,6 @@ def truncated_poisson(y, rate):
     ],
     ids=lambda value: getattr(value, "label", ""),
 )
-@pytest.mark.slow_for("BetaBinomial")
 def test_each_family_finds_its_maximum_and_saves(family, y, log_density, start, tolerance, tmp_path):
     sm.fit(sm.Mixture([family]), y).save(tmp_path / "fit")
     fit = sm.load(tmp_path / "fit")
@@ -55,11 +55,11 @@ def test_each_family_finds_its_maximum_and_saves(family, y, log_density, start, 
     np.testing.assert_allclose(list(fit.stderr().values()), list(fit.stderr("asymptotic").values()), rtol=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "simple", "limit"),
     [(sm.NegativeBinomial(), sm.Poisson(), "Poisson"), (sm.BetaBinomial(9), sm.Binomial(9), "binomial")],
 )
-@pytest.mark.slow_for("binomial")
 def test_with_no_overdispersion_the_fit_ends_at_the_limit_and_says_so(family, simple, limit):
     y = np.random.default_rng(0).binomial(5, 0.6, ROWS)
     with pytest.warns(sm.FitWarning, match=f"no overdispersion.*the {limit} limit") as caught:
@@ -72,6 +72,7 @@ def test_with_no_overdispersion_the_fit_ends_at_the_limit_and_says_so(family, si
     np.testing.assert_allclose(fit.cdf(), plain.cdf(), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "parameter", "level"),
     [
@@ -83,7 +84,6 @@ def test_with_no_overdispersion_the_fit_ends_at_the_limit_and_says_so(family, si
     ],
     ids=lambda value: getattr(value, "label", ""),
 )
-@pytest.mark.slow_for("BetaBinomial", "NegativeBinomial", "Laplace", "Positive")
 def test_each_family_takes_a_sum(family, parameter, level):
     model, key = sm.Mixture([family.with_forms(**{parameter: local(degree=1) + sm.Offset("t")})]), f"c0.{parameter}"
     data = {"x": np.linspace(0, 1, ROWS), "t": np.resize([-0.3, 0.3], ROWS)}

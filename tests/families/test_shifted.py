@@ -18,6 +18,7 @@ import semimix_jax as sm
 KNOWN_NULL = sm.Mixture([sm.Gaussian(0.0, 1.0), sm.Shifted("c0")])
 
 
+@pytest.mark.slow
 def test_a_shifted_fit_follows_from_its_effects():
     fit, y = fitted("shifted"), tails_data()["y"]
     p, nodes = fit.params, fit.grids["signal.effects"]
@@ -39,6 +40,7 @@ def test_a_shifted_fit_follows_from_its_effects():
     assert sum(line.get_linestyle() == ":" for line in fit.plot().axes[0].lines) == 2
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 1000), st.sampled_from([0, 0.05, 0.3]))
 def test_discoveries_are_mostly_real(seed, share):
@@ -50,6 +52,7 @@ def test_discoveries_are_mostly_real(seed, share):
     assert np.sum(found & is_real) >= 0.6 * is_real.sum()
 
 
+@pytest.mark.slow
 def test_known_errors_for_each_row_and_a_covariate_that_raises_power():
     random = np.random.default_rng(0)
     x, se = random.random(ROWS), random.uniform(0.5, 2, ROWS)
@@ -61,6 +64,7 @@ def test_known_errors_for_each_row_and_a_covariate_that_raises_power():
     assert informed.params["null.weight"][1] == pytest.approx(-10, abs=3)
 
 
+@pytest.mark.slow
 def test_the_hiv_genes(real_data):
     z = real_data("hiv_z.csv")
     free = sm.fit(SHIFTED, z)
@@ -69,6 +73,7 @@ def test_the_hiv_genes(real_data):
     assert 12 <= sm.fit(KNOWN_NULL, z).discoveries().count <= 25
 
 
+@pytest.mark.slow
 def test_simulated_effects_and_errors_have_the_given_density():
     truth = {
         "null.weight": 0.5,

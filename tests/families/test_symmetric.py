@@ -30,12 +30,14 @@ def test_a_symmetric_signal_in_both_tails_names_shifted(up, down):
         fit.discoveries()
 
 
+@pytest.mark.slow
 def test_a_weight_at_the_edge_of_the_search_keeps_an_error():
     fit = quietly(sm.fit, SIGNAL, signal_data(1, null=0.0)["y"])
     assert fit.params["null.weight"] < 1e-3
     assert 1e-3 < fit.stderr()["null.weight"] < 0.1
 
 
+@pytest.mark.slow
 def test_a_weakly_identified_fit_shows_its_profiles():
     fit = quietly(sm.fit, SIGNAL, signal_data(shift=1.5, null=0.3)["y"])
     table, profile = fit.summary().table, fit.profile("signal.center")
@@ -45,6 +47,7 @@ def test_a_weakly_identified_fit_shows_its_profiles():
     assert fit.plot().axes[-1].get_xlabel() == "null.weight"
 
 
+@pytest.mark.slow
 def test_a_tied_density_is_the_symmetrised_kernel_estimate_of_the_residuals():
     fit, data = fitted("symmetric-lines"), lines_data()
     lines = np.array([fit.params[f"c{c}.center"] for c in (0, 1)])
@@ -64,11 +67,13 @@ def test_a_tied_density_is_the_symmetrised_kernel_estimate_of_the_residuals():
     assert len(fit.plot().axes) == 2
 
 
+@pytest.mark.slow
 def test_centres_do_not_stick_at_their_start():
     moved = fit_case("symmetric-lines", start={"c0.center": [0.6, 1.2], "c1.center": [4.5, -0.5]})
     assert_close(moved.params, fitted("symmetric-lines").params, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_local_symmetric_centre_beside_a_companion_with_varying_weights():
     random = np.random.default_rng(0)
     x = random.random(ROWS)

@@ -19,6 +19,7 @@ FORMS = st.sampled_from([sm.Global(), sm.Linear("x"), local(0.2), "known"])
 VARYING = {sm.Gaussian: ("mean", (0.0, 5.0)), sm.Poisson: ("rate", (3.0, 20.0)), sm.Binomial: ("prob", (0.2, 0.8))}
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.sampled_from(list(VARYING)), st.lists(FORMS, min_size=1, max_size=2), st.booleans(), FORMS)
 def test_valid_declarations_simulate_fit_and_give_errors(kind, forms, inflated, weights):
@@ -66,6 +67,7 @@ class Exponential(sm.Family):
         return jax.random.exponential(key, size) / rate
 
 
+@pytest.mark.slow
 def test_a_family_needs_only_a_density_and_a_sampler(tmp_path):
     y = np.random.default_rng(0).exponential(250, ROWS)
     sm.fit(sm.Mixture([Exponential()]), y).save(tmp_path / "fit")

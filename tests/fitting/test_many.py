@@ -18,8 +18,8 @@ from zoo import CLASSES, GRID, ROWS, ZOO, assert_close, fit_case, fitted, quietl
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CLASSES)
-@pytest.mark.slow_for("index", "symmetric", "lines")
 def test_a_batch_gives_the_single_fits(name):
     case, data = ZOO[name], ZOO[name].draw()
     other = data["y"] * (1 if name in ("rain", "near-mle", "season") else 30.0)
@@ -60,6 +60,7 @@ def test_each_series_has_its_own_status_and_disturbs_no_other():
         fits[0, 3]
 
 
+@pytest.mark.slow
 def test_each_series_chooses_its_own_bandwidth():
     y = rain_series(2)
     y[1, :50] = np.nan
@@ -69,6 +70,7 @@ def test_each_series_chooses_its_own_bandwidth():
     assert fits[1].bandwidths["x"] == pytest.approx(fits.bandwidths["x"][1])
 
 
+@pytest.mark.slow
 def test_slow_series_go_on_in_later_rounds():
     random = np.random.default_rng(0)
     y = random.standard_normal((2, ROWS)) + (random.random(ROWS) < 0.4) * np.array([[8], [1.0]])
@@ -91,6 +93,7 @@ def test_xarray_in_and_netcdf_out(tmp_path):
         sm.fit_many(rain_model(), field(), "rain", dim="weeks")
 
 
+@pytest.mark.slow
 def test_two_devices_give_the_results_of_one(tmp_path):
     code = (
         "import jax, sys; jax.config.update('jax_num_cpu_devices', 2); from batches import *; from zoo import *;"
@@ -100,6 +103,7 @@ def test_two_devices_give_the_results_of_one(tmp_path):
     assert_close(sm.load(tmp_path / "two").params, sm.fit_many(rain_model(), {"x": X}, rain_series(7)).params, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_lazy_dataset_survives_the_death_of_a_worker(tmp_path):
     from distributed import Client, LocalCluster
 
@@ -165,6 +169,7 @@ def test_a_series_with_no_early_rows_keeps_the_shared_grid_when_saved(tmp_path):
     assert_close(loaded.stderr(), fit.stderr())
 
 
+@pytest.mark.slow
 def test_large_counts_in_a_batch_get_the_errors_of_the_single_fit():
     random, model = np.random.default_rng(0), sm.Mixture([sm.Poisson()] * 2)
     y = random.poisson(np.where(random.random(ROWS) < 0.3, 2, 9))
@@ -230,6 +235,7 @@ def test_a_large_grid_is_cut_into_tasks_that_fit_the_memory(chunks, monkeypatch)
     assert 2**26 < max(sizes) <= 2**29
 
 
+@pytest.mark.slow
 def test_compute_leaves_the_input_where_it_is(tmp_path):
     y, reads = rain_series(8), []
     y[5] = np.nan

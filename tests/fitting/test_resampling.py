@@ -19,6 +19,7 @@ from zoo import (
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 def test_the_bootstrap_resamples_clusters():
     data = shocked()
     replicates = sm.bootstrap(sm.fit(sm.Mixture([sm.Gaussian()]), data, "y", cluster="year"), 512)
@@ -26,6 +27,7 @@ def test_the_bootstrap_resamples_clusters():
     assert replicates.stderr()["c0.mean"] == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parametric", "cases"])
 def test_bootstrap_labels_never_swap(kind):
     y = np.random.default_rng(0).standard_normal(200) + np.repeat([0, 10], 100)
@@ -41,6 +43,7 @@ def test_bootstrap_counts_failures():
     assert len(replicates.params["c0.mean"]) == 200 - replicates.failures < 190
 
 
+@pytest.mark.slow
 def test_bootstrap_bands_match_the_sandwich_whatever_the_block_size():
     fit = fitted("rain")
     replicates = sm.bootstrap(fit, 512)
@@ -51,6 +54,7 @@ def test_bootstrap_bands_match_the_sandwich_whatever_the_block_size():
     assert_close(few.params, {key: values[:6] for key, values in replicates.params.items()})
 
 
+@pytest.mark.slow
 def test_bootstrap_gives_bands_for_a_mixing_density_from_a_frequency_table():
     values, counts = np.unique(np.round(signal_data()["y"], 1), return_counts=True)
     fit = fit_case("near-mle", {"y": values}, case_weights=counts)
@@ -78,6 +82,7 @@ def test_compare_rejects_only_false_nulls():
 NORMAL = sm.Mixture([sm.Gaussian()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [1.01, 0.5, 1.5])
 @pytest.mark.parametrize("kind", ["parametric", "cases"])
 def test_fractional_weights_resample_with_the_right_variance(weight, kind):
@@ -86,6 +91,7 @@ def test_fractional_weights_resample_with_the_right_variance(weight, kind):
     assert sm.bootstrap(fit, 2000, kind=kind).stderr()["c0.mean"] == pytest.approx((200 * weight) ** -0.5, rel=0.05)
 
 
+@pytest.mark.slow
 def test_fractional_weights_keep_a_tests_level():
     y, weights = stats.zscore(np.random.default_rng(0).standard_normal(200)) + 0.11, np.full(200, 1.01)
     null, free = (sm.fit(model, y, case_weights=weights) for model in (sm.Mixture([sm.Gaussian(0.0)]), NORMAL))

@@ -8,6 +8,7 @@ from zoo import ZOO, rain_model
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 def test_simulate_draws_from_the_declared_distribution():
     x = {"x": np.tile([0.0, 1.0], 10_000)}
     y = sm.simulate(rain_model(), {"dry.weight": lambda x: 0.2 + 0.3 * x, "wet.prob": np.linspace(0.3, 0.9, 25)}, x)

@@ -10,8 +10,8 @@ from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.sandwich import Sandwich
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["season", "binned"])
-@pytest.mark.slow_for("binned")
 def test_totals_give_the_sandwich_of_the_passes(name, monkeypatch):
     model = sm.Mixture([sm.Gaussian(local(0.05))] * 2)
     fit = fitted(name) if name in ZOO else sm.fit(model, curves_data(), "y", bins=100)

@@ -15,6 +15,7 @@ from zoo import (
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "order", [slice(None), np.argsort(np.arange(6000) % 2, kind="stable")], ids=["by turns", "sorted"]
 )
@@ -38,6 +39,7 @@ def rain_information(weight, prob):
     return scores * mass @ scores.T
 
 
+@pytest.mark.slow
 def test_information_and_theorem_3_2():
     fit = fitted("rain")
     information = fit.information()
@@ -49,6 +51,7 @@ def test_information_and_theorem_3_2():
     np.testing.assert_allclose(fit.stderr("asymptotic")["wet.prob"], np.sqrt(variance), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_theorem_3_3_for_the_one_step_weight():
     fit, x = fitted("rain-one-step"), rain_data()["x"]
     matrices = np.array(
@@ -69,6 +72,7 @@ def test_gaussian_information_is_in_the_users_units():
     np.testing.assert_allclose(information.matrix * y.var(), np.diag([1, 2]), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_asymptotic_bias_is_that_of_a_kernel_average():
     x = np.linspace(0, 1, ROWS)
     fit = sm.fit(sm.Mixture([sm.Gaussian(local(0.04), 1.0)]), {"x": x, "y": 3 * x**2}, "y")
@@ -77,6 +81,7 @@ def test_the_asymptotic_bias_is_that_of_a_kernel_average():
     assert fit.plugin_bandwidths()["local"][12] == pytest.approx(best, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "key"), [("lines", "c0.mean"), ("curves", "c1.mean"), ("symmetric", "signal.center")])
 def test_the_two_kinds_of_error_agree_under_the_model(name, key):
     fit = fitted(name)

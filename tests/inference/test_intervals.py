@@ -29,6 +29,7 @@ def test_the_limits_of_a_mean_are_students():
         assert row["stderr"] == pytest.approx(y.std() / np.sqrt(12))
 
 
+@pytest.mark.slow
 def test_the_limits_of_a_spread_hold_in_small_samples():
     """Sandwich limits alone cover about 86% here."""
     samples = np.random.default_rng(0).standard_normal((300, 16))
@@ -36,6 +37,7 @@ def test_the_limits_of_a_spread_hold_in_small_samples():
     assert 0.92 < np.mean((rows["lower"] < 1) & (rows["upper"] > 1)) < 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zeros", [2, 20])
 def test_a_weight_with_labels_in_plain_sight_has_wilsons_limits(zeros):
     y = np.append(np.zeros(zeros), np.linspace(1, 2, 60 - zeros))
@@ -52,6 +54,7 @@ def test_a_rate_from_few_events_has_about_the_exact_upper_limit(events):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.lists(st.integers(0, 3), min_size=20, max_size=20).filter(lambda counts: np.count_nonzero(counts) > 8))
 def test_limits_treat_case_weights_as_repeated_rows(counts):
@@ -84,8 +87,8 @@ def test_large_samples_get_normal_limits():
         fit.stderr("jackknife")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["em", "backfit"])
-@pytest.mark.slow_for("backfit")
 def test_limits_allow_for_the_spread_that_local_means_absorb(method):
     data = two_groups(0, ROWS, lambda x: 0.4, lambda x: 0 * x, lambda x: 4 + 0 * x)
     row = sm.fit(sm.Mixture([sm.Gaussian(local(0.05))] * 2), data, "y", method=method).summary().table.loc["c0.sd"]
@@ -96,6 +99,7 @@ def test_limits_allow_for_the_spread_that_local_means_absorb(method):
     assert np.log(row["lower"] * row["upper"] / row["estimate"] ** 2) == pytest.approx(lost, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_window_inside_one_cluster_warns():
     x = np.linspace(0, 1, 60)
     data = {"x": x, "y": 10 * x + 0.1 * np.random.default_rng(0).standard_normal(60)}
@@ -104,6 +108,7 @@ def test_a_window_inside_one_cluster_warns():
         fit.curve("c0.mean", cluster=np.arange(60) // 20)
 
 
+@pytest.mark.slow
 def test_a_row_that_alone_informs_a_coefficient_leaves_the_other_limits_sound():
     data = robust_data(rows=30) | {"g": np.array(["a"] * 29 + ["b"])}
     data["y"][-1] += 10

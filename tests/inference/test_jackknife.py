@@ -38,6 +38,7 @@ def test_the_jackknife_of_a_curve_is_that_of_refitted_kernel_averages():
     np.testing.assert_allclose(fit.curve("c0.mean", kind="jackknife")["stderr"], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_one_newton_step_is_close_to_a_refit_without_the_cluster():
     fit, groups = fitted("symmetric"), np.arange(ROWS) % 20
     refits = [fit_case("symmetric", case_weights=1.0 * (groups != k), start=fit.params).params for k in range(20)]
@@ -47,6 +48,7 @@ def test_one_newton_step_is_close_to_a_refit_without_the_cluster():
         assert errors[key] == pytest.approx(np.sqrt(19 * np.mean(moves**2)), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["near-mle", "index-one-step"])
 def test_the_jackknife_is_refused_where_it_would_mislead(name):
     with pytest.raises(sm.ModelError, match="do not change smoothly"):

@@ -58,6 +58,7 @@ def test_a_weight_on_its_boundary_keeps_an_honest_interval():
     np.testing.assert_allclose(curve["stderr"], fit.stderr("asymptotic")["dry.weight"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_default_limits_hold_a_sharp_bend_and_leave_the_estimate_alone():
     x, covered = np.linspace(0, 1, ROWS), []
     for seed in range(20):

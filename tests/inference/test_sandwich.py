@@ -28,6 +28,7 @@ def slope_errors(family, draw, dtype):
     return np.array(found)
 
 
+@pytest.mark.slow
 @PRECISIONS
 @pytest.mark.parametrize("mean", [1e3, 1e5, 1e7])
 def test_a_negative_binomial_has_its_errors_at_large_counts(mean, dtype):
@@ -37,6 +38,7 @@ def test_a_negative_binomial_has_its_errors_at_large_counts(mean, dtype):
     np.testing.assert_allclose(slope_errors(sm.NegativeBinomial(sm.Linear("x")), draw, dtype), 1, rtol=0.3)
 
 
+@pytest.mark.slow
 @PRECISIONS
 def test_a_beta_binomial_has_its_errors_at_many_trials(dtype):
     """A uniform probability holds the information π² / 12 about its mean's log-odds."""
@@ -46,6 +48,7 @@ def test_a_beta_binomial_has_its_errors_at_many_trials(dtype):
     np.testing.assert_allclose(found, (np.pi**2 / 12) ** -0.5, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_a_nearly_poisson_negative_binomial_keeps_its_extra_variance():
     exact, levels = stats.nbinom(3e5, 3e5 / 1.3e6), np.array([0.001, 0.3, 0.975])
     y = exact.rvs(ROWS, random_state=0)
@@ -54,7 +57,7 @@ def test_a_nearly_poisson_negative_binomial_keeps_its_extra_variance():
     np.testing.assert_array_equal(fit.quantile(levels)[0], exact.ppf(levels))
 
 
-@pytest.mark.slow_for("float64", "PositiveNegativeBinomial")
+@pytest.mark.slow
 @PRECISIONS
 @pytest.mark.parametrize("family", sweep.KINDS)
 def test_every_family_has_errors_that_agree_with_its_replicates_at_the_ends_of_its_range(family, dtype):
@@ -68,7 +71,7 @@ def test_every_family_has_errors_that_agree_with_its_replicates_at_the_ends_of_i
     assert silent >= sweep.FEWEST_SILENT
 
 
-@pytest.mark.slow_for("2", "3", "5")
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(6))
 def test_a_slice_of_the_sweep(number):
     outcome = sweep.examine(sweep.Declaration.number(number), sweep.FEWEST_SILENT, number)
@@ -86,10 +89,8 @@ def test_the_sweep_sees_wrong_errors(factor, fault):
     assert [fault in text for text in faults] == [True] * (2 * bool(fault))
 
 
+@pytest.mark.quick_for("rain", "gaussians", "curves", "lines")
 @pytest.mark.parametrize("name", ZOO)
-@pytest.mark.slow_for(
-    "local-lines", "index-one-step", "lines-one-step", "symmetric-lines", "random-intercept", "parallel", "alternating"
-)
 def test_influences_are_finite_differences_of_refits(name):
     fit, size = fitted(name), 1e-4
     job, direction = fit._estimate.job, np.random.default_rng(0).standard_normal(ROWS)

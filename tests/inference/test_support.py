@@ -40,6 +40,7 @@ def sites(count=6):
     return pd.DataFrame({"site": site, "x": random.random(280), "y": random.poisson(3, 280)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sandwich", "jackknife"])
 def test_a_predictor_confined_to_its_clusters_has_no_error_at_any_entry_point(kind):
     fit, cause = sm.fit(BY_SITE, sites(), "y", cluster="site"), "6 clusters, and 'site' does not vary within them"
@@ -60,12 +61,14 @@ def test_a_predictor_confined_to_its_clusters_has_no_error_at_any_entry_point(ki
     )
 
 
+@pytest.mark.slow
 def test_a_slope_within_the_clusters_keeps_its_error():
     fit = sm.fit(sm.Mixture([sm.Poisson(sm.Linear("x", "site"))]), sites(), "y", cluster="site")
     row = fit.estimate(lambda p: p["c0.rate"][1]).iloc[0]
     assert row["stderr"] == pytest.approx((280 * 3 / 12) ** -0.5, rel=0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("treated", "outcome"), [(1, "infinite"), (2, "wide"), (10, "sound")])
 def test_a_contrast_needs_several_clusters_on_each_side(treated, outcome):
     data = sites(20)
@@ -81,6 +84,7 @@ def test_a_contrast_needs_several_clusters_on_each_side(treated, outcome):
         assert row["upper"] - row["lower"] > 12 * own
 
 
+@pytest.mark.slow
 def test_a_batch_gives_no_error_where_its_members_give_none():
     data = sites()
     fits = sm.fit_many(BY_SITE, data, np.stack([data["y"], data["y"][::-1]]), cluster="site")
@@ -90,6 +94,7 @@ def test_a_batch_gives_no_error_where_its_members_give_none():
     assert np.isinf(warned("2 of 2 series", fits.stderr)["c0.rate"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [0, 1])
 def test_a_batch_agrees_with_its_member_about_a_lone_row(degree):
     data = robust_data(rows=60)
@@ -102,6 +107,7 @@ def test_a_batch_agrees_with_its_member_about_a_lone_row(degree):
         np.testing.assert_allclose(found[column][0], expected[column], rtol=1e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(seed=st.integers(0, 1000), clusters=st.sampled_from([3, 7, 30]))
 def test_the_effective_cases_of_a_line_follow_from_its_hat_matrix(seed, clusters):
@@ -125,6 +131,7 @@ def test_the_effective_cases_of_a_curve_follow_from_its_kernel():
         np.testing.assert_allclose(cases, np.sum(shares**2, axis=0) / np.sum(shares**3, axis=0), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_curve_through_an_isolated_row_has_no_limits():
     random = np.random.default_rng(1)
     x, is_first, noise = random.lognormal(3, 0.9, 800), random.random(800) < 0.5, random.standard_normal(800)
@@ -147,6 +154,7 @@ def near_twins(noise):
     return {"a": a, "b": b, "y": np.sin(2 * np.pi * a) + 2 * (b - 0.5) ** 2 + 0.3 * random.standard_normal(280)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", [local(0.1, "b"), sm.Linear("b")])
 def test_terms_that_are_hard_to_tell_apart_warn(other):
     model, cause = sm.Mixture([sm.Gaussian(local(0.04, "a") + other)]), "hard to tell apart"
@@ -158,7 +166,7 @@ def test_terms_that_are_hard_to_tell_apart_warn(other):
     assert not sm.fit(model, near_twins(0.5) | {"b": np.random.default_rng(1).random(280)}, "y").warnings
 
 
-@pytest.mark.slow_for("float32")
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_all_or_none_rows_put_the_concentration_at_its_lower_limit(dtype):
     y = 10 * (np.arange(ROWS) % 5 < 2)
@@ -168,7 +176,7 @@ def test_all_or_none_rows_put_the_concentration_at_its_lower_limit(dtype):
     assert warned("lower limit", fit.estimate, lambda p: p["c0.concentration"])["p_value"][0] == 1
 
 
-@pytest.mark.slow_for("float32")
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_hurdle_whose_concentration_runs_to_zero_warns_or_has_sound_limits_for_its_mean(dtype):
     model, at_limit = sm.Mixture([sm.Zero(), sm.Positive(sm.NegativeBinomial())]), 0
@@ -208,6 +216,7 @@ def test_a_small_value_that_the_data_fix_is_at_no_limit():
     assert sm.fit(sm.Mixture([Waiting()]), y).stderr()["c0.rate"] == pytest.approx(1e-6 / ROWS**0.5, rel=0.15)
 
 
+@pytest.mark.slow
 def test_degrees_of_freedom_at_their_ceiling_have_no_error():
     fit = warned("df is on its boundary of 200", sm.fit, sm.Mixture([sm.StudentT()]), np.linspace(0, 1, ROWS))
     assert np.isinf(fit.stderr()["c0.df"])
@@ -242,6 +251,7 @@ def test_a_saved_fit_keeps_its_doubts(tmp_path):
         assert np.isinf(sm.load(path).stderr()["c0.rate"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "level", "remedy"), [("float32", 1e6, "float64"), ("float64", 1e15, "Subtract")])
 def test_an_error_is_never_finer_than_the_rounding_of_its_estimate(dtype, level, remedy, tmp_path):
     random = np.random.default_rng(0)
@@ -257,6 +267,7 @@ def test_an_error_is_never_finer_than_the_rounding_of_its_estimate(dtype, level,
     np.testing.assert_allclose(batch, fit.stderr()["c0.mean"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_summary_warns_of_an_optimum_as_good_that_lies_outside_its_limits():
     """Within a level, equal halves can belong to either component, whatever the other level does."""
     noise = np.random.default_rng(0).standard_normal(ROWS)
@@ -281,6 +292,7 @@ def warnings_of(function, *args, **kwargs):
     return result, [str(warning.message) for warning in caught]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "empty", "weights"),
     [
@@ -290,7 +302,6 @@ def warnings_of(function, *args, **kwargs):
         (sm.Binomial(7, sm.Linear("g")), "c", sm.Global()),
     ],
 )
-@pytest.mark.slow_for("family1", "family2", "family3")
 def test_a_level_of_zeros_leaves_the_others_their_errors(family, empty, weights):
     random, groups = np.random.default_rng(0), np.repeat(["a", "b", "c"], 60)
     data = pd.DataFrame(
@@ -312,6 +323,7 @@ def test_a_level_of_zeros_leaves_the_others_their_errors(family, empty, weights)
     assert f"the level {empty!r} of 'g'" in messages[0]
 
 
+@pytest.mark.slow
 def test_a_coefficient_for_each_study_has_at_least_the_models_error():
     random = np.random.default_rng(0)
     data = pd.DataFrame({"study": np.repeat(list("abcdefghijklmn"), 2), "arm": [0, 1] * 14, "n": [400, 80] * 14})
@@ -329,11 +341,13 @@ def test_a_coefficient_for_each_study_has_at_least_the_models_error():
     np.testing.assert_allclose(fit.stderr()["c0.prob"], table["stderr"])
 
 
+@pytest.mark.slow
 def test_a_single_binomial_row_has_the_models_error():
     fit = sm.fit(sm.Mixture([sm.Binomial(400)]), [100])
     assert fit.stderr()["c0.prob"] == pytest.approx(np.sqrt(0.25 * 0.75 / 400))
 
 
+@pytest.mark.slow
 def test_the_quick_screen_of_pooled_counts_misses_no_series_that_lacks_support():
     """From ample rows down to a few, with rare events, and with wet weeks that are all alike."""
     random, x = np.random.default_rng(0), rain_data()["x"]

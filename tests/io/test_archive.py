@@ -21,6 +21,7 @@ from semimix_jax.io.archive import read_archive, write_archive
 SAVED_2 = SAVED.with_name("version-2")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*CLASSES, "rain-one-step", "npmle", "shifted", "symmetric-lines", "random-intercept"])
 def test_a_loaded_fit_is_the_same_fit(name, tmp_path):
     fit, data = fitted(name), ZOO[name].draw()
@@ -111,6 +112,7 @@ def test_what_cannot_open_again_is_refused_when_saving(value, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "days",
     [
@@ -129,6 +131,7 @@ def test_a_grid_of_dates_opens_again(days, tmp_path):
     pd.testing.assert_frame_equal(loaded.curve("wet.prob"), fit.curve("wet.prob"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["$array", "kind"])
 def test_any_name_opens_again(name, tmp_path):
     x = sm.Local(name, bandwidth=0.1, grid=25)
@@ -155,6 +158,7 @@ def test_saving_over_a_file_keeps_its_mode(mode, tmp_path, monkeypatch):
     assert [partial & ~mode for partial in seen] == [0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "key"), [("rain", "wet.prob"), ("lines", "c0.weight")])
 def test_a_loaded_bootstrap_is_the_same_bootstrap(name, key, tmp_path):
     drawn = quietly(sm.bootstrap, fitted(name), 16, kind="cases")

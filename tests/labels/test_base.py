@@ -46,6 +46,7 @@ class Grouped(sm.Mixture):
     _labels = OneForEachGroup("group")
 
 
+@pytest.mark.slow
 def test_a_new_kind_of_label_gives_its_own_maximum():
     random = np.random.default_rng(0)
     group = np.repeat(np.arange(80), random.integers(1, 9, 80))

@@ -59,10 +59,12 @@ for weights in np.random.default_rng(0).uniform(0.5, 1.5, (10, 256, ROWS)):
 """
 
 
+@pytest.mark.slow
 def test_batched_gradients_of_two_solves_return():
     subprocess.run([sys.executable, "-c", TWO_SOLVES], cwd=TESTS, check=True, timeout=300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["robust-line", "index", "index-one-step", "symmetric", "npmle"])
 def test_no_batched_lapack_call_is_reachable(name):
     program = sm.compile(ZOO[name].model, ZOO[name].draw(), "y", **ZOO[name].options)

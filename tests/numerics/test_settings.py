@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import pytest
 from processes import TESTS
 
 SETTINGS = """
@@ -28,5 +29,6 @@ np.testing.assert_array_equal(found, job())
 """
 
 
+@pytest.mark.slow
 def test_the_callers_jax_settings_change_nothing():
     subprocess.run([sys.executable, "-c", SETTINGS], cwd=TESTS, check=True)

@@ -23,6 +23,7 @@ from semimix_jax.plots.canvas import add_legend, figure_with
 from semimix_jax.plots.coverage import among_rows
 
 
+@pytest.mark.slow
 def test_a_vast_band_does_not_set_the_scale_of_a_plot():
     data = robust_data(rows=60)
     data["x"][:2] = 1.5, 1.52
@@ -76,6 +77,7 @@ def test_long_numbers_and_the_bandwidth_search_are_legible(scale):
     legible(quietly(sm.fit, rain_model("cv"), data | {"x": scale * (1234 + data["x"])}, "y").plot())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "stem"), [(3, "a ward with a long name, number "), (12, "W" * 40), (150, "$x_$")])
 def test_many_or_long_names_are_legible(count, stem):
     with figure_with(4) as (figure, panels):
@@ -86,6 +88,7 @@ def test_many_or_long_names_are_legible(count, stem):
     assert len(ticks(legible(figure)[0])) >= min(count, 12)
 
 
+@pytest.mark.slow
 def test_every_predictor_and_smoother_is_shown():
     random = np.random.default_rng(0)
     a, b, c = random.random((3, ROWS))
@@ -99,6 +102,7 @@ def test_every_predictor_and_smoother_is_shown():
     assert list(ticks(panels[2])) == ["medical", "other", "surgical"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["upper", "estimate"])
 def test_a_covariate_may_be_named_like_a_result(name):
     data = rain_data()
@@ -116,6 +120,7 @@ def model_dates(calendar):
     return lambda days: cftime.num2date(days, "days since 2050-07-01", calendar)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dates", "period", "first", "peak"),
     [

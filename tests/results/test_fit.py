@@ -7,6 +7,7 @@ from zoo import assert_close, fitted, rain_data, rain_model
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 def test_a_fit_keeps_its_clusters(tmp_path):
     data = rain_data() | {"year": YEAR}
     sm.fit(rain_model(), data, "y", cluster="year").save(tmp_path / "fit")

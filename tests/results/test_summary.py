@@ -15,6 +15,7 @@ from zoo import (
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 def test_names_are_shown_as_typed(tmp_path):
     names = ["<b>x</b>", "$x_$"]
     fit = sm.fit(sm.Mixture(dict(zip(names, [sm.Zero(), sm.Binomial(7, local())])), local()), rain_data(), "y")
@@ -39,6 +40,7 @@ def test_a_summary_says_each_thing_once_and_agrees_with_itself():
     assert "99.5% limits" in fit.summary(0.995)
 
 
+@pytest.mark.slow
 def test_a_weakly_identified_weight_is_shown_with_one_interval():
     fit = quietly(fit_case, "symmetric", signal_data(shift=1.5))
     profile, row = fit.profile("null.weight"), quietly(fit.summary).table.loc["null.weight"]

@@ -40,6 +40,7 @@ print(sm.fit(sm.Mixture([sm.Poisson()]), [1, 2, 3, 6]).params["c0.rate"].round(6
 """
 
 
+@pytest.mark.slow
 def test_a_jax_that_cannot_serialise_and_no_metadata(tmp_path):
     unlisted_functions, unlisted_modules, rate = run_script(BARE_INSTALLATION, cache=tmp_path)
     assert rate == "3.0"
@@ -131,6 +132,7 @@ print(sum("compile" in event for event in events))
 """
 
 
+@pytest.mark.slow
 def test_a_later_process_neither_traces_nor_compiles(tmp_path):
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "SEMIMIX_NO"))}
     environment["XDG_CACHE_HOME"] = str(tmp_path)

@@ -34,6 +34,7 @@ def operations(jaxpr):
     return len(jaxpr.eqns) + sum(map(operations, inner))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "draw", "most_programs", "most_operations"),
     [

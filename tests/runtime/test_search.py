@@ -27,6 +27,7 @@ def test_overlapping_gaussians_reach_the_best_likelihood():
     assert sm.fit(GAUSSIANS, y).log_likelihood > best - 0.01
 
 
+@pytest.mark.slow
 def test_everything_reported_belongs_to_one_start():
     y = np.random.default_rng(0).random(300)
     fit = sm.fit(sm.Mixture([sm.Gaussian()] * 3), y, restarts=30)
@@ -37,6 +38,7 @@ def test_everything_reported_belongs_to_one_start():
     assert p["c0.mean"] < p["c1.mean"] < p["c2.mean"]
 
 
+@pytest.mark.slow
 def test_fifty_seeds_give_one_optimum_and_a_seed_the_same_bits():
     random = np.random.default_rng(0)
     y = random.standard_normal(250) * np.where(random.random(250) < 0.3, 0.028, 0.012)
@@ -69,6 +71,7 @@ def test_a_start_chooses_among_optima_and_may_be_partial():
         fit_case("gaussians", start={"c0.Mean": 0})
 
 
+@pytest.mark.slow
 def test_every_seed_finds_the_turbines_narrow_component(real_data):
     y = real_data("turbine_filter.csv").iloc[:, 0]
     assert [round(sm.fit(GAUSSIANS, y, seed=seed).log_likelihood, 2) for seed in range(10)] == [-7210.08] * 10

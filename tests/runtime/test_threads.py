@@ -98,6 +98,7 @@ threading.Thread(target=lambda: (threading.main_thread().join(), batch("after th
 """
 
 
+@pytest.mark.slow
 def test_work_is_done_after_the_main_thread_has_ended(tmp_path):
     printed = run_script(LATE, cache=tmp_path)
     assert printed == ["after the main thread [3. 6.]", "True", "after JAX has cleaned up [3. 6.]"]
@@ -137,6 +138,7 @@ print(attempt(FIT))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
 def test_a_forked_pool_works_before_jax_has_started_and_is_refused_after(tmp_path):
     assert run_script(FORKED + AFTER_A_FIT, tmp_path / "fit", cache=tmp_path) == ["3.0", *["refused"] * 9, "3.0", "3.0"]

@@ -20,6 +20,7 @@ def test_a_periodic_kernel_wraps():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
 def test_binning_errs_by_under_a_hundredth_of_a_standard_error(kernel):
     data, model = rain_data(rows=30_000), rain_model(0.02, kernel=kernel)

@@ -80,12 +80,14 @@ def test_it_is_fitted_with_errors_drawn_and_saved(tmp_path):
     assert_close(sm.load(tmp_path / "fit").stderr(), fit.stderr())
 
 
+@pytest.mark.slow
 def test_it_is_fitted_in_a_batch_with_errors():
     fits = sm.fit_many(MODEL, {"day": DAY, "x": X}, COUNTS)
     for y, params, errors in zip(COUNTS, joined(fits.params), joined(fits.stderr())):
         np.testing.assert_allclose([params, errors], [peer(y).params, peer(y).bse], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_it_is_fitted_under_jit_with_errors():
     with jax.enable_x64(True):
         program = sm.compile(MODEL, DATA, "y")
@@ -102,6 +104,7 @@ def test_it_is_fitted_under_jit_with_errors():
     )
 
 
+@pytest.mark.slow
 def test_it_can_give_the_weights():
     is_wet = RANDOM.random(ROWS) < 1 / (1 + np.exp(-WAVES @ [1, 0.5]))
     model = sm.Mixture({"dry": sm.Zero(), "wet": sm.LogNormal()}, Harmonics("day", 365))
@@ -111,6 +114,7 @@ def test_it_can_give_the_weights():
     np.testing.assert_allclose(found, [expected.params, expected.bse], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_penalty_gives_the_penalised_maximum_and_its_sandwich():
     site = np.array(list("abcde"))[np.arange(ROWS) % 5]
     fit = sm.fit(sm.Mixture([sm.Poisson(Shrunk("site", 50.0))]), {"site": site, "y": COUNTS[0]}, "y")
@@ -129,6 +133,7 @@ def test_functions_that_the_rows_cannot_tell_apart_are_refused():
         Harmonics("day", 7) + Harmonics("day", 365)
 
 
+@pytest.mark.slow
 def test_a_penalty_settles_a_level_that_a_series_lacks_and_no_penalty_leaves_it_unfitted():
     site = np.array(list("abcde"))[np.arange(ROWS) % 5]
     y = np.stack([COUNTS[0], np.where(site == "e", np.nan, COUNTS[1])])

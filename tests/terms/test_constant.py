@@ -1,6 +1,7 @@
 """Tests of `terms/constant.py`."""
 
 import numpy as np
+import pytest
 from oracles import maximise
 from scipy import stats
 from zoo import (
@@ -11,6 +12,7 @@ from zoo import (
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 def test_a_tie_pools_its_components():
     y = signal_data()["y"]
     fit = sm.fit(sm.Mixture([sm.Gaussian(sd=sm.Global("spread"))] * 2), y)

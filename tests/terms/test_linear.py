@@ -17,6 +17,7 @@ from zoo import (
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 def test_one_line_with_categories_is_least_squares_with_hc0():
     random = np.random.default_rng(0)
     frame = pd.DataFrame(
@@ -45,6 +46,7 @@ def test_an_interaction_is_a_column_if_one_has_its_name_and_otherwise_a_slope_fo
     assert named.predict({"g:x": [0.0]}) == pytest.approx(named.params["c0.mean"][0])
 
 
+@pytest.mark.slow
 def test_tied_slopes_maximise_the_likelihood():
     fit, data = fitted("parallel"), ZOO["parallel"].draw()
 

@@ -11,6 +11,7 @@ from zoo import (
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 def test_varying_coefficients_are_local_least_squares_and_each_parameter_has_its_covariate():
     random = np.random.default_rng(0)
     x, u, v = random.random((3, ROWS))
@@ -26,6 +27,7 @@ def test_varying_coefficients_are_local_least_squares_and_each_parameter_has_its
     assert len(fit.plot().axes) == 4
 
 
+@pytest.mark.slow
 def test_local_lines_are_weighted_least_squares_and_leave_the_spread_alone():
     x = np.random.default_rng(0).random(ROWS)
     data = {"x": x, "y": 20 * x + 0.3 * np.random.default_rng(1).standard_normal(ROWS)}

@@ -11,6 +11,7 @@ from zoo import ROWS, robust_data
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 def test_offsets_and_interactions_are_those_of_a_glm():
     random = np.random.default_rng(0)
     data = pd.DataFrame({"x": random.random(ROWS), "g": np.resize(list("abc"), ROWS), "t": random.normal(8, 1, ROWS)})
@@ -28,6 +29,7 @@ def test_offsets_and_interactions_are_those_of_a_glm():
     assert [axes.get_xlabel() for axes in fit.plot("curves").axes] == ["g", "x"]
 
 
+@pytest.mark.slow
 def test_an_offset_follows_the_responses_units_and_can_move_the_weights():
     data = robust_data()
     fit = sm.fit(sm.Mixture([sm.Gaussian(sm.Offset("x"))]), {"x": 1e4 * data["x"], "y": 1e4 * data["y"]}, "y")

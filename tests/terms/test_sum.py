@@ -14,6 +14,7 @@ from zoo import GRID, ROWS, ZOO, assert_close, fitted, lines_data, local, season
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 def test_an_additive_model_is_the_backfitting_of_kernel_averages():
     random = np.random.default_rng(0)
     a, b, x = random.random((3, ROWS))

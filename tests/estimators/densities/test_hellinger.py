@@ -29,9 +29,9 @@ def test_the_exact_profile_is_the_constrained_maximum():
     assert affinity(mirrored) < best - 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["symmetric", "symmetric-alternating"])
 @pytest.mark.parametrize("shift", [4, -4])
-@pytest.mark.slow_for("alternating")
 def test_a_signal_on_either_side_is_found_despite_outliers(name, shift):
     y = signal_data(shift=shift)["y"]
     y[:8] = np.linspace(10, 20, 8)
@@ -69,6 +69,7 @@ def test_pure_nulls_warn_of_no_signal_and_infinite_scores_name_their_cause():
         sm.fit(SIGNAL, stats.norm.isf([0.0, 0.3, 0.5, 0.9]))
 
 
+@pytest.mark.slow
 def test_parametric_hellinger_is_efficient_on_clean_data_and_ignores_outliers():
     y = signal_data()["y"]
     assert_close(sm.fit(GAUSSIANS, y, method="mphd").params, fitted("gaussians").params, 0.04)

@@ -19,6 +19,7 @@ from zoo import (
 import semimix_jax as sm
 
 
+@pytest.mark.slow
 def test_tabulated_poisson_mixture_is_the_maximum():
     random = np.random.default_rng(0)
     y = random.poisson(np.where(random.random(ROWS) < 0.3, 2, 9))
@@ -35,6 +36,7 @@ def test_tabulated_poisson_mixture_is_the_maximum():
     assert "reduction    none" in str(sm.compile(model, y).bind(response=y + 100))
 
 
+@pytest.mark.slow
 def test_zero_inflated_poisson_regression_is_the_maximum():
     random = np.random.default_rng(0)
     x = random.normal(10, 2, ROWS)
@@ -62,6 +64,7 @@ def test_em_reaches_the_papers_fixed_point(name, data, cut):
     assert (fit.log_likelihood, fit.aic) == pytest.approx((log_likelihood, 2 * freedom - 2 * log_likelihood), abs=0.02)
 
 
+@pytest.mark.slow
 def test_one_step_lines_are_close_to_the_iterated_ones():
     fit, full = fitted("lines-one-step"), fitted("lines")
     assert_close(fit.params, full.params, 0.01)
@@ -79,6 +82,7 @@ def test_the_one_step_pilot_keeps_its_labels_past_a_crossing():
             np.testing.assert_allclose(fit.params[key], full.params[key], atol=0.08)
 
 
+@pytest.mark.slow
 def test_numerical_m_steps_find_the_maximum():
     fit, data = fitted("robust-line"), robust_data()
     best, top = maximise(

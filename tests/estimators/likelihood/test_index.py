@@ -1,6 +1,7 @@
 """Tests of `estimators/likelihood/index.py`."""
 
 import numpy as np
+import pytest
 from zoo import (
     ROWS,
     fit_case,
@@ -9,6 +10,7 @@ from zoo import (
 )
 
 
+@pytest.mark.slow
 def test_the_index_is_found_and_slicing_is_its_own_formula():
     np.testing.assert_allclose(fitted("index").params["index"], [0.6, 0.8], atol=0.03)
     data = index_data()

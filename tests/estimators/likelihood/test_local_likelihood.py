@@ -39,6 +39,7 @@ def test_a_dry_season_with_only_single_rain_days_converges():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "shape"),
     [("epanechnikov", lambda u: 1 - u**2), ("tricube", lambda u: (1 - u**3) ** 3), ("uniform", np.ones_like)],
@@ -66,6 +67,7 @@ def best_probs(data, kernel, weight):
     return [at(weights)[0][0] for weights in kernel.T]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["one-step", "backfit"])
 def test_model_3_solves_its_stages(method):
     data, fit = rain_data(), fitted(f"rain-{method}")
@@ -83,6 +85,7 @@ def test_model_3_by_em_is_a_fixed_point():
     np.testing.assert_allclose(fit.params["wet.prob"], wet * data["y"] @ kernel / (7 * wet @ kernel), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_trials_by_row():
     random = np.random.default_rng(0)
     x, trials = random.random(ROWS), random.integers(1, 13, ROWS)
@@ -102,6 +105,7 @@ def test_trials_by_row():
     )
 
 
+@pytest.mark.slow
 def test_local_binomial_mixture():
     random = np.random.default_rng(0)
     x = random.random(ROWS)

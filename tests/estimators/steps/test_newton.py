@@ -7,6 +7,7 @@ import pytest
 from semimix_jax.estimators.steps.newton import newton_step
 
 
+@pytest.mark.slow
 def test_a_failed_line_search_does_not_reach_the_derivative():
     def step(target):
         def loss(x, target):
