@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
-import semimix_jax as sm
 from semimix_jax.runtime import cache
 
 matplotlib.use("agg")
@@ -35,12 +34,11 @@ def pytest_configure(config):
     if "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:  # the time goes into compiling, and the data are small
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
         jax.config.update("jax_disable_most_optimizations", True)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    if "SEMIMIX_TEST_CACHE" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="semimix-tests-")
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-    os.environ["XDG_CACHE_HOME"] = os.environ["JAX_COMPILATION_CACHE_DIR"]
-    sm.enable_compilation_cache(Path(os.environ["XDG_CACHE_HOME"], "semimix_jax"))
+        os.environ["SEMIMIX_TEST_CACHE"] = folder.name
+    os.environ["XDG_CACHE_HOME"] = os.environ["SEMIMIX_TEST_CACHE"]
 
 
 @pytest.hookimpl(tryfirst=True)
