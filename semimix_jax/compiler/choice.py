@@ -11,6 +11,7 @@ from semimix_jax.estimators.densities.maximum import FullMaximum
 from semimix_jax.estimators.densities.mixing import NearMaximum, PredictiveRecursion
 from semimix_jax.estimators.likelihood.em import Backfit, LocalLikelihood, OneStep, SharedLabels
 from semimix_jax.estimators.likelihood.index import SingleIndex
+from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood, suits_newton
 from semimix_jax.model.structure import Structure
 
 _MIXING_METHODS = ("near-mle", "npmle", "predictive-recursion")
@@ -96,6 +97,8 @@ def _build(structure: Structure, method: str, options: Options) -> Estimator:
             return NearMaximum(structure, rule="count", horizon=max(512, 1 << options.stop.bit_length()))
         rule: Literal["held-out", "likelihood-gap"] = "held-out" if options.stop == "held-out" else "likelihood-gap"
         return NearMaximum(structure, rule=rule)
+    if method == "em" and suits_newton(structure):
+        return MaximumLikelihood(structure)
     simple: dict[str, type[Estimator]] = {
         "em": SharedLabels,
         "local": LocalLikelihood,

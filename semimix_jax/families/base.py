@@ -436,3 +436,8 @@ def _checked_form(label: str, form: Any, domain: Domain) -> Form:
             f"got {shown}."
         )
     return float(form)
+
+
+def has_a_corner(family: Family) -> bool:
+    """Whether its log density needs rounding off before it has a curvature."""
+    return type(family).log_smooth is not Family.log_smooth

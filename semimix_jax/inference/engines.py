@@ -1,7 +1,8 @@
-"""The two ways to the derivatives of an estimator's fixed point θ = M(θ; w), with w the case weights.
+"""Ways to the derivatives of an estimator's fixed point θ = M(θ; w), with w the case weights.
 
 `Passes` differentiates the map itself, so it serves any estimator. `Totals` serves those whose sweep is a function of
-kernel-weighted totals, with a few passes for each curve where the other takes one for each grid point.
+kernel-weighted totals, with a few passes for each curve where the other takes one for each grid point. A third, in
+`curvatures.py`, serves Newton's method.
 """
 
 from __future__ import annotations
@@ -206,10 +207,6 @@ class Totals(Engine):
         self, directions: Float[np.ndarray, "directions unknowns"]
     ) -> Float[np.ndarray, "rows directions"]:
         return _scores_from_totals(self.fits[0], directions)
-
-
-def engine_for(fits: tuple[Solved, ...], options: ErrorOptions) -> Engine:
-    return Totals(fits, options) if options.engine == "totals" else Passes(fits, options)
 
 
 def placed(vectors: AnyArray, positions: np.ndarray, size: int) -> AnyArray:

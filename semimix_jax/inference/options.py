@@ -1,6 +1,6 @@
 """How errors are to be computed: their kind, the clusters, and the one choice between the derivative engines."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.memory import DEFAULT_MEMORY, smoothers_over_all_rows
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.errors import ModelError, check_choice
+from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood
 from semimix_jax.inference.ends import with_linked_slopes
 from semimix_jax.inference.formulas import outcome_count
 from semimix_jax.inference.information import require_one_smoother
@@ -21,6 +22,8 @@ _MOST_ROWS_FOR_PASSES = 2000  # with fewer, the passes take less time than compi
 _MOST_BY_DEFAULT = 2000
 _MOST_BY_DEFAULT_IF_STEPS_ARE_SLOW = 500
 _MOST_ON_REQUEST = 20_000
+
+EngineName: TypeAlias = Literal["passes", "totals", "curvatures"]
 
 
 class ErrorOptions(NamedTuple):
@@ -40,7 +43,7 @@ class ErrorOptions(NamedTuple):
     kind: str
     clusters: Clusters | None
     refines: bool
-    engine: Literal["passes", "totals"]
+    engine: EngineName
     outcomes: int
     directions_at_once: int
     cases_at_once: int
@@ -96,8 +99,10 @@ class ErrorOptions(NamedTuple):
         return self.kind in ("sandwich", "jackknife")
 
 
-def choose_engine(job: Job, *, is_compiled_for_many: bool) -> Literal["passes", "totals"]:
+def choose_engine(job: Job, *, is_compiled_for_many: bool) -> EngineName:
     """Totals run faster and compile slower. They pay for many rows, for sums, and for a batch."""
+    if isinstance(job.program.estimator, MaximumLikelihood):
+        return "curvatures"
     is_scored = any(unknown.scored for unknown in job.structure.unknowns)
     pays = is_compiled_for_many or is_scored or len(job.dataset) > _MOST_ROWS_FOR_PASSES
     return "totals" if pays and has_totals(job) else "passes"

@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Float
 
 from semimix_jax.inference.branches import Branches
+from semimix_jax.inference.curvatures import Curvatures
 from semimix_jax.inference.ends import can_run_off, relative_units
-from semimix_jax.inference.engines import Derivatives, Solved, Totals, engine_for, placed
+from semimix_jax.inference.engines import Derivatives, Engine, Passes, Solved, Totals, placed
 from semimix_jax.inference.gradients import Covariance, Dense, Factored, Marginal, matrix_of
 from semimix_jax.inference.jackknife import Cases, within_reach
 from semimix_jax.inference.options import ErrorOptions
@@ -26,13 +27,14 @@ from semimix_jax.numerics.safe import namespace
 from semimix_jax.numerics.settings import is_double
 
 _UNINFORMED = 1e-6  # a singular value of I − ∂M/∂θ below this marks a direction that the rows do not fix
+_ENGINES: dict[str, type[Engine]] = {"passes": Passes, "totals": Totals, "curvatures": Curvatures}
 
 
 class Sandwich:
     """That of one or more fits to the same rows, over their states side by side, on the host or under a trace."""
 
     def __init__(self, fits: tuple[Solved, ...], options: ErrorOptions, branches: Branches) -> None:
-        self.engine, self._branches = engine_for(fits, options), branches
+        self.engine, self._branches = _ENGINES[options.engine](fits, options), branches
         self._size = len(self.engine.moves)
 
     @cached_property

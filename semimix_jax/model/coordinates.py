@@ -32,7 +32,7 @@ class LinkCoordinates:
         for unknown in unknowns:
             value = unknown.link.to_free(unknown, state[unknown.name])
             free[unknown.name] = value[:1] if unknown.borrows_slopes else value
-        self.layout = Layout.of(free)
+        self.layout = free_layout(unknowns, state)
         self.vector = self.layout.flatten(free)
         limits = {unknown.name: _limits(unknown, floor) for unknown in unknowns}
         self.lower, self.upper, self.reach = (
@@ -48,6 +48,15 @@ class LinkCoordinates:
                 own = jnp.concatenate([own, state[str(unknown.tie)][1:]])
             state[unknown.name] = unknown.link.from_free(unknown, own)
         return state
+
+
+def free_layout(unknowns: Sequence[Unknown], state: State) -> Layout:
+    """That of `LinkCoordinates`, from the shapes alone."""
+    shapes = {}
+    for unknown in unknowns:
+        shape = np.shape(state[unknown.name])
+        shapes[unknown.name] = (shape[0] - 1, *shape[1:]) if unknown.by_component else shape
+    return Layout(shapes | {unknown.name: (1,) for unknown in unknowns if unknown.borrows_slopes})
 
 
 def _limits(unknown: Unknown, floor: Array) -> tuple[Scalar, Scalar, float]:

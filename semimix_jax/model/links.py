@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from semimix_jax.domains import Domain
+from semimix_jax.domains import Domain, per_unit_of_link
 from semimix_jax.errors import ModelError
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Coefficients, Scalar
 from semimix_jax.numerics.safe import namespace, tiny
@@ -81,6 +81,10 @@ class Link:
         """Which of the unknown's keys `free_directions` stands for."""
         return slice(1)
 
+    def penalty_between_predictors(self, unknown: Unknown) -> Float[np.ndarray, "predictors predictors"]:
+        """What multiplies a term's penalty for each pair of the parameter's free predictors."""
+        return np.ones((1, 1))
+
     def to_coefficients(self, unknown: Unknown, value: Array) -> Coefficients:
         """An entry of the state as a scoring step takes it."""
         return self.to_free(unknown, value).reshape(1, -1, unknown.point_count(value))
@@ -100,13 +104,12 @@ class Link:
     def working_values(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> WorkingValues:
         ((component, name),) = unknown.uses
         distribution, share = evaluation.distribution(component), shares[component]
-        value, link = jnp.broadcast_to(distribution.params[name], evaluation.frequency.shape), unknown.domain.link
-        per_unit_of_link = 1.0 if link == "identity" else value if link == "log" else value * (1 - value)
+        value = jnp.broadcast_to(distribution.params[name], evaluation.frequency.shape)
 
         def log_density(value: ByRow) -> ByRow:
             return distribution.at(distribution.params | {name: value}).log_smooth(evaluation.responses[component])
 
-        _, score = jax.jvp(log_density, (value,), (per_unit_of_link + 0 * value,))
+        _, score = jax.jvp(log_density, (value,), (per_unit_of_link(unknown.domain, value),))
         score = jnp.where(share > 0, score, 0)
         return WorkingValues((share * score)[None], share * distribution.working_information(name, score, share))
 
@@ -162,6 +165,10 @@ class Softmax(Link):
 
     def free_keys(self, unknown: Unknown) -> slice:
         return slice(1, None) if unknown.on_link_scale else slice(None, -1)
+
+    def penalty_between_predictors(self, unknown: Unknown) -> Float[np.ndarray, "predictors predictors"]:
+        """The penalty is on each component's distance from their mean, so the choice of baseline does not matter."""
+        return np.eye(len(unknown.keys) - 1) - 1 / len(unknown.keys)
 
     def to_coefficients(self, unknown: Unknown, value: Array) -> Coefficients:
         logits = value if unknown.on_link_scale else jnp.log(jnp.maximum(value, tiny(value)))

@@ -14,7 +14,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from semimix_jax.numerics.arrays import AnyArray
-from semimix_jax.numerics.safe import tiny
+from semimix_jax.numerics.safe import namespace, tiny
 
 _LARGEST_UNROLLED_SYSTEM = 3  # written out, elimination fuses into one kernel
 _LARGEST_ELIMINATED_SYSTEM = 32  # beyond this LAPACK is faster, even one matrix at a time
@@ -100,16 +100,19 @@ def invert_positive(gram: Array) -> Array:
 
 
 def eliminate(matrix: Array, right: Array, least_pivot: Array | None = None) -> Array:
-    """Gauss–Jordan elimination with no exchanges, at all sites: shapes (p, p, *sites) and (p, k, *sites)."""
-    size = len(matrix)
-    identity = jnp.eye(size, dtype=bool).reshape(size, size, *(1,) * (matrix.ndim - 2))
+    """Gauss–Jordan elimination with no exchanges, at all sites: shapes (p, p, *sites) and (p, k, *sites).
+
+    It works on the host and under a trace.
+    """
+    xp, size = namespace(matrix, right), len(matrix)
+    identity = xp.eye(size, dtype=bool).reshape(size, size, *(1,) * (matrix.ndim - 2))
 
     def clear_column(i: int | Array, system: Array) -> Array:
-        row = system[i] / (system[i, i] if least_pivot is None else jnp.maximum(system[i, i], least_pivot))
-        return jnp.where(identity[i][:, None], row, system - system[:, i, None] * row)
+        row = system[i] / (system[i, i] if least_pivot is None else xp.maximum(system[i, i], least_pivot))
+        return xp.where(identity[i][:, None], row, system - system[:, i, None] * row)
 
-    system = jnp.concatenate([matrix, right], axis=1)
-    if size > _LARGEST_UNROLLED_SYSTEM:
+    system = xp.concatenate([matrix, right], axis=1)
+    if size > _LARGEST_UNROLLED_SYSTEM and xp is jnp:
         return jax.lax.fori_loop(0, size, clear_column, system)[:, size:]
     for i in range(size):
         system = clear_column(i, system)

@@ -5,17 +5,19 @@ of deviance terms, which all have one sign, and of remainders of size log y at m
 count, and so do its derivatives.
 """
 
+import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from semimix_jax.numerics.safe import tiny
 
-_COEFFICIENTS = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)  # of 1 / x, 1 / x³, ... in Stirling's series
-_SERIES_FROM = 15.0  # these terms are then right to 2e-14
+# Of 1 / x, 1 / x³, ... in Stirling's series.
+_COEFFICIENTS = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+_SERIES_FROM = 8  # these terms are then right to 1e-15
 _NEAR = 0.25  # beyond this, log(1 + x) − x loses no more than a digit and a half
 
 
@@ -58,11 +60,15 @@ def log_ratio_to(count: Array, expected: Array) -> Array:
     return jnp.log(jnp.maximum(expected / jnp.where(count > 0, count, 1), tiny(expected)))
 
 
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """With the constant first."""
+    *lower, highest = coefficients
+    return functools.reduce(lambda value, term: term + value * x, reversed(lower), jnp.asarray(highest, x.dtype))
+
+
 def _series(x: Array) -> Array:
     inverse = 1 / x
-    square = inverse * inverse
-    first, second, third, fourth = _COEFFICIENTS
-    return (first + (second + (third + fourth * square) * square) * square) * inverse
+    return inverse * _polynomial(_COEFFICIENTS, inverse * inverse)
 
 
 def _series_change(x: Array, shift: Array) -> Array:
@@ -75,19 +81,44 @@ def _series_change(x: Array, shift: Array) -> Array:
     return -shift * u * v * (at_u + v * (u + v) * divided)
 
 
+def _raised(x: Array) -> tuple[Array, Array, Array]:
+    """Whether x is too small for the series; x where it is, and otherwise 1; and an argument that is large enough."""
+    is_small = x < _SERIES_FROM
+    return is_small, jnp.where(is_small, x, 1.0), jnp.where(is_small, x + _SERIES_FROM, x)
+
+
+@jax.custom_jvp
 def stirling_error(x: Array) -> Array:
-    """Return log(x!) − (x log x − x + ½ log 2πx), for positive x."""
-    is_large = x >= _SERIES_FROM
-    large, small = jnp.where(is_large, x, _SERIES_FROM), jnp.where(is_large, 1.0, x)
-    direct = gammaln(small + 1) - (small + 0.5) * jnp.log(small) + small - 0.5 * math.log(2 * math.pi)
-    return jnp.where(is_large, _series(large), direct)
+    """Return log(x!) − (x log x − x + ½ log 2πx), for positive x.
+
+    A small x is raised by (x + m)! = x! (x + 1) ... (x + m). JAX's log-gamma and its two derivatives take several
+    times as long, both to compile and to run.
+    """
+    is_small, small, large = _raised(x)
+    raised = small + _SERIES_FROM
+    factors = functools.reduce(jnp.multiply, [small + j for j in range(1, _SERIES_FROM + 1)])
+    change = (small + 0.5) * jnp.log(raised / small) + jnp.log(raised**_SERIES_FROM / factors) - _SERIES_FROM
+    return _series(large) + jnp.where(is_small, change, 0)
+
+
+def _stirling_error_slope(x: Array) -> Array:
+    is_small, small, large = _raised(x)
+    inverse, own_inverse = reciprocal(large), reciprocal(small)
+    of_series = _polynomial([-(2 * k + 1) * term for k, term in enumerate(_COEFFICIENTS)], inverse * inverse)
+    # The reciprocals of x + j and x + m + 1 − j share their numerator, which halves the divisions.
+    pairs = [reciprocal((small + j) * (small + _SERIES_FROM + 1 - j)) for j in range(1, _SERIES_FROM // 2 + 1)]
+    of_factors = (2 * small + _SERIES_FROM + 1) * functools.reduce(jnp.add, pairs)
+    change = jnp.log(1 + _SERIES_FROM * own_inverse) + (inverse - own_inverse) / 2 - of_factors
+    return of_series * inverse * inverse + jnp.where(is_small, change, 0)
+
+
+stirling_error.defjvps(lambda change, _, x: change * _stirling_error_slope(x))
 
 
 def log_factorial_remainder(count: Array) -> Array:
     """Return log(count!) − (count · log count − count), which is 0 at a count of 0."""
-    large, small = jnp.maximum(count, _SERIES_FROM), jnp.clip(count, 0.0, _SERIES_FROM)
-    direct = gammaln(small + 1) - small * jnp.log(jnp.where(small > 0, small, 1)) + small
-    return jnp.where(count >= _SERIES_FROM, 0.5 * jnp.log(2 * jnp.pi * large) + _series(large), direct)
+    positive = jnp.where(count > 0, count, 1.0)
+    return jnp.where(count > 0, 0.5 * jnp.log(2 * jnp.pi * positive) + stirling_error(positive), 0)
 
 
 def log_rising_remainder(base: Array, count: Array) -> Array:
@@ -99,7 +130,7 @@ def log_rising_remainder(base: Array, count: Array) -> Array:
 def log_rising_quotient(base: Array, shift: Array, count: Array) -> Array:
     """Return the sum of log(1 + shift / (base + j)) over whole j < count, with all its digits however small it is."""
     base, shift, count = jnp.broadcast_arrays(base, shift, count)
-    j = jnp.arange(_SERIES_FROM)
+    j = jnp.arange(float(_SERIES_FROM))
     early = jnp.log1p(shift[..., None] * reciprocal(base[..., None] + j))
     start, rest = base + _SERIES_FROM, jnp.maximum(count - _SERIES_FROM, 0)
     late = (

@@ -5,18 +5,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import PyTree
 
 from semimix_jax.model.problem import Problem
+from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.linear_algebra import eigh
+from semimix_jax.numerics.safe import namespace
+from semimix_jax.numerics.settings import is_double
 
 # Where predictors separate the rows, coefficients run off until slope and curvature are this small, and then rest.
 _FLAT = 1e-9
 _AT_BOUND = 1e-5
-_BACKTRACK, _MOST_BACKTRACKS = 0.3, 15  # a step shrinks to 1e-8 of its length before it is given up
-_ROUNDING = 30  # how many units of rounding a loss may rise by and still count as lower
+BACKTRACK, MOST_BACKTRACKS = 0.3, 15  # a step shrinks to 1e-8 of its length before it is given up
+ROUNDING = 30  # how many units of rounding a loss may rise by and still count as lower
 
 
 def newton_step(
@@ -41,10 +45,10 @@ def newton_step(
     hessian = stop_gradient(jax.vmap(linear)(jnp.eye(len(x)))[1])
     here, fixed_data, level, slope = stop_gradient((x, data, value, gradient))
     whole = stride * _direction(here, gradient, hessian, lower, upper)
-    direction = _within(stop_gradient(whole), reach)
-    slack = _ROUNDING * jnp.finfo(x.dtype).eps * (1 + jnp.abs(level))
+    direction = within(stop_gradient(whole), reach)
+    slack = ROUNDING * jnp.finfo(x.dtype).eps * (1 + jnp.abs(level))
     search = optax.scale_by_backtracking_linesearch(
-        _MOST_BACKTRACKS, slope_rtol=0.0, decrease_factor=_BACKTRACK, atol=slack
+        MOST_BACKTRACKS, slope_rtol=0.0, decrease_factor=BACKTRACK, atol=slack
     )
     _, outcome = search.update(
         direction,
@@ -55,7 +59,7 @@ def newton_step(
         value_fn=lambda trial: loss(jnp.clip(trial, lower, upper), fixed_data),
     )
     moved = x + outcome.learning_rate * direction + (whole - stop_gradient(whole))
-    moved = jnp.where(_is_pressed(here, slope, lower, upper), jnp.where(slope > 0, lower, upper), moved)
+    moved = jnp.where(is_pressed(here, slope, lower, upper), jnp.where(slope > 0, lower, upper), moved)
     return jnp.clip(moved, lower, upper), value
 
 
@@ -91,14 +95,14 @@ def minimise(
     def advance(last: _Descent) -> _Descent:
         trial = jnp.clip(last.x + last.step, lower, upper)
         values, slopes, found = at_nudges(trial + nudges)
-        changes, slack = (slopes[1:] - slopes[0]) / eps**0.4, _ROUNDING * eps * (1 + jnp.abs(values[0]))
-        step = _within(_direction(trial, slopes[0], (changes + changes.T) / 2, lower, upper), reach)
+        changes, slack = (slopes[1:] - slopes[0]) / eps**0.4, ROUNDING * eps * (1 + jnp.abs(values[0]))
+        step = within(_direction(trial, slopes[0], (changes + changes.T) / 2, lower, upper), reach)
         size, before = (jnp.max(jnp.abs(jnp.clip(trial + s, lower, upper) - trial)) for s in (step, -last.step))
         # Steps that stop shrinking and gain nothing are rounding noise.
         arrived = (size < tolerance) | ((last.steps >= 0) & (size > before / 2) & (-slopes[0] @ step < slack))
         moved = _Descent(trial, values[0], found, step, 0 * last.steps, arrived, last.steps + 1)
         back = last._replace(
-            step=_BACKTRACK * last.step, backtracks=last.backtracks + 1, converged=last.backtracks >= _MOST_BACKTRACKS
+            step=BACKTRACK * last.step, backtracks=last.backtracks + 1, converged=last.backtracks >= MOST_BACKTRACKS
         )
         is_lower = (last.steps < 0) | (values[0] <= last.value + slack)
         return jax.tree.map(lambda new, old: jnp.where(is_lower, new, old), moved, back)
@@ -109,35 +113,42 @@ def minimise(
     return end.x, end.value, end.found, end.converged & jnp.isfinite(end.value), end.steps
 
 
-def _is_pressed(x: Array, slope: Array, lower: Array, upper: Array) -> Array:
+def is_pressed(x: AnyArray, slope: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
+    """Which entries lie at a bound that the loss would take them beyond."""
     return ((x <= lower + _AT_BOUND) & (slope > 0)) | ((x >= upper - _AT_BOUND) & (slope < 0))
 
 
 def _direction(x: Array, gradient: Array, hessian: Array, lower: Array, upper: Array) -> Array:
     """Newton's direction among the entries that are not pressed against a bound. Only `gradient` is differentiated."""
-    pressed = _is_pressed(x, gradient, lower, upper)
-    gradient, curvature = (
-        jnp.where(pressed, 0, gradient),
-        jnp.where(~pressed[:, None] & ~pressed, hessian, jnp.eye(len(x))),
-    )
-    is_finite = jnp.isfinite(curvature).all()
-    return -_positive_inverse(jnp.where(is_finite, curvature, jnp.eye(len(x))), stop_gradient(gradient)) @ gradient
+    slope = stop_gradient(gradient)
+    root = inverse_root(hessian, slope, is_pressed(x, slope, lower, upper))
+    return -root @ (gradient @ root)
 
 
-def _within(step: Array, reach: Array) -> Array:
+def within(step: Array, reach: AnyArray) -> Array:
+    """The step, shortened until no entry is longer than its reach."""
     return step / jnp.maximum(1, jnp.max(jnp.abs(step) / reach))
 
 
-def _positive_inverse(curvature: Array, slope: Array) -> Array:
-    """The inverse with every eigenvalue made positive, so that the step also descends where the loss is concave.
+def inverse_root(curvature: AnyArray, slope: AnyArray, is_held: AnyArray) -> Array:
+    """The R whose R Rᵀ inverts the curvature among the entries that are not held, on the host or under a trace.
 
-    Flat directions are left out: a step along one is rounding noise, and would spoil the steps along the others.
+    Every eigenvalue is made positive, so that a step also descends where the loss is concave. Flat directions are
+    left out: a step along one is rounding noise, and would spoil the steps along the others.
     """
-    scale = 1 / jnp.sqrt(jnp.maximum(jnp.abs(jnp.diag(curvature)), 1e-15))
+    xp = namespace(curvature, slope, is_held)
+    is_usable = ~is_held[:, None] & ~is_held & xp.isfinite(curvature).all()
+    curvature = xp.where(is_usable, curvature, xp.eye(len(curvature)))
+    scale = 1 / xp.sqrt(xp.maximum(xp.abs(xp.diag(curvature)), 1e-15))
     if len(curvature) == 1:
-        return scale[:, None] ** 2
+        return (scale * ~is_held)[:, None]
     eigenvalues, vectors = eigh(curvature * scale[:, None] * scale)
-    vectors, sizes, rounding = vectors * scale[:, None], jnp.abs(eigenvalues), 100 * jnp.finfo(curvature.dtype).eps
-    least = max(_FLAT, rounding)
-    is_flat = (sizes < 100 * least) & (jnp.abs(slope @ vectors) < least * jnp.linalg.norm(vectors, axis=0))
-    return vectors * jnp.where(is_flat, 0, 1 / jnp.maximum(sizes, rounding)) @ vectors.T
+    vectors, sizes = vectors * (scale * ~is_held)[:, None], xp.abs(eigenvalues)
+    least = max(_FLAT, least_curvature())
+    is_flat = (sizes < 100 * least) & (xp.abs(slope @ vectors) < least * xp.linalg.norm(vectors, axis=0))
+    return vectors * xp.where(is_flat, 0, 1 / xp.sqrt(xp.maximum(sizes, least_curvature())))
+
+
+def least_curvature() -> float:
+    """Relative to the greatest, what rounding leaves of a curvature of zero."""
+    return 100 * float(np.finfo(np.float64 if is_double() else np.float32).eps)

@@ -79,10 +79,23 @@ class Sweep:
         return self.structure.reduction if usable else None
 
     @property
+    def is_pooled(self) -> bool:
+        return self.reduction is not None and self.reduction.kind == "pooled"
+
+    @property
     def sets_weights(self) -> bool:
         """Whether the weights follow from the other unknowns, and so need not be iterated."""
-        is_pooled = self.reduction is not None and self.reduction.kind == "pooled"
-        return is_pooled and self.held_weight is None and self.structure.weights in self.free
+        return self.is_pooled and self.held_weight is None and self.structure.weights in self.free
+
+    def observations(self, problem: Problem) -> Evaluation:
+        """The rows or their table, ready for a loop."""
+        evaluation = Evaluation.of_rows(self.structure, problem)
+        if self.reduction is not None:
+            return self._tabulated(evaluation, self.reduction)
+        if self.pointwise is None:
+            return evaluation.ready()
+        kernel = evaluation.ready().windows[self.pointwise].matrix
+        return evaluation.at_sites(self.pointwise, evaluation.frequency[:, None] * kernel)
 
     def on(self, problem: Problem, turn: Callable[[Evaluation], Array] | None = None) -> Step:
         """Prepare the data once and return the step.
@@ -90,17 +103,9 @@ class Sweep:
         `turn` gives an index its new direction. That happens between the E-step and the M-step, so that the
         new curves belong to the new direction and its grid.
         """
-        evaluation = Evaluation.of_rows(self.structure, problem)
-        if self.reduction is not None and self.reduction.kind == "pooled":
-            return self._pooled_step(evaluation)
-        if self.reduction is not None:
-            evaluation = self._tabulated(evaluation, self.reduction)
-        elif self.pointwise is not None:
-            evaluation = evaluation.at_sites(
-                self.pointwise, evaluation.frequency[:, None] * evaluation.ready().windows[self.pointwise].matrix
-            )
-        else:
-            evaluation.ready()
+        if self.is_pooled:
+            return self._pooled_step(Evaluation.of_rows(self.structure, problem))
+        evaluation = self.observations(problem)
 
         def step(state: State) -> tuple[State, Array | None]:
             before = evaluation.at(state)
@@ -151,8 +156,7 @@ class Sweep:
 
     def mass(self, totals: Array) -> Array:
         """The weight of all rows, from those totals."""
-        is_pooled = self.reduction is not None and self.reduction.kind == "pooled"
-        return totals[: 2 * len(totals) // 3 if is_pooled else None].sum(axis=0)
+        return totals[: 2 * len(totals) // 3 if self.is_pooled else None].sum(axis=0)
 
     def _tabulated(self, evaluation: Evaluation, reduction: Reduction) -> Evaluation:
         problem, levels = evaluation.problem, reduction.levels
