@@ -16,7 +16,7 @@ from semimix_jax.compiler.analysis import analyse, find_reduction, window_labels
 from semimix_jax.compiler.choice import choose
 from semimix_jax.compiler.feasibility import check_data, doubts_about_data, parameter_count
 from semimix_jax.compiler.fingerprints import behaviour, notice_patches
-from semimix_jax.compiler.memory import Footprint, bin_count, footprint
+from semimix_jax.compiler.memory import Footprint, bin_count, footprint, vertex_count
 from semimix_jax.compiler.offsets import doubts_about_offsets
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.padding import pad_rows
@@ -28,6 +28,7 @@ from semimix_jax.data.describe import robust_scales
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.domains import PROBABILITY, Domain
 from semimix_jax.errors import ModelError
+from semimix_jax.estimators.base import Estimator
 from semimix_jax.families.base import moved_component
 from semimix_jax.language.mixture import Mixture, labels_of
 from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, MixingSetup, Problem, Rows, State
@@ -136,7 +137,7 @@ def lower(
     doubts = doubts_about_offsets(model, dataset) if check and own is None else ()
 
     center, scale, spread, narrowest = _response_scales(structure, dataset)
-    units, smoothers = _covariate_setup(model, structure, dataset, options, like)
+    units, smoothers = _covariate_setup(model, choice.estimator, dataset, options, like)
     units = units._replace(center=np.float64(center), scale=np.float64(scale))
     rows = encode_rows(model, dataset, units)
     sample, share = np.zeros(1, int), np.ones(1)
@@ -184,7 +185,7 @@ def _rows_to_search(structure: Structure, rows: int) -> int:
 
 
 def _covariate_setup(
-    model: Mixture, structure: Structure, dataset: Dataset, options: Options, like: Job | None
+    model: Mixture, estimator: Estimator, dataset: Dataset, options: Options, like: Job | None
 ) -> tuple[Units, tuple[Smoother, ...]]:
     def is_shared(columns: Iterable[str]) -> bool:
         return like is not None and not any(COLUMN + column in like.own for column in columns)
@@ -198,9 +199,10 @@ def _covariate_setup(
             placed.append((origin, units.spans[k], smoother))
         else:
             origin, span = axis_of(window).units(dataset)
-            placed.append(
-                (origin, span, _smoother(window, dataset, origin, span, bin_count(window, structure, dataset, options)))
+            smoother = _smoother(
+                window, dataset, origin, span, bin_count(window, estimator.structure, dataset, options)
             )
+            placed.append((origin, span, replace(smoother, vertices=vertex_count(window, k, estimator, options))))
     transforms = tuple(
         earlier.program.units.transforms[k] if is_shared(design.columns(dataset.columns)) else design.transform(dataset)
         for k, design in enumerate(designs_of(model))

@@ -16,6 +16,7 @@ from semimix_jax.errors import ModelError, is_number
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.densities.mixing import MixingEstimator
 from semimix_jax.estimators.steps.maximise import plan_stages
+from semimix_jax.families.base import has_a_corner
 from semimix_jax.families.symmetric_density import KERNEL_POINTS
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.structure import Structure
@@ -27,6 +28,7 @@ BLOCKS_IN_FLIGHT = 2  # the host prepares one while the other runs
 _FEWEST_ROWS_TO_BIN = 16_384  # with fewer, exact totals are about as fast
 _BINS = 4096  # binning then errs by under 1% of a standard error
 _SCORING_BINS = 500  # a fifth of the default grid's spacing
+_VERTICES = 20  # a Gaussian kernel reaches so many, half a bandwidth apart
 _LARGEST_CPU_BLOCK = 256  # larger blocks leave the cache, and gain nothing
 _MOST_IN_TURN = 8  # enough to hide the host's work
 # About how many arrays of each kind are alive at once.
@@ -124,13 +126,15 @@ def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: O
     for number, window in enumerate(model.windows):
         points, is_index = grid_size(window), axis_of(window).is_estimated
         what = f"the grid of {points:,} points along {'the index' if is_index else window.covariate}"
-        is_exact = number in smoothers_over_all_rows(estimator)
+        vertices = vertex_count(window, number, estimator, options)
+        is_wide = number in smoothers_over_all_rows(estimator)
+        is_exact = is_wide and not vertices
         weights = (
             (2 + 3 * window.degree)
             * points
             * (rows if is_exact else min(bin_count(window, structure, dataset, options) or rows, rows))
         )
-        by_row[what] = _LIVE_WIDE_ARRAYS * points * is_exact + is_index * weights / rows
+        by_row[what] = _LIVE_WIDE_ARRAYS * (2 * vertices or points) * is_wide + is_index * weights / rows
         shared[f"the kernel weights on {what}"] = weights
         kernels += weights
     for unknown in structure.formulas:
@@ -158,11 +162,23 @@ def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: O
 
 @functools.lru_cache(maxsize=256)
 def smoothers_over_all_rows(estimator: Estimator) -> frozenset[int]:
-    """The smoothers for which a step evaluates every row at every grid point."""
+    """The smoothers for which a step evaluates every row at every grid point, or at several vertices."""
     found = {sweep.pointwise for sweep in estimator.sweeps if sweep.reduction is None}
     for sweep in estimator.sweeps:
         found |= {s.smoother for s in plan_stages(sweep.structure, sweep.free, sweep.pointwise) if s.numerical}
     return frozenset(number for number in found if number is not None)
+
+
+def vertex_count(window: Local, number: int, estimator: Estimator, options: Options) -> int:
+    """At how many vertices the numerical M-steps of a smoother's curves evaluate each row; 0 for every grid point.
+
+    A likelihood with a corner, or with an unknown density, gives rough curves, which vertices would not follow.
+    """
+    stages = (stage for sweep in estimator.sweeps for stage in plan_stages(sweep.structure, sweep.free))
+    is_numerical = any(stage.numerical and stage.smoother == number for stage in stages)
+    is_smooth = not any(map(has_a_corner, estimator.structure.families)) and not estimator.structure.densities
+    pays = is_numerical and is_smooth and grid_size(window) >= 2 * _VERTICES
+    return _VERTICES if pays and not options.exact_windows else 0
 
 
 def grid_size(window: Local) -> int:

@@ -39,6 +39,8 @@ class Options:
         density_bandwidth: The bandwidth of a `Symmetric`'s or a Hellinger fit's density, in the response's units.
         local_scoring: Whether `"em"` finds `slopes` with no closed form by local scoring, or by the far slower local
             likelihood. Sums and local lines are always scored.
+        exact_windows: Whether a curve with no closed M-step evaluates every row at every grid point. By default each
+            row is evaluated at 20 of them, and the others follow from those.
         max_memory: A job is refused if it would need more bytes of working memory than this.
     """
 
@@ -57,6 +59,7 @@ class Options:
     density_bandwidth: float | None = None
     max_memory: float = 4e9
     local_scoring: bool = True
+    exact_windows: bool = False
 
     @classmethod
     def of(cls, **given: Any) -> "Options":

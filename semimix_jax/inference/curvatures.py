@@ -193,7 +193,9 @@ class Curvatures(Engine):
         for rows in self._slices:
             part, weights = self._on(rows), self.weights[rows] / self._size
             derivatives, _ = _row_derivatives(part) if rows.start else self._first
-            yield _Block(weights, self._predictors.designs(part.program.problem.rows.designs, weights), derivatives, rows)
+            yield _Block(
+                weights, self._predictors.designs(part.program.problem.rows.designs, weights), derivatives, rows
+            )
 
 
 @compiled_once

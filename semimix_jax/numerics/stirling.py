@@ -8,6 +8,7 @@ count, and so do its derivatives.
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,13 +67,8 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return functools.reduce(lambda value, term: term + value * x, reversed(lower), jnp.asarray(highest, x.dtype))
 
 
-def _series(x: Array) -> Array:
-    inverse = 1 / x
-    return inverse * _polynomial(_COEFFICIENTS, inverse * inverse)
-
-
 def _series_change(x: Array, shift: Array) -> Array:
-    """Return `_series(x + shift) − _series(x)` as a divided difference, which keeps its digits for a small shift."""
+    """Return the series' change from x to x + shift, as a divided difference that keeps its digits for a small one."""
     u, v = 1 / x, 1 / (x + shift)
     at_u: Array | float = _COEFFICIENTS[-1]
     divided: Array | float = 0.0
@@ -81,34 +77,54 @@ def _series_change(x: Array, shift: Array) -> Array:
     return -shift * u * v * (at_u + v * (u + v) * divided)
 
 
-def _raised(x: Array) -> tuple[Array, Array, Array]:
-    """Whether x is too small for the series; x where it is, and otherwise 1; and an argument that is large enough."""
-    is_small = x < _SERIES_FROM
-    return is_small, jnp.where(is_small, x, 1.0), jnp.where(is_small, x + _SERIES_FROM, x)
+class _Raised(NamedTuple):
+    """An x that is too small for the series, raised by m: (x + m)! = x! (x + 1) ... (x + m).
+
+    Each division and logarithm is a kernel to compile, so Stirling's error and its slope share these.
+
+    Attributes:
+        small: x, or 1 where it needs no raising.
+        inverse: The reciprocal of x + m, or of an x that needs no raising.
+        log_growth: log((x + m) / x).
+        inverse_product: The reciprocal of (x + 1) ... (x + m).
+        product_slope: The derivative of that product.
+    """
+
+    is_small: Array
+    small: Array
+    inverse: Array
+    log_growth: Array
+    inverse_product: Array
+    product_slope: Array
+
+    @classmethod
+    def of(cls, x: Array) -> "_Raised":
+        is_small = x < _SERIES_FROM
+        small = jnp.where(is_small, x, 1.0)
+        product, slope = small + 1, jnp.ones_like(small)
+        for j in range(2, _SERIES_FROM + 1):
+            product, slope = product * (small + j), slope * (small + j) + product
+        inverse = reciprocal(jnp.where(is_small, x + _SERIES_FROM, x))
+        return cls(is_small, small, inverse, jnp.log(1 + _SERIES_FROM * reciprocal(small)), reciprocal(product), slope)
 
 
 @jax.custom_jvp
+@jax.jit  # so that its many calls and their derivatives are traced once
 def stirling_error(x: Array) -> Array:
     """Return log(x!) − (x log x − x + ½ log 2πx), for positive x.
 
-    A small x is raised by (x + m)! = x! (x + 1) ... (x + m). JAX's log-gamma and its two derivatives take several
-    times as long, both to compile and to run.
+    JAX's log-gamma and its two derivatives would take several times as long, both to compile and to run.
     """
-    is_small, small, large = _raised(x)
-    raised = small + _SERIES_FROM
-    factors = functools.reduce(jnp.multiply, [small + j for j in range(1, _SERIES_FROM + 1)])
-    change = (small + 0.5) * jnp.log(raised / small) + jnp.log(raised**_SERIES_FROM / factors) - _SERIES_FROM
-    return _series(large) + jnp.where(is_small, change, 0)
+    is_small, small, inverse, log_growth, inverse_product, _ = _Raised.of(x)
+    change = (small + 0.5) * log_growth + jnp.log((small + _SERIES_FROM) ** _SERIES_FROM * inverse_product)
+    return inverse * _polynomial(_COEFFICIENTS, inverse * inverse) + jnp.where(is_small, change - _SERIES_FROM, 0)
 
 
+@jax.jit
 def _stirling_error_slope(x: Array) -> Array:
-    is_small, small, large = _raised(x)
-    inverse, own_inverse = reciprocal(large), reciprocal(small)
+    is_small, small, inverse, log_growth, inverse_product, product_slope = _Raised.of(x)
     of_series = _polynomial([-(2 * k + 1) * term for k, term in enumerate(_COEFFICIENTS)], inverse * inverse)
-    # The reciprocals of x + j and x + m + 1 − j share their numerator, which halves the divisions.
-    pairs = [reciprocal((small + j) * (small + _SERIES_FROM + 1 - j)) for j in range(1, _SERIES_FROM // 2 + 1)]
-    of_factors = (2 * small + _SERIES_FROM + 1) * functools.reduce(jnp.add, pairs)
-    change = jnp.log(1 + _SERIES_FROM * own_inverse) + (inverse - own_inverse) / 2 - of_factors
+    change = log_growth + (inverse - reciprocal(small)) / 2 - product_slope * inverse_product
     return of_series * inverse * inverse + jnp.where(is_small, change, 0)
 
 

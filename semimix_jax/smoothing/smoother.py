@@ -7,15 +7,18 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
 from semimix_jax.numerics.arrays import Flag, Scalar
 from semimix_jax.smoothing.kernels import kernel_weight
+from semimix_jax.smoothing.vertices import Vertices, choose_vertices
 
 # A window with less kernel weight than this, in rows at the kernel's peak, has no estimate.
 EMPTY_WINDOW = 1e-3
 _FARTHEST = 10.0  # bandwidths; beyond this only the kernel's floor is left
+_GAUSSIAN_REACH = 4.5  # bandwidths; a row further off has under a twentieth of the weight of an empty window
 
 Positions: TypeAlias = Float[Array, " rows"]
 Grid: TypeAlias = Float[Array, " points"]
@@ -40,6 +43,7 @@ class Smoother:
         even: Whether the grid is evenly spaced, so that rows can be located by arithmetic.
         bins: The number of bins that stand in for the rows in totals, or 0 for exact totals.
         degree: That of the polynomial fitted in each window.
+        vertices: At how many `Vertices` a numerical M-step evaluates each row, or 0 for every grid point.
         follows: For an index, whether the grid moves to span the index as the direction changes.
     """
 
@@ -51,6 +55,7 @@ class Smoother:
     even: bool = field(metadata={"static": True})
     bins: int = field(metadata={"static": True})
     degree: int = field(metadata={"static": True})
+    vertices: int = field(default=0, metadata={"static": True})
 
     def distance(self, positions: Positions, grid: Grid) -> RowsByPoints:
         """The signed distance from each grid point to each position, the short way round a cycle."""
@@ -82,7 +87,7 @@ class Windows:
 
     def ready(self) -> "Windows":
         """Build the cached arrays now, in the current trace."""
-        _ = self.neighbours
+        _ = self.neighbours, self.vertices
         _ = self._bins if self.is_binned else self.matrix
         if self.smoother.degree:
             _ = self._moment_kernel
@@ -91,7 +96,7 @@ class Windows:
     def raised(self, pedestal: Array) -> "Windows":
         """These windows with `pedestal` added to the kernel, so that every row counts a little in each."""
         windows = copy.copy(self)
-        windows._pedestal = pedestal
+        windows._pedestal, windows.vertices = pedestal, None
         return windows
 
     @property
@@ -121,6 +126,24 @@ class Windows:
             place = place + jnp.maximum(offsets - span, 0) / jnp.maximum(period - span, 1e-12)
         left = jnp.minimum(jnp.floor(place), last)
         return left.astype(jnp.int32), place - left
+
+    @cached_property
+    def vertices(self) -> Vertices | None:
+        smoother = self.smoother
+        if not smoother.vertices:
+            return None
+        reach = _GAUSSIAN_REACH if smoother.kernel == "gaussian" else 1.001
+        # Lowered and not cut off, the kernel stays continuous. That takes away its floor too.
+        kernel = jnp.maximum(self._kernel - kernel_weight(smoother.kernel, np.array(reach)) - 1e-11, 0)
+
+        def nearest(places: Array) -> Array:
+            left, fraction = Windows(smoother, places, self.grid).neighbours
+            return (left + (fraction > 0.5)) % len(self.grid)
+
+        chosen = choose_vertices(
+            self.positions, self.grid, smoother.period, reach * smoother.bandwidth, smoother.vertices, nearest
+        )
+        return Vertices(*chosen, smoother.vertices, lambda statistics: self._in_bins(statistics) @ kernel)
 
     @cached_property
     def _bins(self) -> _Bins:

@@ -8,6 +8,7 @@ from jax import Array
 
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.steps.binning import bin_response, worth_binning
+from semimix_jax.estimators.steps.maximise import has_closed_form
 from semimix_jax.estimators.steps.solver import iterate
 from semimix_jax.estimators.steps.starts import draw_groups, fit_to_groups, flat_state
 from semimix_jax.estimators.steps.sweeps import Step, Sweep
@@ -37,7 +38,10 @@ class SharedLabels(Estimator):
         return (Sweep(self.structure, self.free, held=self.held),)
 
     def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
-        state = flat_state(self.structure, problem, number)
+        structure, state = self.structure, flat_state(self.structure, problem, number)
+        has_no_groups = len(structure.spread_out) == 1 and structure.has_only_formulas
+        if has_no_groups and not has_closed_form(structure, structure.formulas):
+            return state, 0.0  # the solver's first steps do as well, and are compiled anyway
         if not self.searches_a_sample or not self.structure.em_rules.starts_from_groups:
             return state, 0.0  # pooled counts have one optimum
         evaluation = Evaluation.of_rows(self.structure, problem).at(state)

@@ -11,17 +11,15 @@ from jax.lax import stop_gradient
 
 from semimix_jax.estimators.likelihood.em import SharedLabels
 from semimix_jax.estimators.steps.damped import Expansion, descend
-from semimix_jax.estimators.steps.maximise import plan_stages
+from semimix_jax.estimators.steps.maximise import has_closed_form
 from semimix_jax.estimators.steps.newton import is_pressed
 from semimix_jax.estimators.steps.predictors import LinearPredictors
-from semimix_jax.estimators.steps.starts import flat_state
 from semimix_jax.estimators.steps.sweeps import Sweep
 from semimix_jax.families.base import has_a_corner
 from semimix_jax.model.coordinates import LinkCoordinates
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.model.structure import Structure
-from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.safe import ratio
 
 _NUMBERS_AT_ONCE = 2**18  # rows × columns, so that a block stays in the cache
@@ -34,21 +32,19 @@ def suits_newton(structure: Structure) -> bool:
     is_smooth_sum = structure.labels.is_rowwise and not any(map(has_a_corner, structure.families))
     if not (is_parametric and is_smooth_sum) or Sweep(structure, structure.unknowns).is_pooled:
         return False
-    return any(stage.numerical or stage.scored for stage in plan_stages(structure, structure.unknowns))
+    return not has_closed_form(structure, structure.unknowns)
 
 
 @dataclass(frozen=True)
 class MaximumLikelihood(SharedLabels):
     """It has the fixed point of EM, whose step it takes until the likelihood's own curvature can be trusted."""
 
-    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
-        if len(self.structure.spread_out) == 1:  # there are no groups to find
-            return flat_state(self.structure, problem, number), 0.0
-        return super().start(problem, noise, number)
-
     def fixed_point(self, problem: Problem, state: State) -> State:
         """EM's step with the curvature held, which has the same influences and needs no third derivatives."""
-        evaluation, (coordinates, (lower, upper, _)) = self.sweeps[0].observations(problem), self._coordinates(problem, state)
+        evaluation, (coordinates, (lower, upper, _)) = (
+            self.sweeps[0].observations(problem),
+            self._coordinates(problem, state),
+        )
         x = coordinates.vector
         here = self._expansion(evaluation, coordinates, x)
         is_held = is_pressed(x, here.slope, lower, upper)

@@ -4,28 +4,22 @@ Unknowns are updated in stages, each given the rest. Local parameters of one com
 updated together at each grid point, so a local variance is taken about the local mean.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.estimators.steps.newton import newton_step
+from semimix_jax.estimators.steps.numerical import numerical_step
 from semimix_jax.estimators.steps.scoring import score
 from semimix_jax.families.base import ClosedForm, Statistic
-from semimix_jax.model.coordinates import LinkCoordinates
-from semimix_jax.model.distribution import Distribution
 from semimix_jax.model.evaluation import Evaluation, parameters_of
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
 from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import Unknown
-from semimix_jax.numerics.arrays import ByRow, DesignMatrix, Scalar
-from semimix_jax.numerics.safe import ratio, tiny
-
-_CELLS_AT_ONCE = 2**20  # rows × grid points, so that a block stays in the cache
+from semimix_jax.numerics.arrays import Scalar
+from semimix_jax.numerics.safe import ratio
 
 
 class Block(NamedTuple):
@@ -45,16 +39,6 @@ class Stage(NamedTuple):
     shapes: tuple[Unknown, ...] = ()
 
 
-class _Observations(NamedTuple):
-    """What a numerical M-step reads of the rows. `held` has the parameters that it leaves alone."""
-
-    shares: tuple[ByRow, ...]
-    responses: tuple[ByRow, ...]
-    held: dict[str, ByRow]
-    designs: tuple[DesignMatrix, ...]
-    distributions: dict[int, Distribution]
-
-
 def plan_stages(structure: Structure, free: Sequence[Unknown], pointwise: int | None = None) -> list[Stage]:
     """The order of an M-step. Spreads come after means, so that the jackknife's one step sees means shrink them."""
     sums: dict[str, list[Unknown]] = {}
@@ -72,6 +56,11 @@ def plan_stages(structure: Structure, free: Sequence[Unknown], pointwise: int | 
 
     shapes = tuple(unknown for unknown in free if unknown in structure.shapes)
     return stages + scored_spreads + ([Stage(None, shapes=shapes)] if shapes else [])
+
+
+def has_closed_form(structure: Structure, free: Sequence[Unknown]) -> bool:
+    """Whether one M-step reaches its maximum."""
+    return not any(stage.numerical or stage.scored for stage in plan_stages(structure, free))
 
 
 def _stages_of(structure: Structure, unknowns: list[Unknown], smoother: int | None) -> list[Stage]:
@@ -188,50 +177,4 @@ def _plain_total(share: Array, statistic: Statistic) -> Array:
 
 
 def _numerical(evaluation: Evaluation, shares: Sequence[Array], stage: Stage) -> State:
-    unknowns, state = stage.numerical, evaluation.state
-    shares = unknowns[0].link.informing(unknowns[0], evaluation, shares)
-    current = {unknown.name: state[unknown.name] for unknown in unknowns}
-    held = evaluation.values_of([unknown for unknown in evaluation.structure.formulas if unknown not in unknowns])
-    distributions = {c: evaluation.distribution(c, {}) for unknown in unknowns for c, _ in unknown.uses}
-    observations = _Observations(tuple(shares), evaluation.responses, held, evaluation.designs, distributions)
-    improve = functools.partial(_improve, evaluation.structure, unknowns, evaluation.problem.floor)
-    if stage.smoother is not None:
-
-        def at_grid_point(site: tuple[State, Array]) -> State:
-            return improve(site[0], observations._replace(shares=tuple(share * site[1] for share in shares)))
-
-        kernel = evaluation.windows[stage.smoother].matrix
-        by_site = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), (current, kernel))
-        block = max(1, _CELLS_AT_ONCE // len(kernel))
-        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), jax.lax.map(at_grid_point, by_site, batch_size=block))
-    if evaluation.pointwise is None:
-        return improve(current, observations)
-    sites = evaluation.frequency.shape[-1]
-    spread = jax.tree.map(lambda a: jnp.broadcast_to(a, (*jnp.shape(a)[:-1], sites)), observations)
-    return jax.vmap(improve, in_axes=-1, out_axes=-1)(current, spread)
-
-
-def _improve(
-    structure: Structure, unknowns: tuple[Unknown, ...], floor: Array, current: State, observations: _Observations
-) -> State:
-    coordinates = LinkCoordinates(unknowns, current, floor)
-    of_weights = unknowns[0].by_component
-    components = range(len(structure.names)) if of_weights else sorted({c for u in unknowns for c, _ in u.uses})
-
-    def loss(vector: Array, observations: _Observations) -> Array:
-        shares, responses, values, designs, distributions = observations
-        trial = coordinates.state(vector)
-        for unknown in unknowns:
-            values = values | unknown.values(trial[unknown.name], designs, values)
-        gain, mass = jnp.zeros(()), jnp.zeros(())
-        for c in components:
-            if of_weights:
-                term = jnp.log(jnp.maximum(values[structure.key(c, "weight")], tiny(vector)))
-            else:
-                term = distributions[c].at(parameters_of(structure, c, values)).log_smooth(responses[c])
-            gain, mass = gain + jnp.sum(shares[c] * term), mass + jnp.sum(shares[c])
-        return -ratio(gain, jax.lax.stop_gradient(mass))
-
-    limits = coordinates.lower, coordinates.upper, coordinates.reach
-    stride = structure.stride(unknowns)
-    return coordinates.state(newton_step(loss, coordinates.vector, observations, *limits, stride)[0])
+    return numerical_step(evaluation, shares, stage.numerical, stage.smoother)

@@ -97,8 +97,7 @@ class LinearPredictors:
 
     def derivatives(self, evaluation: Evaluation) -> RowDerivatives:
         """At the evaluation's state. A row with no weight has zeros."""
-        structure, shape = evaluation.structure, evaluation.frequency.shape
-        count = len(self.unknowns)
+        shape, count = evaluation.frequency.shape, len(self.unknowns)
         of_weights = sum(unknown.by_component for unknown in self.unknowns)
         weights = [jnp.broadcast_to(weight, shape) for weight in evaluation.weights[1 : 1 + of_weights]]
         chances = jnp.stack(weights) if of_weights else jnp.zeros((0, *shape))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erf
 
-from semimix_jax.estimators.steps.maximise import maximise, plan_stages
+from semimix_jax.estimators.steps.maximise import has_closed_form, maximise
 from semimix_jax.labels.independent import mix
 from semimix_jax.model.evaluation import Evaluation, parameters_of
 from semimix_jax.model.problem import Problem, State
@@ -49,7 +49,7 @@ def fit_to_groups(evaluation: Evaluation, groups: Sequence[Array]) -> State:
         [evaluation.frequency * group for group in groups],
         (*evaluation.structure.formulas, *evaluation.structure.shapes),
     )
-    if not any(stage.numerical or stage.scored for stage in plan_stages(evaluation.structure, free)):
+    if has_closed_form(evaluation.structure, free):
         return maximise(evaluation, shares, free)
     evaluation.ready()
     return jax.lax.fori_loop(

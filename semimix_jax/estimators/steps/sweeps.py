@@ -15,6 +15,7 @@ from semimix_jax.model.structure import INDEX, WEIGHTS, Reduction, Structure
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.safe import exp_and_complement, ratio, tiny
 from semimix_jax.smoothing.smoother import Windows
+from semimix_jax.smoothing.vertices import Vertices
 from semimix_jax.terms.local import as_curve
 
 # A state to the next, with the log-likelihood of the former where that is computed on the way.
@@ -92,10 +93,16 @@ class Sweep:
         evaluation = Evaluation.of_rows(self.structure, problem)
         if self.reduction is not None:
             return self._tabulated(evaluation, self.reduction)
+        evaluation.ready()
         if self.pointwise is None:
-            return evaluation.ready()
-        kernel = evaluation.ready().windows[self.pointwise].matrix
-        return evaluation.at_sites(self.pointwise, evaluation.frequency[:, None] * kernel)
+            return evaluation
+        windows = evaluation.windows[self.pointwise]
+        if windows.vertices is None:
+            return evaluation.at_sites(self.pointwise, evaluation.frequency[:, None] * windows.matrix)
+        # A cell has a label of its own, so EM on the cells maximises each vertex's local likelihood.
+        by_row = {name: getattr(evaluation, name) for name in ("frequency", "responses", "offsets", "known", "designs")}
+        by_cell = jax.tree.map(windows.vertices.in_cells, by_row)
+        return replace(evaluation, windows={self.pointwise: windows.vertices}, **by_cell)
 
     def on(self, problem: Problem, turn: Callable[[Evaluation], Array] | None = None) -> Step:
         """Prepare the data once and return the step.
@@ -115,6 +122,10 @@ class Sweep:
             if self.anchored:
                 raised = evaluation.windows[0].raised(ratio(jnp.asarray(ANCHOR_ROWS), evaluation.frequency.sum()))
                 new = maximise(replace(evaluation, windows={0: raised}).at(new), shares, self.anchored)
+            if isinstance(cells := evaluation.windows.get(self.pointwise), Vertices):
+                log_density = jnp.where(evaluation.frequency > 0, before.log_density, 0)
+                mass, merit = cells.total(evaluation.frequency * jnp.stack([jnp.ones_like(log_density), log_density]))
+                return new | {unknown.name: cells.filled(new[unknown.name], mass) for unknown in self.free}, merit
             return self._keep_held_weight(state, new), self.structure.em_rules.merit(before)
 
         return step
