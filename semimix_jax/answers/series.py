@@ -108,7 +108,10 @@ def standard_errors(program: Program, state: State, _: Program, question: Questi
 def with_errors(program: Program, state: State, rows: Program, question: Question) -> Arrays:
     """All that the last stage of inference needs, with NaN where a fit of the series alone would give that."""
     structure, empty = program.estimator.structure, program.windows(state)[1]
-    inference, quantity = question.inference(program, state, empty), Target(question.quantity, rows).linearised(state)
+    # A user's function may mix the rows.
+    is_banded = question.options.is_block_diagonal and not isinstance(question.quantity, quantities.Function)
+    inference = question.inference(program, state, empty)
+    quantity = Target(question.quantity, rows, is_banded=is_banded).linearised(state)
     measured = inference.measure(quantity, question.debias)
     (value, stderr, centre, errors), is_unsupported = measured.inferred, measured.is_unsupported
     effective = jnp.full(value.shape, program.problem.rows.weights.sum())

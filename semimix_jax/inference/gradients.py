@@ -6,6 +6,7 @@ influence through the quantity and adds up the squares.
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -32,6 +33,7 @@ from semimix_jax.numerics.arrays import (
     Values,
 )
 from semimix_jax.numerics.safe import is_traced
+from semimix_jax.smoothing.smoother import Windows
 
 
 class Gradient(ABC):
@@ -154,11 +156,16 @@ def matrix_of(covariance: Covariance) -> StateMatrix:
 
 
 class Target(NamedTuple):
-    """The first `length` values of a quantity, on the rows of a program."""
+    """The first `length` values of a quantity, on the rows of a program.
+
+    Attributes:
+        is_banded: Whether every unknown is a curve on one grid, and each value reads them at its own row alone.
+    """
 
     quantity: Quantity
     rows: Program
     length: int | None = None
+    is_banded: bool = False
 
     def linearised(self, state: State) -> Linearisation:
         if not is_traced(*state.values()):
@@ -166,8 +173,25 @@ class Target(NamedTuple):
             return Linearisation(value[: self.length], Jacobian(jacobian[: self.length]), self)
         layout = Layout.of_state(state)
         value, push = jax.linearize(lambda x: self.quantity(self.rows, layout.unflatten(x)), layout.flatten(state))
+        if self.is_banded:
+            return Linearisation(value, _banded(push, self.rows.evaluate(state).windows[0], layout.size), self)
         # Or what the derivative keeps would be computed again for every change.
         return Linearisation(value, Tangent(jax.vmap(jax.lax.optimization_barrier(push)), layout.size), self)
+
+
+def _banded(push: Callable[[Array], Array], windows: Windows, size: int) -> Tangent:
+    """A value lies between two grid points, so a few pushes give all its derivatives."""
+    colours, touched = windows.colouring()
+    lines, points = size // colours.shape[1], colours.shape[1]
+    slopes = jax.lax.optimization_barrier(jax.vmap(push)(np.kron(np.eye(lines), colours)))
+    entries = (points * np.arange(lines)[:, None, None] + touched).reshape(slopes.shape)
+
+    def along(changes: Array) -> Array:
+        """`Sitewise` lays each entry's changes side by side in memory, so they are read whole."""
+        terms = (slope[:, None] * changes.T.at[at].get(mode="promise_in_bounds") for slope, at in zip(slopes, entries))
+        return jax.lax.optimization_barrier(functools.reduce(jnp.add, terms)).T
+
+    return Tangent(along, size)
 
 
 class Linearisation(NamedTuple):

@@ -83,9 +83,14 @@ class Cases(NamedTuple):
 
 
 def within_reach(moves: StateChanges, state: StateVector) -> StateChanges:
-    """Shorten any move that changes an entry by more than its size plus one standard unit.
+    """Shorten any move that changes an entry by more than its reach.
 
     Near a singular system Newton's step overshoots without bound, and one such case would swamp every limit.
     """
     xp = namespace(moves)
-    return moves / (xp.abs(moves) / (1 + xp.abs(state))).max(axis=1, keepdims=True, initial=1)
+    return moves / (xp.abs(moves) / reach_of(state)).max(axis=1, keepdims=True, initial=1)
+
+
+def reach_of(entries: AnyArray) -> AnyArray:
+    """The longest move of each entry: its size plus one standard unit."""
+    return 1 + abs(entries)

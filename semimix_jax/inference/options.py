@@ -37,7 +37,8 @@ class ErrorOptions(NamedTuple):
         directions_at_once: How many derivatives run side by side.
         cases_at_once: How many leave-one-out steps do.
         is_block_diagonal: Whether each grid point's equations are solved on their own.
-        is_marginal: Whether, beyond that, only each entry's own variance is wanted, and totals give it.
+        has_few_totals: Whether, beyond that, a few totals give each entry's own sandwich variance.
+        is_marginal: Whether that is all that is wanted.
     """
 
     kind: str
@@ -48,6 +49,7 @@ class ErrorOptions(NamedTuple):
     directions_at_once: int
     cases_at_once: int
     is_block_diagonal: bool = False
+    has_few_totals: bool = False
     is_marginal: bool = False
 
     @classmethod
@@ -82,7 +84,7 @@ class ErrorOptions(NamedTuple):
         engines_differ = refines and any(unknown.uses for unknown in job.structure.global_formulas)
         engine = choose_engine(job, is_compiled_for_many=not engines_differ)
         is_block_diagonal = engine == "totals" and program.method == "local" and not with_linked_slopes(job.structure)
-        is_plain = kind == "sandwich" and codes is None and not for_limits
+        has_few_totals = is_block_diagonal and kind == "sandwich" and codes is None and _has_few_totals(job)
         at_once = memory.batch(DEFAULT_MEMORY // 8)
         return own._replace(
             refines=refines,
@@ -90,7 +92,8 @@ class ErrorOptions(NamedTuple):
             directions_at_once=at_once,
             cases_at_once=at_once,
             is_block_diagonal=is_block_diagonal,
-            is_marginal=is_block_diagonal and is_plain and _has_few_totals(job),
+            has_few_totals=has_few_totals,
+            is_marginal=has_few_totals and not for_limits,
         )
 
     @property

@@ -23,15 +23,16 @@ from jaxtyping import Float
 from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.debiasing import Debias, DebiasingFit, debiasing_fit
 from semimix_jax.inference.ends import at_a_limit, near_zero, towards_zero
-from semimix_jax.inference.engines import Solved, Totals
+from semimix_jax.inference.engines import Solved
 from semimix_jax.inference.formulas import asymptotic_factor, boundary_factor, is_on_boundary
-from semimix_jax.inference.gradients import Covariance, Gradient, Linearisation, Marginal, covariance_from, matrix_of
+from semimix_jax.inference.gradients import Covariance, Gradient, Linearisation, covariance_from, matrix_of
 from semimix_jax.inference.intervals import Errors, Inferred
 from semimix_jax.inference.jackknife import Cases
 from semimix_jax.inference.leverage import Leverage, leverages
 from semimix_jax.inference.observed import observed_factor, variance_floor
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.inference.sandwich import Sandwich
+from semimix_jax.inference.sitewise import Sitewise
 from semimix_jax.inference.support import (
     NullSpace,
     Support,
@@ -138,7 +139,8 @@ class Inference:
         """That of the fit; with `debias`, that of the debiasing fit alone."""
         if debias not in self._sandwiches:
             fit = self.debiasing_fit(debias).solved if debias else self.fit
-            self._sandwiches[debias] = Sandwich((fit,), self.options, self.branches)
+            kind = Sitewise if self.options.is_block_diagonal else Sandwich
+            self._sandwiches[debias] = kind((fit,), self.options, self.branches)
         return self._sandwiches[debias]
 
     def _influences_of(self, debias: Debias) -> _Influences:
@@ -210,9 +212,9 @@ class Inference:
         has_run_off = anywhere([*at_a_limit(*self.fit).values(), *near_zero(*self.fit).values()])
         if not self.options.uses_residuals:
             return has_run_off
-        covariance, engine, bounds = self._influences_of(False).covariance, self.sandwich().engine, None
-        if isinstance(covariance, Marginal) and isinstance(engine, Totals):
-            bounds = pooled_leverages(*self.fit, covariance.diagonal, engine.linearised)
+        sandwich, bounds = self.sandwich(), None
+        if isinstance(sandwich, Sitewise) and self.options.has_few_totals:
+            bounds = pooled_leverages(*self.fit, sandwich.variances, sandwich.mass)
         return has_run_off | may_lack_support(*self.fit, bounds or self._leverages)
 
     @cached_property

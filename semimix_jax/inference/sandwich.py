@@ -7,7 +7,6 @@ the covariance is Σ wᵢ · influenceᵢ · influenceᵢᵀ. An engine gives th
 from __future__ import annotations
 
 from functools import cached_property
-from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.curvatures import Curvatures
 from semimix_jax.inference.ends import can_run_off, relative_units
 from semimix_jax.inference.engines import Derivatives, Engine, Passes, Solved, Totals, placed
-from semimix_jax.inference.gradients import Covariance, Dense, Factored, Marginal, matrix_of
+from semimix_jax.inference.gradients import Covariance, Dense, Factored, matrix_of
 from semimix_jax.inference.jackknife import Cases, within_reach
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.model.layout import Layout
@@ -40,9 +39,6 @@ class Sandwich:
     @cached_property
     def covariance(self) -> Covariance:
         """It leaves out the `divergent_directions`."""
-        if self.engine.options.is_marginal:
-            linearised = cast(Totals, self.engine).linearised
-            return Marginal(placed(linearised.site_variances(), linearised.positions, self._size))
         scores, meat = self._derivatives.scores, self._derivatives.meat
         if scores is not None and self.engine.is_traced:
             return Factored(self._solved(scores))
@@ -52,8 +48,6 @@ class Sandwich:
     @cached_property
     def divergent_directions(self) -> StateChanges:
         """In `relative_units`, the directions that no row fixes, perhaps among rows of zeros."""
-        if self.engine.options.is_block_diagonal:
-            return np.zeros((0, self._size))
         return placed(self._bread[1], self._derivatives.positions, self._size)
 
     def joined(self, other: Sandwich) -> tuple[Covariance, StateChanges]:
@@ -94,10 +88,6 @@ class Sandwich:
     def _solved(self, vectors: Float[AnyArray, "changes unknowns"] | None) -> StateChanges:
         """(I − ∂M/∂θ)⁻¹ times each of some vectors."""
         assert vectors is not None
-        if self.engine.options.is_block_diagonal:
-            return placed(
-                cast(Totals, self.engine).linearised.solved_by_site(vectors), self._derivatives.positions, self._size
-            )
         return placed(vectors @ self._bread[0].T, self._derivatives.positions, self._size)
 
     @cached_property

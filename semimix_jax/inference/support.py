@@ -20,7 +20,6 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.inference.ends import at_a_limit, can_move, relative_units
 from semimix_jax.inference.intervals import Errors
 from semimix_jax.inference.leverage import Leverage
-from semimix_jax.inference.totals import Linearised
 from semimix_jax.model.evaluation import parameters_of
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
@@ -202,7 +201,7 @@ def may_lack_support(program: Program, state: State, leverages: dict[str, Levera
 
 
 def pooled_leverages(
-    program: Program, state: State, variances: StateVector, linearised: Linearised
+    program: Program, state: State, variances: StateVector, mass: Float[Array, " points"]
 ) -> dict[str, Leverage] | None:
     """For pooled counts, stand-ins for the leverages that err towards doubt and need no pass over the rows.
 
@@ -212,7 +211,7 @@ def pooled_leverages(
     structure = program.estimator.structure
     if program.estimator.reduced is None:
         return None
-    (counted,), mass = structure.spread_out, linearised.mass
+    (counted,) = structure.spread_out
     values = dict(program.problem.constants)
     for unknown in structure.formulas:
         values |= unknown.by_key(state[unknown.name])

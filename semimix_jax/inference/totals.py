@@ -8,7 +8,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -23,7 +22,6 @@ from semimix_jax.estimators.steps.equations import LEVEL, Equation, equations, h
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import AnyArray
-from semimix_jax.numerics.linear_algebra import eliminate
 from semimix_jax.numerics.safe import is_traced, namespace
 
 GLOBAL = -1  # the place of what has no smoother; it has one grid point, and a kernel of 1
@@ -69,11 +67,12 @@ class Linearised:
 
     Attributes:
         positions: For each entry of a vector, its position in the state, or −1 if it has none.
+        slopes: As `_differentiated` gives them.
     """
 
     def __init__(self, program: Program, state: State) -> None:
-        structure, (self._sweep,) = program.estimator.structure, program.estimator.sweeps
-        self._evaluation, self.weights = program.evaluate(state).ready(), program.problem.rows.weights
+        structure, (self.sweep,) = program.estimator.structure, program.estimator.sweeps
+        self.evaluation, self.weights = program.evaluate(state).ready(), program.problem.rows.weights
         self._is_sitewise = program.method == "local"
         self._whole, where = state | levels(structure), Layout.of_state(state).positions
         # Each unknown's place, and how many of its lines are the baseline's log-odds, which are always 0.
@@ -96,7 +95,7 @@ class Linearised:
                 self._lines({name: where.get(name, np.full(value.shape, -1)) for name, value in self._whole.items()})
             )
         )
-        self._equations = equations(self._sweep, self._evaluation)
+        self._equations = equations(self.sweep, self.evaluation)
         self.statistics = self._stacked(self._equations)
         self.totals = {place: self._total(place, values) for place, values in self.statistics.items()}
         if terms := [unknown for unknown in structure.unknowns if unknown.base is not None]:
@@ -105,10 +104,10 @@ class Linearised:
                 rise = (uncentred[term.name] - state[term.name]).reshape(len(term.keys), -1, state[term.name].shape[-1])
                 self._whole[LEVEL + term.name] = rise[int(term.by_component) :, 0].mean(axis=-1)
         self.lines = self._lines(self._whole)
-        self._slopes = self._differentiated()
+        self.slopes = self._differentiated()
 
     def _points(self, place: int) -> int:
-        return 1 if place == GLOBAL else len(self._evaluation.windows[place].grid)
+        return 1 if place == GLOBAL else len(self.evaluation.windows[place].grid)
 
     def _lines(self, state: Mapping[str, AnyArray]) -> ByPlace:
         free = {
@@ -140,7 +139,7 @@ class Linearised:
         """With axes of statistics, powers and grid points."""
         if place == GLOBAL:
             return (statistics @ self.weights)[:, None, None]
-        return jnp.stack(self._evaluation.windows[place].moments(statistics * self.weights), axis=1)
+        return jnp.stack(self.evaluation.windows[place].moments(statistics * self.weights), axis=1)
 
     def _update(self, lines: ByPlace, totals: ByPlace) -> ByPlace:
         state, new, left = self._state(lines), State(), dict(totals)
@@ -189,7 +188,7 @@ class Linearised:
                 block = blocks.get(target, jnp.zeros((*lines.shape, *own.shape)))
                 if place in (target, GLOBAL):
                     same_point = jnp.eye(lines.shape[1])[:, None] if place == target else 1
-                    block += self._slopes[target][0][place][:, None] * same_point
+                    block += self.slopes[target][0][place][:, None] * same_point
                 blocks[target] = block
             columns.append(self.vector(blocks).reshape(lines.size, -1))
         return (1 + RIDGE) * jnp.eye(len(self.positions)) - jnp.concatenate(columns).T
@@ -197,18 +196,14 @@ class Linearised:
     def _through_rows(self, place: int, line: Array) -> ByPlace:
         """The derivatives of all updates, through the statistics, in one line at each of its grid points."""
         points = self._points(place)
-        if place == GLOBAL:
-            colours, touched = np.zeros(1, int), jnp.zeros((1, len(self.weights)), jnp.int32)
-        else:  # neighbouring points differ in colour, so moving one colour moves one point under each row
-            windows, colours = self._evaluation.windows[place], np.arange(points) % 2
-            colours[-1] += 2 * (points % 2 and windows.smoother.period is not None)
-            left = windows.neighbours[0]
-            touched = jnp.where(jnp.asarray(colours)[left] == np.unique(colours)[:, None], left, (left + 1) % points)
+        colours, touched = np.ones((1, 1), bool), jnp.zeros((1, len(self.weights)), jnp.int32)
+        if place != GLOBAL:
+            colours, touched = self.evaluation.windows[place].colouring()
 
         def statistics(lines: Array) -> ByPlace:
-            return self._stacked(equations(self._sweep, self._evaluation.at(self._state(self.lines | {place: lines}))))
+            return self._stacked(equations(self.sweep, self.evaluation.at(self._state(self.lines | {place: lines}))))
 
-        masks = line[:, None] * (colours == np.unique(colours)[:, None, None])
+        masks = line[:, None] * colours[:, None]
         changes = jax.vmap(lambda change: jax.jvp(statistics, (self.lines[place],), (change,))[1])(masks)
         totals = {}
         for source, change in changes.items():
@@ -216,24 +211,24 @@ class Linearised:
             if source == GLOBAL:
                 totals[source] = jnp.zeros((points, change.shape[1])).at[touched].add(change.mT)[..., None, None]
             else:
-                totals[source] = self._evaluation.windows[source].moments_within(change, touched, points)
+                totals[source] = self.evaluation.windows[source].moments_within(change, touched, points)
         return {
             target: sum(  # type: ignore[misc]
-                jnp.sum(totals[source][:, :, :, None] * self._slopes[target][1][source], axis=(1, 2))
+                jnp.sum(totals[source][:, :, :, None] * self.slopes[target][1][source], axis=(1, 2))
                 for source in self._sources(target)
             )
             for target in self.lines
         }
 
     def _kernel(self, place: int, rows: Array) -> Array:
-        return jnp.ones((len(rows), 1, 1)) if place == GLOBAL else self._evaluation.windows[place].weights_of(rows)
+        return jnp.ones((len(rows), 1, 1)) if place == GLOBAL else self.evaluation.windows[place].weights_of(rows)
 
     def scores(self, rows: Array) -> Array:
         """∂M/∂w for some rows: rows by the entries of a vector."""
 
         def part(target: int, source: int) -> Array:
             kernel = self._kernel(source, rows)
-            each = jnp.tensordot(self.statistics[source][:, rows].T, self._slopes[target][1][source], 1)
+            each = jnp.tensordot(self.statistics[source][:, rows].T, self.slopes[target][1][source], 1)
             return sum(each[:, power] * kernel[:, power, None] for power in range(kernel.shape[1]))  # type: ignore[return-value]
 
         return self.vector({target: sum(part(target, s) for s in self._sources(target)) for target in self.lines})  # type: ignore[misc]
@@ -241,19 +236,19 @@ class Linearised:
     @property
     def shares_bins(self) -> bool:
         """Whether all curves have one set of bins, so that `meat_with` applies."""
-        return len(self._evaluation.windows) == 1 and self._evaluation.windows[0].is_binned
+        return len(self.evaluation.windows) == 1 and self.evaluation.windows[0].is_binned
 
     def meat_with(self, other: "Linearised") -> Array:
         """The weighted sum of products of these scores and another's, in time that hardly grows with the rows."""
 
         def products(own: int, theirs: int, statistic: Array) -> Array:
             """Of one of these statistics with all the other's: these windows by the other's totals."""
-            values, windows = statistic * other.statistics[theirs], self._evaluation.windows.get(own)
+            values, windows = statistic * other.statistics[theirs], self.evaluation.windows.get(own)
             if windows is None:
                 return other._total(theirs, values).reshape(1, -1)
             if theirs == GLOBAL:
                 return self._total(own, values).reshape(len(values), -1).T
-            found = windows.paired_moments(values * self.weights, other._evaluation.windows[theirs])
+            found = windows.paired_moments(values * self.weights, other.evaluation.windows[theirs])
             return found.reshape(len(found), -1)
 
         def block(own: int, theirs: int) -> Array:
@@ -267,7 +262,7 @@ class Linearised:
         blocks = {target: jnp.zeros((*self.totals[source].shape, *lines.shape)) for target, lines in self.lines.items()}
         for target in (target for target in blocks if source in self._sources(target)):
             same_point = jnp.eye(self._points(source))[:, None] if source == target else 1
-            blocks[target] = self._slopes[target][1][source][:, :, None] * same_point
+            blocks[target] = self.slopes[target][1][source][:, :, None] * same_point
         return self.vector(blocks).reshape(self.totals[source].size, -1)
 
     def in_blocks(self, add: Callable[[Any, Array, Array], Any], start: Any) -> Any:
@@ -312,34 +307,3 @@ class Linearised:
         nothing = jax.tree.map(lambda a: jnp.zeros((len(clusters.slots), *a.shape)), self.totals)
         return jax.vmap(change)(self.in_blocks(add, nothing))
 
-    @property
-    def mass(self) -> Float[Array, " points"]:
-        """For reduced rows under one smoother, the weight of those in each window."""
-        (totals,) = self.totals.values()
-        return self._sweep.mass(totals[:, 0])
-
-    @cached_property
-    def site_bread(self) -> Array:
-        """For a local likelihood, whose system is block diagonal: the inverse at each grid point."""
-        ((place, lines),) = self.lines.items()
-        identity = jnp.broadcast_to(jnp.eye(len(lines))[..., None], (len(lines), *lines.shape))
-        return eliminate((1 + RIDGE) * identity - jnp.swapaxes(self._slopes[place][0][place], 0, 1), identity)
-
-    def solved_by_site(self, vectors: Float[AnyArray, "changes unknowns"]) -> Array:
-        """`site_bread` times each of some vectors."""
-        bread = self.site_bread
-        lines = vectors.reshape(len(vectors), *bread.shape[1:])
-        return functools.reduce(jnp.add, [bread[:, k] * lines[:, k, None] for k in range(len(bread))]).reshape(
-            vectors.shape
-        )
-
-    def site_variances(self) -> Array:
-        """For a local likelihood, the variance of each entry, from totals of products of the statistics."""
-        ((place, statistics),) = self.statistics.items()
-        effects = jnp.sum(self.site_bread * self._slopes[place][1][place][:, 0, None], axis=2)
-        pairs = list(zip(*np.triu_indices(len(statistics))))
-        if self._sweep.reduction is not None:  # the first marks zeros, where the others are 0
-            pairs = [(j, k) for j, k in pairs if j or not k]
-        products = jnp.stack([statistics[j] * statistics[k] * self.weights for j, k in pairs])
-        totals = self._evaluation.windows[place].squared_total(products)
-        return sum((2 - (j == k)) * effects[j] * effects[k] * total for (j, k), total in zip(pairs, totals)).ravel()  # type: ignore[union-attr]

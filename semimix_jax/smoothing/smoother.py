@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from semimix_jax.numerics.arrays import Flag, Scalar
 from semimix_jax.smoothing.kernels import kernel_weight
@@ -126,6 +126,14 @@ class Windows:
             place = place + jnp.maximum(offsets - span, 0) / jnp.maximum(period - span, 1e-12)
         left = jnp.minimum(jnp.floor(place), last)
         return left.astype(jnp.int32), place - left
+
+    def colouring(self) -> tuple[Bool[np.ndarray, "colours points"], Int[Array, "colours rows"]]:
+        """Sets of grid points that hold no two neighbours, and the one point of each set that can move each row."""
+        points, left = len(self.grid), self.neighbours[0]
+        colours = np.arange(points) % 2
+        colours[-1] += 2 * (points % 2 and self.smoother.period is not None)
+        each = np.unique(colours)[:, None]
+        return colours == each, jnp.where(jnp.asarray(colours)[left] == each, left, (left + 1) % points)
 
     @cached_property
     def vertices(self) -> Vertices | None:
