@@ -11,6 +11,7 @@ from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import copies, fold_shares
+from semimix_jax.estimators.densities.mixing import UNCHOSEN
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.problem import HellingerSetup, MixingSetup
 from semimix_jax.model.structure import Structure
@@ -116,5 +117,6 @@ def _mixing(
         counts = np.bincount(rows, minlength=len(dataset)).clip(1).astype(float)
         return setup._replace(visits=visits, copies=pad_rows(counts, 1.0))
     if method == "near-mle" and options.stop == "held-out":
-        return setup._replace(folds=pad_rows(fold_shares(dataset, options.folds, options.seed), 0.0))
+        folds = pad_rows(fold_shares(dataset, options.folds, options.seed), 0.0)
+        return setup._replace(folds=folds, steps=np.int32(UNCHOSEN))
     return setup._replace(steps=np.int32(options.stop)) if isinstance(options.stop, int) else setup

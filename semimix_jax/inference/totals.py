@@ -306,4 +306,3 @@ class Linearised:
             return jax.lax.map(of_row, rows, batch_size=math.gcd(len(rows), _MOVES_AT_ONCE))
         nothing = jax.tree.map(lambda a: jnp.zeros((len(clusters.slots), *a.shape)), self.totals)
         return jax.vmap(change)(self.in_blocks(add, nothing))
-

@@ -88,7 +88,22 @@ def solve_normal_equations(gram: Array, moment: Array) -> Array:
     gram += identity * ridge
     if size > _LARGEST_ELIMINATED_SYSTEM and not ridge.ndim:
         return solve(gram, moment)
+    return _eliminated(gram, moment, ridge)
+
+
+@jax.custom_jvp
+def _eliminated(gram: Array, moment: Array, ridge: Array) -> Array:
     return eliminate(gram, moment[:, None], ridge)[:, 0]
+
+
+@_eliminated.defjvp
+def _change_of_solution(system: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    """By the inverse, which is far less to compile than the derivative of each step of the elimination."""
+    (gram, moment, ridge), size = system, len(system[0])
+    identity = jnp.broadcast_to(np.eye(size).reshape(size, size, *(1,) * ridge.ndim), gram.shape)
+    solved = eliminate(gram, jnp.concatenate([moment[:, None], identity], axis=1), ridge)
+    solution, inverse = solved[:, 0], solved[:, 1:]
+    return solution, jnp.sum(inverse * (changes[1] - jnp.sum(changes[0] * solution, axis=1)), axis=1)
 
 
 def invert_positive(gram: Array) -> Array:

@@ -35,10 +35,12 @@ if TYPE_CHECKING:
 _THREAD = "semimix-jax compiler"
 _PATIENCE = 2.0  # seconds of compiling before the user is told
 _SMALL_WORK = 5e7  # numbers computed; so few take under a tenth of a second even without optimisation
+_LONGEST_PLAIN_SUM = 2**15
 _MOST_PROGRAMS = 512  # kept in memory; a loop over users' functions makes one in every pass
 _FEW_PROGRAMS = 32  # so few cannot use up the process's memory maps
 _ARRAYS = (np.ndarray, np.generic, jax.Array, float)
 _FLOAT = np.dtype(float)
+_Hints = dict[str, str | int]
 
 
 class _Program(NamedTuple):
@@ -150,12 +152,13 @@ class Compiled:
         is_brief = self._once or not any(e.primitive.name in ("while", "scan") for e in traced.jaxpr.eqns)
         is_small = is_brief and _work(traced.jaxpr) < _SMALL_WORK
         lowered, double = traced.lower(), is_double()
+        has_short_sums = double and all(array.size <= _LONGEST_PLAIN_SUM for array in arrays)
         is_of_one_edition = editions.current() == key.edition  # another thread may have patched the code meanwhile
 
         def executable() -> stages.Compiled:
             try:
                 with own_settings(double):
-                    return _compile(lowered, is_small)
+                    return _compile(lowered, _hints(is_small=is_small, has_short_sums=has_short_sums))
             except BaseException:
                 self._programs.pop(key, None)
                 raise
@@ -190,10 +193,16 @@ def _most_maps() -> int:
     return int(Path("/proc/sys/vm/max_map_count").read_text()) * 2 // 3
 
 
-def _compile(lowered: stages.Lowered, is_small: bool) -> stages.Compiled:
+def _hints(*, is_small: bool, has_short_sums: bool) -> _Hints:
+    """Options for XLA's CPU compiler."""
+    # Exponentials and logarithms gain from the widest vectors that the processor has.
+    hints: _Hints = {"xla_backend_optimization_level": 0} if is_small else {"xla_cpu_prefer_vector_width": 512}
+    # XLA would make three kernels of each sum, to add in pairs. That pays only for long ones, or in float32.
+    return hints | {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if has_short_sums else hints
+
+
+def _compile(lowered: stages.Lowered, hints: _Hints) -> stages.Compiled:
     if jax.default_backend() == "cpu":
-        # Exponentials and logarithms gain from the widest vectors that the processor has.
-        hints = {"xla_backend_optimization_level": 0} if is_small else {"xla_cpu_prefer_vector_width": 512}
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA drops options without notice
             return lowered.compile(hints)
     return lowered.compile()

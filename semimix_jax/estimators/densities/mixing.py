@@ -26,11 +26,13 @@ from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Scalar
-from semimix_jax.numerics.safe import namespace, ratio
+from semimix_jax.numerics.derivatives import by_gradients
+from semimix_jax.numerics.safe import is_traced, namespace, ratio
 from semimix_jax.smoothing.density import kernel_estimate_likelihood
 from semimix_jax.terms.mixing import Mixed
 
 STOP = "stop"
+UNCHOSEN = -1  # as the count of steps, where the held-out rule is to choose it
 _LIKELIHOOD_GAP = 0.05  # δ of the paper's rule 6
 _LATER = 10  # a mixing density's bias has mostly gone after this many times its steps
 _LATEST = 511  # the most steps that need no larger program
@@ -160,7 +162,15 @@ class MixingEstimator(Estimator):
         return self.unpack(self.pack(state) * self.kernels(problem).gradient(self.pack(state)))
 
     def fixed_point(self, problem: Problem, state: State) -> State:
-        return self.density_map(self._given(problem, state), state) | self._others_moved(problem, state)
+        return self.density_map(self._given(problem, state), state) | self._others_map(problem, state)
+
+    def _others_map(self, problem: Problem, state: State) -> State:
+        """`fixed_point` for the other unknowns. A pass through it would hold a kernel matrix for each grid point."""
+        if not self.others or any(unknown.is_curve for unknown in self.others):
+            return self._others_moved(problem, state)
+        layout = Layout.of({unknown.name: state[unknown.name] for unknown in self.others})
+        moved = by_gradients(lambda problem, state: layout.flatten(self._others_moved(problem, state)))
+        return layout.unflatten(moved(problem, state))
 
     def _total(self, problem: Problem, of_block: Callable[[Kernels], PyTree]) -> PyTree:
         """The sum of `of_block` over all the rows, in blocks that stay in the cache."""
@@ -243,15 +253,17 @@ class NearMaximum(MixingEstimator):
     def less_smoothed(self, problem: Problem, state: State) -> tuple[Estimator, Problem]:
         xp, steps = namespace(state[STOP]), state[STOP].astype(np.int32)
         later = xp.maximum(xp.minimum(_LATER * steps, _LATEST), steps)
+        if self.rule == "held-out" and not is_traced(steps):  # its programs are compiled already
+            return self, problem.with_setup(steps=later)
         return replace(self, rule="count"), problem.with_setup(folds=None, steps=later)
 
     def run_with_path(self, problem: Problem, state: State) -> tuple[Solution, Array]:
         kernels, first = self.kernels(problem), self.pack(self.first_guess(problem))
-        count = problem.mixing.steps if self.rule == "count" else jnp.array(self.horizon)
+        count = jnp.array(self.horizon) if self.rule == "likelihood-gap" else problem.mixing.steps
         assert count is not None
         if self.rule == "held-out":
             assert problem.mixing.folds is not None
-            count = self._best_held_out(kernels, first, problem.mixing.folds)
+            count = jnp.where(count == UNCHOSEN, self._best_held_out(kernels, first, problem.mixing.folds), count)
         elif self.rule == "likelihood-gap":
             reference = kernel_estimate_likelihood(problem.rows.filled, problem.rows.weights)
             gap = _LIKELIHOOD_GAP * jnp.abs(reference + self._log_jacobian(problem))  # rule 6 is in the user's units
@@ -279,12 +291,15 @@ class NearMaximum(MixingEstimator):
         if not self.others or self.rule == "count":
             return super().solve_with_path(problem, state)
 
-        def turn(state: State, _: None) -> tuple[State, tuple[Solution, Array]]:
+        def turn(state: State, max_steps: Array) -> tuple[State, tuple[Solution, Array]]:
             steps = self.run_with_path(self._given(problem, state), state)[0].steps
-            found = replace(self, rule="count").solve_with_path(problem.with_setup(steps=steps), state)
+            counted = problem.with_setup(steps=steps)._replace(max_steps=max_steps)
+            found = replace(self, rule="count").solve_with_path(counted, state)
             return found[0].state, found
 
-        return jax.tree.map(lambda both: both[-1], jax.lax.scan(turn, state, length=2)[1])
+        is_given = self.rule == "held-out" and problem.mixing.steps != UNCHOSEN
+        most_steps = jnp.stack([jnp.where(is_given, 0, problem.max_steps), problem.max_steps])
+        return jax.tree.map(lambda both: both[-1], jax.lax.scan(turn, state, most_steps)[1])
 
     def _best_held_out(self, kernels: Kernels, first: Array, folds: Array) -> Array:
         """The count of steps with the best held-out likelihood, sought until twice as many bring no gain."""
@@ -327,7 +342,7 @@ class NearMaximum(MixingEstimator):
         slopes = jax.jacfwd(lambda x: self.density_map(self._given(held, layout.unflatten(x)), rest))(here)
         density = self.density_map(self._given(problem, layout.unflatten(here)), rest)
         moved = {name: value + slopes[name] @ (others - here) for name, value in density.items()}
-        return moved | self._others_moved(problem, state)
+        return moved | self._others_map(problem, state)
 
 
 @dataclass(frozen=True)

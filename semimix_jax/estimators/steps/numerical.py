@@ -25,7 +25,7 @@ from semimix_jax.model.problem import State
 from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import ByRow, DesignMatrix
-from semimix_jax.numerics.elementwise import by_partials
+from semimix_jax.numerics.derivatives import by_partials
 from semimix_jax.numerics.safe import ratio, tiny
 from semimix_jax.smoothing.vertices import Vertices
 
