@@ -37,7 +37,7 @@ def row(job, ours, yardstick, most=None, check=""):
     ratio = ours / yardstick
     return {
         "Job / yardstick": job,
-        "Ours": f"{ours:.2f} s",
+        "Ours": f"{ours:.3g} s",
         "Yardstick": f"{yardstick:.3g} s",
         "Ratio": f"{ratio:.3g}" + " **miss**" * (most is not None and ratio > most),
         "Target": "" if most is None else f"≤ {most}",
@@ -53,11 +53,15 @@ def fixed(random):
     y = rain_series(random, 8192)
     ours, few = (timed(lambda part=part: with_errors(0.05, part), 5)[1] for part in (y, y[:819]))
     fits, floor = sm.fit_many(designs.rain_model(0.05), {"t": T}, y[:819]), floor_of(random, y)
-    limits = timed(lambda: fits.probability(0, at=[0.5]), 1)[1]
+    limits = {"one point": [0.5], "all 100 grid points": None}
+    limits = {where: timed(lambda at=at: fits.probability(0, at=at), 3)[1] for where, at in limits.items()}
     return [
         row("8192 rain series at a fixed bandwidth, with `stderr()` / the floor", ours, floor, 20),
         row("The same / a tenth of the series", ours, few, 11),
-        row("`probability(0)` with default limits, for that tenth / their fit with `stderr()`", limits, few),
+        *(
+            row(f"`probability(0)` with default limits at {where}, for that tenth / their fit", seconds, few, 30)
+            for where, seconds in limits.items()
+        ),
     ]
 
 

@@ -9,6 +9,29 @@ hurdle <- function(rows) {
   gam(formulas, family = ziplss(), data = rows, knots = list(day_of_year = c(0, 365.25)))
 }
 
+# These take milliseconds, so each is run once to warm up and then timed as ours are: the median, with the summary.
+regressions <- list(
+  zero_poisson = list("pscl", function() zeroinfl(art ~ ., data)),
+  zero_negative_binomial = list("pscl", function() zeroinfl(art ~ ., data, dist = "negbin")),
+  poisson_hurdle = list("pscl", function() pscl::hurdle(art ~ ., data)),
+  owls = list("glmmTMB", function() {
+    formula <- SiblingNegotiation ~ FoodTreatment + SexParent + ArrivalTime + offset(logBroodSize)
+    glmmTMB(formula, data, family = nbinom2, ziformula = ~1)
+  })
+)
+if (arguments[1] %in% names(regressions)) {
+  job <- regressions[[arguments[1]]]
+  suppressMessages(library(job[[1]], character.only = TRUE))
+  fit <- job[[2]]()
+  seconds <- replicate(15, {
+    began <- Sys.time()
+    capture.output(print(summary(job[[2]]())))
+    as.numeric(Sys.time() - began, units = "secs")
+  })
+  cat(sprintf("%.12g", c(median(seconds), logLik(fit))), "\n")
+  quit()
+}
+
 jobs <- list(
   ziplss = list("mgcv", function() summary(hurdle(data))$n),
   ziplss_each = list("mgcv", function() {

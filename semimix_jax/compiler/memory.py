@@ -15,11 +15,13 @@ from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import ModelError, is_number
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.densities.mixing import MixingEstimator
+from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood
 from semimix_jax.estimators.steps.maximise import plan_stages
 from semimix_jax.families.base import has_a_corner
 from semimix_jax.families.symmetric_density import KERNEL_POINTS
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.structure import Structure
+from semimix_jax.numerics.blocks import rows_at_once
 from semimix_jax.terms.base import designs_of
 from semimix_jax.terms.local import Local, axis_of
 
@@ -33,6 +35,7 @@ _LARGEST_CPU_BLOCK = 256  # larger blocks leave the cache, and gain nothing
 _MOST_IN_TURN = 8  # enough to hide the host's work
 # About how many arrays of each kind are alive at once.
 _LIVE_ROW_ARRAYS, _LIVE_WIDE_ARRAYS, _LIVE_DESIGNS, _LIVE_STATES, _LIVE_COVARIANCES = 12, 6, 4, 20, 8
+_LIVE_CURVATURES = 4
 _LIVE_CHUNKS = 4  # a chunk's pieces and their join, with as much again for the solver
 
 
@@ -144,6 +147,10 @@ def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: O
         )
         if unknown.design is not None:  # products of pairs of columns, if they go through a kernel
             by_row[f"the slopes of {unknown.name}"] = 2 * count**2 if unknown.is_curve else 2 * count
+    if isinstance(estimator, MaximumLikelihood):
+        predictors = sum(len(u.keys) - 1 if u.by_component else 1 for u in structure.formulas if u.base is None)
+        in_use = rows_at_once(rows, state) / rows
+        by_row["the rows' curvatures"] = in_use * _LIVE_CURVATURES * (predictors**2 + state)
     state += KERNEL_POINTS * sum(bool(unknown.uses) for unknown in structure.shapes)
     has_mixing = isinstance(estimator, MixingEstimator)
     if isinstance(estimator, MixingEstimator):

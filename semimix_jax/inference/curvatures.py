@@ -7,6 +7,7 @@ I − ∂M/∂θ is C⁻¹ H, and a row's ∂M/∂w is C⁻¹ times its score. T
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
@@ -16,7 +17,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from semimix_jax.estimators.likelihood.parametric import rows_at_once
 from semimix_jax.estimators.steps.newton import inverse_root, is_pressed, least_curvature
 from semimix_jax.estimators.steps.predictors import LinearPredictors, RowDerivatives
 from semimix_jax.inference.engines import Derivatives, Engine, Solved
@@ -25,9 +25,11 @@ from semimix_jax.inference.totals import RIDGE
 from semimix_jax.model.coordinates import LinkCoordinates
 from semimix_jax.model.layout import Layout
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
+from semimix_jax.numerics.blocks import rows_at_once
 from semimix_jax.numerics.linear_algebra import eliminate
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.runtime.executables import compiled_once
+from semimix_jax.runtime.threads import ONE_BLAS_THREAD
 
 Square = Float[Array, "coordinates coordinates"]
 
@@ -66,6 +68,7 @@ class Curvatures(Engine):
     def prepare(self, cases: Cases | None) -> None:
         _row_derivatives.prepare(self._on(self._slices[0]))
 
+    @ONE_BLAS_THREAD
     def derivatives(self) -> Derivatives:
         chart, totals, everywhere = self._first[1], self._totals, np.arange(len(self.moves))
         by_state = namespace(chart.x).diag(~totals.is_held) - self._metric @ self._metric.T @ totals.observed
@@ -78,12 +81,14 @@ class Curvatures(Engine):
         meat = sum(part.T @ part for part in scores)
         return Derivatives(system, None, self._effects.T @ meat @ self._effects, everywhere)
 
+    @ONE_BLAS_THREAD
     def scores_along(
         self, directions: Float[np.ndarray, "directions unknowns"]
     ) -> Float[np.ndarray, "rows directions"]:
         along = self._effects @ directions.T / self._size
         return np.concatenate([self._scores(block) @ along for block in self._blocks()])
 
+    @ONE_BLAS_THREAD
     def leave_out_changes(self, cases: Cases) -> Float[AnyArray, "cases unknowns"]:
         """The M-step's Newton step without the case.
 
@@ -144,7 +149,7 @@ class Curvatures(Engine):
             return -self._predictors.gradient(designs, scores * weights), complete, observed
 
         slope, complete, observed = functools.reduce(
-            lambda total, block: jax.tree.map(lambda a, b: a + b, total, block), map(of_block, self._blocks())
+            lambda total, block: jax.tree.map(operator.add, total, block), map(of_block, self._blocks())
         )
         chart, penalty = self._first[1], self._predictors.penalty(self.fits[0].program.problem)
         if penalty is not None:
@@ -162,13 +167,14 @@ class Curvatures(Engine):
         return self._metric @ self._metric.T @ self._first[1].to_state.T
 
     @cached_property
-    def _cluster_scores(self) -> Float[Array, "clusters coordinates"]:
+    def _cluster_scores(self) -> Float[AnyArray, "clusters coordinates"]:
         clusters = self.options.clusters
         assert clusters is not None
-        return sum(  # type: ignore[return-value]
+        each = (
             clusters._replace(labels=clusters.labels[block.rows]).totals(self._scores(block) * block.weights[:, None])
             for block in self._blocks()
         )
+        return functools.reduce(operator.add, each)
 
     def _scores(self, block: _Block) -> Float[Array, "rows coordinates"]:
         return self._predictors.by_row(block.designs, block.derivatives.scores)
@@ -176,7 +182,7 @@ class Curvatures(Engine):
     @cached_property
     def _slices(self) -> list[slice]:
         count = len(self.weights)
-        size = count if self.is_traced else rows_at_once(count, self._predictors)
+        size = count if self.is_traced else rows_at_once(count, len(self._predictors.owners))
         return [slice(first, first + size) for first in range(0, count, size)]
 
     def _on(self, rows: slice) -> Solved:

@@ -183,7 +183,7 @@ def _banded(push: Callable[[Array], Array], windows: Windows, size: int) -> Tang
     """A value lies between two grid points, so a few pushes give all its derivatives."""
     colours, touched = windows.colouring()
     lines, points = size // colours.shape[1], colours.shape[1]
-    slopes = jax.lax.optimization_barrier(jax.vmap(push)(np.kron(np.eye(lines), colours)))
+    slopes = jax.lax.optimization_barrier(jax.vmap(push)(jnp.asarray(np.kron(np.eye(lines), colours))))
     entries = (points * np.arange(lines)[:, None, None] + touched).reshape(slopes.shape)
 
     def along(changes: Array) -> Array:

@@ -7,6 +7,7 @@ needs no refit. It departs from the influence where one row matters: in a narrow
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
 
 from semimix_jax.inference.gradients import Covariance, covariance_from
@@ -91,6 +92,6 @@ def within_reach(moves: StateChanges, state: StateVector) -> StateChanges:
     return moves / (xp.abs(moves) / reach_of(state)).max(axis=1, keepdims=True, initial=1)
 
 
-def reach_of(entries: AnyArray) -> AnyArray:
+def reach_of(entries: AnyArray) -> Array:
     """The longest move of each entry: its size plus one standard unit."""
-    return 1 + abs(entries)
+    return 1 + namespace(entries).abs(entries)

@@ -21,6 +21,7 @@ from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import State
 from semimix_jax.model.regression import Regression, slope_ridge
 from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.blocks import total_in_blocks
 from semimix_jax.numerics.linear_algebra import invert_positive
 from semimix_jax.numerics.safe import ratio
 from semimix_jax.runtime.executables import compiled_once
@@ -137,26 +138,33 @@ def _of_regressions(rows: _Working, regression: Regression, clusters: Clusters |
 def _of_one_regression(
     rows: _Working, design: Array, kernel: Array | float, clusters: Clusters | None, ridge: Array | float = 0.0
 ) -> Leverage:
-    information = rows.cases * rows.information
-    effects = invert_positive((design * kernel * information) @ design.T + ridge) @ design * kernel
+    def gram(block: tuple[_Working, Array, Array | float]) -> Array:
+        rows, design, kernel = block
+        return (design * kernel * rows.cases * rows.information) @ design.T
 
-    def covariance(weights: Array) -> Array:
-        return (effects * weights) @ effects.T
-
-    per_event = jnp.sum(effects * design, axis=0)
-    if clusters is None:
+    def covariances(block: tuple[_Working, Array, Array | float]) -> Array:
+        """The fields of `Leverage`, for independent rows."""
+        rows, design, kernel = block
+        effects, information = inverse @ design * kernel, rows.cases * rows.information
+        per_event = jnp.sum(effects * design, axis=0)
         hat = jnp.minimum(rows.cases, 1) * rows.information * per_event
-        lost = covariance(information * hat)
-    else:
+        deducted = rows.least_events * information * jnp.minimum(per_event, _LARGEST_VARIANCE)
+        weights = jnp.stack([information, information * hat, rows.cases * rows.squared_score - deducted])
+        return (effects * weights[:, None]) @ effects.T
 
-        def by_cluster(column: Array) -> Array:
-            return jax.ops.segment_sum((effects * information * column).T, clusters.labels, len(clusters.slots))
+    by_row, sizes = (rows, design, kernel), design.shape[::-1]
+    inverse = invert_positive(total_in_blocks(gram, by_row, *sizes) + ridge)
+    leverage = Leverage(*total_in_blocks(covariances, by_row, *sizes))
+    if clusters is None:
+        return leverage
+    effects = inverse @ design * kernel
 
-        def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
-            """The hat matrix is designᵀ · effects, so its blocks are summed a column at a time and never formed."""
-            return total + by_cluster(columns[0]).T @ by_cluster(columns[1]), None
+    def by_cluster(column: Array) -> Array:
+        weighted = effects * rows.cases * rows.information * column
+        return jax.ops.segment_sum(weighted.T, clusters.labels, len(clusters.slots))
 
-        lost, _ = jax.lax.scan(add, jnp.zeros((len(design), len(design))), (design, effects))
-    deducted = rows.least_events * information * jnp.minimum(per_event, _LARGEST_VARIANCE)
-    observed = covariance(rows.cases * rows.squared_score - deducted)
-    return Leverage(covariance(information), lost, observed)
+    def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
+        """The hat matrix is designᵀ · effects, so its blocks are summed a column at a time and never formed."""
+        return total + by_cluster(columns[0]).T @ by_cluster(columns[1]), None
+
+    return leverage._replace(lost=jax.lax.scan(add, jnp.zeros_like(inverse), (design, effects))[0])

@@ -105,7 +105,7 @@ class Sitewise(Sandwich):
 
     @cached_property
     def _kernel(self) -> Float[Array, "points rows"]:
-        rows = np.arange(len(self._linearised.weights))
+        rows = jnp.arange(len(self._linearised.weights))
         return jax.lax.optimization_barrier(self._linearised.evaluation.windows[_SMOOTHER].weights_of(rows)[:, 0].T)
 
     @cached_property

@@ -10,7 +10,7 @@ import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,11 @@ def parameters_of(structure: Structure, component: int, values: dict[str, Array]
 def weighted_sum(weights: Array, values: Array) -> Array:
     """Σ weight · value over observations, where one with no weight adds nothing even if its value is infinite."""
     return jnp.sum(weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values), axis=0)
+
+
+def by_observation(evaluation: Evaluation) -> dict[str, Any]:
+    """The fields that have a value for each observation, or one number for all."""
+    return {name: getattr(evaluation, name) for name in ("frequency", "responses", "offsets", "known", "designs")}
 
 
 def index_windows(problem: Problem, smoother: int, direction: Array) -> Windows:

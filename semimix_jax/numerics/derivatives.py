@@ -45,7 +45,7 @@ def _with_rule(function: Callable[..., PyTree], rule: _Rule) -> Callable[..., Py
         leaves, tree = jax.tree.flatten(args)
 
         def of_leaves(*leaves: Array) -> PyTree:
-            return function(*tree.unflatten(leaves))
+            return function(*jax.tree.unflatten(tree, leaves))
 
         def derivative(leaves: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
             moving = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -64,8 +65,8 @@ def map_on_threads(function: Callable[[_Input], _Result], inputs: Sequence[_Inpu
                 worker.join()
 
 
-class _OneBlasThread:
-    """While blocks run side by side, LAPACK's own threads only wait for each other, and take ten times as long."""
+class _OneBlasThread(contextlib.ContextDecorator):
+    """On small products and busy cores, BLAS's own threads only wait for each other, and take ten times as long."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0

@@ -31,7 +31,6 @@ class Vertices(NamedTuple):
         sides: The vertices before and after each grid point. A vertex is one of its own two.
         slots: The slot of each of those.
         nearness: Their shares in the grid point.
-        count: That of the slots.
         kernel_total: The totals of rows, under a kernel that ends before their vertices do.
     """
 
@@ -39,7 +38,7 @@ class Vertices(NamedTuple):
     sides: Int[Array, "2 points"]
     slots: Int[Array, "2 points"]
     nearness: Float[Array, "2 points"]
-    count: int
+    slot_count: int
     kernel_total: Callable[[Array], Array]
 
     @property
@@ -48,14 +47,14 @@ class Vertices(NamedTuple):
 
     def in_cells(self, values: Float[Array, "*batch rows"]) -> Float[Array, "*batch cells"]:
         """Each row's value in each of its cells. A number stays as it is."""
-        return jnp.tile(values, self.count) if jnp.ndim(values) else values
+        return jnp.tile(values, self.slot_count) if jnp.ndim(values) else values
 
     def interpolate(self, curves: Float[Array, "*batch points"]) -> Float[Array, "*batch cells"]:
         return curves.at[..., self.of_cells].get(mode="promise_in_bounds")
 
     def totals_by_side(self, statistics: Float[Array, "*batch cells"]) -> Float[Array, "*batch 2 points"]:
         """Each grid point's totals over the cells of its two vertices, times their nearness."""
-        totals = self.kernel_total(statistics.reshape(*statistics.shape[:-1], self.count, -1))
+        totals = self.kernel_total(statistics.reshape(*statistics.shape[:-1], self.slot_count, -1))
         return totals[..., self.slots, np.arange(totals.shape[-1])] * self.nearness
 
     def total(self, statistics: Float[Array, "*batch cells"]) -> Float[Array, "*batch points"]:

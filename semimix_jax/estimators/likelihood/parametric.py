@@ -1,9 +1,8 @@
 """The maximum of a likelihood that has no kernels and no closed M-step, by Newton's method."""
 
-import math
 from dataclasses import dataclass, replace
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,13 +16,11 @@ from semimix_jax.estimators.steps.predictors import LinearPredictors
 from semimix_jax.estimators.steps.sweeps import Sweep
 from semimix_jax.families.base import has_a_corner
 from semimix_jax.model.coordinates import LinkCoordinates
-from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.evaluation import Evaluation, by_observation
 from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.model.structure import Structure
+from semimix_jax.numerics.blocks import total_in_blocks
 from semimix_jax.numerics.safe import ratio
-
-_NUMBERS_AT_ONCE = 2**18  # rows × columns, so that a block stays in the cache
-_FEWEST_AT_ONCE = 2048  # of rows, for a matrix product to run at full speed
 
 
 def suits_newton(structure: Structure) -> bool:
@@ -38,6 +35,8 @@ def suits_newton(structure: Structure) -> bool:
 @dataclass(frozen=True)
 class MaximumLikelihood(SharedLabels):
     """It has the fixed point of EM, whose step it takes until the likelihood's own curvature can be trusted."""
+
+    notes = (("solver", "Newton's method on the likelihood, damped towards EM; `step` takes the M-step above"),)
 
     def fixed_point(self, problem: Problem, state: State) -> State:
         """EM's step with the curvature held, which has the same influences and needs no third derivatives."""
@@ -74,39 +73,14 @@ class MaximumLikelihood(SharedLabels):
         predictors = LinearPredictors(self.structure.formulas, state)
         per_case = ratio(jnp.ones(()), stop_gradient(evaluation.frequency.sum()))
 
-        def of_block(block: Evaluation) -> Expansion:
-            at, weights = block.at(state), block.frequency * per_case
-            rows, designs = predictors.derivatives(at), predictors.designs(block.designs, weights)
+        def of_block(arrays: dict[str, Any]) -> Expansion:
+            at = replace(evaluation, **arrays).at(state)
+            weights = at.frequency * per_case
+            rows, designs = predictors.derivatives(at), predictors.designs(at.designs, weights)
             curvatures = predictors.matrix(designs, jnp.stack([rows.complete, rows.observed]) * weights)
             slope = -predictors.gradient(designs, rows.scores * weights)
             return Expansion(-at.log_likelihood * per_case, slope, *curvatures)
 
-        count = len(evaluation.frequency)
-        if (size := rows_at_once(count, predictors)) == count:
-            total = of_block(evaluation)
-        else:
-            total = jax.lax.fori_loop(
-                0,
-                count // size,
-                lambda k, total: jax.tree.map(jnp.add, total, of_block(_block(evaluation, k * size, size))),
-                Expansion(jnp.zeros(()), jnp.zeros_like(x), *jnp.zeros((2, len(x), len(x)))),
-            )
+        total = total_in_blocks(of_block, by_observation(evaluation), len(evaluation.frequency), len(predictors.owners))
         penalty = predictors.penalty(evaluation.problem)
         return total.penalised(None if penalty is None else penalty * per_case, x)
-
-
-def rows_at_once(count: int, predictors: LinearPredictors) -> int:
-    """The size of the equal blocks in which to take some padded rows."""
-    most = 1 << max(_NUMBERS_AT_ONCE // len(predictors.owners), _FEWEST_AT_ONCE).bit_length() - 1
-    return count if count <= 4 * most else math.gcd(count, most)
-
-
-def _block(evaluation: Evaluation, first: Array, size: int) -> Evaluation:
-    """Some consecutive observations."""
-
-    def part(values: Array) -> Array:
-        is_by_row = jnp.shape(values)[-1:] == evaluation.frequency.shape
-        return jax.lax.dynamic_slice_in_dim(values, first, size, -1) if is_by_row else values
-
-    by_row = {name: getattr(evaluation, name) for name in ("frequency", "responses", "offsets", "known", "designs")}
-    return replace(evaluation, **jax.tree.map(part, by_row))

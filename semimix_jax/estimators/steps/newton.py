@@ -1,7 +1,7 @@
 """Safeguarded Newton steps within bounds, for M-steps and distances that have no closed form."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -113,7 +113,7 @@ def minimise(
     return end.x, end.value, end.found, end.converged & jnp.isfinite(end.value), end.steps
 
 
-def is_pressed(x: AnyArray, slope: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
+def is_pressed(x: AnyArray, slope: AnyArray, lower: AnyArray, upper: AnyArray) -> Any:
     """Which entries lie at a bound that the loss would take them beyond."""
     return ((x <= lower + _AT_BOUND) & (slope > 0)) | ((x >= upper - _AT_BOUND) & (slope < 0))
 

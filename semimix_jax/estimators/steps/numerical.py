@@ -109,7 +109,7 @@ def numerical_step(
     if isinstance(windows, Vertices):  # the observations are its cells already
         return _from_vertices(objective, current, observations, windows)
     if windows.vertices is not None:
-        cells = _Observations(*jax.tree.map(windows.vertices.in_cells, observations[:-1]), distributions)
+        cells = jax.tree.map(windows.vertices.in_cells, observations)
         return _from_vertices(objective, current, jax.lax.optimization_barrier(cells), windows.vertices)
 
     def at_grid_point(site: tuple[State, Array]) -> State:
@@ -160,7 +160,7 @@ def _totals_at_vertices(
         slopes, bends = _expanded(lambda x: -objective.gain(coordinates.state(x), cells), jnp.stack(at_cells))
         return [*slopes, *bends.reshape(size**2, -1)]
 
-    by_cell = expansion(list(vertices.interpolate(x)), cells._replace(designs=tuple(map(list, cells.designs))))
+    by_cell = expansion(list(vertices.interpolate(x)), cells._replace(designs=jax.tree.map(list, cells.designs)))
     masses, totals = jnp.split(vertices.totals_by_side(jnp.stack([objective.mass(cells), *by_cell])), [1])
     mass = stop_gradient(masses.sum(axis=(0, 1)))
     slopes, curvatures = jnp.split(ratio(totals, mass), [size])

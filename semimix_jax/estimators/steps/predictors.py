@@ -126,11 +126,11 @@ class LinearPredictors:
         """Derivatives in the columns, on the last axis, as derivatives in the coordinates."""
         if np.array_equal(self._coordinates, np.arange(self._layout.size)):
             return by_column  # type: ignore[return-value]
-        return by_column @ np.eye(self._layout.size)[self._coordinates]  # type: ignore[return-value]
+        return by_column @ np.eye(self._layout.size)[self._coordinates]
 
-    def of_coordinates(self, by_predictor: Sequence[bool]) -> np.ndarray:
+    def of_coordinates(self, by_predictor: Sequence[bool]) -> AnyArray:
         """Which coordinates belong to some of the predictors."""
-        return self.in_coordinates(np.array(by_predictor)[self.owners]) > 0  # type: ignore[return-value]
+        return self.in_coordinates(np.array(by_predictor)[self.owners]) > 0
 
     def by_row(self, designs: Sequence[DesignMatrix], scores: Scores) -> Float[Array, "rows coordinates"]:
         """Each row's scores in the coordinates."""

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.estimators.steps.maximise import maximise
-from semimix_jax.model.evaluation import Evaluation, parameters_of
+from semimix_jax.model.evaluation import Evaluation, by_observation, parameters_of
 from semimix_jax.model.problem import Problem, State
 from semimix_jax.model.structure import INDEX, WEIGHTS, Reduction, Structure
 from semimix_jax.model.unknown import Unknown
@@ -100,9 +100,8 @@ class Sweep:
         if windows.vertices is None:
             return evaluation.at_sites(self.pointwise, evaluation.frequency[:, None] * windows.matrix)
         # A cell has a label of its own, so EM on the cells maximises each vertex's local likelihood.
-        by_row = {name: getattr(evaluation, name) for name in ("frequency", "responses", "offsets", "known", "designs")}
-        by_cell = jax.tree.map(windows.vertices.in_cells, by_row)
-        return replace(evaluation, windows={self.pointwise: windows.vertices}, **by_cell)
+        by_cell = jax.tree.map(windows.vertices.in_cells, by_observation(evaluation))
+        return replace(evaluation, windows={self.pointwise: cast(Windows, windows.vertices)}, **by_cell)
 
     def on(self, problem: Problem, turn: Callable[[Evaluation], Array] | None = None) -> Step:
         """Prepare the data once and return the step.
@@ -122,7 +121,7 @@ class Sweep:
             if self.anchored:
                 raised = evaluation.windows[0].raised(ratio(jnp.asarray(ANCHOR_ROWS), evaluation.frequency.sum()))
                 new = maximise(replace(evaluation, windows={0: raised}).at(new), shares, self.anchored)
-            if isinstance(cells := evaluation.windows.get(self.pointwise), Vertices):
+            if self.pointwise is not None and isinstance(cells := evaluation.windows.get(self.pointwise), Vertices):
                 log_density = jnp.where(evaluation.frequency > 0, before.log_density, 0)
                 mass, merit = cells.total(evaluation.frequency * jnp.stack([jnp.ones_like(log_density), log_density]))
                 return new | {unknown.name: cells.filled(new[unknown.name], mass) for unknown in self.free}, merit
