@@ -25,6 +25,7 @@ def describe_plan(
     for label, smoother, span in zip(window_labels, problem.smoothers, units.spans):
         bandwidth = _shown((smoother.bandwidth, span), np.prod)
         binned = f", rows binned into {smoother.bins}" if smoother.bins else ""
+        binned += f", each row at {smoother.vertices} vertices" if smoother.vertices else ""
         points = smoother.grid.shape[-1]
         lines.append(("smoother", f"{label}: {smoother.kernel} kernel, bandwidth {bandwidth}, {points} points{binned}"))
     for number, sweep in enumerate(estimator.sweeps, 1):
@@ -45,7 +46,7 @@ def _reduction(sweep: Sweep) -> str:
     reduction, weighted = sweep.reduction, "" if sweep.pointwise is None else "kernel-weighted "
     if reduction is None:
         how = "rows to kernel-weighted totals at every step" if sweep.structure.smoothers else "none"
-        return how if sweep.pointwise is None else "none; each grid point weights every row"
+        return how if sweep.pointwise is None else "none; each window has its own labels"
     totals = (
         "totals (zeros, other rows, their sum)"
         if reduction.kind == "pooled"

@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from semimix_jax.estimators.steps.newton import inverse_root, is_pressed, least_curvature
+from semimix_jax.estimators.steps.damped import em_metric
+from semimix_jax.estimators.steps.newton import is_pressed, least_curvature
 from semimix_jax.estimators.steps.predictors import LinearPredictors, RowDerivatives
 from semimix_jax.inference.engines import Derivatives, Engine, Solved
 from semimix_jax.inference.jackknife import Cases
@@ -124,7 +125,7 @@ class Curvatures(Engine):
             rows = slice(None) if self.is_traced else np.flatnonzero(labels == unit)
             own = curvatures[..., rows] * weights[rows] * (labels[rows] == unit)
             left = totals.complete - self._predictors.matrix([design[:, rows] for design in designs], own)
-            metric = inverse_root(left, score, totals.is_held)
+            metric = em_metric(left, score, totals.is_held)
             return metric @ (score @ metric)
 
         plain = scores @ self._metric @ self._metric.T
@@ -159,7 +160,7 @@ class Curvatures(Engine):
 
     @cached_property
     def _metric(self) -> Float[Array, "coordinates directions"]:
-        return inverse_root(self._totals.complete, self._totals.slope, self._totals.is_held)
+        return em_metric(self._totals.complete, self._totals.slope, self._totals.is_held)
 
     @cached_property
     def _effects(self) -> Float[Array, "coordinates entries"]:

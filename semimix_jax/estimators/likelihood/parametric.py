@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from semimix_jax.estimators.likelihood.em import SharedLabels
-from semimix_jax.estimators.steps.damped import Expansion, descend
+from semimix_jax.estimators.steps.damped import Expansion, descend, em_metric
 from semimix_jax.estimators.steps.maximise import has_closed_form
 from semimix_jax.estimators.steps.newton import is_pressed
 from semimix_jax.estimators.steps.predictors import LinearPredictors
@@ -47,7 +47,7 @@ class MaximumLikelihood(SharedLabels):
         x = coordinates.vector
         here = self._expansion(evaluation, coordinates, x)
         is_held = is_pressed(x, here.slope, lower, upper)
-        metric = stop_gradient(here).metric(is_held)
+        metric = em_metric(stop_gradient(here.complete), stop_gradient(here.slope), is_held)
         return coordinates.state(jnp.where(is_held, stop_gradient(x), x) - metric @ (here.slope @ metric))
 
     def _iterate(self, problem: Problem, state: State) -> Solution:

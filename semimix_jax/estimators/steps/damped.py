@@ -27,6 +27,7 @@ from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.linear_algebra import eigh
 
 _RELAXATION = 4.0  # the floor falls by this after a step that succeeds, and rises by it after one that fails
+_LIGHT_COMPONENT = 0.1  # of the rows
 
 
 class Expansion(NamedTuple):
@@ -49,9 +50,13 @@ class Expansion(NamedTuple):
         pull = penalty @ x
         return Expansion(self.loss + x @ pull / 2, self.slope + pull, self.complete + penalty, self.observed + penalty)
 
-    def metric(self, is_held: AnyArray) -> Float[Array, "coordinates directions"]:
-        """The R for which EM's step is −R Rᵀ · slope."""
-        return inverse_root(self.complete, self.slope, is_held)
+
+def em_metric(complete: AnyArray, slope: AnyArray, is_held: AnyArray) -> Float[Array, "coordinates directions"]:
+    """The R for which EM's step is −R Rᵀ · slope.
+
+    The loss is a mean over all rows, so a light component's slopes are small without being flat.
+    """
+    return inverse_root(complete, slope / _LIGHT_COMPONENT, is_held)
 
 
 class _Descent(NamedTuple):
@@ -78,7 +83,7 @@ def descend(
     def advance(last: _Descent) -> _Descent:
         trial = jnp.clip(last.x + last.step, lower, upper)
         here = expand(trial)
-        metric = here.metric(is_pressed(trial, here.slope, lower, upper))
+        metric = em_metric(here.complete, here.slope, is_pressed(trial, here.slope, lower, upper))
         shares, vectors = eigh(metric.T @ here.observed @ metric)
         directions = metric @ vectors
         floors = jnp.maximum(jnp.stack([last.floor, 0 * last.floor]), least_curvature())

@@ -1,4 +1,4 @@
-"""The M-step: closed forms where a family offers them, and an Optax-safeguarded Newton step elsewhere.
+"""The M-step: closed forms where a family offers them, and a safeguarded Newton step elsewhere.
 
 Unknowns are updated in stages, each given the rest. Local parameters of one component and one smoother are
 updated together at each grid point, so a local variance is taken about the local mean.

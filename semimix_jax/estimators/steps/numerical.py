@@ -121,7 +121,7 @@ def numerical_step(
 
 
 def _from_vertices(objective: _Objective, current: State, cells: _Observations, vertices: Vertices) -> State:
-    """A vertex takes its own Newton step. A point between two takes that of their quadratic expansions together."""
+    """A vertex takes its own Newton step. A point between two takes one from the straight line that joins them."""
     unknowns, floor = objective.unknowns, objective.floor
     coordinates = LinkCoordinates(unknowns, {name: curve[..., 0] for name, curve in current.items()}, floor)
     lower, upper, reach = (limit[:, None] for limit in (coordinates.lower, coordinates.upper, coordinates.reach))
@@ -130,7 +130,8 @@ def _from_vertices(objective: _Objective, current: State, cells: _Observations, 
 
     around = x[:, vertices.sides]
     between = jnp.sum(around * vertices.nearness, axis=1)
-    slope = jnp.sum(slopes + jnp.sum(curvatures * (between[:, None] - around), axis=1), axis=1)
+    # Blended tangents miss the slope between by as much as its chord does, on the other side. Half of each is right.
+    slope = jnp.sum(slopes + jnp.sum(curvatures * (between[:, None] - around), axis=1) / 2, axis=1)
     is_held = is_pressed(between, slope, lower, upper)
     whole = _newton_steps(slope, curvatures.sum(axis=2), is_held)
     whole *= jnp.where(vertices.is_vertex, objective.structure.stride(unknowns), 1)
