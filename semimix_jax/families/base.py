@@ -252,7 +252,7 @@ class Family:
             sloped: Those among them that have predictors.
 
         Returns:
-            The step, or None to leave it to Optax, which is the default.
+            The step, or None to leave it to Newton's method, which is the default.
         """
         return None
 
