@@ -23,7 +23,7 @@ from semimix_jax.estimators.steps.predictors import LinearPredictors, RowDerivat
 from semimix_jax.inference.engines import Derivatives, Engine, Solved
 from semimix_jax.inference.jackknife import Cases
 from semimix_jax.inference.totals import RIDGE
-from semimix_jax.model.coordinates import LinkCoordinates
+from semimix_jax.model.coordinates import LINK_REACH, LinkCoordinates
 from semimix_jax.model.layout import Layout
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
 from semimix_jax.numerics.blocks import rows_at_once
@@ -94,10 +94,13 @@ class Curvatures(Engine):
         """The M-step's Newton step without the case.
 
         A scale's own curvature falls as it grows, and that undoes half of what the case's curvature adds to its step.
+        A positive number steps on the log scale, and its change is returned on its own.
         """
         plain, steps = self._without_rows() if self.options.clusters is None else self._without_clusters(cases)
-        is_scale = self._predictors.of_coordinates([u.domain.is_spread for u in self._predictors.unknowns])
-        steps = namespace(steps).where(is_scale, (plain + steps) / 2, steps)
+        xp, of_coordinates, unknowns = namespace(steps), self._predictors.of_coordinates, self._predictors.unknowns
+        steps = xp.where(of_coordinates([u.domain.is_spread for u in unknowns]), (plain + steps) / 2, steps)
+        is_logarithm = of_coordinates([u.is_constant and u.domain.open_below for u in unknowns])
+        steps = xp.where(is_logarithm, -xp.expm1(-xp.clip(steps, -LINK_REACH, LINK_REACH)), steps)
         return (steps[cases.units] if self.options.clusters is None else steps) @ self._first[1].to_state.T
 
     def _without_rows(self) -> tuple[Array, Array]:

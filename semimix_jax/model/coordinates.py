@@ -13,7 +13,7 @@ from semimix_jax.model.problem import State
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Scalar
 
-_LINK_REACH = 2.0  # the longest step on a log or logit scale
+LINK_REACH = 2.0  # the longest step on a log or logit scale
 
 
 class LinkCoordinates:
@@ -61,7 +61,7 @@ def free_layout(unknowns: Sequence[Unknown], state: State) -> Layout:
 
 def _limits(unknown: Unknown, floor: Array) -> tuple[Scalar, Scalar, float]:
     link = unknown.domain.link
-    reach = math.inf if link == "identity" else _LINK_REACH
+    reach = math.inf if link == "identity" else LINK_REACH
     if unknown.on_link_scale or link == "identity":
         return -math.inf, math.inf, reach
     if link == "logit":

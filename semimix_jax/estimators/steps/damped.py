@@ -107,4 +107,5 @@ def descend(
     begin = _Descent(x, loss, jnp.zeros_like(x), floor, jnp.int32(0), jnp.array(False), jnp.int32(-1))
     end = jax.lax.while_loop(is_unfinished, advance, begin)
     last_step = jnp.where(end.converged, end.step, 0)  # too short to need a trial, and it squares the error
-    return jnp.clip(end.x + last_step, lower, upper), end.converged, jnp.maximum(end.steps, 0)
+    steps = jnp.clip(end.steps + end.converged, 0, problem.max_steps).astype(jnp.int32)
+    return jnp.clip(end.x + last_step, lower, upper), end.converged, steps

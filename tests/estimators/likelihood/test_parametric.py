@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as statsmodels
@@ -74,8 +73,8 @@ def test_leaving_out_rows_is_leaving_out_clusters_of_one():
 def test_the_jackknife_sees_how_far_the_means_shrink_a_spread():
     fit, data = fitted("parallel"), parallel_data()
     refits = [fit_case("parallel", data, case_weights=1.0 - row, start=fit.params) for row in np.eye(ROWS)]
-    bias = (ROWS - 1) * np.mean([np.log(refit.params["c0.sd"] / fit.params["c0.sd"]) for refit in refits])
-    found = fit.estimate(lambda params: jnp.log(params["c0.sd"])).iloc[0]
+    bias = (ROWS - 1) * np.mean([refit.params["c0.sd"] - fit.params["c0.sd"] for refit in refits])
+    found = fit.estimate(lambda params: params["c0.sd"]).iloc[0]
     assert found["estimate"] - (found["lower"] + found["upper"]) / 2 == pytest.approx(bias, rel=0.35)
 
 
