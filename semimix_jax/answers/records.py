@@ -42,9 +42,9 @@ def restored(
 ) -> tuple[Program, State]:
     """One series' program and state as recorded. `rules` says which bandwidths are its own."""
     if "lattice" in record:
-        program = program.with_problem(
-            program.problem._replace(setup=HellingerSetup._make([*record["lattice"], np.int32(-1)]))
-        )
+        reach = record.get("reach", program.problem.lattice.reach)
+        setup = HellingerSetup._make([*record["lattice"], np.int32(-1), reach])
+        program = program.with_problem(program.problem._replace(setup=setup))
     state, smoothers = import_state(program, recorded_state(record)), program.problem.smoothers
     bandwidths = [record[f"bandwidth/{k}"] if is_own else None for k, is_own in enumerate(rules)]
     grids = [record[f"grid/{INDEX}"] if is_final and s.follows is not None else None for s in smoothers]
@@ -53,7 +53,8 @@ def restored(
 
 def series_as_a_fit(template: Job, arrays: Arrays, record: Arrays) -> tuple[Job, Report]:
     """One series as its own fit would be, from its arrays and its record."""
-    record = {name: np.asarray(values, float) for name, values in record.items() if name != "lattice"}
+    record = {name: np.asarray(values, float) for name, values in record.items()}
+    template = template.with_setup(reach=record["reach"]) if "reach" in record else template
     job = template.with_dataset(block_of(template, arrays, ...))
     program, state = restored(job.program, record, has_rules(job))
     try:

@@ -146,7 +146,8 @@ def lower(
     if like is not None and not to_search and not choice.estimator.is_likelihood:
         setup, notes = like.program.problem.setup, ()  # the caller has the lattice on record
     else:
-        setup, notes = estimator_setup(model, structure, choice.method, dataset, units, (spread, narrowest), options)
+        spreads, earlier = (spread, narrowest), like.program.problem.setup if like else None
+        setup, notes = estimator_setup(model, structure, choice.method, dataset, units, spreads, options, earlier)
     own_constants = {name: v for u in structure.unknowns for name, v in u.constants(model, units, options).items()}
     problem = Problem(
         rows=rows._replace(pattern=pattern),

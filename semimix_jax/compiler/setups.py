@@ -10,9 +10,10 @@ from semimix_jax.compiler.dealing import copies_at_most
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.data.dataset import Dataset
+from semimix_jax.data.describe import robust_scales
 from semimix_jax.data.resampling import copies, fold_shares
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.model.problem import HellingerSetup, MixingSetup
+from semimix_jax.model.problem import HellingerSetup, MixingSetup, endless_reach, within_reach
 from semimix_jax.model.structure import Structure
 from semimix_jax.model.units import Units
 from semimix_jax.model.unknown import Unknown
@@ -29,12 +30,17 @@ def estimator_setup(
     units: Units,
     spreads: tuple[float, float],
     options: Options,
+    earlier: HellingerSetup | MixingSetup | None = None,
 ) -> tuple[HellingerSetup | MixingSetup | None, tuple[str, ...]]:
-    """`Problem.setup`, and any doubts about it. `spreads` are those of all responses and of their densest quarter."""
+    """`Problem.setup`, and any doubts about it. `spreads` are those of all responses and of their densest quarter.
+
+    The components of a Hellinger fit keep the reach that they have in an `earlier` setup.
+    """
     if dataset.y.ndim > 1 and (method.startswith("mphd") or method == "predictive-recursion"):
-        return _of_each_series(model, structure, method, dataset, units, spreads, options), ()
+        return _of_each_series(model, structure, method, dataset, units, spreads, options, earlier), ()
     if method.startswith("mphd"):
-        return _lattice(dataset, units, spreads, options)
+        reach = earlier.reach if isinstance(earlier, HellingerSetup) else endless_reach(len(structure.names))
+        return _lattice(dataset, units, spreads, options, reach)
     for mixing in (unknown for unknown in structure.densities if unknown.is_random):
         setup = _mixing(model, mixing, method, dataset, units, options)
         return setup._replace(anchor=_anchor(structure.base_of(mixing), units)) if mixing.base else setup, ()
@@ -56,6 +62,7 @@ def _of_each_series(
     units: Units,
     spreads: tuple[float, float],
     options: Options,
+    earlier: HellingerSetup | MixingSetup | None,
 ) -> HellingerSetup | MixingSetup:
     """The diffusion rule seeks a root, and a recursion shuffles its rows, for one series at a time."""
 
@@ -65,7 +72,10 @@ def _of_each_series(
         series = replace(series, y=np.where(np.isfinite(series.y), series.y, np.nan))
         transforms = tuple(transform[k] if transform.ndim > 2 else transform for transform in units.transforms)
         own_units = units._replace(center=center, scale=scale, transforms=transforms)
-        return estimator_setup(model, structure, method, series, own_units, (own[0], own[1]), options)[0]
+        its_earlier = earlier
+        if isinstance(earlier, HellingerSetup) and earlier.reach.ndim > 2:
+            its_earlier = earlier._replace(reach=earlier.reach[k])
+        return estimator_setup(model, structure, method, series, own_units, (own[0], own[1]), options, its_earlier)[0]
 
     each = [of(k) for k in range(len(block.y))]
     if method == "predictive-recursion":  # case weights of their own give the series different lengths
@@ -78,14 +88,22 @@ def _of_each_series(
 
 
 def _lattice(
-    dataset: Dataset, units: Units, spreads: tuple[float, float], options: Options
+    dataset: Dataset, units: Units, spreads: tuple[float, float], options: Options, reach: np.ndarray
 ) -> tuple[HellingerSetup, tuple[str, ...]]:
     y, weights = (dataset.y[dataset.used] - units.center) / units.scale, dataset.weights[dataset.used]
     if not len(y):
         y, weights = np.arange(2.0), np.ones(2)
     given = options.density_bandwidth and options.density_bandwidth / units.scale
-    lattice = choose_lattice(y, weights, spreads[0] / units.scale, given)
-    notes = []
+    is_kept, spread, notes = within_reach(y, reach), spreads[0] / units.scale, []
+    if (share := weights @ ~is_kept / weights.sum()) > 1 - LEAST_COVERAGE:
+        notes.append(
+            f"{share:.0%} of the rows lie far from every component and are set aside, which is many for outliers. If "
+            "they are a group, give it a component, or start one there with start=."
+        )
+    if share:
+        y, weights = y[is_kept], weights[is_kept]
+        spread = robust_scales(y, weights)[1]
+    lattice = choose_lattice(y, weights, spread, given)
     if lattice.rule == "silverman":
         notes.append(
             "The diffusion rule has no usable root for these data (too few, tied or rounded values), so the "
@@ -97,7 +115,7 @@ def _lattice(
             "as outliers. If they belong to a component, set a larger density_bandwidth= or transform the response."
         )
     chosen_for = 0.0 if given else spreads[1] / units.scale
-    return HellingerSetup._make([*np.array([*lattice[:3], chosen_for]), np.int32(-1)]), tuple(notes)
+    return HellingerSetup._make([*np.array([*lattice[:3], chosen_for]), np.int32(-1), reach]), tuple(notes)
 
 
 def _mixing(

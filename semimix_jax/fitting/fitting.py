@@ -23,6 +23,7 @@ from semimix_jax.model.problem import State
 from semimix_jax.numerics.settings import is_double
 from semimix_jax.results.assembly import assemble
 from semimix_jax.results.fit import Fit
+from semimix_jax.runtime.outliers import with_outliers_aside
 from semimix_jax.runtime.search import explore, finish, start_noise
 
 
@@ -82,7 +83,7 @@ def fit(
 def fit_job(job: Job, start: Mapping[str, object] | None = None) -> Fit:
     """The whole of a fit after lowering. Doubts are recorded, and left for the caller to raise."""
     job, given = with_start(job, start)
-    job, selection, _ = choose_bandwidths(job, given)
+    job, selection, _ = choose_bandwidths(with_outliers_aside(job, given), given)
     noise = start_noise(job.program, job.options.seed, job.restarts(given))
     state, candidates = job.run(explore, job.program, noise, given)
     return assemble(job, job.run(finish, job.program, state), candidates, selection)
@@ -139,7 +140,8 @@ def compile(
     refuse_if_forked()
     settings = Options.of(method=method, **options)
     caller = replace(settings, dtype="float64" if is_double() else "float32")
-    job, _, pilot = choose_bandwidths(lower(model, read(model, data, response, case_weights, cluster), caller), {})
+    job = lower(model, read(model, data, response, case_weights, cluster), caller)
+    job, _, pilot = choose_bandwidths(with_outliers_aside(job, {}), {})
     for note in (*job.notes, *edge_notes(job, pilot)):
         warn(note)
     if dropped := int((~job.dataset.complete).sum()):

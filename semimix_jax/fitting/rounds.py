@@ -105,6 +105,6 @@ def _estimates(program: Program, state: State, own_grids: list[bool]) -> Arrays:
         elif own_grids[number]:
             record[f"grid/{number}"] = units.origins[number] + units.spans[number] * grid
     if isinstance(problem.setup, HellingerSetup):
-        record["lattice"] = jnp.stack(problem.setup[:-1])
+        record |= {"lattice": jnp.stack(problem.setup[:4]), "reach": problem.setup.reach}
     record |= {f"grid/{key}": grid for key, grid in fitted_grids(program, state).items()}
     return record

@@ -29,6 +29,7 @@ from semimix_jax.model.problem import State
 from semimix_jax.runtime.bandwidths import HeldOut, Rules, candidate_bandwidths, rules_of
 from semimix_jax.runtime.batches import Block, in_blocks
 from semimix_jax.runtime.blocks import block_of, split
+from semimix_jax.runtime.outliers import with_outliers_of_each_aside
 from semimix_jax.runtime.progress import progress_bar
 from semimix_jax.runtime.search import start_noise
 
@@ -70,6 +71,8 @@ class SeriesSolver:
         template, options = self.template, self.template.options
         alike = in_canonical_slots(template.dataset, dataset) if is_whole and previous is None else None
         job = template.with_dataset(alike or dataset, to_search=previous is None)
+        if previous is None:
+            job = with_outliers_of_each_aside(job, template, self.given)
         program, search, splits = job.program, {}, None
         if alike is not None:
             search = self._shared_search

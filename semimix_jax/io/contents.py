@@ -45,6 +45,8 @@ def fit_to_plain(fit: FitNumbers) -> Record:
             name: float(getattr(setup, name) * units.scale) for name in ("origin", "spacing", "bandwidth")
         }
         contents["lattice"]["origin"] += float(units.center)
+        if np.isfinite(setup.reach).any():
+            contents["reach"] = units.center + units.scale * setup.reach
     return contents
 
 
@@ -108,6 +110,8 @@ def fit_from_plain(job: Job, contents: Record) -> tuple[Estimate, Record]:
     if lattice := contents.get("lattice"):
         lattice["origin"] -= units.center
         job = job.with_setup(**{name: np.float64(value / units.scale) for name, value in lattice.items()})
+    if "reach" in contents:
+        job = job.with_setup(reach=(contents["reach"] - units.center) / units.scale)
     state = import_state(job.program, {name: np.asarray(v) for name, v in contents["state"].items()})
     bandwidths, grids = ([smoother[what] for smoother in smoothers] for what in ("bandwidth", "grid"))
     job = job.with_program(with_smoothers(job.program, state, bandwidths, grids))

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from semimix_jax.model.structure import INDEX
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix, Scalar
 from semimix_jax.numerics.safe import namespace, ratio
+from semimix_jax.smoothing.density import LATTICE_POINTS
 from semimix_jax.smoothing.smoother import Smoother
 
 State: TypeAlias = dict[str, Array]
@@ -56,11 +57,12 @@ class Rows(NamedTuple):
 
 
 class HellingerSetup(NamedTuple):
-    """The lattice and bandwidth of the density estimate.
+    """The lattice and bandwidth of the density estimate, and which rows it is made from.
 
     Attributes:
         chosen_for: The spread of the data that a rule chose the bandwidth for; 0 if it was given.
         held: The position among the unknowns of one that a profile holds, or −1.
+        reach: The least and greatest response that each component could have given. Rows beyond all are set aside.
     """
 
     origin: Float[Array, ""]
@@ -68,6 +70,22 @@ class HellingerSetup(NamedTuple):
     bandwidth: Float[Array, ""]
     chosen_for: Float[Array, ""]
     held: Int[Array, ""]
+    reach: Float[Any, "components 2"]
+
+    def holds(self, y: AnyArray) -> Any:
+        """Whether each response has a part in the density estimate."""
+        end = self.origin + self.spacing * (LATTICE_POINTS - 1)
+        return within_reach(y, self.reach) & (y >= self.origin) & (y <= end)
+
+
+def within_reach(y: AnyArray, reach: Float[AnyArray, "components 2"]) -> Any:
+    """Whether each response is within some component's reach."""
+    return ((y >= reach[:, :1]) & (y <= reach[:, 1:])).any(axis=0)
+
+
+def endless_reach(components: int) -> Float[np.ndarray, "components 2"]:
+    """The reach that sets nothing aside."""
+    return np.tile([-np.inf, np.inf], (components, 1))
 
 
 class MixingSetup(NamedTuple):

@@ -18,7 +18,7 @@ LEAST_COVERAGE = 0.95  # any more rows off the lattice are too many to be outlie
 _SPECTRUM_POINTS = 2048
 _LIKELIHOOD_CELLS, _CELLS_PER_BANDWIDTH = 2**15, 16
 _MARGIN = 4.0  # bandwidths of room beyond the outermost value
-_WIDEST_SPAN = 200.0  # in bandwidths, so that the lattice resolves the kernel
+WIDEST_SPAN = 200.0  # in bandwidths, so that the lattice resolves the kernel
 # Four shares, as cubics. JAX would remember an array's precision from the first program that used it.
 _SPLINE = ((1, -3, 3, -1), (4, 0, -6, 3), (1, 3, 3, -3), (0, 0, 0, 1))
 
@@ -47,7 +47,7 @@ def choose_lattice(values: np.ndarray, weights: np.ndarray, spread: float, bandw
     counts, rule = np.bincount(inverse, weights), "given"
     if bandwidth is None:
         fallback = silverman_bandwidth(values, weights, spread)
-        bulk = _heaviest_span(distinct, counts, _WIDEST_SPAN * fallback)
+        bulk = _heaviest_span(distinct, counts, WIDEST_SPAN * fallback)
         diffusion = _diffusion_bandwidth(distinct[bulk], counts[bulk])
         # Rounded data give a root that resolves the rounding instead of the density.
         resolution = float(np.median(np.diff(distinct[bulk]))) if bulk.stop - bulk.start > 1 else 0.0
@@ -55,13 +55,13 @@ def choose_lattice(values: np.ndarray, weights: np.ndarray, spread: float, bandw
             bandwidth, rule = diffusion, "diffusion"
         else:
             bandwidth, rule = max(fallback, resolution / 2), "silverman"
-    bulk = _heaviest_span(distinct, counts, _WIDEST_SPAN * bandwidth)
+    bulk = _heaviest_span(distinct, counts, WIDEST_SPAN * bandwidth)
     should_widen = rule != "given" and counts[bulk].sum() < LEAST_COVERAGE * counts.sum()
     for widening in (2, 4, 8) if should_widen else ():
         # Too many rows to be outliers: a blurrier estimate that shows them all is the lesser evil.
-        wider = _heaviest_span(distinct, counts, _WIDEST_SPAN * bandwidth * widening)
+        wider = _heaviest_span(distinct, counts, WIDEST_SPAN * bandwidth * widening)
         if counts[wider].sum() >= LEAST_COVERAGE * counts.sum():
-            bulk, bandwidth = wider, float(distinct[wider][-1] - distinct[wider][0]) / _WIDEST_SPAN
+            bulk, bandwidth = wider, float(distinct[wider][-1] - distinct[wider][0]) / WIDEST_SPAN
             break
     coverage = counts[bulk].sum() / counts.sum()
     return Lattice(*_lattice_over(distinct[bulk][0], distinct[bulk][-1], bandwidth), bandwidth, rule, float(coverage))
@@ -69,7 +69,7 @@ def choose_lattice(values: np.ndarray, weights: np.ndarray, spread: float, bandw
 
 def lay_lattice(ordered: Array, weights: Array, bandwidth: Array) -> tuple[Array, Array]:
     """The origin and spacing of `choose_lattice` at a given bandwidth, under a trace. Unused rows are infinite."""
-    first, end = _heaviest_ends(ordered, weights, _WIDEST_SPAN * bandwidth * (1 + 1e-6))
+    first, end = _heaviest_ends(ordered, weights, WIDEST_SPAN * bandwidth * (1 + 1e-6))
     return _lattice_over(ordered[first], ordered[end - 1], bandwidth)
 
 

@@ -15,12 +15,13 @@ from jax import Array
 from semimix_jax.estimators.base import COLLAPSE_PENALTY, Estimator
 from semimix_jax.estimators.densities import symmetric
 from semimix_jax.estimators.densities.bells import START_LEVELS, bell_start
+from semimix_jax.estimators.densities.outliers import find_reach, has_lonely_rows
 from semimix_jax.estimators.steps.newton import minimise, newton_step
 from semimix_jax.estimators.steps.solver import iterate
 from semimix_jax.estimators.steps.sweeps import Step
 from semimix_jax.model.coordinates import LinkCoordinates
 from semimix_jax.model.evaluation import Evaluation, parameters_of
-from semimix_jax.model.problem import Problem, Solution, State
+from semimix_jax.model.problem import Problem, Solution, State, endless_reach, within_reach
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Flag, Scalar
 from semimix_jax.numerics.safe import ratio
@@ -84,18 +85,25 @@ class Hellinger(Estimator):
         return exact, problem.with_setup(held=np.int32(position))
 
     def adapted(self, problem: Problem, earlier: Problem) -> tuple[Problem, Flag]:
-        rows = jax.lax.stop_gradient(problem.rows)
-        order = jnp.argsort(jnp.where(rows.weights > 0, rows.y, jnp.inf))
-        values = jnp.where(rows.weights > 0, rows.y, jnp.inf)[order]
-        origin, spacing = lay_lattice(values, rows.weights[order], jax.lax.stop_gradient(problem.lattice.bandwidth))
-        problem, chosen_for = problem.with_setup(origin=origin, spacing=spacing), problem.lattice.chosen_for
-        change = jnp.abs(jnp.log(ratio(problem.spread, chosen_for, 1.0)))
-        return problem, (self.histogram(problem).shares.sum() >= LEAST_COVERAGE) & (change < np.log(_MOST_RESCALING))
+        fixed = jax.lax.stop_gradient(problem)
+        rows, lattice = fixed.rows, fixed.lattice
+        if not self.alternating:
+            endless = jnp.asarray(endless_reach(len(self.structure.names)))
+            reach = jax.lax.cond(has_lonely_rows(fixed), lambda: find_reach(self.structure, fixed, {}), lambda: endless)
+            lattice = lattice._replace(reach=reach)
+        weights = jnp.where(within_reach(rows.y, lattice.reach), rows.weights, 0)
+        values, weights = jax.lax.sort((jnp.where(weights > 0, rows.y, jnp.inf), weights), num_keys=1)
+        origin, spacing = lay_lattice(values, weights, lattice.bandwidth)
+        problem = problem.with_setup(origin=origin, spacing=spacing, reach=lattice.reach)
+        is_covered = weights @ problem.lattice.holds(values) >= LEAST_COVERAGE * weights.sum()
+        change = jnp.abs(jnp.log(ratio(problem.spread, lattice.chosen_for, 1.0)))
+        return problem, is_covered & (change < np.log(_MOST_RESCALING))
 
     def histogram(self, problem: Problem) -> Histogram:
         rows, origin, spacing = problem.rows, problem.lattice.origin, problem.lattice.spacing
         points, size = origin + spacing * jnp.arange(LATTICE_POINTS), rows.weights.sum()
-        shares = bin_linearly((rows.filled - origin) / spacing, rows.weights, LATTICE_POINTS) / size
+        weights = jnp.where(within_reach(rows.filled, problem.lattice.reach), rows.weights, 0)
+        shares = bin_linearly((rows.filled - origin) / spacing, weights, LATTICE_POINTS) / size
         blur = blur_matrix(spacing, problem.lattice.bandwidth)
         return Histogram(problem, shares, points, spacing, blur, shares @ blur, size)
 

@@ -1,0 +1,124 @@
+"""How far each component of a Hellinger fit reaches. Rows beyond them all are set aside before the fit.
+
+The distance alone does not ignore them: a symmetric density takes them in, and pays with a mirror image that lands
+among the other rows. The reach comes from pilot fits like those of `bells.py`, on a wide grid of their own.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from semimix_jax.estimators.densities.bells import Bells, bell_step, first_groups, no_narrower_than, signal_among
+from semimix_jax.estimators.steps.starts import flat_state
+from semimix_jax.model.evaluation import Evaluation, parameters_of
+from semimix_jax.model.problem import Problem, State, endless_reach, within_reach
+from semimix_jax.model.structure import Structure
+from semimix_jax.numerics.arrays import Flag
+from semimix_jax.numerics.safe import namespace, ratio, weighted_quantiles
+from semimix_jax.smoothing.density import LEAST_COVERAGE, WIDEST_SPAN, bin_linearly
+
+_FEW = 1 - LEAST_COVERAGE  # a greater share of the rows is a group, not outliers
+_MOST_ASIDE = 0.1  # a pilot that leaves out more has failed to describe the data
+# Distances in spreads, each with the share of lonely rows that is passed over. Normal rows are lonely beyond 3.6 and 4.6.
+_LONELINESS = {2.0: 0.005, 3.0: 0.0}
+_POINTS, _POINTS_PER_SPREAD = 1024, 8
+_STEPS, _HELD_STEPS = 30, 10
+# The quantile at which a pilot seeks a signal, and the share of each tail that it first takes for outliers.
+_UPPER_PILOTS = ((0.9, _FEW), (0.7, _FEW), (0.995, _FEW), (0.98, _FEW / 2), (0.9, 0.0), (0.97, 0.0))
+# A parametric component reaches to where it expects this many rows further out: 4.2 normal spreads, or more in
+# a large sample. A small sample counts as one of `_LEAST_ROWS`, which allows for the error of its spread.
+_ROWS_BEYOND, _LEAST_ROWS = 0.05, 4000
+# An unknown density reaches this many standard deviations of its rows' distances beyond their mean distance: 5.6
+# spreads if it is normal, 9 scales if Laplace, and 2.8 half-widths if uniform.
+_DEVIATIONS = 8.0
+# A far group's gain in likelihood is muted, and past `_CLEAR_GAIN` grows as its logarithm. So it outweighs what chance
+# puts among the other rows, but never a real signal there, whose gain grows with their number.
+_VOICE, _CLEAR_GAIN = 0.12, 6.0
+
+
+def has_lonely_rows(problem: Problem) -> Flag:
+    """Whether some rows have few others near them. Without any, no pilot is needed, or compiled."""
+    xp, weights = namespace(problem.rows.y, problem.rows.frequency), problem.rows.weights
+    values = xp.where(weights > 0, problem.rows.y, xp.inf)
+    order = xp.argsort(values)
+    values, weights = values[order], weights[order]
+    below, found = xp.concatenate([xp.zeros(1), xp.cumsum(weights)]), np.False_
+    for distance, share in _LONELINESS.items():
+        first, end = (xp.searchsorted(values, values + sign * distance * problem.spread) for sign in (-1, 1))
+        is_lonely = below[end] - below[first] < _FEW * below[-1]
+        found = found | (weights @ is_lonely > share * below[-1])
+    return found
+
+
+def find_reach(structure: Structure, problem: Problem, given: State) -> Float[Array, "components 2"]:
+    """Each component's reach in the best of several pilots, which begin at any `given` values."""
+    points, size = _grid(problem), problem.rows.weights.sum()
+    spacing, count = points[1] - points[0], len(structure.names)
+    shares = bin_linearly((problem.rows.filled - points[0]) / spacing, problem.rows.weights, _POINTS) / size
+    evaluation = no_narrower_than(Evaluation.of(structure, problem, points, shares, {}), 2 * spacing)
+    ranks = (jnp.cumsum(shares) - shares / 2) / shares.sum()
+    given = {u.name: given[u.name] for u in structure.formulas if u.name in given}
+
+    def advance(step: Array, last: Bells) -> Bells:
+        def hold(state: State) -> State:
+            return state | {name: jnp.where(step < _HELD_STEPS, value, state[name]) for name, value in given.items()}
+
+        return bell_step(evaluation, points, last, hold)
+
+    def pilot(level: Array, tail: Array) -> tuple[Array, Array, Array]:
+        stray = jnp.minimum(ranks, 1 - ranks) < tail
+        bulk = problem.with_rows(y=points, frequency=shares * ~stray, present=jnp.ones(_POINTS, bool))
+        # Where nothing is taken for an outlier, the other components begin at the very ends, to find groups there.
+        others = jnp.where(tail > 0, (np.arange(count - 1) + 0.5) / max(count - 1, 1), np.linspace(0, 1, count - 1))
+        first = Bells.first(flat_state(structure, bulk), first_groups(evaluation, stray, level, others))
+        bells = jax.lax.fori_loop(0, _STEPS, advance, first)
+        return _reach(evaluation.at(bells.state), points, bells, size), bells.log_density, bells.thinness(size)
+
+    levels, tails = np.transpose([*_UPPER_PILOTS, *((1 - level, tail) for level, tail in _UPPER_PILOTS)])
+    reaches, log_densities, thinness = jax.vmap(pilot)(jnp.asarray(levels), jnp.asarray(tails))
+    is_beyond = ~jax.vmap(within_reach, (None, 0))(points, reaches)
+    reach = reaches[jnp.argmax(_scores(size * shares, spacing, log_densities, is_beyond) - thinness)]
+    aside = problem.rows.weights @ ~within_reach(problem.rows.filled, reach)
+    return jnp.where((aside > 0) & (aside <= _MOST_ASIDE * size), reach, endless_reach(count))
+
+
+def _grid(problem: Problem) -> Array:
+    """Points around the bulk of the rows, as far either way as a lattice could stretch."""
+    low, high = weighted_quantiles(problem.rows.filled, problem.rows.weights, [_FEW, 1 - _FEW])
+    width = jnp.maximum(3 * (high - low), 2 * WIDEST_SPAN * problem.lattice.bandwidth)
+    spacing = jnp.maximum(problem.spread / _POINTS_PER_SPREAD, width / _POINTS)
+    return (low + high) / 2 + spacing * (jnp.arange(_POINTS) - _POINTS / 2)
+
+
+def _reach(evaluation: Evaluation, points: Array, bells: Bells, size: Array) -> Float[Array, "components 2"]:
+    spacing, masses = points[1] - points[0], jax.nn.softmax(bells.log_densities[:-1], axis=1)
+    least = _ROWS_BEYOND / jnp.maximum(size * bells.weights[:-1, None], _LEAST_ROWS)
+    below, above = (jnp.sum(jax.lax.cumsum(masses, 1, reverse=way) < least, axis=1) for way in (False, True))
+    reach = jnp.stack([points[0] + spacing * (below - 1), points[-1] - spacing * (above - 1)], axis=1)
+    if (signal := signal_among(evaluation.structure)) is None:
+        return reach
+    # The bell's own tail would cut a heavy one short, and run far past a light one.
+    (center,) = parameters_of(evaluation.structure, signal, evaluation.values).values()
+    share, distances = bells.groups[signal] * evaluation.frequency, jnp.abs(points - center)
+    share = ratio(share, share.sum())
+    mean = share @ distances
+    radius = mean + _DEVIATIONS * jnp.sqrt(jnp.maximum(share @ (distances - mean) ** 2, spacing**2))
+    return reach.at[signal].set(center + radius * jnp.array([-1, 1]))
+
+
+def _scores(
+    counts: Float[Array, " points"],
+    spacing: Array,
+    log_densities: Float[Array, "pilots points"],
+    is_beyond: Float[Array, "pilots points"],
+) -> Float[Array, " pilots"]:
+    """Each pilot's log-likelihood on the rows that all explain, and a little for the rows that some set aside."""
+    is_disputed = jnp.any(is_beyond & (is_beyond @ counts <= _FEW * counts.sum())[:, None], axis=0)
+    agreed = jnp.where(is_disputed, 0, counts)
+    mass = spacing * jnp.exp(log_densities) @ ~is_disputed
+    on_agreed = log_densities @ agreed - agreed.sum() * jnp.log(mass)
+    gain = log_densities @ counts - on_agreed
+    scores = on_agreed + _CLEAR_GAIN * jnp.arcsinh(_VOICE * (gain - jnp.nanmin(gain)) / _CLEAR_GAIN)
+    return jnp.where(jnp.isnan(scores), -jnp.inf, scores)
