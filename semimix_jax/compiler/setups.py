@@ -20,6 +20,9 @@ from semimix_jax.model.unknown import Unknown
 from semimix_jax.smoothing.density import LEAST_COVERAGE, choose_lattice
 
 ORDERS = 25  # of the rows in a predictive recursion; more change the average little
+# Times the spread and rows^(−1/5): half the bandwidth for normal data. Where components overlap, the diffusion rule
+# sees one wide bell, and would blur away the signal that the profile has to place.
+_PROFILE_BANDWIDTH = 0.53
 
 
 def estimator_setup(
@@ -40,7 +43,7 @@ def estimator_setup(
         return _of_each_series(model, structure, method, dataset, units, spreads, options, earlier), ()
     if method.startswith("mphd"):
         reach = earlier.reach if isinstance(earlier, HellingerSetup) else endless_reach(len(structure.names))
-        return _lattice(dataset, units, spreads, options, reach)
+        return _lattice(dataset, units, spreads, options, reach, method == "mphd" and bool(structure.densities))
     for mixing in (unknown for unknown in structure.densities if unknown.is_random):
         setup = _mixing(model, mixing, method, dataset, units, options)
         return setup._replace(anchor=_anchor(structure.base_of(mixing), units)) if mixing.base else setup, ()
@@ -88,7 +91,7 @@ def _of_each_series(
 
 
 def _lattice(
-    dataset: Dataset, units: Units, spreads: tuple[float, float], options: Options, reach: np.ndarray
+    dataset: Dataset, units: Units, spreads: tuple[float, float], options: Options, reach: np.ndarray, is_profiled: bool
 ) -> tuple[HellingerSetup, tuple[str, ...]]:
     y, weights = (dataset.y[dataset.used] - units.center) / units.scale, dataset.weights[dataset.used]
     if not len(y):
@@ -103,7 +106,8 @@ def _lattice(
     if share:
         y, weights = y[is_kept], weights[is_kept]
         spread = robust_scales(y, weights)[1]
-    lattice = choose_lattice(y, weights, spread, given)
+    ceiling = _PROFILE_BANDWIDTH * spread * weights.sum() ** -0.2 if is_profiled else np.inf
+    lattice = choose_lattice(y, weights, spread, given, ceiling)
     if lattice.rule == "silverman":
         notes.append(
             "The diffusion rule has no usable root for these data (too few, tied or rounded values), so the "

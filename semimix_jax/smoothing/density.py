@@ -19,6 +19,7 @@ _SPECTRUM_POINTS = 2048
 _LIKELIHOOD_CELLS, _CELLS_PER_BANDWIDTH = 2**15, 16
 _MARGIN = 4.0  # bandwidths of room beyond the outermost value
 WIDEST_SPAN = 200.0  # in bandwidths, so that the lattice resolves the kernel
+_ROOM = 1.25  # a bandwidth that is lowered leaves the lattice this much longer than it need be, for `bind`
 # Four shares, as cubics. JAX would remember an array's precision from the first program that used it.
 _SPLINE = ((1, -3, 3, -1), (4, 0, -6, 3), (1, 3, 3, -3), (0, 0, 0, 1))
 
@@ -41,8 +42,13 @@ class Lattice(NamedTuple):
     coverage: float
 
 
-def choose_lattice(values: np.ndarray, weights: np.ndarray, spread: float, bandwidth: float | None = None) -> Lattice:
-    """Lay a lattice over the bulk of the data. `spread` is a robust standard deviation."""
+def choose_lattice(
+    values: np.ndarray, weights: np.ndarray, spread: float, bandwidth: float | None = None, ceiling: float = math.inf
+) -> Lattice:
+    """Lay a lattice over the bulk of the data. `spread` is a robust standard deviation.
+
+    The diffusion bandwidth is lowered to `ceiling`, as far as that loses no row from the lattice and shows no rounding.
+    """
     distinct, inverse = np.unique(values, return_inverse=True)
     counts, rule = np.bincount(inverse, weights), "given"
     if bandwidth is None:
@@ -52,7 +58,9 @@ def choose_lattice(values: np.ndarray, weights: np.ndarray, spread: float, bandw
         # Rounded data give a root that resolves the rounding instead of the density.
         resolution = float(np.median(np.diff(distinct[bulk]))) if bulk.stop - bulk.start > 1 else 0.0
         if diffusion is not None and diffusion > 0.75 * resolution:
-            bandwidth, rule = diffusion, "diffusion"
+            extent = float(np.ptp(distinct[_heaviest_span(distinct, counts, WIDEST_SPAN * diffusion)]))
+            least = max(0.75 * resolution, _ROOM * extent / WIDEST_SPAN)
+            bandwidth, rule = min(diffusion, max(ceiling, least)), "diffusion"
         else:
             bandwidth, rule = max(fallback, resolution / 2), "silverman"
     bulk = _heaviest_span(distinct, counts, WIDEST_SPAN * bandwidth)

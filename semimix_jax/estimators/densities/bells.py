@@ -24,8 +24,6 @@ START_LEVELS = (0.9, 0.1, 0.7, 0.3, 0.995, 0.005)  # quantiles at which to seek 
 _STEPS = 50  # plain EM steps, enough to rank the starts
 _OUTLIER_SHARES = (1e-3, 0.1)  # the uniform part can neither vanish nor take over
 _FAR = 3.5  # robust standard deviations from the median
-# A few far rows may be outliers or a rare signal. Muted, they decide the score only if the bulk shows no signal.
-_VOICE_OF_STRAYS = 0.3
 _FEWEST_ROWS = 5  # a thinner component costs its start a unit for each row it lacks
 
 
@@ -79,17 +77,19 @@ def bell_step(evaluation: Evaluation, points: Array, last: Bells, hold: Callable
     return Bells(state, jnp.stack(posterior), jnp.stack(weights), jnp.stack(logs), log_density)
 
 
-def bell_start(evaluation: Evaluation, points: Array, noise: Array, number: Array) -> tuple[State, Array]:
-    """Start `number` and its score, a log-likelihood. The observations are the lattice's points, with their shares."""
+def bell_start(
+    evaluation: Evaluation, points: Array, size: Array, noise: Array, number: Array, voice: float
+) -> tuple[State, Array]:
+    """Start `number` and its score, a log-likelihood of `size` rows in which a few far ones count for `voice` each."""
     structure, problem, shares = evaluation.structure, evaluation.problem, evaluation.frequency
-    count, size, random = len(structure.names), problem.rows.weights.sum(), uniform(noise[:, 0])
+    count, random = len(structure.names), uniform(noise[:, 0])
     evaluation = no_narrower_than(evaluation, problem.lattice.bandwidth)
     far = jnp.abs(points - points[jnp.argmax(jnp.cumsum(shares) >= 0.5 * shares.sum())]) > _FAR
     stray = far & (shares @ far < 0.05)  # many far rows make a component of their own
     level = jnp.where(number < len(START_LEVELS), jnp.array(START_LEVELS)[number % len(START_LEVELS)], random[0])
     first = Bells.first(flat_state(structure, problem), first_groups(evaluation, stray, level, random[1:]))
     bells = jax.lax.fori_loop(0, _STEPS, lambda _, last: bell_step(evaluation, points, last), first)
-    score = size * (shares * jnp.where(stray, _VOICE_OF_STRAYS, 1)) @ bells.log_density - bells.thinness(size)
+    score = size * (shares * jnp.where(stray, voice, 1)) @ bells.log_density - bells.thinness(size)
     state = bells.state
     if WEIGHTS in state:
         state[WEIGHTS] = 0.998 * state[WEIGHTS] + 0.002 / count

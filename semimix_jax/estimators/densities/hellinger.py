@@ -37,9 +37,26 @@ from semimix_jax.smoothing.density import (
 WEIGHT_EDGE = 8.0  # on the logit scale; a fainter component has no curvature to steer by
 _LONGEST_STEP = 0.5  # a longer one could leave the start's basin for a spurious minimum
 _MOST_NEWTON_STEPS = 150  # a search that needs more is cycling
-# A profile has spurious minima, where the free density has fitted noise. That gains many times what a bell can.
-_WORTH_OF_A_BELL = 10.0
 _MOST_RESCALING = 2.5  # a rule's bandwidth serves other data whose spread is within this factor
+
+
+class _Ranking(NamedTuple):
+    """How the bells of starts are scored.
+
+    Attributes:
+        worth: That of a unit of a bell's log-likelihood, in units of the objective.
+        voice: What each of a few far rows counts for.
+    """
+
+    worth: float
+    voice: float
+
+
+# A profile has spurious minima, where the free density has fitted noise, so the bells decide unless the objectives
+# differ widely. Far rows that were not set aside belong to a component, and count in full.
+_EXACT_RANKING = _Ranking(worth=100.0, voice=1.0)
+# The iteration keeps every row. Muted, outliers decide the score only if the bulk shows no signal.
+_ALTERNATING_RANKING = _Ranking(worth=10.0, voice=0.3)
 
 
 class Histogram(NamedTuple):
@@ -101,8 +118,8 @@ class Hellinger(Estimator):
 
     def histogram(self, problem: Problem) -> Histogram:
         rows, origin, spacing = problem.rows, problem.lattice.origin, problem.lattice.spacing
-        points, size = origin + spacing * jnp.arange(LATTICE_POINTS), rows.weights.sum()
         weights = jnp.where(within_reach(rows.filled, problem.lattice.reach), rows.weights, 0)
+        points, size = origin + spacing * jnp.arange(LATTICE_POINTS), weights.sum()
         shares = bin_linearly((rows.filled - origin) / spacing, weights, LATTICE_POINTS) / size
         blur = blur_matrix(spacing, problem.lattice.bandwidth)
         return Histogram(problem, shares, points, spacing, blur, shares @ blur, size)
@@ -242,8 +259,9 @@ class Hellinger(Estimator):
         )
 
     def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
-        histogram = self.histogram(problem)
-        state, score = bell_start(self._on_lattice(histogram), histogram.points, noise, number)
+        histogram, ranking = self.histogram(problem), _ALTERNATING_RANKING if self.alternating else _EXACT_RANKING
+        evaluation = self._on_lattice(histogram)
+        state, score = bell_start(evaluation, histogram.points, histogram.size, noise, number, ranking.voice)
         if self._density is None:
             return state, 0.0
-        return state | {self._density.name: jnp.zeros(LATTICE_POINTS)}, _WORTH_OF_A_BELL * score
+        return state | {self._density.name: jnp.zeros(LATTICE_POINTS)}, ranking.worth * score
