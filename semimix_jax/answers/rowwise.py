@@ -16,7 +16,7 @@ from semimix_jax.errors import ModelError, check_choice, is_number, warn
 from semimix_jax.families.effects import Moved
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.problem import State
+from semimix_jax.model.problem import HellingerSetup, State, within_reach
 from semimix_jax.model.structure import Structure
 from semimix_jax.numerics.safe import least_reaching
 from semimix_jax.runtime.executables import compiled_once
@@ -86,6 +86,8 @@ def null_chance(program: Program, evaluation: Evaluation, key: Array) -> Array:
     """The posterior probability of the parametric components."""
     families, (log_density, posterior) = evaluation.structure.families, evaluation.posterior
     chance = sum(part for family, part in zip(families, posterior) if not family.unknown_density)
+    if isinstance(setup := program.problem.setup, HellingerSetup):  # an outlier comes from no component
+        chance = jnp.where(within_reach(program.problem.rows.filled, setup.reach), chance, 0)
     return jnp.where(log_density > -jnp.inf, chance, jnp.nan)
 
 

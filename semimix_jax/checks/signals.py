@@ -8,6 +8,7 @@ from semimix_jax.families.symmetric_density import SymmetricDensity, has_one_cen
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.inference.profile import Profiler
 from semimix_jax.model.evaluation import parameters_of
+from semimix_jax.model.problem import HellingerSetup, within_reach
 from semimix_jax.model.structure import Structure
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.runtime.search import Report
@@ -85,6 +86,8 @@ def _of_place(estimate: Estimate, rows: AnyArray, signal: int) -> list[str]:
         (params[location] - problem.rows.filled) / params[spread] * (np.sign(offset) or 1),
         problem.rows.weights,
     )
+    if isinstance(problem.setup, HellingerSetup):  # rows that were set aside have misled nothing
+        weights = weights * within_reach(problem.rows.filled, problem.setup.reach)
     for distance, normal_mass in _TAILS.items():
 
         def is_excess(mass: Any, found: Any = weights @ ((away > distance) & (away < _OUTLYING))) -> bool:

@@ -20,9 +20,9 @@ from semimix_jax.model.unknown import Unknown
 from semimix_jax.smoothing.density import LEAST_COVERAGE, choose_lattice
 
 ORDERS = 25  # of the rows in a predictive recursion; more change the average little
-# Times the spread and rows^(−1/5): half the bandwidth for normal data. Where components overlap, the diffusion rule
-# sees one wide bell, and would blur away the signal that the profile has to place.
-_PROFILE_BANDWIDTH = 0.53
+# A bandwidth, in spreads of the response. In a small sample of overlapping components the diffusion rule sees one wide
+# bell, and would blur away the signal that the profile has to place.
+_WIDEST_FOR_A_PROFILE = 0.2
 
 
 def estimator_setup(
@@ -106,7 +106,7 @@ def _lattice(
     if share:
         y, weights = y[is_kept], weights[is_kept]
         spread = robust_scales(y, weights)[1]
-    ceiling = _PROFILE_BANDWIDTH * spread * weights.sum() ** -0.2 if is_profiled else np.inf
+    ceiling = _WIDEST_FOR_A_PROFILE * spread if is_profiled else np.inf
     lattice = choose_lattice(y, weights, spread, given, ceiling)
     if lattice.rule == "silverman":
         notes.append(

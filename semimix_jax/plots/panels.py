@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from semimix_jax.answers import curves, rowwise
 from semimix_jax.answers.numbers import FitNumbers
+from semimix_jax.answers.outliers import outlying_rows
 from semimix_jax.data.describe import quantiles
 from semimix_jax.errors import ModelError, check_choice
 from semimix_jax.inference import quantities
@@ -101,7 +102,8 @@ def _scatter(sample: Sample, level: float, along: Along, axes: Axes) -> None:
 def _histogram(fit: FitNumbers, axes: Axes) -> None:
     estimate = fit._estimate
     dataset, structure = estimate.job.dataset, estimate.job.structure
-    y, weights = dataset.y[dataset.used], dataset.weights[dataset.used]
+    is_outlier = outlying_rows(estimate.job)
+    y, weights = (values[(dataset.weights > 0) & ~is_outlier] for values in (dataset.y, dataset.weights))
     lowest, lower, upper, highest = quantiles(y, weights, np.array([0, 0.25, 0.75, 1]))
     reach = 12 * (upper - lower) or np.inf
     lowest, highest = max(lowest, lower - reach), min(highest, upper + reach)
@@ -137,6 +139,8 @@ def _histogram(fit: FitNumbers, axes: Axes) -> None:
     title = "Fitted parts"
     if at_atom.any():
         title += f"; {weights @ at_atom / weights.sum():.0%} exact zeros not shown"
+    if is_outlier.any():
+        title += f"; {dataset.weights @ is_outlier:.10g} outlier(s) not shown"
     axes.set(xlabel=fit.response, ylabel="probability" if structure.is_discrete else "density", title=title)
 
 

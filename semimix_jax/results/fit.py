@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from semimix_jax.answers.numbers import FitNumbers
+from semimix_jax.answers.outliers import outlying_rows
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.io.archive import write_archive
 from semimix_jax.io.contents import fit_to_plain
@@ -33,6 +36,11 @@ class Fit(FitNumbers):
         fit = sm.fit(model, data, "y")
         ```
     """
+
+    @property
+    def outliers(self) -> np.ndarray:
+        """Whether each fitted row was set aside as far from every component. Only `method="mphd"` sets any aside."""
+        return outlying_rows(self._estimate.job)
 
     def summary(self, level: float = 0.95, *, kind: str = "sandwich", cluster: Cluster = None) -> Summary:
         """The model, the estimates with their errors, and any doubts, for a terminal or a notebook.
@@ -111,3 +119,10 @@ class Fit(FitNumbers):
             ```
         """
         write_archive(path, fit_to_plain(self))
+
+    def _summary_facts(self) -> list[tuple[str, str]]:
+        if not (count := self._estimate.job.dataset.weights @ self.outliers):
+            return []
+        return [
+            ("outliers", f"{count:.10g} set aside as far from every component ({count / self.n_obs:.1%} of the rows)")
+        ]

@@ -46,7 +46,7 @@ class _SignalFit(Fit):
     """A fit with a component of unknown shape. The parametric ones are called the null."""
 
     def local_fdr(self, data: UserData = None, *, null_weight: float | None = None) -> np.ndarray:
-        """Each row's posterior probability of being null.
+        """Each row's posterior probability of being null. It is 0 where a Hellinger fit sets rows aside as `outliers`.
 
         Args:
             data: A frame or mapping with the response and any covariates. By default, the fitted rows.
@@ -227,7 +227,8 @@ class SymmetricFit(_SignalFit):
 
     def _summary_facts(self) -> list[tuple[str, str]]:
         own = list(self.bandwidths.values())[len(self.model.windows) :]
-        return [("bandwidth", f"{', '.join(f'{bandwidth:.4g}' for bandwidth in own)}, of the density estimate")]
+        shown = ", ".join(f"{bandwidth:.4g}" for bandwidth in own)
+        return [("bandwidth", f"{shown}, of the density estimate"), *super()._summary_facts()]
 
     def _profiled_limits(self, level: float) -> dict[str, tuple[float, float]]:
         if not self.weakly_identified:

@@ -21,7 +21,7 @@ from semimix_jax.smoothing.density import LEAST_COVERAGE, WIDEST_SPAN, bin_linea
 
 _FEW = 1 - LEAST_COVERAGE  # a greater share of the rows is a group, not outliers
 _MOST_ASIDE = 0.1  # a pilot that leaves out more has failed to describe the data
-# Distances in spreads, each with the share of lonely rows that is passed over. Normal rows are lonely beyond 3.6 and 4.6.
+# Distances in spreads, each with the share of lonely rows that may pass. A normal row is lonely past 3.6, or 4.6.
 _LONELINESS = {2.0: 0.005, 3.0: 0.0}
 _POINTS, _POINTS_PER_SPREAD = 1024, 8
 _STEPS, _HELD_STEPS = 30, 10
