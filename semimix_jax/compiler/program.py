@@ -390,6 +390,8 @@ def _init(program: Program, key: Array) -> State:
     problem = program.problem.sampled() if scout.searches_a_sample else program.problem
     # A split by level, two along lines, and one at a peak; or a signal at three quantiles, and at a random one.
     numbers = jnp.array([0] if estimator.restarts == 1 else [1, 2, 7, 8] if scout.is_likelihood else [0, 1, 2, 6])
+    if program.method == "mphd":  # also a rare signal in either tail
+        numbers = jnp.append(numbers, jnp.array([4, 5]))
 
     def attempt(noise: Array, number: Array) -> tuple[State, Array]:
         state, merit = scout.start(problem, noise, number)

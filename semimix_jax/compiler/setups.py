@@ -101,7 +101,8 @@ def _lattice(
     if (share := weights @ ~is_kept / weights.sum()) > 1 - LEAST_COVERAGE:
         notes.append(
             f"{share:.0%} of the rows lie far from every component and are set aside, which is many for outliers. If "
-            "they are a group, give it a component, or start one there with start=."
+            "they are a group, give it a component, or start one there with start=. To keep every row, use "
+            "method='mphd-alternating'."
         )
     if share:
         y, weights = y[is_kept], weights[is_kept]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from semimix_jax.estimators.densities.bells import Bells, bell_step, first_groups, no_narrower_than, signal_among
 from semimix_jax.estimators.steps.starts import flat_state
@@ -25,14 +25,17 @@ _MOST_ASIDE = 0.1  # a pilot that leaves out more has failed to describe the dat
 _LONELINESS = {2.0: 0.005, 3.0: 0.0}
 _POINTS, _POINTS_PER_SPREAD = 1024, 8
 _STEPS, _HELD_STEPS = 30, 10
+_FAINT_SHARE = 1e-6  # of every point, so that no component begins empty
 # The quantile at which a pilot seeks a signal, and the share of each tail that it first takes for outliers.
-_UPPER_PILOTS = ((0.9, _FEW), (0.7, _FEW), (0.995, _FEW), (0.98, _FEW / 2), (0.9, 0.0), (0.97, 0.0))
+_UPPER_PILOTS = ((0.9, _FEW), (0.7, _FEW), (0.995, _FEW), (0.98, _FEW / 2), (0.9, 0.0))
+_SPREAD_OUT_TAILS = (0.005, _FEW / 2)  # the same share, for pilots that space their components evenly
 # A parametric component reaches to where it expects this many rows further out: 4.2 normal spreads, or more in
 # a large sample. A small sample counts as one of `_LEAST_ROWS`, which allows for the error of its spread.
 _ROWS_BEYOND, _LEAST_ROWS = 0.05, 4000
 # An unknown density reaches this many standard deviations of its rows' distances beyond their mean distance: 5.6
 # spreads if it is normal, 9 scales if Laplace, and 2.8 half-widths if uniform.
 _DEVIATIONS = 8.0
+_GAP = 2.5  # in its own spreads; a stretch with no rows that is this wide ends its tail sooner, halfway across
 # A far group's gain in likelihood is muted, and past `_CLEAR_GAIN` grows as its logarithm. So it outweighs what chance
 # puts among the other rows, but never a real signal there, whose gain grows with their number.
 _VOICE, _CLEAR_GAIN = 0.12, 6.0
@@ -55,10 +58,9 @@ def has_lonely_rows(problem: Problem) -> Flag:
 def find_reach(structure: Structure, problem: Problem, given: State) -> Float[Array, "components 2"]:
     """Each component's reach in the best of several pilots, which begin at any `given` values."""
     points, size = _grid(problem), problem.rows.weights.sum()
-    spacing, count = points[1] - points[0], len(structure.names)
+    spacing = points[1] - points[0]
     shares = bin_linearly((problem.rows.filled - points[0]) / spacing, problem.rows.weights, _POINTS) / size
     evaluation = no_narrower_than(Evaluation.of(structure, problem, points, shares, {}), 2 * spacing)
-    ranks = (jnp.cumsum(shares) - shares / 2) / shares.sum()
     given = {u.name: given[u.name] for u in structure.formulas if u.name in given}
 
     def advance(step: Array, last: Bells) -> Bells:
@@ -67,21 +69,16 @@ def find_reach(structure: Structure, problem: Problem, given: State) -> Float[Ar
 
         return bell_step(evaluation, points, last, hold)
 
-    def pilot(level: Array, tail: Array) -> tuple[Array, Array, Array]:
-        stray = jnp.minimum(ranks, 1 - ranks) < tail
-        bulk = problem.with_rows(y=points, frequency=shares * ~stray, present=jnp.ones(_POINTS, bool))
-        # Where nothing is taken for an outlier, the other components begin at the very ends, to find groups there.
-        others = jnp.where(tail > 0, (np.arange(count - 1) + 0.5) / max(count - 1, 1), np.linspace(0, 1, count - 1))
-        first = Bells.first(flat_state(structure, bulk), first_groups(evaluation, stray, level, others))
-        bells = jax.lax.fori_loop(0, _STEPS, advance, first)
+    def pilot(groups: Array) -> tuple[Array, Array, Array]:
+        bulk = problem.with_rows(y=points, frequency=shares * (groups[-1] < 0.5), present=jnp.ones(_POINTS, bool))
+        bells = jax.lax.fori_loop(0, _STEPS, advance, Bells.first(flat_state(structure, bulk), groups))
         return _reach(evaluation.at(bells.state), points, bells, size), bells.log_density, bells.thinness(size)
 
-    levels, tails = np.transpose([*_UPPER_PILOTS, *((1 - level, tail) for level, tail in _UPPER_PILOTS)])
-    reaches, log_densities, thinness = jax.vmap(pilot)(jnp.asarray(levels), jnp.asarray(tails))
+    reaches, log_densities, thinness = jax.vmap(pilot)(_pilot_groups(evaluation, points))
     is_beyond = ~jax.vmap(within_reach, (None, 0))(points, reaches)
     reach = reaches[jnp.argmax(_scores(size * shares, spacing, log_densities, is_beyond) - thinness)]
     aside = problem.rows.weights @ ~within_reach(problem.rows.filled, reach)
-    return jnp.where((aside > 0) & (aside <= _MOST_ASIDE * size), reach, endless_reach(count))
+    return jnp.where((aside > 0) & (aside <= _MOST_ASIDE * size), reach, endless_reach(len(structure.names)))
 
 
 def _grid(problem: Problem) -> Array:
@@ -92,6 +89,29 @@ def _grid(problem: Problem) -> Array:
     return (low + high) / 2 + spacing * (jnp.arange(_POINTS) - _POINTS / 2)
 
 
+def _pilot_groups(evaluation: Evaluation, points: Array) -> Float[Array, "pilots parts points"]:
+    """First memberships. Splits by rank find groups that overlap, and splits by value several small far ones."""
+    shares, count = evaluation.frequency, len(evaluation.structure.names)
+    ranks, middles = (jnp.cumsum(shares) - shares / 2) / shares.sum(), (np.arange(count - 1) + 0.5) / max(count - 1, 1)
+
+    def strays(tail: Array) -> Array:
+        return jnp.minimum(ranks, 1 - ranks) < tail
+
+    def by_rank(level: Array, tail: Array) -> Array:
+        return first_groups(evaluation, strays(tail), level, jnp.asarray(middles))
+
+    def by_value(tail: Array) -> Array:
+        stray = strays(tail)
+        low, high = points.min(where=~stray, initial=points[-1]), points.max(where=~stray, initial=points[0])
+        nearest = jnp.round((count - 1) * ratio(points - low, high - low))
+        return jnp.vstack([(nearest == np.arange(count)[:, None]) & ~stray, stray]) + _FAINT_SHARE
+
+    levels, tails = np.transpose([*_UPPER_PILOTS, *((1 - level, tail) for level, tail in _UPPER_PILOTS)])
+    upwards = jax.vmap(by_value)(jnp.array(_SPREAD_OUT_TAILS))
+    downwards = upwards[:, np.append(np.arange(count)[::-1], count)]
+    return jnp.concatenate([jax.vmap(by_rank)(jnp.asarray(levels), jnp.asarray(tails)), upwards, downwards])
+
+
 def _reach(evaluation: Evaluation, points: Array, bells: Bells, size: Array) -> Float[Array, "components 2"]:
     spacing, masses = points[1] - points[0], jax.nn.softmax(bells.log_densities[:-1], axis=1)
     least = _ROWS_BEYOND / jnp.maximum(size * bells.weights[:-1, None], _LEAST_ROWS)
@@ -99,20 +119,32 @@ def _reach(evaluation: Evaluation, points: Array, bells: Bells, size: Array) -> 
     reach = jnp.stack([points[0] + spacing * (below - 1), points[-1] - spacing * (above - 1)], axis=1)
     if (signal := signal_among(evaluation.structure)) is None:
         return reach
-    # The bell's own tail would cut a heavy one short, and run far past a light one.
     (center,) = parameters_of(evaluation.structure, signal, evaluation.values).values()
-    share, distances = bells.groups[signal] * evaluation.frequency, jnp.abs(points - center)
-    share = ratio(share, share.sum())
-    mean = share @ distances
-    radius = mean + _DEVIATIONS * jnp.sqrt(jnp.maximum(share @ (distances - mean) ** 2, spacing**2))
-    return reach.at[signal].set(center + radius * jnp.array([-1, 1]))
+    return reach.at[signal].set(_signal_reach(center, points, evaluation.frequency, bells.groups[signal]))
+
+
+def _signal_reach(center: Array, points: Array, shares: Array, memberships: Array) -> Float[Array, " 2"]:
+    """From the signal's own rows, since a bell's tail would cut a heavy one short and run far past a light one."""
+    own, distances = ratio(shares * memberships, shares @ memberships), jnp.abs(points - center)
+    mean, spacing = own @ distances, points[1] - points[0]
+    deviation = jnp.sqrt(jnp.maximum(own @ (distances - mean) ** 2, spacing**2))
+    gap = _GAP * jnp.hypot(mean, deviation)
+
+    def radius(side: int) -> Array:
+        offsets, is_held = side * (points - center)[::side], shares[::side] > 0
+        next_held = jax.lax.cummin(jnp.where(is_held, offsets, jnp.inf), reverse=True)
+        begins_gap = (next_held - offsets > gap) & (offsets > mean + deviation)
+        middles = jnp.where(begins_gap, (offsets + next_held) / 2, jnp.inf)
+        return jnp.minimum(mean + _DEVIATIONS * deviation, middles.min())
+
+    return center + jnp.stack([-radius(-1), radius(1)])
 
 
 def _scores(
     counts: Float[Array, " points"],
     spacing: Array,
     log_densities: Float[Array, "pilots points"],
-    is_beyond: Float[Array, "pilots points"],
+    is_beyond: Bool[Array, "pilots points"],
 ) -> Float[Array, " pilots"]:
     """Each pilot's log-likelihood on the rows that all explain, and a little for the rows that some set aside."""
     is_disputed = jnp.any(is_beyond & (is_beyond @ counts <= _FEW * counts.sum())[:, None], axis=0)
