@@ -107,9 +107,12 @@ def _pilot_groups(evaluation: Evaluation, points: Array) -> Float[Array, "pilots
         return jnp.vstack([(nearest == np.arange(count)[:, None]) & ~stray, stray]) + _FAINT_SHARE
 
     levels, tails = np.transpose([*_UPPER_PILOTS, *((1 - level, tail) for level, tail in _UPPER_PILOTS)])
+    ranked = jax.vmap(by_rank)(jnp.asarray(levels), jnp.asarray(tails))
+    if count < 3:  # there is room for one far group at most
+        return ranked
     upwards = jax.vmap(by_value)(jnp.array(_SPREAD_OUT_TAILS))
     downwards = upwards[:, np.append(np.arange(count)[::-1], count)]
-    return jnp.concatenate([jax.vmap(by_rank)(jnp.asarray(levels), jnp.asarray(tails)), upwards, downwards])
+    return jnp.concatenate([ranked, upwards, downwards])
 
 
 def _reach(evaluation: Evaluation, points: Array, bells: Bells, size: Array) -> Float[Array, "components 2"]:
