@@ -90,7 +90,7 @@ def found(n, share, replicates):
 
 
 def main():
-    options = arguments(__doc__, 40, ("1000", "20000", "found"))
+    options = arguments(__doc__, 20, ("1000", "20000", "found"))
     for n in (int(part) for part in options.only if part != "found"):
         rows = [shifts(name, n, options.replicates) for name in DESIGNS]
         show(f"Shift in standard errors, n = {n}, {options.replicates} replicates", rows)
