@@ -4,13 +4,12 @@ import numpy as np
 from jaxtyping import Bool
 
 from semimix_jax.compiler.lowering import Job
+from semimix_jax.model.problem import HellingerSetup, within_reach
 
 
 def outlying_rows(job: Job) -> Bool[np.ndarray, " rows"]:
-    """Those that an exact Hellinger fit set aside, or has no room for on its lattice. Other fits have none."""
-    program, dataset = job.program, job.dataset
-    if program.method != "mphd":
+    """Those beyond the reach of every component of a Hellinger fit. Other fits have none."""
+    dataset, setup, units = job.dataset, job.program.problem.setup, job.program.units
+    if not isinstance(setup, HellingerSetup):
         return np.zeros(len(dataset), bool)
-    return (dataset.weights > 0) & ~program.problem.lattice.holds(
-        (dataset.y - program.units.center) / program.units.scale
-    )
+    return (dataset.weights > 0) & ~within_reach((dataset.y - units.center) / units.scale, setup.reach)
