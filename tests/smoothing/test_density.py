@@ -30,3 +30,10 @@ def test_awkward_samples_get_a_bandwidth_and_a_grid_that_resolves_the_bulk():
     assert spoiled.bandwidth == pytest.approx(lattice_of(y[:100]).bandwidth)
     with pytest.warns(sm.FitWarning, match="Silverman"):
         sm.fit(SIGNAL, np.round(signal_data()["y"]))
+
+
+def test_a_ceiling_lowers_the_bandwidth_but_loses_no_row():
+    y, weights = np.random.default_rng(0).standard_normal(200), np.ones(200)
+    assert choose_lattice(y, weights, 1.0, ceiling=0.2).bandwidth == 0.2 < lattice_of(y).bandwidth
+    y[:4] += 50
+    assert choose_lattice(y, weights, 1.0, ceiling=0.2).coverage == 1
