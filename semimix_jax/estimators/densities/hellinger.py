@@ -15,12 +15,13 @@ from jax import Array
 from semimix_jax.estimators.base import COLLAPSE_PENALTY, Estimator
 from semimix_jax.estimators.densities import symmetric
 from semimix_jax.estimators.densities.bells import START_LEVELS, bell_start
+from semimix_jax.estimators.densities.outliers import find_reach, has_lonely_rows
 from semimix_jax.estimators.steps.newton import minimise, newton_step
 from semimix_jax.estimators.steps.solver import iterate
 from semimix_jax.estimators.steps.sweeps import Step
 from semimix_jax.model.coordinates import LinkCoordinates
 from semimix_jax.model.evaluation import Evaluation, parameters_of
-from semimix_jax.model.problem import Problem, Solution, State
+from semimix_jax.model.problem import Problem, Solution, State, endless_reach, within_reach
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Flag, Scalar
 from semimix_jax.numerics.safe import ratio
@@ -36,9 +37,26 @@ from semimix_jax.smoothing.density import (
 WEIGHT_EDGE = 8.0  # on the logit scale; a fainter component has no curvature to steer by
 _LONGEST_STEP = 0.5  # a longer one could leave the start's basin for a spurious minimum
 _MOST_NEWTON_STEPS = 150  # a search that needs more is cycling
-# A profile has spurious minima, where the free density has fitted noise. That gains many times what a bell can.
-_WORTH_OF_A_BELL = 10.0
 _MOST_RESCALING = 2.5  # a rule's bandwidth serves other data whose spread is within this factor
+
+
+class _Ranking(NamedTuple):
+    """How the bells of starts are scored.
+
+    Attributes:
+        worth: That of a unit of a bell's log-likelihood, in units of the objective.
+        voice: What each of a few far rows counts for.
+    """
+
+    worth: float
+    voice: float
+
+
+# A profile has spurious minima, where the free density has fitted noise, so the bells decide unless the objectives
+# differ widely. Far rows that were not set aside belong to a component, and count in full.
+_EXACT_RANKING = _Ranking(worth=100.0, voice=1.0)
+# The iteration keeps every row. Muted, outliers decide the score only if the bulk shows no signal.
+_ALTERNATING_RANKING = _Ranking(worth=10.0, voice=0.3)
 
 
 class Histogram(NamedTuple):
@@ -84,18 +102,25 @@ class Hellinger(Estimator):
         return exact, problem.with_setup(held=np.int32(position))
 
     def adapted(self, problem: Problem, earlier: Problem) -> tuple[Problem, Flag]:
-        rows = jax.lax.stop_gradient(problem.rows)
-        order = jnp.argsort(jnp.where(rows.weights > 0, rows.y, jnp.inf))
-        values = jnp.where(rows.weights > 0, rows.y, jnp.inf)[order]
-        origin, spacing = lay_lattice(values, rows.weights[order], jax.lax.stop_gradient(problem.lattice.bandwidth))
-        problem, chosen_for = problem.with_setup(origin=origin, spacing=spacing), problem.lattice.chosen_for
-        change = jnp.abs(jnp.log(ratio(problem.spread, chosen_for, 1.0)))
-        return problem, (self.histogram(problem).shares.sum() >= LEAST_COVERAGE) & (change < np.log(_MOST_RESCALING))
+        fixed = jax.lax.stop_gradient(problem)
+        rows, lattice = fixed.rows, fixed.lattice
+        if not self.alternating:
+            endless = jnp.asarray(endless_reach(len(self.structure.names)))
+            reach = jax.lax.cond(has_lonely_rows(fixed), lambda: find_reach(self.structure, fixed, {}), lambda: endless)
+            lattice = lattice._replace(reach=reach)
+        weights = jnp.where(within_reach(rows.y, lattice.reach), rows.weights, 0)
+        values, weights = jax.lax.sort((jnp.where(weights > 0, rows.y, jnp.inf), weights), num_keys=1)
+        origin, spacing = lay_lattice(values, weights, lattice.bandwidth)
+        problem = problem.with_setup(origin=origin, spacing=spacing, reach=lattice.reach)
+        is_covered = weights @ problem.lattice.holds(values) >= LEAST_COVERAGE * weights.sum()
+        change = jnp.abs(jnp.log(ratio(problem.spread, lattice.chosen_for, 1.0)))
+        return problem, is_covered & (change < np.log(_MOST_RESCALING))
 
     def histogram(self, problem: Problem) -> Histogram:
         rows, origin, spacing = problem.rows, problem.lattice.origin, problem.lattice.spacing
-        points, size = origin + spacing * jnp.arange(LATTICE_POINTS), rows.weights.sum()
-        shares = bin_linearly((rows.filled - origin) / spacing, rows.weights, LATTICE_POINTS) / size
+        weights = jnp.where(within_reach(rows.filled, problem.lattice.reach), rows.weights, 0)
+        points, size = origin + spacing * jnp.arange(LATTICE_POINTS), weights.sum()
+        shares = bin_linearly((rows.filled - origin) / spacing, weights, LATTICE_POINTS) / size
         blur = blur_matrix(spacing, problem.lattice.bandwidth)
         return Histogram(problem, shares, points, spacing, blur, shares @ blur, size)
 
@@ -234,8 +259,9 @@ class Hellinger(Estimator):
         )
 
     def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
-        histogram = self.histogram(problem)
-        state, score = bell_start(self._on_lattice(histogram), histogram.points, noise, number)
+        histogram, ranking = self.histogram(problem), _ALTERNATING_RANKING if self.alternating else _EXACT_RANKING
+        evaluation = self._on_lattice(histogram)
+        state, score = bell_start(evaluation, histogram.points, histogram.size, noise, number, ranking.voice)
         if self._density is None:
             return state, 0.0
-        return state | {self._density.name: jnp.zeros(LATTICE_POINTS)}, _WORTH_OF_A_BELL * score
+        return state | {self._density.name: jnp.zeros(LATTICE_POINTS)}, ranking.worth * score
