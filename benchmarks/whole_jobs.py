@@ -69,7 +69,9 @@ FONTS = tempfile.TemporaryDirectory()
 
 
 def seconds(folder, code, *arguments):
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("SEMIMIX_NO", "JAX_"))}
+    # With no bytecode kept, each process would compile our source again, which an installed package never does.
+    unusual = ("SEMIMIX_NO", "JAX_", "PYTHONDONTWRITEBYTECODE")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(unusual)}
     # Matplotlib's own cache stays where it is, or each process would index the fonts again.
     environment |= {"XDG_CACHE_HOME": folder, "MPLBACKEND": "agg", "MPLCONFIGDIR": FONTS.name}
     began = time.perf_counter()

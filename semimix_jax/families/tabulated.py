@@ -34,7 +34,10 @@ class Tabulated(Distribution):
             return jnp.interp(distance, self._distances, self.heights, right=0.0)
         place = jnp.minimum(distance / self.spacing, len(self.heights) + 1)
         padded, left = jnp.pad(jnp.append(self.heights[1], self.heights), (0, 4)), jnp.floor(place)
-        (a, b, c, d), t = (padded[left.astype(jnp.int32) + k] for k in range(4)), place - left
+        # One gather of four neighbours is a quarter as much to compile, and to differentiate.
+        neighbours = jnp.stack([padded[k : len(padded) - 3 + k] for k in range(4)], axis=-1)
+        gathered = neighbours.at[left.astype(jnp.int32)].get(mode="clip", wrap_negative_indices=False)
+        (a, b, c, d), t = jnp.moveaxis(gathered, -1, 0), place - left
         spline = a + 4 * b + c + t * (3 * (c - a) + t * (3 * (a + c) - 6 * b + t * (d - a + 3 * (b - c))))
         return jnp.maximum(spline, 0) / (6 * self.spacing * (2 * self.heights.sum() - self.heights[0]))
 

@@ -87,6 +87,8 @@ def job_to_plain(job: Job) -> Record:
     }
     if isinstance(program.problem.setup, MixingSetup):
         plain["first_guess"] = program.problem.setup.first_guess
+    if any(smoother.vertices for smoother in program.problem.smoothers):
+        plain["vertices"] = True
     return plain
 
 
@@ -100,7 +102,8 @@ def job_from_plain(contents: Record) -> Job:
         codings=codings_from_plain(data["codings"]),
         clusters=data.get("clusters"),
     )
-    job = lower(model_from_plain(contents["model"]), dataset, Options(**contents["options"]), check=False)
+    options = Options(**contents["options"], exact_windows="vertices" not in contents)
+    job = lower(model_from_plain(contents["model"]), dataset, options, check=False)
     return job.with_setup(first_guess=contents["first_guess"]) if "first_guess" in contents else job
 
 

@@ -165,7 +165,8 @@ def bin_linearly(place: Array, weights: Array, count: int) -> Array:
     place = jnp.clip(place, 0, count - 1)
     left = jnp.minimum(jnp.floor(place), count - 2)
     cell, fraction = left.astype(jnp.int32), place - left
-    return jnp.zeros(count, weights.dtype).at[cell].add(weights * (1 - fraction)).at[cell + 1].add(weights * fraction)
+    sums = jax.ops.segment_sum(weights[:, None] * jnp.stack([1 - fraction, fraction], axis=1), cell, count)
+    return sums[:, 0] + jnp.pad(sums[:-1, 1], (1, 0))
 
 
 def blur_matrix(spacing: Array, bandwidth: Array) -> Array:

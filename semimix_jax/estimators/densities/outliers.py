@@ -37,8 +37,9 @@ _ROWS_BEYOND, _LEAST_ROWS = 0.05, 4000
 _DEVIATIONS = 8.0
 _GAP = 2.5  # in its own spreads; a stretch with no rows that is this wide ends its tail sooner, halfway across
 # A far group's gain in likelihood is muted, and past `_CLEAR_GAIN` grows as its logarithm. So it outweighs what chance
-# puts among the other rows, but never a real signal there, whose gain grows with their number.
-_VOICE, _CLEAR_GAIN = 0.12, 6.0
+# puts among the other rows, but never a real signal there, whose gain grows with their number. So the more rows there
+# are beyond `_SMALL_SAMPLE`, the less muting a real signal needs.
+_VOICE, _CLEAR_GAIN, _SMALL_SAMPLE = 0.12, 6.0, 250
 
 
 def has_lonely_rows(problem: Problem) -> Flag:
@@ -155,5 +156,6 @@ def _scores(
     mass = spacing * jnp.exp(log_densities) @ ~is_disputed
     on_agreed = log_densities @ agreed - agreed.sum() * jnp.log(mass)
     gain = log_densities @ counts - on_agreed
-    scores = on_agreed + _CLEAR_GAIN * jnp.arcsinh(_VOICE * (gain - jnp.nanmin(gain)) / _CLEAR_GAIN)
+    voice = _VOICE * jnp.sqrt(jnp.maximum(counts.sum() / _SMALL_SAMPLE, 1))
+    scores = on_agreed + _CLEAR_GAIN * jnp.arcsinh(voice * (gain - jnp.nanmin(gain)) / _CLEAR_GAIN)
     return jnp.where(jnp.isnan(scores), -jnp.inf, scores)
