@@ -40,7 +40,7 @@ class Sitewise(Sandwich):
         if self.engine.options.clusters is not None:
             return super().covariance
         statistics = self._statistics * jnp.sqrt(self._linearised.weights)
-        return Factored(self._as_changes(self._kernel * _combined(self._effects, statistics)))
+        return Factored(self._as_changes(self._kernel * _combined(self._effects[:, self._order], statistics)))
 
     @cached_property
     def divergent_directions(self) -> StateChanges:
@@ -81,7 +81,7 @@ class Sitewise(Sandwich):
         products = jnp.stack([statistics[j] * statistics[k] * linearised.weights for j, k in pairs])
         totals = linearised.evaluation.windows[_SMOOTHER].squared_total(products)
         terms = [(2 - (j == k)) * effects[j] * effects[k] * total for (j, k), total in zip(pairs, totals)]
-        return functools.reduce(jnp.add, terms).ravel()
+        return placed(functools.reduce(jnp.add, terms).ravel(), linearised.positions, self._size)
 
     @property
     def mass(self) -> Float[Array, " points"]:
@@ -123,9 +123,9 @@ class Sitewise(Sandwich):
 
     @cached_property
     def _effects(self) -> Float[Array, "statistics lines points"]:
-        """The derivatives of the state's lines in their totals."""
+        """The derivatives of the lines in their totals."""
         _, by_total = self._linearised.slopes[_SMOOTHER]
-        return jnp.sum(self._bread_by_site[self._order] * by_total[_SMOOTHER][:, 0, None], axis=2)
+        return jnp.sum(self._bread_by_site * by_total[_SMOOTHER][:, 0, None], axis=2)
 
     def _as_changes(self, by_line: Float[Array, "lines points rows"]) -> StateChanges:
         return jax.lax.optimization_barrier(by_line.reshape(self._size, -1)).T

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from semimix_jax.compiler.memory import BLOCKS_IN_FLIGHT
 from semimix_jax.numerics.settings import is_double, own_settings
-from semimix_jax.runtime.executables import compiled
+from semimix_jax.runtime.executables import Compiled
 from semimix_jax.runtime.threads import ONE_BLAS_THREAD, map_on_threads
 
 _Input = TypeVar("_Input")
@@ -41,7 +41,7 @@ def _mapped(function: Callable[..., PyTree], shared: PyTree, block: PyTree, in_t
     )
 
 
-_run_block = compiled(_mapped)
+_run_block = Compiled(_mapped, calls=16)  # one for each block of a large batch
 
 
 class Block(NamedTuple):

@@ -69,13 +69,15 @@ class Compiled:
     Args:
         once: Whether any loops in it are short. A function with little to compute and no long loop is compiled
             without optimisation, which takes half as long.
+        calls: About how many times a job calls it, which multiplies what it has to compute.
     """
 
     _all: ClassVar[weakref.WeakSet[Compiled]] = weakref.WeakSet()
 
-    def __init__(self, function: Callable[..., PyTree], *, once: bool = False) -> None:
+    def __init__(self, function: Callable[..., PyTree], *, once: bool = False, calls: int = 1) -> None:
         functools.update_wrapper(self, function)
         self._function, self._once, self._nested = function, once, eqx.filter_jit(function)
+        self._calls = calls
         self._programs: dict[_Key, _Program] = {}
         self._lock = threading.RLock()  # a user's function may call this again while it is being traced
         self._all.add(self)
@@ -150,7 +152,7 @@ class Compiled:
             if same := self._programs.get(key):
                 return self._programs.setdefault(own, same)
         is_brief = self._once or not any(e.primitive.name in ("while", "scan") for e in traced.jaxpr.eqns)
-        is_small = is_brief and _work(traced.jaxpr) < _SMALL_WORK
+        is_small = is_brief and self._calls * _work(traced.jaxpr) < _SMALL_WORK
         lowered, double = traced.lower(), is_double()
         has_short_sums = double and all(array.size <= _LONGEST_PLAIN_SUM for array in arrays)
         is_of_one_edition = editions.current() == key.edition  # another thread may have patched the code meanwhile
