@@ -94,7 +94,7 @@ def time_and_peak(rows):
 
 
 def main():
-    jobs = {job.__name__: job for job in (peers, cold, local, large)}
+    jobs = {job.__name__: job for job in (large, peers, cold, local)}  # a child inherits its parent's peak memory
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=jobs, default=list(jobs))
     parser.add_argument("--rows", type=int, help="time only the large regression, on so many rows")
@@ -102,7 +102,7 @@ def main():
     warnings.simplefilter("ignore", sm.FitWarning)
     if options.rows:
         return time_and_peak(options.rows)
-    show("With the summary", [entry for name in options.only for entry in jobs[name]()])
+    show("With the summary", [entry for name in jobs if name in options.only for entry in jobs[name]()])
 
 
 if __name__ == "__main__":

@@ -132,7 +132,7 @@ class Factored(NamedTuple):
     changes: StateChanges
 
     def variances(self, gradient: Gradient) -> Values:
-        return jnp.sum(gradient(self.changes) ** 2, axis=0)
+        return gradient(self.changes).T ** 2 @ jnp.ones(len(self.changes))
 
 
 class Marginal(NamedTuple):

@@ -67,17 +67,20 @@ class Cases(NamedTuple):
         """`errors` with the jackknife's spread where it is larger, its bias, and Satterthwaite's degrees of freedom."""
         xp, shrinkage = namespace(influences), 1 - 1 / self.total
         with np.errstate(all="ignore"):
-            variance = self.counts @ influences**2
-            standard = influences * xp.sqrt(self.sizes)[:, None] / xp.sqrt(variance)
-            copies, squares = self.counts / self.sizes, standard**2
-            # That of the variance itself, which is 2 / freedom for a chi-squared.
-            relative_variance = copies @ squares**2 - 1 / self.total
-            if is_discrete:  # the part that moves with the estimate, which for counts the link allows for
-                relative_variance -= (copies @ (squares * standard)) ** 2
-            spread, bias = (
-                xp.maximum(xp.sqrt(shrinkage * variance), errors.stderr),
-                -shrinkage * self.counts @ influences,
+            # In units of the sandwich's error, so that fourth powers stay within float32.
+            unit = xp.where((errors.stderr > 0) & (errors.stderr < np.inf), errors.stderr, 1)
+            standard = influences.T * (1 / unit)[:, None]
+            squares = standard**2
+            first, second = standard @ self.counts, squares @ self.counts
+            third, fourth = (
+                squares * standard @ (self.counts * self.sizes**0.5),
+                squares**2 @ (self.counts * self.sizes),
             )
+            # That of the variance itself, which is 2 / freedom for a chi-squared.
+            relative_variance = fourth / second**2 - 1 / self.total
+            if is_discrete:  # the part that moves with the estimate, which for counts the link allows for
+                relative_variance -= third**2 / second**3
+            spread, bias = xp.maximum(unit * xp.sqrt(shrinkage * second), errors.stderr), -shrinkage * unit * first
             refined = xp.stack([errors.stderr, spread, bias, 2 / xp.maximum(relative_variance, 2 / (self.total - 1))])
         # A quantity that no row moves has no jackknife, nor has one with an infinite error.
         return Errors(*xp.where(xp.isfinite(refined).all(axis=0), refined, xp.stack(errors)))
