@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from semimix_jax.numerics.arrays import AnyArray
-from semimix_jax.numerics.safe import namespace
 
 
 @dataclass(frozen=True)
@@ -84,13 +83,6 @@ class Domain:
         if self.link == "identity":
             return value
         return jnp.exp(value) if self.link == "log" else jax.nn.sigmoid(value)
-
-
-def per_unit_of_link(domain: Domain, value: Array) -> Array:
-    """The derivative of a parameter in its value on the link scale."""
-    if domain.link == "identity":
-        return namespace(value).ones_like(value)
-    return value if domain.link == "log" else value * (1 - value)
 
 
 REAL = Domain("a finite number")

@@ -22,6 +22,7 @@ from semimix_jax.inference.intervals import Errors
 from semimix_jax.inference.leverage import Leverage
 from semimix_jax.model.evaluation import parameters_of
 from semimix_jax.model.layout import Layout
+from semimix_jax.model.links import per_unit_of_link
 from semimix_jax.model.problem import State
 from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import BOUNDARY, Unknown
@@ -277,6 +278,4 @@ def _rounding(program: Program, unknown: Unknown, value: Array) -> AnyArray:
 
 def _per_unit_of_link(unknown: Unknown, value: Array) -> Array | float:
     """The derivative of an entry of the state in its value on the link scale."""
-    if unknown.on_link_scale or unknown.domain.link == "identity":
-        return 1.0
-    return value if unknown.domain.link == "log" else value * (1 - value)
+    return 1.0 if unknown.on_link_scale else per_unit_of_link(unknown.domain, value)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from semimix_jax.domains import Domain, per_unit_of_link
+from semimix_jax.domains import Domain
 from semimix_jax.errors import ModelError
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Coefficients, Scalar
 from semimix_jax.numerics.safe import namespace, tiny
@@ -32,6 +32,13 @@ class WorkingValues(NamedTuple):
 
     scores: Float[Array, "components rows"]
     information: ByRow
+
+
+def per_unit_of_link(domain: Domain, value: Array) -> Array:
+    """The derivative of a parameter in its value on the link scale."""
+    if domain.link == "identity":
+        return namespace(value).ones_like(value)
+    return value if domain.link == "log" else value * (1 - value)
 
 
 @dataclass(frozen=True)

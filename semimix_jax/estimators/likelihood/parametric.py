@@ -40,12 +40,9 @@ class MaximumLikelihood(SharedLabels):
 
     def fixed_point(self, problem: Problem, state: State) -> State:
         """EM's step with the curvature held, which has the same influences and needs no third derivatives."""
-        evaluation, (coordinates, (lower, upper, _)) = (
-            self.sweeps[0].observations(problem),
-            self._coordinates(problem, state),
-        )
+        coordinates, (lower, upper, _) = self._coordinates(problem, state)
         x = coordinates.vector
-        here = self._expansion(evaluation, coordinates, x)
+        here = self._expansion(self.sweeps[0].observations(problem), coordinates, x)
         is_held = is_pressed(x, here.slope, lower, upper)
         metric = em_metric(stop_gradient(here.complete), stop_gradient(here.slope), is_held)
         return coordinates.state(jnp.where(is_held, stop_gradient(x), x) - metric @ (here.slope @ metric))

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from semimix_jax.domains import per_unit_of_link
 from semimix_jax.model.coordinates import free_layout
 from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.links import per_unit_of_link
 from semimix_jax.model.problem import Problem, State
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
