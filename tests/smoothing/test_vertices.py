@@ -84,6 +84,14 @@ def test_a_gap_wider_than_the_kernel_disturbs_nothing_else():
     np.testing.assert_allclose(fit.params["c0.rate"][~is_far], exact.params["c0.rate"][~is_far], rtol=0.005)
 
 
+def test_a_stretch_with_no_events_reaches_the_boundary():
+    x, y = counts().values()
+    fit = quietly(sm.fit, HURDLE_PART, {"x": x, "y": np.where(x < 0.5, y, 1)}, "y")
+    assert fit.converged
+    assert fit.params["c0.rate"][-1] < 1e-6
+    assert any("boundary of 0" in doubt for doubt in fit.warnings)
+
+
 @pytest.mark.slow
 def test_a_local_likelihood_with_hidden_labels_is_maximised_from_vertices():
     random = np.random.default_rng(0)

@@ -130,8 +130,7 @@ def _from_vertices(objective: _Objective, current: State, cells: _Observations, 
 
     around = x[:, vertices.sides]
     between = jnp.sum(around * vertices.nearness, axis=1)
-    # Blended tangents miss the slope between by as much as its chord does, on the other side. Half of each is right.
-    slope = jnp.sum(slopes + jnp.sum(curvatures * (between[:, None] - around), axis=1) / 2, axis=1)
+    slope = _slope_between(slopes, curvatures, between[:, None] - around, vertices)
     is_held = is_pressed(between, slope, lower, upper)
     whole = _newton_steps(slope, curvatures.sum(axis=2), is_held)
     whole *= jnp.where(vertices.is_vertex, objective.structure.stride(unknowns), 1)
@@ -166,6 +165,18 @@ def _totals_at_vertices(
     mass = stop_gradient(masses.sum(axis=(0, 1)))
     slopes, curvatures = jnp.split(ratio(totals, mass), [size])
     return mass, slopes, curvatures.reshape(size, *slopes.shape)
+
+
+def _slope_between(slopes: Array, curvatures: Array, distances: Array, vertices: Vertices) -> Curves:
+    """The loss's slope at each grid point, from `_totals_at_vertices` and its distances from its two vertices.
+
+    The vertices' tangents miss it by as much as their chord does, on the other side, so half of each is right. But a
+    vertex that runs to the end of the range loses its curvature, and there only the tangents leave it without a say.
+    """
+    own = jnp.abs(jnp.einsum("jjsg->jsg", curvatures)) * vertices.nearness[::-1]
+    imbalance = ratio(own[:, 1] - own[:, 0], own.sum(axis=1))
+    of_tangents = (1 + imbalance[:, None] ** 4) / 2
+    return jnp.sum(slopes + jnp.sum(curvatures * of_tangents * distances, axis=1), axis=1)
 
 
 def _newton_steps(slope: Curves, curvature: Float[Array, "coordinates coordinates points"], is_held: Array) -> Curves:

@@ -75,7 +75,7 @@ def test_the_jackknife_sees_how_far_the_means_shrink_a_spread():
     refits = [fit_case("parallel", data, case_weights=1.0 - row, start=fit.params) for row in np.eye(ROWS)]
     bias = (ROWS - 1) * np.mean([refit.params["c0.sd"] - fit.params["c0.sd"] for refit in refits])
     found = fit.estimate(lambda params: params["c0.sd"]).iloc[0]
-    assert found["estimate"] - (found["lower"] + found["upper"]) / 2 == pytest.approx(bias, rel=0.35)
+    assert found["estimate"] - (found["lower"] + found["upper"]) / 2 == pytest.approx(bias, abs=0.05 * found["stderr"])
 
 
 @pytest.mark.slow
