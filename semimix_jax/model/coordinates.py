@@ -14,6 +14,7 @@ from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Scalar
 
 LINK_REACH = 2.0  # the longest step on a log or logit scale
+_ZERO = 1e-15  # where a number that may be zero rests; far below, its curvature would pass for none
 
 
 class LinkCoordinates:
@@ -68,7 +69,8 @@ def _limits(unknown: Unknown, floor: Array) -> tuple[Scalar, Scalar, float]:
         edge = 25.0 if floor.dtype == jnp.float64 else 15.0
         return -edge, edge, reach
     lower, upper = unknown.bounds(floor)
-    return jnp.log(jnp.maximum(lower, 1e-30)), math.log(upper), reach
+    least = 1e-30 if unknown.domain.open_below else _ZERO
+    return jnp.log(jnp.maximum(lower, least)), math.log(upper), reach
 
 
 class SiteCoordinates:

@@ -135,3 +135,14 @@ def test_many_rows_are_taken_in_blocks():
     clustered = peer.fit(cov_type="cluster", cov_kwds={"groups": sites, "use_correction": False}, tol=1e-12)
     np.testing.assert_allclose([fit.params["c0.rate"], fit.stderr()["c0.rate"]], [plain.params, plain.bse], atol=1e-8)
     np.testing.assert_allclose(fit.stderr(cluster=sites)["c0.rate"], clustered.bse, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_rate_that_runs_to_zero_is_on_its_boundary_and_keeps_its_upper_limit():
+    random = np.random.default_rng(1)
+    x = random.normal(size=300)
+    y = random.poisson(np.exp(2 + 0.3 * x)) * (random.random(300) > 0.3)
+    with pytest.warns(sm.FitWarning, match="c0.rate is on its boundary"):
+        fit = sm.fit(sm.Mixture([sm.Poisson(), sm.Poisson(LINE)]), {"x": x, "y": y}, "y")
+    assert fit.stderr()["c0.rate"] == 0
+    assert "inf" not in str(fit.summary())
