@@ -21,16 +21,18 @@ def not_converged(evidence: Evidence) -> Hits:
 
 
 def explain_not_converged(examined: Examined, *_: object) -> Iterator[str]:
-    structure = examined.job.structure
+    structure, steps = examined.job.structure, examined.report.solution.steps
+    has_stalled = steps < examined.job.options.max_steps
     remedies = {
         "fewer components": len(structure.spread_out) > 1,
         "a larger bandwidth": bool(structure.curves),
         "fewer predictors": any(unknown.design is not None for unknown in structure.formulas),
         "dtype='float64'": dtype_of(examined.job.options) == "float32",
-        "a higher max_steps=": True,
+        "other values in start=": has_stalled,
+        "a higher max_steps=": not has_stalled,
     }
     advice = ", or ".join(remedy for remedy, applies in remedies.items() if applies)
-    yield f"The fit did not converge in {examined.report.solution.steps} steps. Try {advice}."
+    yield f"The fit did not converge in {steps} steps. Try {advice}."
 
 
 def impossible_rows(evidence: Evidence) -> Hits:
