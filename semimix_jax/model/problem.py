@@ -70,7 +70,7 @@ class HellingerSetup(NamedTuple):
     bandwidth: Float[Array, ""]
     chosen_for: Float[Array, ""]
     held: Int[Array, ""]
-    reach: Float[Any, "components 2"]
+    reach: Float[Any, "components 2"] = np.array([[-np.inf, np.inf]])
 
     def holds(self, y: AnyArray) -> Any:
         """Whether each response has a part in the density estimate."""

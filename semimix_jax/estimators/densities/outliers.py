@@ -119,8 +119,10 @@ def _pilot_groups(evaluation: Evaluation, points: Array) -> Float[Array, "pilots
 def _reach(evaluation: Evaluation, points: Array, bells: Bells, size: Array) -> Float[Array, "components 2"]:
     spacing, masses = points[1] - points[0], jax.nn.softmax(bells.log_densities[:-1], axis=1)
     least = _ROWS_BEYOND / jnp.maximum(size * bells.weights[:-1, None], _LEAST_ROWS)
+    masses *= np.pad(np.ones(_POINTS - 2), 1, constant_values=_POINTS / 2)  # the ends take a Cauchy tail beyond them
     below, above = (jnp.sum(jax.lax.cumsum(masses, 1, reverse=way) < least, axis=1) for way in (False, True))
-    reach = jnp.stack([points[0] + spacing * (below - 1), points[-1] - spacing * (above - 1)], axis=1)
+    below, above = (jnp.where(count > 0, spacing * (count - 1), -jnp.inf) for count in (below, above))
+    reach = jnp.stack([points[0] + below, points[-1] - above], axis=1)
     if (signal := signal_among(evaluation.structure)) is None:
         return reach
     (center,) = parameters_of(evaluation.structure, signal, evaluation.values).values()

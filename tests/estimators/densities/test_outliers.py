@@ -118,3 +118,9 @@ def test_a_parametric_fit_ignores_outliers_and_keeps_a_rare_component():
     assert_close(fit.params, sm.fit(GAUSSIANS, CLEAN, method="mphd").params, 1e-5)
     y = np.random.default_rng(1).normal(np.repeat([0, 15], [ROWS - 12, 12]))
     assert quietly(sm.fit, GAUSSIANS, y, method="mphd").params["c1.mean"] == pytest.approx(y[-12:].mean(), abs=0.2)
+
+
+@pytest.mark.slow
+def test_a_tail_that_runs_past_the_pilots_grid_keeps_its_rows():
+    y = np.random.default_rng(0).lognormal(0, 1.5, ROWS)
+    assert not quietly(sm.fit, sm.Mixture([sm.LogNormal()]), y, method="mphd").outliers.any()
