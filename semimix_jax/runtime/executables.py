@@ -151,8 +151,7 @@ class Compiled:
             own, key = key, key._replace(tree=None, leaves=(fingerprint(traced.jaxpr),))
             if same := self._programs.get(key):
                 return self._programs.setdefault(own, same)
-        is_brief = self._once or not any(e.primitive.name in ("while", "scan") for e in traced.jaxpr.eqns)
-        is_small = is_brief and self._calls * _work(traced.jaxpr) < _SMALL_WORK
+        is_small = self._calls * _work(traced.jaxpr, with_loops=not self._once) < _SMALL_WORK
         lowered, double = traced.lower(), is_double()
         has_short_sums = double and all(array.size <= _LONGEST_PLAIN_SUM for array in arrays)
         is_of_one_edition = editions.current() == key.edition  # another thread may have patched the code meanwhile
@@ -248,10 +247,16 @@ def _key(leaves: list[object], tree: PyTreeDef) -> _Key:
     return _Key(tree, tuple(kinds), config.jax_enable_x64, config.jax_default_device, editions.last_seen())
 
 
-def _work(jaxpr: ClosedJaxpr) -> int:
-    """Roughly how many numbers a traced function computes, counting each loop once."""
-    return sum(
-        max((math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars), default=0)
-        * (equation.primitive.name not in ("broadcast_in_dim", "dot_general", "reshape", "transpose"))
-        for equation in jaxpr.eqns
-    )
+def _work(jaxpr: ClosedJaxpr, *, with_loops: bool) -> float:
+    """Roughly how many numbers a traced function computes. A loop of unknown length is endless."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        inner = [part for part in (*params.values(), *params.get("branches", ())) if hasattr(part, "eqns")]
+        if with_loops and name == "while":
+            return math.inf
+        if with_loops and inner:
+            total += (params.get("length") or 1) * sum(_work(part, with_loops=True) for part in inner)
+        elif name not in ("broadcast_in_dim", "dot_general", "reshape", "transpose"):
+            total += max((math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars), default=0)
+    return total

@@ -3,6 +3,7 @@
 The functions around it work on the host, where they call it in a loop, and under a trace, where they batch it.
 """
 
+import functools
 import itertools
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, Solution, State
 from semimix_jax.model.structure import WEIGHTS, Structure
 from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.safe import namespace, ratio
-from semimix_jax.runtime.executables import Each, compiled, compiled_once, import_while_compiling
+from semimix_jax.runtime.executables import Compiled, Each, compiled, compiled_once, import_while_compiling
 
 # Starts are only ranked, so they need not be solved to the end.
 _ROUGH_TOLERANCE, _ROUGH_STEPS, _ROUGH_NEWTON_STEPS = 2e-3, 150, 6
@@ -179,7 +180,7 @@ def start_noise(program: Program, seed: int, restarts: int) -> np.ndarray:
     )
 
 
-@compiled
+@functools.partial(Compiled, calls=4)  # for each trial bandwidth, or in a loop over samples
 def _starts(program: Program, noise: Array, given: State) -> tuple[State, Scalar]:
     estimator, problem = program.estimator, program.problem
 
