@@ -98,6 +98,8 @@ def _lattice(
     if not len(y):
         y, weights = np.arange(2.0), np.ones(2)
     given = options.density_bandwidth and options.density_bandwidth / units.scale
+    if not within_reach(y, reach).any():  # it was found for quite other rows
+        reach = endless_reach(len(reach))
     is_kept, spread, notes = within_reach(y, reach), spreads[0] / units.scale, []
     if (share := weights @ ~is_kept / weights.sum()) > 1 - LEAST_COVERAGE:
         notes.append(
