@@ -94,12 +94,13 @@ class Curvatures(Engine):
         """The M-step's Newton step without the case.
 
         A scale's own curvature falls as it grows, and that undoes half of what the case's curvature adds to its step.
-        A positive number steps on the log scale, and its change is returned on its own.
+        It steps on the log scale, and its change is returned on its own. Other steps stay straight: bent, they would
+        leave a ridge such as that of a mean and a concentration, and bias every quantity that is flat along it.
         """
         plain, steps = self._without_rows() if self.options.clusters is None else self._without_clusters(cases)
         xp, of_coordinates, unknowns = namespace(steps), self._predictors.of_coordinates, self._predictors.unknowns
         steps = xp.where(of_coordinates([u.domain.is_spread for u in unknowns]), (plain + steps) / 2, steps)
-        is_logarithm = of_coordinates([u.is_constant and u.domain.open_below for u in unknowns])
+        is_logarithm = of_coordinates([u.is_constant and u.domain.is_spread for u in unknowns])
         steps = xp.where(is_logarithm, -xp.expm1(-xp.clip(steps, -LINK_REACH, LINK_REACH)), steps)
         return (steps[cases.units] if self.options.clusters is None else steps) @ self._first[1].to_state.T
 
