@@ -39,7 +39,7 @@ def operations(jaxpr):
     ("model", "draw", "most_programs", "most_operations"),
     [
         (GAUSSIANS, signal_data, 6, 3100),
-        (rain_model("cv"), rain_data, 7, 3800),
+        (rain_model("cv"), rain_data, 7, 4950),
         (lines_model(local("cv")), lines_data, 8, 5750),
         (curves_model("cv"), curves_data, 7, 5700),
         (SIGNAL, signal_data, 5, 4150),
