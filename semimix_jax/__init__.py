@@ -43,6 +43,8 @@ from semimix_jax.terms.linear import Linear
 from semimix_jax.terms.local import Local
 from semimix_jax.terms.mixing import Mixing
 from semimix_jax.terms.offset import Offset
+from semimix_jax.terms.random import Random
+from semimix_jax.terms.spline import Spline
 from semimix_jax.terms.sum import Sum
 
 __version__ = "0.1.0"
@@ -80,10 +82,12 @@ __all__ = [
     "Positive",
     "Profile",
     "Program",
+    "Random",
     "Selection",
     "Shifted",
     "ShiftedFit",
     "Solution",
+    "Spline",
     "StudentT",
     "Sum",
     "Symmetric",

@@ -95,7 +95,7 @@ class Recorder(dict):
 def term_names(job: Job, key: str) -> list[str]:
     """The names of the entries on the last axis of a parameter with coefficients, or of the index."""
     unknown = job.structure.supplier(key)
-    return [] if unknown is None else unknown.coefficient_names(job.model, job.dataset)
+    return [] if unknown is None else unknown.coefficient_names(job.model, job.dataset, job.program.units)
 
 
 def curve_request(

@@ -12,6 +12,7 @@ from semimix_jax.estimators.densities.mixing import NearMaximum, PredictiveRecur
 from semimix_jax.estimators.likelihood.em import Backfit, LocalLikelihood, OneStep, SharedLabels
 from semimix_jax.estimators.likelihood.index import SingleIndex
 from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood, suits_newton
+from semimix_jax.estimators.likelihood.penalised import PenalisedLikelihood
 from semimix_jax.model.structure import Structure
 
 _MIXING_METHODS = ("near-mle", "npmle", "predictive-recursion")
@@ -41,7 +42,7 @@ def _default(structure: Structure) -> tuple[str, str]:
     for needs in structure.needs[:1]:
         return needs.methods[0], needs.reason
     if not structure.smoothers:
-        return "em", "the model is parametric"
+        return "em", "the model has no kernels" if structure.penalised else "the model is parametric"
     if obstacle := _obstacle(structure, "local"):
         return "em", f"{obstacle}, so all grid points share one set of labels"
     return "local", "every unknown is local in one covariate and labels cannot swap"
@@ -70,6 +71,8 @@ def _obstacle_to_local_likelihood(structure: Structure, method: str) -> str | No
     has_global = bool(structure.global_formulas)
     if not structure.smoothers:
         return "no unknown is local"
+    if structure.penalised:
+        return "a Spline or a Random has no local likelihood"
     if structure.has_terms_in_sums:
         return "the terms of a sum are found by local scoring"
     if structure.index_smoother is not None:
@@ -98,7 +101,7 @@ def _build(structure: Structure, method: str, options: Options) -> Estimator:
         rule: Literal["held-out", "likelihood-gap"] = "held-out" if options.stop == "held-out" else "likelihood-gap"
         return NearMaximum(structure, rule=rule)
     if method == "em" and suits_newton(structure):
-        return MaximumLikelihood(structure)
+        return PenalisedLikelihood(structure) if structure.penalised else MaximumLikelihood(structure)
     simple: dict[str, type[Estimator]] = {
         "em": SharedLabels,
         "local": LocalLikelihood,

@@ -3,18 +3,21 @@
 import numpy as np
 
 from semimix_jax.compiler.analysis import largest_response, predictor_sets
+from semimix_jax.compiler.memory import entry_count
 from semimix_jax.compiler.rank import is_constant
 from semimix_jax.data.codings import Levels
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.errors import DataError
+from semimix_jax.errors import DataError, listed
 from semimix_jax.families.base import moved_component
 from semimix_jax.language.identifiability import check_enough_outcomes
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.structure import Structure
+from semimix_jax.terms.base import designs_of
 from semimix_jax.terms.design import factors_of
 
 _FEWEST_SIGNS = 20  # fewer could agree by chance
 MAX_COEFFICIENTS = 500
+MOST_CROSSED_EFFECTS = 2000  # their block of the information is dense
 
 
 def parameter_count(model: Mixture, structure: Structure, dataset: Dataset) -> int:
@@ -43,6 +46,11 @@ def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:
             )
     for names in varying:
         _check_width(dataset, names)
+    for design in designs_of(model):
+        design.check(dataset)
+    for unknown in structure.penalised:
+        unknown.check_rows(model, dataset)
+    _check_groupings(model, structure, dataset)
     if dataset.columns and (largest := largest_response(model, dataset)) is not None:
         check_enough_outcomes(model.components, model.weights, largest)
 
@@ -61,6 +69,19 @@ def _check_width(dataset: Dataset, names: tuple[str, ...]) -> None:
         )
 
 
+def _check_groupings(model: Mixture, structure: Structure, dataset: Dataset) -> None:
+    effects: dict[str, int] = {}
+    for unknown in (u for u in structure.penalised if u.grouping):
+        count = entry_count(unknown, model, dataset) // len(unknown.keys) * (len(unknown.keys) - unknown.by_component)
+        effects[str(unknown.grouping)] = effects.get(str(unknown.grouping), 0) + count
+    *others, largest = sorted(effects, key=effects.__getitem__) or [""]
+    if (count := sum(effects[name] for name in others)) > MOST_CROSSED_EFFECTS:
+        raise DataError(
+            f"Beside the effects of {largest!r}, those of {listed(list(map(repr, others)))} number {count:,}, and the "
+            f"limit for all groupings but the largest is {MOST_CROSSED_EFFECTS:,}. Drop one, or use a coarser grouping."
+        )
+
+
 def _nulls(model: Mixture) -> tuple[list[str], list[str]]:
     """The components that are centred at zero, and those that another component moves."""
     centred = [
@@ -76,6 +97,14 @@ def expects_z_scores(model: Mixture) -> bool:
 
 
 def doubts_about_data(model: Mixture, dataset: Dataset) -> tuple[str, ...]:
+    return *doubts_about_designs(model, dataset), *_doubts_about_signs(model, dataset)
+
+
+def doubts_about_designs(model: Mixture, dataset: Dataset) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(doubt for design in designs_of(model) for doubt in design.doubts_about_fitted_rows(dataset)))
+
+
+def _doubts_about_signs(model: Mixture, dataset: Dataset) -> tuple[str, ...]:
     """Responses all on one side of a null that is centred at zero cannot be the z-scores it expects."""
     if not expects_z_scores(model):
         return ()

@@ -49,7 +49,10 @@ def state_from(job: Job, params: Mapping[str, Any] | None) -> State:
             raise ModelError(f"The model has no unknown {key!r}. {suggest(key, keys)}")
     state: dict[str, Any] = {}
     for unknown in sorted(structure.unknowns, key=lambda unknown: unknown.name != INDEX):  # grids follow it
-        if not unknown.is_derived and (given := [key for key in unknown.keys if key in params]):
+        given = [key for key in unknown.keys if key in params and not unknown.is_derived]
+        if given and unknown.is_penalised:
+            state[unknown.name] = unknown.from_reported({key: params[key] for key in given}, job.program.units)
+        elif given:
             values = {key: _value(job, unknown, key, params[key], state) for key in given}
             state[unknown.name] = np.asarray(
                 job.program.units.to_standard(unknown, unknown.link.joined(unknown, values))
@@ -62,7 +65,7 @@ def _value(job: Job, unknown: Unknown, key: str, given: ArrayLike, state: State)
     if unknown.smoother is not None:
         grid = user_grid(job, unknown.smoother, state.get(INDEX))
     shape: tuple[int, ...] = () if grid is None else grid.shape
-    if names := unknown.coefficient_names(job.model, job.dataset):
+    if names := unknown.coefficient_names(job.model, job.dataset, job.program.units):
         shape = (*shape, len(names))
     try:
         value = np.asarray(unknown.from_function(given, grid) if callable(given) and grid is not None else given, float)

@@ -4,7 +4,8 @@ A block of series is lowered at once. Whatever differs between them then has a f
 """
 
 import functools
-from collections.abc import Callable, Iterable
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -37,6 +38,7 @@ from semimix_jax.model.units import Units
 from semimix_jax.smoothing.kernels import kernel_constants
 from semimix_jax.smoothing.smoother import Smoother
 from semimix_jax.terms.base import designs_of, offsets_of
+from semimix_jax.terms.design import Design
 from semimix_jax.terms.local import Local, axis_of
 from semimix_jax.terms.mixing import mixing_widths
 
@@ -110,10 +112,12 @@ def lower(
     check: bool = True,
     to_search: bool = True,
     own: tuple[str, ...] | None = None,
+    saved: Mapping[int, Any] | None = None,
 ) -> Job:
     """Build the program. With `like`, it takes that job's smoothers and covariates' units, where they are shared.
 
-    `own` makes it the template of a batch, in which the response and those arrays are stand-ins.
+    `own` makes it the template of a batch, in which the response and those arrays are stand-ins. `saved` has the
+    transforms of some designs, by their numbers.
     """
     if dataset.y.ndim == 1:  # a block of series belongs to a job that has begun
         notice_patches(model.families)
@@ -137,7 +141,7 @@ def lower(
     doubts = doubts_about_offsets(model, dataset) if check and own is None else ()
 
     center, scale, spread, narrowest = _response_scales(structure, dataset)
-    units, smoothers = _covariate_setup(model, choice.estimator, dataset, options, like)
+    units, smoothers = _covariate_setup(model, choice.estimator, dataset, options, like, saved or {})
     units = units._replace(center=np.float64(center), scale=np.float64(scale))
     rows = encode_rows(model, dataset, units)
     sample, share = np.zeros(1, int), np.ones(1)
@@ -163,6 +167,7 @@ def lower(
         sample=sample.astype(np.int32),
         sample_share=share,
         setup=setup,
+        penalties={unknown.name: unknown.penalty(model, dataset, units) for unknown in structure.penalised},
     )
     counts = np.int32(len(dataset)), np.int32(max(parameter_count(model, structure, dataset), 1))
     program = Program(problem, units, counts[0], counts[1], np.True_, *choice, window_labels(model))
@@ -186,7 +191,7 @@ def _rows_to_search(structure: Structure, rows: int) -> int:
 
 
 def _covariate_setup(
-    model: Mixture, estimator: Estimator, dataset: Dataset, options: Options, like: Job | None
+    model: Mixture, estimator: Estimator, dataset: Dataset, options: Options, like: Job | None, saved: Mapping[int, Any]
 ) -> tuple[Units, tuple[Smoother, ...]]:
     def is_shared(columns: Iterable[str]) -> bool:
         return like is not None and not any(COLUMN + column in like.own for column in columns)
@@ -204,10 +209,13 @@ def _covariate_setup(
                 window, dataset, origin, span, bin_count(window, estimator.structure, dataset, options)
             )
             placed.append((origin, span, replace(smoother, vertices=vertex_count(window, k, estimator, options))))
-    transforms = tuple(
-        earlier.program.units.transforms[k] if is_shared(design.columns(dataset.columns)) else design.transform(dataset)
-        for k, design in enumerate(designs_of(model))
-    )
+
+    def transform(number: int, design: Design) -> Any:
+        if is_shared(() if design.is_common_to_series else design.columns(dataset.columns)):
+            return earlier.program.units.transforms[number]
+        return saved[number] if number in saved else design.transform(dataset)
+
+    transforms = tuple(itertools.starmap(transform, enumerate(designs_of(model))))
     origins, spans, smoothers = zip(*placed) if placed else ((), (), ())
     return Units(0.0, 1.0, origins, spans, transforms, mixing_widths(model)), smoothers
 
@@ -222,6 +230,7 @@ def encode_rows(model: Mixture, dataset: Dataset, units: Units) -> Rows:
         values, is_kept = axis_of(window).standardised(dataset, origin, span, present)
         covariates.append(_padded(is_kept, values))
     links = labels_of(model).encode(dataset)
+    groups = [design.groups(dataset, transform) for design, transform in zip(designs_of(model), units.transforms)]
     is_standard = not np.any(units.center) and np.all(units.scale == 1)
     return Rows(
         y=column(dataset.y if is_standard else (dataset.y - units.by_row.center) / units.by_row.scale),
@@ -235,6 +244,7 @@ def encode_rows(model: Mixture, dataset: Dataset, units: Units) -> Rows:
         covariates=tuple(covariates),
         pattern=None,
         links=None if links is None else pad_rows(links, 0, np.int32),
+        groups=tuple(None if own is None else pad_rows(own, 0, np.int32) for own in groups),
     )
 
 

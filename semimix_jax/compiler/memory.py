@@ -21,6 +21,7 @@ from semimix_jax.families.base import has_a_corner
 from semimix_jax.families.symmetric_density import KERNEL_POINTS
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.structure import Structure
+from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.blocks import rows_at_once
 from semimix_jax.terms.base import designs_of
 from semimix_jax.terms.local import Local, axis_of
@@ -49,6 +50,7 @@ class Footprint:
         kernels: The kernel weights, which a solve at a bandwidth of its own does not share.
         state: The numbers in a state.
         limit: The most bytes allowed.
+        matrices: What one solve needs for the information about penalised terms.
     """
 
     rows: int
@@ -57,10 +59,11 @@ class Footprint:
     kernels: float
     state: int
     limit: float
+    matrices: int = 0
 
     def solve(self, rows: int | None = None) -> float:
         """The numbers alive in one solve."""
-        return (rows or self.rows) * sum(self.by_row.values()) + _LIVE_STATES * self.state
+        return (rows or self.rows) * sum(self.by_row.values()) + _LIVE_STATES * self.state + self.matrices
 
     def require(self, job: str, parts: Mapping[str, float], remedy: str) -> None:
         """Refuse a job whose `parts` would pass the limit."""
@@ -74,7 +77,7 @@ class Footprint:
     def require_fit(self, restarts: int, searched: int, folds: int) -> None:
         """Refuse a fit whose largest stage is too large: starts on `searched` rows, the folds, or the last solve."""
         stages = [
-            {what: self.rows * size for what, size in self.by_row.items()},
+            {what: self.rows * size for what, size in self.by_row.items()} | {"the information matrix": self.matrices},
             {f"{restarts} restarts side by side": restarts * self.solve(searched)},
             {f"{folds} folds side by side": folds * self.solve()},
         ]
@@ -120,12 +123,19 @@ def _checked(memory: float) -> float:
     return memory
 
 
+def entry_count(unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
+    """How many numbers a penalised term has in a state."""
+    assert unknown.design is not None
+    design = designs_of(model)[unknown.design]
+    return len(unknown.keys) * design.width(dataset) * design.level_count(dataset)
+
+
 def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: Options) -> Footprint:
     structure, rows = estimator.structure, padded_size(len(dataset))
     widths = [design.width(dataset) for design in designs_of(model)]
     shared: dict[str, float] = {f"the {sum(widths)} columns of predictors": _LIVE_DESIGNS * rows * sum(widths)}
     by_row: dict[str, float] = {"the posterior memberships": _LIVE_ROW_ARRAYS * len(structure.names)}
-    kernels, state = 0.0, 0
+    kernels, state, matrices = 0.0, 0, 0
     for number, window in enumerate(model.windows):
         points, is_index = grid_size(window), axis_of(window).is_estimated
         what = f"the grid of {points:,} points along {'the index' if is_index else window.covariate}"
@@ -140,7 +150,11 @@ def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: O
         by_row[what] = _LIVE_WIDE_ARRAYS * (2 * vertices or points) * is_wide + is_index * weights / rows
         shared[f"the kernel weights on {what}"] = weights
         kernels += weights
-    for unknown in structure.formulas:
+    entries = {unknown: entry_count(unknown, model, dataset) for unknown in structure.penalised}
+    for unknown, count in entries.items():
+        state += count
+        by_row[f"the functions of {unknown.name}"] = 2 * (len(unknown.keys) if unknown.grouping else count)
+    for unknown in (u for u in structure.formulas if u not in entries):
         count = unknown.coefficient_count(model, dataset)
         state += (count + count // max(len(unknown.keys) - 1, 1) * unknown.by_component) * (
             1 if unknown.smoother is None else grid_size(model.windows[unknown.smoother])
@@ -149,8 +163,11 @@ def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: O
             by_row[f"the slopes of {unknown.name}"] = 2 * count**2 if unknown.is_curve else 2 * count
     if isinstance(estimator, MaximumLikelihood):
         predictors = sum(len(u.keys) - 1 if u.by_component else 1 for u in structure.formulas if u.base is None)
-        in_use = rows_at_once(rows, state) / rows
-        by_row["the rows' curvatures"] = in_use * _LIVE_CURVATURES * (predictors**2 + state)
+        effects = {u.grouping: sum(n for v, n in entries.items() if v.grouping == u.grouping) for u in entries}
+        sparse = max((count for grouping, count in effects.items() if grouping), default=0)
+        columns = state - sum(count for grouping, count in effects.items() if grouping)
+        by_row["the rows' curvatures"] = rows_at_once(rows, columns) / rows * _LIVE_CURVATURES * (predictors**2 + columns)
+        matrices = _LIVE_COVARIANCES * state * (state - sparse) * bool(entries)
     state += KERNEL_POINTS * sum(bool(unknown.uses) for unknown in structure.shapes)
     has_mixing = isinstance(estimator, MixingEstimator)
     if isinstance(estimator, MixingEstimator):
@@ -164,7 +181,7 @@ def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: O
     if has_mixing or any(window.bandwidth in ("cv", "cv-squared") for window in model.windows):
         splits = options.folds * options.repeats
         shared[f"the {splits:,} folds of cross-validation"] = 3 * splits * rows
-    return Footprint(rows, shared, by_row, kernels, state, options.max_memory)
+    return Footprint(rows, shared, by_row, kernels, state, options.max_memory, matrices)
 
 
 @functools.lru_cache(maxsize=256)

@@ -312,7 +312,7 @@ class Program(eqx.Module):
             value = state[unknown.name]
             if empty is not None and unknown.is_curve:
                 value = value.__array_namespace__().where(unknown.in_empty_windows(empty), np.nan, value)
-            params |= unknown.by_key(self.units.to_user(unknown, value))
+            params |= unknown.by_key(self.units.reported(unknown, value))
         return params
 
     def is_valid(self) -> Array:
@@ -337,7 +337,8 @@ class Program(eqx.Module):
         enough = jnp.maximum(rows.weights.sum(), jnp.count_nonzero(rows.weights)) >= self.parameter_count
         constants = jax.lax.stop_gradient(self.problem.constants)
         penalties = {u.design: constants.get(u.penalty_key, 0.0) for u in self.estimator.structure.formulas}
-        for number, design in enumerate(rows.designs):
+        tuned = {unknown.design for unknown in self.estimator.structure.penalised}  # those are checked on the host
+        for number, design in ((k, design) for k, design in enumerate(rows.designs) if k not in tuned):
             spectrum, _ = eigh((design * (rows.weights > 0)) @ design.T + penalties.get(number, 0.0))
             enough &= spectrum[0] > 10 * jnp.finfo(spectrum.dtype).eps * spectrum[-1]
         return enough

@@ -13,7 +13,7 @@ from semimix_jax.data.designs import CodedTerm, coded_terms
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.errors import DataError, ModelError
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.terms.base import Form, curves_of, design_of, needs_full_rank, parts_of, predictors, terms_in
+from semimix_jax.terms.base import Form, curves_of, design_of, is_penalised, lines_of, needs_full_rank, parts_of, predictors, shared_constants
 from semimix_jax.terms.design import factors_of
 from semimix_jax.terms.local import Local, axis_of
 
@@ -53,7 +53,7 @@ def check_rank(model: Mixture, dataset: Dataset, stand_ins: Container[str] = ())
 def has_terms_to_tell_apart(model: Mixture) -> bool:
     """Whether rank can be lacking in a way that no matrix of predictors shows."""
     has_index = any(axis_of(window).is_estimated for window in model.windows)
-    has_bases = any(map(needs_full_rank, terms_in(model.forms.values())))
+    has_bases = any(map(needs_full_rank, (part for form in model.forms.values() for part in parts_of(form).values())))
     return (
         has_index
         or has_bases
@@ -72,12 +72,14 @@ def _check_bases_apart(dataset: Dataset, form: Form, stand_ins: Container[str]) 
     if not designs or earlier is None:
         return
     fitted, matrix = dataset.take(dataset.used), np.zeros((0, np.count_nonzero(dataset.weights)))
+    spare = 0  # functions that are known to repeat others, and are held at 0
     for label, design in [("", earlier), *designs.items()]:
         if design is None or any(column in stand_ins for column in design.columns(dataset.columns)):
             continue
-        matrix = np.vstack([matrix, design.standardised(fitted, design.transform(fitted))])
-        lengths = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
-        if np.linalg.eigvalsh(matrix @ matrix.T / np.outer(lengths, lengths))[0] < _COLLINEAR:
+        own = design.unpenalised(fitted)
+        matrix = np.vstack([matrix, own / np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-300)])
+        spare += shared_constants(form, label, dataset)
+        if np.linalg.eigvalsh(matrix @ matrix.T)[spare] < _COLLINEAR:
             raise DataError(
                 f"The functions of the term in {label!r} are collinear in the fitted rows, among themselves or with "
                 "the intercept and the other terms. Use fewer, or drop a term."
@@ -204,6 +206,7 @@ def _lines_beside(form: Form, curve: Local) -> list[str]:
         if other is not curve:
             names += [] if axis_of(other).is_estimated or other.period else other.columns
             names += other.slopes
+    names += [name for term in parts_of(form).values() if is_penalised(term) for name in lines_of(term)]
     return list(dict.fromkeys(names))
 
 

@@ -74,7 +74,7 @@ def _of_each_series(
         center, scale, *own = (np.broadcast_to(v, len(block.y))[k] for v in (units.center, units.scale, *spreads))
         series = block.with_arrays({name: array[k] for name, array in block.arrays.items() if array.ndim > 1})
         series = replace(series, y=np.where(np.isfinite(series.y), series.y, np.nan))
-        transforms = tuple(transform[k] if transform.ndim > 2 else transform for transform in units.transforms)
+        transforms = tuple(own[k] if getattr(own, "ndim", 0) > 2 else own for own in units.transforms)  # for `_anchor`
         own_units = units._replace(center=center, scale=scale, transforms=transforms)
         its_earlier = earlier
         if isinstance(earlier, HellingerSetup) and earlier.reach.ndim > 2:

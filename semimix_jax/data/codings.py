@@ -155,11 +155,35 @@ class Levels:
         return np.array([*self.levels, None], dtype=object)[np.nan_to_num(numbers, nan=-1).astype(int)]
 
 
+@dataclass(frozen=True)
+class Groups(Levels):
+    """Levels that only random effects use. Any that the fit has not seen gets the position after the last."""
+
+    def encode(self, values: Column, name: str) -> np.ndarray:
+        positions = {level: float(position) for position, level in enumerate(self.levels)}
+        return _encode_distinct(values, name, lambda entry: positions.get(label(entry), len(self.levels)))
+
+
 Coding = Numbers | Dates | ModelDates | Levels
 
 
 class _Unreadable(Exception):
     """One entry cannot be converted. The arguments end a sentence about it, and may say what to call it."""
+
+
+def coding_for(role: str, values: Column) -> Coding:
+    """That of a column with one of the roles of `needed_columns`."""
+    if role == "known":
+        return Numbers()
+    coding = infer_coding(values, labels=role != "covariate")
+    if role != "group" or isinstance(coding, Dates | ModelDates):
+        return coding
+    if isinstance(coding, Levels):
+        return Groups(coding.levels)
+    # Text may hold "007" beside "7", and a float cannot tell long identifiers apart.
+    if values.dtype.kind in "iufb" and np.nanmax(np.abs(coding.encode(values, "")), initial=0) < 2**53:
+        return coding
+    return Groups(tuple(sorted(set(map(label, distinct(values)[1])), key=lambda text: (len(text), text))))
 
 
 def infer_coding(values: Column, *, labels: bool) -> Coding:

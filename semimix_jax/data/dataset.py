@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semimix_jax.data.codings import Coding, Levels, Numbers, distinct, infer_coding, label
+from semimix_jax.data.codings import Coding, Groups, Levels, Numbers, coding_for, distinct, label
 from semimix_jax.data.columns import Column, UserColumn, UserData, as_array, as_column, in_memory
 from semimix_jax.data.date_parts import split_name
 from semimix_jax.data.designs import Product, coded_terms
@@ -28,6 +28,8 @@ from semimix_jax.terms.local import Local
 # As users give it: a column's name or a label for each row; None for the fit's own clusters, and False for none.
 Cluster: TypeAlias = str | ArrayLike | None
 COLUMN = "column/"  # before the name of a column, in `Dataset.arrays`
+# From the loosest: any labels, even new ones; labels, dates or numbers; dates or numbers; numbers.
+_ROLES = ("group", "predictor", "covariate", "known")
 
 
 @dataclass(frozen=True)
@@ -146,6 +148,24 @@ class Dataset:
         columns = {name: new[COLUMN + name] for name in self.columns}
         return replace(self, y=new["y"], case_weights=new["case_weights"], columns=columns)
 
+    def series(self) -> Iterator["Dataset"]:
+        """Each series of a block."""
+        for member in range(len(self.y)):
+            yield self.with_arrays({name: array[member] for name, array in self.arrays.items() if array.ndim > 1})
+
+    def levels_of(self, name: str) -> list[str]:
+        """Those of a column, if it holds labels."""
+        return list(coding.levels) if isinstance(coding := self.codings[name], Levels) else []
+
+    def labels_of(self, name: str, values: np.ndarray) -> list[str]:
+        """Some coded values of a column, as text."""
+        return ["?" if entry is None else label(entry) for entry in self.codings[name].decode(values)]
+
+    def root_mean_square(self, name: str) -> float:
+        """That of a column over the rows in use, or 1 if it is 0."""
+        squares = self.columns[name][self.used] ** 2
+        return float(np.sqrt(self.weights[self.used] @ squares / max(self.weights.sum(), 1e-300))) or 1.0
+
     def design(self, names: Iterable[str]) -> np.ndarray:
         """The predictors, one row per coefficient but the intercept."""
         return self.multiplied(self._products(names))
@@ -192,13 +212,14 @@ class Dataset:
 
 
 def needed_columns(model: Mixture, available: Container[str] = ()) -> dict[str, str]:
-    """Each column the model reads, with its strictest role: "known", "covariate" or "predictor"."""
+    """Each column the model reads, with its strictest role: one of `_ROLES`."""
     forms = model.forms.values()
-    roles = {name: "predictor" for design in designs_of(model) for name in design.columns(available)}
-    roles |= dict.fromkeys(labels_of(model).columns, "predictor")
-    roles |= {name: "covariate" for window in model.windows for name in window.columns}
-    roles |= {name: "known" for form in forms for name in offsets_of(form)}
-    return roles | {form: "known" for form in forms if isinstance(form, str)}
+    uses = [use for design in designs_of(model) for use in design.roles(available).items()]
+    uses += [(name, "predictor") for name in labels_of(model).columns]
+    uses += [(name, "covariate") for window in model.windows for name in window.columns]
+    uses += [(name, "known") for form in forms for name in offsets_of(form)]
+    uses += [(form, "known") for form in forms if isinstance(form, str)]
+    return dict(uses) | dict(sorted(uses, key=lambda use: _ROLES.index(use[1])))
 
 
 def read(
@@ -431,7 +452,7 @@ def _assemble(
         if codings is not None:
             chosen[name] = codings[name]
         else:
-            chosen[name] = Numbers() if role == "known" else infer_coding(values, labels=role == "predictor")
+            chosen[name] = coding_for(role, values)
             check_time_spans(model, name, values, chosen[name])
         column = encode_used(chosen[name], values, name, wanted).copy()
         columns[name] = Allowed.in_column(model, name, chosen[name]).rounded(column)
@@ -455,8 +476,8 @@ def _without_unused_levels(dataset: Dataset, used: np.ndarray) -> Dataset:
         if isinstance(coding, Levels) and used.any():
             kept = np.flatnonzero(np.bincount(columns[name][used].astype(int)))
             if len(kept) < len(coding.levels):
-                codings[name] = Levels(tuple(coding.levels[code] for code in kept))
-                positions = np.full(len(coding.levels) + 1, np.nan)
+                codings[name] = type(coding)(tuple(coding.levels[code] for code in kept))
+                positions = np.append(np.full(len(coding.levels), len(kept) if type(coding) is Groups else np.nan), np.nan)
                 positions[kept] = np.arange(len(kept))
                 columns[name] = positions[np.nan_to_num(columns[name], nan=-1).astype(int)]
     return dataset if codings == dataset.codings else replace(dataset, columns=columns, codings=codings)

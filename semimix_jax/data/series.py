@@ -1,13 +1,13 @@
 """Reading a batch: the responses and any other columns that differ by series, beside those that they share."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Container, Hashable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from semimix_jax.data.chunks import Arrays, MaybeLazy, check_chunks, computed, elementwise, is_lazy, read_lazily
-from semimix_jax.data.codings import Coding, Levels, Numbers, infer_coding
+from semimix_jax.data.codings import Coding, Levels, Numbers, coding_for
 from semimix_jax.data.columns import Column, UserColumn, UserData, as_array, in_memory, unpacked
 from semimix_jax.data.dataset import (
     COLUMN,
@@ -24,6 +24,7 @@ from semimix_jax.data.table import Table, as_name
 from semimix_jax.data.values import Allowed, InvalidValue
 from semimix_jax.errors import DataError, suggest
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.terms.base import designs_of
 
 Reader = Callable[[UserColumn], np.ndarray]
 _SERIES_AT_ONCE = 1024
@@ -129,10 +130,9 @@ def read_batch(
     shape, stand_ins, codings = responses.shape, {}, {}
     for column, role in roles.items():
         if (values := _own_values(table.held(column), column, shape, labels, is_lazy(responses))) is not None:
+            _require_shared_groups(model, column, table)
             examples = np.zeros(1, values.dtype) if is_lazy(values) else values.ravel()
-            coding = codings[column] = (
-                Numbers() if role == "known" else infer_coding(examples, labels=role == "predictor")
-            )
+            coding = codings[column] = coding_for(role, examples)
             if not is_lazy(values):
                 check_time_spans(model, column, examples, coding)
             own[COLUMN + column] = _own_column(values, coding, Allowed.in_column(model, column, coding))
@@ -188,6 +188,7 @@ def read_new_rows(model: Mixture, fitted: Batch, data: UserData, *, with_respons
             answered = np.ones(shape[-1], bool) if is_lazy(values) else _answered({"y": own["y"]})
             stand_ins[name] = np.where(answered, 0, np.nan)
         else:
+            _require_shared_groups(model, column, codings)
             allowed = Allowed.in_column(model, column, codings[column])
             own[COLUMN + column] = _own_column(values, codings[column], allowed)
             example = fitted.shared.columns[column][fitted.shared.used][:1]
@@ -196,6 +197,11 @@ def read_new_rows(model: Mixture, fitted: Batch, data: UserData, *, with_respons
         model, table.replacing(stand_ins), codings, name if with_response else None, fitted_response=name
     )
     return Batch(shared, own, fitted.shape, labels, is_to_fit=False)
+
+
+def _require_shared_groups(model: Mixture, column: str, available: Container[str]) -> None:
+    if any(design.roles(available).get(column) == "group" for design in designs_of(model)):
+        raise DataError(f"The series must share the groups of a Random. Give {column!r} one label for each observation.")
 
 
 def _table(data: UserData) -> Table:

@@ -6,7 +6,7 @@ from semimix_jax.data.codings import Coding, ModelDates, Numbers, holds_time_spa
 from semimix_jax.data.columns import Column
 from semimix_jax.errors import DataError, warn
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.terms.base import window_of
+from semimix_jax.terms.base import lengths_in
 from semimix_jax.terms.lengths import CalendarDays, Days
 
 _DAYS_IN_MODEL_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366}
@@ -16,14 +16,7 @@ _YEARS = (1000, 3000)  # numbers that all lie within these are surely years
 
 def check_time_spans(model: Mixture, name: str, values: Column, coding: Coding) -> None:
     """Refuse a span on a covariate whose unit is unknown, and a cycle of real years on a model calendar."""
-    forms = [window for form in model.forms.values() if (window := window_of(form)) and name in window.columns]
-    spans = {
-        (what, span)
-        for form in forms
-        for what, span in (("bandwidth", form.bandwidth), ("period", form.period))
-        if isinstance(span, Days)
-    }
-    for what, span in sorted(spans):
+    for what, span in sorted((what, span) for what, span in lengths_in(model, name) if isinstance(span, Days)):
         if isinstance(coding, Numbers) and not (holds_time_spans(values) or _DAY_PART.fullmatch(name)):
             doubt = f"The {what} is a time span of {span:g} days, but column {name!r} holds numbers with no calendar"
             remedy = f"Give the {what} as a number in the column's own units, or give the column as dates."

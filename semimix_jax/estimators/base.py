@@ -78,7 +78,7 @@ class Estimator(ABC):
             share = evaluation.frequency * evaluation.memberships[c]
             # This height is reached only at the scale floor, whatever the family calls its scale.
             spiked = evaluation.log_densities[c] > jnp.log(0.3 / evaluation.problem.floor)
-            coefficients = sum(1 if u.design is None else len(evaluation.designs[u.design]) for u in own)
+            coefficients = sum(_coefficients(unknown, evaluation) for unknown in own)
             rows = jnp.sum(share) / jnp.minimum(1, jnp.max(evaluation.frequency))
             penalty += COLLAPSE_PENALTY * (jnp.sum(share * (spiked - 0.25)) > 0)
             penalty += _THIN_COMPONENT_PENALTY * (rows < 2 * coefficients)
@@ -147,6 +147,12 @@ class Estimator(ABC):
         # Slopes that are tied to held ones cannot move either.
         ties = {u.tie for u in unknowns if u.tie and is_held[u.name]}
         return tuple(u for u in unknowns if not is_held[u.name] and u.tie not in ties)
+
+
+def _coefficients(unknown: Unknown, evaluation: Evaluation) -> Scalar:
+    if unknown.is_penalised:  # the effect of a level needs no rows of its own
+        return 0 if unknown.grouping else evaluation.state[unknown.freedom_key][0]
+    return 1 if unknown.design is None else len(evaluation.designs[unknown.design])
 
 
 def noise_shape(structure: Structure, problem: Problem) -> tuple[int, int]:

@@ -65,7 +65,7 @@ def leverages(
     """The leverage of each global or smooth unknown, by name. Given `memberships`, it compiles no E-step."""
     evaluation, found = program.evaluate(state), {}
     shares = evaluation.shares if memberships is None else list(evaluation.frequency * memberships)
-    formulas = evaluation.structure.formulas
+    formulas = [u for u in evaluation.structure.formulas if u.grouping is None]  # an effect has its prior to rest on
     working = {u.name: _working(evaluation, shares, u) for u in formulas if u.base is None}
     averages: dict[int | None, dict[str, _Working]] = {}
     for unknown in formulas:
@@ -115,7 +115,7 @@ def _of_averages(each: list[_Working], windows: Windows | None) -> list[Leverage
 
 
 def _of_regressions(rows: _Working, regression: Regression, clusters: Clusters | None) -> Leverage:
-    design, windows, penalty = regression
+    design, windows, penalty = regression.design, regression.windows, regression.penalty
     if windows is None:
         whole = _of_one_regression(rows, design, 1.0, clusters, 0.0 if penalty is None else jnp.asarray(penalty))
         return jax.tree.map(lambda part: part[None], whole)

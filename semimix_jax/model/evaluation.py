@@ -42,7 +42,8 @@ def weighted_sum(weights: Array, values: Array) -> Array:
 
 def by_observation(evaluation: Evaluation) -> dict[str, Any]:
     """The fields that have a value for each observation, or one number for all."""
-    return {name: getattr(evaluation, name) for name in ("frequency", "responses", "offsets", "known", "designs")}
+    names = ("frequency", "responses", "offsets", "known", "designs", "groups")
+    return {name: getattr(evaluation, name) for name in names}
 
 
 def index_windows(problem: Problem, smoother: int, direction: Array) -> Windows:
@@ -74,6 +75,7 @@ class Evaluation:
         state: The unknowns.
         pointwise: The smoother whose grid points form the observations' second axis, if they have one.
         computed_values: `values`, where they have been computed apart.
+        groups: As in `Rows`.
     """
 
     structure: Structure
@@ -87,6 +89,7 @@ class Evaluation:
     pointwise: int | None = None
     state: State = field(default_factory=dict)
     computed_values: dict[str, ByRow] | None = None
+    groups: tuple[Array, ...] = ()
 
     @classmethod
     def of(
@@ -104,7 +107,8 @@ class Evaluation:
         Returns:
             An evaluation with no state yet.
         """
-        responses, offsets, known = [], [], problem.constants | known
+        responses, offsets = [], []
+        known = {name: value for name, value in problem.constants.items() if not jnp.ndim(value)} | known
         for component, family in enumerate(structure.families):
             given = parameters_of(structure, component, known)
             possible = family.contains(y, **given)
@@ -131,9 +135,8 @@ class Evaluation:
             for number, smoother in enumerate(problem.smoothers)
             if smoother.follows is None
         }
-        return replace(
-            cls.of(structure, problem, rows.filled, rows.weights, rows.known), designs=rows.designs, windows=windows
-        )
+        plain = cls.of(structure, problem, rows.filled, rows.weights, rows.known)
+        return replace(plain, designs=rows.designs, windows=windows, groups=rows.groups)
 
     def ready(self) -> Evaluation:
         """Build the kernel matrices now, ahead of a loop.

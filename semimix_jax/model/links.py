@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _LEAST_WEIGHT = 1e-11  # whose logarithm an optimiser can still start from
 _LINK_EDGE = 25.0  # a curve with no events beneath it stops here
+_LARGEST_LOGARITHM = 700.0  # whose exponential is finite
 
 
 class WorkingValues(NamedTuple):
@@ -58,6 +59,25 @@ class Link:
     def inverse(self, unknown: Unknown, predictors: list[ByRow]) -> list[ByRow]:
         """The parameter on its natural scale."""
         return [unknown.domain.from_real(part) for part in predictors] if unknown.on_link_scale else predictors
+
+    def natural(self, domain: Domain, linked: AnyArray) -> Any:
+        """`inverse` for stacked predictors, on the host or under a trace."""
+        xp = namespace(linked)
+        if domain.link == "identity":
+            return linked
+        return xp.exp(xp.minimum(linked, _LARGEST_LOGARITHM) if domain.link == "log" else -xp.logaddexp(0, -linked))
+
+    def linked(self, domain: Domain, natural: np.ndarray) -> np.ndarray:
+        """The inverse of `natural`, on the host. An end of the range is moved just inside."""
+        if domain.link == "identity":
+            return natural
+        logarithm = np.log(np.maximum(natural, _LEAST_WEIGHT))
+        return logarithm if domain.link == "log" else logarithm - np.log(np.maximum(1 - natural, _LEAST_WEIGHT))
+
+    def slopes(self, domain: Domain, linked: np.ndarray) -> Float[np.ndarray, "values points predictors"]:
+        """The derivative of `natural`, on the host."""
+        rise = np.ones_like(linked) if domain.link == "identity" else self.natural(domain, linked)
+        return (rise * self.natural(domain, -linked) if domain.link == "logit" else rise)[..., None]
 
     def guess(self, unknown: Unknown, guess: Guess) -> AnyArray:
         """A constant to start from, on the scale on which the unknown is held."""
@@ -148,6 +168,18 @@ class Softmax(Link):
             predictors = [jnp.exp(part - top) for part in predictors]
         total = sum(predictors)
         return [part / total for part in predictors]
+
+    def natural(self, domain: Domain, linked: AnyArray) -> Any:
+        odds = namespace(linked).exp(linked - linked.max(axis=0))
+        return odds / odds.sum(axis=0)
+
+    def linked(self, domain: Domain, natural: np.ndarray) -> np.ndarray:
+        logarithms = np.log(np.maximum(natural, _LEAST_WEIGHT))
+        return logarithms - logarithms[0]
+
+    def slopes(self, domain: Domain, linked: np.ndarray) -> Float[np.ndarray, "values points predictors"]:
+        weights = self.natural(domain, linked)
+        return weights[..., None] * (np.eye(len(weights))[:, None] - weights.T)
 
     def guess(self, unknown: Unknown, guess: Guess) -> AnyArray:
         weights = guess.weights

@@ -50,11 +50,11 @@ def permute(structure: Structure, state: State, moves: Bool[AnyArray, "component
 
 
 def _own(structure: Structure, component: int) -> list[Unknown]:
-    """A component's own parameters, and a density of its own with its bandwidth."""
+    """A component's own parameters, and a density of its own with its bandwidth. A term brings its spreads."""
     density = structure.density_of(component)
     is_own = density is not None and len(density.uses) == 1
     entries = [u for u in structure.shapes if density and is_own and f"{u.name}/".startswith(f"{density.name}/")]
-    return [*structure.owned_by(component), *entries]
+    return [*structure.owned_by(component), *structure.tuning_of(structure.owned_by(component)), *entries]
 
 
 def _orient_index(structure: Structure, problem: Problem, state: State) -> State:

@@ -7,7 +7,7 @@ outside the seams reaches them through `Unknown`, `Structure` and `Units`.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,6 +48,7 @@ class Parametrisation:
     Attributes:
         _is_formula: Whether it gives each row a value of a parameter.
         _is_random: Whether it is the distribution of a parameter that is random from row to row.
+        _is_penalised: Whether the fit chooses the strength of its penalties.
         _is_smoothed: Whether smoothing biases it, so that limits need a second fit.
         _is_derived: Whether it follows from the other unknowns and the rows, so that a user cannot start it.
         _sweep_step: For a distribution that an EM sweep updates, what the printed plan calls that step.
@@ -57,6 +58,7 @@ class Parametrisation:
 
     _is_formula: ClassVar[bool] = False
     _is_random: ClassVar[bool] = False
+    _is_penalised: ClassVar[bool] = False
     _is_smoothed: ClassVar[bool] = False
     _is_derived: ClassVar[bool] = False
     _sweep_step: ClassVar[str | None] = None
@@ -72,14 +74,25 @@ class Parametrisation:
         return {}
 
     def _to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
-        """An entry of a state as `Fit.params` has it. The map must be affine."""
+        """An entry of a state in the user's units, as it is saved. The map must be affine."""
         return units.value_to_user(unknown.domain, value)
 
     def _to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
         """The inverse of `_to_user`."""
         return units.value_to_standard(unknown.domain, value)
 
-    def _coefficient_names(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> list[str]:
+    def _reported(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+        """An entry of a state as `Fit.params` has it."""
+        return self._to_user(unknown, value, units)
+
+    def _reported_jacobian(self, unknown: Unknown, value: np.ndarray, units: Units) -> Any:
+        """That of `_reported`, between flat arrays, on the host. It may be sparse."""
+        units = units._replace(center=0.0)  # a far centre would cost digits
+        steps = np.eye(value.size).reshape(-1, *value.shape)
+        moves = self._to_user(unknown, steps, units) - self._to_user(unknown, np.zeros(value.shape), units)
+        return moves.reshape(value.size, -1).T
+
+    def _coefficient_names(self, unknown: Unknown, model: Mixture, dataset: Dataset, units: Units) -> list[str]:
         """Those of the last axis of its entry in `Fit.params`, if it has coefficients."""
         return []
 

@@ -4,6 +4,7 @@ Every array is NumPy's on the host and JAX's in compiled code. A field leaves it
 and then passed to functions that are typed for JAX alone.
 """
 
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from semimix_jax.model.penalties import Penalty
 from semimix_jax.model.structure import INDEX
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix, Scalar
 from semimix_jax.numerics.safe import namespace, ratio
@@ -35,6 +37,7 @@ class Rows(NamedTuple):
         covariates: One per smoother: positions, or for an index the columns that make it up.
         pattern: Which combination of known values the row has, if the data are reduced.
         links: What `Labels.encode` gives: which rows share a label.
+        groups: For each design, what `Design.groups` gives.
     """
 
     y: Float[Array, " rows"]
@@ -45,6 +48,7 @@ class Rows(NamedTuple):
     covariates: tuple[Float[Array, "*columns rows"], ...]
     pattern: Int[Any, " rows"] | None
     links: Int[Array, "*links rows"] | None = None
+    groups: tuple[Int[Any, " rows"], ...] = ()
 
     @property
     def weights(self) -> ByRow:
@@ -124,6 +128,7 @@ class Problem(NamedTuple):
         sample_share: How many rows each sampled row stands for.
         setup: What only one kind of estimator needs.
         totals: What the rows reduce to, where that is already known.
+        penalties: Those of each penalised term, by its name.
     """
 
     rows: Rows
@@ -139,6 +144,7 @@ class Problem(NamedTuple):
     sample_share: Float[AnyArray, " sampled"]
     setup: HellingerSetup | MixingSetup | None
     totals: Array | None = None
+    penalties: Mapping[str, Penalty] = {}
 
     @property
     def floor(self) -> Float[Array, ""]:
@@ -176,6 +182,9 @@ class Problem(NamedTuple):
     def with_setup(self, **changes: Any) -> "Problem":
         assert self.setup is not None
         return self._replace(setup=self.setup._replace(**changes))
+
+    def with_penalties(self, change: Callable[[str, Penalty], Penalty]) -> "Problem":
+        return self._replace(penalties={name: change(name, penalty) for name, penalty in self.penalties.items()})
 
     def with_rows(self, **changes: Any) -> "Problem":
         return self._replace(rows=self.rows._replace(**changes))

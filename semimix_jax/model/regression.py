@@ -1,7 +1,7 @@
 """The weighted least squares behind a scoring step: once, or in each window of a smoother."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,8 @@ from semimix_jax.smoothing.smoother import Windows
 _SLOPE_RIDGE = 0.002  # of the kernel's variance; a window with one row then gives a constant
 
 
-class Regression(NamedTuple):
+@dataclass(frozen=True)
+class Regression:
     """How a term is fitted to working responses.
 
     Attributes:
@@ -34,7 +35,7 @@ class Regression(NamedTuple):
 
     def intercepts(self, coefficients: Coefficients) -> Float[Array, "components rows"]:
         """The first coefficient's part of `fitted`."""
-        return self._replace(design=self.design[:1]).fitted(coefficients[:, :1])
+        return replace(self, design=self.design[:1]).fitted(coefficients[:, :1])
 
     def statistics(self, weights: ByRow, weighted: Float[Array, "components rows"]) -> Array:
         """What `solve` needs totals of, for a stack of weighted responses."""

@@ -127,7 +127,21 @@ class Structure:
 
     @property
     def has_only_formulas(self) -> bool:
-        return self.formulas == self.unknowns
+        return all(unknown.is_formula or unknown.tunes for unknown in self.unknowns)
+
+    @cached_property
+    def penalised(self) -> tuple[Unknown, ...]:
+        """The terms whose penalties the fit tunes."""
+        return tuple(unknown for unknown in self.unknowns if unknown.is_penalised)
+
+    def tuning_of(self, terms: Iterable[Unknown]) -> tuple[Unknown, ...]:
+        """The spreads and degrees of freedom of some terms."""
+        names = {term.name for term in terms}
+        return tuple(unknown for unknown in self.unknowns if unknown.tunes in names)
+
+    @property
+    def has_groupings(self) -> bool:
+        return any(unknown.grouping for unknown in self.unknowns)
 
     @property
     def has_terms_in_sums(self) -> bool:

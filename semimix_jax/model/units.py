@@ -20,7 +20,8 @@ class Units(NamedTuple):
         center: What is taken from the response, before dividing by `scale`.
         origins: For each smoother, what is taken from its covariate (from each column, for an index).
         spans: For each smoother, what its covariate is then divided by.
-        transforms: For each design, the matrix T with standard design = Tᵀ · (1, predictors).
+        transforms: For each design, the matrix T with standard design = Tᵀ · (1, predictors). That of a
+            penalised term is a named tuple of its own.
         mixing_widths: The length that each point of a mixing density's grid stands for; None without one.
     """
 
@@ -28,7 +29,7 @@ class Units(NamedTuple):
     scale: Float[Any, " *series"]
     origins: tuple[Float[np.ndarray, " *columns"], ...]
     spans: tuple[Float[np.ndarray, " *columns"], ...]
-    transforms: tuple[Float[np.ndarray, "coefficients coefficients"], ...]
+    transforms: tuple[Any, ...]
     mixing_widths: Float[Any, " nodes"]
 
     @property
@@ -45,8 +46,15 @@ class Units(NamedTuple):
         return value / self.scale**domain.power if domain.power else value
 
     def to_user(self, unknown: Unknown, value: AnyArray) -> AnyArray:
-        """An entry of a state as `Fit.params` has it, with coefficients on the last axis."""
+        """An entry of a state in the user's units, with coefficients on the last axis."""
         return unknown.form._to_user(unknown, value, self)
+
+    def reported(self, unknown: Unknown, value: AnyArray) -> AnyArray:
+        """An entry of a state as `Fit.params` has it."""
+        return unknown.form._reported(unknown, value, self)
+
+    def reported_jacobian(self, unknown: Unknown, value: np.ndarray) -> Any:
+        return unknown.form._reported_jacobian(unknown, value, self)
 
     def to_standard(self, unknown: Unknown, value: AnyArray) -> AnyArray:
         """The inverse of `to_user`."""
@@ -55,7 +63,7 @@ class Units(NamedTuple):
     def magnitude(self, unknown: Unknown, value: AnyArray) -> AnyArray:
         """In standard units, the size of the numbers that pass through `to_user`. Rounding is relative to that."""
         xp = namespace(value)
-        if unknown.design is None:
+        if unknown.design is None or unknown.is_penalised:
             return xp.abs(value) + abs(self.value_to_standard(unknown.domain, 0.0))
         factor, shift = self.of_coefficients(unknown, xp)
         return xp.abs(value) + abs(shift[:, None] if unknown.is_curve else shift) / factor

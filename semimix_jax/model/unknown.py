@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from jax import Array
@@ -25,10 +25,12 @@ if TYPE_CHECKING:
     from semimix_jax.language.mixture import Mixture
     from semimix_jax.model.distribution import Distribution
     from semimix_jax.model.evaluation import Evaluation
+    from semimix_jax.model.penalties import Penalty
     from semimix_jax.model.problem import Problem, State
     from semimix_jax.model.regression import Regression
     from semimix_jax.model.units import Units
     from semimix_jax.terms.base import Term
+    from semimix_jax.terms.penalised import Penalised
 
 BOUNDARY = 1e-6  # an estimate this near the end of its range is on it
 
@@ -61,6 +63,8 @@ class Unknown:
         tie: The name of the first unknown with the same slopes.
         scored: Whether it is updated by a scoring step.
         degree: That of the polynomial fitted in each window.
+        grouping: For random effects, what their levels are of. Each row then meets only one of the coefficients.
+        tunes: For the spreads or the degrees of freedom of a penalised term, that term's name.
     """
 
     name: str
@@ -76,6 +80,8 @@ class Unknown:
     tie: str | None = None
     scored: bool = False
     degree: int = 0
+    grouping: str | None = None
+    tunes: str | None = None
 
     @property
     def by_component(self) -> bool:
@@ -126,6 +132,16 @@ class Unknown:
         """Where `Problem.constants` holds the matrix of its penalty, if it has one."""
         return f"the penalty of {self.name}"
 
+    @property
+    def spreads_key(self) -> str:
+        """For a penalised term, where the state holds the spread of each penalty."""
+        return f"{self.name}.sd"
+
+    @property
+    def freedom_key(self) -> str:
+        """And where it holds `summed_freedom`."""
+        return f"{self.name}.edf"
+
     def in_empty_windows(self, empty: Sequence[AnyArray]) -> AnyArray | np.bool_:
         """Which of its entries hold a stand-in, given each smoother's empty windows."""
         return np.False_ if self.smoother is None else empty[self.smoother]
@@ -150,6 +166,10 @@ class Unknown:
         return self.form._is_random
 
     @property
+    def is_penalised(self) -> bool:
+        return self.form._is_penalised
+
+    @property
     def is_smoothed(self) -> bool:
         return self.form._is_smoothed
 
@@ -171,8 +191,8 @@ class Unknown:
     def start(self, problem: Problem, guess: Guess) -> State:
         return self.form._start(self, problem, guess)
 
-    def coefficient_names(self, model: Mixture, dataset: Dataset) -> list[str]:
-        return self.form._coefficient_names(self, model, dataset)
+    def coefficient_names(self, model: Mixture, dataset: Dataset, units: Units) -> list[str]:
+        return self.form._coefficient_names(self, model, dataset, units)
 
     def coefficient_count(self, model: Mixture, dataset: Dataset) -> int:
         return self.form._coefficient_count(self, model, dataset)
@@ -230,6 +250,24 @@ class Unknown:
 
     def scoring_step(self, evaluation: Evaluation, old: Coefficients, working: WorkingValues) -> Coefficients:
         return self._term._scoring_step(self, evaluation, old, working)
+
+    def retuned(self, evaluation: Evaluation, value: Array, information: ByRow) -> State:
+        return self._term._retuned(self, evaluation, value, information)
+
+    def sketch(self, evaluation: Evaluation) -> tuple[Array, Array]:
+        return self._term._sketch(self, evaluation)
+
+    def from_reported(self, given: Mapping[str, Any], units: Units) -> np.ndarray:
+        return cast("Penalised", self.form)._from_reported(self, given, units)
+
+    def check_rows(self, model: Mixture, dataset: Dataset) -> None:
+        self._declared(model)._check_rows(self, model, dataset)
+
+    def penalty(self, model: Mixture, dataset: Dataset, units: Units) -> Penalty:
+        return self._declared(model)._penalty_of(self, model, dataset, units)
+
+    def _declared(self, model: Mixture) -> Penalised:
+        return cast("Penalised", model.forms[self.keys[-1]])
 
     def constrained(self, value: Array, problem: Problem) -> Array:
         return self._term._constrained(value, problem)

@@ -35,6 +35,34 @@ def invert(matrix: AnyArray) -> Any:
     return _one_at_a_time(jnp.linalg.inv, matrix)
 
 
+def invert_definite(matrix: AnyArray) -> Any:
+    """The inverse of a symmetric matrix, on the host or under a trace, with its derivatives. NaN unless it is definite."""
+    if isinstance(matrix, Array):
+        return _by_cholesky(matrix)
+    try:
+        root = np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+    whitening = np.linalg.inv(root / np.diag(root)[:, None]) / np.diag(root)
+    return whitening.T @ whitening
+
+
+@jax.custom_jvp
+def _by_cholesky(matrix: Array) -> Array:
+    def whitening(matrix: Array) -> Array:
+        root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.lax.linalg.triangular_solve(root, jnp.eye(len(root), dtype=root.dtype), left_side=True, lower=True)
+
+    found = _one_at_a_time(whitening, matrix)
+    return found.T @ found
+
+
+@_by_cholesky.defjvp
+def _change_of_inverse(matrix: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _by_cholesky(*matrix)
+    return inverse, -inverse @ change[0] @ inverse
+
+
 def svd(matrix: AnyArray) -> tuple[AnyArray, ...]:
     """As `invert`, for the singular value decomposition."""
     if not isinstance(matrix, Array):

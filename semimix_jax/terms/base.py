@@ -76,6 +76,35 @@ class Feature(NamedTuple):
     of: Callable[[AnyArray], AnyArray]
     is_tested: bool = False
 
+    def of_coefficient(self, key: str, name: str, position: int) -> Feature:
+        """One entry of a last axis that it leaves."""
+        return self._replace(title=self.title.replace(key, f"{key}[{name}]", 1), of=lambda v: self.of(v)[..., position])
+
+
+def curve_features(
+    key: str, names: Sequence[str], along: object, *, is_trend: bool, is_centred: bool, is_map: bool
+) -> list[Feature]:
+    """A trend's change is tested. Other curves are drawn whole, or on a map as their mean or range."""
+    mean = f"{key}, mean over {along}"
+    if names:
+        means = Feature(mean, lambda curves: _mean(np.swapaxes(curves, -1, -2)))
+        return [means.of_coefficient(key, name, k) for k, name in enumerate(names)]
+    if is_trend:
+        return [Feature(f"{key}, last less first", lambda curve: curve[..., -1] - curve[..., 0], is_tested=True)]
+    if not is_map:
+        return []
+    return [Feature(f"{key}, range", _range) if is_centred else Feature(mean, _mean)]
+
+
+def _mean(curves: AnyArray) -> np.ndarray:
+    """Over the grid points that have a value."""
+    count = np.sum(~np.isnan(curves), axis=-1)
+    return np.where(count > 0, np.nansum(curves, axis=-1) / np.maximum(count, 1), np.nan)
+
+
+def _range(curves: AnyArray) -> np.ndarray:
+    return np.fmax.reduce(curves, axis=-1) - np.fmin.reduce(curves, axis=-1)
+
 
 def coefficient_features(key: str, names: Sequence[str], *, are_tested: bool) -> list[Feature]:
     """Each coefficient, or the one number. An intercept is never tested."""
@@ -132,6 +161,26 @@ class Term(Parametrisation):
         return None
 
     @property
+    def _longer_label(self) -> str | None:
+        """What tells it from another term of its sum with the same label, if anything does."""
+        return self._label
+
+    @property
+    def _pieces(self) -> tuple[Term, ...]:
+        """The terms that it stands for in a sum."""
+        return (self,)
+
+    @property
+    def _trends(self) -> list[tuple[str, float | None]]:
+        """The columns in which it holds every straight line, or with a period a cycle. No other term of a sum may."""
+        return []
+
+    @property
+    def _lengths(self) -> list[tuple[str, str, object]]:
+        """Its settings in a column's units: the column, what the setting is, and its value."""
+        return []
+
+    @property
     def _needs_full_rank(self) -> bool:
         """Whether, in a sum, its design must be independent of the others, since nothing else settles it."""
         return False
@@ -140,6 +189,10 @@ class Term(Parametrisation):
     def _parts(self) -> dict[str, Term]:
         """The terms within it that have entries of their own, by label."""
         return {}
+
+    def _constants_left(self, terms: Sequence[Term], dataset: Dataset) -> int:
+        """How many of its first functions it leaves to the intercept, or to the other terms of its sum."""
+        return 0
 
     def _mapped(self, change: Callable[[Form], Form]) -> Form:
         """With `change` applied to it, or to each term within it."""
@@ -201,6 +254,16 @@ class Term(Parametrisation):
         weighted_responses = working.information * regression.fitted(old) + working.scores
         return regression.fit(working.information, weighted_responses) - old
 
+    def _retuned(self, unknown: Unknown, evaluation: Evaluation, value: Array, information: ByRow) -> State:
+        """Any other entries of the state that follow from a scoring step to `value`."""
+        return {}
+
+    def _sketch(self, unknown: Unknown, evaluation: Evaluation) -> tuple[Array, Array]:
+        """For one with a design: the lines, and the few bends, that the search for starts may follow."""
+        assert unknown.design is not None
+        design = evaluation.designs[unknown.design]
+        return design[1:], design[:0]
+
     def _to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
         if unknown.design is None:
             return super()._to_user(unknown, value, units)
@@ -213,7 +276,7 @@ class Term(Parametrisation):
         factor, shift = units.of_coefficients(unknown, namespace(value))
         return (value - shift) / factor @ invert(units.transforms[unknown.design]).T
 
-    def _coefficient_names(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> list[str]:
+    def _coefficient_names(self, unknown: Unknown, model: Mixture, dataset: Dataset, units: Units) -> list[str]:
         return [] if unknown.design is None else designs_of(model)[unknown.design].names(dataset)
 
     def _coefficient_count(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
@@ -308,6 +371,26 @@ def windows_in(forms: Iterable[object]) -> list[Local]:
 def designs_of(model: Mixture) -> tuple[Design, ...]:
     """The distinct designs, in the order of `Rows.designs`."""
     return model._designs
+
+
+def lengths_in(model: Mixture, column: str) -> set[tuple[str, object]]:
+    """The settings that are in a column's units, each with what it is."""
+    terms = terms_in(model.forms.values())
+    return {(what, value) for term in terms for name, what, value in term._lengths if name == column}
+
+
+def lines_of(term: Term) -> list[str]:
+    """The columns in which a term holds every straight line."""
+    return [name for name, period in term._trends if period is None]
+
+
+def shared_constants(form: object, label: str, dataset: Dataset) -> int:
+    """`Term._constants_left`, for a part of a sum."""
+    return parts_of(form)[label]._constants_left(cast("Sum", form).terms, dataset) if label else 0
+
+
+def is_penalised(form: object) -> bool:
+    return isinstance(form, Term) and form._is_penalised
 
 
 def describe(form: object) -> str:

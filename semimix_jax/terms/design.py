@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 if TYPE_CHECKING:
     from semimix_jax.data.dataset import Dataset
@@ -16,34 +16,88 @@ if TYPE_CHECKING:
 Matrix: TypeAlias = Float[np.ndarray, "*series coefficients rows"]
 Transform: TypeAlias = Float[np.ndarray, "*series coefficients coefficients"]
 
+AVERAGE_LEVEL = -np.inf  # in a column of groups, for rows whose effects are 0 with no doubt
+
 
 class Design(ABC):
     """Functions of the columns, one for each coefficient. Terms with equal designs share one matrix.
 
     Attributes:
         predictors: The columns and interactions among them that the user named.
+        is_saved: Whether a saved fit keeps its transform, which other rows would not give back.
+        is_common_to_series: Whether one transform serves a batch, even where some of its columns differ by series.
     """
 
     predictors: tuple[str, ...] = ()
+    is_saved: ClassVar[bool] = False
+    is_common_to_series: ClassVar[bool] = False
 
     @abstractmethod
     def columns(self, available: Container[str]) -> list[str]:
         """The columns that it reads, given those that the data have."""
 
-    @abstractmethod
+    def roles(self, available: Container[str]) -> dict[str, str]:
+        """How each of those is read: see `needed_columns`."""
+        return dict.fromkeys(self.columns(available), "predictor")
+
     def names(self, dataset: Dataset) -> list[str]:
-        """One for each coefficient."""
+        """One for each coefficient, if `Fit.params` shows them."""
+        return []
 
     def width(self, dataset: Dataset) -> int:
         return len(self.names(dataset))
 
     @abstractmethod
-    def transform(self, dataset: Dataset) -> Transform:
-        """The matrix T, chosen on the fitted rows, with standard design = Tᵀ · design."""
+    def transform(self, dataset: Dataset) -> Any:
+        """What is chosen on the fitted rows: the matrix T with standard design = Tᵀ · design, or a named tuple."""
 
     @abstractmethod
-    def standardised(self, dataset: Dataset, transform: Transform) -> Matrix:
+    def standardised(self, dataset: Dataset, transform: Any) -> Matrix:
         """The standard design on any rows."""
+
+    def unpenalised(self, dataset: Dataset) -> Matrix:
+        """The functions that only the rows can settle."""
+        return self.standardised(dataset, self.transform(dataset))
+
+    def check(self, dataset: Dataset) -> None:
+        """Raise `DataError` if it cannot be placed on these rows."""
+        return None
+
+    # The rest serves the designs of penalised terms.
+
+    def restored(self, parts: list[Any]) -> Any:
+        """A saved transform, from its fields."""
+        raise NotImplementedError
+
+    def groups(self, dataset: Dataset, transform: Any) -> Int[np.ndarray, "*series rows"] | None:
+        """Each row's level, or its stretch of a curve's range."""
+        return None
+
+    def level_count(self, dataset: Dataset) -> int:
+        """How many coefficients each row of the design stands for."""
+        return 1
+
+    def levels(self, dataset: Dataset, transform: Any) -> list[str]:
+        """The names along the last axis of the term's entry in `Fit.params`, if that runs over levels."""
+        return []
+
+    def axes(self, transform: Any) -> dict[str, np.ndarray]:
+        """The grid of each covariate that the axes before that run along."""
+        return {}
+
+    def points(self, dataset: Dataset, transform: Any) -> dict[str, np.ndarray]:
+        """A row for each value of that entry."""
+        return {}
+
+    def multipliers(self, dataset: Dataset) -> list[str]:
+        """The columns that the term is a slope on. They are 1 wherever it is shown on its own."""
+        return []
+
+    def doubts_about_fitted_rows(self, dataset: Dataset) -> Iterator[str]:
+        return iter(())
+
+    def doubts_about_new_rows(self, dataset: Dataset, transform: Any) -> Iterator[str]:
+        return iter(())
 
 
 @dataclass(frozen=True)

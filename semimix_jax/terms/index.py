@@ -55,7 +55,7 @@ class Index(Parametrisation):
     def _declare(self) -> Unknown:
         return Unknown(INDEX, Index(*map(str, range(len(self.columns)))), domains.REAL, (INDEX,))
 
-    def _coefficient_names(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> list[str]:
+    def _coefficient_names(self, unknown: Unknown, model: Mixture, dataset: Dataset, units: Units) -> list[str]:
         return next(list(window.columns) for window in model.windows if isinstance(window.covariate, Index))
 
     def _coefficient_count(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> int:

@@ -44,6 +44,10 @@ class Linear(Term):
     def _design(self) -> Design:
         return Predictors(self.columns)
 
+    @property
+    def _trends(self) -> list[tuple[str, float | None]]:
+        return [(column, None) for column in self.columns]
+
     def _declare(self, slot: Slot, model: Mixture) -> dict[Hashable, Unknown]:
         design = designs_of(model).index(self._design)
         return {slot.name: replace(slot.unknown(Linear("x")), design=design, tie=self.tie)}

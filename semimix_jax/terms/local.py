@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -24,7 +23,7 @@ from semimix_jax.numerics.safe import namespace
 from semimix_jax.smoothing.kernels import kernel_constants
 from semimix_jax.smoothing.smoother import Smoother
 from semimix_jax.terms.axis import Axis
-from semimix_jax.terms.base import Feature, Slot, Term, column_names, designs_of, windows_in
+from semimix_jax.terms.base import Feature, Slot, Term, column_names, curve_features, designs_of, windows_in
 from semimix_jax.terms.design import Design, Predictors
 from semimix_jax.terms.index import Index, IndexAxis
 from semimix_jax.terms.lengths import TimeSpan, read_grid, read_length
@@ -136,16 +135,21 @@ class Local(Term):
     def _label(self) -> str:
         return axis_of(self).label
 
+    @property
+    def _longer_label(self) -> str:
+        return f"{self._label}, period {self.period:g}" if self.period else self._label
+
+    @property
+    def _trends(self) -> list[tuple[str, float | None]]:
+        return [(str(self.covariate), self.period), *((column, None) for column in self.slopes)]
+
+    @property
+    def _lengths(self) -> list[tuple[str, str, object]]:
+        return [(name, what, getattr(self, what)) for name in self.columns for what in ("bandwidth", "period")]
+
     def _features(self, key: str, names: Sequence[str], *, is_in_a_sum: bool, is_map: bool) -> list[Feature]:
-        """A trend's change is tested. Other curves are drawn whole, or on a map as their mean or range."""
-        mean = f"mean over {self.covariate}"
-        if names:
-            return [Feature(f"{key}[{name}], {mean}", functools.partial(_mean_of, k)) for k, name in enumerate(names)]
-        if is_in_a_sum and not self.period:
-            return [Feature(f"{key}, last less first", lambda curve: curve[..., -1] - curve[..., 0], is_tested=True)]
-        if not is_map:
-            return []
-        return [Feature(f"{key}, range", _range) if is_in_a_sum else Feature(f"{key}, {mean}", _mean)]
+        is_trend = is_in_a_sum and not self.period
+        return curve_features(key, names, self.covariate, is_trend=is_trend, is_centred=is_in_a_sum, is_map=is_map)
 
     def _check_among(self, components: Mapping[str, Family], weights: object) -> None:
         windows = windows_in([weights, *(form for family in components.values() for form in family.forms.values())])
@@ -174,7 +178,7 @@ class Local(Term):
 
     def _regression(self, unknown: Unknown, evaluation: Evaluation) -> Regression:
         assert unknown.smoother is not None
-        return super()._regression(unknown, evaluation)._replace(windows=evaluation.windows[unknown.smoother])
+        return replace(super()._regression(unknown, evaluation), windows=evaluation.windows[unknown.smoother])
 
     def _scoring_step(
         self, unknown: Unknown, evaluation: Evaluation, old: Coefficients, working: WorkingValues
@@ -240,17 +244,3 @@ def _swapped(unknown: Unknown, value: AnyArray) -> AnyArray:
     """A state has grid points last, and a user has coefficients last."""
     has_both = unknown.is_curve and unknown.design is not None
     return namespace(value).swapaxes(value, -1, -2) if has_both else value
-
-
-def _mean(curves: AnyArray) -> np.ndarray:
-    """Over the grid points that have a value."""
-    count = np.sum(~np.isnan(curves), axis=-1)
-    return np.where(count > 0, np.nansum(curves, axis=-1) / np.maximum(count, 1), np.nan)
-
-
-def _mean_of(coefficient: int, curves: AnyArray) -> np.ndarray:
-    return _mean(curves[..., coefficient])
-
-
-def _range(curves: AnyArray) -> np.ndarray:
-    return np.fmax.reduce(curves, axis=-1) - np.fmin.reduce(curves, axis=-1)

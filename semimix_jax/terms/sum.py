@@ -32,7 +32,7 @@ class Sum(Term):
     """Terms added on the link scale, with one intercept. Write it with `+`. Each curve is centred over the rows.
 
     Args:
-        *terms: `Linear`, `Local` and `Offset` terms. A `Mixing` among them is the intercept.
+        *terms: `Linear`, `Spline`, `Random`, `Local` and `Offset` terms. A `Mixing` among them is the intercept.
 
     Example:
         ```python
@@ -51,8 +51,8 @@ class Sum(Term):
             if not isinstance(term, Term) or term._is_constant:
                 hint = " Write a known column as Offset('name')." if isinstance(term, str) else ""
                 raise ModelError(
-                    f"A sum takes Linear, Local, Offset and Mixing terms, and has its own intercept; got {term!r}."
-                    + hint
+                    "A sum takes Linear, Spline, Random, Local, Offset and Mixing terms, and has its own intercept; "
+                    f"got {term!r}.{hint}"
                 )
         object.__setattr__(self, "terms", tuple(flat))
         if sum(isinstance(term, Mixing) for term in flat) > 1:
@@ -61,28 +61,20 @@ class Sum(Term):
         if len(lines) > 1 and any(line.tie for line in lines):
             raise ModelError("A tie covers all the slopes of a sum. Put its columns in one Linear.")
         # A curve holds every straight line in its covariate, and a varying slope holds a constant one.
-        spanned: list[tuple[str, float | None]] = [(column, None) for line in lines for column in line.columns]
-        for curve in self.curves.values():
-            spanned += [(str(curve.covariate), curve.period), *((column, None) for column in curve.slopes)]
+        spanned = [trend for term in flat for trend in term._trends]
         if repeated := [name for name, period in spanned if spanned.count((name, period)) > 1] or _repeats(flat):
             raise ModelError(
                 f"Two terms of a sum both hold a trend in {repeated[0]!r}, so they cannot be told apart. Drop one. "
                 "For a season and a trend in one covariate, give the season its period."
             )
-        labels = [*self.curves, *(term._label for term in self._others)]
+        labels = [label for label, _ in self._labelled]
         if repeated_labels := [label for label in labels if labels.count(label) > 1]:
             raise ModelError(f"Two terms of a sum are both in {repeated_labels[0]!r}. Drop one.")
 
     @property
     def curves(self) -> dict[str, Local]:
-        """The smooth terms, by the label that they have in `Fit.params`."""
-        found = [term for term in self.terms if isinstance(term, Local)]
-        names = [term._label for term in found]
-        shared = [*names, *predictors(self)]
-        return {
-            f"{name}, period {term.period:g}" if term.period and shared.count(name) > 1 else name: term
-            for name, term in zip(names, found)
-        }
+        """The `Local` terms, by the label that they have in `Fit.params`."""
+        return {label: term for label, term in self._labelled if isinstance(term, Local)}
 
     @property
     def mixing(self) -> Mixing | None:
@@ -92,8 +84,7 @@ class Sum(Term):
     @property
     def parts(self) -> dict[str, Term]:
         """The terms that have entries of their own in `Fit.params`, by label."""
-        others = {str(term._label): term for term in self._others}
-        return {**self.curves, **others, **({RANDOM: self.mixing} if self.mixing else {})}
+        return {**self.curves, **self._others, **({RANDOM: self.mixing} if self.mixing else {})}
 
     @property
     def offsets(self) -> tuple[str, ...]:
@@ -109,7 +100,7 @@ class Sum(Term):
         parts = [
             *(str(term) for term in self.terms if isinstance(term, Linear)),
             *(f"smooth in {name}" for name in self.curves),
-            *map(str, self._others),
+            *map(str, self._others.values()),
         ]
         return " + ".join(
             ["random intercept" if self.mixing else "intercept", *parts, *(f"offset {name}" for name in self.offsets)]
@@ -128,9 +119,16 @@ class Sum(Term):
         return self.parts
 
     @property
-    def _others(self) -> list[Term]:
-        """The terms with entries of their own that are neither curves nor random."""
-        return [term for term in self.terms if term._label and not (term._window or term._is_random)]
+    def _labelled(self) -> list[tuple[str, Term]]:
+        """The terms with entries of their own, but for a `Mixing`, each after its label."""
+        found = [piece for term in self.terms for piece in term._pieces if piece._label and not piece._is_random]
+        shared = [*(term._label for term in found), *predictors(self)]
+        longer = [term._longer_label if shared.count(term._label) > 1 else term._label for term in found]
+        return list(zip(map(str, longer), found))
+
+    @property
+    def _others(self) -> dict[str, Term]:
+        return {label: term for label, term in self._labelled if not term._window}
 
     def _mapped(self, change: Callable[[Form], Form]) -> Form:
         return Sum(*map(change, self.terms))

@@ -36,4 +36,5 @@ def score(evaluation: Evaluation, shares: Sequence[ByRow], terms: Sequence[Unkno
         scores -= information * (regression.fitted(old + change) - regression.fitted(old))
         updated = term.link.from_coefficients(term, old + change, problem.floor).reshape(value.shape)
         new[term.name] = term.constrained(updated, problem)
+        new |= term.retuned(evaluation, updated, information)
     return new

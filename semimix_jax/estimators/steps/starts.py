@@ -158,8 +158,9 @@ def _basis(evaluation: Evaluation, weights: Array) -> tuple[Array, Array, list[i
     """Functions that the components' parameters may follow, and the standardised covariates behind them."""
     parameters = [unknown for unknown in evaluation.structure.formulas if unknown.uses]
     smoothers = list(smoothers_of(parameters))
-    trends = [evaluation.designs[d][1:] for d in sorted({u.design for u in parameters if u.design is not None})]
-    splines = []
+    users = {unknown.design: unknown for unknown in parameters if unknown.design is not None}
+    sketches = [users[design].sketch(evaluation) for design in sorted(users)]
+    trends, splines = [lines for lines, _ in sketches], [bends for _, bends in sketches if len(bends)]
     for windows in (evaluation.windows[smoother] for smoother in smoothers):
         grid, period = windows.grid, windows.smoother.period
         width = (grid[-1] - grid[0] + 1e-6) / _SPLINE_PIECES if period is None else period / (_SPLINE_PIECES + 3)

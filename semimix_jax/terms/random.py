@@ -1,0 +1,302 @@
+"""`Random`: a normal effect for each level of a grouping, with an estimated spread."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from semimix_jax import domains
+from semimix_jax.domains import Domain
+from semimix_jax.errors import DataError, ModelError, listed
+from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.penalties import Penalty, Ridge, Spreads
+from semimix_jax.model.problem import Problem
+from semimix_jax.model.units import Units
+from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import AnyArray
+from semimix_jax.terms.base import Feature, Slot, Term, column_names, predictors
+from semimix_jax.terms.design import AVERAGE_LEVEL, Design, Matrix, factors_of
+from semimix_jax.terms.penalised import Penalised, Tuning, given_values, penalty_for, terms_beside
+from semimix_jax.terms.sum import Sum
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
+    from semimix_jax.data.dataset import Dataset
+    from semimix_jax.language.mixture import Mixture
+
+MOST_LEVELS = 100_000
+_FIRST_SPREAD = 0.3  # in standard units
+
+
+@dataclass(frozen=True, init=False)
+class Random(Term):
+    """An intercept, and any slopes, for each level of a column. They are independent and normal, with mean 0.
+
+    REML estimates their spreads. A level that the fit has not seen has effects of 0, and limits that take in the spread.
+
+    Args:
+        group: A column of labels or numbers, with at most 100,000 levels. `"site:plot"` has a level for each plot of
+            each site.
+        slopes: Columns of numbers whose slopes differ between the levels. Put them in `Linear` too, for their mean.
+
+    Example:
+        ```python
+        growth = sm.Mixture([sm.Gaussian(sm.Linear("age") + sm.Random("child", slopes="age"))])
+        ```
+    """
+
+    group: str
+    slopes: tuple[str, ...]
+
+    def __init__(self, group: str, slopes: str | Sequence[str] = ()) -> None:
+        names = column_names("Random", [group, *([slopes] if isinstance(slopes, str) else slopes)], fewest=1)
+        object.__setattr__(self, "group", names[0])
+        object.__setattr__(self, "slopes", names[1:])
+
+    def __str__(self) -> str:
+        return f"random in {self.group}" + (f" (slopes on {' + '.join(self.slopes)})" if self.slopes else "")
+
+    @property
+    def _pieces(self) -> tuple[Term, ...]:
+        return tuple(Effects(self.group, slope) for slope in (None, *self.slopes))
+
+    def _for_parameter(self, label: str, domain: Domain) -> Term:
+        return Sum(self)
+
+
+@dataclass(frozen=True)
+class Effects(Penalised):
+    """The intercepts of a `Random`, or one of its slopes. The state has one more level, which stands for any new one."""
+
+    group: str
+    slope: str | None
+
+    def __str__(self) -> str:
+        return f"normal {'intercepts' if self.slope is None else f'slopes on {self.slope}'} for each {self.group}"
+
+    @property
+    def _design(self) -> Indicators:
+        return Indicators(self.group, self.slope)
+
+    @property
+    def _stand_in(self) -> Effects:
+        return Effects("group", None)
+
+    @property
+    def _label(self) -> str:
+        return self.group if self.slope is None else f"{self.slope}:{self.group}"
+
+    def _features(self, key: str, names: Sequence[str], *, is_in_a_sum: bool, is_map: bool) -> list[Feature]:
+        return []  # their spread stands for them
+
+    def _declare(self, slot: Slot, model: Mixture) -> dict[Hashable, Unknown]:
+        declared = super()._declare(slot, model)
+        own = replace(declared[slot.name], grouping=self.group)
+        spread = replace(
+            declared[own.spreads_key],
+            form=Spread(own.design),
+            domain=replace(domains.NONNEGATIVE, power=own.domain.power),
+            keys=tuple(f"{key}.sd" for key in own.keys[own.has_baseline :]),
+        )
+        return declared | {own.name: own, spread.name: spread}
+
+    def _check_rows(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> None:
+        design, rows = self._design, dataset.take(dataset.used)
+        levels = design.groups(rows, design.transform(rows))
+        for name in predictors(Sum(*terms_beside(unknown, model))):
+            factors = [part for part in factors_of(name, dataset.columns) if part != self.slope]
+            is_like = factors and all(map(dataset.levels_of, factors)) and (self.slope is None) == (":" not in name)
+            if is_like and _is_fixed_by(levels, [rows.columns[factor] for factor in factors]):
+                raise ModelError(
+                    f"Linear({name!r}) already gives each level of {self.group!r} its own effect, which leaves nothing "
+                    "for Random to estimate. Drop one of them."
+                )
+        if self.slope is None and np.bincount(levels, rows.weights).max() <= 1 and _absorbs_noise(unknown, model):
+            raise DataError(
+                f"Every level of {self.group!r} has a single row, so the spread of its effects cannot be told from "
+                "the rows' own. Drop the Random term, or use a coarser grouping."
+            )
+
+    def _penalty_of(self, unknown: Unknown, model: Mixture, dataset: Dataset, units: Units) -> Penalty:
+        return penalty_for(unknown, np.ones((1, _levels(unknown.design, units).cells.shape[1] + 1)))
+
+    def _first_spreads(self, penalty: Penalty, problem: Problem) -> Spreads:
+        return jnp.asarray(_FIRST_SPREAD)
+
+    def _coefficients_on_rows(self, unknown: Unknown, value: Array, evaluation: Evaluation) -> Array:
+        assert unknown.design is not None
+        return value[..., None, evaluation.groups[unknown.design]]
+
+    def _regression(self, unknown: Unknown, evaluation: Evaluation) -> Ridge:
+        assert unknown.design is not None
+        return replace(super()._regression(unknown, evaluation), levels=evaluation.groups[unknown.design])
+
+    def _sketch(self, unknown: Unknown, evaluation: Evaluation) -> tuple[Array, Array]:
+        return (jnp.zeros((0, len(evaluation.frequency))),) * 2
+
+    def _to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+        return value * _unit(unknown.design, unknown.domain, units)
+
+    def _to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+        return value / _unit(unknown.design, unknown.domain, units)
+
+    def _reported(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+        return self._to_user(unknown, value, units)[..., :-1]
+
+    def _reported_jacobian(self, unknown: Unknown, value: np.ndarray, units: Units) -> sparray:
+        from scipy.sparse import eye_array
+
+        shown = np.arange(value.size).reshape(value.shape)[..., :-1].ravel()
+        return eye_array(value.size, format="csr")[shown] * _unit(unknown.design, unknown.domain, units)
+
+    def _from_reported(self, unknown: Unknown, given: Mapping[str, Any], units: Units) -> np.ndarray:
+        shape = _levels(unknown.design, units).cells.shape[1:]
+        values = {key: self._checked(unknown, key, given_values(key, own, shape), units) for key, own in given.items()}
+        joined = unknown.link.joined(unknown, {key: np.append(own, 0.0) for key, own in values.items()})
+        return np.asarray(self._to_standard(unknown, joined, units))
+
+
+@dataclass(frozen=True)
+class Spread(Tuning):
+    """The standard deviation of some `Effects`, whose design this has."""
+
+    design: int | None
+
+    _is_derived = False
+
+    def _to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+        return value * _unit(self.design, unknown.domain, units)
+
+    def _to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+        return value / _unit(self.design, unknown.domain, units)
+
+    def _checked(self, unknown: Unknown, key: str, value: np.ndarray, units: Units) -> np.ndarray:
+        if not unknown.domain.contains(value):
+            raise ModelError(f"{key!r} must be {unknown.domain.description}; got {value:g}.")
+        return value
+
+
+class FittedLevels(NamedTuple):
+    """The levels that have rows, in sorted order, and the typical size of what their effects multiply."""
+
+    cells: Float[np.ndarray, "columns levels"]
+    size: Float[np.ndarray, ""]
+
+
+@dataclass(frozen=True)
+class Indicators(Design):
+    """A column for each level. It is held as each row's level, and its one entry that is not zero."""
+
+    group: str
+    slope: str | None
+
+    is_saved = True
+    is_common_to_series = True
+
+    def columns(self, available: Container[str]) -> list[str]:
+        return [*factors_of(self.group, available), *self.multipliers()]
+
+    def roles(self, available: Container[str]) -> dict[str, str]:
+        return dict.fromkeys(factors_of(self.group, available), "group") | dict.fromkeys(self.multipliers(), "known")
+
+    def multipliers(self, dataset: Dataset | None = None) -> list[str]:
+        return [] if self.slope is None else [self.slope]
+
+    def levels(self, dataset: Dataset, transform: FittedLevels) -> list[str]:
+        return self._names(dataset, transform.cells)
+
+    def width(self, dataset: Dataset) -> int:
+        return 1
+
+    def level_count(self, dataset: Dataset) -> int:
+        return self.transform(dataset).cells.shape[1]
+
+    def check(self, dataset: Dataset) -> None:
+        if (count := self.level_count(dataset)) < 2:
+            raise DataError(f"{self.group!r} has a single level in the fitted rows, so it has no spread. Drop its Random.")
+        if count > MOST_LEVELS:
+            raise DataError(
+                f"{self.group!r} has {count:,} levels, and the limit of a Random is {MOST_LEVELS:,}. "
+                "Use a coarser grouping, or give it as cluster= instead."
+            )
+
+    def transform(self, dataset: Dataset) -> FittedLevels:
+        rows = dataset.take(dataset.used) if dataset.y.ndim == 1 else dataset
+        cells = self._cells(rows)
+        cells = cells[:, ~np.isnan(cells).any(axis=0)]
+        size = 1.0 if self.slope is None or dataset.y.ndim > 1 else rows.root_mean_square(self.slope)
+        return FittedLevels(cells[:, np.unique(_ranks(cells), return_index=True)[1]], np.asarray(size))
+
+    def standardised(self, dataset: Dataset, transform: FittedLevels) -> Matrix:
+        has_level = (self._cells(dataset) != AVERAGE_LEVEL).all(axis=0)
+        return (has_level * (1 if self.slope is None else dataset.columns[self.slope]) / transform.size)[..., None, :]
+
+    def groups(self, dataset: Dataset, transform: FittedLevels) -> Int[np.ndarray, " rows"]:
+        count = transform.cells.shape[1]
+        ranks = _ranks(np.hstack([transform.cells, self._cells(dataset)]))
+        places = np.full(ranks.max(initial=0) + 1, count)
+        places[ranks[:count]] = np.arange(count)
+        return places[ranks[count:]]
+
+    def points(self, dataset: Dataset, transform: FittedLevels) -> dict[str, np.ndarray]:
+        ones = {name: np.ones(transform.cells.shape[1]) for name in self.multipliers()}
+        return dict(zip(factors_of(self.group, dataset.columns), transform.cells)) | ones
+
+    def doubts_about_new_rows(self, dataset: Dataset, transform: FittedLevels) -> Iterator[str]:
+        cells = self._cells(dataset)
+        is_new = (self.groups(dataset, transform) == transform.cells.shape[1]) & np.isfinite(cells).all(axis=0)
+        if is_new.any():
+            names = [repr(name) for name in self._names(dataset, cells[:, is_new])]
+            yield (
+                f"{is_new.sum()} row(s) have a new level of {self.group!r}, which the fit has not seen: {listed(names)}. "
+                "Its effect is taken as 0, and limits allow for the spread of the effects."
+            )
+
+    def restored(self, parts: list[Any]) -> FittedLevels:
+        return FittedLevels(*parts)
+
+    def _cells(self, dataset: Dataset) -> Float[np.ndarray, "columns rows"]:
+        return np.stack([dataset.columns[name] for name in factors_of(self.group, dataset.columns)])
+
+    def _names(self, dataset: Dataset, cells: np.ndarray) -> list[str]:
+        each = (dataset.labels_of(name, own) for name, own in zip(factors_of(self.group, dataset.columns), cells))
+        return [":".join(parts) for parts in zip(*each)]
+
+
+def _ranks(cells: Float[np.ndarray, "columns rows"]) -> Int[np.ndarray, " rows"]:
+    """Each row's place among the distinct rows."""
+    ranks = np.zeros(cells.shape[1], int)
+    for column in cells:
+        values, own = np.unique(column, return_inverse=True)
+        ranks = np.unique(ranks * len(values) + own, return_inverse=True)[1]
+    return ranks
+
+
+def _is_fixed_by(levels: np.ndarray, columns: list[np.ndarray]) -> bool:
+    return bool(_ranks(np.stack([*columns, levels])).max() == _ranks(np.stack(columns)).max())
+
+
+def _absorbs_noise(unknown: Unknown, model: Mixture) -> bool:
+    """Whether an effect for each row only adds to variation that another unknown has already."""
+    if unknown.by_component:
+        return True
+    family = model.families[unknown.uses[0][0]]
+    others = [form for name, form in family.forms.items() if name != unknown.uses[0][1]]
+    return family.unknown_density or any(isinstance(form, Term) for form in others)
+
+
+def _levels(design: int | None, units: Units) -> FittedLevels:
+    assert design is not None
+    return cast(FittedLevels, units.transforms[design])
+
+
+def _unit(design: int | None, domain: Domain, units: Units) -> Any:
+    """One standard unit of an effect, in the user's."""
+    return units.scale**domain.power / _levels(design, units).size
