@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from semimix_jax.answers import curves, rowwise, series
 from semimix_jax.answers.numbers import ParamsFunction
+from semimix_jax.answers.points import warn_of_new_rows
 from semimix_jax.answers.records import Points, Stack, Work
 from semimix_jax.checks.table import FIRST_UNSOUND, STATUSES
 from semimix_jax.compiler.lowering import Job
@@ -27,10 +28,13 @@ from semimix_jax.inference.estimate import Estimate
 from semimix_jax.inference.freedom import total_freedom
 from semimix_jax.inference.intervals import normal_multiplier
 from semimix_jax.inference.options import ErrorOptions, check_kind
+from semimix_jax.inference.penalties import effective_freedom
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.problem import State
 from semimix_jax.model.structure import INDEX
 from semimix_jax.runtime.executables import UsersFunction
+from semimix_jax.terms.axis import Axis
+from semimix_jax.terms.local import axis_of
 
 if TYPE_CHECKING:
     import dask.array
@@ -72,7 +76,7 @@ class BatchNumbers:
         """The estimates, as in `Fit.params`; NaN for a series that could not be fitted."""
         batch, params = (slice(None),) * len(self.shape), Arrays()
         for unknown in self._template.structure.unknowns:
-            value = self._stack.record[f"state/{unknown.name}"]
+            value = self._stack.record[f"{'reported' if unknown.is_penalised else 'state'}/{unknown.name}"]
             params |= {key: value[(*batch, k)] if unknown.by_component else value for k, key in enumerate(unknown.keys)}
         return self._stack.without_gaps(params)
 
@@ -92,6 +96,12 @@ class BatchNumbers:
         """Each series' bandwidths, keyed by covariate."""
         labels = self._template.program.window_labels
         return {label: self._stack.record[f"bandwidth/{k}"] for k, label in enumerate(labels)}
+
+    @property
+    def edf(self) -> dict[str, BatchArray]:
+        """Each series' effective degrees of freedom, as in `Fit.edf`."""
+        record, terms = self._stack.record, self._template.structure.penalised
+        return {key: effective_freedom(t, record[f"state/{t.freedom_key}"]) for t in terms for key in t.keys}
 
     @property
     def converged(self) -> BatchArray:
@@ -423,12 +433,14 @@ class BatchNumbers:
     def _at(self, request: curves.Request, at: UserData, level: float, **options: Any) -> Columns:
         """Along an index, or by default along a covariate of each series' own, the points differ by series."""
         shown, own = dict(request.points.shown), {}
+        for label, grid in self._stack.own_spline_grids(shown) if at is None and len(shown) == 1 else ():
+            own, shown = {COLUMN + label: grid}, {label: self._stack.decoded(Axis(label, (label,)), grid)}
         for window in request.windows[:1] if len(shown) == 1 else ():
             number, ((label, values),) = self.model.windows.index(window), shown.items()
             if at is None and (grid := self._stack.own_grid(number)) is not None:
                 own, shown = (
                     {INDEX if len(window.columns) > 1 else COLUMN + label: grid},
-                    {label: self._stack.decoded(window, grid)},
+                    {label: self._stack.decoded(axis_of(window), grid)},
                 )
             elif len(window.columns) > 1:
                 own = {INDEX: np.broadcast_to(values, (*self.shape, len(values)))}
@@ -454,6 +466,7 @@ class BatchNumbers:
             return Points(stack.template.dataset, stack.arrays), self._labels
         fitted = Batch(stack.template.dataset, {}, self.shape, self._labels)
         rows = read_new_rows(self.model, fitted, data, with_response=with_response)
+        warn_of_new_rows(stack.template, self.model.forms.values(), rows.shared)
         return Points(rows.shared, rows.arrays(stack.per_task)), rows.labels
 
     def _on_rows(self, function: rowwise.RowFunction, points: Points, are_new: bool, *tail: int) -> BatchArray:

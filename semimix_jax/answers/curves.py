@@ -19,17 +19,19 @@ from semimix_jax.data.table import as_numbers
 from semimix_jax.errors import DataError, ModelError, is_number, suggest, warn
 from semimix_jax.inference import quantities
 from semimix_jax.inference.estimate import Estimate
-from semimix_jax.inference.gradients import Jacobian, Target
+from semimix_jax.inference.gradients import Target, stacked
 from semimix_jax.inference.intervals import Errors, Inferred, Range, band_multiplier, normal_multiplier, with_limits
 from semimix_jax.inference.pipeline import Measured
 from semimix_jax.inference.support import Support
-from semimix_jax.model.structure import INDEX, WEIGHTS
+from semimix_jax.model.structure import INDEX
 from semimix_jax.runtime.executables import UsersFunction
-from semimix_jax.terms.base import is_random, parts_of, predictors, window_of
+from semimix_jax.terms.base import is_penalised, is_random, parts_of, predictors, window_of
 from semimix_jax.terms.local import Local
 
 _ROWS_AT_ONCE = 1152
 _MOST_POINTS_IN_BAND = 400
+_ANYWHERE = Range()
+_NONNEGATIVE = Range(replace(domains.REAL, lower=0.0))
 
 
 @dataclass(frozen=True)
@@ -43,14 +45,17 @@ class Request:
 
     quantity: quantities.Quantity
     points: Points
-    domain: domains.Domain = domains.REAL
+    within: Range = _ANYWHERE
     windows: tuple[Local, ...] = ()
     keys: tuple[str, ...] = ()
-    is_weight: bool = False
+
+    @property
+    def domain(self) -> domains.Domain:
+        return self.within.domain
 
     @property
     def range(self) -> Range:
-        return Range(self.domain, self.is_weight, is_parameter=bool(self.keys))
+        return self.within._replace(is_parameter=bool(self.keys))
 
     @property
     def is_judged(self) -> bool:
@@ -107,22 +112,23 @@ def curve_request(
         params = Recorder(job.run(quantities.params_at_rows_compiled, job.on(single), estimate.state))
         with job.options.precision():
             name(params)
-        windows = [window for key in params.read or forms if (window := window_of(forms.get(key)))]
-        return _request(
-            estimate, quantities.Function(UsersFunction(name), at_rows=True), windows, at, keys=tuple(params.read)
-        )
+        read = [forms.get(key) for key in params.read or forms]
+        varying = [window_of(form) or form for form in read if window_of(form) or is_penalised(form)]
+        quantity = quantities.Function(UsersFunction(name), at_rows=True)
+        return _request(estimate, quantity, varying, at, keys=tuple(params.read), on_their_own=True)
 
     unknown = job.structure.supplier(name)
     if unknown is None or name == INDEX:
         curves = [key for u in job.structure.unknowns if u.name != INDEX for key in u.keys]
         raise ModelError(f"The fit has no curve {name!r}. {suggest(name, curves)}")
+    within = Range.of(job.structure, unknown)
+    if unknown.tunes:
+        return _request(estimate, quantities.Coefficient(name, None), [], at, within, (name,))
     if not unknown.is_formula:
         values = grids[name] if at is None else as_numbers(at if np.shape(at) else [at], "at")
         rows = replace(points.typical_rows(job.dataset, len(values), {}), y=values)
         label = unknown.density_axis(name, job.dataset.response)
-        return Request(
-            quantities.Density(name), Points(rows, {label: values}), replace(domains.REAL, lower=0.0), keys=(name,)
-        )
+        return Request(quantities.Density(name), Points(rows, {label: values}), _NONNEGATIVE, keys=(name,))
     form = forms[name]
     if term in parts_of(form):
         return curve_request(estimate, grids, f"{name}[{term}]", at, None)
@@ -133,18 +139,11 @@ def curve_request(
         if parts_of(form):
             hint = f" For one term on the link scale, name it with term=, from {list(parts_of(form))}."
         try:
-            return _request(
-                estimate,
-                quantities.value_of(job.structure, name),
-                [form],
-                at,
-                unknown.domain,
-                (name,),
-                unknown.name == WEIGHTS,
-            )
+            quantity = quantities.value_of(job.structure, name)
+            return _request(estimate, quantity, [form], at, within, (name,), on_their_own=unknown.is_penalised)
         except DataError as error:
             raise DataError(f"{error}{hint}") from None
-    terms = term_names(job, name)
+    terms = [] if unknown.is_penalised else term_names(job, name)
     if term not in terms:
         raise ModelError(f"{name!r} has no term {term!r}. {suggest(term, [*terms, *parts_of(form)])}")
     windows = [window] if (window := window_of(form)) else []
@@ -160,7 +159,7 @@ def probability_request(estimate: Estimate, value: float, at: Any) -> Request:
     forms, response = estimate.job.model.forms, as_responses(estimate.job.model, np.array([value], float))
     # Beside a density, the chance of zero is the point mass's weight and involves nothing else.
     involved = forms.values() if structure.is_discrete else [estimate.job.model.weights]
-    request = _request(estimate, quantities.probability, involved, at, domains.PROBABILITY)
+    request = _request(estimate, quantities.probability, involved, at, Range(domains.PROBABILITY))
     rows = replace(request.points.dataset, y=np.full(len(request.points.dataset), response))
     return replace(request, points=Points(rows, request.points.shown))
 
@@ -170,13 +169,17 @@ def _request(
     quantity: quantities.Quantity,
     forms: Any,
     at: Any,
-    domain: domains.Domain = domains.REAL,
+    within: Range = _ANYWHERE,
     keys: tuple[str, ...] = (),
-    is_weight: bool = False,
+    *,
+    on_their_own: bool = False,
 ) -> Request:
-    where, windows = points.resolve(estimate, forms, at), tuple(points.columns_of(forms, estimate.job.dataset)[0])
+    where = points.resolve(estimate, forms, at, on_their_own=on_their_own)
+    windows = tuple(points.columns_of(forms, estimate.job.dataset)[0])
     points.warn_if_outside(estimate, windows, where.dataset)
-    return Request(quantity, where, domain, windows, keys, is_weight)
+    if at is not None and where is not at:
+        points.warn_of_new_rows(estimate.job, forms, where.dataset)
+    return Request(quantity, where, within, windows, keys)
 
 
 def warn_of_doubts(
@@ -187,12 +190,11 @@ def warn_of_doubts(
     def names(is_doubted: np.ndarray) -> list[str]:
         return ["The estimate" + f" at {is_doubted.sum()} of {len(is_doubted)} points" * (len(is_doubted) > 1)]
 
-    own = [part.gradient.in_one_state(estimate.layout.size).matrix for part in parts]
-    gradients = np.where(is_blank[:, None], np.nan, np.concatenate(own))
+    gradients = stacked([part.gradient.in_one_state(estimate.layout.size) for part in parts])
     support = Support(*map(np.concatenate, zip(*(part.support for part in parts))))
     is_fragile = np.concatenate([part.is_fragile for part in parts])
-    boundaries = boundaries_behind(estimate, gradients) if domain.link == "identity" else []
-    for doubt in (*doubts_about(estimate, gradients, support, is_fragile, cluster, names), *boundaries):
+    boundaries = boundaries_behind(estimate, gradients, ~is_blank) if domain.link == "identity" else []
+    for doubt in (*doubts_about(estimate, gradients, ~is_blank, support, is_fragile, cluster, names), *boundaries):
         warn(doubt)
 
 
@@ -200,8 +202,8 @@ def mean_request(estimate: Estimate, rows: Dataset) -> Request:
     structure = estimate.job.structure
     is_positive = all(family.support != "real" for family in structure.families)
     windows = estimate.job.model.windows
-    domain = replace(domains.REAL, lower=0.0) if is_positive else domains.REAL
-    return Request(quantities.mean, Points(replace(rows, case_weights=np.ones(len(rows))), {}), domain, windows)
+    within = _NONNEGATIVE if is_positive else _ANYWHERE
+    return Request(quantities.mean, Points(replace(rows, case_weights=np.ones(len(rows))), {}), within, windows)
 
 
 def answer(
@@ -237,7 +239,7 @@ def answer(
 def _band_covariance(estimate: Estimate, parts: list[Measured], kind: str, cluster: Cluster) -> np.ndarray:
     """That of the limits' centres, at an even selection of the points."""
     debias = max((part.debias for part in parts), key=bool)
-    jacobian = np.concatenate([part.gradient.matrix for part in parts if part.debias == debias])
+    jacobian = stacked([part.gradient for part in parts if part.debias == debias])
     stride = 1 + sum(len(part.is_fragile) for part in parts) // _MOST_POINTS_IN_BAND
     with estimate.inference(kind, cluster) as inference:
-        return np.nan_to_num(inference.covariance(Jacobian(jacobian[::stride]), debias))
+        return np.nan_to_num(inference.covariance(jacobian.take(slice(None, None, stride)), debias))

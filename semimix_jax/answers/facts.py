@@ -51,8 +51,8 @@ def declared_grids(job: Job) -> dict[str, np.ndarray]:
 
 
 def fitted_grids(program: Program, state: State) -> dict[str, AnyArray]:
-    """The grids of densities that follow the fit, on the host or under a trace."""
-    each = [unknown.fitted_grids(program, state) for unknown in program.estimator.structure.densities]
+    """The grids that follow the fit, on the host or under a trace. Those of a spline are stacked."""
+    each = [unknown.fitted_grids(program, state) for unknown in program.estimator.structure.unknowns]
     return {key: grid for grids in each for key, grid in grids.items()}
 
 

@@ -24,8 +24,9 @@ from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import ModelError, suggest, warn
 from semimix_jax.inference import quantities
 from semimix_jax.inference.estimate import entries_in_empty_windows
-from semimix_jax.inference.gradients import Jacobian, Target
+from semimix_jax.inference.gradients import Jacobian, Target, jacobian_from
 from semimix_jax.inference.intervals import with_test
+from semimix_jax.inference.penalties import effective_freedom
 from semimix_jax.inference.support import Support
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.layout import Layout
@@ -90,13 +91,17 @@ class FitNumbers(Predictions):
 
     @property
     def grids(self) -> dict[str, np.ndarray]:
-        """The points at which each curve and density is given; dates for a covariate of dates."""
+        """The points at which each curve and density is given; dates for a covariate of dates, and a pair for a surface."""
         estimate, grids = self._estimate, {}
         for key, form in self.model.forms.items():
             if window := window_of(form):
                 grids[key] = estimate.job.dataset.coding_of(axis_of(window)).decode(points.grid_of(estimate, window))
         fitted = {key: np.asarray(grid) for key, grid in fitted_grids(estimate.program, estimate.state).items()}
-        return grids | declared_grids(estimate.job) | fitted
+        splines = {
+            key: points.decoded_grid(estimate.job.dataset, own)
+            for key, own in points.spline_grids(estimate.job).items()
+        }
+        return grids | declared_grids(estimate.job) | fitted | splines
 
     @property
     def terms(self) -> dict[str, list[str]]:
@@ -112,6 +117,15 @@ class FitNumbers(Predictions):
             label: float(smoother.bandwidth * span) if isinstance(window.bandwidth, str) else window.bandwidth
             for label, window, smoother, span in settings
         }
+
+    @property
+    def edf(self) -> dict[str, float]:
+        """The effective degrees of freedom of each `Spline` and `Random` term, keyed like `params`.
+
+        An intercept is not counted, so a straight line has 1.
+        """
+        state, terms = self._estimate.state, self._estimate.job.structure.penalised
+        return {key: float(effective_freedom(term, state[term.freedom_key])) for term in terms for key in term.keys}
 
     @property
     def method(self) -> str:
@@ -177,8 +191,9 @@ class FitNumbers(Predictions):
         """
         with self._estimate.inference(kind, cluster) as inference:
             inference.prepare(for_limits=False)
-            stderr, support = inference.stderr(Jacobian(self._jacobian))
-            covariance = inference.covariance(Jacobian(self._jacobian))
+            stderr, support = inference.stderr(self._jacobian)
+            self._estimate.job.memory.require_covariance(len(stderr))
+            covariance = inference.covariance(self._jacobian)
         np.fill_diagonal(covariance, stderr**2)  # which is larger where the data give little support
         self._warn_of_infinite_errors(support, cluster)
         return pd.DataFrame(covariance, self._labels, self._labels)
@@ -203,17 +218,17 @@ class FitNumbers(Predictions):
             most_influential_row = np.abs(fit.influence("dry.weight")).argmax()
             ```
         """
-        jacobians = self._split(self._jacobian)
-        if name is not None and name not in jacobians:
-            raise ModelError(f"The fit has no parameter {name!r}. {suggest(name, jacobians)}")
+        positions = Layout.of(self._params).positions
+        if name is not None and name not in positions:
+            raise ModelError(f"The fit has no parameter {name!r}. {suggest(name, positions)}")
         job, found = self._estimate.job, {}
-        for key in jacobians if name is None else [name]:
-            *shape, size = jacobians[key].shape
-            jacobian, rows = jacobians[key].reshape(-1, size), len(job.dataset)
-            what = {f"{rows:,} rows by {len(jacobian):,} numbers": 2 * rows * len(jacobian)}
+        for key in positions if name is None else [name]:
+            own, rows = positions[key], len(job.dataset)
+            what = {f"{rows:,} rows by {own.size:,} numbers": 2 * rows * own.size}
             job.memory.require("These influences", what, "Name one parameter")
             with self._estimate.inference() as inference:
-                found[key] = inference.sandwich().influence(jacobian)[:rows].reshape(-1, *shape)
+                jacobian = self._jacobian.take(own.ravel()).matrix
+                found[key] = inference.sandwich().influence(jacobian)[:rows].reshape(-1, *own.shape)
         return found if name is None else found[name]
 
     def estimate(
@@ -395,7 +410,7 @@ class FitNumbers(Predictions):
         """The standard errors, and the support of every entry of `params`."""
         with self._estimate.inference(kind, cluster) as inference:
             inference.prepare(for_limits=False)
-            stderr, support = inference.stderr(Jacobian(self._jacobian))
+            stderr, support = inference.stderr(self._jacobian)
         errors = self._split(stderr)
         for key, value in self._params.items():
             if key in self._unidentified or (kind == "asymptotic" and key not in self.model.forms):
@@ -424,8 +439,7 @@ class FitNumbers(Predictions):
         estimated_keys = {key for unknown in structure.formulas for key in unknown.keys[unknown.has_baseline :]}
         checked_keys = estimated_keys - self._unidentified
         among = among & Layout.of(self._params).filled(dict.fromkeys(checked_keys, True), False)
-        jacobian = np.where(among[:, None], self._jacobian, np.nan)
-        found = doubts_about(self._estimate, jacobian, support, is_fragile, cluster, names_of)
+        found = doubts_about(self._estimate, self._jacobian, among, support, is_fragile, cluster, names_of)
         return [doubt for doubt in found if doubt not in self.warnings]
 
     def _warn_of_infinite_errors(self, support: Support, cluster: Cluster) -> None:
@@ -454,13 +468,12 @@ class FitNumbers(Predictions):
         return []
 
     @cached_property
-    def _jacobian(self) -> np.ndarray:
+    def _jacobian(self) -> Jacobian:
         """Of every entry of `params` in the state; NaN for those in empty windows."""
         self._estimate.require_errors()
         in_gaps = np.isnan(Layout.of(self._params).flatten(self._params))
-        return np.where(
-            in_gaps[:, None], np.nan, quantities.params_jacobian(self._estimate.program, self._estimate.state)
-        )
+        jacobian = quantities.params_jacobian(self._estimate.program, self._estimate.state)
+        return jacobian_from(jacobian).with_missing(in_gaps)
 
     def _split(self, stacked: AnyArray) -> dict[str, np.ndarray]:
         """An array whose first axis runs over the entries of `params`, as a dict shaped like it."""

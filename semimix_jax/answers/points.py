@@ -1,5 +1,6 @@
 """Where to evaluate a fit: the `at` argument as rows, and the covariate to show beside them."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from semimix_jax.compiler.given import user_grid
+from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.codings import Levels
 from semimix_jax.data.dataset import Dataset, read_column
 from semimix_jax.data.table import Table
@@ -15,7 +17,8 @@ from semimix_jax.errors import DataError, warn
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.structure import INDEX
 from semimix_jax.terms.axis import Axis
-from semimix_jax.terms.base import design_of, offsets_of, parts_of, windows_in
+from semimix_jax.terms.base import design_of, designs_of, is_penalised, offsets_of, parts_of, terms_in, windows_in
+from semimix_jax.terms.design import Design
 from semimix_jax.terms.local import Local, axis_of
 
 LINE_POINTS = 100
@@ -85,6 +88,33 @@ def warn_if_outside(estimate: Estimate, windows: Iterable[Local], dataset: Datas
             )
 
 
+def warn_of_new_rows(job: Job, forms: Iterable[object], dataset: Dataset) -> None:
+    """Of those beyond a spline's range, or of a level that the fit has not seen."""
+    doubts = (design.doubts_about_new_rows(dataset, own) for design, own in designs_in(job, forms).items())
+    for doubt in dict.fromkeys(itertools.chain(*doubts)):
+        warn(doubt)
+
+
+def designs_in(job: Job, forms: Iterable[object]) -> dict[Design, Any]:
+    """Those of the penalised terms among some forms, each with its transform."""
+    transforms = dict(zip(designs_of(job.model), job.program.units.transforms))
+    return {
+        design: transforms[design] for term in terms_in(forms) if is_penalised(term) and (design := design_of(term))
+    }
+
+
+def spline_grids(job: Job) -> dict[str, dict[str, np.ndarray]]:
+    """For each spline's key, the coded grid of each covariate."""
+    each = {key: designs_in(job, [form]) for key, form in job.model.forms.items() if is_penalised(form)}
+    return {key: axes for key, own in each.items() for design in own if (axes := design.axes(own[design]))}
+
+
+def decoded_grid(dataset: Dataset, axes: Mapping[str, np.ndarray]) -> Any:
+    """An entry of `Fit.grids`: the grid of a curve, or the pair of a surface's."""
+    grids = tuple(dataset.codings[name].decode(np.array(grid)) for name, grid in axes.items())
+    return grids if len(grids) > 1 else grids[0]
+
+
 def typical_rows(dataset: Dataset, count: int, given: Mapping[str, np.ndarray]) -> Dataset:
     """Rows with the `given` columns, and every other column at its median or baseline."""
     columns = {
@@ -108,22 +138,51 @@ def _table(at: Any, needed: list[str], dataset: Dataset) -> Table:
     return Table(table[_AT], _AT) if table.is_bare and getattr(at, "name", None) in (None, *needed) else table
 
 
-def resolve(estimate: Estimate, forms: Iterable[Any], at: Any, *, hold_others: bool = False) -> Points:
+def resolve(
+    estimate: Estimate, forms: Iterable[Any], at: Any, *, hold_others: bool = False, on_their_own: bool = False
+) -> Points:
     """The rows that `at` means, for a quantity that depends on `forms`.
 
-    `at` is None for the grid, values of the one covariate, or a frame with every column needed.
+    `at` is None for the grid, values of the one covariate, or a frame with every column needed. Terms that are
+    asked for `on_their_own` are slopes, where they multiply a column.
     """
     if isinstance(at, Points):
         return at
-    model, dataset, (windows, plain) = estimate.job.model, estimate.job.dataset, columns_of(forms, estimate.job.dataset)
+    job, forms = estimate.job, list(forms)
+    model, dataset, (windows, plain), designs = (
+        job.model,
+        job.dataset,
+        columns_of(forms, job.dataset),
+        designs_in(job, forms),
+    )
+    ones = [name for design in designs for name in design.multipliers(dataset)] if on_their_own else []
+    plain = [name for name in plain if name not in ones or any(name in d.axes(own) for d, own in designs.items())]
+
+    def points_at(given: dict[str, np.ndarray], count: int) -> Points:
+        rows = typical_rows(dataset, count, {name: np.ones(count) for name in ones} | given)
+        return Points(rows, {name: dataset.codings[name].decode(column) for name, column in given.items()})
+
     needed = list(dict.fromkeys([*(name for window in windows for name in window.columns), *plain]))
     table = None if at is None else _table(at, needed, dataset)
     if table is not None and (not table.is_bare or (needed and all(name in table for name in needed))):
         given = {name: read_column(model, name, table[name], dataset.codings[name]) for name in needed}
         if len(lengths := {len(column) for column in given.values()}) > 1:
             raise DataError(f"The columns of at have different lengths, {sorted(lengths)}. Give one value per row.")
-        rows = typical_rows(dataset, lengths.pop() if given else len(table), given)
-        return Points(rows, {name: dataset.codings[name].decode(column) for name, column in given.items()})
+        return points_at(given, lengths.pop() if given else len(table))
+    for design, transform in designs.items() if not windows else ():
+        if set(needed) <= (own := design.points(dataset, transform)).keys() and (table is None or len(needed) > 1):
+            if table is not None and len(axes := design.axes(transform)) == 1:  # each level, at these values
+                ((name, grid),) = axes.items()
+                values, levels = (
+                    read_column(model, name, table[_AT], dataset.codings[name]),
+                    len(own[name]) // len(grid),
+                )
+                own = {n: np.tile(column[:levels], len(values)) for n, column in own.items()} | {
+                    name: values.repeat(levels)
+                }
+            elif table is not None:
+                break
+            return points_at({name: own[name] for name in needed}, len(own[needed[0]]))
 
     if not needed:
         if model.windows and at is not None:  # a constant, shown along the model's covariate
@@ -145,5 +204,6 @@ def resolve(estimate: Estimate, forms: Iterable[Any], at: Any, *, hold_others: b
         is_known = axis.label in model.forms.values()
         values = np.unique(column) if is_known else np.linspace(column.min(), column.max(), LINE_POINTS)
     origin = estimate.program.units.origins[model.windows.index(window)] if window else np.zeros(())
-    rows = typical_rows(dataset, len(values), axis.columns_at(values, estimate.state, origin))
+    given = {name: np.ones(len(values)) for name in ones} | axis.columns_at(values, estimate.state, origin)
+    rows = typical_rows(dataset, len(values), given)
     return Points(rows, {axis.label: coding.decode(values)})

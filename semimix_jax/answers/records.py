@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from semimix_jax.answers.facts import declared_grids
+from semimix_jax.answers.points import spline_grids
 from semimix_jax.checks.table import FIRST_FAILURE
 from semimix_jax.compiler.given import user_grid
 from semimix_jax.compiler.lowering import Job, encode_rows
@@ -27,8 +28,9 @@ from semimix_jax.runtime.batches import Block, in_blocks
 from semimix_jax.runtime.blocks import block_of, split
 from semimix_jax.runtime.progress import progress_bar
 from semimix_jax.runtime.search import Report, examine
+from semimix_jax.terms.axis import Axis
 from semimix_jax.terms.base import window_of
-from semimix_jax.terms.local import Local, axis_of
+from semimix_jax.terms.local import axis_of
 
 AGAIN = "again"  # among results, whether the series needs the careful version of the function
 
@@ -134,11 +136,11 @@ class Stack:
             self.record[f"grid/{number}"] if isinstance(window.grid, int) and f"grid/{number}" in self.record else None
         )
 
-    def decoded(self, window: Local, grid: Any) -> Any:
+    def decoded(self, axis: Axis, grid: Any) -> Any:
         """A grid in its covariate's own terms. Lazy dates stay as days since 1970."""
         if is_lazy(grid):
             return grid
-        points = self.template.dataset.coding_of(axis_of(window)).decode(grid.ravel())
+        points = self.template.dataset.coding_of(axis).decode(grid.ravel())
         return points if grid.ndim == 1 else np.asarray(points).reshape(grid.shape)
 
     def grids(self) -> dict[str, Any]:
@@ -150,8 +152,19 @@ class Stack:
         for key, form in model.forms.items():
             if window := window_of(form):
                 own = self.own_grid(number := model.windows.index(window))
-                grids[key] = self.decoded(window, user_grid(self.template, number) if own is None else own)
+                grids[key] = self.decoded(axis_of(window), user_grid(self.template, number) if own is None else own)
+        for key, axes in spline_grids(self.template).items():
+            own = dict(self.own_spline_grids(axes, key))
+            each = tuple(self.decoded(Axis(name, (name,)), own.get(name, grid)) for name, grid in axes.items())
+            grids[key] = each if len(each) > 1 else each[0]
         return grids
+
+    def own_spline_grids(self, names: Container[str], key: str | None = None) -> Iterator[tuple[str, Any]]:
+        """Those of some covariates that differ by series, with each series' grid: for one spline, or for any."""
+        for own_key, axes in spline_grids(self.template).items():
+            for position, name in enumerate(axes):
+                if name in names and COLUMN + name in self.template.own and key in (None, own_key):
+                    yield name, self.record[f"grid/{own_key}"][..., position, :]
 
     def blank(self) -> Estimate:
         """An estimate that gives only shapes, for reading what is asked."""

@@ -174,6 +174,7 @@ def rows_of(estimate: Estimate, data: Any, with_response: bool) -> Dataset:
     response = dataset.response if with_response else None
     rows = read_covariates(model, data, dataset.codings, response, fitted_response=dataset.response)
     points.warn_if_outside(estimate, model.windows, rows)
+    points.warn_of_new_rows(estimate.job, model.forms.values(), rows)
     if count := points.in_empty_windows(estimate, model.windows, rows).sum():
         warn(f"{count} row(s) lie in or beside empty windows, where overall averages stand in for the curves.")
     return rows

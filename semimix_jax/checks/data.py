@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from semimix_jax.checks.evidence import Examined
-from semimix_jax.compiler.feasibility import doubts_about_data, expects_z_scores
+from semimix_jax.compiler.feasibility import doubts_about_data, doubts_about_designs, expects_z_scores
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.offsets import doubts_about_offsets
 from semimix_jax.data.chunks import Arrays
@@ -38,7 +38,9 @@ def may_have_notes(template: Job, arrays: Arrays) -> Bool[np.ndarray, " series"]
     count = len(arrays["y"])
     if not template.program.estimator.is_likelihood or offset_doubts(template, arrays):
         return np.ones(count, bool)
-    if not expects_z_scores(template.model):
+    if doubts_about_designs(template.model, template.dataset):
+        return np.ones(count, bool)
+    if not expects_z_scores(template.model) and not (template.own and template.structure.penalised):
         return np.zeros(count, bool)
     return np.array([bool(doubts_about_data(template.model, series_of(template, arrays, k))) for k in range(count)])
 

@@ -177,7 +177,7 @@ def separation_sentences(estimate: Estimate) -> Iterator[str]:
         every_cause = [cause for own in causes.values() for cause in own or ()]
         yield (
             f"Some coefficients of {listed(names)} are running off to infinity: the responses are all at an extreme "
-            f"for {listed(every_cause)}, which separates the rows. Their standard errors are infinite, and the others "
+            f"for {listed(every_cause) or 'the intercept'}, which separates the rows. Their standard errors are infinite, and the others "
             "hold. Drop or pool those rows."
         )
 
@@ -187,7 +187,7 @@ def _causes_of_separation(estimate: Estimate, unknown: Unknown) -> list[str] | N
     assert unknown.design is not None
     dataset, rows, value = estimate.job.dataset, estimate.program.problem.rows, estimate.state[unknown.name]
     declared = designs_of(estimate.job.model)[unknown.design]
-    named = list(map(repr, declared.predictors))
+    named = list(map(repr, declared.predictors or declared.columns(dataset.columns)))
     if unknown.is_curve:
         return named if np.abs(value).max() > _RUN_OFF else None
     used = np.flatnonzero(dataset.weights)

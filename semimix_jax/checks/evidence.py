@@ -12,6 +12,7 @@ from jaxtyping import Float
 from semimix_jax.checks.signals import doubts_of_a_test
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
+from semimix_jax.estimators.steps.adequacy import residual_patterns
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import Solution, State
@@ -74,7 +75,7 @@ class Evidence(NamedTuple):
         if estimator.reduced is None or estimator.structure.alike:
             objective = details["objective"] if estimator.is_likelihood and details else -evaluation.log_likelihood
             log_likelihood = evaluation.frequency @ program.log_jacobian() - objective
-        rows = bounded_component_rows(evaluation)
+        rows, details = bounded_component_rows(evaluation), details | residual_patterns(evaluation)
         if can_merge(program):
             rows = component_rows(evaluation)
             details = details | merge_loss(program, state, log_likelihood, rows, overlap(evaluation))

@@ -114,7 +114,9 @@ def spare_component(evidence: Evidence) -> Hits:
 def _free_numbers(unknown: Unknown, value: Array) -> int:
     """As `coefficient_count`, from the state alone."""
     shape = value.shape[: -1 if unknown.is_curve else None]
-    return 1 if unknown.borrows_slopes else unknown.link.free_directions(unknown, shape).shape[1]
+    return (
+        1 if unknown.borrows_slopes or unknown.is_penalised else unknown.link.free_directions(unknown, shape).shape[1]
+    )
 
 
 def explain_spare_component(examined: Examined, *_: object) -> Iterator[str]:

@@ -11,19 +11,27 @@ from semimix_jax.compiler.options import dtype_of
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import listed
 from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.gradients import Jacobian
 from semimix_jax.inference.support import Support, on_closed_ends
 from semimix_jax.model.unknown import Unknown, smoothers_of
+from semimix_jax.numerics.arrays import StateMask, ValueMask
 from semimix_jax.terms.base import designs_of
 
 Names = Callable[[np.ndarray], list[str]]  # what to call those of some quantities that a mask picks
 
 
 def doubts_about(
-    estimate: Estimate, jacobian: np.ndarray, support: Support, is_fragile: np.ndarray, cluster: Cluster, names: Names
+    estimate: Estimate,
+    jacobian: Jacobian,
+    is_shown: np.ndarray,
+    support: Support,
+    is_fragile: np.ndarray,
+    cluster: Cluster,
+    names: Names,
 ) -> list[str]:
     """The doubts about some quantities. Those that concern the whole fit come in the words that it warned in.
 
-    `is_fragile` marks those whose jackknife dwarfs their sandwich. Rows of the Jacobian with NaN are passed over.
+    `is_fragile` marks those whose jackknife dwarfs their sandwich. Those that are not shown, or are NaN, are passed over.
     """
 
     def rests(is_doubted: np.ndarray) -> str:
@@ -32,7 +40,7 @@ def doubts_about(
     def behind(is_doubted: np.ndarray) -> list[Unknown]:
         return [unknown for unknown in estimate.job.structure.formulas if touches[unknown.name][is_doubted].any()]
 
-    is_shown, touches, found = ~np.isnan(jacobian).any(axis=1), _touches(estimate, jacobian), []
+    is_shown, touches, found = is_shown & ~jacobian.is_missing, _touches(estimate, jacobian, True), []
     if (is_uninformed := is_shown & support.is_uninformed).any():
         ends = open_end_sentences(estimate, behind(is_uninformed))
         found += [*separation_sentences(estimate), *ends] or [
@@ -64,16 +72,17 @@ def doubts_about(
     return list(dict.fromkeys(found))
 
 
-def boundaries_behind(estimate: Estimate, jacobian: np.ndarray) -> list[str]:
+def boundaries_behind(estimate: Estimate, jacobian: Jacobian, is_shown: np.ndarray) -> list[str]:
     """The doubts about parameters on a boundary, for quantities whose limits take them as fixed."""
     is_held = on_closed_ends(estimate.job.structure, estimate.state)
-    touches = _touches(estimate, np.nan_to_num(jacobian) * is_held)
+    touches = _touches(estimate, jacobian.take(is_shown & ~jacobian.is_missing), is_held)
     return closed_end_sentences(estimate, [u for u in estimate.job.structure.formulas if touches[u.name].any()])
 
 
-def _touches(estimate: Estimate, jacobian: np.ndarray) -> dict[str, np.ndarray]:
-    """For each unknown, which quantities depend on it."""
-    return {name: (jacobian[:, at.ravel()] != 0).any(axis=1) for name, at in estimate.layout.positions.items()}
+def _touches(estimate: Estimate, jacobian: Jacobian, among: StateMask | bool) -> dict[str, ValueMask]:
+    """For each unknown, which quantities depend on those of its entries that are `among` some."""
+    layout = estimate.layout
+    return {name: jacobian.depends_on((layout.owners == k) & among) for k, name in enumerate(layout.shapes)}
 
 
 def _remedy_for_few_cases(estimate: Estimate, unknowns: Sequence[Unknown], cluster: Cluster) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from semimix_jax.checks import data, densities, ends, solver, windows
+from semimix_jax.checks import data, densities, ends, penalties, solver, windows
 from semimix_jax.checks.evidence import Evidence, Examined, Hits
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.chunks import Arrays
@@ -58,6 +58,9 @@ CHECKS = (
     Check("bandwidth at edge", windows.bandwidth_at_edge, windows.explain_bandwidth_at_edge),
     Check("boundary", ends.saturated, ends.explain_separation, is_screen=True),
     Check("doubtful", None, data.explain_concurvity, is_screen=True, suspects=data.may_have_concurvity),
+    Check("doubtful", penalties.too_few_functions, penalties.explain_too_few_functions),
+    Check("doubtful", penalties.small_groups, penalties.explain_small_groups),
+    Check("boundary", penalties.no_spread, penalties.explain_no_spread),
     Check("collapsed", ends.where_informed(ends.at_the_floor), ends.explain_end),
     Check("boundary", ends.where_informed(ends.at_the_ceiling), ends.explain_end),
     Check("boundary", ends.where_informed(ends.nearly_zero), ends.explain_end, is_screen=True),

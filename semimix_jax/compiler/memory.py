@@ -166,7 +166,9 @@ def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: O
         effects = {u.grouping: sum(n for v, n in entries.items() if v.grouping == u.grouping) for u in entries}
         sparse = max((count for grouping, count in effects.items() if grouping), default=0)
         columns = state - sum(count for grouping, count in effects.items() if grouping)
-        by_row["the rows' curvatures"] = rows_at_once(rows, columns) / rows * _LIVE_CURVATURES * (predictors**2 + columns)
+        by_row["the rows' curvatures"] = (
+            rows_at_once(rows, columns) / rows * _LIVE_CURVATURES * (predictors**2 + columns)
+        )
         matrices = _LIVE_COVARIANCES * state * (state - sparse) * bool(entries)
     state += KERNEL_POINTS * sum(bool(unknown.uses) for unknown in structure.shapes)
     has_mixing = isinstance(estimator, MixingEstimator)

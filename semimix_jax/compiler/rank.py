@@ -13,7 +13,17 @@ from semimix_jax.data.designs import CodedTerm, coded_terms
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.errors import DataError, ModelError
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.terms.base import Form, curves_of, design_of, is_penalised, lines_of, needs_full_rank, parts_of, predictors, shared_constants
+from semimix_jax.terms.base import (
+    Form,
+    curves_of,
+    design_of,
+    is_penalised,
+    lines_of,
+    needs_full_rank,
+    parts_of,
+    predictors,
+    shared_constants,
+)
 from semimix_jax.terms.design import factors_of
 from semimix_jax.terms.local import Local, axis_of
 

@@ -477,7 +477,9 @@ def _without_unused_levels(dataset: Dataset, used: np.ndarray) -> Dataset:
             kept = np.flatnonzero(np.bincount(columns[name][used].astype(int)))
             if len(kept) < len(coding.levels):
                 codings[name] = type(coding)(tuple(coding.levels[code] for code in kept))
-                positions = np.append(np.full(len(coding.levels), len(kept) if type(coding) is Groups else np.nan), np.nan)
+                positions = np.append(
+                    np.full(len(coding.levels), len(kept) if type(coding) is Groups else np.nan), np.nan
+                )
                 positions[kept] = np.arange(len(kept))
                 columns[name] = positions[np.nan_to_num(columns[name], nan=-1).astype(int)]
     return dataset if codings == dataset.codings else replace(dataset, columns=columns, codings=codings)

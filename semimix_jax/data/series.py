@@ -201,7 +201,9 @@ def read_new_rows(model: Mixture, fitted: Batch, data: UserData, *, with_respons
 
 def _require_shared_groups(model: Mixture, column: str, available: Container[str]) -> None:
     if any(design.roles(available).get(column) == "group" for design in designs_of(model)):
-        raise DataError(f"The series must share the groups of a Random. Give {column!r} one label for each observation.")
+        raise DataError(
+            f"The series must share the groups of a Random. Give {column!r} one label for each observation."
+        )
 
 
 def _table(data: UserData) -> Table:

@@ -99,8 +99,8 @@ class Estimator(ABC):
 
     @property
     def has_jackknife(self) -> bool:
-        """Whether the estimate changes smoothly as whole rows leave."""
-        return True
+        """Whether the estimate changes smoothly as whole rows leave, and they alone make its error."""
+        return not self.structure.penalised
 
     def adapted(self, problem: Problem, earlier: Problem) -> tuple[Problem, Flag]:
         """The problem with its `setup` remade for its own rows from one made for `earlier`'s, and whether it serves."""

@@ -48,6 +48,8 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit to resampled data, at the fit's bandwidths and starting from its estimates.
 
+    Each replicate chooses its own smoothness and spreads, and allows for the bias of the penalties as `Fit.curve` does.
+
     Args:
         fit: The fit to resample.
         replicates: How many data sets to draw.
@@ -109,7 +111,10 @@ def _replicates(
         draws = np.array([np.random.default_rng([seed, k]).multinomial(cases, sizes / sizes.sum()) for k in members])
         return pad_rows(draws * (weights.sum() / cases) if clusters is None else draws[:, clusters] * weights, 0.0)
 
-    function, inputs = (_refit_draw, _replicate_keys(seed)) if kind == "parametric" else (_refit_cases, frequencies)
+    def cases(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return frequencies(members), _replicate_keys(seed)(members)
+
+    function, inputs = (_refit_draw, _replicate_keys(seed)) if kind == "parametric" else (_refit_cases, cases)
     return _collect(
         job, function, (program, source.state), inputs, count, job.memory.block_size(count, memory), progress
     )
@@ -171,8 +176,8 @@ def compare(
         raise DataError("The two fits have different responses. Fit both models to the same rows, in the same order.")
     if not (small.program.estimator.is_likelihood and large.program.estimator.is_likelihood):
         raise ModelError("A Hellinger fit does not maximise a likelihood. Test its parameters with fit.profile.")
-    has_random_parameter = any(unknown.is_random for unknown in large.structure.unknowns)
-    if null_fit.degrees_of_freedom > fit.degrees_of_freedom + 1e-9 and not has_random_parameter:
+    has_fitted_freedom = any(unknown.is_random or unknown.is_penalised for unknown in large.structure.unknowns)
+    if null_fit.degrees_of_freedom > fit.degrees_of_freedom + 1e-9 and not has_fitted_freedom:
         raise ModelError(
             f"The null model has more degrees of freedom ({null_fit.degrees_of_freedom:.3g}) than the other "
             f"({fit.degrees_of_freedom:.3g}), so it is not nested in it. Pass the smaller model first."
@@ -219,7 +224,7 @@ def _collect(
     job: Job,
     function: Callable[..., tuple[object, Array]],
     shared: tuple[object, ...],
-    inputs: Callable[[np.ndarray], np.ndarray],
+    inputs: Callable[[np.ndarray], object],
     count: int,
     size: int,
     progress: bool | None,
@@ -271,12 +276,42 @@ def _refit(program: Program, state: State) -> tuple[State, Array]:
 
 
 def _refit_draw(shared: tuple[Program, State], key: Array) -> tuple[State, Array]:
+    """The fitted terms lie about the penalties' new centres as the truth does about 0, so the spreads are refitted."""
     program, state = shared
-    return _refit(_on_draw(program, *_draw(program, state, key)), state)
+    return _refit(_recentred(_on_draw(program, *_draw(program, state, key)), state, key, about=state), state)
 
 
-def _refit_cases(shared: tuple[Program, State], frequencies: Array) -> tuple[State, Array]:
-    return _refit(shared[0].with_frequencies(frequencies), shared[1])
+def _refit_cases(shared: tuple[Program, State], inputs: tuple[Array, Array]) -> tuple[State, Array]:
+    """Penalised terms are fitted twice: for their spreads, and then with those held and their centres drawn."""
+    (program, state), (frequencies, key) = shared, inputs
+    program = program.with_frequencies(frequencies)
+    state, is_sound = _refit(program, state)
+    if not program.problem.penalties:
+        return state, is_sound
+    held = {
+        n: p._replace(rule=p.rule._replace(is_free=0 * p.rule.is_free)) for n, p in program.problem.penalties.items()
+    }
+    state, again = _refit(_recentred(program.with_problem(program.problem._replace(penalties=held)), state, key), state)
+    return state, is_sound & again
+
+
+def _recentred(program: Program, state: State, key: Array, about: State | None = None) -> Program:
+    """With each penalty's centre drawn from its prior, about 0 or about the terms of some state.
+
+    New rows alone would miss the penalty's share of the error: the bias of a curve, and for an intercept the chance of
+    other levels.
+    """
+    penalties = {}
+    for number, term in enumerate(program.estimator.structure.penalised):
+        penalty = program.problem.penalties[term.name]
+        if about is not None:
+            centre = term.link.to_free(term, about[term.name]).reshape(penalty.centre.shape)
+            penalty = penalty._replace(centre=centre * penalty.is_penalised)
+        noise = jax.random.normal(jax.random.fold_in(key, 2**30 + number), penalty.centre.shape)
+        penalties[term.name] = penalty.centred(
+            noise, state[term.spreads_key], term.link.penalty_between_predictors(term)
+        )
+    return program.with_problem(program.problem._replace(penalties=penalties))
 
 
 @dataclass(frozen=True)

@@ -98,6 +98,8 @@ def _estimates(program: Program, state: State, own_grids: list[bool]) -> Arrays:
     """The state, the bandwidths and any grids of the series' own, in the user's units."""
     problem, units = program.problem, program.units
     record = {f"state/{name}": value for name, value in export_state(program, state).items()}
+    for term in program.estimator.structure.penalised:
+        record[f"reported/{term.name}"] = units.reported(term, state[term.name])
     for number, (smoother, grid) in enumerate(zip(problem.smoothers, program.windows(state)[0])):
         record[f"bandwidth/{number}"] = smoother.bandwidth * units.spans[number]
         if smoother.follows is not None:

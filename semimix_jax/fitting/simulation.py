@@ -8,7 +8,7 @@ import numpy as np
 
 from semimix_jax.answers import rowwise
 from semimix_jax.compiler.given import state_from, user_grid
-from semimix_jax.compiler.lowering import lower
+from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.portable import with_smoothers
 from semimix_jax.data.columns import UserData
@@ -17,6 +17,7 @@ from semimix_jax.errors import ModelError
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.structure import INDEX
+from semimix_jax.model.unknown import Unknown
 from semimix_jax.terms.base import window_of
 from semimix_jax.terms.lengths import MAX_GRID
 from semimix_jax.terms.local import with_windows
@@ -30,7 +31,8 @@ def simulate(model: Mixture, params: Mapping[str, Any], data: UserData, seed: in
         params: A value for every unknown, keyed like `Fit.params`; one weight may be left out. A curve or a mixing
             density is a function, a constant, or its values on the grid. A `Symmetric`'s density is a function of the
             distance from its centre, or a pair of distances and heights. A `Shifted`'s effects are a density, as a
-            function of the effect in spreads of the base.
+            function of the effect in spreads of the base. A `Spline` is the nearest one to what is given. The effects of
+            a `Random` are drawn if only their `.sd` is given.
         data: The covariates, or with none a count of rows.
         seed: Seeds the draws.
 
@@ -59,11 +61,13 @@ def simulate(model: Mixture, params: Mapping[str, Any], data: UserData, seed: in
     stand_in = replace(dataset, y=np.zeros(len(dataset)))
     job = lower(model, stand_in, Options(seed=seed, bins=2), check=False)
     state = state_from(job, params)
+    for unknown in (u for u in job.structure.penalised if u.name not in state and u.spreads_key in state):
+        state[unknown.name] = _drawn_effects(job, unknown, state[unknown.spreads_key], seed)
     for unknown in (unknown for unknown in job.structure.unknowns if unknown.is_derived):
         given = next((params[key] for key in unknown.keys if key in params), None)
         program, entries = unknown.simulated(given, job.program)
         job, state = job.with_program(program), state | entries
-    missing = [key for unknown in job.structure.unknowns if unknown.name not in state for key in unknown.keys]
+    missing = [key for u in job.structure.unknowns if u.name not in state and not u.tunes for key in u.keys]
     weights = job.structure.weights
     if weights and len(absent := [key for key in weights.keys if key not in params]) > 1:
         missing = list(dict.fromkeys(missing + absent))
@@ -74,3 +78,11 @@ def simulate(model: Mixture, params: Mapping[str, Any], data: UserData, seed: in
     grids = [user_grid(job, number, state.get(INDEX)) for number in range(len(smoothers))]
     job = job.with_program(with_smoothers(job.program, state, spans, grids))  # drawing uses no bandwidth
     return rowwise.on_dataset(Estimate(job, state, ()), rowwise.draw, stand_in, seed)
+
+
+def _drawn_effects(job: Job, term: Unknown, spread: Any, seed: int) -> Any:
+    penalty = job.program.problem.penalties[term.name]
+    noise = np.random.default_rng([seed, job.structure.unknowns.index(term)]).standard_normal(penalty.centre.shape)
+    with job.scope():
+        drawn = np.asarray(penalty.centred(noise, spread, term.link.penalty_between_predictors(term)).centre)
+    return np.vstack([0 * drawn[:1], drawn]) if term.by_component else drawn[0]

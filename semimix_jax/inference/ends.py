@@ -103,8 +103,12 @@ def can_run_off(structure: Structure) -> bool:
 
 
 def can_move(structure: Structure, state: State) -> Bool[np.ndarray, " entries"]:
-    """Which entries of the state are not the baseline component's part of a term, which is always 0."""
+    """Which entries of the state are not the baseline component's part of a term, which is always 0.
+
+    Nor do the spreads of penalties move, since errors are taken at the fitted smoothness.
+    """
     masks = {u.name: np.ones(np.shape(state[u.name]), bool) for u in structure.formulas if u.has_baseline and u.base}
     for mask in masks.values():
         mask[0] = False
+    masks |= {unknown.name: np.False_ for unknown in structure.tuning_of(structure.penalised)}
     return np.asarray(Layout.of_state(state).filled(masks, True))

@@ -26,6 +26,7 @@ from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.inference.totals import RIDGE, Clusters, Linearised
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
+from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray, StateChanges
 from semimix_jax.numerics.safe import is_traced, namespace
 from semimix_jax.runtime.batches import side_by_side
@@ -237,7 +238,9 @@ def _fixed_point(fits: tuple[Solved, ...], vector: Array, frequency: AnyArray) -
     moved = []
     for (program, state), own in zip(fits, jnp.split(vector, len(fits))):
         layout, problem = Layout.of_state(state), program.problem.with_rows(frequency=frequency)
-        moved.append(layout.flatten(program.estimator.fixed_point(problem, layout.unflatten(own))))
+        structure = program.estimator.structure
+        held = {unknown.name: state[unknown.name] for unknown in structure.tuning_of(structure.penalised)}
+        moved.append(layout.flatten(program.estimator.fixed_point(problem, layout.unflatten(own) | held) | held))
     return jnp.concatenate(moved)
 
 
@@ -262,6 +265,21 @@ def _passes(fits: tuple[Solved, ...], directions: Array, clusters: Array | None,
         return by_state, forward(jnp.zeros_like(vector), weighted)
 
     return jax.vmap(both)(directions)
+
+
+@compiled_once
+def penalty_scores(fit: Solved, term: Unknown, at_once: int) -> StateChanges:
+    """∂M/∂c along each independent part of a term's prior, with c the centre of its penalty."""
+    program, state = fit
+    penalty = program.problem.penalties[term.name]
+
+    def moved(noise: Array) -> Array:
+        centred = penalty.centred(noise, state[term.spreads_key], term.link.penalty_between_predictors(term))
+        problem = program.problem._replace(penalties={**program.problem.penalties, term.name: centred})
+        return _fixed_point((Solved(program.with_problem(problem), state),), _vector((fit,)), problem.rows.frequency)
+
+    _, push = jax.linearize(moved, jnp.zeros(penalty.centre.shape))
+    return jax.lax.map(push, jnp.eye(penalty.centre.size).reshape(-1, *penalty.centre.shape), batch_size=at_once)
 
 
 @compiled_once

@@ -20,7 +20,7 @@ from semimix_jax.inference.debiasing import Debias, DebiasingFit, debiasing_fit,
 from semimix_jax.inference.ends import near_zero, towards_zero
 from semimix_jax.inference.engines import Solved
 from semimix_jax.inference.gradients import Target
-from semimix_jax.inference.options import ErrorOptions, check_kind
+from semimix_jax.inference.options import ErrorOptions, check_kind, choose_engine
 from semimix_jax.inference.pipeline import Inference, Measured
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
@@ -64,7 +64,9 @@ class Estimate:
         return Layout.of_state(self.state)
 
     def require_errors(self, *, debias: Debias = False) -> None:
-        self.job.memory.require_covariance(self.layout.size * (1 + bool(debias)))
+        """The Bayesian covariance is held in the form that the fit itself needed."""
+        if choose_engine(self.job, is_compiled_for_many=False) != "bayesian":
+            self.job.memory.require_covariance(self.layout.size * (1 + bool(debias)))
 
     @contextlib.contextmanager
     def inference(self, kind: str = "sandwich", cluster: Cluster = None) -> Iterator[Inference]:

@@ -7,22 +7,24 @@ influence through the quantity and adds up the squares.
 from __future__ import annotations
 
 import functools
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self, cast
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.inference.quantities import Quantity, linearise
+from semimix_jax.inference.quantities import Function, Quantity, linearise, linearise_by_level
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import (
+    AnyArray,
     JacobianMatrix,
     Scalar,
     StateChanges,
@@ -32,8 +34,11 @@ from semimix_jax.numerics.arrays import (
     ValueMask,
     Values,
 )
-from semimix_jax.numerics.safe import is_traced
+from semimix_jax.numerics.safe import is_traced, namespace
 from semimix_jax.smoothing.smoother import Windows
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 
 class Gradient(ABC):
@@ -49,6 +54,10 @@ class Gradient(ABC):
     @abstractmethod
     def depends_on(self, entries: StateMask) -> ValueMask:
         """Which values move with any of these entries."""
+
+    def squares(self, weights: StateVector) -> Values:
+        """For each value, a weighted sum of its squared derivatives."""
+        return self.matrix**2 @ weights
 
     @abstractmethod
     def extrapolated(self, other: Self, factor: Scalar) -> Self:
@@ -73,14 +82,68 @@ class Jacobian(Gradient):
     def matrix(self) -> Float[np.ndarray, "values entries"]:
         return self._matrix
 
+    @property
+    def is_missing(self) -> ValueMask:
+        """Which values are NaN, and so have no derivatives."""
+        return np.isnan(self._matrix).any(axis=1)
+
+    def with_missing(self, is_missing: ValueMask) -> Jacobian:
+        return Jacobian(np.where(is_missing[:, None], np.nan, self.matrix)) if is_missing.any() else self
+
+    def take(self, values: np.ndarray | slice) -> Self:
+        return type(self)(self._matrix[values])
+
     def depends_on(self, entries: StateMask) -> ValueMask:
         return np.asarray(np.any(self._matrix[:, entries] != 0, axis=1))
 
     def extrapolated(self, other: Self, factor: Scalar) -> Self:
-        return type(self)(np.hstack([(1 - factor) * self._matrix, factor * other._matrix]))
+        return cast(Self, Jacobian(np.hstack([(1 - factor) * self.matrix, factor * other.matrix])))
 
     def in_one_state(self, size: int) -> Self:
         return self if self._matrix.shape[1] == size else type(self)(self._matrix[:, :size] + self._matrix[:, size:])
+
+
+class SparseJacobian(Jacobian):
+    """On the host, where each value moves with few of very many effects."""
+
+    def __init__(self, matrix: sparray) -> None:
+        self.sparse = self._matrix = matrix.tocsr()
+
+    def __call__(self, changes: StateChanges) -> Float[Array, "changes values"]:
+        return cast(Array, (self.sparse @ changes.T).T)
+
+    @property
+    def matrix(self) -> Float[np.ndarray, "values entries"]:
+        return self.sparse.toarray()
+
+    @property
+    def is_missing(self) -> ValueMask:
+        return np.isnan(self.sparse.sum(axis=1))
+
+    def depends_on(self, entries: StateMask) -> ValueMask:
+        return self.squares(1.0 * entries) != 0
+
+    def squares(self, weights: StateVector) -> Values:
+        return self.sparse**2 @ weights
+
+
+def jacobian_from(matrix: np.ndarray | sparray) -> Jacobian:
+    return Jacobian(matrix) if isinstance(matrix, np.ndarray) else SparseJacobian(matrix)
+
+
+def stacked(parts: Sequence[Gradient]) -> Jacobian:
+    """The Jacobian of all their values."""
+    if not isinstance(parts[0], SparseJacobian):
+        return Jacobian(np.concatenate([part.matrix for part in parts]))
+    from scipy.sparse import vstack
+
+    return SparseJacobian(vstack([cast(SparseJacobian, part).sparse for part in parts]))
+
+
+def jacobian_of_entries(entries: Int[np.ndarray, " values"], size: int) -> SparseJacobian:
+    from scipy.sparse import eye_array
+
+    return SparseJacobian(eye_array(size, format="csr")[entries])
 
 
 class Tangent(Gradient):
@@ -116,6 +179,9 @@ class Covariance(Protocol):
 
     def variances(self, gradient: Gradient) -> Values: ...
 
+    def between(self, gradient: Gradient) -> Float[AnyArray, "values values"]:
+        """That of all pairs of values, on the host."""
+
 
 class Dense(NamedTuple):
     """The matrix itself, on the host."""
@@ -125,6 +191,9 @@ class Dense(NamedTuple):
     def variances(self, gradient: Gradient) -> Values:
         return np.einsum("ij,ij->i", gradient.matrix @ self.matrix, gradient.matrix)
 
+    def between(self, gradient: Gradient) -> Float[AnyArray, "values values"]:
+        return gradient.matrix @ self.matrix @ gradient.matrix.T
+
 
 class Factored(NamedTuple):
     """Changes whose outer products add up to the covariance."""
@@ -132,7 +201,42 @@ class Factored(NamedTuple):
     changes: StateChanges
 
     def variances(self, gradient: Gradient) -> Values:
-        return gradient(self.changes).T ** 2 @ jnp.ones(len(self.changes))
+        moves = gradient(self.changes)
+        return moves.T**2 @ namespace(moves).ones(len(self.changes))
+
+    def between(self, gradient: Gradient) -> Float[AnyArray, "values values"]:
+        moves = gradient(self.changes)
+        return moves.T @ moves
+
+
+class LevelBlocks(NamedTuple):
+    """The covariances within each level of a grouping, and where its effects lie in the state."""
+
+    blocks: Float[AnyArray, "effects effects levels"]
+    positions: Int[np.ndarray, "effects levels"]
+
+    def variances(self, gradient: Gradient) -> Values:
+        if not isinstance(gradient, SparseJacobian):
+            slopes = gradient.matrix[:, self.positions]
+            return namespace(slopes).einsum("vel,efl,vfl->v", slopes, self.blocks, slopes)
+        each = [gradient.sparse[:, own] for own in self.positions]
+        return sum((each[e] * each[f]) @ self.blocks[e, f] for e, f in np.ndindex(self.blocks.shape[:2]))
+
+    def between(self, gradient: Gradient) -> Float[AnyArray, "values values"]:
+        slopes = gradient.matrix[:, self.positions]
+        return np.tensordot(np.einsum("vel,efl->vfl", slopes, self.blocks), slopes, ((1, 2), (1, 2)))
+
+
+class Summed(NamedTuple):
+    """Independent parts."""
+
+    parts: tuple[Covariance, ...]
+
+    def variances(self, gradient: Gradient) -> Values:
+        return functools.reduce(operator.add, (part.variances(gradient) for part in self.parts))
+
+    def between(self, gradient: Gradient) -> Float[AnyArray, "values values"]:
+        return functools.reduce(operator.add, (part.between(gradient) for part in self.parts))
 
 
 class Marginal(NamedTuple):
@@ -142,6 +246,9 @@ class Marginal(NamedTuple):
 
     def variances(self, gradient: Gradient) -> Values:
         return gradient(jnp.sqrt(jnp.maximum(self.diagonal, 0))[None])[0] ** 2
+
+    def between(self, gradient: Gradient) -> Float[AnyArray, "values values"]:
+        raise NotImplementedError
 
 
 def covariance_from(changes: StateChanges) -> Covariance:
@@ -169,6 +276,9 @@ class Target(NamedTuple):
 
     def linearised(self, state: State) -> Linearisation:
         if not is_traced(*state.values()):
+            if self.rows.estimator.structure.has_groupings and not isinstance(self.quantity, Function):
+                value, sparse = linearise_by_level(self.quantity, self.rows, state)
+                return Linearisation(value[: self.length], SparseJacobian(sparse[: self.length]), self)
             value, jacobian = linearise(self.quantity, self.rows, state)
             return Linearisation(value[: self.length], Jacobian(jacobian[: self.length]), self)
         layout = Layout.of_state(state)

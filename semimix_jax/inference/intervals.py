@@ -8,7 +8,8 @@ import numpy as np
 from semimix_jax import domains
 from semimix_jax.domains import Domain
 from semimix_jax.errors import ModelError, is_number
-from semimix_jax.model.unknown import BOUNDARY
+from semimix_jax.model.structure import WEIGHTS, Structure
+from semimix_jax.model.unknown import BOUNDARY, Unknown
 from semimix_jax.numerics.arrays import Scalar, ValueMask, Values
 from semimix_jax.numerics.safe import namespace
 
@@ -84,11 +85,19 @@ class Range(NamedTuple):
     Attributes:
         is_weight: Whether it is a weight, which can sit at zero with a finite error.
         is_parameter: Whether a tiny value means a boundary. The probability of a rare response is merely small.
+        is_spread_of_effects: Whether it is the standard deviation of random effects, which can be 0.
     """
 
     domain: Domain = domains.REAL
     is_weight: bool = False
     is_parameter: bool = True
+    is_spread_of_effects: bool = False
+
+    @classmethod
+    def of(cls, structure: Structure, unknown: Unknown) -> "Range":
+        """That of a parameter's own values. A penalised weight never sits at zero."""
+        is_weight = unknown.name == WEIGHTS and not any(term.by_component for term in structure.penalised)
+        return cls(unknown.domain, is_weight, is_spread_of_effects=unknown.tunes is not None)
 
 
 def with_limits(inferred: Inferred, within: Range, multiplier: float, rows: Values | float) -> dict[str, np.ndarray]:
@@ -102,6 +111,8 @@ def with_limits(inferred: Inferred, within: Range, multiplier: float, rows: Valu
         rows = np.where((value > 0) & (value < 1), np.inf, rows)
     inside = np.clip(centre, domain.lower, None)
     ends = _wald_or_score_limits(inside, errors, multiplier, domain, rows, is_weight=within.is_weight)
+    if within.is_spread_of_effects:
+        ends = _shifted_log_limits(value, errors, multiplier)
     if domain.is_spread:
         ends = _spread_limits(value, centre, errors, multiplier, ends, domain)
     lower, upper = _widen_to_include(value, *ends, domain)
@@ -178,6 +189,14 @@ def _wald_or_score_limits(
         np.isinf(below),
     )
     return np.where(unknown, domain.lower, lower), np.where(unknown, domain.upper, upper)
+
+
+def _shifted_log_limits(estimate: np.ndarray, errors: Errors, multiplier: float) -> Limits:
+    """Wald limits for log(value + margin). They are skewed as a spread's are, and stay finite at 0."""
+    margin, _ = errors.margins(multiplier)
+    with np.errstate(all="ignore"):
+        lower, upper = ((estimate + margin) * np.exp(s * margin / (estimate + margin)) - margin for s in (-1, 1))
+    return np.where(np.isinf(margin), 0, np.maximum(lower, 0)), np.where(np.isinf(margin), np.inf, upper)
 
 
 def _shifted(estimate: np.ndarray, shift: np.ndarray, domain: Domain) -> np.ndarray:

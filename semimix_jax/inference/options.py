@@ -23,7 +23,7 @@ _MOST_BY_DEFAULT = 2000
 _MOST_BY_DEFAULT_IF_STEPS_ARE_SLOW = 500
 _MOST_ON_REQUEST = 20_000
 
-EngineName: TypeAlias = Literal["passes", "totals", "curvatures"]
+EngineName: TypeAlias = Literal["passes", "totals", "curvatures", "bayesian"]
 
 
 class ErrorOptions(NamedTuple):
@@ -59,9 +59,12 @@ class ErrorOptions(NamedTuple):
         if kind == "jackknife":
             _require_jackknife(job, codes)
         clusters, engine = padded_clusters(codes), choose_engine(job, is_compiled_for_many=False)
-        if clusters is not None and engine == "totals":
+        if clusters is not None and engine in ("totals", "bayesian"):
             what = {"the clusters": 3 * len(clusters.slots) * job.memory.state}
             job.memory.require("Standard errors", what, "Use fewer clusters")
+        if clusters is not None and engine == "bayesian":
+            what = {f"the penalty's share for {job.memory.state:,} numbers": 4 * job.memory.state**2}
+            job.memory.require("Errors with clusters", what, "Use cluster=False, since Random allows for its groups")
         return cls(
             kind=kind,
             clusters=clusters,
@@ -78,7 +81,8 @@ class ErrorOptions(NamedTuple):
         own, memory, program = cls.for_fit(job, kind, codes), job.memory, job.program
         memory.require_covariance(memory.state)
         influences = {f"{memory.rows:,} rows by {memory.state:,} numbers": 4 * memory.rows * memory.state}
-        memory.require("The errors of a series in a batch", influences, "Take the series one at a time, as fits[i]")
+        if own.uses_residuals or not job.structure.penalised:
+            memory.require("The errors of a series in a batch", influences, "Take the series one at a time, as fits[i]")
         refines = own.refines and (for_limits or kind == "jackknife")
         # Without a case, a global spread sees the new means in a sweep but not in its equations.
         engines_differ = refines and any(unknown.uses for unknown in job.structure.global_formulas)
@@ -99,13 +103,13 @@ class ErrorOptions(NamedTuple):
     @property
     def uses_residuals(self) -> bool:
         """Whether the errors come from the rows' influences, and not from the model alone."""
-        return self.kind in ("sandwich", "jackknife")
+        return self.kind in ("sandwich", "jackknife") and (self.engine != "bayesian" or self.clusters is not None)
 
 
 def choose_engine(job: Job, *, is_compiled_for_many: bool) -> EngineName:
     """Totals run faster and compile slower. They pay for many rows, for sums, and for a batch."""
     if isinstance(job.program.estimator, MaximumLikelihood):
-        return "curvatures"
+        return "bayesian" if job.structure.penalised else "curvatures"
     is_scored = any(unknown.scored for unknown in job.structure.unknowns)
     pays = is_compiled_for_many or is_scored or len(job.dataset) > _MOST_ROWS_FOR_PASSES
     return "totals" if pays and has_totals(job) else "passes"
@@ -150,7 +154,7 @@ def _require_jackknife(job: Job, clusters: np.ndarray | None) -> None:
     if not job.program.estimator.has_jackknife:
         raise ModelError(
             "The jackknife misleads for a Mixing and for a one-step Index, which do not change smoothly as rows "
-            "leave. Use kind='sandwich', or sm.bootstrap."
+            "leave, and for a Spline or a Random, whose penalty it cannot see. Use kind='sandwich', or sm.bootstrap."
         )
     if (count := _case_count(job, clusters)) > _MOST_ON_REQUEST:
         raise ModelError(

@@ -2,8 +2,8 @@
 
 | Stage | Gives | Where |
 |---|---|---|
-| 1. Influences | the covariance of the state: a sandwich, a jackknife, or the model's own | `sandwich.py` |
-| 2. Added variance | that of a weight on its boundary, or of a thin coefficient | `formulas.py`, `observed.py` |
+| 1. Influences | the covariance of the state: a sandwich, a jackknife, or the model's | `sandwich.py`, `bayesian.py` |
+| 2. Added variance | that of a weight on its boundary, a thin coefficient, or a penalty | `formulas.py`, `observed.py` |
 | 3. Delta method | a quantity's standard errors | `gradients.py` |
 | 4. Support | a floor under those, or infinity, where the data hold too little | `support.py` |
 | 5. Small samples | the jackknife's spread, bias and degrees of freedom | `jackknife.py` |
@@ -14,23 +14,25 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from semimix_jax.inference.bayesian import Bayesian
 from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.debiasing import Debias, DebiasingFit, debiasing_fit
 from semimix_jax.inference.ends import at_a_limit, near_zero, towards_zero
 from semimix_jax.inference.engines import Solved
 from semimix_jax.inference.formulas import asymptotic_factor, boundary_factor, is_on_boundary
-from semimix_jax.inference.gradients import Covariance, Gradient, Linearisation, covariance_from, matrix_of
+from semimix_jax.inference.gradients import Covariance, Factored, Gradient, Linearisation, covariance_from, matrix_of
 from semimix_jax.inference.intervals import Errors, Inferred
 from semimix_jax.inference.jackknife import Cases
 from semimix_jax.inference.leverage import Leverage, leverages
 from semimix_jax.inference.observed import observed_factor, variance_floor
 from semimix_jax.inference.options import ErrorOptions
+from semimix_jax.inference.penalties import spread_factor
 from semimix_jax.inference.sandwich import Sandwich
 from semimix_jax.inference.sitewise import Sitewise
 from semimix_jax.inference.support import (
@@ -88,11 +90,11 @@ class Inference:
     ) -> None:
         self.fit, self.options, self.branches = fit, options, branches
         self._empty, self._structure = empty, fit.program.estimator.structure
-        self._memberships = memberships
+        self._memberships, self._is_bayesian = memberships, options.engine == "bayesian"
         self._size = Layout.of_state(fit.state).size
         self._prepared: set[bool] = set()
         self._debiasing_fits = {} if debiasing_fits is None else debiasing_fits
-        self._sandwiches: dict[Debias, Sandwich] = {}
+        self._sandwiches: dict[Debias, Sandwich | Bayesian] = {}
         self._influences: dict[Debias, _Influences] = {}
         self._left_out: dict[Debias, StateChanges] = {}
 
@@ -120,9 +122,8 @@ class Inference:
 
     def covariance(self, gradient: Gradient, debias: Debias = False) -> Float[np.ndarray, "values values"]:
         """Stages 1 to 3 for all pairs of values, on the host."""
-        joint, own = gradient.matrix, gradient.in_one_state(self._size).matrix
-        covariance = joint @ matrix_of(self._influences_of(debias).covariance) @ joint.T
-        return np.asarray(sum((own @ matrix_of(added) @ own.T for added in self._added_variance), covariance))
+        covariance, own = self._influences_of(debias).covariance.between(gradient), gradient.in_one_state(self._size)
+        return np.asarray(sum((added.between(own) for added in self._added_variance), covariance))
 
     def prepare(self, *, for_limits: bool) -> None:
         """On the host, start compiling all that the stages will need, so that it compiles side by side."""
@@ -131,22 +132,22 @@ class Inference:
         self._prepared.add(for_limits)
         if self._structure.formulas:  # first, since it is quick to trace, and compiles while the engine is traced
             leverages.prepare(*self.fit, self._memberships, self.options.clusters)
-        self.sandwich().engine.prepare(self._cases if for_limits and self.options.refines else None)
+        self.sandwich().prepare(self._cases if for_limits and self.options.refines else None)
 
     # 1. Influences
 
-    def sandwich(self, debias: Debias = False) -> Sandwich:
+    def sandwich(self, debias: Debias = False) -> Any:
         """That of the fit; with `debias`, that of the debiasing fit alone."""
         if debias not in self._sandwiches:
             fit = self.debiasing_fit(debias).solved if debias else self.fit
-            kind = Sitewise if self.options.is_block_diagonal else Sandwich
+            kind = Sitewise if self.options.is_block_diagonal else Bayesian if self._is_bayesian else Sandwich
             self._sandwiches[debias] = kind((fit,), self.options, self.branches)
         return self._sandwiches[debias]
 
     def _influences_of(self, debias: Debias) -> _Influences:
         """On the state; with `debias`, on it and the debiasing fit's together."""
         if debias not in self._influences:
-            uses_residuals = self.options.uses_residuals and self._size
+            uses_residuals = (self.options.uses_residuals or self._is_bayesian) and self._size
             self._influences[debias] = self._from_residuals(debias) if uses_residuals else self._from_the_model()
         return self._influences[debias]
 
@@ -181,15 +182,16 @@ class Inference:
 
     @cached_property
     def _added_variance(self) -> list[Covariance]:
+        spreads = [Factored(spread_factor(self._structure, self.fit.state))] if self._structure.has_groupings else []
         if not self.options.uses_residuals:
-            return []
-        factors = []
+            return [*spreads]
+        factors = [(True, self.sandwich().penalty_share(term)) for term in self._structure.penalised]
         if self.branches.taken(is_held := is_on_boundary(*self.fit)):
             factors.append((is_held, boundary_factor(*self.fit, self.options.outcomes)))
         if self._judges_support and self.branches.taken(is_thin := self.has_thin_coefficients):
             covariance, directions = self._influences_of(False)
             factors.append((is_thin, variance_floor(*self.fit, matrix_of(covariance), directions)))
-        return [covariance_from(namespace(factor).where(applies, factor, 0)) for applies, factor in factors]
+        return [*spreads, *(Factored(namespace(factor).where(applies, factor, 0)) for applies, factor in factors)]
 
     @cached_property
     def has_thin_coefficients(self) -> Flag:
@@ -227,12 +229,14 @@ class Inference:
     def _support(self, gradient: Gradient, debias: Debias, variances: Values) -> Support:
         if not self._judges_support:
             return Support.full(len(variances))
-        jacobian, units = gradient.in_one_state(self._size).matrix, self._open_ends.units
+        own, units = gradient.in_one_state(self._size), self._open_ends.units
         divergent = NullSpace(
             False, self._influences_of(debias).divergent_directions, namespace(units).tile(units, 1 + bool(debias))
         )
-        support = Support.of(*self.fit, jacobian, self._leverages, is_clustered=self.options.clusters is not None)
-        return support._replace(is_uninformed=self._open_ends.reach(jacobian) | divergent.reach(gradient.matrix))
+        support = Support.full(len(variances))
+        if self._leverages:
+            support = Support.of(*self.fit, own.matrix, self._leverages, is_clustered=self.options.clusters is not None)
+        return support._replace(is_uninformed=self._open_ends.reach(own) | divergent.reach(gradient))
 
     # 5. Small samples
 

@@ -20,6 +20,11 @@ class Profiler:
     def __init__(self, estimate: Estimate, key: str, tolerance: float = 1e-4) -> None:
         structure = estimate.job.structure
         scalars = [k for u in structure.formulas if u.is_constant for k in u.keys]
+        if structure.penalised:
+            raise ModelError(
+                "The likelihood of a fit with a Spline or a Random is conditional on its fitted terms, so its profile "
+                "would mislead. Use the limits of the summary, or sm.bootstrap."
+            )
         can_refit = estimate.program.estimator.is_resumable
         if key not in scalars or not can_refit:
             hint = suggest(key, scalars) if can_refit else "Use sm.bootstrap instead."

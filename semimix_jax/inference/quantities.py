@@ -33,9 +33,12 @@ def _by_row(program: Program, value: Array) -> Array:
 def params_at_rows(program: Program, state: State) -> dict[str, Array]:
     """Like `Fit.params`, with the rows in place of each grid."""
     evaluation = program.evaluate(state)
-    return program.user_params(
+    params = program.user_params(
         state | {u.name: u.coefficients_on_rows(evaluation) for u in evaluation.structure.curves}
     )
+    for term in evaluation.structure.penalised:
+        params |= {key: program.units.value_to_user(term.domain, evaluation.values[key]) for key in term.keys}
+    return params
 
 
 def all_params(program: Program, state: State) -> Array:
@@ -44,19 +47,22 @@ def all_params(program: Program, state: State) -> Array:
     return jnp.asarray(Layout.of(params).flatten(params))
 
 
-def params_jacobian(program: Program, state: State) -> np.ndarray:
-    """The Jacobian of `all_params`, which is affine, on the host."""
-    layout, units = Layout.of_state(state), program.units._replace(center=0.0)  # a far centre would cost digits
-    blocks = [np.zeros((0, layout.size))]
-    for unknown in program.estimator.structure.unknowns:
-        where = layout.positions[unknown.name]
-        moves = units.to_user(unknown, np.eye(where.size).reshape(-1, *where.shape)) - units.to_user(
-            unknown, 0.0 * where
-        )
-        block = np.zeros((moves[0].size, layout.size))
-        block[:, where.ravel()] = moves.reshape(where.size, -1).T
-        blocks += [block] * (1 if unknown.by_component else len(unknown.keys))
-    return np.concatenate(blocks)
+def params_jacobian(program: Program, state: State) -> Any:
+    """The Jacobian of `all_params`, on the host. With random effects it is sparse."""
+    layout, structure = Layout.of_state(state), program.estimator.structure
+    blocks = []
+    for unknown in structure.unknowns:
+        own = program.units.reported_jacobian(unknown, np.asarray(state[unknown.name]))
+        blocks += [(own, layout.positions[unknown.name].ravel())] * (1 if unknown.by_component else len(unknown.keys))
+    if structure.has_groupings:
+        from scipy import sparse
+
+        identity = sparse.eye_array(layout.size, format="csr")
+        return sparse.vstack([sparse.csr_array(own) @ identity[where] for own, where in blocks], format="csr")
+    jacobian, first = np.zeros((sum(len(own) for own, _ in blocks), layout.size)), 0
+    for own, where in blocks:
+        jacobian[first : (first := first + len(own)), where] = own
+    return jacobian
 
 
 def mean(program: Program, state: State) -> Array:
@@ -97,13 +103,14 @@ def mean_of(structure: Structure, component: int) -> Quantity:
 
 @dataclass(frozen=True)
 class Coefficient:
-    """One varying coefficient at each row."""
+    """One varying coefficient at each row; or with no `term`, a number."""
 
     key: str
-    term: int
+    term: int | None
 
     def __call__(self, program: Program, state: State) -> Array:
-        return _by_row(program, params_at_rows(program, state)[self.key][..., self.term])
+        value = params_at_rows(program, state)[self.key]
+        return _by_row(program, value if self.term is None else value[..., self.term])
 
 
 @dataclass(frozen=True)
@@ -144,7 +151,45 @@ def linearise(quantity: Quantity, program: Program, state: State) -> tuple[Array
     layout = Layout.of_state(state)
     if not layout.size:
         return (value := quantity(program, state)), jnp.zeros((len(value), 0))
-    return quantity(program, state), jax.jacfwd(lambda x: quantity(program, layout.unflatten(x)))(layout.flatten(state))
+    value = quantity(program, state)
+    has_many_entries = program.estimator.structure.has_groupings and len(value) < layout.size
+    jacobian = jax.jacrev if has_many_entries else jax.jacfwd
+    return value, jacobian(lambda x: quantity(program, layout.unflatten(x)))(layout.flatten(state))
+
+
+def linearise_by_level(quantity: Quantity, program: Program, state: State) -> tuple[Array, Any]:
+    """`linearise` for a quantity of each row alone, on the host, with a sparse Jacobian.
+
+    A row meets one level of each grouping, so moving all its levels at once gives every row's derivative.
+    """
+    from scipy.sparse import csr_array
+
+    value, slopes = _along_levels(quantity, program, state)
+    layout, rows = Layout.of_state(state), program.problem.rows
+    entries = np.tile(firsts := np.unique(_first_levels(program, layout)), (len(value), 1))
+    for unknown in (u for u in program.estimator.structure.penalised if u.grouping and u.design is not None):
+        entries[:, np.isin(firsts, layout.positions[unknown.name])] += rows.groups[unknown.design or 0][:, None]
+    ends = np.arange(len(value) + 1) * len(firsts)
+    return value, csr_array((slopes.ravel(), entries.ravel(), ends), (len(value), layout.size))
+
+
+def _first_levels(program: Program, layout: Layout) -> np.ndarray:
+    """For each entry of a state, its own position; or for an effect, that of the same effect at the first level."""
+    firsts = np.arange(layout.size)
+    for own in (layout.positions[u.name] for u in program.estimator.structure.penalised if u.grouping):
+        firsts[own] = own[..., :1]
+    return firsts
+
+
+@compiled_once
+def _along_levels(quantity: Quantity, program: Program, state: State) -> tuple[Array, Array]:
+    layout = Layout.of_state(state)
+    firsts, places = np.unique(_first_levels(program, layout), return_inverse=True)
+
+    def moved(changes: Array) -> Array:
+        return quantity(program, layout.unflatten(layout.flatten(state) + changes[places]))
+
+    return quantity(program, state), jax.jacfwd(moved)(jnp.zeros(len(firsts)))
 
 
 @compiled_once

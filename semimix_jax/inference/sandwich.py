@@ -15,11 +15,12 @@ from jaxtyping import Float
 from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.curvatures import Curvatures
 from semimix_jax.inference.ends import can_run_off, relative_units
-from semimix_jax.inference.engines import Derivatives, Engine, Passes, Solved, Totals, placed
+from semimix_jax.inference.engines import Derivatives, Engine, Passes, Solved, Totals, penalty_scores, placed
 from semimix_jax.inference.gradients import Covariance, Dense, Factored, matrix_of
 from semimix_jax.inference.jackknife import Cases, within_reach
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.model.layout import Layout
+from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray, JacobianMatrix, StateChanges
 from semimix_jax.numerics.linear_algebra import invert, svd
 from semimix_jax.numerics.safe import namespace
@@ -36,6 +37,9 @@ class Sandwich:
         self.engine, self._branches = _ENGINES[options.engine](fits, options), branches
         self._size = len(self.engine.moves)
 
+    def prepare(self, cases: Cases | None) -> None:
+        self.engine.prepare(cases)
+
     @cached_property
     def covariance(self) -> Covariance:
         """It leaves out the `divergent_directions`."""
@@ -49,6 +53,10 @@ class Sandwich:
     def divergent_directions(self) -> StateChanges:
         """In `relative_units`, the directions that no row fixes, perhaps among rows of zeros."""
         return placed(self._bread[1], self._derivatives.positions, self._size)
+
+    def penalty_share(self, term: Unknown) -> StateChanges:
+        """The factor of what the bias of a term's penalty adds to the covariance: the influence of its prior."""
+        return self._solved(penalty_scores(self.engine.fits[0], term, self.engine.options.directions_at_once))
 
     def joined(self, other: Sandwich) -> tuple[Covariance, StateChanges]:
         """`covariance` and `divergent_directions` of both fits. With scores at hand, that needs no new derivatives."""

@@ -18,6 +18,7 @@ from jaxtyping import Float
 
 from semimix_jax.compiler.program import Program
 from semimix_jax.inference.ends import at_a_limit, can_move, relative_units
+from semimix_jax.inference.gradients import Gradient
 from semimix_jax.inference.intervals import Errors
 from semimix_jax.inference.leverage import Leverage
 from semimix_jax.model.evaluation import parameters_of
@@ -61,11 +62,12 @@ class NullSpace(NamedTuple):
     directions: StateChanges
     units: StateVector
 
-    def reach(self, jacobian: JacobianMatrix) -> ValueMask:
-        """Which of the quantities with this Jacobian move within it."""
-        xp, gradients = namespace(jacobian, *self), jacobian * self.units
-        along = xp.sum((gradients * self.entries) ** 2, axis=1) + xp.sum((gradients @ self.directions.T) ** 2, axis=1)
-        return along > _REAL_PART**2 * xp.sum(gradients**2, axis=1)
+    def reach(self, gradient: Gradient) -> ValueMask:
+        """Which of some quantities move within it."""
+        along = gradient.squares(self.entries * self.units**2) + (gradient(self.directions * self.units) ** 2).sum(
+            axis=0
+        )
+        return along > _REAL_PART**2 * gradient.squares(self.units**2)
 
 
 def at_open_ends(program: Program, state: State, at_zero: dict[str, Array], directions: StateChanges) -> NullSpace:
@@ -178,7 +180,7 @@ def has_thin_coefficients(program: Program, state: State, leverages: dict[str, L
     """Whether a global parameter of a likelihood is thin. Then the model's own errors are a floor under them all."""
     structure = program.estimator.structure
     found: Flag = False
-    if not program.estimator.is_likelihood or structure.densities:
+    if not program.estimator.is_likelihood or structure.densities or structure.penalised:
         return found
     for unknown in structure.global_formulas:
         expected, lost, _ = _off_the_ends(unknown, state, leverages[unknown.name])
@@ -190,7 +192,7 @@ def has_thin_coefficients(program: Program, state: State, leverages: dict[str, L
 def may_lack_support(program: Program, state: State, leverages: dict[str, Leverage]) -> Flag:
     """Whether any quantity could be thin, tied or rounded: a quick bound, for a batch to pass over most series."""
     xp, found = namespace(*state.values()), False
-    for unknown in program.estimator.structure.formulas:
+    for unknown in (u for u in program.estimator.structure.formulas if u.name in leverages):
         expected, lost, observed = _off_the_ends(unknown, state, leverages[unknown.name])
         has_none = xp.einsum("gjj->g", expected) <= 0
         value, (points, size, _) = state[unknown.name], expected.shape

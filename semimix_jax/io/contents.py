@@ -19,10 +19,12 @@ from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.labelled import BatchAxes
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.io import schema
+from semimix_jax.io.archive import VERSION
 from semimix_jax.io.declarations import codings_from_plain, model_from_plain, model_to_plain, to_plain
 from semimix_jax.io.values import Record
 from semimix_jax.model.problem import HellingerSetup, MixingSetup
 from semimix_jax.numerics.arrays import AnyArray
+from semimix_jax.terms.base import designs_of
 
 
 def fit_to_plain(fit: FitNumbers) -> Record:
@@ -73,7 +75,13 @@ def each_replicate(
 
 def job_to_plain(job: Job) -> Record:
     dataset, program = job.dataset, job.program
+    bases = {
+        number: list(program.units.transforms[number])
+        for number, own in enumerate(designs_of(job.model))
+        if own.is_saved
+    }
     plain: Record = {
+        "version": VERSION if bases else 2,  # so that earlier releases open all that they can
         "model": model_to_plain(job.model),
         "options": {name: getattr(job.options, name) for name in schema.OPTIONS} | {"method": program.method},
         "data": {
@@ -89,6 +97,8 @@ def job_to_plain(job: Job) -> Record:
         plain["first_guess"] = program.problem.setup.first_guess
     if any(smoother.vertices for smoother in program.problem.smoothers):
         plain["vertices"] = True
+    if bases:
+        plain["bases"] = list(bases.values())
     return plain
 
 
@@ -103,7 +113,12 @@ def job_from_plain(contents: Record) -> Job:
         clusters=data.get("clusters"),
     )
     options = Options(**contents["options"], exact_windows="vertices" not in contents)
-    job = lower(model_from_plain(contents["model"]), dataset, options, check=False)
+    model = model_from_plain(contents["model"])
+    kept = [(number, design) for number, design in enumerate(designs_of(model)) if design.is_saved]
+    saved = {
+        number: design.restored(parts) for (number, design), parts in zip(kept, contents.get("bases", ()), strict=True)
+    }
+    job = lower(model, dataset, options, check=False, saved=saved)
     return job.with_setup(first_guess=contents["first_guess"]) if "first_guess" in contents else job
 
 

@@ -5,7 +5,7 @@ The keys of a header are listed in docs/saving.md, and written out in `contents.
 
 from typing import NamedTuple
 
-from semimix_jax.data.codings import Dates, Levels, ModelDates, Numbers
+from semimix_jax.data.codings import Dates, Groups, Levels, ModelDates, Numbers
 from semimix_jax.families.continuous import Gamma, Gaussian, Laplace, LogNormal, StudentT
 from semimix_jax.families.discrete import Binomial, Poisson, Zero
 from semimix_jax.families.dispersed import BetaBinomial, NegativeBinomial, Positive
@@ -18,6 +18,8 @@ from semimix_jax.terms.linear import Linear
 from semimix_jax.terms.local import Local
 from semimix_jax.terms.mixing import Mixing
 from semimix_jax.terms.offset import Offset
+from semimix_jax.terms.random import Random
+from semimix_jax.terms.spline import Spline
 from semimix_jax.terms.sum import Sum
 
 
@@ -42,14 +44,17 @@ VALUES: dict[type, Listing] = {
     Local: Listing("Local", ("covariate", "bandwidth", "kernel", "grid", "period", "slopes", "degree")),
     Mixing: Listing("Mixing", ("lower", "upper", "grid")),
     Offset: Listing("Offset", ("column",)),
+    Spline: Listing("Spline", ("covariates", "size", "period", "by", "df")),
+    Random: Listing("Random", ("group", "slopes")),
     Sum: Listing("Sum", ("terms",)),
     Numbers: Listing("Numbers"),
     Dates: Listing("Dates", ("zone",)),
     ModelDates: Listing("ModelDates", ("calendar",)),
     Levels: Listing("Levels", ("levels",)),
+    Groups: Listing("Groups", ("levels",)),
 }
 # The field that a constructor takes as its positional arguments.
-LISTED_FIELD: dict[type, str] = {Linear: "columns", Index: "columns", Sum: "terms"}
+LISTED_FIELD: dict[type, str] = {Linear: "columns", Index: "columns", Sum: "terms", Spline: "covariates"}
 SPANS: dict[type, str] = {Days: "Days", CalendarDays: "CalendarDays"}
 
 FAMILIES: dict[type, Listing] = {

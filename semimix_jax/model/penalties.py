@@ -93,11 +93,13 @@ class Penalty(NamedTuple):
     def is_penalised(self) -> Any:
         return self.roughness.sum(axis=0) > 0
 
-    def prior_root(self, spreads: Spreads, between: Float[np.ndarray, "predictors predictors"]) -> tuple[Any, Any]:
-        """The two factors of a Kronecker product F, with FᵀF the prior covariance of the penalised coefficients."""
-        xp = namespace(spreads, self.roughness)
+    def centred(
+        self, noise: Float[Array, "predictors coefficients"], spreads: Spreads, between: np.ndarray
+    ) -> "Penalty":
+        """With its centre moved by a draw from the prior, which standard normal noise stands for."""
+        xp = namespace(noise, spreads)
         sizes = self.is_penalised / xp.sqrt(xp.where(self.is_penalised, self.parts(spreads).sum(axis=0), 1))
-        return np.linalg.cholesky(np.linalg.inv(between)).T, sizes
+        return self._replace(centre=self.centre + np.linalg.cholesky(np.linalg.inv(between)) @ noise * sizes)
 
 
 def summed_freedom(freedom: Float[Array, "predictors coefficients"]) -> Float[Array, " 2"]:

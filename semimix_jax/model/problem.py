@@ -4,7 +4,7 @@ Every array is NumPy's on the host and JAX's in compiled code. A field leaves it
 and then passed to functions that are typed for JAX alone.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -182,9 +182,6 @@ class Problem(NamedTuple):
     def with_setup(self, **changes: Any) -> "Problem":
         assert self.setup is not None
         return self._replace(setup=self.setup._replace(**changes))
-
-    def with_penalties(self, change: Callable[[str, Penalty], Penalty]) -> "Problem":
-        return self._replace(penalties={name: change(name, penalty) for name, penalty in self.penalties.items()})
 
     def with_rows(self, **changes: Any) -> "Problem":
         return self._replace(rows=self.rows._replace(**changes))

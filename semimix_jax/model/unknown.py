@@ -135,12 +135,12 @@ class Unknown:
     @property
     def spreads_key(self) -> str:
         """For a penalised term, where the state holds the spread of each penalty."""
-        return f"{self.name}.sd"
+        return f"{self.name}/spreads"
 
     @property
     def freedom_key(self) -> str:
         """And where it holds `summed_freedom`."""
-        return f"{self.name}.edf"
+        return f"{self.name}/freedom"
 
     def in_empty_windows(self, empty: Sequence[AnyArray]) -> AnyArray | np.bool_:
         """Which of its entries hold a stand-in, given each smoother's empty windows."""

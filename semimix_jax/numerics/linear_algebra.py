@@ -37,24 +37,29 @@ def invert(matrix: AnyArray) -> Any:
 
 def invert_definite(matrix: AnyArray) -> Any:
     """The inverse of a symmetric matrix, on the host or under a trace, with its derivatives. NaN unless it is definite."""
+    return _by_cholesky(matrix) if isinstance(matrix, Array) else (root := whitening(matrix)).T @ root
+
+
+def whitening(matrix: AnyArray) -> Any:
+    """The inverse of its Cholesky factor, on the host or under a trace, with no derivative. NaN unless it is definite."""
+
+    def traced(matrix: Array) -> Array:
+        root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.lax.linalg.triangular_solve(root, jnp.eye(len(root), dtype=root.dtype), left_side=True, lower=True)
+
     if isinstance(matrix, Array):
-        return _by_cholesky(matrix)
+        return _one_at_a_time(traced, matrix)
     try:
         root = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return np.full_like(matrix, np.nan)
-    whitening = np.linalg.inv(root / np.diag(root)[:, None]) / np.diag(root)
-    return whitening.T @ whitening
+    return np.linalg.inv(root / np.diag(root)[:, None]) / np.diag(root)
 
 
 @jax.custom_jvp
 def _by_cholesky(matrix: Array) -> Array:
-    def whitening(matrix: Array) -> Array:
-        root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return jax.lax.linalg.triangular_solve(root, jnp.eye(len(root), dtype=root.dtype), left_side=True, lower=True)
-
-    found = _one_at_a_time(whitening, matrix)
-    return found.T @ found
+    root = whitening(matrix)
+    return root.T @ root
 
 
 @_by_cholesky.defjvp
@@ -100,9 +105,9 @@ def leading_eigenvector(matrix: Array) -> Array:
 
 def inverse_cholesky(matrix: Array) -> Array:
     """The lower triangular W with W · matrix · Wᵀ = I, with its first derivative."""
-    whitening = _one_at_a_time(lambda a: jnp.linalg.inv(jnp.linalg.cholesky(a)), matrix)
-    change = whitening @ (matrix - jax.lax.stop_gradient(matrix)) @ whitening.T
-    return whitening - (jnp.tril(change) - jnp.diag(jnp.diag(change)) / 2) @ whitening
+    root = whitening(matrix)
+    change = root @ (matrix - jax.lax.stop_gradient(matrix)) @ root.T
+    return root - (jnp.tril(change) - jnp.diag(jnp.diag(change)) / 2) @ root
 
 
 def solve_normal_equations(gram: Array, moment: Array) -> Array:

@@ -51,7 +51,7 @@ def plot_batch(
         fields += [_Field("standard error", np.asarray(found["stderr"]))] * is_map
     else:
         fields = _fields(fits, rate, is_map)
-        curves = [key for key in _shown(fits) if key in fits.grids and key not in fits.terms]
+        curves = [key for key in _shown(fits) if key in fits.grids and fits.params[key].ndim == len(fits.shape) + 1]
         panels = [functools.partial(_lines, fits, key) for key in curves]
     draw = functools.partial(_map, fits, axes_of) if is_map else functools.partial(_dots, fits, axes_of)
     panels = [*(functools.partial(draw, field, rate) for field in fields), *panels]

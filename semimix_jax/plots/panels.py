@@ -21,8 +21,18 @@ from semimix_jax.inference import quantities
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.plots.canvas import add_legend, figure_with
 from semimix_jax.plots.densities import density_panels, tested_signal
-from semimix_jax.plots.views import Along, Sample, View
-from semimix_jax.terms.base import design_of, is_random, offsets_of, parts_of, predictors, window_of, windows_in
+from semimix_jax.plots.terms import term_panels
+from semimix_jax.plots.views import Along, Sample, View, spline_axes
+from semimix_jax.terms.base import (
+    design_of,
+    is_penalised,
+    is_random,
+    offsets_of,
+    parts_of,
+    predictors,
+    window_of,
+    windows_in,
+)
 
 _MOST_DOTS = 5000
 _CUT_OFF = 0.2  # the default of `discoveries`
@@ -57,6 +67,8 @@ def _covariates(form: object, fit: FitNumbers) -> tuple[Along, ...]:
     """What a form is drawn along. A smoother's slopes have panels of their own, along its covariate."""
     if window := window_of(form):
         return (window,)
+    if is_penalised(form):
+        return spline_axes(fit, form)
     design = design_of(form)
     return tuple(dict.fromkeys(design.columns(fit._estimate.job.dataset.columns))) if design else ()
 
@@ -147,21 +159,23 @@ def _histogram(fit: FitNumbers, axes: Axes) -> None:
 def _curve_panels(sample: Sample, level: float) -> list[Panel]:
     """A panel for each parameter name and covariate, shared by the components."""
     groups: dict[tuple[str, str | None, Along], list[str]] = {}
-    fit = sample.fit
+    fit, apart = sample.fit, list[Panel]()
     for key, form in fit.model.forms.items():
         unknown = fit._estimate.job.structure.supplier(key)
         parameter = key.rpartition(".")[2] if unknown is None else _parameter_name(fit, unknown)
         if unknown and unknown.base and unknown.by_component and key == unknown.keys[0]:
             continue  # the baseline's terms are zero by definition
-        if (window := window_of(form)) and predictors(form):
+        if unknown and unknown.is_penalised and (own := term_panels(sample, level, key, parameter)):
+            is_told_by_the_other = unknown.by_component and len(unknown.keys) == 2 and key == unknown.keys[0]
+            apart += [] if is_told_by_the_other else own
+        elif (window := window_of(form)) and predictors(form):
             for term in fit.terms[key]:
                 groups.setdefault((parameter, term, window), []).append(key)
         elif unknown and not unknown.domain.shifts and not is_random(form):  # locations are drawn over the data
             for along in _covariates(form, fit):
                 groups.setdefault((parameter, None, along), []).append(key)
-    return density_panels(fit, level) + [
-        functools.partial(_curves, sample, level, *group, keys) for group, keys in groups.items()
-    ]
+    shared = [functools.partial(_curves, sample, level, *group, keys) for group, keys in groups.items()]
+    return [*density_panels(fit, level), *shared, *apart]
 
 
 def _parameter_name(fit: FitNumbers, unknown: Unknown) -> str:

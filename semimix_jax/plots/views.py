@@ -1,7 +1,8 @@
 """A fit seen along one covariate: its rows, and curves that stop where their rows do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,19 +12,39 @@ from matplotlib.lines import Line2D
 from semimix_jax.answers import curves, points, rowwise
 from semimix_jax.answers.numbers import FitNumbers
 from semimix_jax.data.codings import Levels
-from semimix_jax.data.dataset import Dataset
+from semimix_jax.data.dataset import Dataset, needed_columns
 from semimix_jax.plots.coverage import among_rows
 from semimix_jax.plots.rulers import Ruler, ruler_for
 from semimix_jax.smoothing.kernels import kernel_constants
 from semimix_jax.terms.axis import Axis
 from semimix_jax.terms.base import window_of
+from semimix_jax.terms.design import AVERAGE_LEVEL, Design
 from semimix_jax.terms.linear import Linear
 from semimix_jax.terms.local import Local, axis_of
 
 _MOST_ROWS = 100_000
 _BEYOND_DOUBT = 0.9
 
-Along = Local | str  # a smoother, or a column with a coefficient
+
+class SplineAxis(NamedTuple):
+    """One covariate of a spline."""
+
+    covariate: str
+    period: float | None
+    design: Design
+
+    def grid(self, fit: FitNumbers) -> np.ndarray:
+        transforms = points.designs_in(fit._estimate.job, fit.model.forms.values())
+        return self.design.axes(transforms[self.design])[self.covariate]
+
+
+Along = Local | SplineAxis | str  # the last is a column with a coefficient
+
+
+def spline_axes(fit: FitNumbers, form: object) -> tuple[SplineAxis, ...]:
+    """Those of a penalised term. Effects have none."""
+    ((design, transform),) = points.designs_in(fit._estimate.job, [form]).items()
+    return tuple(SplineAxis(name, period, design) for name, period in zip(design.axes(transform), design.periods))
 
 
 @dataclass(frozen=True)
@@ -56,13 +77,18 @@ class View:
     def __init__(self, sample: Sample, along: Along) -> None:
         self.sample, self.estimate = sample, sample.fit._estimate
         self.window = window = window_of(along)
-        axis = axis_of(window) if window else Axis(str(along), (str(along),))
+        name, period = (along, None) if isinstance(along, str) else (str(along.covariate), along.period)
+        axis = axis_of(window) if window else Axis(name, (name,))
         rows = points.resolve(self.estimate, [window or Linear(axis.label)], None, hold_others=True).dataset
+        if isinstance(along, SplineAxis) and len(grid := along.grid(sample.fit)) == len(rows):  # a surface's is coarse
+            rows = replace(rows, columns={**rows.columns, name: grid})
+        groups = [name for name, role in needed_columns(sample.fit.model, rows.columns).items() if role == "group"]
+        rows = replace(rows, columns={**rows.columns, **dict.fromkeys(groups, np.full(len(rows), AVERAGE_LEVEL))})
         self.columns = axis.columns
         self.grid = points.grid_of(self.estimate, window) if window else rows.columns[axis.label]
         self.x = axis.positions(sample.rows, self.estimate.state)
         label, coding = axis.label, rows.coding_of(axis)
-        self.ruler: Ruler = ruler_for(label, coding, window.period if window else None, self.grid, self.x)
+        self.ruler: Ruler = ruler_for(label, coding, period, self.grid, self.x)
         self.has_levels = isinstance(coding, Levels)
         # Repeated to the length of a line, levels share its compiled code.
         self.points = points.Points(rows.take(np.arange(max(len(rows), 100 * self.has_levels)) % len(rows)), {})

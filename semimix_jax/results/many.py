@@ -10,6 +10,7 @@ import numpy as np
 
 from semimix_jax.answers.batch import BatchNumbers
 from semimix_jax.answers.numbers import ParamsFunction
+from semimix_jax.answers.points import spline_grids
 from semimix_jax.answers.records import series_as_a_fit
 from semimix_jax.checks.table import FIRST_FAILURE
 from semimix_jax.data.chunks import computed, is_lazy, task_chunks
@@ -104,9 +105,9 @@ class Fits(BatchNumbers):
         errors, grids, outputs, coords = self.stderr() if stderr else {}, self.grids, [], []
         for key, value in self.params.items():
             axes: tuple[str, ...] = ()
-            if key in grids:
-                axes, shared = (name := self._grid_name(key),), grids[key].ndim == 1
-                coords.append(Output(name if shared else f"{name}_value", grids[key], axes, shared))
+            for name, grid in self._named_grids(key, grids[key]).items() if key in grids else ():
+                axes, shared = (*axes, name), grid.ndim == 1
+                coords.append(Output(name if shared else f"{name}_value", grid, axes[-1:], shared))
             if terms := self.terms.get(key):
                 axes = (*axes, f"{key}.term")
                 coords.append(Output(axes[-1], terms, axes[-1:], shared=True))
@@ -114,6 +115,7 @@ class Fits(BatchNumbers):
             if stderr:
                 outputs.append(Output(f"{key}.stderr", errors[key], axes))
         outputs += [Output(f"{label}.bandwidth", value) for label, value in self.bandwidths.items()]
+        outputs += [Output(f"{key}.edf", value) for key, value in self.edf.items()]
         outputs += [Output(name, getattr(self, name)) for name in ("converged", "steps", "status")]
         return self._labels.label(outputs, coords, {"model": repr(self.model), "method": self.method})
 
@@ -213,8 +215,18 @@ class Fits(BatchNumbers):
             return None
         return assemble(*series_as_a_fit(stack.template, stack.arrays, stack.record))
 
-    def _grid_name(self, key: str) -> str:
+    def _named_grids(self, key: str, grid: Any) -> dict[str, Any]:
+        """An entry of `grids`, by the names of its axes. Only equal grids of one covariate share its name."""
+        if key in (splines := spline_grids(self._template)):
+            names = [
+                name
+                if name not in self._template.program.window_labels and np.array_equal(own, first)
+                else f"{name} ({key})"
+                for name, own in splines[key].items()
+                for first in [next(axes[name] for axes in splines.values() if name in axes)]
+            ]
+            return dict(zip(names, grid if len(names) > 1 else [grid]))
         if (window := window_of(self.model.forms.get(key))) is None:
-            return f"{key}.grid"
+            return {f"{key}.grid": grid}
         label = self._template.program.window_labels[self.model.windows.index(window)]
-        return f"{label}_grid" if label == INDEX else label
+        return {f"{label}_grid" if label == INDEX else label: grid}

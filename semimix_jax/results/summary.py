@@ -17,10 +17,10 @@ from semimix_jax.answers.rivals import beyond_limits, close_rivals
 from semimix_jax.checks.data import missing_values
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import warn
-from semimix_jax.inference.gradients import Jacobian, Linearisation
+from semimix_jax.inference.gradients import Linearisation
 from semimix_jax.inference.intervals import Range, normal_multiplier, with_limits
+from semimix_jax.inference.term_tests import test_of
 from semimix_jax.model.layout import Layout
-from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.terms.base import is_random, offsets_of
 
@@ -34,10 +34,12 @@ class Summary(str):
     Attributes:
         table: The global parameters, with `estimate`, `stderr`, `lower` and `upper`.
         curves: Each curve's `lowest`, `mean` and `highest` value, and its `median stderr`.
+        terms: Each `Spline` and `Random` term's `edf`, and the `statistic` and `p_value` of a test that it is needed.
     """
 
     table: pd.DataFrame
     curves: pd.DataFrame
+    terms: pd.DataFrame
     _html: str
 
     def __repr__(self) -> str:
@@ -55,11 +57,13 @@ class Summary(str):
 def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Summary:
     heading = f"{fit.response} ~ {fit.model.formula}"
     table, curves, unsupported = _tables(fit, level, kind, cluster)
-    facts = _facts(fit)
+    facts, terms = _facts(fit), _tests(fit, kind, cluster)
     if len(table) or len(curves):
         cluster_count = fit._estimate.cluster_count(cluster)
         errors = f"{kind}, clustered ({cluster_count} clusters)" if cluster_count else kind
         with fit._estimate.inference(kind, cluster) as inference:
+            if len(terms):
+                errors = f"{errors}, with the penalties' share" if inference.options.uses_residuals else "Bayesian"
             if inference.has_thin_coefficients:
                 errors += ", and no less than the model's own"
         if len(table):
@@ -70,7 +74,7 @@ def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Sum
         elif len(table) and inference.options.refines:
             errors += " by the jackknife"
         facts.append(("errors", errors))
-    frames = [frame for frame in (table, curves, *fit._summary_tables()) if len(frame)]
+    frames = [frame for frame in (table, curves, terms, *fit._summary_tables()) if len(frame)]
     # The first warning is of any dropped rows, which are counted among the facts.
     has_dropped_rows = not fit._estimate.job.dataset.complete.all()
     doubts = list(fit.warnings[1:] if has_dropped_rows else fit.warnings)
@@ -87,7 +91,7 @@ def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Sum
     summary = Summary(
         "\n\n".join([*blocks, *(textwrap.fill(doubt, _WIDTH, subsequent_indent="  ") for doubt in doubts)])
     )
-    summary.table, summary.curves = table, curves
+    summary.table, summary.curves, summary.terms = table, curves, terms
     rows = "".join(
         f'<tr><th>{html.escape(n)}</th><td style="text-align:left">{html.escape(t)}</td></tr>' for n, t in facts
     )
@@ -152,11 +156,14 @@ class _Line(NamedTuple):
 
 
 def _lines(fit: FitNumbers) -> Iterator[_Line]:
-    structure, positions = fit._estimate.job.structure, Layout.of(fit.params).positions
+    structure, positions, names = fit._estimate.job.structure, Layout.of(fit.params).positions, fit.terms
     for unknown in (u for u in structure.unknowns if u not in structure.densities):
         for key in unknown.keys[unknown.has_baseline :]:  # the baseline's coefficients are zero by definition
-            terms = fit.terms.get(key)
-            within = Range() if terms else Range(unknown.domain, is_weight=unknown.name == WEIGHTS)
+            if unknown.grouping:  # effects are many, so they share a line as a curve's points do
+                yield _Line(*_labels(key, structure.base_of(unknown), None), positions[key], Range())
+                continue
+            terms = names.get(key)
+            within = Range() if terms else Range.of(structure, unknown)
             for position, label in enumerate(_labels(key, structure.base_of(unknown), terms)):
                 if position or not is_random(fit.model.forms.get(key)):  # otherwise the intercept is random
                     yield _Line(label, positions[key][..., position] if terms else positions[key], within)
@@ -172,14 +179,14 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple
         errors, support = fit._errors(kind, cluster)
         values, stderr = np.asarray(layout.flatten(fit.params)), np.asarray(layout.flatten(errors))
         for label, entries, _ in (line for line in lines if line.entries.ndim):
-            along, own = pd.Series(values[entries]), pd.Series(stderr[entries]).dropna()
+            along, own = pd.Series(values[entries].ravel()), pd.Series(stderr[entries].ravel()).dropna()
             curves[label] = (along.min(), along.mean(), along.max(), own.median() if len(own) else np.nan)
 
         single = [line for line in lines if not line.entries.ndim]
         entries, is_fragile = np.array([line.entries for line in single], int), np.zeros(layout.size, bool)
-        jacobian = np.where(np.isnan(stderr[entries, None]), np.nan, fit._jacobian[entries])
+        jacobian = fit._jacobian.take(entries).with_missing(np.isnan(stderr[entries]))
         with fit._estimate.inference(kind, cluster) as inference:
-            measured = inference.measure(Linearisation(values[entries], Jacobian(jacobian)))
+            measured = inference.measure(Linearisation(values[entries], jacobian))
         is_fragile[entries] = measured.is_fragile
         for position, line in enumerate(single):
             inferred = jax.tree.map(operator.itemgetter([position]), measured.inferred)
@@ -200,3 +207,16 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple
         pd.DataFrame.from_dict(curves, orient="index", columns=["lowest", "mean", "highest", "median stderr"]),
         doubts,
     )
+
+
+def _tests(fit: FitNumbers, kind: str, cluster: Cluster) -> pd.DataFrame:
+    """The weights have one smoothness, and so one test."""
+    estimate, edf = fit._estimate, fit.edf
+    rows = {
+        term.keys[-1] if len(term.keys) < 3 else term.name: (
+            edf[term.keys[-1]],
+            *test_of(estimate, term, kind, cluster),
+        )
+        for term in estimate.job.structure.penalised
+    }
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["edf", "statistic", "p_value"])

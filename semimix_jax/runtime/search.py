@@ -16,7 +16,8 @@ from jaxtyping import Bool, Float, Int
 
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
-from semimix_jax.estimators.steps.starts import spline_evidence
+from semimix_jax.estimators.steps.adequacy import residual_patterns
+from semimix_jax.estimators.steps.starts import flat_state, spline_evidence
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.ordering import ordered
 from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, Solution, State
@@ -33,6 +34,7 @@ _SAME_START = 2e-3  # in standard units; as close as rough solving comes anyway
 _UNPRUNED_STARTS = 3  # the first starts run to their end, and later ones give up if they cannot match most of them
 _TRIVIAL_SHORTFALL = 2.0  # of plausibility, which is within chance
 _GREATEST_SHORTFALL = 30.0  # so that in large samples the objective decides
+_COST_OF_FREEDOM = 2.5  # in log-likelihood: about what the restricted likelihood charges for each degree of a spline
 MOST_ROWS_TO_JUDGE = 30_000  # beyond this, starts are ranked on the sample they were solved on
 
 
@@ -47,6 +49,7 @@ class Report(NamedTuple):
         by_row: For cross-validation, each row's log density and its posterior mean response.
         memberships: Each row's, unless the rows are many. They spare later programs an E-step.
         details: What only some models report, such as a likelihood path.
+        complexity: What the flexibility of penalised terms costs in the choice among starts.
     """
 
     solution: Solution
@@ -61,6 +64,7 @@ class Report(NamedTuple):
     by_row: tuple[Float[Array, "*starts rows"], ...]
     memberships: Float[Array, "components rows"] | None
     details: dict[str, Array]
+    complexity: Float[Array, " *starts"]
 
     def best(self) -> Int[Array, ""]:
         """Among stacked reports, the least objective with its penalties. A collapsed one wins only if all have."""
@@ -68,7 +72,7 @@ class Report(NamedTuple):
         sound = (self.penalty < COLLAPSE_PENALTY) & xp.isfinite(self.objective)
         shortfall = xp.max(xp.where(sound, self.plausibility, -1e30)) - self.plausibility
         implausibility = xp.clip(shortfall - _TRIVIAL_SHORTFALL, 0, _GREATEST_SHORTFALL)
-        scores = self.objective + implausibility + xp.where(sound, self.penalty, 0)
+        scores = self.objective + self.complexity + implausibility + xp.where(sound, self.penalty, 0)
         return xp.argmin(xp.where((sound | ~xp.any(sound)) & ~xp.isnan(scores), scores, xp.inf))
 
 
@@ -80,6 +84,7 @@ def finish(program: Program, state: State) -> Report:
     evaluation = program.evaluate(ordered(structure, problem, solution.state))
     objective = details.pop("objective") if details else estimator.objective(evaluation)
     merit = -objective if estimator.is_likelihood else evaluation.log_likelihood
+    details |= residual_patterns(evaluation)
     if can_merge(program):
         details["overlap"] = overlap(evaluation)
     log_likelihood = merit + evaluation.frequency @ program.log_jacobian()
@@ -95,6 +100,7 @@ def finish(program: Program, state: State) -> Report:
         row_scores(evaluation) if structure.smoothers else (),
         jnp.stack(evaluation.memberships) if reports_memberships(program) else None,
         details,
+        _COST_OF_FREEDOM * jnp.asarray(sum(term.freedom(program, evaluation.state) for term in structure.penalised)),
     )
 
 
@@ -185,12 +191,16 @@ def _starts(program: Program, noise: Array, given: State) -> tuple[State, Scalar
     estimator, problem = program.estimator, program.problem
 
     def start(noise: Array, number: Array) -> tuple[State, Scalar]:
-        if given and all(u.name in given for u in estimator.structure.unknowns if not u.is_derived):
-            return estimator.adopt(problem, given), 0.0
+        structure = estimator.structure
+        if given and all(u.name in given for u in structure.unknowns if not u.is_derived):
+            flat = flat_state(structure, problem) if structure.penalised else {}
+            return estimator.adopt(
+                problem, {u.name: flat[u.name] for u in structure.tuning_of(structure.penalised)} | given
+            ), 0.0
         state, score = estimator.start(problem, noise, number)
         if not given:
             return state, score
-        held = frozenset(key for u in estimator.structure.unknowns if u.name in given for key in u.keys)
+        held = frozenset(key for u in structure.unknowns if u.name in given for key in u.keys)
         step = replace(estimator, held=held).on(problem)
         return jax.lax.fori_loop(0, _SETTLING_STEPS, lambda _, state: step(state)[0] | given, state | given), 0.0
 

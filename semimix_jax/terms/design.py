@@ -24,11 +24,13 @@ class Design(ABC):
 
     Attributes:
         predictors: The columns and interactions among them that the user named.
+        periods: For each of its `axes`, the length of a cycle or None.
         is_saved: Whether a saved fit keeps its transform, which other rows would not give back.
         is_common_to_series: Whether one transform serves a batch, even where some of its columns differ by series.
     """
 
     predictors: tuple[str, ...] = ()
+    periods: tuple[float | None, ...] = ()
     is_saved: ClassVar[bool] = False
     is_common_to_series: ClassVar[bool] = False
 

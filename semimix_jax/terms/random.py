@@ -220,7 +220,9 @@ class Indicators(Design):
 
     def check(self, dataset: Dataset) -> None:
         if (count := self.level_count(dataset)) < 2:
-            raise DataError(f"{self.group!r} has a single level in the fitted rows, so it has no spread. Drop its Random.")
+            raise DataError(
+                f"{self.group!r} has a single level in the fitted rows, so it has no spread. Drop its Random."
+            )
         if count > MOST_LEVELS:
             raise DataError(
                 f"{self.group!r} has {count:,} levels, and the limit of a Random is {MOST_LEVELS:,}. "

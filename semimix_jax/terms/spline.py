@@ -112,7 +112,7 @@ class Spline(Penalised):
     def _design(self) -> SplineBasis:
         count = len(self.covariates)
         sizes, periods = _for_each("size", self.size, count), _for_each("period", self.period, count)
-        return SplineBasis(self.covariates, sizes, periods, self.by)
+        return SplineBasis(self.covariates, sizes, self.by, periods)
 
     @property
     def _stand_in(self) -> Spline:

@@ -35,7 +35,7 @@ class SingleIndex(Estimator):
     @property
     def has_jackknife(self) -> bool:
         """Rows jump between slices as others leave."""
-        return not self.sliced
+        return super().has_jackknife and not self.sliced
 
     @property
     def sweeps(self) -> tuple[Sweep, ...]:

@@ -74,7 +74,9 @@ class PenalisedLikelihood(MaximumLikelihood):
         slope = jnp.where(is_held, 0, slope + penalties.pull(x) + likelihood.tilt(x, inverse))
         step = Inverse(*stop_gradient((information, penalties.matrix()))).solve(slope)
         change = penalties.rule.imbalance(penalties.spreads, *penalties.balance(inverse, x))
-        tuning = penalties.at(changed(penalties.spreads, change) * (penalties.spreads > 0)).entries(jnp.abs(inverse.freedom))
+        tuning = penalties.at(changed(penalties.spreads, change) * (penalties.spreads > 0)).entries(
+            jnp.abs(inverse.freedom)
+        )
         return likelihood.coordinates.state(jnp.where(is_held, stop_gradient(x), x) - step) | tuning
 
     def _iterate(self, problem: Problem, state: State) -> Solution:
@@ -128,7 +130,7 @@ def _advanced(likelihood: Likelihood, penalties: Penalties, problem: Problem, la
 
     decrement = -(slope + after.pull(x)) @ step + worth @ jnp.abs(taken / gain)
     tolerance = jnp.maximum(problem.tolerance, 200 * eps)
-    has_run_off = (decrement < _RUN_OFF * likelihood.cases) & (jnp.max(jnp.abs(step)) > 0.1)
+    has_run_off = (decrement < max(_RUN_OFF, 10 * eps) * likelihood.cases) & (jnp.max(jnp.abs(step)) > 0.1)
     is_settled = (decrement < tolerance**2 * likelihood.cases) & jnp.all(jnp.abs(taken / gain) < _SETTLED_CHANGE)
     relaxed = last.damping / _RELAXATION
     moved = _Descent(

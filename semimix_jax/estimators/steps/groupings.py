@@ -64,7 +64,9 @@ class GroupedPredictors:
         self.dense_size = self.layout.size - sum(grouping.size for grouping in self.groupings[-1:])
 
     def _grouping(self, unknowns: list[Unknown], state: State) -> Grouping:
-        effects = [(k, u.design) for u in unknowns for k, base in enumerate(self.ordinary.unknowns) if base.name == u.base]
+        effects = [
+            (k, u.design) for u in unknowns for k, base in enumerate(self.ordinary.unknowns) if base.name == u.base
+        ]
         owners, designs = zip(*effects)
         return Grouping(tuple(unknowns), np.array(owners), designs, np.shape(state[unknowns[0].name])[-1])
 
@@ -77,7 +79,9 @@ class GroupedPredictors:
     def gradient(self, designs: Designs, scores: Scores) -> Float[Array, " coordinates"]:
         """The total of the rows' scores in the coordinates."""
         each = zip(self.groupings, designs.multipliers, designs.levels)
-        totals = (_by_level(scores[g.owners] * multipliers, levels, g.levels).ravel() for g, multipliers, levels in each)
+        totals = (
+            _by_level(scores[g.owners] * multipliers, levels, g.levels).ravel() for g, multipliers, levels in each
+        )
         return jnp.concatenate([self.ordinary.gradient(designs.ordinary, scores), *totals])
 
     def by_cluster(

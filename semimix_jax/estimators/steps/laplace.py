@@ -22,6 +22,11 @@ from semimix_jax.numerics.arrow import Arrow, Inverse
 from semimix_jax.numerics.blocks import total_in_blocks
 
 
+def rounding_ridge() -> float:
+    """For each case, the information that is added in every direction, so that a flat one stays definite."""
+    return least_curvature() / 10
+
+
 class Quadratic(NamedTuple):
     """The negative log-likelihood, with any fixed penalties, and its slope and curvature."""
 
@@ -60,7 +65,7 @@ class Likelihood:
 
         loss, slope, information = self._total(of_block)
         size = predictors.dense_size
-        dense = information.dense + least_curvature() * self.cases * np.eye(size)  # where no row informs a direction
+        dense = information.dense + rounding_ridge() * self.cases * np.eye(size)
         if (fixed := predictors.ordinary.penalty(self._evaluation.problem)) is not None:
             pull = jnp.pad(fixed @ x[: len(fixed)], (0, len(x) - len(fixed)))
             loss, slope, dense = loss + x @ pull / 2, slope + pull, dense + jnp.pad(fixed, (0, size - len(fixed)))

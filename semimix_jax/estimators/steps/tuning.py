@@ -70,7 +70,9 @@ class Penalties:
     def pull(self, x: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
         """The slope of the whole penalty."""
         each = self._predictors.layout.unflatten(self.distances(x))
-        return self._joined({t.name: _between(t) @ _by_predictor(each[t.name]) * self._precisions(t) for t in self._terms})
+        return self._joined(
+            {t.name: _between(t) @ _by_predictor(each[t.name]) * self._precisions(t) for t in self._terms}
+        )
 
     def loss(self, x: Float[Array, " coordinates"]) -> Float[Array, ""]:
         return self.distances(x) @ self.pull(x) / 2

@@ -1,0 +1,30 @@
+"""Whether the residuals have detail along a spline's covariates that its basis is too small to follow."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.safe import ratio
+from semimix_jax.terms.spline_basis import STRETCHES_PER_FUNCTION
+
+PATTERN = "pattern/"  # among a report's details, before a term's name
+
+
+def residual_patterns(evaluation: Evaluation) -> dict[str, Float[Array, " 2"]]:
+    """For each spline, a chi-squared statistic for its scores' means in short stretches, and its degrees of freedom."""
+    splines = (term for term in evaluation.structure.penalised if term.grouping is None)
+    return {PATTERN + term.name: _pattern(evaluation, term) for term in splines}
+
+
+def _pattern(evaluation: Evaluation, term: Unknown) -> Float[Array, " 2"]:
+    assert term.design is not None
+    base, design = evaluation.structure.base_of(term), evaluation.designs[term.design]
+    scores = base.link.working_values(base, evaluation, evaluation.shares).scores[-1] * design[0]
+    by_row = jnp.stack([scores, ratio(scores**2, evaluation.frequency)], axis=1)
+    totals, squares = jax.ops.segment_sum(
+        by_row, evaluation.groups[term.design], STRETCHES_PER_FUNCTION * len(design)
+    ).T
+    return jnp.stack([ratio(totals**2, squares).sum(), jnp.sum(squares > 0)])

@@ -1,0 +1,171 @@
+"""The covariance of a penalised likelihood's maximum: V = (H + S)⁻¹, at the fitted smoothness.
+
+It is the sandwich V H V, plus the penalty's share V S V, which allows for the bias of smoothing on average over the
+curve (Wahba, 1983; Marra & Wood, 2012). With clusters, their scores take the place of H in the middle.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from semimix_jax.estimators.steps.groupings import Designs, GroupedPredictors
+from semimix_jax.estimators.steps.laplace import Likelihood, rounding_ridge
+from semimix_jax.estimators.steps.predictors import Scores
+from semimix_jax.estimators.steps.tuning import Penalties
+from semimix_jax.inference.branches import Branches
+from semimix_jax.inference.ends import relative_units
+from semimix_jax.inference.engines import Solved, placed
+from semimix_jax.inference.gradients import Covariance, Factored, LevelBlocks, Summed
+from semimix_jax.inference.options import ErrorOptions
+from semimix_jax.inference.totals import Clusters
+from semimix_jax.model.layout import Layout
+from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import JacobianMatrix, StateChanges
+from semimix_jax.numerics.arrow import Arrow, Inverse, Vectors
+from semimix_jax.numerics.linear_algebra import eigh, whitening
+from semimix_jax.numerics.safe import namespace, tiny
+from semimix_jax.runtime.executables import compiled_once
+from semimix_jax.runtime.threads import ONE_BLAS_THREAD
+
+# In standard units, a direction with less information in all, or for each case, is not fixed by the rows.
+_LEAST_INFORMATION, _LEAST_FOR_EACH_CASE = 1e-3, 1e-8
+
+
+class _Curvature(NamedTuple):
+    """The information, the coordinates that rest on a bound, and the Jacobian of the terms that have no grouping."""
+
+    information: Arrow
+    is_held: Bool[Array, " dense"]
+    to_state: Float[Array, "entries ordinary"]
+
+
+class Bayesian:
+    """It stands in for a `Sandwich`, on the host or under a trace."""
+
+    def __init__(self, fits: tuple[Solved, ...], options: ErrorOptions, branches: Branches) -> None:
+        (self._fit,), self._clusters, self._branches = fits, options.clusters, branches
+        program, state = self._fit
+        self._structure, self._layout = program.estimator.structure, Layout.of_state(state)
+        self._predictors = GroupedPredictors(self._structure.formulas, state)
+        self._penalties = Penalties(self._predictors, program.problem, state)
+
+    def prepare(self, cases: object) -> None:
+        _curvature.prepare(self._fit)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """V itself; or with clusters the sandwich alone, to which each `penalty_share` is to be added."""
+        if self._clusters is not None:
+            return Factored(self._in_state(self._inverse.solve(_cluster_scores(self._fit, self._clusters))))
+        dense = Factored(self._in_state(self._inverse.with_levels(self._root)))
+        if not self._predictors.groupings:
+            return dense
+        blocks = self._inverse.blocks
+        return Summed((dense, LevelBlocks(blocks, self._positions[-blocks[0].size :].reshape(blocks.shape[1:]))))
+
+    def penalty_share(self, term: Unknown) -> StateChanges:
+        return self._in_state(self._inverse.solve(self._penalties.root(term)))
+
+    @cached_property
+    def divergent_directions(self) -> StateChanges:
+        """As in `Sandwich`. They need not be left out of V, since only what moves along them meets their variance."""
+        if not self._branches.taken(~((self._root**2).sum() < self._most)):
+            return np.zeros((0, self._layout.size))
+        xp, (variances, vectors) = namespace(self._root), eigh(self._root.T @ self._root)
+        moves = self._in_state(self._inverse.with_levels(vectors.T)) / relative_units(self._structure, self._fit.state)
+        lengths = xp.linalg.norm(moves, axis=1, keepdims=True)
+        return moves / (lengths + tiny(lengths)) * (variances > self._most)[:, None]
+
+    def influence(self, jacobian: JacobianMatrix) -> Float[np.ndarray, "rows values"]:
+        """As in `Sandwich`."""
+        by_entry, to_state = np.asarray(jacobian)[:, self._positions], self._curvature.to_state
+        by_coordinate = np.hstack([by_entry[:, : len(to_state)] @ to_state, by_entry[:, len(to_state) :]])
+        return np.asarray(_scores_along(self._fit, self._inverse.solve(by_coordinate))).T
+
+    @cached_property
+    def _curvature(self) -> _Curvature:
+        return _curvature(self._fit)
+
+    @cached_property
+    def _most(self) -> Array:
+        """The greatest variance of a direction that the rows fix."""
+        cases = self._fit.program.problem.rows.weights.sum()
+        least = max(_LEAST_FOR_EACH_CASE, 10 * rounding_ridge()) * cases
+        return 1 / namespace(cases).maximum(_LEAST_INFORMATION, least)
+
+    @cached_property
+    def _eliminated(self) -> Inverse:
+        with ONE_BLAS_THREAD:
+            return Inverse(self._curvature.information, self._penalties.matrix())
+
+    @cached_property
+    def _root(self) -> Float[Array, "changes dense"]:
+        """The F whose FᵀF is the dense part of V. Where the likelihood is not concave, it is taken as flat."""
+        complement, xp = self._eliminated.complement, namespace(self._curvature.to_state)
+        root = whitening(complement)
+        if self._branches.taken(is_indefinite := ~xp.isfinite(root).all()):
+            scale = 1 / xp.sqrt(xp.abs(xp.diag(complement)))
+            values, vectors = eigh(xp.nan_to_num(complement * scale * scale[:, None]))
+            flat = (vectors / xp.sqrt(xp.maximum(values, rounding_ridge()))).T * scale
+            root = xp.where(is_indefinite, flat, root)
+        return root * ~self._curvature.is_held
+
+    @cached_property
+    def _inverse(self) -> Inverse:
+        inverse = self._eliminated
+        inverse.dense = self._root.T @ self._root
+        return inverse
+
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        """In the state, those of the ordinary terms' entries and then of the effects that are free."""
+        each = ((unknown, self._layout.positions[unknown.name]) for unknown in self._predictors.formulas)
+        return np.concatenate([(own[1:] if u.grouping and u.by_component else own).ravel() for u, own in each])
+
+    def _in_state(self, moves: Vectors) -> StateChanges:
+        to_state = self._curvature.to_state
+        ordinary, effects = moves[:, : to_state.shape[1]], moves[:, to_state.shape[1] :]
+        return placed(namespace(moves).hstack([ordinary @ to_state.T, effects]), self._positions, self._layout.size)
+
+
+@compiled_once
+def _curvature(fit: Solved) -> _Curvature:
+    program, state = fit
+    likelihood = Likelihood(program.evaluate(state), state)
+    coordinates, predictors = likelihood.coordinates, likelihood.predictors
+    x, count = coordinates.vector, predictors.layout.size - sum(grouping.size for grouping in predictors.groupings)
+    _, slope, information = likelihood.expanded(x)
+    # A weight that has run to 0 is not known to be there, so it is left free, and found to have no information.
+    is_weight = np.array([unknown.by_component for unknown in predictors.formulas])[predictors.layout.owners]
+    is_held = (likelihood.is_held(x, slope) & ~is_weight)[: predictors.dense_size]
+    layout = Layout.of({u.name: state[u.name] for u in predictors.formulas if u.grouping is None})
+    to_state = jax.jacfwd(lambda own: layout.flatten(coordinates.state(jnp.concatenate([own, x[count:]]))))(x[:count])
+    return _Curvature(information.holding(is_held), is_held, to_state)
+
+
+def _row_scores(fit: Solved) -> tuple[GroupedPredictors, Designs, Scores]:
+    evaluation = fit.program.evaluate(fit.state)
+    predictors = GroupedPredictors(evaluation.structure.formulas, fit.state)
+    designs = predictors.designs(evaluation.designs, evaluation.groups, evaluation.frequency)
+    return predictors, designs, predictors.ordinary.derivatives(evaluation).scores
+
+
+@compiled_once
+def _cluster_scores(fit: Solved, clusters: Clusters) -> Float[Array, "clusters coordinates"]:
+    predictors, designs, scores = _row_scores(fit)
+    weighted = scores * fit.program.problem.rows.weights
+    return predictors.by_cluster(designs, weighted, jnp.asarray(clusters.labels), len(clusters.slots))
+
+
+@compiled_once
+def _scores_along(fit: Solved, directions: Vectors) -> Float[Array, "directions rows"]:
+    predictors, designs, scores = _row_scores(fit)
+    by_row = jax.linear_transpose(lambda weights: predictors.gradient(designs, scores * weights), scores[0])
+    return jax.lax.map(lambda direction: by_row(direction)[0], directions)
