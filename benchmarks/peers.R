@@ -32,6 +32,19 @@ if (arguments[1] %in% names(regressions)) {
   quit()
 }
 
+gam_curves <- function(family) {
+  at <- data.frame(x = seq(0.05, 0.85, length.out = 17))
+  unlist(lapply(split(data, data$replicate), function(rows) {
+    linked <- predict(gam(y ~ s(x, k = 20), family, rows, method = "REML"), at, se.fit = TRUE)
+    family$linkinv(as.vector(linked$fit) + outer(as.vector(linked$se.fit), qnorm(c(0.5, 0.025, 0.975))))
+  }))
+}
+
+many_levels <- function(family) {
+  fit <- glmmTMB(y ~ x + (1 | g), data, family = family)
+  c(summary(fit)$coefficients$cond["x", 1:2], sqrt(VarCorr(fit)$cond$g[1]))
+}
+
 jobs <- list(
   ziplss = list("mgcv", function() summary(hurdle(data))$n),
   ziplss_each = list("mgcv", function() {
@@ -44,6 +57,26 @@ jobs <- list(
     wet <- 1 - exp(-exp(linked[, 2]))
     mean(log(ifelse(held$rain_days == 0, 1 - wet, wet * dpois(held$rain_days, rate) / (1 - exp(-rate)))))
   }),
+  # One fit for each replicate: its curve, lower and upper limits at 17 points, on the scale of the response.
+  gam_gaussian = list("mgcv", function() gam_curves(gaussian())),
+  gam_poisson = list("mgcv", function() gam_curves(poisson())),
+  gaulss = list("mgcv", function() {
+    fit <- gam(list(accel ~ s(times, k = 20), ~ s(times, k = 20)), family = gaulss(), data = data, method = "REML")
+    predict(fit, data.frame(times = c(10, 20, 30, 40)))[, 1]
+  }),
+  gam_rain = list("mgcv", function() {
+    formula <- cbind(rain_days, 7 - rain_days) ~ s(day_of_year, bs = "cc", k = 20) + s(decimal_year, k = 20)
+    fit <- gam(formula, binomial(), data, knots = list(day_of_year = c(0, 365.25)), method = "REML")
+    at <- data.frame(day_of_year = c(15, 135, 288, 135, 135), decimal_year = c(1950, 1950, 1950, 1905, 1995))
+    7 * predict(fit, at, type = "response")
+  }),
+  owl_nests = list("glmmTMB", function() {
+    formula <- SiblingNegotiation ~ FoodTreatment + SexParent + ArrivalTime + offset(logBroodSize) + (1 | Nest)
+    fit <- glmmTMB(formula, data, family = nbinom2, ziformula = ~1, REML = TRUE)
+    c(fixef(fit)$cond[-1], sqrt(VarCorr(fit)$cond$Nest[1]))
+  }),
+  levels_gaussian = list("glmmTMB", function() many_levels(gaussian())),
+  levels_poisson = list("glmmTMB", function() many_levels(poisson())),
   varying = list("mixtools", function() {
     fit <- mixtools::regmixEM.loc(data$y, data$x, k = 2, kern.l = "Gaussian", kernl.h = 0.05)
     fit$lambda.x[, which.max(fit$beta[1, ])]

@@ -48,7 +48,8 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit to resampled data, at the fit's bandwidths and starting from its estimates.
 
-    Each replicate chooses its own smoothness and spreads, and allows for the bias of the penalties as `Fit.curve` does.
+    Replicates allow for the bias of penalties, as `Fit.curve` does. Parametric ones choose their own smoothness, and
+    cases keep the fit's. The spreads of a `Random` always come from parametric replicates.
 
     Args:
         fit: The fit to resample.
@@ -84,6 +85,11 @@ def bootstrap(
     estimate.job.memory.require("This bootstrap", kept, "Use fewer replicates or a smaller grid")
     settings = (kind, replicates, seed, memory, progress)
     states, sound = _replicates(estimate, estimate.program, *settings)
+    structure = estimate.job.structure
+    if kind == "cases" and structure.has_groupings:  # other rows of the same levels say nothing of other levels
+        drawn, also_sound = _replicates(estimate, estimate.program, "parametric", *settings[1:])
+        states |= {term.spreads_key: drawn[term.spreads_key] for term in structure.penalised if term.grouping}
+        sound &= also_sound
     failures = _count_failures(sound, "did not converge or collapsed")
     is_smoothed = has_smoothing_bias(estimate.program)
     undersmoothed = functools.partial(_undersmoothed_replicates, estimate, sound, settings) if is_smoothed else None
@@ -282,17 +288,11 @@ def _refit_draw(shared: tuple[Program, State], key: Array) -> tuple[State, Array
 
 
 def _refit_cases(shared: tuple[Program, State], inputs: tuple[Array, Array]) -> tuple[State, Array]:
-    """Penalised terms are fitted twice: for their spreads, and then with those held and their centres drawn."""
+    """At the fit's own smoothness, since repeated rows would pass for detail."""
     (program, state), (frequencies, key) = shared, inputs
-    program = program.with_frequencies(frequencies)
-    state, is_sound = _refit(program, state)
-    if not program.problem.penalties:
-        return state, is_sound
-    held = {
-        n: p._replace(rule=p.rule._replace(is_free=0 * p.rule.is_free)) for n, p in program.problem.penalties.items()
-    }
-    state, again = _refit(_recentred(program.with_problem(program.problem._replace(penalties=held)), state, key), state)
-    return state, is_sound & again
+    held = {name: penalty.held() for name, penalty in program.problem.penalties.items()}
+    program = program.with_problem(program.problem._replace(penalties=held)).with_frequencies(frequencies)
+    return _refit(_recentred(program, state, key), state)
 
 
 def _recentred(program: Program, state: State, key: Array, about: State | None = None) -> Program:

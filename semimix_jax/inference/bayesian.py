@@ -28,7 +28,7 @@ from semimix_jax.inference.totals import Clusters
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import JacobianMatrix, StateChanges
-from semimix_jax.numerics.arrow import Arrow, Inverse, Vectors
+from semimix_jax.numerics.arrow import Arrow, Inverse, InverseWithLevels, Vectors, inverse_of
 from semimix_jax.numerics.linear_algebra import eigh, whitening
 from semimix_jax.numerics.safe import namespace, tiny
 from semimix_jax.runtime.executables import compiled_once
@@ -65,7 +65,7 @@ class Bayesian:
         if self._clusters is not None:
             return Factored(self._in_state(self._inverse.solve(_cluster_scores(self._fit, self._clusters))))
         dense = Factored(self._in_state(self._inverse.with_levels(self._root)))
-        if not self._predictors.groupings:
+        if not isinstance(self._inverse, InverseWithLevels):
             return dense
         blocks = self._inverse.blocks
         return Summed((dense, LevelBlocks(blocks, self._positions[-blocks[0].size :].reshape(blocks.shape[1:]))))
@@ -103,7 +103,7 @@ class Bayesian:
     @cached_property
     def _eliminated(self) -> Inverse:
         with ONE_BLAS_THREAD:
-            return Inverse(self._curvature.information, self._penalties.matrix())
+            return inverse_of(self._curvature.information, self._penalties.matrix())
 
     @cached_property
     def _root(self) -> Float[Array, "changes dense"]:
@@ -131,8 +131,10 @@ class Bayesian:
 
     def _in_state(self, moves: Vectors) -> StateChanges:
         to_state = self._curvature.to_state
-        ordinary, effects = moves[:, : to_state.shape[1]], moves[:, to_state.shape[1] :]
-        return placed(namespace(moves).hstack([ordinary @ to_state.T, effects]), self._positions, self._layout.size)
+        entries = moves[:, : to_state.shape[1]] @ to_state.T
+        if self._predictors.groupings:
+            entries = namespace(moves).hstack([entries, moves[:, to_state.shape[1] :]])
+        return placed(entries, self._positions, self._layout.size)
 
 
 @compiled_once
@@ -146,7 +148,7 @@ def _curvature(fit: Solved) -> _Curvature:
     is_weight = np.array([unknown.by_component for unknown in predictors.formulas])[predictors.layout.owners]
     is_held = (likelihood.is_held(x, slope) & ~is_weight)[: predictors.dense_size]
     layout = Layout.of({u.name: state[u.name] for u in predictors.formulas if u.grouping is None})
-    to_state = jax.jacfwd(lambda own: layout.flatten(coordinates.state(jnp.concatenate([own, x[count:]]))))(x[:count])
+    to_state = jax.jacfwd(lambda own: layout.flatten(coordinates.state(x.at[:count].set(own))))(x[:count])
     return _Curvature(information.holding(is_held), is_held, to_state)
 
 

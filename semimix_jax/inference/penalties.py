@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from semimix_jax.compiler.program import Program
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.penalties import least_spread
 from semimix_jax.model.problem import State
-from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Scalar, StateChanges
 from semimix_jax.numerics.safe import namespace, tiny
@@ -24,18 +24,19 @@ def reliability(term: Unknown, state: State) -> tuple[Scalar, Scalar]:
     return contrasts, xp.clip(total / contrasts, tiny(total), 1)
 
 
-def spread_factor(structure: Structure, state: State) -> StateChanges:
+def spread_factor(program: Program, state: State) -> StateChanges:
     """For the variance of the spreads of effects.
 
-    The variance of a level's mean, signal and noise, is known as well as a chi-squared with so many contrasts. The
-    delta method from there would give a spread of 0 an infinite error, so it is taken at a spread that is as large as
-    the noise could hide.
+    The variance of a level's mean is known as well as a chi-squared with so many contrasts, and its noise as well as
+    one with the rows that are left. The delta method from their difference would give a spread of 0 an infinite error,
+    so it is taken at a spread that is as large as the noise could hide.
     """
     layout, rows = Layout.of_state(state), []
-    for term in (term for term in structure.penalised if term.grouping):
+    for term in (term for term in program.estimator.structure.penalised if term.grouping):
         xp, (contrasts, share) = namespace(state[term.name]), reliability(term, state)
         signal = xp.maximum(state[term.spreads_key], least_spread()) ** 2
-        total, relative_error = signal / share, xp.sqrt(2 / contrasts)
-        error = total * relative_error / 2 / xp.sqrt(signal + (total - signal) * relative_error / 2)
+        noise, left = signal / share - signal, xp.maximum(program.problem.rows.weights.sum() - contrasts, 1)
+        of_variance = xp.sqrt(2 * (signal + noise) ** 2 / contrasts + 2 * noise**2 / left)
+        error = of_variance / 2 / xp.sqrt(signal + (1 - share) * of_variance / 2)
         rows.append(layout.filled({term.spreads_key: error}, 0.0))
     return namespace(*rows).stack(rows)

@@ -182,7 +182,7 @@ class Inference:
 
     @cached_property
     def _added_variance(self) -> list[Covariance]:
-        spreads = [Factored(spread_factor(self._structure, self.fit.state))] if self._structure.has_groupings else []
+        spreads = [Factored(spread_factor(*self.fit))] if self._structure.has_groupings else []
         if not self.options.uses_residuals:
             return [*spreads]
         factors = [(True, self.sandwich().penalty_share(term)) for term in self._structure.penalised]

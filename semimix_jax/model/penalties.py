@@ -16,7 +16,7 @@ from jaxtyping import Float
 from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.regression import Regression
 from semimix_jax.numerics.arrays import ByRow, Coefficients
-from semimix_jax.numerics.arrow import Arrow, Inverse, Ridged
+from semimix_jax.numerics.arrow import Arrow, Inverse, PenaltyMatrix, inverse_of
 from semimix_jax.numerics.safe import namespace, tiny
 from semimix_jax.numerics.settings import is_double
 
@@ -93,6 +93,10 @@ class Penalty(NamedTuple):
     def is_penalised(self) -> Any:
         return self.roughness.sum(axis=0) > 0
 
+    def held(self) -> "Penalty":
+        """With its spreads left as a state has them."""
+        return self._replace(rule=self.rule._replace(is_free=0 * self.rule.is_free))
+
     def centred(
         self, noise: Float[Array, "predictors coefficients"], spreads: Spreads, between: np.ndarray
     ) -> "Penalty":
@@ -155,7 +159,7 @@ class Ridge(Regression):
         guard = float(jnp.finfo(mass.dtype).eps) ** (2 / 3) * mass + tiny(mass)
         if self.levels is not None:
             blocks = self._totals(information * self.design)
-            return Inverse(Arrow(mass, overlap[None], blocks[None]), Ridged(guard, self.precisions[:1, None]))
+            return inverse_of(Arrow(mass, overlap[None], blocks[None]), PenaltyMatrix(guard, self.precisions[:1, None]))
         gram = jnp.block([[mass, overlap], [overlap.T, (self.design * information) @ self.design.T]])
-        penalty = Ridged(jnp.diag(jnp.pad(self.precisions, (1, 0)) + guard[0]), jnp.zeros((0, 0)))
-        return Inverse(Arrow.without_levels(gram), penalty)
+        penalty = PenaltyMatrix(jnp.diag(jnp.pad(self.precisions, (1, 0)) + guard[0]))
+        return inverse_of(Arrow(gram), penalty)

@@ -1,12 +1,11 @@
 """Symmetric matrices that are dense in a few coordinates, and block-diagonal in the levels of one grouping.
 
 A vector has the dense coordinates first, and then each effect at every level. The levels are eliminated block by block,
-so the cost is linear in their number. With no grouping the blocks are empty, and the same code serves. All of it works
-on the host and under a trace.
+so the cost is linear in their number. All of it works on the host and under a trace.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 from jaxtyping import Bool, Float
@@ -18,93 +17,116 @@ Vectors = Float[Array, "*many coordinates"]
 
 
 class Arrow(NamedTuple):
-    """The parts of such a matrix that are not zero."""
+    """The parts of such a matrix that are not zero. With no grouping it has only the first."""
 
     dense: Float[Array, "dense dense"]
-    cross: Float[Array, "effects dense levels"]
-    blocks: Float[Array, "effects effects levels"]
-
-    @classmethod
-    def without_levels(cls, dense: Float[Array, "dense dense"]) -> "Arrow":
-        xp = namespace(dense)
-        return cls(dense, xp.zeros((0, len(dense), 0), dense.dtype), xp.zeros((0, 0, 0), dense.dtype))
+    cross: Float[Any, "effects dense levels"] = None
+    blocks: Float[Any, "effects effects levels"] = None
 
     def holding(self, is_held: Bool[Array, " dense"]) -> "Arrow":
         """With some dense coordinates cut off from the rest."""
         xp, is_free = namespace(*self, is_held), ~is_held
         dense = xp.where(is_free[:, None] & is_free, self.dense, xp.eye(len(is_held), dtype=self.dense.dtype))
-        return self._replace(dense=dense, cross=xp.where(is_free[:, None], self.cross, 0))
+        return Arrow(dense, None if self.cross is None else xp.where(is_free[:, None], self.cross, 0), self.blocks)
 
 
-class Ridged(NamedTuple):
-    """A penalty's matrix. Every level has the same block."""
+class PenaltyMatrix(NamedTuple):
+    """One that has no cross terms, and the same block at every level."""
 
     dense: Float[Array, "dense dense"]
-    block: Float[Array, "effects effects"]
+    block: Float[Any, "effects effects"] = None
+
+
+def inverse_of(information: Arrow, penalty: PenaltyMatrix) -> "Inverse":
+    return (
+        Inverse(information.dense, penalty) if information.blocks is None else InverseWithLevels(information, penalty)
+    )
 
 
 class Inverse:
     """V = (H + S)⁻¹, for an information H and a penalty S. It is NaN unless H + S is positive definite.
 
     Attributes:
-        blocks: The inverse of each level's own block.
-        following: By how much each level's effects fall as a dense coordinate rises.
-        reduced: The information about the dense coordinates that the levels leave.
+        complement: The part of H + S in the dense coordinates, less what any levels take up.
     """
 
-    def __init__(self, information: Arrow, penalty: Ridged) -> None:
-        self._information, self._penalty = information, penalty
-        self._xp = xp = namespace(*information, *penalty)
-        self.blocks, self.following, self.reduced = information.blocks, information.cross, information.dense
-        if effects := len(information.blocks):
-            identity = xp.broadcast_to(xp.eye(effects)[..., None], information.blocks.shape)
-            self.blocks = eliminate(information.blocks + penalty.block[..., None], identity)
-            self.following = xp.sum(self.blocks[:, :, None] * information.cross, axis=1)
-            self.reduced = information.dense - xp.tensordot(information.cross, self.following, ((0, 2), (0, 2)))
-
-    @property
-    def complement(self) -> Float[Array, "dense dense"]:
-        """The Schur complement of the levels."""
-        return self.reduced + self._penalty.dense
+    def __init__(self, information: Float[Array, "dense dense"], penalty: PenaltyMatrix) -> None:
+        self._reduced, self.complement = information, information + penalty.dense
+        self._xp = namespace(self.complement)
 
     @cached_property
     def dense(self) -> Float[Array, "dense dense"]:
         return invert_definite(self.complement)
 
-    @property
-    def is_definite(self) -> Bool[Array, ""]:
-        return self._xp.isfinite(self.dense[0, 0]) & (self._xp.einsum("eel->el", self.blocks) > 0).all()
-
-    def solve(self, vectors: Vectors) -> Vectors:
-        """V times each vector."""
-        xp, size = self._xp, len(self.reduced)
-        if not len(self.blocks):
-            return vectors @ self.dense
-        of_levels = vectors[..., size:].reshape(*vectors.shape[:-1], *self.blocks.shape[1:])
-        moves = (vectors[..., :size] - xp.tensordot(of_levels, self.following, ((-2, -1), (0, 2)))) @ self.dense
-        own = xp.sum(self.blocks * of_levels[..., None, :, :], axis=-2).reshape(*vectors.shape[:-1], -1)
-        return self.with_levels(moves) + xp.concatenate([xp.zeros_like(moves), own], axis=-1)
-
-    def with_levels(self, moves: Float[Array, "*many dense"]) -> Vectors:
-        """Moves of the dense coordinates, with those of the levels that follow them."""
-        followed = -self._xp.tensordot(moves, self.following, (-1, 1))
-        return self._xp.concatenate([moves, followed.reshape(*moves.shape[:-1], self.following[:, 0].size)], axis=-1)
-
-    @cached_property
-    def arrow(self) -> Arrow:
-        """The entries of V where H has some."""
-        cross = -self.dense @ self.following
-        return Arrow(self.dense, cross, self.blocks - self._xp.sum(cross[:, None] * self.following, axis=2))
-
     @cached_property
     def dense_hat(self) -> Float[Array, "dense dense"]:
         """The dense part of V H."""
-        return self.dense @ self.reduced
+        return self.dense @ self._reduced
+
+    @property
+    def is_definite(self) -> Bool[Array, ""]:
+        return self._xp.isfinite(self.dense[0, 0])
+
+    def solve(self, vectors: Vectors) -> Vectors:
+        """V times each vector."""
+        return vectors @ self.dense
+
+    def with_levels(self, moves: Float[Array, "*many dense"]) -> Vectors:
+        """Moves of the dense coordinates, with those of the levels that follow them."""
+        return moves
+
+    @property
+    def arrow(self) -> Arrow:
+        """The entries of V where H has some."""
+        return Arrow(self.dense)
 
     @cached_property
     def freedom(self) -> Float[Array, " coordinates"]:
         """The diagonal of V H. As 1 − V S it would lose its digits under a heavy penalty."""
+        return self._xp.sum(self.dense * self._reduced, axis=1)
+
+
+class InverseWithLevels(Inverse):
+    """The same, by the Schur complement of the levels.
+
+    Attributes:
+        blocks: The inverse of each level's own block.
+    """
+
+    def __init__(self, information: Arrow, penalty: PenaltyMatrix) -> None:
+        xp, (dense, cross, blocks) = namespace(*information, *penalty), information
+        identity = xp.broadcast_to(xp.eye(len(blocks))[..., None], blocks.shape)
+        self.blocks = eliminate(blocks + penalty.block[..., None], identity)
+        self._own, self._penalty = blocks, penalty.block
+        self._following = xp.sum(self.blocks[:, :, None] * cross, axis=1)  # effects fall so as a dense coordinate rises
+        super().__init__(dense - xp.tensordot(cross, self._following, ((0, 2), (0, 2))), penalty)
+
+    @property
+    def is_definite(self) -> Bool[Array, ""]:
+        return super().is_definite & (self._xp.einsum("eel->el", self.blocks) > 0).all()
+
+    def solve(self, vectors: Vectors) -> Vectors:
+        xp, size = self._xp, len(self.complement)
+        of_levels = vectors[..., size:].reshape(*vectors.shape[:-1], *self.blocks.shape[1:])
+        moves = (vectors[..., :size] - xp.tensordot(of_levels, self._following, ((-2, -1), (0, 2)))) @ self.dense
+        own = xp.sum(self.blocks * of_levels[..., None, :, :], axis=-2) - xp.tensordot(moves, self._following, (-1, 1))
+        return xp.concatenate([moves, own.reshape(*vectors.shape[:-1], -1)], axis=-1)
+
+    def with_levels(self, moves: Float[Array, "*many dense"]) -> Vectors:
+        followed = -self._xp.tensordot(moves, self._following, (-1, 1))
+        return self._xp.concatenate([moves, followed.reshape(*moves.shape[:-1], -1)], axis=-1)
+
+    @property
+    def arrow(self) -> Arrow:
+        return Arrow(self.dense, -self.dense @ self._following, self.blocks + self._through_dense)
+
+    @cached_property
+    def freedom(self) -> Float[Array, " coordinates"]:
         xp = self._xp
-        own = xp.sum(self.blocks * self._information.blocks, axis=1)
-        shared = xp.sum((self.arrow.blocks - self.blocks) * self._penalty.block[..., None], axis=1)
-        return xp.concatenate([xp.diag(self.dense_hat), (own - shared).ravel()])
+        of_levels = xp.sum(self.blocks * self._own - self._through_dense * self._penalty[..., None], axis=1)
+        return xp.concatenate([xp.sum(self.dense * self._reduced, axis=1), of_levels.ravel()])
+
+    @cached_property
+    def _through_dense(self) -> Float[Array, "effects effects levels"]:
+        """What the dense coordinates' uncertainty adds within each level."""
+        return self._xp.sum((self.dense @ self._following)[:, None] * self._following, axis=2)

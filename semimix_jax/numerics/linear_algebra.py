@@ -36,24 +36,25 @@ def invert(matrix: AnyArray) -> Any:
 
 
 def invert_definite(matrix: AnyArray) -> Any:
-    """The inverse of a symmetric matrix, on the host or under a trace, with its derivatives. NaN unless it is definite."""
+    """The inverse of a positive definite matrix, or else NaN; on the host or under a trace, with its derivatives."""
     return _by_cholesky(matrix) if isinstance(matrix, Array) else (root := whitening(matrix)).T @ root
 
 
 def whitening(matrix: AnyArray) -> Any:
-    """The inverse of its Cholesky factor, on the host or under a trace, with no derivative. NaN unless it is definite."""
-
-    def traced(matrix: Array) -> Array:
-        root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return jax.lax.linalg.triangular_solve(root, jnp.eye(len(root), dtype=root.dtype), left_side=True, lower=True)
-
+    """Likewise the inverse of its Cholesky factor, with no derivative."""
     if isinstance(matrix, Array):
-        return _one_at_a_time(traced, matrix)
+        return _one_at_a_time(_whitening, matrix)
     try:
         root = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return np.full_like(matrix, np.nan)
     return np.linalg.inv(root / np.diag(root)[:, None]) / np.diag(root)
+
+
+@jax.jit  # in one loop body with an empty array, jaxlib 0.12 loses the signature of a call to LAPACK
+def _whitening(matrix: Array) -> Array:
+    root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.lax.linalg.triangular_solve(root, jnp.eye(len(root), dtype=root.dtype), left_side=True, lower=True)
 
 
 @jax.custom_jvp

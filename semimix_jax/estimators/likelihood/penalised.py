@@ -20,7 +20,7 @@ from semimix_jax.estimators.steps.tuning import Penalties
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.penalties import changed, least_spread
 from semimix_jax.model.problem import Problem, Solution, State
-from semimix_jax.numerics.arrow import Inverse
+from semimix_jax.numerics.arrow import inverse_of
 
 _RELAXATION = 4.0  # the damping falls by this after a step that succeeds, and rises by it after one that fails
 _TRUSTED = 1 / 16  # under so little damping the curvature is near enough the likelihood's own to move the spreads
@@ -70,9 +70,9 @@ class PenalisedLikelihood(MaximumLikelihood):
         _, slope, information = likelihood.expanded(x)
         is_held = likelihood.is_held(x, slope)
         information = information.holding(is_held[: len(information.dense)])
-        inverse = Inverse(information, penalties.matrix())
+        inverse = inverse_of(information, penalties.matrix())
         slope = jnp.where(is_held, 0, slope + penalties.pull(x) + likelihood.tilt(x, inverse))
-        step = Inverse(*stop_gradient((information, penalties.matrix()))).solve(slope)
+        step = inverse_of(*stop_gradient((information, penalties.matrix()))).solve(slope)
         change = penalties.rule.imbalance(penalties.spreads, *penalties.balance(inverse, x))
         tuning = penalties.at(changed(penalties.spreads, change) * (penalties.spreads > 0)).entries(
             jnp.abs(inverse.freedom)
@@ -111,7 +111,7 @@ def _advanced(likelihood: Likelihood, penalties: Penalties, problem: Problem, la
 
     is_free, is_trusted = ~likelihood.is_held(x, slope), last.damping <= _TRUSTED
     information = information.holding(~is_free[: len(information.dense)])
-    inverse = Inverse(information, before.matrix())
+    inverse = inverse_of(information, before.matrix())
     tilt = jnp.where(is_trusted & is_free, likelihood.tilt(x, inverse), 0)
     slope = is_free * slope + tilt
     plain_step = -inverse.solve(slope + before.pull(x))
@@ -121,7 +121,7 @@ def _advanced(likelihood: Likelihood, penalties: Penalties, problem: Problem, la
     gain = jnp.where(swings, last.gain / 2, jnp.minimum(1.5 * last.gain, 1))
     spreads = changed(last.spreads, gain * change)
     after = penalties.at(spreads)
-    retuned = Inverse(information, after.matrix())
+    retuned = inverse_of(information, after.matrix())
     step = -retuned.solve(slope + after.pull(x))
     is_retuned = is_trusted & retuned.is_definite & jnp.isfinite(step).all()
     spreads, step = jnp.where(is_retuned, spreads, last.spreads), jnp.where(is_retuned, step, plain_step)

@@ -22,9 +22,10 @@ def residual_patterns(evaluation: Evaluation) -> dict[str, Float[Array, " 2"]]:
 def _pattern(evaluation: Evaluation, term: Unknown) -> Float[Array, " 2"]:
     assert term.design is not None
     base, design = evaluation.structure.base_of(term), evaluation.designs[term.design]
-    scores = base.link.working_values(base, evaluation, evaluation.shares).scores[-1] * design[0]
-    by_row = jnp.stack([scores, ratio(scores**2, evaluation.frequency)], axis=1)
-    totals, squares = jax.ops.segment_sum(
-        by_row, evaluation.groups[term.design], STRETCHES_PER_FUNCTION * len(design)
-    ).T
-    return jnp.stack([ratio(totals**2, squares).sum(), jnp.sum(squares > 0)])
+    scores, information = base.link.working_values(base, evaluation, evaluation.shares)
+    scores, count = scores[-1] * design[0], STRETCHES_PER_FUNCTION * len(design)
+    by_row = jnp.stack([scores, ratio(scores**2, evaluation.frequency), information * design[0] ** 2], axis=1)
+    totals, squares, expected = jax.ops.segment_sum(by_row, evaluation.groups[term.design], count).T
+    # A stretch's own squares are too small where it has none of some rare event, and the model's where rows vary more.
+    variances = jnp.maximum(squares, expected * ratio(squares.sum(), expected.sum()))
+    return jnp.stack([ratio(totals**2, variances).sum(), jnp.sum(squares > 0)])

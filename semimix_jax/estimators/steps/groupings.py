@@ -98,7 +98,7 @@ class GroupedPredictors:
         """The total of the rows' curvatures in the coordinates."""
         dense = self.ordinary.matrix(designs.ordinary, curvatures)
         if not self.groupings:
-            return Arrow.without_levels(dense)
+            return Arrow(dense)
         *crossed, last = (self._beside_earlier(k, designs, curvatures) for k in range(len(self.groupings)))
         for grouping, (cross, blocks) in zip(self.groupings, crossed):
             cross = jnp.moveaxis(cross, 1, 0).reshape(-1, grouping.size)

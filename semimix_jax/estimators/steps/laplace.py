@@ -83,7 +83,10 @@ class Likelihood:
         predictors, state = self.predictors, self._state | self.coordinates.state(x)
         if not (pairs := self._scaled_informations()):
             return 0.0
-        covariance = inverse.arrow._replace(cross=2 * inverse.arrow.cross)  # it stands on both sides of the diagonal
+        dense, cross, blocks = inverse.arrow
+        covariance = Arrow(
+            dense, None if cross is None else 2 * cross, blocks
+        )  # it stands on both sides of the diagonal
 
         def of_block(arrays: dict[str, Any]) -> Array:
             at = replace(self._evaluation, **arrays).at(state)

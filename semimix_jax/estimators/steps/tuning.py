@@ -13,7 +13,7 @@ from semimix_jax.model.layout import Layout
 from semimix_jax.model.penalties import LONGEST_CHANGE, Rule, Spreads, summed_freedom
 from semimix_jax.model.problem import Problem, State
 from semimix_jax.model.unknown import Unknown
-from semimix_jax.numerics.arrow import Inverse, Ridged, Vectors
+from semimix_jax.numerics.arrow import Inverse, PenaltyMatrix, Vectors
 from semimix_jax.numerics.linear_algebra import eliminate
 from semimix_jax.numerics.safe import namespace
 
@@ -50,7 +50,7 @@ class Penalties:
     def rule(self) -> Rule:
         return jax.tree.map(lambda *each: jnp.concatenate(each), *(self._own[term.name].rule for term in self._terms))
 
-    def matrix(self) -> Ridged:
+    def matrix(self) -> PenaltyMatrix:
         xp, layout, size = self._xp, self._predictors.layout, self._predictors.dense_size
         sparse = [term for grouping in self._predictors.groupings[-1:] for term in grouping.unknowns]
         dense = xp.zeros((size, size), self.spreads.dtype)
@@ -58,10 +58,10 @@ class Penalties:
             first, own = int(layout.positions[term.name].min()), xp.diag(self._precisions(term))
             own = xp.kron(_between(term), own)
             dense = dense + xp.pad(own, (first, size - first - len(own)))
-        block = xp.zeros((0, 0), self.spreads.dtype)
+        block = None
         for own in (_between(term) * self._precisions(term)[0] for term in sparse):
-            block = xp.pad(block, (0, len(own))) + xp.pad(own, (len(block), 0))
-        return Ridged(dense, block)
+            block = own if block is None else xp.pad(block, (0, len(own))) + xp.pad(own, (len(block), 0))
+        return PenaltyMatrix(dense, block)
 
     def distances(self, x: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
         """Those from the penalties' centres."""
@@ -107,7 +107,8 @@ class Penalties:
         shares, size, (freedom, roughness) = self.shares, self._predictors.dense_size, self.balance(inverse, x)
         signed, pulls = shares * jnp.sign(inverse.freedom), shares * self.pull(x)
         squares = signed[:, :size] @ (inverse.dense_hat * inverse.dense_hat.T) @ shares[:, :size].T
-        squares += (signed[:, size:] * inverse.freedom[size:] ** 2) @ shares[:, size:].T
+        if self._predictors.groupings:  # levels are nearly independent
+            squares += (signed[:, size:] * inverse.freedom[size:] ** 2) @ shares[:, size:].T
         of_freedom = jnp.diag(freedom) - 2 * (signed * inverse.freedom) @ shares.T + squares
         of_roughness = jnp.diag(roughness) - 2 * pulls @ inverse.solve(pulls).T
 
