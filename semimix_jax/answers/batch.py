@@ -154,7 +154,7 @@ class BatchNumbers:
         options = self._error_options(kind, cluster, for_limits=False)
         question = series.Question(quantities.all_params, options)
         shapes = {f"of/{key}": value.shape[len(self.shape) :] for key, value in self.params.items()}
-        work = Work(series.standard_errors, question, shapes, not options.is_marginal, question.careful)
+        work = Work(series.standard_errors, question, shapes, options.is_heavy, question.careful)
         found = self._stack.run(work, progress=progress) if shapes else {}
         errors = self._stack.without_gaps({name.removeprefix("of/"): values for name, values in found.items()})
         self._warn_if_unsupported([np.isinf(values) for values in errors.values()])
@@ -201,7 +201,7 @@ class BatchNumbers:
         question = self._question(quantity, is_smoothed, None, (), kind, cluster, debias)
         finish = functools.partial(series.estimate_columns, shape, level)
         shapes = dict.fromkeys((*_COLUMNS, "p_value", "unsupported"), shape)
-        found = self._stack.run(Work(series.with_errors, question, shapes, True, question.careful, finish))
+        found = self._stack.run(Work(series.with_errors, question, shapes, question.options.is_heavy, question.careful, finish))
         is_unsupported = found.pop("unsupported") == 1
         self._warn_if_unsupported([is_unsupported])
         is_unsound = self._stack.record["status"][(..., *(None,) * len(shape))] >= FIRST_UNSOUND
@@ -410,7 +410,7 @@ class BatchNumbers:
         finish = functools.partial(series.curve_columns, request.range, len(points), level)
         shapes = dict.fromkeys(_COLUMNS, (len(points),)) | {"beyond": (), "unsupported": ()}
         found = self._stack.run(
-            Work(series.with_errors, question, shapes, True, question.careful, finish), Points(points, own)
+            Work(series.with_errors, question, shapes, question.options.is_heavy, question.careful, finish), Points(points, own)
         )
         _warn_if_beyond(found.pop("beyond"))
         is_unsupported = found.pop("unsupported") == 1

@@ -1,5 +1,6 @@
 """`fit` and `compile`: read, lower, choose bandwidths, search, solve, report."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -25,6 +26,7 @@ from semimix_jax.results.assembly import assemble
 from semimix_jax.results.fit import Fit
 from semimix_jax.runtime.outliers import with_outliers_aside
 from semimix_jax.runtime.search import explore, finish, start_noise
+from semimix_jax.runtime.threads import ONE_BLAS_THREAD
 
 
 def fit(
@@ -85,8 +87,9 @@ def fit_job(job: Job, start: Mapping[str, object] | None = None) -> Fit:
     job, given = with_start(job, start)
     job, selection, _ = choose_bandwidths(with_outliers_aside(job, given), given)
     noise = start_noise(job.program, job.options.seed, job.restarts(given))
-    state, candidates = job.run(explore, job.program, noise, given)
-    return assemble(job, job.run(finish, job.program, state), candidates, selection)
+    with ONE_BLAS_THREAD if job.structure.penalised else contextlib.nullcontext():  # its threads slow small solves
+        state, candidates = job.run(explore, job.program, noise, given)
+        return assemble(job, job.run(finish, job.program, state), candidates, selection)
 
 
 def with_start(job: Job, start: Mapping[str, object] | None) -> tuple[Job, State]:

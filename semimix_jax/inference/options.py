@@ -101,6 +101,11 @@ class ErrorOptions(NamedTuple):
         )
 
     @property
+    def is_heavy(self) -> bool:
+        """Whether one series of a batch is enough work for the device."""
+        return not self.is_marginal and (self.engine != "bayesian" or self.uses_residuals)
+
+    @property
     def uses_residuals(self) -> bool:
         """Whether the errors come from the rows' influences, and not from the model alone."""
         return self.kind in ("sandwich", "jackknife") and (self.engine != "bayesian" or self.clusters is not None)

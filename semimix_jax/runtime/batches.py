@@ -1,6 +1,5 @@
 """Running one function over many inputs: in `vmap`-ed blocks of bounded memory, on all local devices."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
@@ -71,7 +70,7 @@ def in_blocks(
         result = _run_block(function, *arguments, in_turn)
         return members, jax.tree.map(lambda array: array[: len(members)], result)
 
-    with ONE_BLAS_THREAD if in_turn else contextlib.nullcontext():
+    with ONE_BLAS_THREAD:  # LAPACK is given small matrices, and each block has a thread of its own
         yield from side_by_side(run, [which[start : start + size] for start in range(0, len(which), size)])
 
 

@@ -18,7 +18,7 @@ from semimix_jax.model.penalties import Penalty, Ridge, Spreads
 from semimix_jax.model.problem import Problem, State
 from semimix_jax.model.units import Units
 from semimix_jax.model.unknown import Unknown
-from semimix_jax.numerics.arrays import AnyArray
+from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
 from semimix_jax.numerics.linear_algebra import invert
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.smoothing.splines import distinct_values
@@ -192,6 +192,10 @@ class Spline(Penalised):
         middle = penalty.roughness.sum(axis=0)[len(penalty.is_pinned) // 2 + 1]
         rows = jnp.maximum(problem.rows.weights.sum(), 1)
         return jnp.full(len(penalty.roughness), jnp.sqrt(jnp.maximum(middle, 1) / (_FIRST_INFORMATION * rows)))
+
+    def _predictor(self, unknown: Unknown, coefficients: Array, designs: Sequence[DesignMatrix]) -> ByRow:
+        assert unknown.design is not None
+        return coefficients @ designs[unknown.design]
 
     def _regression(self, unknown: Unknown, evaluation: Evaluation) -> Ridge:
         ridge = super()._regression(unknown, evaluation)

@@ -18,6 +18,7 @@ from semimix_jax.model.problem import State
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import ByRow, DesignMatrix
 from semimix_jax.numerics.arrow import Arrow
+from semimix_jax.numerics.grams import weighted_grams
 
 
 class Grouping(NamedTuple):
@@ -96,7 +97,7 @@ class GroupedPredictors:
 
     def matrix(self, designs: Designs, curvatures: Curvatures) -> Arrow:
         """The total of the rows' curvatures in the coordinates."""
-        dense = self.ordinary.matrix(designs.ordinary, curvatures)
+        dense = self._ordinary_matrix(designs.ordinary, curvatures)
         if not self.groupings:
             return Arrow(dense)
         *crossed, last = (self._beside_earlier(k, designs, curvatures) for k in range(len(self.groupings)))
@@ -105,6 +106,18 @@ class GroupedPredictors:
             own = (blocks[..., None] * np.eye(grouping.levels)).swapaxes(1, 2).reshape(grouping.size, -1)
             dense = jnp.block([[dense, cross], [cross.T, own]])
         return Arrow(dense, *last)
+
+    def _ordinary_matrix(self, designs: list[DesignMatrix], curvatures: Curvatures) -> Array:
+        """`LinearPredictors.matrix` for wide designs: only its upper blocks, with those of equal designs together."""
+        kinds, pairs = self.ordinary.design_numbers, list(zip(*np.triu_indices(len(designs))))
+        blocks = {}
+        for first, second in dict.fromkeys((kinds[j], kinds[k]) for j, k in pairs):
+            own = [(j, k) for j, k in pairs if (kinds[j], kinds[k]) == (first, second)]
+            columns = designs[own[0][0]], None if first == second else designs[own[0][1]]
+            blocks |= dict(zip(own, weighted_grams(jnp.stack([curvatures[pair] for pair in own]), *columns)))
+        places = range(len(designs))
+        whole = jnp.block([[blocks[j, k] if j <= k else blocks[k, j].T for k in places] for j in places])
+        return self.ordinary.in_coordinates(self.ordinary.in_coordinates(whole).T)
 
     def _beside_earlier(self, number: int, designs: Designs, curvatures: Curvatures) -> tuple[Array, Array]:
         """A grouping's `Arrow.cross` with all earlier coordinates, and its `Arrow.blocks`."""

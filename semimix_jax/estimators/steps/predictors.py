@@ -22,6 +22,8 @@ from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
 from semimix_jax.numerics.safe import namespace
 
+_MOST_MULTIPLIED = 32  # coordinates; more are put in order by indexing
+
 Scores = Float[Array, "predictors rows"]
 Curvatures = Float[Array, "*kinds predictors predictors rows"]
 
@@ -122,10 +124,17 @@ class LinearPredictors:
         each = [[ones if term.design is None else designs[term.design] for term in terms] for terms in self._terms]
         return [own[0] if len(own) == 1 else xp.concatenate(own) for own in each]
 
+    @property
+    def design_numbers(self) -> list[tuple[int | None, ...]]:
+        """For each predictor, which of `Rows.designs` make up its own."""
+        return [tuple(term.design for term in terms) for terms in self._terms]
+
     def in_coordinates(self, by_column: AnyArray) -> Array:
         """Derivatives in the columns, on the last axis, as derivatives in the coordinates."""
         if np.array_equal(self._coordinates, np.arange(self._layout.size)):
             return by_column  # type: ignore[return-value]
+        if len(self._coordinates) == self._layout.size > _MOST_MULTIPLIED:  # no slopes are tied
+            return by_column[..., np.argsort(self._coordinates)]  # type: ignore[return-value]
         return by_column @ np.eye(self._layout.size)[self._coordinates]
 
     def of_coordinates(self, by_predictor: Sequence[bool]) -> AnyArray:
