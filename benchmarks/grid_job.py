@@ -39,7 +39,7 @@ def row(job, ours, yardstick, most=None, check=""):
         "Job / yardstick": job,
         "Ours": f"{ours:.3g} s",
         "Yardstick": f"{yardstick:.3g} s",
-        "Ratio": f"{ratio:.3g}" + " **miss**" * (most is not None and ratio > most),
+        "Ratio": f"{ratio:.3g}" + " **miss**" * bool(most is not None and ratio > most),
         "Target": "" if most is None else f"≤ {most}",
         "Check": check,
     }

@@ -201,7 +201,7 @@ class BatchNumbers:
         question = self._question(quantity, is_smoothed, None, (), kind, cluster, debias)
         finish = functools.partial(series.estimate_columns, shape, level)
         shapes = dict.fromkeys((*_COLUMNS, "p_value", "unsupported"), shape)
-        found = self._stack.run(Work(series.with_errors, question, shapes, question.options.is_heavy, question.careful, finish))
+        found = self._stack.run(_with_errors(question, shapes, finish))
         is_unsupported = found.pop("unsupported") == 1
         self._warn_if_unsupported([is_unsupported])
         is_unsound = self._stack.record["status"][(..., *(None,) * len(shape))] >= FIRST_UNSOUND
@@ -409,9 +409,7 @@ class BatchNumbers:
         question = self._question(request.quantity, is_smoothed, smoothers, request.keys, kind, cluster, debias)
         finish = functools.partial(series.curve_columns, request.range, len(points), level)
         shapes = dict.fromkeys(_COLUMNS, (len(points),)) | {"beyond": (), "unsupported": ()}
-        found = self._stack.run(
-            Work(series.with_errors, question, shapes, question.options.is_heavy, question.careful, finish), Points(points, own)
-        )
+        found = self._stack.run(_with_errors(question, shapes, finish), Points(points, own))
         _warn_if_beyond(found.pop("beyond"))
         is_unsupported = found.pop("unsupported") == 1
         self._warn_if_unsupported([is_unsupported] if request.is_judged else [])
@@ -483,6 +481,10 @@ class BatchNumbers:
         points, labels = self._rows(data, with_response=rowwise.needs_response(function))
         values = self._on_rows(function, points, data is not None, *map(len, axes.values()))
         return labels.by_row(values, name, **axes) if labels.is_labelled else values
+
+
+def _with_errors(question: series.Question, shapes: dict[str, tuple[int, ...]], finish: Any) -> Work:
+    return Work(series.with_errors, question, shapes, question.options.is_heavy, question.careful, finish)
 
 
 def _warn_if_beyond(counts: BatchArray) -> None:

@@ -91,7 +91,7 @@ class FitNumbers(Predictions):
 
     @property
     def grids(self) -> dict[str, np.ndarray]:
-        """The points at which each curve and density is given; dates for a covariate of dates, and a pair for a surface."""
+        """The points at which each curve and density is given: dates along dates, and a pair for a surface."""
         estimate, grids = self._estimate, {}
         for key, form in self.model.forms.items():
             if window := window_of(form):

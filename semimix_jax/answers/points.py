@@ -97,10 +97,8 @@ def warn_of_new_rows(job: Job, forms: Iterable[object], dataset: Dataset) -> Non
 
 def designs_in(job: Job, forms: Iterable[object]) -> dict[Design, Any]:
     """Those of the penalised terms among some forms, each with its transform."""
-    transforms = dict(zip(designs_of(job.model), job.program.units.transforms))
-    return {
-        design: transforms[design] for term in terms_in(forms) if is_penalised(term) and (design := design_of(term))
-    }
+    designs = (design for term in terms_in(forms) if is_penalised(term) and (design := design_of(term)))
+    return {design: job.program.units.transforms[designs_of(job.model).index(design)] for design in designs}
 
 
 def spline_grids(job: Job) -> dict[str, dict[str, np.ndarray]]:
@@ -138,6 +136,22 @@ def _table(at: Any, needed: list[str], dataset: Dataset) -> Table:
     return Table(table[_AT], _AT) if table.is_bare and getattr(at, "name", None) in (None, *needed) else table
 
 
+def _points_of_term(
+    job: Job, design: Design, transform: Any, table: Table | None, needed: list[str]
+) -> dict[str, np.ndarray] | None:
+    """If they have every column needed: those at which a term is shown, or each of its levels at some bare values."""
+    points, axes = design.points(job.dataset, transform), design.axes(transform)
+    if not set(needed) <= points.keys():
+        return None
+    if table is None:
+        return points
+    if len(axes) != 1 or len(needed) == 1:
+        return None
+    ((name, grid),) = axes.items()
+    values, levels = read_column(job.model, name, table[_AT], job.dataset.codings[name]), len(points[name]) // len(grid)
+    return {other: np.tile(own[:levels], len(values)) for other, own in points.items()} | {name: values.repeat(levels)}
+
+
 def resolve(
     estimate: Estimate, forms: Iterable[Any], at: Any, *, hold_others: bool = False, on_their_own: bool = False
 ) -> Points:
@@ -149,12 +163,8 @@ def resolve(
     if isinstance(at, Points):
         return at
     job, forms = estimate.job, list(forms)
-    model, dataset, (windows, plain), designs = (
-        job.model,
-        job.dataset,
-        columns_of(forms, job.dataset),
-        designs_in(job, forms),
-    )
+    model, dataset, designs = job.model, job.dataset, designs_in(job, forms)
+    windows, plain = columns_of(forms, dataset)
     ones = [name for design in designs for name in design.multipliers(dataset)] if on_their_own else []
     plain = [name for name in plain if name not in ones or any(name in d.axes(own) for d, own in designs.items())]
 
@@ -170,18 +180,7 @@ def resolve(
             raise DataError(f"The columns of at have different lengths, {sorted(lengths)}. Give one value per row.")
         return points_at(given, lengths.pop() if given else len(table))
     for design, transform in designs.items() if not windows else ():
-        if set(needed) <= (own := design.points(dataset, transform)).keys() and (table is None or len(needed) > 1):
-            if table is not None and len(axes := design.axes(transform)) == 1:  # each level, at these values
-                ((name, grid),) = axes.items()
-                values, levels = (
-                    read_column(model, name, table[_AT], dataset.codings[name]),
-                    len(own[name]) // len(grid),
-                )
-                own = {n: np.tile(column[:levels], len(values)) for n, column in own.items()} | {
-                    name: values.repeat(levels)
-                }
-            elif table is not None:
-                break
+        if (own := _points_of_term(job, design, transform, table, needed)) is not None:
             return points_at({name: own[name] for name in needed}, len(own[needed[0]]))
 
     if not needed:

@@ -177,8 +177,8 @@ def separation_sentences(estimate: Estimate) -> Iterator[str]:
         every_cause = [cause for own in causes.values() for cause in own or ()]
         yield (
             f"Some coefficients of {listed(names)} are running off to infinity: the responses are all at an extreme "
-            f"for {listed(every_cause) or 'the intercept'}, which separates the rows. Their standard errors are infinite, and the others "
-            "hold. Drop or pool those rows."
+            f"for {listed(every_cause) or 'the intercept'}, which separates the rows. Their standard errors are "
+            "infinite, and the others hold. Drop or pool those rows."
         )
 
 

@@ -31,7 +31,7 @@ def doubts_about(
 ) -> list[str]:
     """The doubts about some quantities. Those that concern the whole fit come in the words that it warned in.
 
-    `is_fragile` marks those whose jackknife dwarfs their sandwich. Those that are not shown, or are NaN, are passed over.
+    `is_fragile` marks those whose jackknife dwarfs their sandwich. Those not shown, or NaN, are passed over.
     """
 
     def rests(is_doubted: np.ndarray) -> str:

@@ -159,7 +159,7 @@ class Dataset:
 
     def labels_of(self, name: str, values: np.ndarray) -> list[str]:
         """Some coded values of a column, as text."""
-        return ["?" if entry is None else label(entry) for entry in self.codings[name].decode(values)]
+        return [label(entry) for entry in self.codings[name].decode(values)]
 
     def root_mean_square(self, name: str) -> float:
         """That of a column over the rows in use, or 1 if it is 0."""

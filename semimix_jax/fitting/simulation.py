@@ -31,8 +31,8 @@ def simulate(model: Mixture, params: Mapping[str, Any], data: UserData, seed: in
         params: A value for every unknown, keyed like `Fit.params`; one weight may be left out. A curve or a mixing
             density is a function, a constant, or its values on the grid. A `Symmetric`'s density is a function of the
             distance from its centre, or a pair of distances and heights. A `Shifted`'s effects are a density, as a
-            function of the effect in spreads of the base. A `Spline` is the nearest one to what is given. The effects of
-            a `Random` are drawn if only their `.sd` is given.
+            function of the effect in spreads of the base. A `Spline` is the nearest one to what is given. The effects
+            of a `Random` are drawn if only their `.sd` is given.
         data: The covariates, or with none a count of rows.
         seed: Seeds the draws.
 

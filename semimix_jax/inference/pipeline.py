@@ -3,7 +3,7 @@
 | Stage | Gives | Where |
 |---|---|---|
 | 1. Influences | the covariance of the state: a sandwich, a jackknife, or the model's | `sandwich.py`, `bayesian.py` |
-| 2. Added variance | that of a weight on its boundary, a thin coefficient, or a penalty | `formulas.py`, `observed.py` |
+| 2. Added variance | for a weight on its boundary, a thin coefficient, or a penalty | `formulas.py`, `observed.py` |
 | 3. Delta method | a quantity's standard errors | `gradients.py` |
 | 4. Support | a floor under those, or infinity, where the data hold too little | `support.py` |
 | 5. Small samples | the jackknife's spread, bias and degrees of freedom | `jackknife.py` |

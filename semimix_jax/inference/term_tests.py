@@ -27,7 +27,7 @@ class TermTest(NamedTuple):
     p_value: float
 
 
-def test_of(estimate: Estimate, term: Unknown, kind: str, cluster: Cluster) -> TermTest:
+def term_test(estimate: Estimate, term: Unknown, kind: str, cluster: Cluster) -> TermTest:
     """That of a lone curve is against a constant. That of a spread is the model's own, whatever the clusters."""
     from scipy.special import chdtrc
 

@@ -218,12 +218,11 @@ class Fits(BatchNumbers):
     def _named_grids(self, key: str, grid: Any) -> dict[str, Any]:
         """An entry of `grids`, by the names of its axes. Only equal grids of one covariate share its name."""
         if key in (splines := spline_grids(self._template)):
+            first = {name: own for axes in reversed(splines.values()) for name, own in axes.items()}
+            plain = first.keys() - set(self._template.program.window_labels)
             names = [
-                name
-                if name not in self._template.program.window_labels and np.array_equal(own, first)
-                else f"{name} ({key})"
+                name if name in plain and np.array_equal(own, first[name]) else f"{name} ({key})"
                 for name, own in splines[key].items()
-                for first in [next(axes[name] for axes in splines.values() if name in axes)]
             ]
             return dict(zip(names, grid if len(names) > 1 else [grid]))
         if (window := window_of(self.model.forms.get(key))) is None:

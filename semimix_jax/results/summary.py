@@ -19,7 +19,7 @@ from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import warn
 from semimix_jax.inference.gradients import Linearisation
 from semimix_jax.inference.intervals import Range, normal_multiplier, with_limits
-from semimix_jax.inference.term_tests import test_of
+from semimix_jax.inference.term_tests import term_test
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.terms.base import is_random, offsets_of
@@ -212,11 +212,8 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple
 def _tests(fit: FitNumbers, kind: str, cluster: Cluster) -> pd.DataFrame:
     """The weights have one smoothness, and so one test."""
     estimate, edf = fit._estimate, fit.edf
-    rows = {
-        term.keys[-1] if len(term.keys) < 3 else term.name: (
-            edf[term.keys[-1]],
-            *test_of(estimate, term, kind, cluster),
-        )
-        for term in estimate.job.structure.penalised
-    }
+    rows = {}
+    for term in estimate.job.structure.penalised:
+        label = term.keys[-1] if len(term.keys) < 3 else term.name
+        rows[label] = (edf[term.keys[-1]], *term_test(estimate, term, kind, cluster))
     return pd.DataFrame.from_dict(rows, orient="index", columns=["edf", "statistic", "p_value"])

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from semimix_jax import domains
 from semimix_jax.domains import Domain
-from semimix_jax.errors import DataError, ModelError, listed
+from semimix_jax.errors import DataError, ModelError
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.penalties import Penalty, Ridge, Spreads
 from semimix_jax.model.problem import Problem
@@ -39,7 +39,7 @@ _FIRST_SPREAD = 0.3  # in standard units
 class Random(Term):
     """An intercept, and any slopes, for each level of a column. They are independent and normal, with mean 0.
 
-    REML estimates their spreads. A level that the fit has not seen has effects of 0, and limits that take in the spread.
+    REML estimates their spreads. A level that the fit has not seen has effects of 0, with the spread in its limits.
 
     Args:
         group: A column of labels or numbers, with at most 100,000 levels. `"site:plot"` has a level for each plot of
@@ -73,7 +73,7 @@ class Random(Term):
 
 @dataclass(frozen=True)
 class Effects(Penalised):
-    """The intercepts of a `Random`, or one of its slopes. The state has one more level, which stands for any new one."""
+    """The intercepts of a `Random`, or one of its slopes. The state has one more level, for any new one."""
 
     group: str
     slope: str | None
@@ -92,6 +92,10 @@ class Effects(Penalised):
     @property
     def _label(self) -> str:
         return self.group if self.slope is None else f"{self.slope}:{self.group}"
+
+    @property
+    def _longer_label(self) -> str:
+        return f"{self._label}, random"
 
     def _features(self, key: str, names: Sequence[str], *, is_in_a_sum: bool, is_map: bool) -> list[Feature]:
         return []  # their spread stands for them
@@ -210,7 +214,8 @@ class Indicators(Design):
         return [] if self.slope is None else [self.slope]
 
     def levels(self, dataset: Dataset, transform: FittedLevels) -> list[str]:
-        return self._names(dataset, transform.cells)
+        names = factors_of(self.group, dataset.columns)
+        return [":".join(parts) for parts in zip(*map(dataset.labels_of, names, transform.cells))]
 
     def width(self, dataset: Dataset) -> int:
         return 1
@@ -255,10 +260,9 @@ class Indicators(Design):
         cells = self._cells(dataset)
         is_new = (self.groups(dataset, transform) == transform.cells.shape[1]) & np.isfinite(cells).all(axis=0)
         if is_new.any():
-            names = [repr(name) for name in self._names(dataset, cells[:, is_new])]
             yield (
-                f"{is_new.sum()} row(s) have a new level of {self.group!r}, which the fit has not seen: {listed(names)}. "
-                "Its effect is taken as 0, and limits allow for the spread of the effects."
+                f"{is_new.sum()} row(s) have a new level of {self.group!r}, which the fit has not seen; the first is "
+                f"row {is_new.argmax()}. Its effect is taken as 0, and limits allow for the spread of the effects."
             )
 
     def restored(self, parts: list[Any]) -> FittedLevels:
@@ -266,10 +270,6 @@ class Indicators(Design):
 
     def _cells(self, dataset: Dataset) -> Float[np.ndarray, "columns rows"]:
         return np.stack([dataset.columns[name] for name in factors_of(self.group, dataset.columns)])
-
-    def _names(self, dataset: Dataset, cells: np.ndarray) -> list[str]:
-        each = (dataset.labels_of(name, own) for name, own in zip(factors_of(self.group, dataset.columns), cells))
-        return [":".join(parts) for parts in zip(*each)]
 
 
 def _ranks(cells: Float[np.ndarray, "columns rows"]) -> Int[np.ndarray, " rows"]:

@@ -70,9 +70,8 @@ class SplineBasis(Design):
     def check(self, dataset: Dataset) -> None:
         for name, period in zip(self.covariates, self.periods):
             x = dataset.columns[name][dataset.used]
-            if (
-                count := len(splines.distinct_values(x if period is None else 1 + (x - x.min()) % period / period))
-            ) < 3:
+            phases = x if period is None else 1 + (x - x.min()) % period / period
+            if (count := len(splines.distinct_values(phases))) < 3:
                 raise DataError(
                     f"A Spline needs at least 3 distinct values of {name!r}{' within its period' * bool(period)}, and "
                     f"the fitted rows have {count}. Use Linear({name!r})."
@@ -99,9 +98,8 @@ class SplineBasis(Design):
         functions = functools.reduce(np.kron, [margin.coefficients for margin in margins])
         roughness = np.array([own.ravel() for own in np.meshgrid(*(m.roughness for m in margins), indexing="ij")])
         functions, roughness = self._for_each_level(rows, knots, functions, roughness)
-        order = np.argsort(
-            roughness.sum(axis=0) - (np.arange(len(functions)) % math.prod(self.sizes) == 0), stable=True
-        )
+        is_constant = np.arange(len(functions)) % math.prod(self.sizes) == 0
+        order = np.argsort(roughness.sum(axis=0) - is_constant, stable=True)
         functions, points = functions[:, order], _GRID_POINTS[len(knots)]
         grids = tuple(splines.grid_for(own, points, is_cyclic=bool(p)) for own, p in zip(knots, self.periods))
         on_grid = self._bsplines(self._mesh(grids, levels), knots, levels).T @ functions
@@ -156,9 +154,8 @@ class SplineBasis(Design):
         """One curve's functions, centred within each level. Their constants become one overall, and heights."""
         levels, size = max(len(self.levels(rows)), 1), len(functions)
         ones = {name: np.ones(len(rows)) for name in self.multipliers(rows)}
-        totals = (self._bsplines({**rows.columns, **ones}, knots, len(self.levels(rows))) @ rows.weights).reshape(
-            -1, size
-        )
+        bsplines = self._bsplines({**rows.columns, **ones}, knots, len(self.levels(rows)))
+        totals = (bsplines @ rows.weights).reshape(-1, size)
         masses, blocks = totals.sum(axis=1), np.zeros((levels, size, levels, size))
         for level in range(levels):
             blocks[level, :, level] = functions - totals[level] @ functions / max(masses[level], 1e-300)

@@ -122,9 +122,12 @@ class Sum(Term):
     def _labelled(self) -> list[tuple[str, Term]]:
         """The terms with entries of their own, but for a `Mixing`, each after its label."""
         found = [piece for term in self.terms for piece in term._pieces if piece._label and not piece._is_random]
-        shared = [*(term._label for term in found), *predictors(self)]
-        longer = [term._longer_label if shared.count(term._label) > 1 else term._label for term in found]
-        return list(zip(map(str, longer), found))
+        labels = [term._label for term in found]
+
+        def is_shared(term: Term) -> bool:
+            return labels.count(term._label) > 1 or (bool(term._trends) and term._label in predictors(self))
+
+        return [(str(term._longer_label if is_shared(term) else term._label), term) for term in found]
 
     @property
     def _others(self) -> dict[str, Term]:

@@ -84,9 +84,8 @@ class Likelihood:
         if not (pairs := self._scaled_informations()):
             return 0.0
         dense, cross, blocks = inverse.arrow
-        covariance = Arrow(
-            dense, None if cross is None else 2 * cross, blocks
-        )  # it stands on both sides of the diagonal
+        # The cross part stands on both sides of the diagonal.
+        covariance = Arrow(dense, None if cross is None else 2 * cross, blocks)
 
         def of_block(arrays: dict[str, Any]) -> Array:
             at = replace(self._evaluation, **arrays).at(state)
