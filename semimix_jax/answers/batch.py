@@ -16,7 +16,7 @@ from semimix_jax.answers.points import warn_of_new_rows
 from semimix_jax.answers.records import Points, Stack, Work
 from semimix_jax.checks.table import FIRST_UNSOUND, STATUSES
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.data.chunks import Arrays, is_lazy
+from semimix_jax.data.chunks import Arrays, Shapes, is_lazy
 from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import COLUMN, Cluster
 from semimix_jax.data.labelled import BatchAxes, Output
@@ -410,7 +410,7 @@ class BatchNumbers:
         finish = functools.partial(series.curve_columns, request.range, len(points), level)
         shapes = dict.fromkeys(_COLUMNS, (len(points),)) | {"beyond": (), "unsupported": ()}
         found = self._stack.run(_with_errors(question, shapes, finish), Points(points, own))
-        _warn_if_beyond(found.pop("beyond"))
+        _warn_if_beyond(found.pop("beyond") + self._stack.beyond_own_splines(Points(points, own), request.keys))
         is_unsupported = found.pop("unsupported") == 1
         self._warn_if_unsupported([is_unsupported] if request.is_judged else [])
         return found
@@ -474,7 +474,7 @@ class BatchNumbers:
             Work(series.by_row, function, shapes, finish=functools.partial(series.first_rows, count)), points
         )
         if are_new:
-            _warn_if_beyond(found["beyond"])
+            _warn_if_beyond(found["beyond"] + self._stack.beyond_own_splines(points))
         return found["value"]
 
     def _rowwise(self, function: rowwise.RowFunction, data: UserData, name: str, **axes: list[str]) -> LabelledArray:
@@ -483,7 +483,7 @@ class BatchNumbers:
         return labels.by_row(values, name, **axes) if labels.is_labelled else values
 
 
-def _with_errors(question: series.Question, shapes: dict[str, tuple[int, ...]], finish: Any) -> Work:
+def _with_errors(question: series.Question, shapes: Shapes, finish: Any) -> Work:
     return Work(series.with_errors, question, shapes, question.options.is_heavy, question.careful, finish)
 
 

@@ -114,8 +114,8 @@ def curve_request(
             name(params)
         read = [forms.get(key) for key in params.read or forms]
         varying = [window_of(form) or form for form in read if window_of(form) or is_penalised(form)]
-        quantity = quantities.Function(UsersFunction(name), at_rows=True)
-        return _request(estimate, quantity, varying, at, keys=tuple(params.read), on_their_own=True)
+        function = quantities.Function(UsersFunction(name), at_rows=True)
+        return _request(estimate, function, varying, at, keys=tuple(params.read), on_their_own=True)
 
     unknown = job.structure.supplier(name)
     if unknown is None or name == INDEX:

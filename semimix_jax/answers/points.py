@@ -11,7 +11,7 @@ import pandas as pd
 from semimix_jax.compiler.given import user_grid
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.codings import Levels
-from semimix_jax.data.dataset import Dataset, read_column
+from semimix_jax.data.dataset import COLUMN, Dataset, read_column
 from semimix_jax.data.table import Table
 from semimix_jax.errors import DataError, warn
 from semimix_jax.inference.estimate import Estimate
@@ -89,8 +89,12 @@ def warn_if_outside(estimate: Estimate, windows: Iterable[Local], dataset: Datas
 
 
 def warn_of_new_rows(job: Job, forms: Iterable[object], dataset: Dataset) -> None:
-    """Of those beyond a spline's range, or of a level that the fit has not seen."""
-    doubts = (design.doubts_about_new_rows(dataset, own) for design, own in designs_in(job, forms).items())
+    """Of those beyond a spline's range, or of an unseen level. A batch's template lacks its series' own ranges."""
+    doubts = (
+        design.doubts_about_new_rows(dataset, transform)
+        for design, transform in designs_in(job, forms).items()
+        if not any(COLUMN + name in job.own for name in design.axes(transform))
+    )
     for doubt in dict.fromkeys(itertools.chain(*doubts)):
         warn(doubt)
 

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -29,7 +29,8 @@ from semimix_jax.runtime.blocks import block_of, split
 from semimix_jax.runtime.progress import progress_bar
 from semimix_jax.runtime.search import Report, examine
 from semimix_jax.terms.axis import Axis
-from semimix_jax.terms.base import window_of
+from semimix_jax.terms.base import design_of, window_of
+from semimix_jax.terms.design import Design
 from semimix_jax.terms.local import axis_of
 
 AGAIN = "again"  # among results, whether the series needs the careful version of the function
@@ -165,6 +166,22 @@ class Stack:
             for position, name in enumerate(axes):
                 if name in names and COLUMN + name in self.template.own and key in (None, own_key):
                     yield name, self.record[f"grid/{own_key}"][..., position, :]
+
+    def beyond_own_splines(self, points: Points, keys: tuple[str, ...] = ()) -> Any:
+        """For each series, how many rows lie outside a spline on a covariate of its own: under some keys, or any."""
+        outside = np.zeros(1, bool)
+        for key, axes in spline_grids(self.template).items():
+            if keys and not key.startswith(keys):
+                continue
+            periods = cast(Design, design_of(self.template.model.forms[key])).periods
+            has_own = any(COLUMN + name in self.template.own for name in axes)
+            for position, name in enumerate(axes):
+                if has_own and periods[position] is None:
+                    grid = self.record[f"grid/{key}"][..., position, :]
+                    x = points.own.get(COLUMN + name, points.shared.columns[name])
+                    first, last = grid[..., :1], grid[..., -1:]
+                    outside = outside | (abs(x - (first + last) / 2) > (0.5 + 1e-6) * (last - first))
+        return outside.sum(axis=-1)
 
     def blank(self) -> Estimate:
         """An estimate that gives only shapes, for reading what is asked."""

@@ -7,7 +7,7 @@ curve (Wahba, 1983; Marra & Wood, 2012). With clusters, their scores take the pl
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +87,7 @@ class Bayesian:
         """As in `Sandwich`."""
         by_entry, to_state = np.asarray(jacobian)[:, self._positions], self._curvature.to_state
         by_coordinate = np.hstack([by_entry[:, : len(to_state)] @ to_state, by_entry[:, len(to_state) :]])
-        return np.asarray(_scores_along(self._fit, self._inverse.solve(by_coordinate))).T
+        return np.asarray(_scores_along(self._fit, self._inverse.solve(cast(Array, by_coordinate)))).T
 
     @cached_property
     def _curvature(self) -> _Curvature:
@@ -143,7 +143,7 @@ def _curvature(fit: Solved) -> _Curvature:
     likelihood = Likelihood(program.evaluate(state), state)
     coordinates, predictors = likelihood.coordinates, likelihood.predictors
     x, count = coordinates.vector, predictors.layout.size - sum(grouping.size for grouping in predictors.groupings)
-    _, slope, information = likelihood.expanded(x)
+    _, slope, information = likelihood.expanded(x, is_exact=True)
     # A weight that has run to 0 is not known to be there, so it is left free, and found to have no information.
     is_weight = np.array([unknown.by_component for unknown in predictors.formulas])[predictors.layout.owners]
     is_held = (likelihood.is_held(x, slope) & ~is_weight)[: predictors.dense_size]

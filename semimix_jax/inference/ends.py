@@ -110,5 +110,5 @@ def can_move(structure: Structure, state: State) -> Bool[np.ndarray, " entries"]
     masks = {u.name: np.ones(np.shape(state[u.name]), bool) for u in structure.formulas if u.has_baseline and u.base}
     for mask in masks.values():
         mask[0] = False
-    masks |= {unknown.name: np.False_ for unknown in structure.tuning_of(structure.penalised)}
+    masks |= {unknown.name: np.array(False) for unknown in structure.tuning_of(structure.penalised)}
     return np.asarray(Layout.of_state(state).filled(masks, True))

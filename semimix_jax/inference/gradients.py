@@ -220,7 +220,8 @@ class LevelBlocks(NamedTuple):
             slopes = gradient.matrix[:, self.positions]
             return namespace(slopes).einsum("vel,efl,vfl->v", slopes, self.blocks, slopes)
         each = [gradient.sparse[:, own] for own in self.positions]
-        return sum((each[e] * each[f]) @ self.blocks[e, f] for e, f in np.ndindex(self.blocks.shape[:2]))
+        first, *rest = ((each[e] * each[f]) @ self.blocks[e, f] for e, f in np.ndindex(self.blocks.shape[:2]))
+        return sum(rest, first)
 
     def between(self, gradient: Gradient) -> Float[AnyArray, "values values"]:
         slopes = gradient.matrix[:, self.positions]

@@ -185,7 +185,8 @@ class Inference:
         spreads = [Factored(spread_factor(*self.fit))] if self._structure.has_groupings else []
         if not self.options.uses_residuals:
             return [*spreads]
-        factors = [(True, self.sandwich().penalty_share(term)) for term in self._structure.penalised]
+        penalised = self._structure.penalised
+        factors: list[tuple[Flag, Any]] = [(True, self.sandwich().penalty_share(term)) for term in penalised]
         if self.branches.taken(is_held := is_on_boundary(*self.fit)):
             factors.append((is_held, boundary_factor(*self.fit, self.options.outcomes)))
         if self._judges_support and self.branches.taken(is_thin := self.has_thin_coefficients):

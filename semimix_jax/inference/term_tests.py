@@ -38,11 +38,12 @@ def term_test(estimate: Estimate, term: Unknown, kind: str, cluster: Cluster) ->
     plain = len(entries) - np.sum(penalty.is_penalised) * len(penalty.centre)
     if not plain and not np.any(state[term.spreads_key]):
         return TermTest(0.0, 1.0)
-    gradient, values = jacobian_of_entries(entries, estimate.layout.size), estimate.layout.flatten(state)[entries]
+    gradient = jacobian_of_entries(entries, estimate.layout.size)
+    values = np.asarray(estimate.layout.flatten(state))[entries]
     with estimate.inference(kind, False if term.grouping else cluster) as inference:
         if len(entries) > _MOST_JOINT and term.grouping:
             variances = inference.stderr(gradient)[0] ** 2
-            shrinkage, whitened = variances / state[term.spreads_key] ** 2, values / np.sqrt(variances)
+            shrinkage, whitened = np.asarray(variances / state[term.spreads_key] ** 2), values / np.sqrt(variances)
         else:
             share = np.asarray(gradient(inference.sandwich().penalty_share(term)))
             shrinkage, whitened = _spectrum(inference.covariance(gradient), share.T @ share, values)

@@ -24,7 +24,7 @@ Spreads = Float[Array, " penalties"]
 
 LONGEST_CHANGE = 3.0  # of log λ in one step
 GREATEST_SPREAD = 1e6
-_TYPICAL_SPREAD = 5.0  # in standard units: about that of a curve which swings once over its range
+_TYPICAL_SPREAD = 5.0  # in standard units; a sine of one cycle and of height 1 has about 0.85
 
 
 def least_spread() -> float:

@@ -160,7 +160,7 @@ def _lines(fit: FitNumbers) -> Iterator[_Line]:
     for unknown in (u for u in structure.unknowns if u not in structure.densities):
         for key in unknown.keys[unknown.has_baseline :]:  # the baseline's coefficients are zero by definition
             if unknown.grouping:  # effects are many, so they share a line as a curve's points do
-                yield _Line(*_labels(key, structure.base_of(unknown), None), positions[key], Range())
+                yield _Line(_labels(key, structure.base_of(unknown), None)[0], positions[key], Range())
                 continue
             terms = names.get(key)
             within = Range() if terms else Range.of(structure, unknown)

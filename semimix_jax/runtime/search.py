@@ -194,9 +194,8 @@ def _starts(program: Program, noise: Array, given: State) -> tuple[State, Scalar
         structure = estimator.structure
         if given and all(u.name in given for u in structure.unknowns if not u.is_derived):
             flat = flat_state(structure, problem) if structure.penalised else {}
-            return estimator.adopt(
-                problem, {u.name: flat[u.name] for u in structure.tuning_of(structure.penalised)} | given
-            ), 0.0
+            tuning = {u.name: flat[u.name] for u in structure.tuning_of(structure.penalised)}
+            return estimator.adopt(problem, tuning | given), 0.0
         state, score = estimator.start(problem, noise, number)
         if not given:
             return state, score

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import gaussian_kernel, zero_inflated_binomial
-from programs import traces
+from programs import assert_lowers, traces
 from scipy import stats
 from zoo import (
     ROWS,
@@ -110,19 +110,6 @@ def test_plain_em_never_lowers_a_parametric_likelihood(name, seed):
             state = program.step(state)
     assert objectives[-1] < objectives[0]
     assert np.diff(objectives).max() < 1e-8
-
-
-def assert_lowers(function, *arguments):
-    """The arrays among the arguments are traced, in float32 as a TPU needs."""
-    arrays, static = eqx.partition(
-        arguments, lambda leaf: isinstance(leaf, np.ndarray | np.generic | jax.Array | float)
-    )
-    leaves, tree = jax.tree.flatten(arrays)
-    flat = jax.jit(lambda leaves: jax.tree.leaves(function(*eqx.combine(tree.unflatten(leaves), static))))
-    module = jax.export.export(flat, platforms=["cuda", "tpu"])(leaves).mlir_module()
-    assert "stablehlo.while" in module or "stablehlo.dot_general" in module
-    assert "callback" not in module
-    assert "f64" not in module.replace("loc(", "")
 
 
 @pytest.mark.slow

@@ -17,11 +17,13 @@ from jaxtyping import PyTree
 
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.steps.maximise import maximise
+from semimix_jax.estimators.steps.scoring import cycle
 from semimix_jax.estimators.steps.solver import iterate
 from semimix_jax.estimators.steps.starts import flat_state
 from semimix_jax.estimators.steps.sweeps import Step
 from semimix_jax.model.evaluation import Evaluation, weighted_sum
 from semimix_jax.model.layout import Layout
+from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.model.unknown import Unknown
@@ -111,8 +113,19 @@ class MixingEstimator(Estimator):
         return {unknown.name: moved[unknown.name] for unknown in self.others}
 
     def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
-        others = flat_state(self.structure, problem) if self.others else {}
-        return self.adopt(problem, others | self.first_guess(problem)), 0.0
+        state = (flat_state(self.structure, problem) if self.others else {}) | self.first_guess(problem)
+        return self.adopt(problem, state | self._penalised_start(problem, state)), 0.0
+
+    def _penalised_start(self, problem: Problem, state: State) -> State:
+        """Those terms of its sum, as smooths of the rows' own intercepts. A sharp density would take up flat ones."""
+        if not (terms := [term for term in self.structure.penalised if term.uses == self.mixing.uses]):
+            return {}
+        evaluation, ((c, _),) = Evaluation.of_rows(self.structure, problem).at(state), self.mixing.uses
+        part, share = cast(Mixed, evaluation.distribution(c)), evaluation.shares[c]
+        own = jnp.where(share > 0, part.posterior_mean(evaluation.responses[c]), 0)
+        own -= ratio(share @ own, share.sum())
+        information = share * ratio(share.sum(), share @ own**2)
+        return cycle(evaluation, WorkingValues((information * own)[None], information), None, terms)
 
     def first_guess(self, problem: Problem) -> State:
         state = {self.mixing.name: problem.mixing.first_guess}

@@ -141,7 +141,7 @@ def _advanced(likelihood: Likelihood, penalties: Penalties, problem: Problem, la
         spreads=spreads,
         freedom=jnp.abs(jnp.where(is_retuned, retuned.freedom, inverse.freedom)),
         change=taken,
-        gain=gain,
+        gain=jnp.where(is_trusted & ~is_retuned, gain / _RELAXATION, gain),  # the change left H + S indefinite
         damping=jnp.where(relaxed < _LEAST_DAMPING, 0, relaxed),
         failures=jnp.int32(0),
         converged=is_retuned & (is_settled | has_run_off),

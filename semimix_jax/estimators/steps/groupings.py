@@ -110,7 +110,7 @@ class GroupedPredictors:
     def _ordinary_matrix(self, designs: list[DesignMatrix], curvatures: Curvatures) -> Array:
         """`LinearPredictors.matrix` for wide designs: only its upper blocks, with those of equal designs together."""
         kinds, pairs = self.ordinary.design_numbers, list(zip(*np.triu_indices(len(designs))))
-        blocks = {}
+        blocks: dict[Any, Array] = {}
         for first, second in dict.fromkeys((kinds[j], kinds[k]) for j, k in pairs):
             own = [(j, k) for j, k in pairs if (kinds[j], kinds[k]) == (first, second)]
             columns = designs[own[0][0]], None if first == second else designs[own[0][1]]

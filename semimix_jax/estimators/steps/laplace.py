@@ -51,15 +51,17 @@ class Likelihood:
         self.reach = np.where(is_linked, LINK_REACH, np.inf)[self.predictors.layout.owners]
         self.cases = jnp.maximum(stop_gradient(evaluation.frequency.sum()), 1)
 
-    def expanded(self, x: Float[Array, " coordinates"], damping: Scalar = 0.0) -> Quadratic:
+    def expanded(self, x: Float[Array, " coordinates"], damping: Scalar = 0.0, *, is_exact: bool = False) -> Quadratic:
         """With a damping of 1 each predictor has its complete-data information alone, as in a cycle of EM."""
+        funnels = None if is_exact else self._funnels()
         predictors, state = self.predictors, self._state | self.coordinates.state(x)
 
         def of_block(arrays: dict[str, Any]) -> Quadratic:
             at = replace(self._evaluation, **arrays).at(state)
             rows, designs = predictors.ordinary.derivatives(at), predictors.designs(at.designs, at.groups, at.frequency)
             safe = jnp.abs(rows.complete) * np.eye(len(rows.scores))[..., None]
-            curvatures = (rows.observed + damping * (safe - rows.observed)) * at.frequency
+            observed = rows.observed if funnels is None else rows.observed - funnels[..., None] * rows.complete
+            curvatures = (observed + damping * (safe - observed)) * at.frequency
             slope = -predictors.gradient(designs, rows.scores * at.frequency)
             return Quadratic(-at.log_likelihood, slope, predictors.matrix(designs, curvatures))
 
@@ -111,6 +113,19 @@ class Likelihood:
             for other, second in uses
             if c == other and first != second and bases[first[0]] in penalised
         ]
+
+    def _funnels(self) -> Float[np.ndarray, "predictors predictors"] | None:
+        """The pairs of a location that has effects and its scale, whose curvature is replaced by its mean of 0.
+
+        In small groups the effects and the scale can shrink each other without end, so the likelihood in both is far
+        from quadratic. REML integrates over the effects at a given scale.
+        """
+        structure, bases = self._evaluation.structure, self.predictors.ordinary.unknowns
+        grouped = {structure.base_of(term) for term in structure.penalised if term.grouping}
+        pairs = np.zeros((len(bases),) * 2)
+        for _, (j, _), (k, _) in self._scaled_informations():
+            pairs[j, k] = bases[j] in grouped and bases[j].domain.shifts and bases[k].domain.power != 0
+        return pairs + pairs.T if pairs.any() else None
 
     def _total(self, of_block: Any) -> Any:
         evaluation = self._evaluation

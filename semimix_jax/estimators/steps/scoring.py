@@ -8,24 +8,32 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.problem import State
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import ByRow
+from semimix_jax.numerics.safe import ratio
 
 LONGEST_STEP = 1.5  # on a log or logit scale, beyond which the approximation fails
 
 
 def score(evaluation: Evaluation, shares: Sequence[ByRow], terms: Sequence[Unknown]) -> State:
     """One cycle over the terms of one parameter, or of the weights."""
-    structure, problem = evaluation.structure, evaluation.problem
-    base = structure.base_of(terms[0])
+    base = evaluation.structure.base_of(terms[0])
     # Fused with each term's interpolation, these would be computed again for each, and not vectorised.
-    scores, information = jax.lax.optimization_barrier(base.link.working_values(base, evaluation, shares))
-    bound, stride = base.link.curvature_bound(base, evaluation, shares), structure.stride([base])
-    new = {}
+    working = jax.lax.optimization_barrier(base.link.working_values(base, evaluation, shares))
+    return cycle(evaluation, working, base.link.curvature_bound(base, evaluation, shares), terms)
+
+
+def cycle(evaluation: Evaluation, working: WorkingValues, bound: ByRow | None, terms: Sequence[Unknown]) -> State:
+    """The same on any working values. A `bound` on the curvature shortens the steps so that none overshoots."""
+    structure, problem, (scores, information) = evaluation.structure, evaluation.problem, working
+    base = structure.base_of(terms[0])
+    stride = structure.stride([base])
+    new, observed = {}, _observed(evaluation, scores, information) if structure.penalised else information
     for term in sorted(terms, key=lambda term: term is base):  # the intercept takes up the curves' means
         value, regression = evaluation.state[term.name], term.regression(evaluation)
         old = term.link.to_coefficients(term, value)
@@ -36,5 +44,11 @@ def score(evaluation: Evaluation, shares: Sequence[ByRow], terms: Sequence[Unkno
         scores -= information * (regression.fitted(old + change) - regression.fitted(old))
         updated = term.link.from_coefficients(term, old + change, problem.floor).reshape(value.shape)
         new[term.name] = term.constrained(updated, problem)
-        new |= term.retuned(evaluation, updated, information)
+        new |= term.retuned(evaluation, updated, observed)
     return new
+
+
+def _observed(evaluation: Evaluation, scores: Array, information: ByRow) -> ByRow:
+    """Less the share that is missing with the labels or a random intercept, which the scores' squares show."""
+    squares = ratio(jnp.sum(scores**2, axis=0), evaluation.frequency)
+    return information * jnp.minimum(ratio(squares.sum(), information.sum()), 1)
