@@ -80,7 +80,8 @@ class PenalisedLikelihood(MaximumLikelihood):
         return likelihood.coordinates.state(jnp.where(is_held, stop_gradient(x), x) - step) | tuning
 
     def _iterate(self, problem: Problem, state: State) -> Solution:
-        return self._descended(problem, state, _TRUSTED if self.structure.labels_are_observed else 1.0)
+        has_rivals = len(self.structure.spread_out) > 1  # EM's steps then find the basin
+        return self._descended(problem, state, 1.0 if has_rivals else _TRUSTED)
 
     def _descended(self, problem: Problem, state: State, damping: float) -> Solution:
         likelihood = Likelihood(Evaluation.of_rows(self.structure, problem), state)
