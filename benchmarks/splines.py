@@ -111,16 +111,17 @@ MIXTURES = {  # the model for a kind of term, the draw, the true curves, and the
 }
 
 
-def mixtures(replicates, terms=(sm.Spline, sm.Local)):
+def mixtures(replicates):
+    """`Local` is much slower, so it has the first quarter of the draws."""
     rows = []
     for name, (model, draw, truth, at) in MIXTURES.items():
         found = []
-        for term in terms:
+        for term, count in ((sm.Spline, replicates), (sm.Local, replicates // 4)):
             random = np.random.default_rng(1)
-            fits = (sm.fit(model(term), draw(random), "y") for _ in range(replicates))
+            fits = (sm.fit(model(term), draw(random), "y") for _ in range(count))
             found.append(np.array([[fit.curve(key, at)[COLUMNS].T for key in truth] for fit in fits]))
         for k, (key, curve) in enumerate(truth.items()):
-            ours, local = (scores(found[which][:, k], curve(at)) for which in (0, -1))
+            ours, local = (scores(found[which][:, k], curve(at)) for which in (0, 1))
             is_met = 0.92 <= ours[1] <= 0.98 and ours[2] < local[2]
             rows.append(
                 {"Design": name, "Curve": key, "`Spline`": marked(listed(*ours), is_met), "`Local`": listed(*local)}
