@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - language.md
+  - splines.md
   - methods.md
   - densities.md
   - inference.md

@@ -62,3 +62,19 @@ def test_thai_illness_spells(real_data):
     assert sm.fit(model, spells, "spells", case_weights="n_children", stop=10).log_likelihood == pytest.approx(
         -1557.7, abs=0.1
     )
+
+
+@pytest.mark.slow
+def test_the_motorcycle_as_mgcv_fits_it(real_data):
+    crash = real_data("mcycle.csv").set_axis(["times", "accel"], axis=1)
+    fit = sm.fit(sm.Mixture([sm.Gaussian(sm.Spline("times"), sm.Spline("times"))]), crash, "accel")
+    assert fit.predict({"times": [10, 20, 30, 40]}) == pytest.approx([-2.6, -117.3, 27.8, 4.4], abs=4)
+
+
+@pytest.mark.slow
+def test_the_owls_nests_as_glmmtmb_fits_them(real_data):
+    mean = sm.Linear("FoodTreatment", "SexParent", "ArrivalTime") + sm.Offset("logBroodSize") + sm.Random("Nest")
+    fit = sm.fit(sm.Mixture([sm.Zero(), sm.NegativeBinomial(mean)]), real_data("owls.csv"), "SiblingNegotiation")
+    assert fit.params["c1.mean"][1:] == pytest.approx([-0.311, -0.013, -0.082], abs=0.015)
+    assert fit.params["c1.mean[Nest].sd"] == pytest.approx(0.262, abs=0.03)
+    assert fit.stderr()["c1.mean"] == pytest.approx([0.494, 0.088, 0.081, 0.020], rel=0.1)

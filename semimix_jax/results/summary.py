@@ -180,7 +180,8 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple
         values, stderr = np.asarray(layout.flatten(fit.params)), np.asarray(layout.flatten(errors))
         for label, entries, _ in (line for line in lines if line.entries.ndim):
             along, own = pd.Series(values[entries].ravel()), pd.Series(stderr[entries].ravel()).dropna()
-            curves[label] = (along.min(), along.mean(), along.max(), own.median() if len(own) else np.nan)
+            mean = 0.0 if abs(along.mean()) < 1e-9 * along.abs().max() else along.mean()  # effects sum to 0
+            curves[label] = (along.min(), mean, along.max(), own.median() if len(own) else np.nan)
 
         single = [line for line in lines if not line.entries.ndim]
         entries, is_fragile = np.array([line.entries for line in single], int), np.zeros(layout.size, bool)

@@ -178,6 +178,13 @@ def test_files_of_version_2_still_open():
     assert batch.to_xarray().unstack()["status"].sel(place="sea", member=1) == "too few rows"
 
 
+def test_files_of_version_3_still_open():
+    fit = sm.load(SAVED.with_name("version-3") / "terms.semimix")
+    with np.load(SAVED.with_name("version-3") / "expected.npz") as expected:
+        found = {"mean": fit.predict(), **fit.params, **{f"{key}.stderr": own for key, own in fit.stderr().items()}}
+        assert_close(found, dict(expected))
+
+
 def test_a_labelled_batch_opens_without_xarray(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     assert sm.load(SAVED_2 / "batch.semimix")[:1][0].converged

@@ -13,16 +13,16 @@ from zoo import quietly
 import semimix_jax as sm
 
 
-@given(seed=st.integers(0, 1000))
-def test_balanced_groups_give_the_analysis_of_variance(seed):
-    data = grouped_data(seed)
-    fit, rows = sm.fit(EFFECTS, data, "y"), data["y"].reshape(10, 20)
-    between, within, means = 20 * rows.mean(axis=1).var(ddof=1), rows.var(axis=1, ddof=1).mean(), rows.mean(axis=1)
+@given(seed=st.integers(0, 1000), size=st.sampled_from([20, 4, 2]), spread=st.sampled_from([2, 1, 300]))
+def test_balanced_groups_give_the_analysis_of_variance(seed, size, spread):
+    data, contrasts = grouped_data(seed, 200 // size, size, spread), 200 // size - 1
+    fit, rows = sm.fit(EFFECTS, data, "y"), data["y"].reshape(-1, size)
+    between, within, means = size * rows.mean(axis=1).var(ddof=1), rows.var(axis=1, ddof=1).mean(), rows.mean(axis=1)
     assert fit.params["c0.sd"] == pytest.approx(np.sqrt(within), rel=1e-4)
-    assert fit.params["c0.mean[g].sd"] == pytest.approx(np.sqrt((between - within) / 20), rel=1e-4)
+    assert fit.params["c0.mean[g].sd"] == pytest.approx(np.sqrt((between - within) / size), rel=1e-4)
     assert_allclose(fit.params["c0.mean[g]"], (1 - within / between) * (means - means.mean()), atol=1e-4)
     assert fit.stderr()["c0.mean"][0] == pytest.approx(np.sqrt(between / 200), rel=1e-3)
-    assert fit.edf["c0.mean[g]"] == pytest.approx(9 * (1 - within / between), rel=1e-3)
+    assert fit.edf["c0.mean[g]"] == pytest.approx(contrasts * (1 - within / between), rel=1e-3)
 
 
 @pytest.mark.slow
