@@ -222,7 +222,10 @@ class FitNumbers(Predictions):
         if name is not None and name not in positions:
             raise ModelError(f"The fit has no parameter {name!r}. {suggest(name, positions)}")
         job, found = self._estimate.job, {}
-        for key in positions if name is None else [name]:
+        spreads = {key for unknown in job.structure.unknowns if unknown.tunes for key in unknown.keys}
+        if name in spreads:
+            raise ModelError(f"Influences take the spreads as known, so {name!r} has none. Refit without the rows.")
+        for key in [key for key in positions if key not in spreads] if name is None else [name]:
             own, rows = positions[key], len(job.dataset)
             what = {f"{rows:,} rows by {own.size:,} numbers": 2 * rows * own.size}
             job.memory.require("These influences", what, "Name one parameter")

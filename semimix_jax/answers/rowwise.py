@@ -170,6 +170,8 @@ def rows_of(estimate: Estimate, data: Any, with_response: bool) -> Dataset:
     """A user's rows, with a warning of any that the curves do not reach; or with None the fitted ones."""
     model, dataset = estimate.job.model, estimate.job.dataset
     if data is None:
+        if not dataset.weights.all():
+            points.warn_of_new_rows(estimate.job, model.forms.values(), dataset)
         return dataset
     response = dataset.response if with_response else None
     rows = read_covariates(model, data, dataset.codings, response, fitted_response=dataset.response)

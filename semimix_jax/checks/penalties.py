@@ -1,14 +1,19 @@
 """Doubts about splines and random effects. Each predicate's subject is the term."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 import numpy as np
 
+from semimix_jax.checks.data import series_of
 from semimix_jax.checks.evidence import Evidence, Examined, Hits
+from semimix_jax.compiler.lowering import Job
+from semimix_jax.data.chunks import Arrays
+from semimix_jax.data.dataset import COLUMN, Dataset
 from semimix_jax.estimators.steps.adequacy import PATTERN
 from semimix_jax.inference.penalties import reliability
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Scalar
+from semimix_jax.terms.base import designs_of
 
 _BEYOND_CHANCE = 5.0  # standard deviations of a chi-squared statistic
 _MATERIAL = 0.1  # of the scores' variance
@@ -38,6 +43,26 @@ def explain_too_few_functions(examined: Examined, term: Unknown, _: np.ndarray) 
         f"{_share_in_pattern(examined.evidence, term)[0]:.0%} of their variance. Raise its size=, perhaps fourfold. If "
         "neighbouring rows are dependent instead, fit with cluster=, or add a Random term."
     )
+
+
+def _gaps(job: Job, dataset: Dataset, passed_over: Container[str] = ()) -> Iterator[str]:
+    for design, transform in zip(designs_of(job.model), job.program.units.transforms):
+        if not any(COLUMN + name in passed_over for name in design.axes(transform)):
+            yield from design.doubts_about_series(dataset, transform)
+
+
+def may_have_gaps(template: Job, arrays: Arrays) -> np.ndarray:
+    """A spline on a series' own covariate has its own knots."""
+    found = np.zeros(len(arrays["y"]), bool)
+    if template.structure.penalised:
+        for member in np.flatnonzero(np.isnan(arrays["y"]).any(axis=1) | bool(template.own)).tolist():
+            series = series_of(template, arrays, member)
+            found[member] = series.weights.any() and any(_gaps(template, series, template.own))
+    return found
+
+
+def explain_gaps(examined: Examined, *_: object) -> Iterator[str]:
+    yield from dict.fromkeys(_gaps(examined.job, examined.job.dataset))
 
 
 def _effects(evidence: Evidence) -> list[Unknown]:

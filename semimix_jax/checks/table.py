@@ -58,6 +58,7 @@ CHECKS = (
     Check("bandwidth at edge", windows.bandwidth_at_edge, windows.explain_bandwidth_at_edge),
     Check("boundary", ends.saturated, ends.explain_separation, is_screen=True),
     Check("doubtful", None, data.explain_concurvity, is_screen=True, suspects=data.may_have_concurvity),
+    Check("empty windows", None, penalties.explain_gaps, is_screen=True, suspects=penalties.may_have_gaps),
     Check("doubtful", penalties.too_few_functions, penalties.explain_too_few_functions),
     Check("doubtful", penalties.small_groups, penalties.explain_small_groups),
     Check("boundary", penalties.no_spread, penalties.explain_no_spread),

@@ -46,10 +46,7 @@ def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:
             )
     for names in varying:
         _check_width(dataset, names)
-    for design in designs_of(model):
-        design.check(dataset)
-    for unknown in structure.penalised:
-        unknown.check_rows(model, dataset)
+    check_terms(model, structure, dataset)
     _check_groupings(model, structure, dataset)
     if dataset.columns and (largest := largest_response(model, dataset)) is not None:
         check_enough_outcomes(model.components, model.weights, largest)
@@ -57,6 +54,14 @@ def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:
 
 def _varying(model: Mixture) -> list[tuple[str, ...]]:
     return [*predictor_sets(model), *(window.columns for window in model.windows)]
+
+
+def check_terms(model: Mixture, structure: Structure, dataset: Dataset) -> None:
+    """Let each term refuse rows that cannot identify it."""
+    for design in designs_of(model):
+        design.check(dataset)
+    for unknown in structure.penalised:
+        unknown.check_rows(model, dataset)
 
 
 def _check_width(dataset: Dataset, names: tuple[str, ...]) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from semimix_jax.checks.data import series_of
 from semimix_jax.checks.table import STATUSES
+from semimix_jax.compiler.feasibility import check_terms
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.rank import check_rank, has_terms_to_tell_apart
 from semimix_jax.data.chunks import Arrays
@@ -21,7 +22,7 @@ def without_confounded_series(template: Job, arrays: Arrays) -> np.ndarray:
     Compiled code finds collinear predictors by itself, but would give such terms arbitrary values.
     """
     responses = arrays["y"]
-    if not has_terms_to_tell_apart(template.model):
+    if not (has_terms_to_tell_apart(template.model) or template.structure.penalised):
         return responses
     # A series with the template's own rows and columns was checked with it.
     differs = np.isnan(responses[:, template.dataset.used]).any(axis=1) | bool(template.own)
@@ -45,6 +46,7 @@ def _lack_of_rank(template: Job, series: Dataset) -> str | None:
     if rows < template.program.parameter_count:  # which is cause enough
         return None
     try:
+        check_terms(template.model, template.structure, series)
         check_rank(template.model, series)
     except (DataError, ModelError) as error:
         return str(error)

@@ -40,7 +40,7 @@ def require_one_smoother(structure: Structure, what: str) -> None:
     if not structure.is_local_constant:
         raise ModelError(
             f"{what} is derived for likelihood fits with at most one smoother, and no Index, sum of curves, "
-            "local lines or unknown density. "
+            "local lines, Spline, Random or unknown density. "
             "Use the sandwich or sm.bootstrap for errors, and 'cv' for the bandwidth."
         )
 

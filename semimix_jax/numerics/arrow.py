@@ -52,7 +52,10 @@ class Inverse:
 
     def __init__(self, information: Float[Array, "dense dense"], penalty: PenaltyMatrix) -> None:
         self._reduced, self.complement = information, information + penalty.dense
-        self._xp = namespace(self.complement)
+
+    @property
+    def _xp(self) -> Any:
+        return namespace(self.complement)
 
     @cached_property
     def dense(self) -> Float[Array, "dense dense"]:

@@ -98,6 +98,10 @@ class Design(ABC):
     def doubts_about_fitted_rows(self, dataset: Dataset) -> Iterator[str]:
         return iter(())
 
+    def doubts_about_series(self, dataset: Dataset, transform: Any) -> Iterator[str]:
+        """For one whose rows may be only some of those that the transform was chosen on."""
+        return iter(())
+
     def doubts_about_new_rows(self, dataset: Dataset, transform: Any) -> Iterator[str]:
         return iter(())
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -56,7 +56,8 @@ class Random(Term):
     slopes: tuple[str, ...]
 
     def __init__(self, group: str, slopes: str | Sequence[str] = ()) -> None:
-        names = column_names("Random", [group, *([slopes] if isinstance(slopes, str) else slopes)], fewest=1)
+        is_one = isinstance(slopes, str) or not isinstance(slopes, Iterable)
+        names = column_names("Random", [group, *([slopes] if is_one else slopes)], fewest=1)
         object.__setattr__(self, "group", names[0])
         object.__setattr__(self, "slopes", names[1:])
 
@@ -121,6 +122,12 @@ class Effects(Penalised):
                 raise ModelError(
                     f"Linear({name!r}) already gives each level of {self.group!r} its own effect, which leaves nothing "
                     "for Random to estimate. Drop one of them."
+                )
+        for other in (piece for term in terms_beside(unknown, model) for piece in term._pieces):
+            if isinstance(other, Effects) and other != self and design.repeats(other._design, rows):
+                raise DataError(
+                    f"The random effects {self._label!r} and {other._label!r} are the same in the fitted rows, so only "
+                    "the sum of their variances can be estimated. Drop one of them."
                 )
         if self.slope is None and np.bincount(levels, rows.weights).max() <= 1 and _absorbs_noise(unknown, model):
             raise DataError(
@@ -256,6 +263,13 @@ class Indicators(Design):
         ones = {name: np.ones(transform.cells.shape[1]) for name in self.multipliers()}
         return dict(zip(factors_of(self.group, dataset.columns), transform.cells)) | ones
 
+    def doubts_about_series(self, dataset: Dataset, transform: FittedLevels) -> Iterator[str]:
+        if count := transform.cells.shape[1] - len(np.unique(self.groups(dataset, transform)[dataset.used])):
+            yield (
+                f"{count} level(s) of {self.group!r} have no rows in this series. Their effects are taken as 0, and "
+                "limits allow for the spread of the effects."
+            )
+
     def doubts_about_new_rows(self, dataset: Dataset, transform: FittedLevels) -> Iterator[str]:
         cells = self._cells(dataset)
         is_new = (self.groups(dataset, transform) == transform.cells.shape[1]) & np.isfinite(cells).all(axis=0)
@@ -264,6 +278,13 @@ class Indicators(Design):
                 f"{is_new.sum()} row(s) have a new level of {self.group!r}, which the fit has not seen; the first is "
                 f"row {is_new.argmax()}. Its effect is taken as 0, and limits allow for the spread of the effects."
             )
+
+    def repeats(self, other: Indicators, rows: Dataset) -> bool:
+        """Whether both divide the rows alike, and multiply the same column but for its units."""
+        both = [(design, design.transform(rows)) for design in (self, other)]
+        first, second = (design.groups(rows, own) for design, own in both)
+        columns = np.concatenate([design.standardised(rows, own) for design, own in both])
+        return _is_fixed_by(first, [second]) and _is_fixed_by(second, [first]) and np.linalg.matrix_rank(columns) < 2
 
     def restored(self, parts: list[Any]) -> FittedLevels:
         return FittedLevels(*parts)

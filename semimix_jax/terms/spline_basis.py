@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 MOST_FUNCTIONS = 1000
 STRETCHES_PER_FUNCTION = 4  # in which residuals are searched for detail that the basis cannot follow
+_LONGEST_EMPTY_END = 0.05  # as a share of the values that the knots were placed on
 _GRID_POINTS = {1: 100, 2: 25}  # along each covariate of a curve, and of a surface
 
 
@@ -135,6 +136,15 @@ class SplineBasis(Design):
                 yield (
                     f"{count} row(s) lie very far from the others along {name!r}, so its Spline ends before them and "
                     "holds its end value there. Check those values, or smooth along the logarithm or the ranks."
+                )
+
+    def doubts_about_series(self, dataset: Dataset, transform: Placement) -> Iterator[str]:
+        for name, period, knots in zip(self.covariates, self.periods, transform.knots):
+            reached = np.interp(dataset.columns[name][dataset.used], knots, np.linspace(0, 1, len(knots)))
+            if period is None and max(reached.min(), 1 - reached.max()) > _LONGEST_EMPTY_END:
+                yield (
+                    f"The rows of this series cover only {np.ptp(reached):.0%} of the values of {name!r} in its batch. "
+                    "Beyond them its Spline goes on as a straight line, with wide limits. Do not rely on it there."
                 )
 
     def doubts_about_new_rows(self, dataset: Dataset, transform: Placement) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """Splines and random effects with the rest of the package: other terms, batches, files, resampling and `jit`."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,6 +98,28 @@ def test_a_batch_equals_its_members_also_when_saved(name, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_series_that_lacks_a_level_or_an_end_says_so():
+    data = counts_data()
+    y = np.where([data["x"] < 0.5, data["g"] != 3, data["g"] == 3], data["y"], np.nan)
+    with pytest.warns(sm.FitWarning, match="single level"):
+        fits = sm.fit_many(COUNTS, data, y)
+    assert list(fits.status) == ["empty windows", "empty windows", "too few rows"]
+    assert "goes on as a straight line" in fits[0].warnings[-1]
+    assert "1 level(s) of 'g' have no rows" in fits[1].warnings[-1]
+    with pytest.warns(sm.FitWarning, match="40 row.* new level"):
+        quietly(sm.fit, COUNTS, data | {"y": y[1]}, "y").predict()
+
+
+def test_a_fit_pickles_with_its_errors_and_its_spreads_have_no_influences():
+    fit = fitted("counts")
+    errors = fit.stderr()
+    assert_close(pickle.loads(pickle.dumps(fit)).stderr(), errors)
+    assert fit.influence().keys() == errors.keys() - {"c0.rate[g].sd"}
+    with pytest.raises(sm.ModelError, match="take the spreads as known"):
+        fit.influence("c0.rate[g].sd")
+
+
+@pytest.mark.slow
 def test_a_lazy_grid_whose_series_have_their_own_covariate():
     each = [curve_data(seed) for seed in range(3)]
     grid = xr.Dataset({name: (("cell", "row"), np.stack([own[name] for own in each])) for name in "xy"}).chunk(cell=2)
@@ -151,7 +175,7 @@ def test_bands_and_functions_follow_from_the_same_covariance():
 def test_select_and_compare_prefer_the_terms_that_are_there():
     models = {"line": sm.Mixture([sm.Poisson(sm.Linear("x"))]), "curve": sm.Mixture([sm.Poisson(X)]), "both": COUNTS}
     table, best = quietly(sm.select, models, counts_data(), "y")
-    assert (list(table["model"]), best.model) == (["both", "curve", "line"], COUNTS)
+    assert (list(table.sort_values("bic")["model"]), best.model) == (["both", "curve", "line"], COUNTS)
     assert sm.compare(sm.fit(models["curve"], counts_data(), "y"), best, replicates=19).p_value == 0.05
 
 

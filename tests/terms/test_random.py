@@ -117,6 +117,8 @@ def test_thousands_of_levels_need_no_dense_matrix():
         (sm.Random("g"), {"g": np.arange(200)}, "single row"),
         (sm.Random("g"), {"g": np.ones(200)}, "single level"),
         (sm.Random("g") + sm.Linear("g"), {"g": np.array(list("abcd") * 50)}, "already gives each level"),
+        (sm.Random("g") + sm.Random("g:h"), {"g": np.arange(200) % 5, "h": np.arange(200) % 5}, "are the same"),
+        (sm.Random("g", "t"), {"g": np.arange(200) % 5, "t": np.full(200, -2)}, "are the same"),
         (sm.Random("g", "t"), {"g": np.arange(200) % 5, "t": np.array(list("ab") * 100)}, "'t'"),
         (sm.Random("g"), {"g": np.arange(200_002) // 2}, "100,001 levels, and the limit of a Random is 100,000"),
         (sm.Random("g") + sm.Random("h"), {"g": np.arange(9000) // 3, "h": np.arange(9000) % 2500}, "limit .* 2,000"),

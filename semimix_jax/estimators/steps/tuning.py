@@ -1,6 +1,6 @@
 """The penalties of a whole model in its coordinates, and Newton's step towards the spreads that REML chooses."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,11 @@ class Penalties:
         self._terms = [unknown for unknown in predictors.formulas if unknown.is_penalised]
         self._layout = Layout.of({term.spreads_key: state[term.spreads_key] for term in self._terms})
         self.spreads = self._layout.flatten(state)
-        self._state, self._problem, self._xp = state, problem, namespace(self.spreads)
+        self._state, self._problem = state, problem
+
+    @property
+    def _xp(self) -> Any:
+        return namespace(self.spreads)
 
     def at(self, spreads: Spreads) -> "Penalties":
         return Penalties(self._predictors, self._problem, self._state | self._layout.unflatten(spreads))
