@@ -57,6 +57,9 @@ class Spline(Penalised):
             that varies.
         df: The effective degrees of freedom, not counting the intercept, in place of REML's choice.
 
+    Attributes:
+        covariates: Their names.
+
     Example:
         ```python
         season = sm.Spline("day_of_year", period=365.25)
