@@ -84,6 +84,13 @@ jobs <- list(
   lines = list("flexmix", function() {
     flexmix::stepFlexmix(y ~ x, data = data, k = 2, nrep = 10, verbose = FALSE)@logLik
   }),
+  grouped_lines = list("flexmix", function() {
+    flexmix::stepFlexmix(y ~ x | group, data = data, k = 2, nrep = 10, verbose = FALSE)@logLik
+  }),
+  grouped_counts = list("flexmix", function() {
+    model <- FLXMRglm(family = "poisson")
+    flexmix::stepFlexmix(y ~ x | group, data = data, k = 2, model = model, nrep = 10, verbose = FALSE)@logLik
+  }),
   symmetric = list("mixtools", function() {
     fit <- mixtools::spEMsymlocN01(data$y, mu0 = 2)
     c(fit$lambdahat[1], tail(fit$muhat, 1))

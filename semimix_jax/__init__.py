@@ -25,6 +25,8 @@ from semimix_jax.fitting.many import fit_many
 from semimix_jax.fitting.resampling import bootstrap, compare
 from semimix_jax.fitting.selection import Selection, select
 from semimix_jax.fitting.simulation import simulate
+from semimix_jax.labels.grouped import Grouped
+from semimix_jax.labels.markov import Markov
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.problem import Solution
 from semimix_jax.results.densities import MixingFit
@@ -64,12 +66,14 @@ __all__ = [
     "Gamma",
     "Gaussian",
     "Global",
+    "Grouped",
     "Index",
     "Information",
     "Laplace",
     "Linear",
     "Local",
     "LogNormal",
+    "Markov",
     "Mixing",
     "MixingFit",
     "Mixture",

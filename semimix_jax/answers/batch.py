@@ -29,7 +29,7 @@ from semimix_jax.inference.freedom import total_freedom
 from semimix_jax.inference.intervals import normal_multiplier
 from semimix_jax.inference.options import ErrorOptions, check_kind
 from semimix_jax.inference.penalties import effective_freedom
-from semimix_jax.language.mixture import Mixture
+from semimix_jax.language.mixture import Mixture, labels_of
 from semimix_jax.model.problem import State
 from semimix_jax.model.structure import INDEX
 from semimix_jax.runtime.executables import UsersFunction
@@ -136,7 +136,7 @@ class BatchNumbers:
     @property
     def bic(self) -> LabelledArray:
         """Each series' Bayesian information criterion; lower is better."""
-        return self._with_labels(np.log(self._likelihood["rows"]) * self._freedom - 2 * self.log_likelihood, "bic")
+        return self._with_labels(np.log(self._likelihood["cases"]) * self._freedom - 2 * self.log_likelihood, "bic")
 
     def stderr(
         self, kind: str = "sandwich", *, cluster: Cluster = None, progress: bool | None = None
@@ -311,16 +311,18 @@ class BatchNumbers:
         values, axes = (np.stack(found, axis=-1), {"quantile": levels}) if np.ndim(q) else (found[0], {})
         return labels.by_row(values, "response", **axes) if labels.is_labelled else values
 
-    def predict_proba(self, data: UserData = None) -> LabelledArray:
+    def predict_proba(self, data: UserData = None, *, filtered: bool = False) -> LabelledArray:
         """Each row's posterior membership in every series.
 
         Args:
             data: As for `cdf`.
+            filtered: As for `Fit.predict_proba`.
 
         Returns:
             An array like that of `predict`, with a last axis of components.
         """
-        return self._rowwise(rowwise.membership, data, "membership", component=list(self.model.names))
+        function = rowwise.filtered_membership if filtered else rowwise.membership
+        return self._rowwise(function, data, "membership", component=list(self.model.names))
 
     def local_fdr(self, data: UserData = None) -> LabelledArray:
         """Beside a `Shifted` or a `Symmetric`, each row's posterior probability of being null, at the estimates.
@@ -358,7 +360,7 @@ class BatchNumbers:
 
     @cached_property
     def _likelihood(self) -> Arrays:
-        shapes = {"log_likelihood": (), "rows": (), "freedom": (len(self._template.structure.unknowns),)}
+        shapes = {"log_likelihood": (), "cases": (), "freedom": (len(self._template.structure.unknowns),)}
         return self._stack.run(Work(series.likelihood, None, shapes))
 
     @property
@@ -375,7 +377,7 @@ class BatchNumbers:
 
     def _error_options(self, kind: str, cluster: Cluster, *, for_limits: bool) -> ErrorOptions:
         template = self._template
-        return ErrorOptions.for_batch(template, kind, template.dataset.clusters_for(cluster), for_limits=for_limits)
+        return ErrorOptions.for_batch(template, kind, template.clusters_for(cluster), for_limits=for_limits)
 
     def _question(
         self,
@@ -465,7 +467,11 @@ class BatchNumbers:
         fitted = Batch(stack.template.dataset, {}, self.shape, self._labels)
         rows = read_new_rows(self.model, fitted, data, with_response=with_response)
         warn_of_new_rows(stack.template, self.model.forms.values(), rows.shared)
-        return Points(rows.shared, rows.arrays(stack.per_task)), rows.labels
+        points = Points(rows.shared, rows.arrays(stack.per_task))
+        if points.own and not any(map(is_lazy, points.own.values())):
+            flat = {name: values.reshape(-1, len(rows.shared)) for name, values in points.own.items()}
+            labels_of(self.model)._check_rows(self.model, rows.shared.with_arrays(flat))
+        return points, rows.labels
 
     def _on_rows(self, function: rowwise.RowFunction, points: Points, are_new: bool, *tail: int) -> BatchArray:
         count = len(points.shared)

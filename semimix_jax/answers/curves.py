@@ -18,7 +18,7 @@ from semimix_jax.data.dataset import Cluster, Dataset, as_responses
 from semimix_jax.data.table import as_numbers
 from semimix_jax.errors import DataError, ModelError, is_number, suggest, warn
 from semimix_jax.inference import quantities
-from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.estimate import Estimate, draws_by_row
 from semimix_jax.inference.gradients import Target, stacked
 from semimix_jax.inference.intervals import Errors, Inferred, Range, band_multiplier, normal_multiplier, with_limits
 from semimix_jax.inference.pipeline import Measured
@@ -65,8 +65,9 @@ class Request:
     def programs(self, estimate: Estimate) -> Iterator[tuple[Program, int]]:
         """The points as programs of bounded size, each with its count of real rows."""
         dataset = self.points.dataset
-        for first in range(0, max(len(dataset), 1), _ROWS_AT_ONCE):
-            rows = dataset.take(slice(first, first + _ROWS_AT_ONCE))
+        size = estimate.job.rows_at_once(dataset, _ROWS_AT_ONCE)
+        for first in range(0, max(len(dataset), 1), size):
+            rows = dataset.take(slice(first, first + size))
             yield estimate.job.on(rows), len(rows)
 
     def blank(self, estimate: Estimate) -> np.ndarray:
@@ -115,7 +116,7 @@ def curve_request(
         read = [forms.get(key) for key in params.read or forms]
         varying = [window_of(form) or form for form in read if window_of(form) or is_penalised(form)]
         function = quantities.Function(UsersFunction(name), at_rows=True)
-        return _request(estimate, function, varying, at, keys=tuple(params.read), on_their_own=True)
+        return request_along(estimate, function, varying, at, keys=tuple(params.read), on_their_own=True)
 
     unknown = job.structure.supplier(name)
     if unknown is None or name == INDEX:
@@ -123,7 +124,7 @@ def curve_request(
         raise ModelError(f"The fit has no curve {name!r}. {suggest(name, curves)}")
     within = Range.of(job.structure, unknown)
     if unknown.tunes:
-        return _request(estimate, quantities.Coefficient(name, None), [], at, within, (name,))
+        return request_along(estimate, quantities.Coefficient(name, None), [], at, within, (name,))
     if not unknown.is_formula:
         values = grids[name] if at is None else as_numbers(at if np.shape(at) else [at], "at")
         rows = replace(points.typical_rows(job.dataset, len(values), {}), y=values)
@@ -140,14 +141,14 @@ def curve_request(
             hint = f" For one term on the link scale, name it with term=, from {list(parts_of(form))}."
         try:
             quantity = quantities.value_of(job.structure, name)
-            return _request(estimate, quantity, [form], at, within, (name,), on_their_own=unknown.is_penalised)
+            return request_along(estimate, quantity, [form], at, within, (name,), on_their_own=unknown.is_penalised)
         except DataError as error:
             raise DataError(f"{error}{hint}") from None
     terms = [] if unknown.is_penalised else term_names(job, name)
     if term not in terms:
         raise ModelError(f"{name!r} has no term {term!r}. {suggest(term, [*terms, *parts_of(form)])}")
     windows = [window] if (window := window_of(form)) else []
-    return _request(estimate, quantities.Coefficient(name, terms.index(term)), windows, at, keys=(name,))
+    return request_along(estimate, quantities.Coefficient(name, terms.index(term)), windows, at, keys=(name,))
 
 
 def probability_request(estimate: Estimate, value: float, at: Any) -> Request:
@@ -159,12 +160,12 @@ def probability_request(estimate: Estimate, value: float, at: Any) -> Request:
     forms, response = estimate.job.model.forms, as_responses(estimate.job.model, np.array([value], float))
     # Beside a density, the chance of zero is the point mass's weight and involves nothing else.
     involved = forms.values() if structure.is_discrete else [estimate.job.model.weights]
-    request = _request(estimate, quantities.probability, involved, at, Range(domains.PROBABILITY))
+    request = request_along(estimate, quantities.probability, involved, at, Range(domains.PROBABILITY))
     rows = replace(request.points.dataset, y=np.full(len(request.points.dataset), response))
     return replace(request, points=Points(rows, request.points.shown))
 
 
-def _request(
+def request_along(
     estimate: Estimate,
     quantity: quantities.Quantity,
     forms: Any,
@@ -233,6 +234,7 @@ def answer(
     rows = estimate.job.dataset.weights.sum()
     for window in request.windows[:1]:
         rows = points.on_grid(estimate, window, estimate.window_rows[estimate.job.model.windows.index(window)], dataset)
+    rows = rows * draws_by_row(estimate.job.structure, estimate.details, request.keys)
     return request.frame(estimate, **with_limits(inferred, request.range, multiplier, rows))
 
 

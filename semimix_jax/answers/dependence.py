@@ -16,6 +16,8 @@ _TIME = re.compile(r"date|time|year|month|week|day", re.IGNORECASE)
 
 
 def serial_doubt(estimate: Estimate) -> list[str]:
+    if not estimate.job.structure.is_rowwise:
+        return []
     dataset = estimate.job.dataset
     rows = np.flatnonzero(dataset.weights > 0)[:_MOST_ROWS]
     y = dataset.y[rows]

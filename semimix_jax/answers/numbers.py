@@ -144,8 +144,9 @@ class FitNumbers(Predictions):
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion; lower is better."""
-        return math.log(self.n_obs) * self.degrees_of_freedom - 2 * self.log_likelihood
+        """The Bayesian information criterion; lower is better. With `Grouped` labels it counts the groups."""
+        cases = self._estimate.job.structure.labels._case_count(self._estimate.program.problem.rows)
+        return math.log(cases) * self.degrees_of_freedom - 2 * self.log_likelihood
 
     def stderr(self, kind: str = "sandwich", *, cluster: Cluster = None) -> Params:
         """The standard error of every estimate.

@@ -130,7 +130,9 @@ def typical_rows(dataset: Dataset, count: int, given: Mapping[str, np.ndarray]) 
         )
         for name, column in dataset.columns.items()
     }
-    return replace(dataset, y=np.zeros(count), case_weights=np.ones(count), columns=columns, source=None)
+    return replace(
+        dataset, y=np.zeros(count), case_weights=np.ones(count), columns=columns, source=None, are_points=True
+    )
 
 
 def _table(at: Any, needed: list[str], dataset: Dataset) -> Table:

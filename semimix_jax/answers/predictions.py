@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from semimix_jax.answers import rowwise
+from semimix_jax.answers import chains, points, rowwise
 from semimix_jax.data.columns import UserData
 from semimix_jax.inference.estimate import Estimate
 
@@ -70,11 +71,12 @@ class Predictions:
         found = [rowwise.on_dataset(self._estimate, rowwise.Quantile(float(level)), rows) for level in levels]
         return np.stack(found, axis=1) if np.ndim(q) else found[0]
 
-    def predict_proba(self, data: UserData = None) -> np.ndarray:
-        """Each row's posterior membership, given its response.
+    def predict_proba(self, data: UserData = None, *, filtered: bool = False) -> np.ndarray:
+        """Each row's posterior membership, given its response and those of its whole group or chain.
 
         Args:
             data: A frame or mapping with the covariates and the response. By default, the fitted rows.
+            filtered: Whether to leave out the later rows of its group or chain.
 
         Returns:
             An array of probabilities, rows by components. The components are in the order of `model.names`.
@@ -84,10 +86,91 @@ class Predictions:
             dry, wet = fit.predict_proba({"x": [0.1, 0.9], "y": [0, 0]}).T
             ```
         """
-        return rowwise.on_data(self._estimate, rowwise.membership, data)
+        return rowwise.on_data(self._estimate, rowwise.filtered_membership if filtered else rowwise.membership, data)
+
+    def labels(self, data: UserData = None) -> np.ndarray:
+        """Each row's most likely component; for `Markov` labels, the most likely path of each chain.
+
+        Args:
+            data: A frame or mapping with the covariates and the response. By default, the fitted rows.
+
+        Returns:
+            An array with the name of a component for each row, or None where the row is incomplete.
+
+        Example:
+            ```python
+            fit.labels({"x": [0.1, 0.9], "y": [0, 5]})
+            ```
+        """
+        return rowwise.named_labels(
+            rowwise.on_data(self._estimate, rowwise.label, data), self._estimate.job.model.names
+        )
+
+    def transitions(self, at: UserData = None) -> np.ndarray:
+        """For `Markov` labels, the chance of moving from the label of each row of a matrix to that of each column.
+
+        For its errors and limits, ask `curve` for a key such as `"dry->wet.weight"`.
+
+        Args:
+            at: As for `curve`.
+
+        Returns:
+            The matrix, in the order of `model.names`. If it varies or `at` has several points, one for each point.
+
+        Raises:
+            ModelError: If the labels are not `Markov`.
+
+        Example:
+            ```python
+            days = {"day": np.arange(300), "y": np.tile(np.repeat([0, 1, 9, 8], 5), 15)}
+            chain = sm.fit(sm.Mixture([sm.Poisson()] * 2, labels=sm.Markov("day")), days, "y")
+            chain.transitions()
+            ```
+        """
+        where, is_single = chains.points_of_transitions(self._estimate, at)
+        matrices = rowwise.on_dataset(self._estimate, rowwise.transitions, where.points.dataset)
+        matrices[where.blank(self._estimate)] = np.nan
+        return matrices[0] if is_single else matrices
+
+    def forecast(
+        self, steps: int, data: UserData = None, level: float = 0.95, *, future: UserData = None
+    ) -> pd.DataFrame:
+        """For `Markov` labels, what to expect in the steps after each chain's last row.
+
+        The limits take the estimates as true.
+
+        Args:
+            steps: How many steps to look ahead.
+            data: The chains so far, with their responses. By default, the fitted rows. Data with no response are taken
+                as `future`.
+            level: The chance that a response lies within its limits.
+            future: The covariates of the steps ahead: a row for each step, chain after chain. They are not needed for
+                the chain's order, for parts of its dates, or for columns that are constant within every chain.
+
+        Returns:
+            A frame with a row for each chain and step. It has the columns `by` and `order`, the `step`, each
+                component's chance under its name, and the response's `mean`, `lower` and `upper`.
+
+        Raises:
+            ModelError: If the labels are not `Markov`.
+            DataError: If a covariate is not known for the steps ahead.
+
+        Example:
+            ```python
+            days = {"day": np.arange(300), "y": np.tile(np.repeat([0, 1, 9, 8], 5), 15)}
+            chain = sm.fit(sm.Mixture([sm.Poisson()] * 2, labels=sm.Markov("day")), days, "y")
+            chain.forecast(3)
+            ```
+        """
+        question, estimate = chains.Forecast.of(self._estimate.job, steps, level), self._estimate
+        data, future = chains.past_and_future(estimate.job, data, future)
+        past = rowwise.rows_of(estimate, data, True)
+        whole, shown = chains.continued(estimate, past, steps, future)
+        found = rowwise.on_dataset(estimate, question, whole)[len(past) :]
+        return points.Points(whole, shown).frame(question.columns(found, estimate.job.model.names))
 
     def log_prob(self, data: UserData = None) -> np.ndarray:
-        """The log density or mass of each row's response.
+        """The log density or mass of each row's response, given the earlier rows of its group or chain.
 
         Args:
             data: A frame or mapping with the covariates and the response. By default, the fitted rows.
@@ -121,7 +204,7 @@ class Predictions:
         return rowwise.on_data(self._estimate, rowwise.draw, data, seed)
 
     def residuals(self, data: UserData = None, seed: int = 0) -> np.ndarray:
-        """Randomised quantile residuals, which are standard normal if the model is right.
+        """Randomised quantile residuals, which are independent and standard normal if the model is right.
 
         Args:
             data: A frame or mapping with the covariates and the response. By default, the fitted rows.

@@ -245,10 +245,11 @@ class _Task:
                 columns = axis.columns_at(own.pop(INDEX), recorded_state(record), origin)
                 own |= {COLUMN + name: values for name, values in columns.items()}
             found = encode_rows(job.model, self.points.with_arrays(own), job.program.units)
-            # A few points are often asked for, and every case's effect is pushed through the padding too.
-            count = 4 ** math.ceil(math.log(max(len(self.points), 1), 4))
-            found = jax.tree.map(lambda column: column[..., :count], found)
             single = template.program.problem.rows._replace(pattern=None)
+            if found.links is None:
+                # A few points are often asked for, and every case's effect is pushed through the padding too.
+                count = 4 ** math.ceil(math.log(max(len(self.points), 1), 4))
+                found, single = jax.tree.map(lambda column: column[..., :count], found), single._replace(links=None)
             rows = eqx.partition(found, jax.tree.map(lambda new, old: new.ndim <= old.ndim, found, single))
         shared, each = split(job.program, template.program)
         return Block((self.work.function, settings, has_rules(template), shared, rows[0]), (record, each, rows[1]))

@@ -1,5 +1,6 @@
 """Per-row output of a fit. Each result lines up with the input, and is NaN where a row is incomplete."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, cast
 
 import jax
@@ -11,10 +12,13 @@ from jax.scipy.special import ndtri
 from semimix_jax.answers import points
 from semimix_jax.compiler.options import raw_key
 from semimix_jax.compiler.program import Program
+from semimix_jax.data.codings import Levels
 from semimix_jax.data.dataset import Dataset, read_covariates
 from semimix_jax.errors import ModelError, check_choice, is_number, warn
 from semimix_jax.families.effects import Moved
 from semimix_jax.inference.estimate import Estimate
+from semimix_jax.labels.chain import transition_matrices
+from semimix_jax.labels.labelling import mix
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import HellingerSetup, State, within_reach
 from semimix_jax.model.structure import Structure
@@ -46,6 +50,25 @@ def log_density(program: Program, evaluation: Evaluation, key: Array) -> Array:
 def membership(program: Program, evaluation: Evaluation, key: Array) -> Array:
     log_density, posterior = evaluation.posterior
     return jnp.where(log_density[:, None] > -jnp.inf, jnp.stack(posterior, axis=1), jnp.nan)
+
+
+def filtered_membership(program: Program, evaluation: Evaluation, key: Array) -> Array:
+    filtered = jnp.stack(evaluation._labelling.filtered, axis=1)
+    return jnp.where(evaluation.log_density[:, None] > -jnp.inf, filtered, jnp.nan)
+
+
+def label(program: Program, evaluation: Evaluation, key: Array) -> Array:
+    """The position of its component, as a float so that it can be missing."""
+    return jnp.where(evaluation.log_density > -jnp.inf, evaluation._labelling.likeliest, jnp.nan)
+
+
+def named_labels(positions: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+    return Levels(names).decode(positions)
+
+
+def transitions(program: Program, evaluation: Evaluation, key: Array) -> Array:
+    matrices = jnp.moveaxis(transition_matrices(evaluation), -1, 0)
+    return jnp.broadcast_to(matrices, (len(evaluation.frequency), *matrices.shape[1:]))
 
 
 def part_densities(program: Program, evaluation: Evaluation, key: Array) -> Array:
@@ -100,12 +123,14 @@ def require_null(structure: Structure) -> None:
 
 
 def quantile_residual(program: Program, evaluation: Evaluation, key: Array) -> Array:
-    """Φ⁻¹ of the fitted distribution function, drawn uniformly across its jump where there is one."""
+    """Φ⁻¹ of the distribution function given the earlier rows, drawn uniformly across its jump where there is one."""
     y, structure = program.problem.rows.filled, evaluation.structure
     has_jump = structure.is_discrete | ((y == 0) & (structure.atom is not None))
     jump = jnp.where(has_jump, jnp.exp(evaluation.log_density), 0)
     edge = jnp.finfo(y.dtype).eps
-    return ndtri(jnp.clip(evaluation.cdf(y) - jump * jax.random.uniform(key, y.shape), edge, 1 - edge))
+    parts = (part.given_earlier_rows() for part in evaluation.distributions)
+    cdf = sum(chance * part.cdf(y) for chance, part in zip(evaluation._labelling.predicted, parts))
+    return ndtri(jnp.clip(cdf - jump * jax.random.uniform(key, y.shape), edge, 1 - edge))
 
 
 class Cumulative(NamedTuple):
@@ -121,7 +146,8 @@ class Cumulative(NamedTuple):
     def __call__(self, program: Program, evaluation: Evaluation, key: Array) -> Array:
         y, structure = program.problem.rows.filled, evaluation.structure
         is_mass = (y == 0) & (structure.is_discrete or structure.atom is not None)
-        mass = jnp.where(is_mass, jnp.exp(evaluation.log_density), 0)
+        alone = evaluation if structure.is_rowwise else replace(evaluation, links=None)
+        mass = jnp.where(is_mass, jnp.exp(mix(alone.log_densities, evaluation.prior).log_density), 0)
         return evaluation.cdf(jnp.floor(y) if structure.is_discrete else y) - self.left_out * mass
 
 
@@ -136,6 +162,7 @@ class Quantile(NamedTuple):
     """The quantile of each row's response at a level."""
 
     level: float
+    needs_response: bool = False
 
     def __call__(self, program: Program, evaluation: Evaluation, key: Array) -> Array:
         levels = jnp.full(evaluation.frequency.shape, self.level)
@@ -145,7 +172,7 @@ class Quantile(NamedTuple):
 
 
 def needs_response(function: RowFunction) -> bool:
-    return function not in (mean, draw) and not isinstance(function, Quantile)
+    return function not in (mean, draw, transitions) and getattr(function, "needs_response", True)
 
 
 @compiled_once
@@ -155,7 +182,7 @@ def _apply(function: RowFunction, program: Program, state: State, key: Array) ->
 
 def on_dataset(estimate: Estimate, function: RowFunction, dataset: Dataset, seed: int = 0) -> np.ndarray:
     job, blocks = estimate.job, []
-    size = min(_MOST_ROWS_AT_ONCE, job.memory.rows_at_once())
+    size = job.rows_at_once(dataset, min(_MOST_ROWS_AT_ONCE, job.memory.rows_at_once()))
     for first in range(0, max(len(dataset), 1), size):
         rows = dataset.take(slice(first, first + size))
         blocks.append(job.run(_apply, function, job.on(rows), estimate.state, raw_key(seed, first))[: len(rows)])
@@ -186,6 +213,8 @@ def on_data(estimate: Estimate, function: RowFunction, data: Any, seed: int = 0)
     """Apply to a user's rows, or with None to the fitted ones."""
     rows = rows_of(estimate, data, needs_response(function))
     result = on_dataset(estimate, function, rows, seed)
-    if function is membership and data is not None and (count := np.sum(np.isnan(result[:, 0]) & rows.complete)):
-        warn(f"{count} row(s) have a response that no component can produce, so their memberships are NaN.")
+    if function in (membership, filtered_membership, label) and data is not None:
+        is_missing = np.isnan(result if result.ndim == 1 else result[:, 0])
+        if count := np.sum(is_missing & rows.complete):
+            warn(f"{count} row(s) have a response that no component can produce, so their memberships are NaN.")
     return result

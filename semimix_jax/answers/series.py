@@ -17,7 +17,7 @@ from semimix_jax.inference.asymptotics import effective_rows
 from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.debiasing import Debias
 from semimix_jax.inference.engines import Solved
-from semimix_jax.inference.estimate import entries_in_empty_windows
+from semimix_jax.inference.estimate import draws_by_row, entries_in_empty_windows
 from semimix_jax.inference.gradients import Target
 from semimix_jax.inference.intervals import Errors, Inferred, Range, normal_multiplier, with_limits, with_test
 from semimix_jax.inference.options import ErrorOptions
@@ -30,11 +30,11 @@ from semimix_jax.numerics.safe import anywhere
 
 
 def likelihood(program: Program, state: State, _: Program, settings: None) -> Arrays:
-    """The log-likelihood, the rows, and the degrees of freedom of each unknown's coefficients."""
+    """The log-likelihood, the cases, and the degrees of freedom of each unknown's coefficients."""
     evaluation, unknowns = program.evaluate(state), program.estimator.structure.unknowns
     return {
         "log_likelihood": evaluation.log_likelihood + evaluation.frequency @ program.log_jacobian(),
-        "rows": evaluation.frequency.sum(),
+        "cases": evaluation.structure.labels._case_count(program.problem.rows),
         "freedom": jnp.array([unknown.freedom(program, state) for unknown in unknowns], float),
     }
 
@@ -124,6 +124,7 @@ def with_errors(program: Program, state: State, rows: Program, question: Questio
             is_blank |= along[number].interpolate(empty[number].astype(float)) > 1e-6
         for number in question.smoothers[:1]:
             effective = along[number].interpolate(jnp.asarray(effective_rows(program, state, number)))
+    effective *= draws_by_row(structure, program.evaluate(state)._labelling.details, question.keys)
     uninformed = _uninformed(program, state)
     has_no_error = is_blank | anywhere(uninformed[key] for key in question.keys)
     return {

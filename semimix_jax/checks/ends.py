@@ -16,7 +16,7 @@ from semimix_jax.errors import listed
 from semimix_jax.inference.ends import at_a_limit, near_zero, with_linked_slopes
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.problem import Rows
-from semimix_jax.model.structure import OFFSET
+from semimix_jax.model.structure import INITIAL, OFFSET
 from semimix_jax.model.unknown import BOUNDARY, Unknown
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.safe import anywhere, namespace
@@ -76,14 +76,17 @@ def _where_shown(fit: HasSolution, hits: dict[End, AnyArray]) -> dict[End, AnyAr
 
 
 def where_informed(find: Callable[[HasSolution], dict[End, AnyArray]]) -> Callable[[Evidence], Hits]:
-    """A predicate that passes over ends which mean nothing: in a component with no rows, or of a signal's weight."""
+    """A predicate that passes over ends which mean nothing.
+
+    Those are in a component with no rows, of a signal's weight, or of a first label, which one chain always makes sure.
+    """
 
     def predicate(evidence: Evidence) -> Hits:
         lost, is_test = evidence.without_rows, evidence.structure.em_rules.may_find_nothing
         return {
             end: mask & ~namespace(lost[end.unknown.name]).asarray(lost[end.unknown.name])
             for end, mask in find(evidence).items()
-            if not (is_test and end.unknown.by_component and end.unknown.is_constant)
+            if not (is_test and end.unknown.by_component and end.unknown.is_constant) and end.unknown.name != INITIAL
         }
 
     return predicate

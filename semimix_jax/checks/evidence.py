@@ -76,6 +76,7 @@ class Evidence(NamedTuple):
             objective = details["objective"] if estimator.is_likelihood and details else -evaluation.log_likelihood
             log_likelihood = evaluation.frequency @ program.log_jacobian() - objective
         rows, details = bounded_component_rows(evaluation), details | residual_patterns(evaluation)
+        details |= evaluation._labelling.details
         if can_merge(program):
             rows = component_rows(evaluation)
             details = details | merge_loss(program, state, log_likelihood, rows, overlap(evaluation))

@@ -89,13 +89,17 @@ def _remedy_for_few_cases(estimate: Estimate, unknowns: Sequence[Unknown], clust
     job, remedies = estimate.job, []
     designs = [designs_of(job.model)[unknown.design] for unknown in unknowns if unknown.design is not None]
     columns = [name for design in designs for name in design.columns(job.dataset.columns)]
-    if (codes := job.dataset.clusters_for(cluster)) is not None:
+    if (codes := job.clusters_for(cluster)) is not None:
         count, used = estimate.cluster_count(cluster), job.dataset.used
         fixed = [c for c in columns if np.unique([codes[used], job.dataset.columns[c][used]], axis=1).shape[1] == count]
         within = f", and {listed(list(map(repr, fixed)))} does not vary within them" if fixed else ""
         remedies.append(
-            f"There are {count} clusters{within}. Bring more or finer clusters, or if the rows are independent, "
-            "use cluster=False."
+            f"There are {count} clusters{within}. "
+            + (
+                "Bring more of them, or use kind='observed' for the model's own errors."
+                if job.are_units(codes)
+                else "Bring more or finer clusters, or if the rows are independent, use cluster=False."
+            )
         )
     elif columns:
         remedies.append("Pool rare levels, and look for outlying predictors.")

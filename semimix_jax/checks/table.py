@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from semimix_jax.checks import data, densities, ends, penalties, solver, windows
+from semimix_jax.checks import data, densities, ends, labels, penalties, solver, windows
 from semimix_jax.checks.evidence import Evidence, Examined, Hits
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.chunks import Arrays
@@ -70,6 +70,7 @@ CHECKS = (
     Check("collapsed", solver.collapsed, solver.explain_collapsed),
     Check("doubtful", solver.few_rows, solver.explain_few_rows),
     Check("doubtful", solver.spare_component, solver.explain_spare_component),
+    Check("doubtful", labels.unlikely_first_labels, labels.explain_unlikely_first_labels),
     Check("boundary", densities.piled_at_an_end, densities.explain_piled_at_an_end),
     Check("doubtful", densities.coarse_grid, densities.explain_coarse_grid),
     Check("doubtful", densities.unlikely_signal, densities.explain_unlikely_signal),

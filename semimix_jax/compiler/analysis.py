@@ -10,9 +10,9 @@ from semimix_jax import domains
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.families.base import declare_own, without_numbers
 from semimix_jax.families.symmetric_density import has_a_profile
-from semimix_jax.language.mixture import Mixture, labels_of
+from semimix_jax.language.mixture import Mixture, labels_of, weight_sets_of
 from semimix_jax.model.links import Link, Softmax
-from semimix_jax.model.structure import WEIGHTS, Reduction, Structure
+from semimix_jax.model.structure import Reduction, Structure
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.terms.base import (
     Slot,
@@ -50,10 +50,9 @@ def window_labels(model: Mixture) -> tuple[str, ...]:
 def analyse(model: Mixture, behaviour: str, scores_slopes: bool) -> Structure:
     """With `scores_slopes`, varying slopes that have no closed form are found by local scoring."""
     declared: list[dict[Hashable, Unknown]] = []
-    if not is_known(model.weights):
-        keys = tuple(f"{name}.weight" for name in model.names)
-        slot = Slot(WEIGHTS, domains.PROBABILITY, keys, (), Softmax(), scores_slopes=scores_slopes)
-        declared.append(declare(model.weights, slot, model))
+    for name, keys, weights, origin in weight_sets_of(model):
+        slot = Slot(name, domains.PROBABILITY, keys, (), Softmax(origin), scores_slopes=scores_slopes)
+        declared.append(declare(weights, slot, model))
     for component, family in enumerate(model.families):
         for parameter, form in family.forms.items():
             if not is_known(form):
@@ -65,7 +64,7 @@ def analyse(model: Mixture, behaviour: str, scores_slopes: bool) -> Structure:
         families=tuple(map(without_numbers, model.families)),
         unknowns=(*_with_ties(declared), *direction),
         alike=_alike(model),
-        labels=labels_of(model),
+        labels=labels_of(model)._stand_in,
         index_smoother=index_smoother,
         behaviour=behaviour,
     )
@@ -113,7 +112,7 @@ def find_reduction(
 ) -> tuple[Reduction | None, np.ndarray | None, dict[str, np.ndarray]]:
     """The reduction that applies, each row's pattern, and each pattern's known values."""
     is_plain = all(u.is_formula and not u.on_link_scale and not u.scored for u in structure.unknowns)
-    can_pool = is_plain and len(structure.smoothers) <= 1 and structure.labels.is_rowwise
+    can_pool = is_plain and len(structure.smoothers) <= 1 and structure.is_rowwise
     if not structure.is_discrete or not can_pool or structure.labels_are_observed:
         return None, None, {}
     pattern, patterns, count = None, {}, 1

@@ -35,6 +35,8 @@ def choose(structure: Structure, options: Options) -> Choice:
         raise ModelError(f"method={method!r} does not apply: {obstacle}. Use method={default!r}.")
     if options.stop != "held-out" and method != "near-mle":
         raise ModelError(f"stop= belongs to method='near-mle', not {method!r}. To limit the steps, use max_steps=.")
+    if options.stop == "likelihood-gap" and not structure.is_rowwise:
+        raise ModelError("stop='likelihood-gap' compares densities of single rows. With labels=, use stop='held-out'.")
     return Choice(_build(structure, method, options), method, reason if method == default else "it was asked for")
 
 
@@ -43,6 +45,8 @@ def _default(structure: Structure) -> tuple[str, str]:
         return needs.methods[0], needs.reason
     if not structure.smoothers:
         return "em", "the model has no kernels" if structure.penalised else "the model is parametric"
+    if not structure.is_rowwise:
+        return "em", "rows share their labels, and so do all grid points"
     if obstacle := _obstacle(structure, "local"):
         return "em", f"{obstacle}, so all grid points share one set of labels"
     return "local", "every unknown is local in one covariate and labels cannot swap"
@@ -54,6 +58,8 @@ def _obstacle(structure: Structure, method: str) -> str | None:
     for needs in structure.needs:
         if method not in needs.methods:
             return needs.obstacle
+    if not structure.is_rowwise and method not in ("em", "near-mle", "npmle"):
+        return "it takes each row alone, and these rows share their labels"
     if structure.densities:
         return None
     if method == "mphd-alternating":

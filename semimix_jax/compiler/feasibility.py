@@ -10,7 +10,7 @@ from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import DataError, listed
 from semimix_jax.families.base import moved_component
 from semimix_jax.language.identifiability import check_enough_outcomes
-from semimix_jax.language.mixture import Mixture
+from semimix_jax.language.mixture import Mixture, labels_of
 from semimix_jax.model.structure import Structure
 from semimix_jax.terms.base import designs_of
 from semimix_jax.terms.design import factors_of
@@ -48,8 +48,10 @@ def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:
         _check_width(dataset, names)
     check_terms(model, structure, dataset)
     _check_groupings(model, structure, dataset)
+    labels_of(model)._check_fitted_rows(model, dataset)
     if dataset.columns and (largest := largest_response(model, dataset)) is not None:
-        check_enough_outcomes(model.components, model.weights, largest)
+        together = labels_of(model)._most_rows_together(dataset, model.weights)
+        check_enough_outcomes(model.components, model.weights, largest, together)
 
 
 def _varying(model: Mixture) -> list[tuple[str, ...]]:

@@ -20,20 +20,21 @@ from semimix_jax.compiler.fingerprints import behaviour, notice_patches
 from semimix_jax.compiler.memory import Footprint, bin_count, footprint, vertex_count
 from semimix_jax.compiler.offsets import doubts_about_offsets
 from semimix_jax.compiler.options import Options
-from semimix_jax.compiler.padding import pad_rows
+from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.compiler.program import Program
 from semimix_jax.compiler.rank import check_rank
 from semimix_jax.compiler.setups import estimator_setup
-from semimix_jax.data.dataset import COLUMN, Dataset, without_impossible_responses
+from semimix_jax.data.dataset import COLUMN, Cluster, Dataset, without_impossible_responses
 from semimix_jax.data.describe import robust_scales
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.domains import PROBABILITY, Domain
 from semimix_jax.errors import ModelError
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.families.base import moved_component
-from semimix_jax.language.mixture import Mixture, labels_of
+from semimix_jax.labels.base import Sample, of_each_series
+from semimix_jax.language.mixture import Mixture, labels_of, weight_sets_of
 from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, MixingSetup, Problem, Rows, State
-from semimix_jax.model.structure import OFFSET, WEIGHTS, Structure
+from semimix_jax.model.structure import OFFSET, Structure
 from semimix_jax.model.units import Units
 from semimix_jax.smoothing.kernels import kernel_constants
 from semimix_jax.smoothing.smoother import Smoother
@@ -93,6 +94,23 @@ class Job:
         setup = self.program.problem.setup
         return other.with_setup(first_guess=setup.first_guess) if isinstance(setup, MixingSetup) else other
 
+    def clusters_for(self, cluster: Cluster) -> np.ndarray | None:
+        """The codes that a method's `cluster` stands for. Rows that always share a label are never parted."""
+        if cluster is None:
+            return self.dataset.clusters
+        return self.dataset.clusters_for(labels_of(self.model)._clusters(self.dataset, cluster))
+
+    def are_units(self, codes: np.ndarray | None) -> bool:
+        """Whether some clusters are the groups or chains of the labels, whose dependence the model describes."""
+        if codes is None or (units := labels_of(self.model)._units(self.dataset)) is None:
+            return False
+        codes, units = np.unique(codes[self.dataset.used], return_inverse=True)[1], units[self.dataset.used]
+        return len(np.unique(codes)) == len(np.unique(units)) == len(np.unique(codes * len(self.dataset) + units))
+
+    def rows_at_once(self, dataset: Dataset, most: int) -> int:
+        """How many rows of some data to evaluate in one call. Those that share labels cannot be parted."""
+        return most if self.structure.is_rowwise or dataset.are_points else max(len(dataset), 1)
+
     def restarts(self, given: State) -> int:
         """How many starts to try. Given values choose the optimum, so by default they are the only start."""
         return self.options.restarts or (1 if given else self.program.estimator.restarts)
@@ -142,11 +160,12 @@ def lower(
 
     center, scale, spread, narrowest = _response_scales(structure, dataset)
     units, smoothers = _covariate_setup(model, choice.estimator, dataset, options, like, saved or {})
-    units = units._replace(center=np.float64(center), scale=np.float64(scale))
+    of_labels = like.program.units.labels if like else labels_of(model)._transform(dataset)
+    units = units._replace(center=np.float64(center), scale=np.float64(scale), labels=of_labels)
     rows = encode_rows(model, dataset, units)
-    sample, share = np.zeros(1, int), np.ones(1)
+    sample = Sample(np.zeros(1, int), np.ones(1), None)
     if choice.estimator.searches_a_sample and to_search:
-        sample, share = systematic_sample(dataset, searched)
+        sample = _sample(model, dataset, units, searched)
     notes: tuple[str, ...]
     if like is not None and not to_search and not choice.estimator.is_likelihood:
         setup, notes = like.program.problem.setup, ()  # the caller has the lattice on record
@@ -164,8 +183,9 @@ def lower(
         tolerance=np.float64(options.tolerance),
         max_steps=np.int32(options.max_steps),
         rival=np.float64(-1e30),
-        sample=sample.astype(np.int32),
-        sample_share=share,
+        sample=sample.rows.astype(np.int32),
+        sample_share=sample.share,
+        sample_links=sample.links,
         setup=setup,
         penalties={unknown.name: unknown.penalty(model, dataset, units) for unknown in structure.penalised},
     )
@@ -184,10 +204,14 @@ def lower(
 
 def _rows_to_search(structure: Structure, rows: int) -> int:
     """Steps with local components are dear, and half the rows are enough to tell their starts apart."""
-    if not structure.labels.is_rowwise:
-        return rows
     halved = structure.labels_can_swap and rows // 2 >= MOST_ROWS_TO_SEARCH // 4
     return min(rows // 2 if halved else rows, MOST_ROWS_TO_SEARCH)
+
+
+def _sample(model: Mixture, dataset: Dataset, units: Units, size: int) -> Sample:
+    if (labels := labels_of(model))._is_rowwise:
+        return Sample(*systematic_sample(dataset, size), None)
+    return of_each_series(lambda series: labels._sample(model, series, units.labels, size), dataset)
 
 
 def _covariate_setup(
@@ -222,14 +246,13 @@ def _covariate_setup(
 
 def encode_rows(model: Mixture, dataset: Dataset, units: Units) -> Rows:
     """Standardise and pad. Rows that lack a covariate get harmless values and are marked absent."""
-    present = _present(dataset)
+    present, kept, labels = _present(dataset), _kept(model, dataset), labels_of(model)
     column = functools.partial(_padded, present)
 
     covariates = []
     for window, origin, span in zip(model.windows, units.origins, units.spans):
-        values, is_kept = axis_of(window).standardised(dataset, origin, span, present)
-        covariates.append(_padded(is_kept, values))
-    links = labels_of(model).encode(dataset)
+        values, is_kept = axis_of(window).standardised(dataset, origin, span, kept)
+        covariates.append(_covariate(is_kept, values))
     groups = [design.groups(dataset, transform) for design, transform in zip(designs_of(model), units.transforms)]
     is_standard = not np.any(units.center) and np.all(units.scale == 1)
     return Rows(
@@ -238,12 +261,12 @@ def encode_rows(model: Mixture, dataset: Dataset, units: Units) -> Rows:
         present=pad_rows(present, False),
         known=_known_columns(model, dataset, units),
         designs=tuple(
-            _padded(present[..., None, :], design.standardised(dataset, transform))
+            _covariate(kept[..., None, :], design.standardised(dataset, transform))
             for design, transform in zip(designs_of(model), units.transforms)
         ),
         covariates=tuple(covariates),
         pattern=None,
-        links=None if links is None else pad_rows(links, 0, np.int32),
+        links=None if dataset.are_points else labels._links(model, dataset, units.labels, padded_size(len(dataset))),
         groups=tuple(None if own is None else pad_rows(own, 0, np.int32) for own in groups),
     )
 
@@ -252,26 +275,36 @@ def _present(dataset: Dataset) -> np.ndarray:
     return dataset.has_covariates & ~np.isnan(dataset.case_weights)
 
 
+def _kept(model: Mixture, dataset: Dataset) -> np.ndarray:
+    """The rows that keep whichever columns they have."""
+    return _present(dataset) | labels_of(model)._placed(model, dataset)
+
+
+def _covariate(kept: np.ndarray, values: np.ndarray, filler: float = 0.0) -> Any:
+    return _padded(kept & np.isfinite(values), values, filler)
+
+
 def _padded(present: np.ndarray, values: np.ndarray, filler: float = 0.0) -> Any:
     return pad_rows(values if present.all() else np.where(present, values, filler), filler, float)
 
 
 def _known_columns(model: Mixture, dataset: Dataset, units: Units) -> dict[str, Any]:
-    return {key: _padded(_present(dataset), v, 1.0) for key, v in _known_values(model, units, dataset).items()}
+    return {key: _covariate(_kept(model, dataset), v, 1.0) for key, v in _known_values(model, units, dataset).items()}
 
 
 def _known_values(model: Mixture, units: Units, dataset: Dataset | None) -> dict[str, Any]:
     """The known columns of `dataset`, or without one the known constants, in standard units."""
     values: dict[str, Any] = {}
     units = units if dataset is None else units.by_row
-    if dataset is None and isinstance(model.weights, tuple):
-        values = {f"{name}.weight": np.float64(weight) for name, weight in zip(model.names, model.weights)}
+    for weights in weight_sets_of(model):
+        if dataset is None and isinstance(weights.form, tuple):
+            values |= dict(zip(weights.keys, map(np.float64, weights.form)))
     for name, family in model.components.items():
         for parameter, form in family.forms.items():
             if isinstance(form, float if dataset is None else str):
                 value = np.float64(form) if dataset is None else dataset.columns[str(form)]
                 values[f"{name}.{parameter}"] = units.value_to_standard(family.domains[parameter], value)
-    sums: dict[str, tuple[object, Domain]] = {WEIGHTS: (model.weights, PROBABILITY)}
+    sums: dict[str, tuple[object, Domain]] = {own.name: (own.form, PROBABILITY) for own in weight_sets_of(model)}
     sums |= {f"{n}.{p}": (form, f.domains[p]) for n, f in model.components.items() for p, form in f.forms.items()}
     for name, (total, domain) in sums.items():
         if dataset is not None and offsets_of(total):

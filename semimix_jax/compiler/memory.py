@@ -135,6 +135,7 @@ def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: O
     widths = [design.width(dataset) for design in designs_of(model)]
     shared: dict[str, float] = {f"the {sum(widths)} columns of predictors": _LIVE_DESIGNS * rows * sum(widths)}
     by_row: dict[str, float] = {"the posterior memberships": _LIVE_ROW_ARRAYS * len(structure.names)}
+    by_row["the labels that rows share"] = structure.labels._numbers_by_row(len(structure.names))
     kernels, state, matrices = 0.0, 0, 0
     for number, window in enumerate(model.windows):
         points, is_index = grid_size(window), axis_of(window).is_estimated
@@ -174,7 +175,7 @@ def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: O
     has_mixing = isinstance(estimator, MixingEstimator)
     if isinstance(estimator, MixingEstimator):
         nodes = np.size(cast(np.ndarray, estimator.mixing.declared_grid(model)))
-        by_row[f"the mixing density's grid of {nodes:,} points"] = 2 * nodes
+        by_row[f"the mixing density's grid of {nodes:,} points"] = (2 if structure.is_rowwise else 6) * nodes
         state += nodes
         if options.method == "npmle":
             shared["the curvature of the full maximum"] = _LIVE_WIDE_ARRAYS * nodes**2

@@ -151,6 +151,8 @@ class Program(eqx.Module):
             DataError: If either has the wrong shape, or outside a trace a case weight is negative or infinite.
         """
         y, frequency = self._checked("response", response), self._checked("case_weights", case_weights)
+        if frequency is not None:
+            self.estimator.structure.labels._check_bound_frequencies(self.problem.rows, frequency)
         dealer = self._dealer
         if dealer is not None and isinstance(frequency, np.ndarray):
             dealer = dealer.with_room_for(frequency)
@@ -325,7 +327,9 @@ class Program(eqx.Module):
         known, fine = self.problem.constants | rows.known, rows.weights == 0
         for c, family in enumerate(structure.families):
             fine |= family.contains(rows.y, **parameters_of(structure, c, known))
-        return jnp.all(fine & (rows.weights >= 0) & (rows.weights < jnp.inf))
+        return jnp.all(fine & (rows.weights >= 0) & (rows.weights < jnp.inf)) & structure.labels._allows_frequencies(
+            rows
+        )
 
     def has_enough_rows(self) -> Array:
         """Whether there are as many rows as parameters, and they or a penalty inform every coefficient.

@@ -157,7 +157,11 @@ class Levels:
 
 @dataclass(frozen=True)
 class Groups(Levels):
-    """Levels that only random effects use. Any that the fit has not seen gets the position after the last."""
+    """Levels that only tell rows apart. Any that it does not have gets the position after the last."""
+
+    def including(self, values: Column) -> Groups:
+        """With any new levels after its own, so that they stay apart."""
+        return Groups(tuple(dict.fromkeys([*self.levels, *sorted(map(label, distinct(values)[1]))])))
 
     def encode(self, values: Column, name: str) -> np.ndarray:
         positions = {level: float(position) for position, level in enumerate(self.levels)}

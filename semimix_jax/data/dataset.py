@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semimix_jax.data.codings import Coding, Groups, Levels, Numbers, coding_for, distinct, label
+from semimix_jax.data.codings import Coding, Dates, Groups, Levels, ModelDates, Numbers, coding_for, distinct, label
 from semimix_jax.data.columns import Column, UserColumn, UserData, as_array, as_column, in_memory
 from semimix_jax.data.date_parts import split_name
 from semimix_jax.data.designs import Product, coded_terms
@@ -41,6 +41,8 @@ class Dataset:
     Attributes:
         source: The table they came from, in which columns named later (clusters) are looked up. It is never pickled.
         clusters: Each row's cluster, numbered in the order of the labels, if rows may be dependent.
+        copy_numbers: Where rows were repeated in place of their case weights, which copy each is.
+        are_points: Whether each row stands alone, as a point of a curve does, whatever the model's labels.
     """
 
     response: str
@@ -50,6 +52,8 @@ class Dataset:
     codings: Mapping[str, Coding]
     source: Table | None = None
     clusters: np.ndarray | None = None
+    copy_numbers: np.ndarray | None = None
+    are_points: bool = False
 
     def __len__(self) -> int:
         return self.y.shape[-1]
@@ -133,8 +137,9 @@ class Dataset:
         return points
 
     def take(self, rows: np.ndarray | slice) -> "Dataset":
-        clusters = None if self.clusters is None else self.clusters[rows]
-        return replace(self.with_arrays({name: a[..., rows] for name, a in self.arrays.items()}), clusters=clusters)
+        clusters, copies = (None if codes is None else codes[rows] for codes in (self.clusters, self.copy_numbers))
+        taken = self.with_arrays({name: array[..., rows] for name, array in self.arrays.items()})
+        return replace(taken, clusters=clusters, copy_numbers=copies)
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -150,12 +155,15 @@ class Dataset:
 
     def series(self) -> Iterator["Dataset"]:
         """Each series of a block."""
-        for member in range(len(self.y)):
+        for member in range(max(len(array) for array in self.arrays.values() if array.ndim > 1)):
             yield self.with_arrays({name: array[member] for name, array in self.arrays.items() if array.ndim > 1})
 
     def levels_of(self, name: str) -> list[str]:
         """Those of a column, if it holds labels."""
         return list(coding.levels) if isinstance(coding := self.codings[name], Levels) else []
+
+    def holds_dates(self, name: str) -> bool:
+        return isinstance(self.codings[name], Dates | ModelDates)
 
     def labels_of(self, name: str, values: np.ndarray) -> list[str]:
         """Some coded values of a column, as text."""
@@ -215,7 +223,7 @@ def needed_columns(model: Mixture, available: Container[str] = ()) -> dict[str, 
     """Each column the model reads, with its strictest role: one of `_ROLES`."""
     forms = model.forms.values()
     uses = [use for design in designs_of(model) for use in design.roles(available).items()]
-    uses += [(name, "predictor") for name in labels_of(model).columns]
+    uses += labels_of(model)._roles.items()
     uses += [(name, "covariate") for window in model.windows for name in window.columns]
     uses += [(name, "known") for form in forms for name in offsets_of(form)]
     uses += [(form, "known") for form in forms if isinstance(form, str)]
@@ -245,7 +253,8 @@ def read(
     y = as_responses(model, encode_used(Numbers(), values, name, _has_weight(frequencies)).copy())
     dataset = _to_fit(model, table, name, y, weight_name, frequencies, ~np.isnan(y))
     check_response(model, dataset)
-    return dataset.with_clusters(labels_of(model).independent_units(dataset) if cluster is None else cluster)
+    labels_of(model)._check_rows(model, dataset)
+    return dataset.with_clusters(labels_of(model)._clusters(dataset, cluster))
 
 
 def read_responses(model: Mixture, values: UserColumn, name: str) -> np.ndarray:
@@ -341,7 +350,8 @@ def read_covariates(
             )
         columns[name] = allowed.screened(column, used & ~unexposed)
         warn_if_unlogged(allowed, columns[name])
-    return replace(dataset, columns=columns)
+    labels_of(model)._check_rows(model, dataset := replace(dataset, columns=columns))
+    return dataset
 
 
 def _has_value(table: Table, name: str, length: int) -> np.ndarray:
@@ -450,7 +460,7 @@ def _assemble(
     for name, role in needed_columns(model, table if codings is None else codings).items():
         values = table[name]
         if codings is not None:
-            chosen[name] = codings[name]
+            chosen[name] = own.including(values) if isinstance(own := codings[name], Groups) else own
         else:
             chosen[name] = coding_for(role, values)
             check_time_spans(model, name, values, chosen[name])
@@ -473,13 +483,11 @@ def _without_unused_levels(dataset: Dataset, used: np.ndarray) -> Dataset:
     """A level with no row in the fit has no estimable coefficient."""
     columns, codings = dict(dataset.columns), dict(dataset.codings)
     for name, coding in dataset.codings.items():
-        if isinstance(coding, Levels) and used.any():
+        if type(coding) is Levels and used.any():
             kept = np.flatnonzero(np.bincount(columns[name][used].astype(int)))
             if len(kept) < len(coding.levels):
-                codings[name] = type(coding)(tuple(coding.levels[code] for code in kept))
-                positions = np.append(
-                    np.full(len(coding.levels), len(kept) if type(coding) is Groups else np.nan), np.nan
-                )
+                codings[name] = Levels(tuple(coding.levels[code] for code in kept))
+                positions = np.full(len(coding.levels) + 1, np.nan)
                 positions[kept] = np.arange(len(kept))
                 columns[name] = positions[np.nan_to_num(columns[name], nan=-1).astype(int)]
     return dataset if codings == dataset.codings else replace(dataset, columns=columns, codings=codings)

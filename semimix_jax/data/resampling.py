@@ -118,4 +118,5 @@ def as_single_rows(dataset: Dataset) -> Dataset:
     counts = np.ceil(dataset.weights - 1e-9).astype(int)
     rows = np.repeat(np.arange(len(dataset)), counts)
     earlier_copies = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-    return replace(dataset.take(rows), case_weights=np.minimum(dataset.weights[rows] - earlier_copies, 1), source=None)
+    weights = np.minimum(dataset.weights[rows] - earlier_copies, 1)
+    return replace(dataset.take(rows), case_weights=weights, copy_numbers=earlier_copies, source=None)

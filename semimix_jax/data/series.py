@@ -23,7 +23,7 @@ from semimix_jax.data.spans import check_time_spans
 from semimix_jax.data.table import Table, as_name
 from semimix_jax.data.values import Allowed, InvalidValue
 from semimix_jax.errors import DataError, suggest
-from semimix_jax.language.mixture import Mixture
+from semimix_jax.language.mixture import Mixture, labels_of
 from semimix_jax.terms.base import designs_of
 
 Reader = Callable[[UserColumn], np.ndarray]
@@ -148,7 +148,8 @@ def read_batch(
         rows = table.replacing(stand_ins)
         shared = read_shared_columns(model, rows, name, shape[-1], case_weights, codings, answered)
         in_use = replace(shared, y=np.where(answered, shared.y, np.nan)) if answered.any() else shared
-        return replace(shared, clusters=in_use.with_clusters(cluster).clusters)
+        labels_of(model)._check_rows(model, in_use, list(stand_ins))
+        return replace(shared, clusters=in_use.with_clusters(labels_of(model)._clusters(in_use, cluster)).clusters)
 
     try:
         shared = shared_for(np.ones(shape[-1], bool) if is_lazy(responses) else _answered(own))
@@ -200,6 +201,11 @@ def read_new_rows(model: Mixture, fitted: Batch, data: UserData, *, with_respons
 
 
 def _require_shared_groups(model: Mixture, column: str, available: Container[str]) -> None:
+    if column in labels_of(model)._roles:
+        raise DataError(
+            f"The series must share the columns of labels={model.labels!r}. Give {column!r} one value for each "
+            "observation, and mark the responses that a series lacks as missing."
+        )
     if any(design.roles(available).get(column) == "group" for design in designs_of(model)):
         raise DataError(
             f"The series must share the groups of a Random. Give {column!r} one label for each observation."

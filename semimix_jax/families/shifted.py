@@ -131,7 +131,7 @@ class _SmoothedEM(EMRules):
         weights = jnp.where(np.arange(2) == _signal(structure), 1 - weight, weight)
         return plain._replace(mean=mean, sd=sd * narrowing, weights=weights)
 
-    def memberships(self, evaluation: Evaluation) -> list[ByRow]:
+    def shares(self, evaluation: Evaluation) -> list[ByRow]:
         """Doubtful rows lean to the null, by about their sampling error.
 
         Free effects fit the chance excesses in the null's tails, which would make false discovery rates too low.
@@ -139,7 +139,7 @@ class _SmoothedEM(EMRules):
         posterior, signal = evaluation.memberships, _signal(evaluation.structure)
         null = posterior[1 - signal] * (1 + _LEAN / jnp.sqrt(1 + evaluation.frequency @ posterior[signal]))
         chance = ratio(posterior[signal], posterior[signal] + null)
-        return [1 - chance, chance] if signal else [chance, 1 - chance]
+        return [evaluation.frequency * part for part in ([1 - chance, chance] if signal else [chance, 1 - chance])]
 
     def merit(self, evaluation: Evaluation) -> Array:
         """The fixed point is no maximum, so the likelihood judges a jump only loosely."""

@@ -63,9 +63,8 @@ def has_a_profile(model: Mixture) -> bool:
     """Whether one symmetric density can be profiled out of the Hellinger distance to the response's own density."""
     unknown = [family for family in model.families if family.unknown_density]
     is_continuous = all(family.support in ("real", "positive") for family in model.families)
-    return (
-        len(unknown) == 1 < len(model.names) and is_continuous and all(map(is_same_in_all_rows, model.forms.values()))
-    )
+    are_alike = model.labels is None and all(map(is_same_in_all_rows, model.forms.values()))
+    return len(unknown) == 1 < len(model.names) and is_continuous and are_alike
 
 
 def has_one_center(program: Program, component: int) -> bool:
@@ -166,7 +165,7 @@ class KernelDensity(SymmetricDensity):
     _em_rules = _KernelRules()
     _needs = Needs(
         ("em",),
-        reason="a Hellinger distance serves one Symmetric with no covariates, so this is a kernel EM",
+        reason="a Hellinger distance serves one Symmetric on rows that are all alike, so this is a kernel EM",
         obstacle="this unknown density is found by EM",
     )
 

@@ -21,6 +21,7 @@ from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
 from semimix_jax.fitting.selection import check_comparable
 from semimix_jax.inference.debiasing import has_smoothing_bias
 from semimix_jax.inference.estimate import Estimate
+from semimix_jax.language.mixture import labels_of
 from semimix_jax.model.ordering import matched
 from semimix_jax.model.problem import HellingerSetup, State
 from semimix_jax.results.fit import Fit
@@ -56,7 +57,8 @@ def bootstrap(
         replicates: How many data sets to draw.
         seed: Seeds the draws.
         kind: `"parametric"` draws new responses from the fit; `"cases"` draws rows with replacement, or whole clusters
-            if the fit has them. The default is `"cases"` with clusters, and otherwise `"parametric"`.
+            if the fit has them. The default is `"cases"` with clusters, which groups and many chains are, and
+            otherwise `"parametric"`.
         memory: Roughly the most bytes of working memory to use at once.
         progress: Whether to show a progress bar; by default, for long jobs in a terminal or notebook.
 
@@ -74,11 +76,8 @@ def bootstrap(
         ```
     """
     _check_arguments([fit], replicates, seed)
-    estimate, is_clustered = fit._estimate, bool(fit._estimate.cluster_count(None))
-    kind = ("cases" if is_clustered else "parametric") if kind is None else kind
-    check_choice("kind of bootstrap", kind, ("parametric", "cases"))
-    if is_clustered and kind == "parametric":
-        warn("A parametric bootstrap draws independent rows, so it ignores the fit's clusters. Use kind='cases'.")
+    estimate = fit._estimate
+    kind = _checked_kind(estimate.job, kind)
     if not estimate.state:
         raise ModelError("The model has no unknowns, so there is nothing to bootstrap.")
     kept = {f"{replicates:,} replicates": 3 * replicates * sum(map(np.size, estimate.state.values()))}
@@ -98,6 +97,31 @@ def bootstrap(
     )
 
 
+def _checked_kind(job: Job, kind: str | None) -> str:
+    clusters = job.dataset.clusters
+    has_cases = job.structure.labels._units_are_cases or _holds_whole_units(job, clusters)
+    kind = ("cases" if clusters is not None and has_cases else "parametric") if kind is None else kind
+    check_choice("kind of bootstrap", kind, ("parametric", "cases"))
+    if kind == "cases" and not has_cases:
+        raise ModelError(
+            "kind='cases' would break up a chain. Use kind='parametric', or fit with clusters that hold whole chains."
+        )
+    if kind == "parametric" and _has_unmodelled_clusters(job):
+        remedy = "Use kind='cases'." if has_cases else "The fit's own errors allow for them."
+        warn(f"A parametric bootstrap draws from the model alone, so it ignores the fit's clusters. {remedy}")
+    return kind
+
+
+def _holds_whole_units(job: Job, clusters: np.ndarray | None) -> bool:
+    if clusters is None or (units := labels_of(job.model)._units(job.dataset)) is None:
+        return False
+    return job.are_units(units * len(units) + clusters)
+
+
+def _has_unmodelled_clusters(job: Job) -> bool:
+    return job.dataset.clusters is not None and not job.are_units(job.dataset.clusters)
+
+
 def _replicates(
     source: Estimate, refitted: Program, kind: str, count: int, seed: int, memory: float, progress: bool | None
 ) -> tuple[State, np.ndarray]:
@@ -110,12 +134,17 @@ def _replicates(
         program = program.with_problem(program.problem._replace(smoothers=other.smoothers, setup=other.setup))
         program = program.with_estimator(refitted.estimator)
 
+    clusters, sizes = source.job.dataset.clusters, weights
+    are_cases = clusters is None or (source.job.are_units(clusters) and job.structure.labels._units_are_cases)
+    if clusters is not None:
+        totals = np.bincount(clusters, weights)
+        sizes = totals / np.maximum(np.bincount(clusters, weights > 0), 1) if are_cases else 1.0 * (totals > 0)
+
     def frequencies(members: np.ndarray) -> np.ndarray:
-        clusters = source.job.dataset.clusters
-        sizes = weights if clusters is None else 1.0 * (np.bincount(clusters, weights) > 0)
         cases = max(round(sizes.sum()), 1)
         draws = np.array([np.random.default_rng([seed, k]).multinomial(cases, sizes / sizes.sum()) for k in members])
-        return pad_rows(draws * (weights.sum() / cases) if clusters is None else draws[:, clusters] * weights, 0.0)
+        each = (weights > 0) * (sizes.sum() / cases) if are_cases else weights
+        return pad_rows((draws if clusters is None else draws[:, clusters]) * each, 0.0)
 
     def cases(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return frequencies(members), _replicate_keys(seed)(members)
@@ -172,9 +201,9 @@ def compare(
     _check_arguments([null_fit, fit], replicates, seed)
     small, large = null_fit._estimate.job, fit._estimate.job
     check_comparable([small, large])
-    if small.dataset.clusters is not None or large.dataset.clusters is not None:
+    if _has_unmodelled_clusters(small) or _has_unmodelled_clusters(large):
         raise ModelError(
-            "compare simulates independent rows from the null fit, so it cannot respect cluster=: the model does not "
+            "compare simulates rows from the null fit, so it cannot respect cluster=: the model does not "
             "say how the rows of a cluster depend on each other. Test the extra parameters with fit.estimate, whose "
             "p_value allows for clusters."
         )
@@ -261,8 +290,9 @@ def _draw(program: Program, state: State, key: Array) -> tuple[Array, Array]:
     A fraction of a case is drawn whole with that chance. As a weight it would add its square to a variance.
     """
     rows, units = program.problem.rows, program.units
-    y = units.center + units.scale * program.evaluate(state).draw(key)
-    is_drawn = jax.random.uniform(jax.random.fold_in(key, 2**31 - 1), y.shape, jnp.float32) < rows.weights
+    evaluation = program.evaluate(state)
+    y = units.center + units.scale * evaluation.draw(key)
+    is_drawn = evaluation._labelling.levels(jax.random.fold_in(key, 2**31 - 1)) < rows.weights
     return y, is_drawn.astype(y.dtype)
 
 

@@ -25,6 +25,7 @@ from semimix_jax.fitting.fitting import with_start
 from semimix_jax.fitting.rounds import SUSPECTED, Series, Shared, solve_series, traced_rules
 from semimix_jax.fitting.series_checks import without_confounded_series
 from semimix_jax.inference.estimate import Estimate
+from semimix_jax.language.mixture import labels_of
 from semimix_jax.model.problem import State
 from semimix_jax.runtime.bandwidths import HeldOut, Rules, candidate_bandwidths, rules_of
 from semimix_jax.runtime.batches import Block, in_blocks
@@ -121,6 +122,7 @@ class SeriesSolver:
         """One record for each series, stacked, from their responses and then their own columns."""
         template, count = self.template, len(stacks[0])
         arrays, most = dict(zip(("y", *template.own), stacks)), template.options.max_steps
+        labels_of(template.model)._check_rows(template.model, template.dataset.with_arrays(arrays))
         for doubt in offset_doubts(template, arrays):
             warn(doubt)
         arrays["y"] = without_confounded_series(template, arrays)

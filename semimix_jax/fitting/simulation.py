@@ -68,11 +68,11 @@ def simulate(model: Mixture, params: Mapping[str, Any], data: UserData, seed: in
         program, entries = unknown.simulated(given, job.program)
         job, state = job.with_program(program), state | entries
     missing = [key for u in job.structure.unknowns if u.name not in state and not u.tunes for key in u.keys]
-    weights = job.structure.weights
-    if weights and len(absent := [key for key in weights.keys if key not in params]) > 1:
-        missing = list(dict.fromkeys(missing + absent))
+    for weights in (u for u in job.structure.formulas if u.by_component and u.base is None):
+        if len(absent := [key for key in weights.keys if key not in params]) > 1:
+            missing = list(dict.fromkeys(missing + absent))
     if missing:
-        raise ModelError(f"simulate needs values for {missing}. Only one weight may be left out.")
+        raise ModelError(f"simulate needs values for {missing}. Only one weight of a set may be left out.")
     # An index's grid is fixed now, or it would follow each block of rows.
     smoothers, spans = job.program.problem.smoothers, job.program.units.spans
     grids = [user_grid(job, number, state.get(INDEX)) for number in range(len(smoothers))]

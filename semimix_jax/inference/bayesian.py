@@ -168,6 +168,12 @@ def _cluster_scores(fit: Solved, clusters: Clusters) -> Float[Array, "clusters c
 
 @compiled_once
 def _scores_along(fit: Solved, directions: Vectors) -> Float[Array, "directions rows"]:
+    if not fit.program.estimator.structure.is_rowwise:
+        coordinates = Likelihood(fit.program.evaluate(fit.state), fit.state).coordinates
+        _, push = jax.linearize(
+            lambda x: fit.program.evaluate(fit.state | coordinates.state(x)).log_density, coordinates.vector
+        )
+        return jax.lax.map(push, directions) * (fit.program.problem.rows.weights > 0)
     predictors, designs, scores = _row_scores(fit)
     by_row = jax.linear_transpose(lambda weights: predictors.gradient(designs, scores * weights), scores[0])
     return jax.lax.map(lambda direction: by_row(direction)[0], directions)

@@ -26,7 +26,6 @@ from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.inference.totals import RIDGE, Clusters, Linearised
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
-from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray, StateChanges
 from semimix_jax.numerics.safe import is_traced, namespace
 from semimix_jax.runtime.batches import side_by_side
@@ -104,7 +103,7 @@ class Passes(Engine):
 
     def prepare(self, cases: Cases | None) -> None:
         squared, directions = not self.holds_scores, _equal_parts(self._directions, self.options.directions_at_once)
-        _passes.prepare(self.fits, directions[0], self._labels(squared), squared)
+        _passes.prepare(self.fits, directions[0], self._clusters(squared), squared)
         if cases is not None and not self.solves_its_changes:
             _steps_without.prepare(self.fits[0], self._removals, self._blocks(cases)[0])
 
@@ -151,12 +150,12 @@ class Passes(Engine):
         size = min(self.options.cases_at_once, 1 << (len(units) - 1).bit_length())  # so that few sizes compile
         return np.resize(units, (-(-len(units) // size), size))
 
-    def _labels(self, squared: bool) -> AnyArray | None:
-        return self.options.clusters.labels if self.options.clusters and squared else None
+    def _clusters(self, squared: bool) -> Clusters | None:
+        return self.options.clusters if squared else None
 
     def _along(self, directions: np.ndarray, *, squared: bool) -> list[AnyArray]:
         def of_part(part: Array) -> tuple[Array, Array]:
-            return _passes(self.fits, part, self._labels(squared), squared)
+            return _passes(self.fits, part, self._clusters(squared), squared)
 
         size = _equal_parts(self._directions, self.options.directions_at_once).shape[1]
         parts = np.resize(directions, (-(-len(directions) // size), size, len(self.moves)))
@@ -165,7 +164,7 @@ class Passes(Engine):
     def _by_case(self, by_row: AnyArray) -> AnyArray:
         if (clusters := self.options.clusters) is None:
             return by_row * self.weights[:, None] ** 0.5
-        return clusters.totals(by_row * self.weights[:, None])
+        return (clusters.totals(by_row * self.weights[:, None]).T / clusters.copies(self.weights) ** 0.5).T
 
 
 class Totals(Engine):
@@ -249,7 +248,9 @@ def _vector(fits: tuple[Solved, ...]) -> Array:
 
 
 @compiled_once
-def _passes(fits: tuple[Solved, ...], directions: Array, clusters: Array | None, squared: bool) -> tuple[Array, Array]:
+def _passes(
+    fits: tuple[Solved, ...], directions: Array, clusters: Clusters | None, squared: bool
+) -> tuple[Array, Array]:
     """For each direction d: dᵀ ∂M/∂θ, and dᵀ ∂M/∂w or with `squared` the sum of its outer products applied to d."""
     vector, rows = _vector(fits), fits[0].program.problem.rows
     _, forward = jax.linearize(functools.partial(_fixed_point, fits), vector, rows.frequency)
@@ -261,25 +262,31 @@ def _passes(fits: tuple[Solved, ...], directions: Array, clusters: Array | None,
             return by_state, by_row
         weighted = rows.weights * by_row
         if clusters is not None:
-            weighted = rows.weights * jax.ops.segment_sum(weighted, clusters, len(clusters))[clusters]
+            weighted = rows.weights * (clusters.totals(weighted) / clusters.copies(rows.weights))[clusters.labels]
         return by_state, forward(jnp.zeros_like(vector), weighted)
 
     return jax.vmap(both)(directions)
 
 
 @compiled_once
-def penalty_scores(fit: Solved, term: Unknown, at_once: int) -> StateChanges:
-    """∂M/∂c along each independent part of a term's prior, with c the centre of its penalty."""
+def penalty_scores(fit: Solved, at_once: int) -> dict[str, StateChanges]:
+    """For each term, ∂M/∂c along each independent part of its prior, with c the centre of its penalty."""
     program, state = fit
-    penalty = program.problem.penalties[term.name]
+    terms, penalties = program.estimator.structure.penalised, program.problem.penalties
+    layout = Layout.of({term.name: penalties[term.name].centre for term in terms})
 
     def moved(noise: Array) -> Array:
-        centred = penalty.centred(noise, state[term.spreads_key], term.link.penalty_between_predictors(term))
-        problem = program.problem._replace(penalties={**program.problem.penalties, term.name: centred})
+        each = layout.unflatten(noise)
+        centred = {
+            t.name: penalties[t.name].centred(each[t.name], state[t.spreads_key], t.link.penalty_between_predictors(t))
+            for t in terms
+        }
+        problem = program.problem._replace(penalties=centred)
         return _fixed_point((Solved(program.with_problem(problem), state),), _vector((fit,)), problem.rows.frequency)
 
-    _, push = jax.linearize(moved, jnp.zeros(penalty.centre.shape))
-    return jax.lax.map(push, jnp.eye(penalty.centre.size).reshape(-1, *penalty.centre.shape), batch_size=at_once)
+    _, push = jax.linearize(moved, jnp.zeros(layout.size))
+    changes = layout.unflatten(jax.lax.map(push, jnp.eye(layout.size), batch_size=at_once))
+    return {name: own.reshape(-1, own.shape[-1]) for name, own in changes.items()}
 
 
 @compiled_once

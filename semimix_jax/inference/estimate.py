@@ -1,7 +1,7 @@
 """A solved job on the host, with what has been computed from it so far."""
 
 import contextlib
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -24,8 +24,9 @@ from semimix_jax.inference.options import ErrorOptions, check_kind, choose_engin
 from semimix_jax.inference.pipeline import Inference, Measured
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
+from semimix_jax.model.shares import DRAWS
 from semimix_jax.model.structure import Structure
-from semimix_jax.numerics.arrays import AnyArray, StateMask
+from semimix_jax.numerics.arrays import AnyArray, Scalar, StateMask
 from semimix_jax.numerics.safe import anywhere
 from semimix_jax.runtime.search import Report
 
@@ -37,12 +38,14 @@ class Estimate:
     Attributes:
         empty: For each smoother, which windows hold no rows.
         memberships: Those of the padded rows, if the solver reported them.
+        details: Those of the solver's report.
     """
 
     job: Job
     state: State
     empty: tuple[np.ndarray, ...]
     memberships: Float[AnyArray, "components rows"] | None = None
+    details: Mapping[str, AnyArray] = field(default_factory=dict)
     _cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
     _debiasing_fits: dict[Debias, DebiasingFit] = field(default_factory=dict, init=False, repr=False)
 
@@ -53,7 +56,7 @@ class Estimate:
             job = job.with_program(
                 job.program.with_smoother(number, grid=report.grids[number], follows=np.bool_(False))
             )
-        return cls(job, report.solution.state, tuple(map(np.asarray, report.empty)), report.memberships)
+        return cls(job, report.solution.state, tuple(map(np.asarray, report.empty)), report.memberships, report.details)
 
     @property
     def program(self) -> Program:
@@ -71,7 +74,7 @@ class Estimate:
     @contextlib.contextmanager
     def inference(self, kind: str = "sandwich", cluster: Cluster = None) -> Iterator[Inference]:
         """The pipeline for a kind of error, within the scope that its compiled code needs."""
-        codes = self.job.dataset.clusters_for(cluster)
+        codes = self.job.clusters_for(cluster)
         check_kind(self.job, kind)
         key = (kind, None if codes is None else codes.tobytes())
         with self.job.scope():
@@ -127,7 +130,7 @@ class Estimate:
 
     def cluster_count(self, cluster: Cluster) -> int:
         """How many clusters have rows; 0 if there are none."""
-        codes = self.job.dataset.clusters_for(cluster)
+        codes = self.job.clusters_for(cluster)
         return 0 if codes is None else len(np.unique(codes[self.job.dataset.used]))
 
     def asymptotics(self, what: str) -> Asymptotics:
@@ -145,3 +148,9 @@ def entries_in_empty_windows(structure: Structure, state: State, empty: Sequence
     """Which entries of the state hold a stand-in, on the host or under a trace."""
     masks = {unknown.name: unknown.in_empty_windows(empty) for unknown in structure.curves}
     return Layout.of_state(state).filled(masks, False)
+
+
+def draws_by_row(structure: Structure, details: Mapping[str, AnyArray], keys: Sequence[str]) -> Scalar:
+    """What stands behind a parameter, for each row: a weight rests on the draws of a label, which rows may share."""
+    unknown = structure.supplier(keys[0]) if len(keys) == 1 else None
+    return 1.0 if unknown is None else details.get(DRAWS + unknown.name, 1.0)

@@ -277,7 +277,8 @@ class Target(NamedTuple):
 
     def linearised(self, state: State) -> Linearisation:
         if not is_traced(*state.values()):
-            if self.rows.estimator.structure.has_groupings and not isinstance(self.quantity, Function):
+            is_by_row = self.rows.problem.rows.links is None and not isinstance(self.quantity, Function)
+            if self.rows.estimator.structure.has_groupings and is_by_row:
                 value, sparse = linearise_by_level(self.quantity, self.rows, state)
                 return Linearisation(value[: self.length], SparseJacobian(sparse[: self.length]), self)
             value, jacobian = linearise(self.quantity, self.rows, state)

@@ -25,9 +25,10 @@ class Removals(NamedTuple):
 
     @classmethod
     def of(cls, weights: ByRow, clusters: Clusters | None) -> "Removals":
+        one_case = namespace(weights).minimum(weights, 1)
         if clusters is not None:
-            return cls(clusters.labels, weights)
-        return cls(np.arange(len(weights), dtype=np.int32), namespace(weights).minimum(weights, 1))
+            return cls(clusters.labels, one_case if clusters.are_cases else weights)
+        return cls(np.arange(len(weights), dtype=np.int32), one_case)
 
     def frequencies(self, whole: ByRow, without: Int[AnyArray, " cases"]) -> Float[AnyArray, "cases rows"]:
         return whole - self.amounts * (self.units == without[:, None])
@@ -51,7 +52,7 @@ class Cases(NamedTuple):
     @classmethod
     def of(cls, weights: ByRow, clusters: Clusters | None) -> "Cases":
         xp = namespace(weights)
-        counts = weights if clusters is None else 1.0 * (clusters.totals(weights) > 0)
+        counts = weights if clusters is None else clusters.copies(weights) * (clusters.totals(weights) > 0)
         sizes = xp.where(counts > 0, xp.minimum(counts, 1), 1)
         total = xp.maximum(xp.sum(counts / sizes), 2)
         if is_traced(weights):

@@ -64,6 +64,7 @@ def leverages(
 ) -> dict[str, Leverage]:
     """The leverage of each global or smooth unknown, by name. Given `memberships`, it compiles no E-step."""
     evaluation, found = program.evaluate(state), {}
+    memberships = memberships if evaluation.structure.is_rowwise else None  # they say nothing of shared draws
     shares = evaluation.shares if memberships is None else list(evaluation.frequency * memberships)
     formulas = [u for u in evaluation.structure.formulas if u.grouping is None]  # an effect has its prior to rest on
     working = {u.name: _working(evaluation, shares, u) for u in formulas if u.base is None}
@@ -157,7 +158,7 @@ def _of_one_regression(
     leverage = Leverage(*total_in_blocks(covariances, by_row, *sizes))
     if clusters is None:
         return leverage
-    effects = inverse @ design * kernel
+    effects, copies = inverse @ design * kernel, jnp.maximum(clusters.copies(rows.cases), 1)
 
     def by_cluster(column: Array) -> Array:
         weighted = effects * rows.cases * rows.information * column
@@ -165,6 +166,6 @@ def _of_one_regression(
 
     def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
         """The hat matrix is designᵀ · effects, so its blocks are summed a column at a time and never formed."""
-        return total + by_cluster(columns[0]).T @ by_cluster(columns[1]), None
+        return total + by_cluster(columns[0]).T / copies @ by_cluster(columns[1]), None
 
     return leverage._replace(lost=jax.lax.scan(add, jnp.zeros_like(inverse), (design, effects))[0])

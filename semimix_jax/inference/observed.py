@@ -15,6 +15,7 @@ from semimix_jax.inference.information import inverse
 from semimix_jax.model.coordinates import SiteCoordinates
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
+from semimix_jax.model.shares import DRAWS
 from semimix_jax.model.unknown import BOUNDARY
 from semimix_jax.numerics.linear_algebra import eigh
 from semimix_jax.numerics.safe import namespace
@@ -43,16 +44,26 @@ def observed_factor(program: Program, state: State) -> Any:
             "Use kind='sandwich' or kind='asymptotic'."
         )
     basis, curvature = _global_curvature(program, state)
-    xp, free = namespace(curvature), np.ones(len(curvature), bool)
-    for unknown in (u for u in structure.formulas if u.is_constant):  # at the end of its range it is not free
-        (low, high), value = unknown.bounds(program.problem.floor), state[unknown.name].ravel()
-        at_end = (value <= low + BOUNDARY) | (value >= high * (1 - BOUNDARY))
-        free = free & ~(at_end[:, None] & (basis[Layout.of_state(state).positions[unknown.name].ravel()] != 0)).any(
-            axis=0
-        )
-    covariance = inverse(xp.where(free[:, None] & free, curvature, xp.eye(len(free)))[None])[0]
+    xp, free = namespace(curvature), _free_directions(program, state, basis)
+    held = np.eye(len(curvature)) - free
+    is_moved = abs(free).sum(axis=1) > BOUNDARY  # at an end, a curvature need not be finite
+    covariance = inverse((free.T @ xp.where(is_moved[:, None] & is_moved, curvature, 0) @ free + held.T @ held)[None])[
+        0
+    ]
     scale = xp.sqrt(xp.abs(xp.diag(covariance)))
-    return square_root(covariance / scale / scale[:, None]) * scale @ (basis * free).T
+    return square_root(covariance / scale / scale[:, None]) * scale @ (basis @ free).T
+
+
+def _free_directions(program: Program, state: State, basis: np.ndarray) -> Any:
+    """The projection of the coordinates that holds every value at an end of its range. Other weights stay free."""
+    layout, xp = Layout.of_state(state), namespace(*state.values())
+    changes = layout.unflatten(basis)
+    for unknown in (u for u in program.estimator.structure.formulas if u.is_constant):
+        (low, high), value = unknown.bounds(program.problem.floor), state[unknown.name]
+        is_free = xp.asarray((value > low + BOUNDARY) & (value < high * (1 - BOUNDARY)))[..., None]
+        own = changes[unknown.name] * is_free
+        changes[unknown.name] = own - unknown.by_component * is_free * own.sum(axis=0) / xp.maximum(is_free.sum(), 1)
+    return np.linalg.pinv(basis) @ layout.flatten(changes)
 
 
 def _global_curvature(program: Program, state: State) -> tuple[np.ndarray, Array]:
@@ -71,3 +82,21 @@ def variance_floor(program: Program, state: State, covariance: Any, divergent_di
     whitening = (vectors / roots).T @ to_coordinates
     ratios, directions = eigh(whitening @ covariance @ whitening.T)
     return (basis @ (vectors * roots) @ directions * xp.sqrt(xp.maximum(1 - ratios, 0))).T
+
+
+def undrawn_labels(program: Program, state: State) -> dict[str, Any]:
+    """Which constant weights of shared labels are 0. Those of independent rows have `boundary_factor`."""
+    structure = program.estimator.structure
+    weights = () if structure.is_rowwise else (u for u in structure.formulas if u.by_component and u.is_constant)
+    return {unknown.name: state[unknown.name] < BOUNDARY for unknown in weights}
+
+
+@compiled_once
+def undrawn_factor(program: Program, state: State) -> Array:
+    """For the variance of a chance that none of n draws has shown: from a flat prior, that of Beta(1, n + 1)."""
+    details, layout, rows = program.evaluate(state)._labelling.details, Layout.of_state(state), []
+    for name, is_undrawn in undrawn_labels(program, state).items():
+        draws = details[DRAWS + name] * program.problem.rows.weights.sum()
+        moves = (jnp.eye(len(is_undrawn)) - state[name]) * jnp.sqrt((draws + 1) / (draws + 3)) / (draws + 2)
+        rows += [layout.filled({name: move}, 0.0) for move in moves * is_undrawn[:, None]]
+    return jnp.stack(rows)

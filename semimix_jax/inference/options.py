@@ -9,6 +9,7 @@ from semimix_jax.compiler.memory import DEFAULT_MEMORY, smoothers_over_all_rows
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.errors import ModelError, check_choice
 from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood
+from semimix_jax.families.base import has_a_corner
 from semimix_jax.inference.ends import with_linked_slopes
 from semimix_jax.inference.formulas import outcome_count
 from semimix_jax.inference.information import require_one_smoother
@@ -55,10 +56,16 @@ class ErrorOptions(NamedTuple):
     @classmethod
     def for_fit(cls, job: Job, kind: str, codes: np.ndarray | None) -> "ErrorOptions":
         """`codes` are the rows' clusters."""
-        check_kind(job, kind, is_adjusted=codes is not None)
+        are_units = job.are_units(codes)
+        check_kind(job, kind, is_adjusted=codes is not None and not are_units)
+        if kind == "sandwich" and codes is None and _uses_its_information(job) and _has_no_penalty(job):
+            kind = "observed"
+        codes = None if kind == "observed" else codes
         if kind == "jackknife":
             _require_jackknife(job, codes)
-        clusters, engine = padded_clusters(codes), choose_engine(job, is_compiled_for_many=False)
+        are_cases = are_units and job.structure.labels._units_are_cases
+        clusters = padded_clusters(codes, are_cases=are_cases)
+        engine = choose_engine(job, is_compiled_for_many=False, is_clustered=codes is not None)
         if clusters is not None and engine in ("totals", "bayesian"):
             what = {"the clusters": 3 * len(clusters.slots) * job.memory.state}
             job.memory.require("Standard errors", what, "Use fewer clusters")
@@ -81,12 +88,12 @@ class ErrorOptions(NamedTuple):
         own, memory, program = cls.for_fit(job, kind, codes), job.memory, job.program
         memory.require_covariance(memory.state)
         influences = {f"{memory.rows:,} rows by {memory.state:,} numbers": 4 * memory.rows * memory.state}
-        if own.uses_residuals or not job.structure.penalised:
+        if own.uses_residuals or not (job.structure.penalised or own.kind == "observed"):
             memory.require("The errors of a series in a batch", influences, "Take the series one at a time, as fits[i]")
         refines = own.refines and (for_limits or kind == "jackknife")
         # Without a case, a global spread sees the new means in a sweep but not in its equations.
         engines_differ = refines and any(unknown.uses for unknown in job.structure.global_formulas)
-        engine = choose_engine(job, is_compiled_for_many=not engines_differ)
+        engine = choose_engine(job, is_compiled_for_many=not engines_differ, is_clustered=own.clusters is not None)
         is_block_diagonal = engine == "totals" and program.method == "local" and not with_linked_slopes(job.structure)
         has_few_totals = is_block_diagonal and kind == "sandwich" and codes is None and _has_few_totals(job)
         at_once = memory.batch(DEFAULT_MEMORY // 8)
@@ -111,10 +118,12 @@ class ErrorOptions(NamedTuple):
         return self.kind in ("sandwich", "jackknife") and (self.engine != "bayesian" or self.clusters is not None)
 
 
-def choose_engine(job: Job, *, is_compiled_for_many: bool) -> EngineName:
+def choose_engine(job: Job, *, is_compiled_for_many: bool, is_clustered: bool = True) -> EngineName:
     """Totals run faster and compile slower. They pay for many rows, for sums, and for a batch."""
     if isinstance(job.program.estimator, MaximumLikelihood):
         return "bayesian" if job.structure.penalised else "curvatures"
+    if job.structure.penalised and not is_clustered and _uses_its_information(job):
+        return "bayesian"
     is_scored = any(unknown.scored for unknown in job.structure.unknowns)
     pays = is_compiled_for_many or is_scored or len(job.dataset) > _MOST_ROWS_FOR_PASSES
     return "totals" if pays and has_totals(job) else "passes"
@@ -137,10 +146,25 @@ def check_kind(job: Job, kind: str, *, is_adjusted: bool = False) -> None:
         require_one_smoother(job.structure, "The asymptotic variance")
 
 
-def padded_clusters(codes: np.ndarray | None) -> Clusters | None:
+def _uses_its_information(job: Job) -> bool:
+    """A few chains cannot measure their own variation, so their errors are the model's.
+
+    Where the likelihood has no curvature to give those, the sandwich takes the score of each step given its past.
+    """
+    structure = job.structure
+    is_smooth = structure.has_only_formulas and not any(map(has_a_corner, structure.families))
+    return not structure.labels._units_are_cases and is_smooth and not (structure.smoothers or structure.has_groupings)
+
+
+def _has_no_penalty(job: Job) -> bool:
+    constants = job.program.problem.constants
+    return not any(unknown.is_penalised or unknown.penalty_key in constants for unknown in job.structure.formulas)
+
+
+def padded_clusters(codes: np.ndarray | None, *, are_cases: bool = False) -> Clusters | None:
     if codes is None:
         return None
-    return Clusters(pad_rows(codes, 0, np.int32), np.zeros(padded_size(8 * (int(codes.max()) + 1)) // 8))
+    return Clusters(pad_rows(codes, 0, np.int32), np.zeros(padded_size(8 * (int(codes.max()) + 1)) // 8), are_cases)
 
 
 def _case_count(job: Job, clusters: np.ndarray | None) -> float:
@@ -152,7 +176,8 @@ def _is_routine(job: Job, clusters: np.ndarray | None) -> bool:
     """Whether the jackknife applies, and is cheap enough to correct limits without being asked."""
     estimator = job.program.estimator
     most = _MOST_BY_DEFAULT_IF_STEPS_ARE_SLOW if smoothers_over_all_rows(estimator) else _MOST_BY_DEFAULT
-    return job.program.estimator.has_jackknife and _case_count(job, clusters) <= most
+    has_cases = clusters is not None or job.structure.labels._units_are_cases
+    return job.program.estimator.has_jackknife and has_cases and _case_count(job, clusters) <= most
 
 
 def _require_jackknife(job: Job, clusters: np.ndarray | None) -> None:
@@ -160,6 +185,11 @@ def _require_jackknife(job: Job, clusters: np.ndarray | None) -> None:
         raise ModelError(
             "The jackknife misleads for a Mixing and for a one-step Index, which do not change smoothly as rows "
             "leave, and for a Spline or a Random, whose penalty it cannot see. Use kind='sandwich', or sm.bootstrap."
+        )
+    if clusters is None and not job.structure.labels._units_are_cases:
+        raise ModelError(
+            "The jackknife leaves out independent cases, and the steps of a chain are none. Use the default errors, "
+            "or give cluster=, such as the year."
         )
     if (count := _case_count(job, clusters)) > _MOST_ON_REQUEST:
         raise ModelError(

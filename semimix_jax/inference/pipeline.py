@@ -30,7 +30,7 @@ from semimix_jax.inference.gradients import Covariance, Factored, Gradient, Line
 from semimix_jax.inference.intervals import Errors, Inferred
 from semimix_jax.inference.jackknife import Cases
 from semimix_jax.inference.leverage import Leverage, leverages
-from semimix_jax.inference.observed import observed_factor, variance_floor
+from semimix_jax.inference.observed import observed_factor, undrawn_factor, undrawn_labels, variance_floor
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.inference.penalties import spread_factor
 from semimix_jax.inference.sandwich import Sandwich
@@ -39,6 +39,7 @@ from semimix_jax.inference.support import (
     NullSpace,
     Support,
     at_open_ends,
+    draws_never_vary,
     has_thin_coefficients,
     may_lack_support,
     pooled_leverages,
@@ -182,9 +183,11 @@ class Inference:
 
     @cached_property
     def _added_variance(self) -> list[Covariance]:
-        spreads = [Factored(spread_factor(*self.fit))] if self._structure.has_groupings else []
+        always = [Factored(spread_factor(*self.fit))] if self._structure.has_groupings else []
+        if self.branches.taken(anywhere(undrawn_labels(*self.fit).values())):
+            always.append(Factored(undrawn_factor(*self.fit)))
         if not self.options.uses_residuals:
-            return [*spreads]
+            return [*always]
         penalised = self._structure.penalised
         factors: list[tuple[Flag, Any]] = [(True, self.sandwich().penalty_share(term)) for term in penalised]
         if self.branches.taken(is_held := is_on_boundary(*self.fit)):
@@ -192,12 +195,17 @@ class Inference:
         if self._judges_support and self.branches.taken(is_thin := self.has_thin_coefficients):
             covariance, directions = self._influences_of(False)
             factors.append((is_thin, variance_floor(*self.fit, matrix_of(covariance), directions)))
-        return [*spreads, *(Factored(namespace(factor).where(applies, factor, 0)) for applies, factor in factors)]
+        return [*always, *(Factored(namespace(factor).where(applies, factor, 0)) for applies, factor in factors)]
 
     @cached_property
     def has_thin_coefficients(self) -> Flag:
         """Whether the model's own errors are a floor under those of the global parameters."""
-        return self.options.uses_residuals and has_thin_coefficients(*self.fit, self._leverages)
+        if not self.options.uses_residuals:
+            return False
+        is_thin = has_thin_coefficients(*self.fit, self._leverages)
+        if self.options.clusters is None or self._structure.is_rowwise:
+            return is_thin
+        return is_thin | draws_never_vary(*self.fit, self._leverages, matrix_of(self._influences_of(False).covariance))
 
     # 4. Support
 

@@ -56,7 +56,7 @@ class Sandwich:
 
     def penalty_share(self, term: Unknown) -> StateChanges:
         """The factor of what the bias of a term's penalty adds to the covariance: the influence of its prior."""
-        return self._solved(penalty_scores(self.engine.fits[0], term, self.engine.options.directions_at_once))
+        return self._solved(self._penalty_scores[term.name])
 
     def joined(self, other: Sandwich) -> tuple[Covariance, StateChanges]:
         """`covariance` and `divergent_directions` of both fits. With scores at hand, that needs no new derivatives."""
@@ -88,6 +88,10 @@ class Sandwich:
         """The derivative of some quantities in each row's case weight, on the host."""
         bread = self._solved(np.eye(len(self._derivatives.positions))).T
         return self.engine.scores_along(np.asarray(jacobian @ bread))
+
+    @cached_property
+    def _penalty_scores(self) -> dict[str, StateChanges]:
+        return penalty_scores(self.engine.fits[0], self.engine.options.directions_at_once)
 
     @cached_property
     def _derivatives(self) -> Derivatives:

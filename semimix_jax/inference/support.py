@@ -33,12 +33,13 @@ from semimix_jax.numerics.arrays import (
     JacobianMatrix,
     StateChanges,
     StateMask,
+    StateMatrix,
     StateVector,
     ValueMask,
     Values,
 )
 from semimix_jax.numerics.linear_algebra import eigh
-from semimix_jax.numerics.safe import namespace, ratio
+from semimix_jax.numerics.safe import anywhere, namespace, ratio
 from semimix_jax.numerics.settings import is_double
 
 # Effective numbers of rows or clusters: below these they round to two, and to one.
@@ -187,6 +188,14 @@ def has_thin_coefficients(program: Program, state: State, leverages: dict[str, L
         to_user = np.ones((1, 1)) if unknown.design is None else program.units.transforms[unknown.design]
         found = found | ((to_user @ (expected - _FEW * lost)[0] * to_user).sum(axis=1) < 0).any()
     return found
+
+
+def draws_never_vary(program: Program, state: State, leverages: dict[str, Leverage], covariance: StateMatrix) -> Flag:
+    """Whether every cluster holds the same draws of some labels, so that the sandwich gives their weights no error."""
+    structure, variances = program.estimator.structure, Layout.of_state(state).unflatten(covariance.diagonal())
+    weights = [u for u in structure.global_formulas if u.by_component] if structure.is_plain_likelihood else []
+    expected = {u.name: _off_the_ends(u, state, leverages[u.name]).expected[0].trace() for u in weights}
+    return anywhere(variances[name].sum() < _TIED * own for name, own in expected.items())
 
 
 def may_lack_support(program: Program, state: State, leverages: dict[str, Leverage]) -> Flag:

@@ -35,10 +35,22 @@ ByPlace: TypeAlias = dict[int, Array]
 
 
 class Clusters(NamedTuple):
-    """Each row's cluster, and an array with a place for each cluster."""
+    """Each row's cluster, and an array with a place for each cluster.
+
+    Attributes:
+        are_cases: Whether the case weight of a cluster's rows counts independent copies of the whole cluster.
+    """
 
     labels: Int[AnyArray, " rows"]
     slots: Float[AnyArray, " clusters"]
+    are_cases: bool = False
+
+    def copies(self, weights: Float[AnyArray, " rows"]) -> Float[AnyArray, " clusters"] | float:
+        """How many each stands for; 1 if it has no rows."""
+        if not self.are_cases:
+            return 1.0
+        rows = self.totals(1.0 * (weights > 0))
+        return (self.totals(weights) + (rows == 0)) / (rows + (rows == 0))
 
     def totals(self, values: Float[AnyArray, " rows *further"]) -> Float[AnyArray, " clusters *further"]:
         if is_traced(values):
@@ -55,7 +67,7 @@ def has_totals(job: Job) -> bool:
         len(sweeps) == 1
         and is_narrow
         and job.memory.kernels <= _MOST_KERNEL_WEIGHTS
-        and job.structure.labels.is_rowwise
+        and job.structure.is_rowwise
         and has_equations(sweeps[0])
     )
 

@@ -81,7 +81,7 @@ def job_to_plain(job: Job) -> Record:
         if own.is_saved
     }
     plain: Record = {
-        "version": VERSION if bases else 2,  # so that earlier releases open all that they can
+        "version": VERSION if bases or job.model.labels else 2,  # so that earlier releases open all that they can
         "model": model_to_plain(job.model),
         "options": {name: getattr(job.options, name) for name in schema.OPTIONS} | {"method": program.method},
         "data": {
@@ -139,7 +139,7 @@ def fit_from_plain(job: Job, contents: Record) -> tuple[Estimate, Record]:
     outcome["params"] = read_only(outcome["params"])
     outcome["unidentified"] = frozenset(outcome["unidentified"])
     facts = {attribute: outcome[key] for key, attribute in schema.OUTCOME.items()}
-    return Estimate(job, state, tuple(smoother["empty"] for smoother in smoothers)), facts
+    return Estimate(job, state, tuple(smoother["empty"] for smoother in smoothers), None, outcome["details"]), facts
 
 
 def stack_to_plain(stack: Stack) -> Record:

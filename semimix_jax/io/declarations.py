@@ -59,12 +59,13 @@ def codings_from_plain(plain: Record) -> dict[str, Coding]:
 
 def model_to_plain(model: Mixture) -> Record:
     components = [{"name": name} | _family_to_plain(family) for name, family in model.components.items()]
-    return {"components": components, "weights": to_plain(model.weights)}
+    labels = {} if model.labels is None else {"labels": to_plain(model.labels)}
+    return {"components": components, "weights": to_plain(model.weights)} | labels
 
 
 def model_from_plain(plain: Record) -> Mixture:
     components = {entry["name"]: _family_from_plain(entry) for entry in plain["components"]}
-    return Mixture(components, from_plain(plain["weights"]))
+    return Mixture(components, from_plain(plain["weights"]), from_plain(plain.get("labels")))
 
 
 def _saved_name(kind: type) -> str:

@@ -11,6 +11,8 @@ from semimix_jax.families.discrete import Binomial, Poisson, Zero
 from semimix_jax.families.dispersed import BetaBinomial, NegativeBinomial, Positive
 from semimix_jax.families.shifted import Shifted
 from semimix_jax.families.symmetric import Symmetric
+from semimix_jax.labels.grouped import Grouped
+from semimix_jax.labels.markov import Markov
 from semimix_jax.terms.constant import Global
 from semimix_jax.terms.index import Index
 from semimix_jax.terms.lengths import CalendarDays, Days
@@ -47,6 +49,8 @@ VALUES: dict[type, Listing] = {
     Spline: Listing("Spline", ("covariates", "size", "period", "by", "df")),
     Random: Listing("Random", ("group", "slopes")),
     Sum: Listing("Sum", ("terms",)),
+    Grouped: Listing("Grouped", ("group",)),
+    Markov: Listing("Markov", ("order", "by", "initial")),
     Numbers: Listing("Numbers"),
     Dates: Listing("Dates", ("zone",)),
     ModelDates: Listing("ModelDates", ("calendar",)),

@@ -1,70 +1,185 @@
-"""The base class of the ways in which rows share a component."""
+"""The base class of the ways in which rows share a component.
+
+A kind of label is a declaration, with what the host must know to lay it over some rows. Its `Labelling` is the part
+that runs under a trace. The hooks begin with an underscore because the kinds are public classes.
+"""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Int
+from jaxtyping import Float, Int, PyTree
 
+from semimix_jax.errors import ModelError
+from semimix_jax.labels.labelling import Labelling
 from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.numerics.arrays import ByRow
+from semimix_jax.model.problem import Rows
+from semimix_jax.model.structure import WEIGHTS
+from semimix_jax.numerics.arrays import ByRow, Flag, Scalar
 
 if TYPE_CHECKING:
-    from semimix_jax.data.dataset import Dataset
+    from semimix_jax.data.dataset import Cluster, Dataset
+    from semimix_jax.families.base import Family
+    from semimix_jax.language.mixture import Mixture, Weights
 
 
-class Posterior(NamedTuple):
-    """The result of an E-step.
+class WeightSet(NamedTuple):
+    """One set of chances that add up to 1.
 
     Attributes:
-        log_density: Each observation's, given the earlier ones that it shares a label or a chain with. Their
-            weighted sum is the log-likelihood.
-        memberships: For each component, each observation's posterior probability of it.
+        name: That of its unknown.
+        keys: For each component, its key in `Fit.params`.
+        origin: The label after which they apply, if there is one.
     """
 
-    log_density: ByRow
-    memberships: list[ByRow]
+    name: str
+    keys: tuple[str, ...]
+    form: Weights
+    origin: int | None = None
+
+
+class Sample(NamedTuple):
+    """The rows that starts are sought on, how many rows each stands for, and their own `Rows.links`."""
+
+    rows: Int[np.ndarray, "*series sampled"]
+    share: Float[np.ndarray, "*series sampled"]
+    links: PyTree
 
 
 @dataclass(frozen=True)
-class Labels(ABC):
-    """Which rows share a component. It is static in compiled code, so what it knows of the rows goes in `encode`.
+class Labels:
+    """Which rows share a component. The defaults are those of rows that share nothing.
 
     Attributes:
-        is_rowwise: Whether each row has a label of its own. Only then may rows be pooled, binned or sampled.
+        _is_rowwise: Whether each row has a label of its own. Only then may rows be pooled, binned or taken in blocks.
+        _units_are_cases: Whether a case weight counts copies of a whole unit. Otherwise the model says how the rows
+            of a unit depend on each other, and its own errors serve where the units are few.
     """
 
-    is_rowwise: ClassVar[bool] = False
+    _is_rowwise: ClassVar[bool] = False
+    _units_are_cases: ClassVar[bool] = True
+
+    # The declaration
 
     @property
-    def columns(self) -> tuple[str, ...]:
-        """The columns that it reads."""
-        return ()
+    def _roles(self) -> dict[str, str]:
+        """The columns that it reads, and how: see `needed_columns`."""
+        return {}
 
-    def encode(self, dataset: Dataset) -> Int[np.ndarray, " rows"] | None:
-        """What compiled code finds in `Rows.links`, such as each row's group."""
+    @property
+    def _stand_in(self) -> Labels:
+        """With the names of columns left out, as compiled code has it."""
+        return self
+
+    def _weight_sets(self, names: Sequence[str], weights: Weights) -> tuple[WeightSet, ...]:
+        return (WeightSet(WEIGHTS, tuple(f"{name}.weight" for name in names), weights),)
+
+    def _formula(self, parts: Mapping[str, str]) -> str:
+        """The right-hand side of the model, from each component's distribution."""
+        return " + ".join(f"{name}.weight · " * (len(parts) > 1) + part for name, part in parts.items())
+
+    def _check_among(self, components: Mapping[str, Family]) -> None:
+        """Raise `ModelError` if no estimator covers these components with such labels."""
+        for name, family in components.items():
+            if family._moved_component and not self._is_rowwise:
+                raise ModelError(
+                    f"No estimator covers the Shifted {name!r} with labels={self!r}: its false discovery rates are for "
+                    "independent tests. The nearest models that work have labels=None, or a Symmetric in its place."
+                )
+
+    # On the host
+
+    def _most_rows_together(self, dataset: Dataset | None, weights: Weights) -> float:
+        """How many rows can speak of one label: in some data, or with None in any."""
+        return 1
+
+    def _check_rows(self, model: Mixture, dataset: Dataset, stand_ins: Sequence[str] = ()) -> None:
+        """Raise `DataError` if it cannot be laid over these rows. The columns `stand_ins` are passed over."""
+
+    def _check_fitted_rows(self, model: Mixture, dataset: Dataset) -> None:
+        """Refuse rows that cannot identify it."""
+
+    def _transform(self, dataset: Dataset) -> PyTree:
+        """What is chosen on the fitted rows, and holds for any others."""
         return None
 
-    def independent_units(self, dataset: Dataset) -> Int[np.ndarray, " rows"] | None:
-        """Each row's unit for errors, folds and the bootstrap; None if it is the row itself."""
+    def _placed(self, model: Mixture, dataset: Dataset) -> np.ndarray | bool:
+        """The rows whose weights matter even if another column is missing."""
+        return False
+
+    def _links(self, model: Mixture, dataset: Dataset, transform: PyTree, size: int) -> PyTree:
+        """`Rows.links`, for rows that are padded to `size`."""
         return None
 
-    @abstractmethod
-    def posterior(self, evaluation: Evaluation) -> Posterior:
-        """The E-step, from the evaluation's `log_densities` and `weights`."""
+    def _sample(self, model: Mixture, dataset: Dataset, transform: PyTree, size: int) -> Sample:
+        """Unless it is rowwise: `size` rows of one series, in an order that ignores the input's."""
+        raise NotImplementedError
 
-    def prior(self, evaluation: Evaluation) -> list[ByRow]:
-        """For each component, each row's probability of it before any response is seen."""
-        return evaluation.weights
+    def _units(self, dataset: Dataset) -> Int[np.ndarray, " rows"] | None:
+        """The sets of rows that are independent of each other; None if each row is."""
+        return None
 
-    def draws(self, evaluation: Evaluation, frequency: ByRow) -> ByRow:
-        """How many draws of a label each row stands for in the M-step of the weights, given its frequency."""
-        return frequency
+    def _clusters(self, dataset: Dataset, cluster: Cluster) -> Cluster:
+        """Those of errors, folds and the bootstrap, given what a user asked for."""
+        return cluster
 
-    @abstractmethod
-    def sample(self, evaluation: Evaluation, key: Array) -> Int[Array, " rows"]:
-        """A label for each row."""
+    def _facts(self, dataset: Dataset, transform: PyTree) -> list[tuple[str, str]]:
+        """Its lines of the summary."""
+        return []
+
+    def _numbers_by_row(self, components: int) -> int:
+        """About how many numbers its E-step holds for each row, beyond those of independent labels."""
+        return 0
+
+    # On the host or under a trace
+
+    def _case_count(self, rows: Rows) -> Scalar:
+        """The size of the sample, for BIC."""
+        return rows.weights.sum()
+
+    def _allows_frequencies(self, rows: Rows) -> Flag:
+        """Whether the case weights count whole units."""
+        return np.True_
+
+    def _check_bound_frequencies(self, rows: Rows, frequency: Any) -> None:
+        """Refuse case weights that `Program.bind` is given, as far as they are known."""
+
+    # Under a trace
+
+    def _chances(self, evaluation: Evaluation) -> list[ByRow]:
+        """For each component, its chance at each row taken alone."""
+        return [evaluation.values[f"{name}.weight"] for name in evaluation.structure.names]
+
+    def _labelling(self, evaluation: Evaluation) -> Labelling:
+        """Rows that have no `links` stand alone, as the points of a curve do."""
+        return Labelling(evaluation)
+
+
+def of_each_series(function: Callable[[Dataset], Any], dataset: Dataset) -> Any:
+    """Its arrays for one series; or for a block, those of each series, stacked and padded with zeros."""
+    if all(array.ndim == 1 for array in dataset.arrays.values()):
+        return function(dataset)
+
+    def stacked(*each: np.ndarray) -> np.ndarray:
+        shape = np.max([array.shape for array in each], axis=0)
+        return np.stack([np.pad(array, [(0, size - own) for size, own in zip(shape, array.shape)]) for array in each])
+
+    return jax.tree.map(stacked, *map(function, dataset.series()))
+
+
+def check_column(owner: str, argument: str, name: object) -> None:
+    if not isinstance(name, str) or not name:
+        raise ModelError(f"{owner} takes the name of one column as {argument}; got {name!r}.")
+
+
+def padded_order(first: Int[np.ndarray, " some"], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Some rows and then all the others up to `size`; and each row's place in that order."""
+    is_left = np.ones(size, bool)
+    is_left[first] = False
+    order, places = np.concatenate([first, np.flatnonzero(is_left)]).astype(np.int32), np.empty(size, np.int32)
+    places[order] = np.arange(size)
+    return order, places

@@ -2,16 +2,19 @@
 
 import itertools
 from collections.abc import Mapping
+from typing import Any
 
 from semimix_jax.errors import ModelError
 from semimix_jax.families.base import Family
+from semimix_jax.labels.base import Labels
 from semimix_jax.terms.base import design_of, is_known, is_random, is_tied_constant, predictors, terms_in, tie_of
 
 
-def check_mixture(components: Mapping[str, Family], weights: object) -> None:
+def check_mixture(components: Mapping[str, Family], weights: Any, labels: Labels) -> None:
     """Raise `ModelError` if the mixture is not identifiable or no estimator covers it."""
     _check_families(components)
     _check_ties(components)
+    labels._check_among(components)
     for name, family in components.items():
         family._check_among(name, components)
     for term in terms_in([weights, *(form for family in components.values() for form in family.forms.values())]):
@@ -19,11 +22,15 @@ def check_mixture(components: Mapping[str, Family], weights: object) -> None:
     _check_distinct(components, weights)
     largest = [_constant_largest(family) for family in components.values()]
     if None not in largest:
-        check_enough_outcomes(components, weights, max(value or 0 for value in largest))
+        together = labels._most_rows_together(None, weights)
+        check_enough_outcomes(components, weights, max(value or 0 for value in largest), together)
 
 
-def check_enough_outcomes(components: Mapping[str, Family], weights: object, largest: float) -> None:
-    """Counts from 0 to `largest` have that many free probabilities, so they identify no more unknowns."""
+def check_enough_outcomes(components: Mapping[str, Family], weights: object, largest: float, together: float) -> None:
+    """Counts from 0 to `largest` have that many free probabilities, so they identify no more unknowns.
+
+    Rows that speak of one label `together` add up to larger counts.
+    """
     forms = [form for family in components.values() for form in family.forms.values() if not is_known(form)]
     if any(is_random(form) or design_of(form) for form in [weights, *forms]):
         return
@@ -32,9 +39,10 @@ def check_enough_outcomes(components: Mapping[str, Family], weights: object, lar
             return
     ties = [tie_of(form) for form in forms if is_tied_constant(form)]
     unknowns = len(forms) - len(ties) + len(set(ties)) + (0 if is_known(weights) else len(components) - 1)
-    if unknowns > largest:
+    if unknowns > largest * together:
+        counts = f"counts from 0 to {largest:g}" + f", at most {together:g} to a label," * (together > 1)
         raise ModelError(
-            f"The model is not identifiable: counts from 0 to {largest:g} determine at most {largest:g} "
+            f"The model is not identifiable: {counts} determine at most {largest * together:g} "
             f"unknown(s), and it has {unknowns}. Drop a component, make a parameter known, or pool rows to get "
             f"at least {unknowns} trials."
         )

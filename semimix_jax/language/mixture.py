@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from semimix_jax import domains
 from semimix_jax.errors import ModelError, check_count, is_number
 from semimix_jax.families.base import Family
-from semimix_jax.labels.base import Labels
+from semimix_jax.labels.base import Labels, WeightSet
 from semimix_jax.labels.independent import Independent
 from semimix_jax.language.identifiability import check_mixture
 from semimix_jax.terms.base import Form, Term, describe, design_of, parts_of, tie_of, windows_in
@@ -30,11 +30,13 @@ class Mixture:
     Args:
         components: A mapping from name to family, or a sequence of families, named `c0`, `c1`, ...
         weights: `Global()`, `Linear(...)`, `Local(...)`, a sum of terms, or known constants that sum to one.
+        labels: Which rows share a component: `Grouped(...)`, `Markov(...)`, or with None no two.
 
     Attributes:
         names: The names of the components, in order.
         families: Their families.
         weights: The form of the weights, or a tuple of constants.
+        labels: As they were given.
 
     Raises:
         ModelError: If the model is not identifiable or no estimator covers it.
@@ -49,17 +51,23 @@ class Mixture:
     names: tuple[str, ...]
     families: tuple[Family, ...]
     weights: Weights
+    labels: Labels | None = None
 
     def __init__(
         self,
         components: Mapping[str, Family] | Sequence[Family],
         weights: Term | Sequence[float] | Mapping[str, float] = Global(),
+        labels: Labels | None = None,
     ) -> None:
         named = _named(components)
+        if not isinstance(labels, Labels | None):
+            column = repr(labels) if isinstance(labels, str) else "'column'"
+            raise ModelError(f"labels must be Grouped({column}), Markov({column}) or None; got {labels!r}.")
+        object.__setattr__(self, "labels", labels)
         object.__setattr__(self, "names", tuple(named))
         object.__setattr__(self, "families", tuple(named.values()))
         object.__setattr__(self, "weights", _checked_weights(weights, self.names))
-        check_mixture(named, self.weights)
+        check_mixture(named, self.weights, self._labels)
 
     @property
     def components(self) -> Mapping[str, Family]:
@@ -75,7 +83,8 @@ class Mixture:
     def _forms(self) -> dict[str, Form]:
         forms: dict[str, Form] = {}
         for position, (name, family) in enumerate(self.components.items()):
-            forms[f"{name}.weight"] = self.weights[position] if isinstance(self.weights, tuple) else self.weights
+            for _, keys, weights, _ in self._weight_sets:
+                forms[keys[position]] = weights[position] if isinstance(weights, tuple) else weights
             forms |= {f"{name}.{parameter}": form for parameter, form in family.forms.items()}
         expanded: dict[str, Form] = {}
         for key, form in forms.items():
@@ -94,7 +103,11 @@ class Mixture:
 
     @property
     def _labels(self) -> Labels:
-        return Independent()
+        return self.labels or Independent()
+
+    @cached_property
+    def _weight_sets(self) -> tuple[WeightSet, ...]:
+        return self._labels._weight_sets(self.names, self.weights)
 
     def map_forms(self, change: Callable[[Any], Any]) -> "Mixture":
         """A copy with `change` applied to the form of the weights and of every parameter; in a sum, to each term.
@@ -113,21 +126,18 @@ class Mixture:
             name: family.with_forms(**{parameter: changed(form) for parameter, form in family.forms.items()})
             for name, family in self.components.items()
         }
-        return Mixture(components, changed(self.weights))
+        return Mixture(components, changed(self.weights), self.labels)
 
     @property
     def formula(self) -> str:
         """The right-hand side of the model, on one line."""
-        terms = []
-        for name, family in self.components.items():
-            weight = f"{name}.weight · " if len(self.names) > 1 else ""
-            terms.append(f"{weight}{family.label}({', '.join(f'{name}.{p}' for p in family.domains)})")
-        return " + ".join(terms)
+        parts = {n: f"{f.label}({', '.join(f'{n}.{p}' for p in f.domains)})" for n, f in self.components.items()}
+        return self._labels._formula(parts)
 
     def __repr__(self) -> str:
         roles = {key: describe(form) for key, form in self.forms.items()}
-        if len(self.names) == 1:
-            del roles[f"{self.names[0]}.weight"]
+        for weights in self._weight_sets if len(self.names) == 1 else ():
+            del roles[weights.keys[0]]
         width = max(map(len, roles), default=0)
         return "\n".join([f"y ~ {self.formula}", *(f"  {key:<{width}}  {role}" for key, role in roles.items())])
 
@@ -152,6 +162,8 @@ def _named(components: object) -> dict[str, Family]:
 def _checked_weights(weights: Any, names: tuple[str, ...]) -> Weights:
     if tie_of(weights) is not None:
         raise ModelError("Weights cannot be tied to another parameter. For equal weights, give constants.")
+    if isinstance(weights, Labels):
+        raise ModelError(f"The second argument of a Mixture is its weights. Write labels={weights!r}.")
     if isinstance(weights, Term) and not weights._is_random:
         return weights._for_parameter("The weights", domains.PROBABILITY) if len(names) > 1 else (1.0,)
     if isinstance(weights, Mapping) and set(weights) == set(names):
@@ -169,3 +181,8 @@ def _checked_weights(weights: Any, names: tuple[str, ...]) -> Weights:
 def labels_of(model: Mixture) -> Labels:
     """Which rows share a component."""
     return model._labels
+
+
+def weight_sets_of(model: Mixture) -> tuple[WeightSet, ...]:
+    """The weights; or for a chain, their copy after each label, and any chances of the first."""
+    return model._weight_sets

@@ -48,6 +48,10 @@ class Distribution(ABC):
         """As in `Family`."""
         return self.log_kernel(y)
 
+    def given_earlier_rows(self) -> Distribution:
+        """It differs only where the rows of a group share a random parameter."""
+        return self
+
     def information(self) -> dict[str, ByRow]:
         """As in `Family`."""
         return {}

@@ -42,9 +42,9 @@ class EMRules:
         """What start `number` is made from."""
         return plain
 
-    def memberships(self, evaluation: Evaluation) -> list[ByRow]:
+    def shares(self, evaluation: Evaluation) -> list[ByRow]:
         """Those that the M-step is given."""
-        return evaluation.memberships
+        return evaluation.shares
 
     def merit(self, evaluation: Evaluation) -> Array | None:
         """What a jump of the acceleration must not lower; None if nothing can judge it."""

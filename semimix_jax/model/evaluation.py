@@ -24,7 +24,7 @@ from semimix_jax.numerics.arrays import ByRow, DesignMatrix
 from semimix_jax.smoothing.smoother import Windows
 
 if TYPE_CHECKING:
-    from semimix_jax.labels.base import Posterior
+    from semimix_jax.labels.labelling import Labelling, Posterior
 
 INDEX_MARGIN = 1e-4
 
@@ -76,6 +76,7 @@ class Evaluation:
         pointwise: The smoother whose grid points form the observations' second axis, if they have one.
         computed_values: `values`, where they have been computed apart.
         groups: As in `Rows`.
+        links: As in `Rows`.
     """
 
     structure: Structure
@@ -90,6 +91,7 @@ class Evaluation:
     state: State = field(default_factory=dict)
     computed_values: dict[str, ByRow] | None = None
     groups: tuple[Array, ...] = ()
+    links: Any = None
 
     @classmethod
     def of(
@@ -136,7 +138,7 @@ class Evaluation:
             if smoother.follows is None
         }
         plain = cls.of(structure, problem, rows.filled, rows.weights, rows.known)
-        return replace(plain, designs=rows.designs, windows=windows, groups=rows.groups)
+        return replace(plain, designs=rows.designs, windows=windows, groups=rows.groups, links=rows.links)
 
     def ready(self) -> Evaluation:
         """Build the kernel matrices now, ahead of a loop.
@@ -209,13 +211,17 @@ class Evaluation:
 
     @property
     def weights(self) -> list[Array]:
-        """Each component's weight at the observations."""
-        return [self.values[f"{name}.weight"] for name in self.structure.names]
+        """Each component's weight at the observations. In a chain, that of the long run under the row's matrix."""
+        return self.structure.labels._chances(self)
+
+    @cached_property
+    def _labelling(self) -> Labelling:
+        return self.structure.labels._labelling(self)
 
     @property
     def prior(self) -> list[ByRow]:
         """Each component's probability before any response is seen."""
-        return self.structure.labels.prior(self)
+        return self._labelling.prior
 
     def distribution(self, component: int, values: dict[str, ByRow] | None = None) -> Distribution:
         """A component's distribution at each observation.
@@ -253,10 +259,10 @@ class Evaluation:
         """That of each component."""
         return [self.log_density_of(c) for c in range(len(self.structure.names))]
 
-    @cached_property
+    @property
     def posterior(self) -> Posterior:
         """The E-step."""
-        return self.structure.labels.posterior(self)
+        return self._labelling.posterior
 
     @property
     def log_density(self) -> ByRow:
@@ -271,12 +277,12 @@ class Evaluation:
     @property
     def shares(self) -> list[ByRow]:
         """How much of each observation's weight each component has."""
-        return [self.frequency * membership for membership in self.memberships]
+        return self._labelling.shares
 
     @cached_property
     def log_likelihood(self) -> Array:
         """That of all the observations, in standard units."""
-        return weighted_sum(self.frequency, self.log_density)
+        return self._labelling.log_likelihood
 
     def means(self) -> Array:
         """Each component's mean, in standard units.
@@ -316,7 +322,7 @@ class Evaluation:
         """
         distributions, size = self.distributions, self.frequency.shape
         label_key, *keys = jax.random.split(key, len(distributions) + 1)
-        labels, draws = self.structure.labels.sample(self, label_key), jnp.zeros(size)
+        labels, draws = self._labelling.sample(label_key), jnp.zeros(size)
         for component, (distribution, own_key) in enumerate(zip(distributions, keys)):
             draws = jnp.where(labels == component, distribution.draw(own_key, size), draws)
         return draws

@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from semimix_jax.domains import Domain
 from semimix_jax.errors import ModelError
+from semimix_jax.model.shares import Shares
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Coefficients, Scalar
 from semimix_jax.numerics.safe import namespace, tiny
 
@@ -48,8 +49,10 @@ class Link:
 
     Attributes:
         by_component: Whether values have a first axis of components.
+        origin: For the weights of a chain, the label that they follow.
     """
 
+    origin: int | None = None
     by_component: ClassVar[bool] = False
 
     def name(self, domain: Domain) -> str:
@@ -218,12 +221,13 @@ class Softmax(Link):
         return logits if unknown.on_link_scale else jax.nn.softmax(jnp.clip(logits, -_LINK_EDGE, _LINK_EDGE), axis=0)
 
     def informing(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> Sequence[ByRow]:
-        return [evaluation.structure.labels.draws(evaluation, share) for share in shares]
+        return shares.draws[self.origin] if isinstance(shares, Shares) else shares
 
     def working_values(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> WorkingValues:
-        draws = evaluation.structure.labels.draws(evaluation, evaluation.frequency)
-        weights = jnp.stack([jnp.broadcast_to(weight, draws.shape) for weight in evaluation.weights])
-        scores = jnp.stack(self.informing(unknown, evaluation, shares)) - draws * weights
+        counts = jnp.stack(self.informing(unknown, evaluation, shares))
+        draws = counts.sum(axis=0) if isinstance(shares, Shares) else evaluation.frequency
+        weights = jnp.stack([jnp.broadcast_to(evaluation.values[key], draws.shape) for key in unknown.keys])
+        scores = counts - draws * weights
         # One bound on the curvature serves all components, so that none is favoured as the baseline.
         return WorkingValues(scores, draws * jnp.sum(weights * (1 - weights), axis=0))
 

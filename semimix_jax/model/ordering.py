@@ -44,17 +44,21 @@ def permute(structure: Structure, state: State, moves: Bool[AnyArray, "component
             moved[prefix + weights.name] = stacked - stacked[0] if weights.has_baseline else stacked
         for group in structure.alike:
             for unknowns in zip(*(_own(structure, c) for c in group)):
-                each = {c: state[prefix + unknown.name] for c, unknown in zip(group, unknowns)}
+                each = {c: moved[prefix + unknown.name] for c, unknown in zip(group, unknowns)}
                 moved |= {prefix + unknown.name: pick(c, each) for c, unknown in zip(group, unknowns)}
     return moved
 
 
 def _own(structure: Structure, component: int) -> list[Unknown]:
-    """A component's own parameters, and a density of its own with its bandwidth. A term brings its spreads."""
+    """A component's own parameters, the weights that follow it in a chain, and a density of its own with its bandwidth.
+
+    A term brings its spreads.
+    """
     density = structure.density_of(component)
     is_own = density is not None and len(density.uses) == 1
     entries = [u for u in structure.shapes if density and is_own and f"{u.name}/".startswith(f"{density.name}/")]
-    return [*structure.owned_by(component), *structure.tuning_of(structure.owned_by(component)), *entries]
+    terms = [*structure.owned_by(component), *structure.following(component)]
+    return [*terms, *structure.tuning_of(terms), *entries]
 
 
 def _orient_index(structure: Structure, problem: Problem, state: State) -> State:

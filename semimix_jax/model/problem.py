@@ -27,7 +27,7 @@ PILOT = "pilot/"  # before the name of an unknown, for its copy in the pilot of 
 
 
 class Rows(NamedTuple):
-    """Everything that has one entry per row, on the last axis. Padding rows are not `present`.
+    """Everything that has one entry per row, on the last axis, and the `links`. Padding rows are not `present`.
 
     Attributes:
         y: The response, NaN where missing.
@@ -36,7 +36,7 @@ class Rows(NamedTuple):
         designs: One matrix per set of predictors; its first row is the intercept.
         covariates: One per smoother: positions, or for an index the columns that make it up.
         pattern: Which combination of known values the row has, if the data are reduced.
-        links: What `Labels.encode` gives: which rows share a label.
+        links: Which rows share a label, in the form that their kind of labels has; None if each stands alone.
         groups: For each design, what `Design.groups` gives.
     """
 
@@ -47,7 +47,7 @@ class Rows(NamedTuple):
     designs: tuple[DesignMatrix, ...]
     covariates: tuple[Float[Array, "*columns rows"], ...]
     pattern: Int[Any, " rows"] | None
-    links: Int[Array, "*links rows"] | None = None
+    links: Any = None
     groups: tuple[Int[Any, " rows"], ...] = ()
 
     @property
@@ -129,6 +129,7 @@ class Problem(NamedTuple):
         setup: What only one kind of estimator needs.
         totals: What the rows reduce to, where that is already known.
         penalties: Those of each penalised term, by its name.
+        sample_links: The `Rows.links` of the sample.
     """
 
     rows: Rows
@@ -145,6 +146,7 @@ class Problem(NamedTuple):
     setup: HellingerSetup | MixingSetup | None
     totals: Array | None = None
     penalties: Mapping[str, Penalty] = {}
+    sample_links: Any = None
 
     @property
     def floor(self) -> Float[Array, ""]:
@@ -191,7 +193,9 @@ class Problem(NamedTuple):
         return scale <= 1.001 * self.floor
 
     def resampled(self) -> "Problem":
-        """The problem with its sample drawn anew, evenly through the rows' weight."""
+        """The problem with its sample drawn anew, evenly through the rows' weight. Linked rows keep theirs."""
+        if self.rows.links is not None:
+            return self
         weights, size = jax.lax.stop_gradient(self.rows.weights), len(self.sample)
         if size >= len(weights):
             return self._replace(sample=jnp.arange(size), sample_share=jnp.ones(size))
@@ -200,19 +204,19 @@ class Problem(NamedTuple):
         return self._replace(sample=sample, sample_share=ratio(cumulative[-1] / size, weights[sample]))
 
     def on_rows(self, which: Int[AnyArray, " chosen"], share: Float[AnyArray, " chosen"] | float) -> "Problem":
-        """The problem on some of its rows, with their weights multiplied by `share`."""
+        """The problem on some of its rows, each standing alone, with their weights multiplied by `share`."""
         xp = namespace(which, self.rows.y)
-        rows = jax.tree.map(lambda column: xp.take(column, which, axis=-1, mode="clip"), self.rows)
+        rows = jax.tree.map(lambda column: xp.take(column, which, axis=-1, mode="clip"), self.rows._replace(links=None))
         return self._replace(rows=rows._replace(frequency=rows.frequency * share))
 
     def sampled(self) -> "Problem":
         """The problem on the sampled rows alone."""
         xp = namespace(self.sample, self.rows.y)
         count = len(self.sample)
-        return self.on_rows(self.sample, self.sample_share)._replace(
-            sample=xp.arange(count, dtype=np.int32),
-            sample_share=xp.ones(count),
-        )
+        sampled = self.on_rows(self.sample, self.sample_share).with_rows(links=self.sample_links)
+        if self.sample_links is not None:  # a spare place repeats a row, which must not join a group or a chain
+            sampled = sampled.with_rows(present=sampled.rows.present & (self.sample_share > 0))
+        return sampled._replace(sample=xp.arange(count, dtype=np.int32), sample_share=xp.ones(count))
 
 
 class Solution(NamedTuple):

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from semimix_jax.labels.base import Labels
 
 WEIGHTS = "weights"
+INITIAL = "initial"  # the free chances of a chain's first label
 INDEX = "index"
 OFFSET = "+offset"  # after the name of an unknown, for the total of its offsets among the known columns
 
@@ -76,14 +77,23 @@ class Structure:
         return next((other for other in self.unknowns if other.name == unknown.base), unknown)
 
     @property
+    def is_rowwise(self) -> bool:
+        """Whether each row has a label of its own."""
+        return self.labels._is_rowwise
+
+    @property
     def is_local_constant(self) -> bool:
         """Whether the papers' formulas apply: plain curves in at most one covariate, and no unknown density."""
-        plain = all(u.is_formula and u.base is None and not u.degree for u in self.unknowns)
+        plain = self.is_rowwise and all(u.is_formula and u.base is None and not u.degree for u in self.unknowns)
         return plain and len(self.smoothers) <= 1 and bool(self.unknowns)
 
     def owned_by(self, component: int) -> tuple[Unknown, ...]:
         """The parameters that a component shares with no other."""
         return tuple(u for u in self.formulas if [c for c, _ in u.uses] == [component])
+
+    def following(self, component: int) -> tuple[Unknown, ...]:
+        """In a chain, the terms of the weights that apply after a component."""
+        return tuple(unknown for unknown in self.formulas if unknown.origin == component)
 
     def stride(self, unknowns: Iterable[Unknown]) -> float:
         """The share of a scoring or Newton step that these unknowns may take."""
@@ -95,7 +105,7 @@ class Structure:
 
     @cached_property
     def weights(self) -> Unknown | None:
-        """The unknown that gives the weights; for a sum, its intercept and slopes."""
+        """The unknown that gives the weights, unless they follow a chain; for a sum, its intercept and slopes."""
         return next((unknown for unknown in self.unknowns if unknown.name == WEIGHTS), None)
 
     @cached_property
@@ -128,6 +138,11 @@ class Structure:
     @property
     def has_only_formulas(self) -> bool:
         return all(unknown.is_formula or unknown.tunes for unknown in self.unknowns)
+
+    @property
+    def is_plain_likelihood(self) -> bool:
+        """Whether it has no kernels, no unknown density and no penalty whose strength the fit chooses."""
+        return self.has_only_formulas and not self.smoothers and not self.penalised
 
     @cached_property
     def penalised(self) -> tuple[Unknown, ...]:

@@ -23,6 +23,7 @@ class Units(NamedTuple):
         transforms: For each design, the matrix T with standard design = Tᵀ · (1, predictors). That of a
             penalised term is a named tuple of its own.
         mixing_widths: The length that each point of a mixing density's grid stands for; None without one.
+        labels: What the labels chose on the fitted rows, such as the step of a chain.
     """
 
     center: Float[Any, " *series"]
@@ -31,6 +32,7 @@ class Units(NamedTuple):
     spans: tuple[Float[np.ndarray, " *columns"], ...]
     transforms: tuple[Any, ...]
     mixing_widths: Float[Any, " nodes"]
+    labels: Any = None
 
     @property
     def by_row(self) -> "Units":

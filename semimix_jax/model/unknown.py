@@ -89,6 +89,11 @@ class Unknown:
         return self.link.by_component
 
     @property
+    def origin(self) -> int | None:
+        """For the weights of a chain, the label that they follow."""
+        return self.link.origin
+
+    @property
     def is_curve(self) -> bool:
         """Whether its last axis runs over a smoother's grid points."""
         return self.smoother is not None

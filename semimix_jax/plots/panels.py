@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 from scipy.special import ndtri
 
@@ -18,12 +19,15 @@ from semimix_jax.answers.outliers import outlying_rows
 from semimix_jax.data.describe import quantiles
 from semimix_jax.errors import ModelError, check_choice
 from semimix_jax.inference import quantities
+from semimix_jax.labels.grouped import Grouped
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.plots.canvas import add_legend, figure_with
 from semimix_jax.plots.densities import density_panels, tested_signal
+from semimix_jax.plots.labels import draw_trajectories, series_panels, trajectories_by_position, transition_panels
 from semimix_jax.plots.terms import term_panels
 from semimix_jax.plots.views import Along, Sample, View, spline_axes
 from semimix_jax.terms.base import (
+    columns_read,
     design_of,
     is_penalised,
     is_random,
@@ -44,8 +48,8 @@ Panel = Callable[[Axes], None]
 def plot_fit(fit: FitNumbers, wanted: str | Sequence[str] | None, level: float) -> Figure:
     sample = Sample(fit)
     available: dict[str, list[Panel]] = {
-        "data": _data_panels(sample, level),
-        "curves": _curve_panels(sample, level),
+        "data": [*series_panels(sample), *_data_panels(sample, level)],
+        "curves": [*transition_panels(fit), *_curve_panels(sample, level)],
         "selection": [functools.partial(_selection, fit, label) for label in fit._selection],
         "path": [functools.partial(_path, fit)] if len(fit._details.get("path", ())) > 2 else [],
         "profile": [functools.partial(_profile, fit, level)] if "weak" in fit._details else [],
@@ -85,7 +89,9 @@ def _data_panels(sample: Sample, level: float) -> list[Panel]:
     for _, along in of_locations or own or varying:
         chosen.setdefault((along, None) if isinstance(along, str) else (along.covariate, along.period), along)
     panels: list[Panel] = [functools.partial(_scatter, sample, level, along) for along in chosen.values()]
-    return [functools.partial(_histogram, fit)] * (tested_signal(structure) is not None or not panels) + panels
+    if not own and isinstance(fit.model.labels, Grouped):
+        panels.insert(0, functools.partial(trajectories_by_position, sample))
+    return [functools.partial(_histogram, fit)] * (tested_signal(structure) is not None or not chosen) + panels
 
 
 def _scatter(sample: Sample, level: float, along: Along, axes: Axes) -> None:
@@ -93,22 +99,32 @@ def _scatter(sample: Sample, level: float, along: Along, axes: Axes) -> None:
     x, y = view.ruler.place(view.x[:_MOST_DOTS]), sample.rows.y[:_MOST_DOTS]
     jitter = np.random.default_rng(0).uniform(-0.2, 0.2, (2, len(y)))
     colours = to_rgba_array([f"C{c}" for c in range(len(structure.names))])
-    axes.scatter(
-        x + jitter[0] if view.has_levels else x,
-        y + jitter[1] * structure.is_discrete,
-        s=9,
-        c=colours[np.argmax(sample.membership[:_MOST_DOTS], axis=1)],
-        alpha=np.clip(12 / len(y) ** 0.5, 0.2, 0.8) / (1 + view.has_levels),
-        linewidths=0,
-    )
+    view.is_joined = draw_trajectories(sample, view.ruler.place(view.x), axes)
+    if not view.is_joined:
+        axes.scatter(
+            x + jitter[0] if view.has_levels else x,
+            y + jitter[1] * structure.is_discrete,
+            s=9,
+            c=colours[np.argmax(sample.membership[:_MOST_DOTS], axis=1)],
+            alpha=np.clip(12 / len(y) ** 0.5, 0.2, 0.8) / (1 + view.has_levels),
+            linewidths=0,
+        )
     handles, windows = {}, tuple(windows_in([along]))
     for c, name in enumerate(structure.names):
         request = curves.Request(quantities.mean_of(structure, c), view.points, windows=windows)
         handles[name] = view.draw(axes, request, level, [c], f"C{c}", (c + 0.5) / len(structure.names))
+        handles[name].set_path_effects([withStroke(linewidth=4.5, foreground="white")] * view.is_joined)
     add_legend(axes, handles)
     view.ruler.mark(axes)
-    has_others = set(sample.rows.columns) - set(view.columns)
+    has_others = _covariate_names(sample) - set(view.columns)
     axes.set(ylabel=sample.fit.response, title=f"Means, {_OTHERS_HELD}" if has_others else "Component means")
+
+
+def _covariate_names(sample: Sample) -> set[str]:
+    """The columns that parameters depend on, or are."""
+    forms = sample.fit.model.forms.values()
+    known = {form for form in forms if isinstance(form, str)}
+    return known.union(*(columns_read(form, sample.rows.columns) for form in forms))
 
 
 def _histogram(fit: FitNumbers, axes: Axes) -> None:
@@ -134,7 +150,7 @@ def _histogram(fit: FitNumbers, axes: Axes) -> None:
     # Known columns differ from row to row, so the fitted density is averaged over some of the rows.
     rows = np.flatnonzero(dataset.weights > 0)
     rows = rows[:: -(-len(rows) // 100)] if dataset.columns else rows[:1]
-    grid = replace(dataset.take(np.repeat(rows, len(at))), y=np.tile(at, len(rows)))
+    grid = replace(dataset.take(np.repeat(rows, len(at))), y=np.tile(at, len(rows)), are_points=True)
     parts = rowwise.on_dataset(estimate, rowwise.part_densities, grid).reshape(len(rows), len(at), -1)
     parts = np.average(parts, axis=0, weights=dataset.weights[rows])
     marker = "." if structure.is_discrete else None
@@ -181,10 +197,14 @@ def _curve_panels(sample: Sample, level: float) -> list[Panel]:
 def _parameter_name(fit: FitNumbers, unknown: Unknown) -> str:
     """A smooth term is an effect on the link scale."""
     name = unknown.uses[0][1] if unknown.uses else "weight"
+    if unknown.origin is not None:
+        name = f"chance after {fit.model.names[unknown.origin]}"
     link = fit._estimate.job.structure.base_of(unknown).domain.link
     if unknown.base is None:
         return name
-    return "effect on " + ("log-odds of weight" if unknown.by_component else f"{link} {name}".removeprefix("identity "))
+    return "effect on " + (
+        f"log-odds of {name}" if unknown.by_component else f"{link} {name}".removeprefix("identity ")
+    )
 
 
 def _curves(
@@ -206,7 +226,7 @@ def _curves(
     forms = [model.forms[key] for key in keys]
     if any(len(_covariates(form, sample.fit)) > 1 or parts_of(form) or offsets_of(form) for form in forms):
         axes.set(title=_OTHERS_HELD.capitalize())
-    if parameter == "weight" and term is None:
+    if unknown and unknown.by_component and unknown.base is None and term is None:
         axes.set_ylim(-0.02, 1.02)
 
 

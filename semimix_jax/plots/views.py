@@ -54,25 +54,33 @@ class Sample:
     fit: FitNumbers
 
     @cached_property
-    def _chosen(self) -> np.ndarray:
+    def chosen(self) -> np.ndarray:
         weights = self.fit._estimate.job.dataset.weights
         return np.random.default_rng(0).permutation(np.flatnonzero(weights > 0))[:_MOST_ROWS]
 
     @cached_property
     def rows(self) -> Dataset:
-        return self.fit._estimate.job.dataset.take(self._chosen)
+        return self.fit._estimate.job.dataset.take(self.chosen)
 
     @cached_property
     def membership(self) -> np.ndarray:
         if len(self.fit.model.names) == 1:
             return np.ones((len(self.rows), 1))
         if (reported := self.fit._estimate.memberships) is not None:
-            return np.asarray(reported).T[self._chosen]
+            return np.asarray(reported).T[self.chosen]
+        if not self.fit._estimate.job.structure.is_rowwise:
+            return np.nan_to_num(self.fit.predict_proba()[self.chosen])
         return np.nan_to_num(rowwise.on_dataset(self.fit._estimate, rowwise.membership, self.rows))
 
 
 class View:
-    """One covariate varies over its grid, and other columns stay at their medians or first levels."""
+    """One covariate varies over its grid, and other columns stay at their medians or first levels.
+
+    Attributes:
+        is_joined: Whether lines join the rows, as between a subject's visits. Curves then bridge the same gaps.
+    """
+
+    is_joined = False
 
     def __init__(self, sample: Sample, along: Along) -> None:
         self.sample, self.estimate = sample, sample.fit._estimate
@@ -105,7 +113,7 @@ class View:
         if self.window:
             bandwidth = list(self.sample.fit.bandwidths.values())[self.sample.fit.model.windows.index(self.window)]
             gap = min(gap, 4 * bandwidth * kernel_constants(self.window.kernel).sd)
-        order = np.argsort(x)
+        order, gap = np.argsort(x), np.ptp(x) if self.is_joined else gap
         # Where components overlap throughout, a row is one's own if it is as sure as that component's usually are.
         sure = min(_BEYOND_DOUBT, np.sum(shares * chances) / max(shares.sum(), 1))
         own = shares * (chances >= sure) if self.estimate.job.structure.labels_can_swap else shares

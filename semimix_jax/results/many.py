@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from semimix_jax.answers.batch import BatchNumbers
+from semimix_jax.answers.batch_labels import BatchLabels
 from semimix_jax.answers.numbers import ParamsFunction
 from semimix_jax.answers.points import spline_grids
 from semimix_jax.answers.records import series_as_a_fit
@@ -31,7 +31,7 @@ Position: TypeAlias = int | np.integer | slice  # along one batch axis
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fits(BatchNumbers):
+class Fits(BatchLabels):
     """Fits of one model to many series. Arrays have the batch axes first, and indexing gives one `Fit`.
 
     It answers what a `Fit` answers, for all series at once: a frame becomes a dict of arrays, and with xarray input

@@ -17,9 +17,11 @@ from semimix_jax.answers.rivals import beyond_limits, close_rivals
 from semimix_jax.checks.data import missing_values
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import warn
+from semimix_jax.inference.estimate import draws_by_row
 from semimix_jax.inference.gradients import Linearisation
 from semimix_jax.inference.intervals import Range, normal_multiplier, with_limits
 from semimix_jax.inference.term_tests import term_test
+from semimix_jax.language.mixture import labels_of, weight_sets_of
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.terms.base import is_random, offsets_of
@@ -59,9 +61,10 @@ def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Sum
     table, curves, unsupported = _tables(fit, level, kind, cluster)
     facts, terms = _facts(fit), _tests(fit, kind, cluster)
     if len(table) or len(curves):
-        cluster_count = fit._estimate.cluster_count(cluster)
-        errors = f"{kind}, clustered ({cluster_count} clusters)" if cluster_count else kind
         with fit._estimate.inference(kind, cluster) as inference:
+            errors = inference.options.kind
+            if inference.options.clusters is not None:
+                errors += f", clustered ({fit._estimate.cluster_count(cluster)} clusters)"
             if len(terms):
                 errors = f"{errors}, with the penalties' share" if inference.options.uses_residuals else "Bayesian"
             if inference.has_thin_coefficients:
@@ -111,6 +114,7 @@ def _facts(fit: FitNumbers) -> list[tuple[str, str]]:
     facts = [
         ("method", f"{fit.method}, {'converged' if fit.converged else 'NOT converged'} in {fit.steps} steps"),
         ("rows", f"{fit.n_obs:.10g}" + (f" ({dropped} dropped for {missing_values(dataset)})" if dropped else "")),
+        *labels_of(fit.model)._facts(dataset, fit._estimate.program.units.labels),
         ("log-likelihood", f"{fit.log_likelihood:.2f} on {fit.degrees_of_freedom:.3g} degrees of freedom"),
         ("AIC, BIC", f"{fit.aic:.2f}, {fit.bic:.2f}"),
     ]
@@ -119,10 +123,11 @@ def _facts(fit: FitNumbers) -> list[tuple[str, str]]:
         rule += ", local lines" * window.degree
         period = "" if window.period is None else f", period {window.period:g}"
         facts.append(("bandwidth", f"{label}: {fit.bandwidths[label]:.4g} ({window.kernel} kernel{rule}{period})"))
+    weights = {key for own in weight_sets_of(fit.model) for key in own.keys}
     known = [
         f"{key} = {form:.10g}" if isinstance(form, float) else f"{key} = column {form}"
         for key, form in fit.model.forms.items()
-        if isinstance(form, float | str) and (len(fit.model.names) > 1 or not key.endswith(".weight"))
+        if isinstance(form, float | str) and (len(fit.model.names) > 1 or key not in weights)
     ]
     known += [f"offset of {key} = column {name}" for key, form in fit.model.forms.items() for name in offsets_of(form)]
     if known:
@@ -153,6 +158,7 @@ class _Line(NamedTuple):
     label: str
     entries: np.ndarray
     range: Range
+    key: str
 
 
 def _lines(fit: FitNumbers) -> Iterator[_Line]:
@@ -160,13 +166,13 @@ def _lines(fit: FitNumbers) -> Iterator[_Line]:
     for unknown in (u for u in structure.unknowns if u not in structure.densities):
         for key in unknown.keys[unknown.has_baseline :]:  # the baseline's coefficients are zero by definition
             if unknown.grouping:  # effects are many, so they share a line as a curve's points do
-                yield _Line(_labels(key, structure.base_of(unknown), None)[0], positions[key], Range())
+                yield _Line(_labels(key, structure.base_of(unknown), None)[0], positions[key], Range(), key)
                 continue
             terms = names.get(key)
             within = Range() if terms else Range.of(structure, unknown)
             for position, label in enumerate(_labels(key, structure.base_of(unknown), terms)):
                 if position or not is_random(fit.model.forms.get(key)):  # otherwise the intercept is random
-                    yield _Line(label, positions[key][..., position] if terms else positions[key], within)
+                    yield _Line(label, positions[key][..., position] if terms else positions[key], within, key)
 
 
 def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
@@ -178,7 +184,7 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple
             inference.prepare(for_limits=any(not line.entries.ndim for line in lines))
         errors, support = fit._errors(kind, cluster)
         values, stderr = np.asarray(layout.flatten(fit.params)), np.asarray(layout.flatten(errors))
-        for label, entries, _ in (line for line in lines if line.entries.ndim):
+        for label, entries, *_ in (line for line in lines if line.entries.ndim):
             along, own = pd.Series(values[entries].ravel()), pd.Series(stderr[entries].ravel()).dropna()
             mean = 0.0 if abs(along.mean()) < 1e-9 * along.abs().max() else along.mean()  # effects sum to 0
             curves[label] = (along.min(), mean, along.max(), own.median() if len(own) else np.nan)
@@ -191,7 +197,8 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple
         is_fragile[entries] = measured.is_fragile
         for position, line in enumerate(single):
             inferred = jax.tree.map(operator.itemgetter([position]), measured.inferred)
-            columns = with_limits(inferred, line.range, multiplier, fit.n_obs)
+            draws = fit.n_obs * draws_by_row(fit._estimate.job.structure, fit._details, [line.key])
+            columns = with_limits(inferred, line.range, multiplier, draws)
             scalars[line.label] = tuple(column.item() for column in columns.values())
 
         rivals = [
@@ -201,7 +208,7 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple
         at_rivals = np.reshape(rivals, (len(rivals), layout.size))
         doubts = fit._new_doubts(np.ones_like(is_fragile), support, is_fragile, cluster)
         doubts += beyond_limits(
-            {label: (at_rivals[:, entry], scalars[label][2], scalars[label][3]) for label, entry, _ in single}
+            {label: (at_rivals[:, entry], scalars[label][2], scalars[label][3]) for label, entry, *_ in single}
         )
     return (
         pd.DataFrame.from_dict(scalars, orient="index", columns=["estimate", "stderr", "lower", "upper"]),

@@ -120,8 +120,8 @@ class _SignalFit(Fit):
         if "misread" in self._details:
             warn("The symmetric signal does not suit these data, so these rates are not to be trusted. Use Shifted.")
         if null_weight is None and "weak" not in self._details:
-            own: Any = self.params.get(self._null_key, self.model.forms[self._null_key])
-            is_plain = len(self.model.names) == 2 and not np.ndim(own)
+            own: Any = self.params.get(self._null_key, self.model.forms.get(self._null_key))
+            is_plain = len(self.model.names) == 2 and own is not None and not np.ndim(own)
             return self._estimate, float(own) if is_plain else None
         if null_weight is None:
             null_weight = self._null_profile.upper

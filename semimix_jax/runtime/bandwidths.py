@@ -195,7 +195,8 @@ def _validate_in_trace(
         training_share = 1 - jnp.zeros(len(problem.rows.y)).at[fold.rows].add(fold.shares)
 
         def on_held(state: State) -> Sequence[Array]:
-            if estimator.structure.index_smoother is not None:  # its grid spans all the rows
+            # The grid of an index spans all the rows, and a linked row is scored given others.
+            if estimator.structure.index_smoother is not None or not estimator.structure.is_rowwise:
                 return [values[fold.rows] for values in row_scores(program.evaluate(state))]
             return row_scores(evaluation.at(state).settled())
 

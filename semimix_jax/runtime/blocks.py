@@ -24,7 +24,8 @@ def split(program: Program, template: Program) -> tuple[Program, Program]:
     """The shared leaves and the series' own, with None in place of the others. `eqx.combine` joins them."""
     problem = program.problem
     pattern = None if problem.rows.pattern is None else template.problem.rows.y
-    single = template.problem.with_rows(pattern=pattern)._replace(patterns=problem.patterns)
+    links = None if problem.sample_links is None else template.problem.sample_links
+    single = template.problem.with_rows(pattern=pattern)._replace(patterns=problem.patterns, sample_links=links)
     single_program = template.with_problem(single).with_estimator(program.estimator)
     is_shared = jax.tree.map(lambda new, old: np.ndim(new) <= np.ndim(old), program, single_program)
     return eqx.partition(program, is_shared)

@@ -21,7 +21,7 @@ from semimix_jax.estimators.steps.starts import flat_state, spline_evidence
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.ordering import ordered
 from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, Solution, State
-from semimix_jax.model.structure import WEIGHTS, Structure
+from semimix_jax.model.structure import Structure
 from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.runtime.executables import Compiled, Each, compiled, compiled_once, import_while_compiling
@@ -84,7 +84,7 @@ def finish(program: Program, state: State) -> Report:
     evaluation = program.evaluate(ordered(structure, problem, solution.state))
     objective = details.pop("objective") if details else estimator.objective(evaluation)
     merit = -objective if estimator.is_likelihood else evaluation.log_likelihood
-    details |= residual_patterns(evaluation)
+    details |= residual_patterns(evaluation) | evaluation._labelling.details
     if can_merge(program):
         details["overlap"] = overlap(evaluation)
     log_likelihood = merit + evaluation.frequency @ program.log_jacobian()
@@ -124,7 +124,7 @@ def examine(program: Program, solution: Solution) -> Report:
 def component_rows(evaluation: Evaluation) -> Float[Array, " components"]:
     """How many rows each component holds."""
     structure = evaluation.structure
-    if structure.has_only_formulas or evaluation.designs or structure.curves:
+    if structure.has_only_formulas or evaluation.designs or structure.curves or not structure.is_rowwise:
         return jnp.stack(evaluation.memberships) @ evaluation.frequency
     return jnp.stack(evaluation.weights) * evaluation.frequency.sum()  # a pass over an unknown density is dear
 
@@ -165,12 +165,12 @@ def merge_loss(
     is_merged = (np.arange(len(rows))[:, None] == pair).any(axis=1)
     shares = is_merged * xp.maximum(rows, 1e-30)
     merged = {unknown.name: state[unknown.name] for unknown in structure.unknowns}
+    for name in (u.name for u in structure.formulas if u.by_component and u.base is None):
+        merged[name] = xp.where(is_merged, state[name][pair].mean(axis=0).T[..., None], state[name].T).T
     for group in structure.alike:
-        for unknowns in zip(*map(structure.owned_by, group)):
-            mean = sum(shares[c] * state[unknown.name] for c, unknown in zip(group, unknowns)) / shares.sum()
-            merged |= {u.name: xp.where(is_merged[c], mean, state[u.name]) for c, u in zip(group, unknowns)}
-    if (weights := merged.get(WEIGHTS)) is not None:
-        merged[WEIGHTS] = xp.where(is_merged, weights[pair].mean(axis=0).T[..., None], weights.T).T
+        for unknowns in zip(*((*structure.owned_by(c), *structure.following(c)) for c in group)):
+            mean = sum(shares[c] * merged[unknown.name] for c, unknown in zip(group, unknowns)) / shares.sum()
+            merged |= {u.name: xp.where(is_merged[c], mean, merged[u.name]) for c, u in zip(group, unknowns)}
     brief = program.with_estimator(program.estimator.scout).with_problem(program.problem.roughly(0.0, _MERGING_STEPS))
     return {"closest_pair": pair, "merge_loss": log_likelihood - finish(brief, merged).log_likelihood}
 
@@ -282,7 +282,8 @@ def _first_alike(structure: Structure, states: State) -> Int[np.ndarray, " start
     if len(structure.alike) == 1 and own[structure.alike[0][0]]:  # then labels make no difference
         parts = np.stack([np.concatenate(own[c], axis=1) for c in structure.alike[0]], axis=1)
         parts = np.take_along_axis(parts, np.argsort(parts.sum(axis=2))[..., None], axis=1).reshape(count, -1)
-        mine = {u.name for c in structure.alike[0] for u in structure.owned_by(c)} | {WEIGHTS}
+        mine = {u.name for c in structure.alike[0] for u in structure.owned_by(c)}
+        mine |= {u.name for u in structure.formulas if u.by_component and u.base is None}
         places = np.concatenate(
             [parts, *(v.reshape(count, -1) for name, v in states.items() if name not in mine)], axis=1
         )

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeAlias, cast
 
 import jax.numpy as jnp
@@ -366,6 +366,14 @@ def terms_in(forms: Iterable[object]) -> list[Term]:
 def windows_in(forms: Iterable[object]) -> list[Local]:
     """The distinct smoothers of some forms, in order of first use."""
     return list(dict.fromkeys(window for term in terms_in(forms) if (window := term._window)))
+
+
+def columns_read(form: object, available: Container[str]) -> list[str]:
+    """All that a term and its parts read."""
+    terms = terms_in([form])
+    columns = [name for term in terms if term._design for name in term._design.columns(available)]
+    columns += [name for window in windows_in(terms) for name in window.columns]
+    return list(dict.fromkeys([*columns, *offsets_of(form)]))
 
 
 def designs_of(model: Mixture) -> tuple[Design, ...]:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from semimix_jax.domains import Domain
 from semimix_jax.errors import ModelError, check_count, is_number
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from semimix_jax.compiler.options import Options
     from semimix_jax.compiler.program import Program
     from semimix_jax.families.base import Family
+    from semimix_jax.labels.grouped import GroupLabelling
     from semimix_jax.language.mixture import Mixture
 
 
@@ -39,7 +41,7 @@ _CAUTION = 1.5
 
 @dataclass(frozen=True)
 class Mixing(Term):
-    """A parameter that is random from row to row, with an unknown density.
+    """A parameter that is random from row to row, with an unknown density. `Grouped` rows share one draw.
 
     Args:
         lower: The lower end of the density's interval. In a sum, where it is the intercept, that is on the link scale.
@@ -155,7 +157,8 @@ class Mixing(Term):
             nodes = jnp.maximum(nodes, unknown.domain.lower + 1e-3 * (nodes[1] - nodes[0]))
         link = family.domains[name] if unknown.base else None
         params = parameters_of(structure, component, values)
-        return Mixed(family, params, name, link, nodes, evaluation.state[unknown.name])
+        alone = Mixed(family, params, name, link, nodes, evaluation.state[unknown.name])
+        return alone if evaluation.links is None else MixedInGroups.of(alone, evaluation, component)
 
     def _density(self, unknown: Unknown, key: str, program: Program, state: State, at: ByRow) -> ByRow:
         nodes = program.units.value_to_user(unknown.domain, program.problem.mixing.nodes)
@@ -224,9 +227,60 @@ class Mixed(Distribution):
         return jnp.sum(self.family.expectation(**self._at_nodes) * self.masses, axis=-1)
 
     def cdf(self, y: Array) -> Array:
-        return self.family.cdf(y[:, None], **self._at_nodes) @ self.masses
+        return jnp.vecdot(self.family.cdf(y[:, None], **self._at_nodes), self.masses)
 
     def draw(self, key: Array, size: tuple[int, ...]) -> Array:
         node_key, key = jax.random.split(key)
-        drawn = jax.random.choice(node_key, self.nodes, size, p=self.masses)
-        return self.family.sample(key, size, **self._at(self.params, drawn))
+        return self.family.sample(key, size, **self._at(self.params, self._drawn_nodes(node_key, size)))
+
+    def _drawn_nodes(self, key: Array, size: tuple[int, ...]) -> Array:
+        return jax.random.choice(key, self.nodes, size, p=self.masses)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class MixedInGroups(Mixed):
+    """The same where the rows of a group share the node.
+
+    Attributes:
+        earlier: The log-likelihood of each node from a row's earlier ones, up to a constant; and `whole`, from all.
+    """
+
+    groups: Int[Array, " rows"]
+    earlier: Float[Array, "rows nodes"]
+    whole: Float[Array, "rows nodes"]
+
+    @classmethod
+    def of(cls, alone: Mixed, evaluation: Evaluation, component: int) -> MixedInGroups:
+        here = alone.at(parameters_of(evaluation.structure, component, evaluation.values))
+        logs, labelling = (
+            here.log_kernels(evaluation.responses[component]).T,
+            cast("GroupLabelling", evaluation._labelling),
+        )
+        earlier, whole = labelling.earlier(logs).T, labelling.pooled(logs).T
+        return cls(**vars(alone), groups=evaluation.links.groups, earlier=earlier, whole=whole)
+
+    def _given(self, logs: Float[Array, "rows nodes"]) -> tuple[ByRow, Float[Array, "rows nodes"]]:
+        """The log of the mean likelihood over the nodes, and their posterior masses."""
+        top = jax.lax.stop_gradient(jnp.max(logs, axis=1, where=self.masses > 0, initial=-1e30))
+        joint = self.masses * jnp.exp(jnp.minimum(logs - top[:, None], 60))
+        total = jnp.maximum(joint.sum(axis=1), 1e-37)
+        return jnp.log(total) + top, joint / total[:, None]
+
+    def log_kernel(self, y: Array) -> Array:
+        """Given the earlier rows, so that a group's total is its own."""
+        return self._given(self.earlier + self.log_kernels(y))[0] - self._given(self.earlier)[0]
+
+    def log_smooth(self, y: Array) -> Array:
+        """What EM maximises. Its score is the group's, shared among the rows."""
+        masses = self._given(self.whole)[1]
+        return jnp.sum(masses * jnp.where(masses > 0, self.log_kernels(y), 0), axis=1)
+
+    def given_earlier_rows(self) -> Mixed:
+        return Mixed(self.family, self.params, self.name, self.link, self.nodes, self._given(self.earlier)[1])
+
+    def posterior_mean(self, y: Array) -> Array:
+        return self._given(self.whole)[1] @ self.nodes
+
+    def _drawn_nodes(self, key: Array, size: tuple[int, ...]) -> Array:
+        return super()._drawn_nodes(key, size)[self.groups]

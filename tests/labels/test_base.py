@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import semimix_jax as sm
 from semimix_jax.labels.base import Labels, Posterior
-from semimix_jax.labels.independent import mix
+from semimix_jax.labels.labelling import mix
 
 
 @dataclass(frozen=True)

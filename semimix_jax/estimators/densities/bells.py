@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from semimix_jax.estimators.steps.maximise import maximise
 from semimix_jax.estimators.steps.starts import flat_state, uniform
-from semimix_jax.labels.independent import mix
+from semimix_jax.labels.labelling import mix
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import State
 from semimix_jax.model.structure import WEIGHTS, Structure

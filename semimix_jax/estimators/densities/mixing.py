@@ -45,7 +45,10 @@ _FEWEST_NODES_IN_A_PEAK = 1.25  # a normal likelihood has this many if its sd is
 
 
 class Kernels(NamedTuple):
-    """Each row's density at each node, divided by exp(`log_scale`) so that its largest is 1."""
+    """Each row's density at each node, divided by exp(`log_scale`) so that its largest is 1.
+
+    In a group, each row has the whole group's density, and a share of its weight.
+    """
 
     matrix: Array
     log_scale: Array
@@ -151,15 +154,17 @@ class MixingEstimator(Estimator):
         )
         atom, ((c, _),) = self.structure.atom, self.mixing.uses
         part = cast(Mixed, evaluation.distribution(c))
-        logs = evaluation.offsets[c][:, None] + part.log_kernels(evaluation.responses[c])
-        top = jnp.max(logs, axis=1) if atom is None else jnp.maximum(jnp.max(logs, axis=1), evaluation.offsets[atom])
+        pooled = evaluation._labelling.pooled
+        logs = pooled((evaluation.offsets[c][:, None] + part.log_kernels(evaluation.responses[c])).T).T
+        of_atom = -jnp.inf if atom is None else pooled(evaluation.offsets[atom])
+        top = jnp.max(logs, axis=1) if atom is None else jnp.maximum(jnp.max(logs, axis=1), of_atom)
         top = jax.lax.stop_gradient(jnp.where(jnp.isfinite(top), top, 0))
         matrix = jnp.exp(logs - top[:, None])
         if atom is not None:
-            at_atom = jnp.exp(evaluation.offsets[atom] - top)[:, None]
+            at_atom = jnp.exp(of_atom - top)[:, None]
             known = evaluation.weights[atom][..., None] * at_atom + evaluation.weights[c][..., None] * matrix
             matrix = jnp.concatenate([matrix, at_atom], axis=1) if self._free_atom else known
-        return Kernels(matrix, top, evaluation.frequency)
+        return Kernels(matrix, top, evaluation._labelling.cases)
 
     def on(self, problem: Problem) -> Step:
         fixed = None if self.others else self.kernels(problem)
@@ -188,6 +193,8 @@ class MixingEstimator(Estimator):
 
     def _total(self, problem: Problem, of_block: Callable[[Kernels], PyTree]) -> PyTree:
         """The sum of `of_block` over all the rows, in blocks that stay in the cache."""
+        if not self.structure.is_rowwise:
+            return of_block(self.kernels(problem))
         size = len(problem.rows.y)
         while size > _ROWS_AT_ONCE and size % 2 == 0:
             size //= 2
@@ -200,7 +207,7 @@ class MixingEstimator(Estimator):
         log_likelihood, ratios = self._total(
             problem, lambda block: (block.log_likelihood(masses), block.ratios(masses))
         )
-        return log_likelihood, ratios / problem.rows.weights.sum()
+        return log_likelihood, ratios / self.structure.labels._case_count(problem.rows)
 
     def objective(self, evaluation: Evaluation) -> Array:
         return -self._over_all_rows(self._given(evaluation.problem, evaluation.state), self.pack(evaluation.state))[0]
@@ -232,7 +239,8 @@ class MixingEstimator(Estimator):
     def run_in_detail(self, problem: Problem, state: State) -> tuple[Solution, dict[str, Array]]:
         solution, path = self.solve_with_path(problem, state)
         problem = self._given(problem, solution.state)
-        masses, nodes, weight = self.pack(solution.state), len(problem.mixing.nodes), problem.rows.weights.sum()
+        masses, nodes = self.pack(solution.state), len(problem.mixing.nodes)
+        weight = jnp.asarray(self.structure.labels._case_count(problem.rows))
         log_likelihood, ratios, unresolved = self._total(
             problem, lambda block: (block.log_likelihood(masses), block.ratios(masses), block.unresolved_weight(nodes))
         )

@@ -26,7 +26,7 @@ from semimix_jax.numerics.safe import ratio
 def suits_newton(structure: Structure) -> bool:
     """Whether the likelihood is a smooth sum over the rows, and EM lacks a closed form that would be cheaper."""
     is_parametric = structure.has_only_formulas and not structure.smoothers
-    is_smooth_sum = structure.labels.is_rowwise and not any(map(has_a_corner, structure.families))
+    is_smooth_sum = structure.is_rowwise and not any(map(has_a_corner, structure.families))
     if not (is_parametric and is_smooth_sum) or Sweep(structure, structure.formulas).is_pooled:
         return False
     return not has_closed_form(structure, structure.unknowns)

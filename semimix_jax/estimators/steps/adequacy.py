@@ -24,7 +24,8 @@ def _pattern(evaluation: Evaluation, term: Unknown) -> Float[Array, " 2"]:
     base, design = evaluation.structure.base_of(term), evaluation.designs[term.design]
     scores, information = base.link.working_values(base, evaluation, evaluation.shares)
     scores, count = scores[-1] * design[0], STRETCHES_PER_FUNCTION * len(design)
-    by_row = jnp.stack([scores, ratio(scores**2, evaluation.frequency), information * design[0] ** 2], axis=1)
+    cases = evaluation._labelling.cases if base.by_component else evaluation.frequency
+    by_row = jnp.stack([scores, ratio(scores**2, cases), information * design[0] ** 2], axis=1)
     totals, squares, expected = jax.ops.segment_sum(by_row, evaluation.groups[term.design], count).T
     # A stretch's own squares are too small where it has none of some rare event, and the model's where rows vary more.
     variances = jnp.maximum(squares, expected * ratio(squares.sum(), expected.sum()))

@@ -65,13 +65,23 @@ class Likelihood:
             slope = -predictors.gradient(designs, rows.scores * at.frequency)
             return Quadratic(-at.log_likelihood, slope, predictors.matrix(designs, curvatures))
 
-        loss, slope, information = self._total(of_block)
+        is_rowwise = self._evaluation.structure.is_rowwise
+        loss, slope, information = self._total(of_block) if is_rowwise else self._differentiated(x)
         size = predictors.dense_size
         dense = information.dense + rounding_ridge() * self.cases * np.eye(size)
         if (fixed := predictors.ordinary.penalty(self._evaluation.problem)) is not None:
             pull = jnp.pad(fixed @ x[: len(fixed)], (0, len(x) - len(fixed)))
             loss, slope, dense = loss + x @ pull / 2, slope + pull, dense + jnp.pad(fixed, (0, size - len(fixed)))
         return Quadratic(loss, slope, information._replace(dense=dense))
+
+    def _differentiated(self, x: Float[Array, " coordinates"]) -> Quadratic:
+        """Rows that share labels have no curvatures of their own, so the whole is differentiated. It must be dense."""
+
+        def loss(x: Array) -> Array:
+            return -self._evaluation.at(self._state | self.coordinates.state(x)).log_likelihood
+
+        (value, slope), push = jax.linearize(jax.value_and_grad(loss), x)
+        return Quadratic(value, slope, Arrow(jax.lax.map(lambda direction: push(direction)[1], jnp.eye(len(x)))))
 
     def is_held(self, x: Array, slope: Array) -> Bool[Array, " coordinates"]:
         return is_pressed(x, slope, self.coordinates.lower, self.coordinates.upper)

@@ -70,7 +70,7 @@ class _Objective(NamedTuple):
 
         def log_term(c: int) -> ByRow:
             if self.unknowns[0].by_component:
-                return jnp.log(jnp.maximum(values[self.structure.key(c, "weight")], tiny(self.floor)))
+                return jnp.log(jnp.maximum(values[self.unknowns[0].keys[c]], tiny(self.floor)))
             return distributions[c].at(parameters_of(self.structure, c, values)).log_smooth(responses[c])
 
         return functools.reduce(jnp.add, [shares[c] * log_term(c) for c in self.components])

@@ -33,7 +33,8 @@ def cycle(evaluation: Evaluation, working: WorkingValues, bound: ByRow | None, t
     structure, problem, (scores, information) = evaluation.structure, evaluation.problem, working
     base = structure.base_of(terms[0])
     stride = structure.stride([base])
-    new, observed = {}, _observed(evaluation, scores, information) if structure.penalised else information
+    cases = evaluation._labelling.cases if base.by_component else evaluation.frequency
+    new, observed = {}, _observed(cases, scores, information) if structure.penalised else information
     for term in sorted(terms, key=lambda term: term is base):  # the intercept takes up the curves' means
         value, regression = evaluation.state[term.name], term.regression(evaluation)
         old = term.link.to_coefficients(term, value)
@@ -48,7 +49,7 @@ def cycle(evaluation: Evaluation, working: WorkingValues, bound: ByRow | None, t
     return new
 
 
-def _observed(evaluation: Evaluation, scores: Array, information: ByRow) -> ByRow:
+def _observed(cases: ByRow, scores: Array, information: ByRow) -> ByRow:
     """Less the share that is missing with the labels or a random intercept, which the scores' squares show."""
-    squares = ratio(jnp.sum(scores**2, axis=0), evaluation.frequency)
+    squares = ratio(jnp.sum(scores**2, axis=0), cases)
     return information * jnp.minimum(ratio(squares.sum(), information.sum()), 1)

@@ -14,7 +14,7 @@ from jax import Array
 from jax.scipy.special import erf
 
 from semimix_jax.estimators.steps.maximise import has_closed_form, maximise
-from semimix_jax.labels.independent import mix
+from semimix_jax.labels.labelling import mix
 from semimix_jax.model.evaluation import Evaluation, parameters_of
 from semimix_jax.model.problem import Problem, State
 from semimix_jax.model.structure import Structure
@@ -45,10 +45,8 @@ def flat_state(structure: Structure, problem: Problem, number: Array | int = 0) 
 
 def fit_to_groups(evaluation: Evaluation, groups: Sequence[Array]) -> State:
     """The M-step for given memberships, repeated where one step does not reach the maximum."""
-    shares, free = (
-        [evaluation.frequency * group for group in groups],
-        (*evaluation.structure.formulas, *evaluation.structure.shapes),
-    )
+    shares = evaluation._labelling.shares_from(groups)
+    free = (*evaluation.structure.formulas, *evaluation.structure.shapes)
     if has_closed_form(evaluation.structure, free):
         return maximise(evaluation, shares, free)
     evaluation.ready()
@@ -99,6 +97,7 @@ class _Splines:
         self.basis, self.trends, self.smoothers = _basis(evaluation, self.weights)
         self.products = (self.basis[:, None] * self.basis).reshape(-1, len(self.y))
         self.bends = len(self.basis) - 1 - len(self.trends)
+        self.pooled = evaluation._labelling.pooled
 
     def residuals(self, shares: Array, straight: Array | bool) -> Array:
         if (size := len(self.basis)) == 1:
@@ -113,8 +112,8 @@ class _Splines:
         shares = groups * self.weights
         squares, mass = self.residuals(shares, straight) ** 2, shares.sum(axis=1, keepdims=True)
         variance = ratio(jnp.sum(shares * squares, axis=1, keepdims=True), mass) + least_sd**2
-        log_density, posterior = mix(list(-0.5 * (squares / variance + jnp.log(variance))), list(mass + 1e-6))
-        return self.weights @ log_density, jnp.stack(posterior)
+        logs, chances = -0.5 * (squares / variance + jnp.log(variance)), list(mass + 1e-6)
+        return self.weights @ mix(list(logs), chances).log_density, jnp.stack(mix(list(self.pooled(logs)), chances)[1])
 
 
 def spline_evidence(evaluation: Evaluation) -> Array:

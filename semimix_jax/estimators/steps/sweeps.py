@@ -68,9 +68,10 @@ class Sweep:
         return replace(sweep, anchored=tuple(unknown for unknown in sweep.free if unknown.name in global_names))
 
     @property
-    def held_weight(self) -> int | None:
-        weights = self.structure.weights
-        held = [c for c, key in enumerate(weights.keys) if key in self.held] if weights else []
+    def held_weight(self) -> tuple[str, int] | None:
+        """The name of its unknown, and its component."""
+        weights = (unknown for unknown in self.structure.formulas if unknown.by_component and unknown.base is None)
+        held = [(unknown.name, c) for unknown in weights for c, key in enumerate(unknown.keys) if key in self.held]
         return held[0] if len(held) == 1 else None
 
     @property
@@ -116,7 +117,7 @@ class Sweep:
         def step(state: State) -> tuple[State, Array | None]:
             before = evaluation.at(state)
             turned = before if turn is None else before.at(state | {INDEX: turn(before)})
-            shares = [evaluation.frequency * part for part in self.structure.em_rules.memberships(before)]
+            shares = self.structure.em_rules.shares(before)
             new = maximise(turned, shares, [unknown for unknown in self.free if unknown not in self.anchored])
             if self.anchored:
                 raised = evaluation.windows[0].raised(ratio(jnp.asarray(ANCHOR_ROWS), evaluation.frequency.sum()))
@@ -132,9 +133,9 @@ class Sweep:
     def _keep_held_weight(self, old: State, new: State) -> State:
         if self.held_weight is None:
             return new
-        held = old[WEIGHTS][self.held_weight]
-        others = new[WEIGHTS].at[self.held_weight].set(0)
-        return new | {WEIGHTS: (others * ratio(1 - held, others.sum())).at[self.held_weight].set(held)}
+        name, c = self.held_weight
+        held, others = old[name][c], new[name].at[c].set(0)
+        return new | {name: (others * ratio(1 - held, others.sum())).at[c].set(held)}
 
     def _cells(self, problem: Problem) -> tuple[Array, int, Array]:
         """Each row's cell in the reduction, the count of cells, and the values that are totalled in each."""

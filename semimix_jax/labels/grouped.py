@@ -1,0 +1,269 @@
+"""`Grouped`: one label for all the rows of a group."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from semimix_jax.errors import DataError, ModelError
+from semimix_jax.labels.base import Labels, Sample, check_column, padded_order
+from semimix_jax.labels.labelling import Labelling, Posterior, mix
+from semimix_jax.model.evaluation import Evaluation, weighted_sum
+from semimix_jax.model.problem import Rows
+from semimix_jax.model.shares import DRAWS, Shares
+from semimix_jax.model.structure import WEIGHTS
+from semimix_jax.numerics.arrays import AnyArray, ByRow, Flag, Scalar
+from semimix_jax.numerics.safe import is_traced, namespace, ratio
+from semimix_jax.terms.base import columns_read, design_of, terms_in
+
+if TYPE_CHECKING:
+    from semimix_jax.data.dataset import Cluster, Dataset
+    from semimix_jax.language.mixture import Mixture, Weights
+
+_FEWEST_SAMPLED = 16  # rows of a group that has so many; they are enough to show its class
+
+
+@dataclass(frozen=True)
+class Grouped(Labels):
+    """All the rows of a group come from one component, as the visits of a patient do in a latent class model.
+
+    The weights may use columns that are constant within groups. A `Mixing` is drawn once for each group. The group is
+    the case: case weights count whole groups, a cluster holds whole groups, and BIC counts groups.
+
+    Args:
+        group: A column of labels or numbers.
+
+    Example:
+        ```python
+        classes = sm.Mixture([sm.Gaussian(sm.Linear("age"))] * 2, labels=sm.Grouped("child"))
+        ```
+    """
+
+    group: str
+
+    def __post_init__(self) -> None:
+        check_column("Grouped", "its group", self.group)
+
+    @property
+    def _roles(self) -> dict[str, str]:
+        return {self.group: "group"}
+
+    @property
+    def _stand_in(self) -> Grouped:
+        return Grouped("group")
+
+    def _formula(self, parts: Mapping[str, str]) -> str:
+        return f"{super()._formula(parts)}, one label for each {self.group}"
+
+    def _most_rows_together(self, dataset: Dataset | None, weights: Weights) -> float:
+        return math.inf if dataset is None else int(np.bincount(self._units(dataset)[dataset.used]).max())
+
+    def _check_rows(self, model: Mixture, dataset: Dataset, stand_ins: Sequence[str] = ()) -> None:
+        for name in (name for name in columns_read(model.weights, dataset.columns) if name not in stand_ins):
+            if group := self._group_that_varies(dataset, dataset.columns[name], dataset.has_covariates):
+                raise DataError(
+                    f"Column {name!r} varies within the group {group}, but the weights choose one label for a whole "
+                    "group. Give the weights a summary of it, such as its first value, or use it in the components."
+                )
+        if group := self._group_that_varies(dataset, dataset.case_weights, dataset.weights > 0):
+            raise DataError(
+                f"The case weights vary within the group {group}, but they count whole groups. Give its rows one "
+                "weight, and repeat a row that stands for several of the group's own."
+            )
+
+    def _check_fitted_rows(self, model: Mixture, dataset: Dataset) -> None:
+        designs = (design_of(term) for term in terms_in([model.weights]))
+        if any(design and design.roles(dataset.columns).get(self.group) == "group" for design in designs):
+            raise ModelError(
+                f"Each {self.group} draws a single label, so a Random in {self.group!r} cannot be told from the "
+                "weights' own chance. Drop it from the weights, or use a coarser grouping there."
+            )
+
+    def _links(self, model: Mixture, dataset: Dataset, transform: None, size: int) -> GroupLinks:
+        return GroupLinks.of(self._units(dataset), size)
+
+    def _sample(self, model: Mixture, dataset: Dataset, transform: None, size: int) -> Sample:
+        """Groups taken evenly. Where they are few and large, each gives some of its rows."""
+        used, groups = np.arange(len(dataset))[dataset.used], self._units(dataset)
+        rows = used[np.lexsort([column[used] for column in (dataset.y, *dataset.columns.values(), groups)])]
+        if len(rows) > size:
+            _, firsts, ranks, counts = np.unique(groups[rows], True, True, True)
+            kept = np.minimum(counts, max(size // len(counts), _FEWEST_SAMPLED))
+            is_chosen = _evenly(np.arange(len(counts)), size / kept.sum())
+            rows = rows[is_chosen[ranks] & _evenly(np.arange(len(rows)) - firsts[ranks], (kept / counts)[ranks])][:size]
+        share = np.full(len(rows), dataset.weights.sum() / max(dataset.weights[rows].sum(), 1e-300))
+        links = GroupLinks.of(np.unique(groups[rows], return_inverse=True)[1], size)
+        return Sample(np.pad(rows, (0, size - len(rows))), np.pad(share, (0, size - len(rows))), links)
+
+    def _units(self, dataset: Dataset) -> Int[np.ndarray, " rows"]:
+        groups = np.unique(dataset.columns[self.group], return_inverse=True)[1]
+        if dataset.copy_numbers is None:
+            return groups
+        return np.unique(dataset.copy_numbers * len(dataset) + groups, return_inverse=True)[1]
+
+    def _clusters(self, dataset: Dataset, cluster: Cluster) -> Cluster:
+        if len(np.unique(self._units(dataset)[dataset.used])) == 1:
+            raise DataError(
+                f"{self.group!r} has a single group in the fitted rows, which would draw a single label. Use a finer "
+                "grouping, or labels=None."
+            )
+        if cluster is None or cluster is False:
+            return self._units(dataset) if dataset.weights.any() else None
+        if group := self._group_that_varies(dataset, dataset.cluster_codes(cluster), dataset.weights > 0):
+            raise DataError(
+                f"The clusters split the group {group}, whose rows share a label. Use clusters that hold whole groups, "
+                "or leave cluster= out to have the groups themselves."
+            )
+        return cluster
+
+    def _facts(self, dataset: Dataset, transform: None) -> list[tuple[str, str]]:
+        sizes = np.unique(self._units(dataset)[dataset.used], return_counts=True)[1]
+        span = f"{sizes.min()} to {sizes.max()}" if np.ptp(sizes) else sizes[0]
+        return [("groups", f"{len(sizes)} of {self.group}, with {span} rows each; BIC counts groups")]
+
+    def _numbers_by_row(self, components: int) -> int:
+        return 4 * components
+
+    def _case_count(self, rows: Rows) -> Scalar:
+        return (rows.weights / namespace(rows.weights).maximum(rows.links.totals(1.0 * (rows.weights > 0)), 1)).sum()
+
+    def _allows_frequencies(self, rows: Rows) -> Flag:
+        weights, totals = rows.weights, rows.links.totals
+        return (abs(weights * totals(1.0 * (weights > 0)) - totals(weights)) * weights <= 1e-3 * weights**2).all()
+
+    def _check_bound_frequencies(self, rows: Rows, frequency: Any) -> None:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((rows, frequency))):
+            return
+        rows, padded = jax.tree.map(np.asarray, rows), np.pad(frequency, (0, len(rows.y) - len(frequency)))
+        if not self._allows_frequencies(rows._replace(frequency=np.nan_to_num(padded))):
+            raise DataError("case_weights vary within a group, but they count whole groups. Give its rows one weight.")
+
+    def _labelling(self, evaluation: Evaluation) -> Labelling:
+        return Labelling(evaluation) if evaluation.links is None else GroupLabelling(evaluation)
+
+    def _group_that_varies(self, dataset: Dataset, values: np.ndarray, among: np.ndarray) -> str | None:
+        """The first in which some rows of a series differ, as a message names it."""
+        if values.ndim == 1 and among.ndim > 1:
+            among = among.any(axis=0)
+        order = np.argsort(groups := self._units(dataset), kind="stable")
+        values, firsts = np.where(among, values, np.nan)[..., order], np.unique(groups[order], True)[1]
+        if not len(firsts):
+            return None
+        lowest, highest = np.fmin.reduceat(values, firsts, axis=-1), np.fmax.reduceat(values, firsts, axis=-1)
+        varies = np.atleast_2d(highest > lowest).any(axis=0)
+        labels = dataset.labels_of(self.group, dataset.columns[self.group][order[firsts[varies]]][:1])
+        return f"{self.group} = {labels[0]}" if labels else None
+
+
+def _evenly(places: np.ndarray, share: np.ndarray | float) -> np.ndarray:
+    """Which of some consecutive places to take, so as to have that share of them."""
+    return np.floor((places + 1) * share + 0.5) > np.floor(places * share + 0.5)
+
+
+class GroupLinks(NamedTuple):
+    """Each row's group; the rows in order of their groups; and each row's place in that order."""
+
+    groups: Int[Any, " rows"]
+    order: Int[Any, " rows"]
+    places: Int[Any, " rows"]
+
+    @classmethod
+    def of(cls, groups: Int[np.ndarray, " some"], size: int) -> GroupLinks:
+        """Each row of padding is a group of its own."""
+        padded = np.concatenate([groups, np.arange(len(groups), size)]).astype(np.int32)
+        return cls(padded, *padded_order(np.argsort(groups, kind="stable"), size))
+
+    def totals(self, values: Float[AnyArray, "*many rows"]) -> Float[Array, "*many rows"]:
+        """At each row, the total over its group."""
+        if not is_traced(values, self.groups):
+            return np.bincount(self.groups, values)[self.groups]
+        return jax.ops.segment_sum(values.T, self.groups, len(self.groups))[self.groups].T
+
+
+class GroupLabelling(Labelling):
+    """One E-step on each group's total. Every row holds its group's result, and a share of its group's draw."""
+
+    @property
+    def _links(self) -> GroupLinks:
+        return jax.tree.map(jnp.asarray, self.evaluation.links)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        weights, so_far = self.evaluation.weights, self._earlier + jnp.stack(self.evaluation.log_densities)
+        log_density = mix(list(so_far), weights).log_density - mix(list(self._earlier), weights).log_density
+        return Posterior(log_density, self._of_groups[1].memberships)
+
+    @property
+    def log_likelihood(self) -> Array:
+        top, of_groups = self._of_groups
+        return weighted_sum(self.evaluation.frequency, top) + weighted_sum(self.cases, of_groups.log_density)
+
+    @property
+    def predicted(self) -> list[ByRow]:
+        return mix(list(self._earlier), self.evaluation.weights).memberships
+
+    @property
+    def filtered(self) -> list[ByRow]:
+        return mix(list(self._earlier + jnp.stack(self.evaluation.log_densities)), self.evaluation.weights).memberships
+
+    @property
+    def shares(self) -> Shares:
+        return self.shares_from(self._of_groups[1].memberships)
+
+    def shares_from(self, memberships: Sequence[ByRow]) -> Shares:
+        cases = self.cases
+        return Shares(super().shares_from(memberships), {None: [cases * membership for membership in memberships]})
+
+    @property
+    def cases(self) -> ByRow:
+        frequency = self.evaluation.frequency
+        return ratio(frequency, self._links.totals(1.0 * (frequency > 0)))
+
+    def pooled(self, values: Float[Array, "*many rows"]) -> Float[Array, "*many rows"]:
+        return self._links.totals(jnp.where(self._is_counted, values, 0))
+
+    def earlier(self, logs: Float[Array, "many rows"]) -> Float[Array, "many rows"]:
+        """At each row, the totals over the earlier rows of its group, less the greatest of them."""
+        groups, order, places = self._links
+
+        def advance(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+            before = jnp.where(row[0] == carry[0], carry[1], 0)
+            top = jax.lax.stop_gradient(jnp.max(after := before + row[1]))
+            return (row[0], jnp.where(top > -jnp.inf, after - top, before)), before  # an impossible row says nothing
+
+        rows = groups[order], jnp.where(self._is_counted, logs, 0).T[order]
+        return jax.lax.scan(advance, (jnp.int32(-1), jnp.zeros(len(logs), logs.dtype)), rows)[1][places].T
+
+    def levels(self, key: Array) -> ByRow:
+        return super().levels(key)[self._links.groups]
+
+    @property
+    def details(self) -> dict[str, Array]:
+        return {DRAWS + WEIGHTS: ratio(self.cases.sum(), self.evaluation.frequency.sum())}
+
+    @property
+    def _is_counted(self) -> Bool[Array, " rows"]:
+        """The rows with a weight. A group that is held out has none, and is scored on all that have a response."""
+        frequency, rows = self.evaluation.frequency, self.evaluation.problem.rows
+        return (frequency > 0) | (rows.present & ~jnp.isnan(rows.y) & (self._links.totals(frequency) == 0))
+
+    @cached_property
+    def _earlier(self) -> Float[Array, "components rows"]:
+        return self.earlier(jnp.stack(self.evaluation.log_densities))
+
+    @cached_property
+    def _of_groups(self) -> tuple[ByRow, Posterior]:
+        """Each row's greatest log density, and the E-step on what is left, whose totals lose fewer digits."""
+        logs = jnp.stack(self.evaluation.log_densities)
+        top = jax.lax.stop_gradient(logs.max(axis=0))
+        left = jnp.where(top > -jnp.inf, logs - top, 0)
+        return top, mix(list(self.pooled(left)), self.evaluation.weights)

@@ -1,0 +1,236 @@
+"""`Markov`: labels that follow a chain. This is its declaration, and how the host lays it over the rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from semimix_jax.errors import DataError, ModelError, check_choice
+from semimix_jax.labels.base import Labels, Sample, WeightSet, check_column, of_each_series
+from semimix_jax.labels.chain import ChainLabelling, ChainLinks, initial_keys, transition_keys, transition_matrices
+from semimix_jax.labels.labelling import Labelling
+from semimix_jax.labels.recursions import stationary
+from semimix_jax.labels.steps import Step
+from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.problem import Rows
+from semimix_jax.model.structure import INITIAL
+from semimix_jax.numerics.arrays import ByRow
+from semimix_jax.terms.base import columns_read, is_known, is_random
+from semimix_jax.terms.constant import Global
+
+if TYPE_CHECKING:
+    from semimix_jax.data.dataset import Cluster, Dataset
+    from semimix_jax.families.base import Family
+    from semimix_jax.language.mixture import Mixture, Weights
+
+FEWEST_CHAINS_AS_CLUSTERS = 20  # fewer measure their own variation too roughly
+_STRETCHES = 32  # of a long chain, for the starts; enough to meet every season and most regimes
+_NO_CASE_WEIGHTS = (
+    "A Markov chain takes no case weights, since one step cannot stand for several. To leave a row out, mark its "
+    "response as missing. To repeat a chain, give the copy another level of by."
+)
+
+
+class Positions(NamedTuple):
+    """Some rows in the order of their chains.
+
+    Attributes:
+        is_first: Whether each begins a chain.
+        steps: How many transitions lead to it: from the row before, or from the beginning of its chain.
+    """
+
+    rows: Int[np.ndarray, " placed"]
+    is_first: Bool[np.ndarray, " placed"]
+    steps: Int[np.ndarray, " placed"]
+
+    def among(self, is_kept: np.ndarray) -> Positions:
+        """Those of some rows. The others become skipped steps."""
+        chains, clock = np.cumsum(self.is_first) - 1, np.cumsum(self.steps)
+        chains, clock = chains[is_kept], (clock - (clock - self.steps)[self.is_first][chains])[is_kept]
+        is_first = np.diff(chains, prepend=-1) != 0
+        return Positions(self.rows[is_kept], is_first, np.where(is_first, clock, np.diff(clock, prepend=0)))
+
+
+@dataclass(frozen=True)
+class Markov(Labels):
+    """Labels follow a Markov chain along a column, so that regimes persist: a hidden Markov model.
+
+    Each previous label has its own copy of the mixture's weights, keyed `"<from>-><to>.weight"`. A row's columns drive
+    the transition into it. An incomplete row keeps its place in the chain. So does a skipped step, if every gap in
+    `order` is a whole multiple of the commonest. Case weights are refused.
+
+    Args:
+        order: A column of numbers or dates. The rows may come in any order.
+        by: A column of labels or numbers, with one chain for each level. By default there is one chain.
+        initial: `"stationary"` gives a chain's first label the chances that its first row's matrix leaves as they are.
+            `"free"` estimates them, keyed `"<component>.initial"`.
+
+    Example:
+        ```python
+        season = sm.Spline("date", period=365.25)
+        spells = sm.Mixture({"dry": sm.Zero(), "wet": sm.Gamma()}, weights=season, labels=sm.Markov("date"))
+        ```
+    """
+
+    order: str
+    by: str | None = None
+    initial: str = "stationary"
+
+    _units_are_cases = False
+
+    def __post_init__(self) -> None:
+        check_column("Markov", "its order", self.order)
+        if self.by is not None:
+            check_column("Markov", "by", self.by)
+        if self.by == self.order:
+            raise ModelError(f"Markov has {self.order!r} as both order and by, so no chain has a second row. Drop by.")
+        check_choice("initial", self.initial, ("stationary", "free"))
+
+    @property
+    def _roles(self) -> dict[str, str]:
+        return {self.order: "covariate"} | ({} if self.by is None else {self.by: "group"})
+
+    @property
+    def _stand_in(self) -> Markov:
+        return Markov("order", initial=self.initial)
+
+    def _weight_sets(self, names: Sequence[str], weights: Weights) -> tuple[WeightSet, ...]:
+        sets = [WeightSet(f"{name}->weights", transition_keys(names, c), weights, c) for c, name in enumerate(names)]
+        if self.initial == "free":
+            sets.append(WeightSet(INITIAL, initial_keys(names), Global() if len(names) > 1 else (1.0,)))
+        return tuple(sets)
+
+    def _formula(self, parts: Mapping[str, str]) -> str:
+        return f"{' | '.join(parts.values())}, in a chain along {self.order}" + f" for each {self.by}" * bool(self.by)
+
+    def _check_among(self, components: Mapping[str, Family]) -> None:
+        super()._check_among(components)
+        for name, family in components.items():
+            if any(map(is_random, family.forms.values())):
+                raise ModelError(
+                    f"No estimator covers the Mixing in {name!r} with labels={self!r}. The nearest models that work "
+                    "have a few components in its place, or labels=Grouped(...) for one draw in each series."
+                )
+            if "->" in name or (self.initial == "free" and "initial" in family.domains):
+                raise ModelError(
+                    f"The keys of {name!r} could not be told from those of the chain, which hold '->' or end in "
+                    "'.initial'. Rename the component or its parameter."
+                )
+
+    def _most_rows_together(self, dataset: Dataset | None, weights: Weights) -> float:
+        """Known weights are the same after every label, so they leave the rows independent."""
+        if is_known(weights):
+            return 1
+        return math.inf if dataset is None else int(np.bincount(self._units(dataset)[dataset.used]).max())
+
+    def _check_rows(self, model: Mixture, dataset: Dataset, stand_ins: Sequence[str] = ()) -> None:
+        if np.any(dataset.case_weights != 1):
+            raise ModelError(_NO_CASE_WEIGHTS)
+        self._gaps(dataset)
+
+    def _check_fitted_rows(self, model: Mixture, dataset: Dataset) -> None:
+        if self._most_rows_together(dataset, Global()) == 1 and not is_known(model.weights):
+            raise DataError(
+                f"No chain of {self.by!r} has two rows, so there are no transitions. Check by=, or use labels=None."
+            )
+
+    def _transform(self, dataset: Dataset) -> Step:
+        _, is_first, gaps = self._gaps(dataset)
+        return Step.of(gaps[~is_first], are_days=dataset.holds_dates(self.order))
+
+    def _placed(self, model: Mixture, dataset: Dataset) -> np.ndarray:
+        """Those with a place in a chain, and a matrix."""
+        needed = (dataset.columns[name] for name in (*self._roles, *columns_read(model.weights, dataset.columns)))
+        return ~np.isnan(sum(needed, np.zeros(len(dataset))))
+
+    def _links(self, model: Mixture, dataset: Dataset, transform: Step, size: int) -> ChainLinks:
+        positions = self._positions(dataset, transform)
+
+        def links(series: Dataset) -> ChainLinks:
+            return ChainLinks.of(*positions.among(self._placed(model, series)[positions.rows]), size)
+
+        return of_each_series(links, dataset) if self._placed(model, dataset).ndim > 1 else links(dataset)
+
+    def _sample(self, model: Mixture, dataset: Dataset, transform: Step, size: int) -> Sample:
+        """Stretches that begin at evenly spaced responses, each taken as a chain."""
+        positions = self._positions(dataset, transform)
+        rows, is_first, steps = positions.among(self._placed(model, dataset)[positions.rows])
+        if len(rows) > size:
+            used = np.flatnonzero(dataset.weights[rows] > 0)
+            firsts = used[np.arange(_STRETCHES) * len(used) // _STRETCHES] if len(used) else np.zeros(1, int)
+            kept = np.unique(np.minimum(firsts[:, None] + np.arange(size // _STRETCHES), len(rows) - 1))
+            is_cut = np.diff(kept, prepend=-2) > 1
+            rows, is_first, steps = rows[kept], is_first[kept] | is_cut, steps[kept] * ~is_cut
+        share = np.full(len(rows), dataset.weights.sum() / max(dataset.weights[rows].sum(), 1))
+        links = ChainLinks.of(np.arange(len(rows)), is_first, steps, size)
+        return Sample(np.pad(rows, (0, size - len(rows))), np.pad(share, (0, size - len(rows))), links)
+
+    def _units(self, dataset: Dataset) -> Int[np.ndarray, " rows"]:
+        if self.by is None:
+            return np.zeros(len(dataset), int)
+        return np.unique(dataset.columns[self.by], return_inverse=True)[1]
+
+    def _clusters(self, dataset: Dataset, cluster: Cluster) -> Cluster:
+        are_many = np.count_nonzero(np.bincount(self._units(dataset)[dataset.used])) >= FEWEST_CHAINS_AS_CLUSTERS
+        return self._units(dataset) if cluster is None and are_many else cluster
+
+    def _facts(self, dataset: Dataset, transform: Step) -> list[tuple[str, str]]:
+        _, is_first, steps = self._positions(dataset, transform)
+        text = "the gaps are uneven, so each row is one step"
+        if transform.length:
+            skipped = np.sum(steps[~is_first] - 1)
+            text = f"step {transform.describe(are_days=dataset.holds_dates(self.order))}"
+            text += f", {skipped} skipped" * bool(skipped)
+        return [("chains", f"{is_first.sum()} along {self.order}; {text}; {self.initial} first label")]
+
+    def _numbers_by_row(self, components: int) -> int:
+        return 8 * components**2
+
+    def _check_bound_frequencies(self, rows: Rows, frequency: object) -> None:
+        raise ModelError(_NO_CASE_WEIGHTS)
+
+    def _chances(self, evaluation: Evaluation) -> list[ByRow]:
+        return list(stationary(transition_matrices(evaluation)))
+
+    def _labelling(self, evaluation: Evaluation) -> Labelling:
+        if evaluation.links is None:
+            return Labelling(evaluation)
+        return ChainLabelling(evaluation, is_stationary=self.initial == "stationary")
+
+    def _gaps(self, dataset: Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows that have a place, in order; which begin a chain; and how far each lies beyond the one before."""
+        times, chains = dataset.columns[self.order], self._units(dataset)
+        rows = np.flatnonzero(~np.isnan(sum(dataset.columns[name] for name in self._roles)))
+        rows = rows[np.lexsort((times[rows], chains[rows]))]
+        is_first, gaps = np.diff(chains[rows], prepend=-1) != 0, np.diff(times[rows], prepend=np.nan)
+        if len(tied := np.flatnonzero(~is_first & (gaps == 0))):
+            remedy = (
+                f"If the rows hold several series, name their column, as in Markov({self.order!r}, by='station')."
+                if self.by is None
+                else f"If a level of {self.by!r} holds several series, give by= a column that tells them apart."
+            )
+            raise DataError(
+                f"{self._pair(dataset, rows, tied[0])}, but a chain has one row at each step. {remedy} Otherwise drop "
+                "the repeats."
+            )
+        return rows, is_first, gaps
+
+    def _positions(self, dataset: Dataset, step: Step) -> Positions:
+        rows, is_first, gaps = self._gaps(dataset)
+        gaps = np.where(is_first, step.length, gaps)
+        if len(misfits := np.flatnonzero(step.misfits(gaps))):
+            raise DataError(
+                f"{self._pair(dataset, rows, misfits[0])}, but the chain was fitted in steps of "
+                f"{step.describe(are_days=dataset.holds_dates(self.order))}. Give rows that lie whole steps apart."
+            )
+        return Positions(rows, is_first, step.counts(gaps) * ~is_first)
+
+    def _pair(self, dataset: Dataset, rows: np.ndarray, place: int) -> str:
+        pair = rows[place - 1 : place + 1]
+        values = " and ".join(dict.fromkeys(dataset.labels_of(self.order, dataset.columns[self.order][pair])))
+        return f"Rows {pair[0]} and {pair[1]} have {self.order} = {values}"
