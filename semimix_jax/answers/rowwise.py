@@ -67,7 +67,7 @@ def named_labels(positions: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
 
 
 def transitions(program: Program, evaluation: Evaluation, key: Array) -> Array:
-    matrices = jnp.moveaxis(transition_matrices(evaluation), -1, 0)
+    matrices = transition_matrices(evaluation)
     return jnp.broadcast_to(matrices, (len(evaluation.frequency), *matrices.shape[1:]))
 
 

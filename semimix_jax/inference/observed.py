@@ -17,6 +17,7 @@ from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
 from semimix_jax.model.shares import DRAWS
 from semimix_jax.model.unknown import BOUNDARY
+from semimix_jax.numerics.derivatives import jacobian_by_columns
 from semimix_jax.numerics.linear_algebra import eigh
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.runtime.executables import compiled_once
@@ -28,7 +29,7 @@ def _curvature(program: Program, state: State) -> Array:
     slope = jax.grad(
         lambda change: program.estimator.objective(program.evaluate(state | coordinates.moved(state, change)))
     )
-    return jax.lax.map(jax.linearize(slope, jnp.zeros(coordinates.size))[1], jnp.eye(coordinates.size))
+    return jacobian_by_columns(slope, jnp.zeros(coordinates.size), len(program.problem.rows.y))
 
 
 def _global_coordinates(program: Program, state: State) -> SiteCoordinates:

@@ -15,10 +15,10 @@ from jaxtyping import Bool, Int
 from semimix_jax.labels import recursions
 from semimix_jax.labels.base import padded_order
 from semimix_jax.labels.labelling import Labelling, Posterior
-from semimix_jax.labels.recursions import ByLabel, Filter, Matrices
-from semimix_jax.model.evaluation import Evaluation, weighted_sum
+from semimix_jax.labels.recursions import ByLabel, Filter, Matrices, Smoother
+from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.shares import DRAWS, Shares
-from semimix_jax.numerics.arrays import AnyArray, ByRow
+from semimix_jax.numerics.arrays import ByRow
 from semimix_jax.numerics.safe import ratio, tiny
 
 FIRST_LABELS = "first labels"  # among a report's details: the log-likelihood that free first labels would gain
@@ -39,17 +39,16 @@ def transition_matrices(evaluation: Evaluation) -> Matrices:
     """Those of the rows; or one, on an axis of length 1, if they all agree."""
     names = evaluation.structure.names
     values = [evaluation.values[key] for origin in range(len(names)) for key in transition_keys(names, origin)]
-    return jnp.stack(jnp.broadcast_arrays(*values)).reshape(len(names), len(names), -1)
+    return jnp.stack(jnp.broadcast_arrays(*values), axis=-1).reshape(-1, len(names), len(names))
 
 
 class ChainLinks(NamedTuple):
     """The rows as steps. A jump is a step that is not one transition from the row before: a first, or one after a gap.
 
     Attributes:
-        order: The row of each step. Rows with no place in a chain come last, and have no response.
-        places: The step of each row.
-        jumps: The step of each jump, after one entry that stands for none.
-        slots: For each step, its place among `jumps`.
+        order: The row of each step; empty if the rows are in order. Those with no place in a chain come last.
+        places: The step of each row; likewise.
+        jumps: The step of each jump, counted from 1. Padding has 0.
         bits: The binary digits of each jump's number of transitions.
     """
 
@@ -57,19 +56,22 @@ class ChainLinks(NamedTuple):
     places: Int[Any, " rows"]
     is_first: Bool[Any, " steps"]
     jumps: Int[Any, " jumps"]
-    slots: Int[Any, " steps"]
     bits: Bool[Any, "bits jumps"]
 
     @classmethod
     def of(cls, rows: np.ndarray, is_first: np.ndarray, steps: np.ndarray, size: int) -> ChainLinks:
         """From the fields of `Positions`."""
         jumps = np.flatnonzero(is_first | (steps != 1))
-        slots, room = np.zeros(size, np.int32), (1, max(_FEWEST_JUMPS, 1 << len(jumps).bit_length()) - len(jumps) - 1)
-        slots[jumps] = 1 + np.arange(len(jumps))
+        room = 0, max(_FEWEST_JUMPS, 1 << (len(jumps) - 1).bit_length()) - len(jumps)
         digits = 1 if (most := int(steps.max(initial=1))) <= 1 else -(-most.bit_length() // 8) * 8
         bits = np.pad(steps[jumps], room) >> np.arange(digits)[:, None] & 1 == 1
-        is_first, jumps = np.pad(is_first, (0, size - len(rows))), np.pad(jumps, room).astype(np.int32)
-        return cls(*padded_order(rows, size), is_first, jumps, slots, bits)
+        is_first, jumps = np.pad(is_first, (0, size - len(rows))), np.pad(jumps + 1, room).astype(np.int32)
+        return cls(*padded_order(rows, size), is_first, jumps, bits)
+
+    def without_idle_order(self) -> ChainLinks:
+        """Most series come in order, and moving their rows would take a quarter of the time."""
+        is_in_order = (self.order == np.arange(self.order.shape[-1])).all()
+        return self._replace(order=self.order[..., :0], places=self.places[..., :0]) if is_in_order else self
 
 
 class ChainLabelling(Labelling):
@@ -82,25 +84,25 @@ class ChainLabelling(Labelling):
 
     @cached_property
     def posterior(self) -> Posterior:
-        total = self._smoothed.sum(axis=0)
-        memberships = jnp.where(total > tiny(total), ratio(self._smoothed, total), self._fitted.filtered)
-        return Posterior(self._by_row(self._answered.log_density), list(self._by_row(memberships)))
+        total = (shares := self._smoothed.shares).sum(axis=1, keepdims=True)
+        memberships = jnp.where(total > tiny(total), ratio(shares, total), self._fitted.filtered)
+        return Posterior(self._by_row(self._answered.log_density), self._listed(memberships))
 
     @property
     def log_likelihood(self) -> Array:
-        return weighted_sum(self._weights, self._fitted.log_density)
+        return recursions.log_likelihood(self._matrices, self._logs, self._weights, self._links.is_first)
 
     @property
     def prior(self) -> list[ByRow]:
-        return list(self._by_row(recursions.chances(self._matrices)))
+        return self._listed(recursions.chances(self._matrices))
 
     @property
     def predicted(self) -> list[ByRow]:
-        return list(self._by_row(self._answered.predicted))
+        return self._listed(self._answered.predicted)
 
     @property
     def filtered(self) -> list[ByRow]:
-        return list(self._by_row(self._answered.filtered))
+        return self._listed(self._answered.filtered)
 
     @property
     def likeliest(self) -> Int[Array, " rows"]:
@@ -111,8 +113,8 @@ class ChainLabelling(Labelling):
 
         steps = self._has_response, self._links.is_first
         matters = jax.lax.scan(is_followed, jnp.array(False), steps, reverse=True)[1]
-        logs = jnp.where(self._has_response, self._logs, 0)
-        return self._by_row(recursions.likeliest_path(jnp.where(matters, self._matrices, 1), logs))
+        logs = jnp.where(self._has_response[:, None], self._logs, 0)
+        return self._by_row(recursions.likeliest_path(jnp.where(matters[:, None, None], self._matrices, 1), logs))
 
     @cached_property
     def shares(self) -> Shares:
@@ -121,39 +123,35 @@ class ChainLabelling(Labelling):
         That also counts the transitions within a jump. A stationary first label can make some negative, so its step
         gets further draws in proportion to the chances. Those add no score, and only shorten the M-step.
         """
-        links, slopes = self._links, self._fitted.origins * self._smoothed
-        at_jumps, _ = self._before_jumps
-        of_matrices, of_initial = jax.vjp(self._jumped, *self._before_jumps)[1](slopes[..., links.jumps])
-        of_matrices -= _DAMPING * jnp.minimum(of_matrices.min(axis=1, keepdims=True), 0)
-        moves = self._with_jumps(self._transitions * slopes, at_jumps * of_matrices)
-        draws: dict[int | None, list[ByRow]] = dict(enumerate(map(list, self._by_row(moves))))
+        (shares, slopes), (at_jumps, initial) = self._smoothed, self._before_jumps
+        of_matrices, of_initial = jax.vjp(self._jumped, at_jumps, initial)[1](self._at_jumps(slopes))
+        of_matrices -= _DAMPING * jnp.minimum(of_matrices.min(axis=-1, keepdims=True), 0)
+        draws = self._by_origin(self._with_jumps(self._transitions * slopes, at_jumps * of_matrices))
         if not self._is_stationary:
-            draws[None] = list(self._by_row(self._with_jumps(0.0, self._before_jumps[1] * of_initial)))
-        return Shares(self._by_row(jnp.where(self._weights > 0, self._smoothed, 0)), draws)
+            draws[None] = self._listed(self._with_jumps(jnp.zeros_like(shares), initial * of_initial))
+        return Shares(self._listed(jnp.where(self._weights[:, None] > 0, shares, 0)), draws)
 
     def shares_from(self, memberships: Sequence[ByRow]) -> Shares:
         """Neighbours are taken as independent."""
-        chances = self._by_step(jnp.stack(memberships)) * (1 - _UNSEEN_MOVES) + _UNSEEN_MOVES / len(memberships)
-        moves = self._by_row(jnp.roll(chances, 1, axis=-1)[:, None] * chances * self._weights)
-        draws: dict[int | None, list[ByRow]] = dict(enumerate(map(list, moves)))
-        return Shares(super().shares_from(memberships), draws | {None: list(moves.sum(axis=0))})
+        chances = self._by_step(jnp.stack(memberships, axis=1)) * (1 - _UNSEEN_MOVES) + _UNSEEN_MOVES / len(memberships)
+        drawn = chances * self._weights[:, None]
+        draws = self._by_origin(jnp.roll(chances, 1, axis=0)[..., None] * drawn[:, None])
+        return Shares(super().shares_from(memberships), draws | {None: self._listed(drawn)})
 
     def sample(self, key: Array) -> Int[Array, " rows"]:
         return self._by_row(recursions.drawn_path(self._matrices, self.levels(key)))
 
     @property
     def details(self) -> dict[str, Array]:
-        links, structure = self._links, self.evaluation.structure
-        found, total = {}, self._weights.sum()
-        for weights in (u for u in structure.formulas if u.by_component and u.base is None):
-            held = self._smoothed * links.is_first if weights.origin is None else self._smoothed[weights.origin]
-            found[DRAWS + weights.name] = ratio(held.sum(), total)
-        if self._is_stationary:  # one EM step for free chances, which keep the ratios that the chains' own have
-            is_real = links.slots[links.jumps] == np.arange(len(links.jumps))
-            seen = self._smoothed[:, links.jumps] * (links.is_first[links.jumps] & is_real)
-            expected, counts = recursions.stationary(self._before_jumps[0]), seen.sum(axis=0)
-            odds = ratio(seen.sum(axis=1), expected @ counts)
-            found[FIRST_LABELS] = counts @ jnp.log(ratio(ratio(odds @ seen, counts), odds @ expected, 1.0) + tiny(odds))
+        shares, found = self._smoothed.shares, {}
+        firsts = self._at_jumps(shares) * self._begins_a_chain[:, None]
+        for weights in (u for u in self.evaluation.structure.formulas if u.by_component and u.base is None):
+            draws = firsts if weights.origin is None else shares[:, weights.origin]
+            found[DRAWS + weights.name] = ratio(draws.sum(), self._weights.sum())
+        if self._is_stationary:  # one EM step towards free chances, which keeps the differences between chains
+            expected, counts = recursions.stationary(self._before_jumps[0]), firsts.sum(axis=1)
+            odds = ratio(firsts.sum(axis=0), counts @ expected)
+            found[FIRST_LABELS] = counts @ jnp.log(ratio(firsts @ odds, counts * (expected @ odds), 1.0))
         return found
 
     def _by_step(self, values: Array) -> Array:
@@ -162,8 +160,22 @@ class ChainLabelling(Labelling):
     def _by_row(self, values: Array) -> Array:
         return _taken(values, self._links.places)
 
-    def _with_jumps(self, by_step: Array | float, by_jump: Array) -> Array:
-        return jnp.where(self._links.slots > 0, _taken(by_jump, self._links.slots), by_step)
+    def _listed(self, values: ByLabel) -> list[ByRow]:
+        return list(self._by_row(values).T)
+
+    def _by_origin(self, moves: Matrices) -> dict[int | None, list[ByRow]]:
+        by_row = self._by_row(moves)
+        return {origin: list(by_row[:, origin].T) for origin in range(moves.shape[1])}
+
+    def _at_jumps(self, by_step: Array) -> Array:
+        return by_step.at[self._links.jumps - 1].get(mode="clip", wrap_negative_indices=False)
+
+    def _with_jumps(self, by_step: Array, by_jump: Array) -> Array:
+        return by_step.at[self._links.jumps - 1].set(by_jump, mode="drop", wrap_negative_indices=False)
+
+    @property
+    def _begins_a_chain(self) -> Bool[Array, " jumps"]:
+        return self._at_jumps(self._links.is_first) & (self._links.jumps > 0)
 
     @property
     def _weights(self) -> ByRow:
@@ -176,30 +188,30 @@ class ChainLabelling(Labelling):
 
     @cached_property
     def _logs(self) -> ByLabel:
-        return self._by_step(jnp.stack(self.evaluation.log_densities))
+        return self._by_step(jnp.stack(self.evaluation.log_densities, axis=1))
 
     @cached_property
     def _transitions(self) -> Matrices:
         matrices = transition_matrices(self.evaluation)
-        return matrices if matrices.shape[-1] == 1 else self._by_step(matrices)
+        return matrices if len(matrices) == 1 else self._by_step(matrices)
 
     @cached_property
     def _before_jumps(self) -> tuple[Matrices, ByLabel]:
         """At each jump, its row's matrix and any free chances of a first label."""
-        jumps, names = self._links.jumps, self.evaluation.structure.names
-        matrices = self._transitions[..., jnp.minimum(jumps, self._transitions.shape[-1] - 1)]
-        keys = () if self._is_stationary else initial_keys(names)
-        return matrices, jnp.array([self.evaluation.values[key] for key in keys])[:, None] * jnp.ones(len(jumps))
+        keys = () if self._is_stationary else initial_keys(self.evaluation.structure.names)
+        initial = jnp.array([self.evaluation.values[key] for key in keys], float)
+        return self._at_jumps(self._transitions), jnp.broadcast_to(initial, (len(self._links.jumps), len(keys)))
 
     def _jumped(self, matrices: Matrices, initial: ByLabel) -> Matrices:
         """Skipped steps take the matrix of the row that follows them."""
         powers = recursions.power(matrices, self._links.bits)
-        first = recursions.stationary(matrices) if self._is_stationary else jnp.sum(initial[:, None] * powers, axis=0)
-        return jnp.where(self._links.is_first[self._links.jumps], first, powers)
+        first = recursions.stationary(matrices)[:, None] if self._is_stationary else initial[:, None] @ powers
+        return jnp.where(self._begins_a_chain[:, None, None], first, powers)
 
     @cached_property
     def _matrices(self) -> Matrices:
-        return self._with_jumps(self._transitions, self._jumped(*self._before_jumps))
+        each = jnp.broadcast_to(self._transitions, (len(self._links.is_first), *self._transitions.shape[1:]))
+        return self._with_jumps(each, self._jumped(*self._before_jumps))
 
     @cached_property
     def _fitted(self) -> Filter:
@@ -212,9 +224,9 @@ class ChainLabelling(Labelling):
         return recursions.forward(self._matrices, self._logs, self._has_response)
 
     @cached_property
-    def _smoothed(self) -> ByLabel:
+    def _smoothed(self) -> Smoother:
         return recursions.backward(self._matrices, self._fitted, self._weights, self._links.is_first)
 
 
-def _taken(values: Array, places: AnyArray) -> Array:
-    return values.at[..., places].get(mode="promise_in_bounds")
+def _taken(values: Array, places: Int[Array, " rows"]) -> Array:
+    return values.at[places].get(mode="promise_in_bounds") if len(places) else values

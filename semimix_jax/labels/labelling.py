@@ -15,7 +15,7 @@ from semimix_jax.model.evaluation import Evaluation, weighted_sum
 from semimix_jax.numerics.arrays import ByRow
 from semimix_jax.numerics.safe import ratio, tiny
 
-GREATEST_LOG_RATIO = 60.0  # its exponential is finite in float32
+_GREATEST_LOG_RATIO = 60.0  # its exponential is finite in float32
 
 
 class Posterior(NamedTuple):
@@ -41,7 +41,7 @@ def mix(log_densities: Sequence[ByRow], weights: Sequence[ByRow]) -> Posterior:
     top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, live))
     top = jnp.where(jnp.isfinite(top), top, 0)
     terms = [
-        weight * jnp.exp(jnp.minimum(log - top, GREATEST_LOG_RATIO)) for log, weight in zip(log_densities, weights)
+        weight * jnp.exp(jnp.minimum(log - top, _GREATEST_LOG_RATIO)) for log, weight in zip(log_densities, weights)
     ]
     total = functools.reduce(jnp.add, terms)
     log_total = jnp.where(total > 0, jnp.log(jnp.where(total > 0, total, 1)) + top, -jnp.inf)

@@ -154,7 +154,8 @@ class Markov(Labels):
         def links(series: Dataset) -> ChainLinks:
             return ChainLinks.of(*positions.among(self._placed(model, series)[positions.rows]), size)
 
-        return of_each_series(links, dataset) if self._placed(model, dataset).ndim > 1 else links(dataset)
+        differ = self._placed(model, dataset).ndim > 1
+        return (of_each_series(links, dataset) if differ else links(dataset)).without_idle_order()
 
     def _sample(self, model: Mixture, dataset: Dataset, transform: Step, size: int) -> Sample:
         """Stretches that begin at evenly spaced responses, each taken as a chain."""
@@ -167,7 +168,7 @@ class Markov(Labels):
             is_cut = np.diff(kept, prepend=-2) > 1
             rows, is_first, steps = rows[kept], is_first[kept] | is_cut, steps[kept] * ~is_cut
         share = np.full(len(rows), dataset.weights.sum() / max(dataset.weights[rows].sum(), 1))
-        links = ChainLinks.of(np.arange(len(rows)), is_first, steps, size)
+        links = ChainLinks.of(np.arange(len(rows)), is_first, steps, size).without_idle_order()
         return Sample(np.pad(rows, (0, size - len(rows))), np.pad(share, (0, size - len(rows))), links)
 
     def _units(self, dataset: Dataset) -> Int[np.ndarray, " rows"]:
@@ -195,7 +196,7 @@ class Markov(Labels):
         raise ModelError(_NO_CASE_WEIGHTS)
 
     def _chances(self, evaluation: Evaluation) -> list[ByRow]:
-        return list(stationary(transition_matrices(evaluation)))
+        return list(stationary(transition_matrices(evaluation)).T)
 
     def _labelling(self, evaluation: Evaluation) -> Labelling:
         if evaluation.links is None:

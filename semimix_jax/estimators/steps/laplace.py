@@ -20,6 +20,7 @@ from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.arrow import Arrow, Inverse
 from semimix_jax.numerics.blocks import total_in_blocks
+from semimix_jax.numerics.derivatives import jacobian_by_columns
 
 
 def rounding_ridge() -> float:
@@ -80,8 +81,8 @@ class Likelihood:
         def loss(x: Array) -> Array:
             return -self._evaluation.at(self._state | self.coordinates.state(x)).log_likelihood
 
-        (value, slope), push = jax.linearize(jax.value_and_grad(loss), x)
-        return Quadratic(value, slope, Arrow(jax.lax.map(lambda direction: push(direction)[1], jnp.eye(len(x)))))
+        information = jacobian_by_columns(jax.grad(loss), x, len(self._evaluation.frequency))
+        return Quadratic(*jax.value_and_grad(loss)(x), Arrow(information))
 
     def is_held(self, x: Array, slope: Array) -> Bool[Array, " coordinates"]:
         return is_pressed(x, slope, self.coordinates.lower, self.coordinates.upper)
