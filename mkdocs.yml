@@ -4,6 +4,7 @@ nav:
   - index.md
   - language.md
   - splines.md
+  - labels.md
   - methods.md
   - densities.md
   - inference.md

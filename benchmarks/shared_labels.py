@@ -100,7 +100,7 @@ DESIGNS = {
 def percent_range(shares):
     lowest, highest = 100 * np.min(shares), 100 * np.max(shares)
     text = f"{lowest:.1f}%" if f"{lowest:.1f}" == f"{highest:.1f}" else f"{lowest:.1f} to {highest:.1f}%"
-    return text + " **miss**" * (lowest < 92 or highest > 98)
+    return text + " **miss**" * bool(lowest < 92 or highest > 98)
 
 
 def coverage(replicates):

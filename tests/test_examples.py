@@ -96,6 +96,10 @@ CLAIMS = {
     ],
     "architecture": [(np.ndarray, lambda coefficients: near(coefficients, [0.5, 0], 0.1))],
     "language": [(dict, lambda params: near(params.get("c0.rate", 0), 0.5, 1e-6))],
+    "labels": [
+        (sm.Fit, lambda fit: near(fit.params.get("c0.mean"), [5, -1], 0.2)),
+        (np.ndarray, lambda matrix: near(matrix, [[0.9, 0.1], [0.4, 0.6]], 0.06)),
+    ],
     "methods": [
         (sm.Fit, lambda fit: near([fit.params.get(f"c{c}.mean", 99) for c in (0, 1)], [0, 14], 1)),
         (sm.Fit, lambda fit: near([fit.params.get(f"c{c}.mean", 99) for c in (0, 1)], [4, 20], 0.3)),
