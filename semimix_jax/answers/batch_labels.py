@@ -66,7 +66,7 @@ class BatchLabels(BatchNumbers):
             steps: How many steps to look ahead.
             data: As for `cdf`.
             level: The chance that a response lies within its limits.
-            future: As for `Fit.forecast`; the same for every series.
+            future: As for `Fit.forecast`; the same for every series. If it differs, forecast each `fits[i]`.
 
         Returns:
             A dict of that frame's columns, with the steps of each chain in turn on a last axis; or for xarray input a
@@ -74,10 +74,6 @@ class BatchLabels(BatchNumbers):
         """
         question = chains.Forecast.of(self._template, steps, level)
         past, _ = self._rows(data, with_response=True)
-        unknown = [name for name in past.shared.columns if COLUMN + name in past.own]
-        whole, shown = chains.continued(self._blank, past.shared, steps, future, unknown)
-        added, own = {name: values[len(past.shared) :] for name, values in whole.arrays.items()}, {}
-        for name, values in past.own.items():
-            own[name] = np.concatenate([values, np.broadcast_to(added[name], (*self.shape, len(added[name])))], axis=-1)
+        whole, shown, own = chains.continued(self._blank, past.shared, steps, future, past.own)
         found = self._on_rows(question, Points(whole, own), False, len(self.model.names) + 3)
         return self._by_name(question.columns(found[..., len(past.shared) :, :], self.model.names), ("ahead",), shown)

@@ -1,6 +1,5 @@
 """What only a `Markov` chain answers: where its matrices are wanted, and its forecasts."""
 
-from collections.abc import Container
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,17 +11,18 @@ from jax import Array
 from semimix_jax.answers import curves, points
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
-from semimix_jax.data.codings import Coding, Dates
+from semimix_jax.data.chunks import Arrays
+from semimix_jax.data.codings import Coding, Numbers
 from semimix_jax.data.columns import UserData
-from semimix_jax.data.dataset import Dataset, read_column
+from semimix_jax.data.dataset import COLUMN, Dataset, read_column
 from semimix_jax.data.date_parts import split_name
+from semimix_jax.data.later import later
 from semimix_jax.data.table import Table
 from semimix_jax.errors import DataError, ModelError, check_count
 from semimix_jax.inference import quantities
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.inference.intervals import normal_multiplier
 from semimix_jax.labels.markov import Markov
-from semimix_jax.labels.steps import Step
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.numerics.safe import least_reaching
 from semimix_jax.terms.base import columns_read
@@ -80,75 +80,99 @@ class Forecast(NamedTuple):
 def past_and_future(job: Job, data: UserData, future: UserData) -> tuple[UserData, UserData]:
     """Rows with no response can only be those ahead."""
     response = job.dataset.response
-    return (
-        (None, data)
-        if data is not None and future is None and response not in Table(data, response)
-        else (data, future)
-    )
+    is_ahead = data is not None and future is None and response not in Table(data, response)
+    return (None, data) if is_ahead else (data, future)
 
 
 def continued(
-    estimate: Estimate, past: Dataset, steps: int, future: UserData, stand_ins: Container[str] = ()
-) -> tuple[Dataset, dict[str, Any]]:
+    estimate: Estimate, past: Dataset, steps: int, future: UserData, own: Arrays | None = None
+) -> tuple[Dataset, dict[str, Any], Arrays]:
     """The rows and then `steps` more for each chain, with no response; and the columns that identify those.
 
-    The columns `stand_ins` say nothing of the steps ahead.
+    The arrays that the series of a batch have of their `own` are continued too.
     """
-    job = estimate.job
-    chain, step = chain_of(job, "forecast"), job.program.units.labels
-    rows, is_first, gaps = chain._gaps(past)
+    job, own = estimate.job, own or {}
+    chain, given = chain_of(job, "forecast"), Table({} if future is None else future)
+    rows, is_first, _ = chain._gaps(past)
     if not len(rows):
         raise DataError(f"No row has a value of {list(chain._roles)}, so there is no chain to continue.")
     lasts, ahead = np.repeat(rows[np.roll(is_first, -1)], steps), np.tile(np.arange(1, steps + 1), is_first.sum())
-    if not step.length:  # each row is a step, so the times ahead are only typical ones
-        _, begins, gaps = chain._gaps(job.dataset)
-        step = step._replace(length=np.median(gaps[~begins]) if not begins.all() else np.array(1.0))
-    times = _later(past.codings[chain.order], past.columns[chain.order][lasts], ahead, step)
-    columns = {chain.order: times} | ({} if chain.by is None else {chain.by: past.columns[chain.by][lasts]})
-    shown = {name: past.codings[name].decode(columns[name]) for name in reversed(columns)} | {"step": ahead}
-    given = Table({} if future is None else future)
+    columns = _places_ahead(job, past, lasts, ahead)
+    columns |= _matched(job, past, given, columns, lasts)
+    shown = {name: _shown(past.codings[name], columns[name]) for name in reversed(chain._roles)} | {"step": ahead}
+    dates, of_series = Table({chain.order: past.codings[chain.order].decode(columns[chain.order])}), {}
     for name in (name for name in past.columns if name not in columns):
-        columns[name] = _ahead(job, past, name, given, shown[chain.order], lasts, name in stand_ins)
+        if split_name(name)[0] == chain.order:
+            columns[name] = read_column(job.model, name, dates[name], past.codings[name])
+        elif COLUMN + name in own:
+            of_series[COLUMN + name] = _of_each_chain(name, own[COLUMN + name], chain._units(past), lasts)
+            columns[name] = past.columns[name][lasts]
+        else:
+            columns[name] = _of_each_chain(name, past.columns[name], chain._units(past), lasts)
     added = replace(past, y=np.full(len(lasts), np.nan), case_weights=np.ones(len(lasts)), columns=columns)
     points.warn_if_outside(estimate, job.model.windows, added)
     points.warn_of_new_rows(job, job.model.forms.values(), added)
-    joined = {name: np.concatenate([values, added.arrays[name]]) for name, values in past.arrays.items()}
-    return replace(past.with_arrays(joined), clusters=None, source=None), shown
+    whole = replace(past.with_arrays(_joined(past.arrays, added.arrays)), clusters=None, source=None)
+    return whole, shown, _joined(own, added.arrays | of_series)
 
 
-def _ahead(
-    job: Job, past: Dataset, name: str, given: Table, times: Any, lasts: np.ndarray, is_stand_in: bool
-) -> np.ndarray:
-    """A covariate in the steps after the rows `lasts`: as it is given, a part of their dates, or each chain's own."""
-    chain, values = chain_of(job, "forecast"), past.columns[name]
-    if name in given or split_name(name)[0] == chain.order:
-        source = given if name in given else Table({chain.order: times})
-        if len(column := read_column(job.model, name, source[name], past.codings[name])) != len(lasts):
-            raise DataError(
-                f"future has {len(column)} rows of {name!r} where {len(lasts)} are needed: one for each step of each "
-                "chain, chain after chain."
-            )
-        return column
-    by_chain = pd.Series(values).groupby(units := chain._units(past))
-    if is_stand_in or (by_chain.nunique() > 1).any():
+def _joined(past: Arrays, added: Arrays) -> Arrays:
+    return {
+        name: np.concatenate([values, np.broadcast_to(added[name], (*values.shape[:-1], added[name].shape[-1]))], -1)
+        for name, values in past.items()
+    }
+
+
+def _places_ahead(job: Job, past: Dataset, lasts: np.ndarray, ahead: np.ndarray) -> dict[str, np.ndarray]:
+    """The chain's own columns, some steps after the rows `lasts`."""
+    chain, step = chain_of(job, "forecast"), job.program.units.labels
+    if not step.length:  # each row is a step, so the times ahead are only typical ones
+        _, is_first, gaps = chain._gaps(job.dataset)
+        step = step._replace(length=np.median(gaps[~is_first]) if not is_first.all() else np.array(1.0))
+    times, columns = past.columns[chain.order], {name: past.columns[name][lasts] for name in chain._roles}
+    return columns | {chain.order: later(past.codings[chain.order], times[lasts], step, ahead, times[~np.isnan(times)])}
+
+
+def _matched(
+    job: Job, past: Dataset, given: Table, places: dict[str, np.ndarray], lasts: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The columns that a user gives for the steps ahead, in the order of those `places`."""
+    chain, step = chain_of(job, "forecast"), job.program.units.labels
+    names = [name for name in past.columns if name in given]
+    columns = {name: read_column(job.model, name, given[name], past.codings[name]) for name in names}
+    remedy = f"Give a row for each step of each chain; or for chains to continue, data with {job.dataset.response!r}."
+    for name, column in columns.items():
+        if len(column) != len(lasts):
+            raise DataError(f"future has {len(column)} rows of {name!r} where {len(lasts)} are needed. {remedy}")
+    if columns and chain.by not in columns and len(np.unique(lasts)) > 1:
+        raise DataError(f"future has no column {chain.by!r}, which says whose chain each row continues. Add it.")
+    if keys := [columns[name] for name in chain._roles if name in columns]:
+        order = np.lexsort(keys)
+        columns = {name: column[order] for name, column in columns.items()}
+    for name in (name for name in reversed(chain._roles) if name in columns):
+        if name == chain.by:
+            fits = columns[name] == places[name]
+        elif step.length:
+            fits = np.abs(columns[name] - places[name]) < step.slack
+        else:
+            fits = columns[name] > past.columns[name][lasts]
+        if not fits.all():
+            found, wanted = past.labels_of(name, np.array([columns[name], places[name]])[:, np.argmin(fits)])
+            raise DataError(f"future has {name} = {found} where the chain goes on with {wanted}. {remedy}")
+    return columns
+
+
+def _of_each_chain(name: str, values: np.ndarray, chains: np.ndarray, lasts: np.ndarray) -> np.ndarray:
+    """A column that is constant within chains, in the steps after the rows `lasts`."""
+    by_chain = pd.DataFrame(np.asarray(values).reshape(-1, len(chains)).T).groupby(chains)
+    if (by_chain.max() > by_chain.min()).any(axis=None):
         raise DataError(
             f"The model reads {name!r}, which is not known for the steps ahead. Give its values, as in "
             f"future={{{name!r}: ...}}, with a row for each step of each chain."
         )
-    return by_chain.first().to_numpy()[units[lasts]]
+    return by_chain.first().to_numpy()[chains[lasts]].T.reshape(*values.shape[:-1], -1)
 
 
-def _later(coding: Coding, times: np.ndarray, steps: np.ndarray, step: Step) -> np.ndarray:
-    """Coded times, some steps on. Calendar months keep their day, or stay at a month's end."""
-    if not (step.months and isinstance(coding, Dates)):
-        return times + steps * (step.length if not step.months else step.months * _mean_month(coding))
-    dates, later = pd.DatetimeIndex(coding.decode(times)), times.copy()
-    for count in np.unique(steps):
-        own, months = dates[steps == count], int(count * step.months)
-        moved = (own + pd.DateOffset(months=months)).where(~own.is_month_end, own + pd.offsets.MonthEnd(months))
-        later[steps == count] = coding.encode(pd.Series(moved), "the order")
-    return later
-
-
-def _mean_month(coding: Coding) -> float:
-    return float(np.diff(coding.encode(np.array(["2001-01-01", "2005-01-01"], object), "the order"))[0] / 48)
+def _shown(coding: Coding, values: np.ndarray) -> Any:
+    are_whole = isinstance(coding, Numbers) and np.all((values % 1 == 0) & (np.abs(values) < 2**53))
+    return values.astype(int) if are_whole else coding.decode(values)

@@ -145,7 +145,13 @@ class FitNumbers(Predictions):
     @property
     def bic(self) -> float:
         """The Bayesian information criterion; lower is better. With `Grouped` labels it counts the groups."""
-        cases = self._estimate.job.structure.labels._case_count(self._estimate.program.problem.rows)
+        return self._bic_for(self._case_count)
+
+    @property
+    def _case_count(self) -> float:
+        return float(self._estimate.job.structure.labels._case_count(self._estimate.program.problem.rows))
+
+    def _bic_for(self, cases: float) -> float:
         return math.log(cases) * self.degrees_of_freedom - 2 * self.log_likelihood
 
     def stderr(self, kind: str = "sandwich", *, cluster: Cluster = None) -> Params:

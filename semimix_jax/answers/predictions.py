@@ -144,8 +144,9 @@ class Predictions:
             data: The chains so far, with their responses. By default, the fitted rows. Data with no response are taken
                 as `future`.
             level: The chance that a response lies within its limits.
-            future: The covariates of the steps ahead: a row for each step, chain after chain. They are not needed for
-                the chain's order, for parts of its dates, or for columns that are constant within every chain.
+            future: The covariates of the steps ahead: a row for each step of each chain, which `by` names. The rows
+                follow the chain's order if it is given, and otherwise their own. Parts of its dates are not needed, nor
+                are columns that are constant within every chain.
 
         Returns:
             A frame with a row for each chain and step. It has the columns `by` and `order`, the `step`, each
@@ -153,7 +154,7 @@ class Predictions:
 
         Raises:
             ModelError: If the labels are not `Markov`.
-            DataError: If a covariate is not known for the steps ahead.
+            DataError: If a covariate is not known for the steps ahead, or `future` has other steps.
 
         Example:
             ```python
@@ -165,7 +166,7 @@ class Predictions:
         question, estimate = chains.Forecast.of(self._estimate.job, steps, level), self._estimate
         data, future = chains.past_and_future(estimate.job, data, future)
         past = rowwise.rows_of(estimate, data, True)
-        whole, shown = chains.continued(estimate, past, steps, future)
+        whole, shown, _ = chains.continued(estimate, past, steps, future)
         found = rowwise.on_dataset(estimate, question, whole)[len(past) :]
         return points.Points(whole, shown).frame(question.columns(found, estimate.job.model.names))
 

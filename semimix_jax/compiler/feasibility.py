@@ -108,9 +108,8 @@ def doubts_about_data(model: Mixture, dataset: Dataset) -> tuple[str, ...]:
 
 
 def doubts_about_designs(model: Mixture, dataset: Dataset) -> tuple[str, ...]:
-    return tuple(
-        dict.fromkeys(doubt for design in designs_of(model) for doubt in design.doubts_about_fitted_rows(dataset))
-    )
+    of_terms = (doubt for design in designs_of(model) for doubt in design.doubts_about_fitted_rows(dataset))
+    return *dict.fromkeys(of_terms), *labels_of(model)._doubts_about_fitted_rows(dataset)
 
 
 def _doubts_about_signs(model: Mixture, dataset: Dataset) -> tuple[str, ...]:

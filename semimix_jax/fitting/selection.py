@@ -112,7 +112,7 @@ def select(
         data: As for `fit`.
         response: As for `fit`.
         bandwidths: Bandwidths to try in every `Local` of every model, in place of their own.
-        criterion: `"bic"` or `"aic"`.
+        criterion: `"bic"` or `"aic"`. If any model has `Grouped` labels, BIC counts its groups for all of them.
         case_weights: As for `fit`.
         cluster: As for `fit`. The criteria still count every row as independent.
         **options: Attributes of `Options`.
@@ -149,7 +149,8 @@ def select(
     ]
     check_comparable([job for _, job in tried])
     fits = tuple(fit_job(job) for _, job in tried)
-    table = pd.DataFrame([_row(label, fit) for (label, _), fit in zip(tried, fits)])
+    cases = min(fit._case_count for fit in fits)
+    table = pd.DataFrame([_row(label, fit, cases) for (label, _), fit in zip(tried, fits)])
     winner = np.lexsort((table[criterion].fillna(np.inf), table["collapsed"]))[0]
     table["best"] = table.index == winner
     for doubt in fits[winner].warnings:
@@ -180,7 +181,7 @@ def _variants(model: Mixture, bandwidths: Sequence[float | str | TimeSpan] | Non
     return [with_windows(model, bandwidth=bandwidth) for bandwidth in bandwidths]
 
 
-def _row(label: object, fit: Fit) -> dict[str, object]:
+def _row(label: object, fit: Fit, cases: float) -> dict[str, object]:
     return {
         "model": label,
         "components": len(fit.model.names),
@@ -188,7 +189,7 @@ def _row(label: object, fit: Fit) -> dict[str, object]:
         "log_likelihood": fit.log_likelihood,
         "df": fit.degrees_of_freedom,
         "aic": fit.aic,
-        "bic": fit.bic,
+        "bic": fit._bic_for(cases),
         "converged": fit.converged,
         "collapsed": bool(fit.optima) and fit.optima[0].collapsed,
     }

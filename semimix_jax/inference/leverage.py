@@ -88,6 +88,8 @@ def _working(evaluation: Evaluation, shares: list[Array], unknown: Unknown) -> _
     scores, information = zip(*(user.link.working_values(user, evaluation, shares) for user in users))
     per_case = ratio(jnp.ones(()), evaluation.frequency)
     squares = jnp.sum((jnp.concatenate(scores) * per_case) ** 2, axis=0)
+    if unknown.by_component and not evaluation.structure.is_rowwise:  # a row has only its share of a group's draw
+        squares *= ratio(evaluation.frequency, evaluation._labelling.cases)
     domain = evaluation.structure.base_of(unknown).domain
     counts_events = domain.link != "identity" and domain.ceiling == math.inf
     return _Working(evaluation.frequency, sum(information) * per_case, squares, 0.5 * counts_events)

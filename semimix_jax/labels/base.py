@@ -6,7 +6,7 @@ that runs under a trace. The hooks begin with an underscore because the kinds ar
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -102,6 +102,10 @@ class Labels:
 
     def _check_fitted_rows(self, model: Mixture, dataset: Dataset) -> None:
         """Refuse rows that cannot identify it."""
+
+    def _doubts_about_fitted_rows(self, dataset: Dataset) -> Iterator[str]:
+        """The sentences of any warnings."""
+        yield from ()
 
     def _transform(self, dataset: Dataset) -> PyTree:
         """What is chosen on the fitted rows, and holds for any others."""

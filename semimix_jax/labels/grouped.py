@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -23,7 +24,8 @@ from semimix_jax.model.shares import DRAWS, Shares
 from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Flag, Scalar
 from semimix_jax.numerics.safe import is_traced, namespace, ratio
-from semimix_jax.terms.base import columns_read, design_of, terms_in
+from semimix_jax.terms.base import columns_read, terms_in
+from semimix_jax.terms.random import Effects
 
 if TYPE_CHECKING:
     from semimix_jax.data.dataset import Cluster, Dataset
@@ -81,12 +83,29 @@ class Grouped(Labels):
             )
 
     def _check_fitted_rows(self, model: Mixture, dataset: Dataset) -> None:
-        designs = (design_of(term) for term in terms_in([model.weights]))
-        if any(design and design.roles(dataset.columns).get(self.group) == "group" for design in designs):
+        if len(model.names) == 1:
+            return
+        rows = dataset.take(dataset.used)
+        if effects := self._effects_within_groups([model.weights], rows):
             raise ModelError(
-                f"Each {self.group} draws a single label, so a Random in {self.group!r} cannot be told from the "
+                f"Each {self.group} draws a single label, so a Random in {effects!r} cannot be told from the "
                 "weights' own chance. Drop it from the weights, or use a coarser grouping there."
             )
+        if effects := self._effects_within_groups(model.forms.values(), rows):
+            raise ModelError(
+                f"No estimator covers a Random in {effects!r} with labels={self!r}: a group's own effect would be "
+                "fitted in the class that it begins in, and hold it there. The nearest models that work have more "
+                "classes in its place, one component with the Random or with a Mixing, or a coarser grouping."
+            )
+
+    def _effects_within_groups(self, forms: Iterable[object], rows: Dataset) -> str | None:
+        """The grouping of a `Random` in which most levels belong to a single group."""
+        groups = self._units(rows)
+        for effects in (piece for term in terms_in(forms) for piece in term._pieces if isinstance(piece, Effects)):
+            levels = effects._design.groups(rows, effects._design.transform(rows))
+            if np.mean(pd.Series(groups).groupby(levels).nunique() == 1) > 0.5:
+                return effects.group
+        return None
 
     def _links(self, model: Mixture, dataset: Dataset, transform: None, size: int) -> GroupLinks:
         return GroupLinks.of(self._units(dataset), size)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 FEWEST_CHAINS_AS_CLUSTERS = 20  # fewer measure their own variation too roughly
 _STRETCHES = 32  # of a long chain, for the starts; enough to meet every season and most regimes
+_FEW_MISFITS = 0.1  # of the gaps; so few suggest mistaken times, and not an uneven record
 _NO_CASE_WEIGHTS = (
     "A Markov chain takes no case weights, since one step cannot stand for several. To leave a row out, mark its "
     "response as missing. To repeat a chain, give the copy another level of by."
@@ -138,6 +139,20 @@ class Markov(Labels):
             raise DataError(
                 f"No chain of {self.by!r} has two rows, so there are no transitions. Check by=, or use labels=None."
             )
+
+    def _doubts_about_fitted_rows(self, dataset: Dataset) -> Iterator[str]:
+        rows, is_first, gaps = self._gaps(dataset)
+        are_days = dataset.holds_dates(self.order)
+        if Step.of(gaps[~is_first], are_days=are_days).length:
+            return
+        for step in Step.commonest(gaps[~is_first], are_days=are_days)[:1]:
+            misfits = np.flatnonzero(step.misfits(np.where(is_first, step.length, gaps)))
+            if len(misfits) < _FEW_MISFITS * np.sum(~is_first):
+                yield (
+                    f"{self._pair(dataset, rows, misfits[0])}, but all except {len(misfits)} of the gaps are whole "
+                    f"steps of {step.describe(are_days=are_days)}. So each row was taken as one step, however long its "
+                    "gap. Round or drop the odd times to have the skipped steps counted."
+                )
 
     def _transform(self, dataset: Dataset) -> Step:
         _, is_first, gaps = self._gaps(dataset)

@@ -8,6 +8,8 @@ from jaxtyping import Float, Int
 _MONTH = 365.2425 / 12  # in days
 _MONTH_SLACK = 3.5  # the days by which a run of calendar months can differ from as many mean ones
 _SLACK = 0.05  # of a step; enough for a day of 23 hours, and for decimal years that were rounded
+_MOST_EQUAL_MONTHS = 3  # or years, in a row; more gaps of one length are a number of days
+_IN_A_DAY = {"day": 1, "hour": 24, "minute": 24 * 60, "second": 24 * 3600}
 
 
 class Step(NamedTuple):
@@ -19,17 +21,29 @@ class Step(NamedTuple):
     @classmethod
     def of(cls, gaps: np.ndarray, *, are_days: bool) -> "Step":
         """The commonest gap between neighbouring rows, if every other is a whole multiple of it."""
-        candidates = []
-        if len(gaps):
-            ordered = np.sort(gaps)
-            ends = np.searchsorted(ordered, ordered * (1 + 2 * _SLACK), "right")
-            first = int(np.argmax(ends - np.arange(len(gaps))))
-            alike = ordered[first : ends[first]]
-            is_exact = np.ptp(alike) < 1e-6 * alike[0]
-            candidates = [cls(np.array(np.median(alike) if is_exact or are_days else alike.mean()), np.array(0))]
-            if are_days and (months := round(alike.mean() / _MONTH)):
-                candidates.insert(int(is_exact and alike[0] % 7 == 0), cls(np.array(months * _MONTH), np.array(months)))
-        return next((step for step in candidates if not step.misfits(gaps).any()), cls(np.array(0.0), np.array(0)))
+        fitting = (step for step in cls.commonest(gaps, are_days=are_days) if not step.misfits(gaps).any())
+        return next(fitting, cls(np.array(0.0), np.array(0)))
+
+    @classmethod
+    def commonest(cls, gaps: np.ndarray, *, are_days: bool) -> list["Step"]:
+        """The ways to read the commonest gap, with the likeliest first."""
+        if not len(gaps):
+            return []
+        ordered = np.sort(gaps)
+        ends = np.searchsorted(ordered, ordered * (1 + 2 * _SLACK), "right")
+        first = int(np.argmax(ends - np.arange(len(gaps))))
+        alike = ordered[first : ends[first]]
+        is_exact = np.ptp(alike) < 1e-6 * alike[0]
+        plain = cls(np.array(np.median(alike) if is_exact or are_days else alike.mean()), np.array(0))
+        if not are_days or not (months := round(alike.mean() / _MONTH)):
+            return [plain]
+        calendar = cls(np.array(months * _MONTH), np.array(months))
+        return [plain, calendar] if is_exact and len(alike) > _MOST_EQUAL_MONTHS else [calendar, plain]
+
+    @property
+    def slack(self) -> float:
+        """How far a row may lie from a whole step."""
+        return _MONTH_SLACK if self.months else float(_SLACK * self.length)
 
     def counts(self, gaps: np.ndarray) -> Int[np.ndarray, " gaps"]:
         """The steps in each gap."""
@@ -37,8 +51,7 @@ class Step(NamedTuple):
 
     def misfits(self, gaps: np.ndarray) -> np.ndarray:
         """Which gaps are no whole number of steps."""
-        slack = _MONTH_SLACK if self.months else _SLACK * self.length
-        return (np.abs(gaps - self.counts(gaps) * self.length) > slack) & bool(self.length)
+        return (np.abs(gaps - self.counts(gaps) * self.length) > self.slack) & bool(self.length)
 
     def describe(self, *, are_days: bool) -> str:
         if self.months:
@@ -46,5 +59,6 @@ class Step(NamedTuple):
         elif not are_days:
             return f"{self.length:.6g}"
         else:
-            count, unit = (self.length, "day") if self.length > 1 - _SLACK else (24 * self.length, "hour")
+            unit = next((unit for unit, many in _IN_A_DAY.items() if many * self.length > 1 - _SLACK), "second")
+            count = _IN_A_DAY[unit] * self.length
         return f"{count:.6g} {unit}{'s' * (f'{count:.6g}' != '1')}"

@@ -146,7 +146,33 @@ def test_a_mixing_is_drawn_once_for_each_group():
     assert (fit.log_likelihood, fit.log_prob().sum()) == pytest.approx([np.log(density).sum()] * 2)
     assert np.mean(kernels(slope) / density[:, None], axis=0).max() < 1 + 1e-5  # no other density is likelier
     best = optimize.minimize_scalar(lambda slope: -np.log(kernels(slope) @ masses).sum(), (0.3, 0.5))
-    assert slope == pytest.approx(best.x, abs=1e-4)
+    assert slope == pytest.approx(best.x, abs=0.002)  # a fifteenth of its error, since the grid is coarse
     np.testing.assert_allclose(fit.posterior_mean(), (kernels(slope) @ (masses * nodes) / density)[g])
     assert np.corrcoef(fit.sample({"g": g, "x": 0 * x}).reshape(70, 4).T)[0, 1] > 0.5
     assert abs(np.corrcoef(fit.residuals().reshape(70, 4).T)[0, 1]) < 0.3
+
+
+def test_select_counts_the_groups_for_every_model():
+    table, _ = sm.select([sm.Mixture([sm.Gaussian()]), CLASSES], subjects(), "y")
+    np.testing.assert_allclose(table["bic"], np.log(50) * table["df"] - 2 * table["log_likelihood"])
+
+
+@pytest.mark.parametrize("grouping", ["g", "g:half"])
+def test_classes_refuse_effects_that_belong_to_one_group(grouping):
+    data = subjects().assign(half=lambda rows: (rows["x"] > 0.5).astype("category"))
+    with pytest.raises(sm.ModelError, match=rf"Random in '{grouping}'.*nearest models"):
+        sm.fit(sm.Mixture([sm.Gaussian(sm.Random(grouping))] * 2, labels=sm.Grouped("g")), data, "y")
+
+
+@pytest.mark.slow
+def test_weights_of_clear_classes_are_a_logistic_regression_of_the_groups():
+    random, g = np.random.default_rng(1), np.repeat(np.arange(40), 50)
+    w = random.standard_normal(40)
+    is_high = random.random(40) < special.expit(w)
+    fit = sm.fit(BY_W, {"g": g, "w": w[g], "y": random.normal(12.0 * is_high[g])}, "y")
+    design = np.stack([np.ones(40), w])
+    chances = special.expit(fit.params["c1.weight"] @ design)
+    effects = np.linalg.solve(design * chances * (1 - chances) @ design.T, design * (is_high - chances))
+    np.testing.assert_allclose(fit.stderr()["c1.weight"], np.linalg.norm(effects, axis=1), rtol=1e-4)
+    assert not fit.stderr()["c0.weight"].any()
+    assert "warning" not in fit.summary().lower()

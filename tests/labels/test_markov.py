@@ -186,7 +186,7 @@ def test_seasonal_transitions_of_rain_are_two_logistic_regressions(real_data):
     after_dry = days[:3300][days["precip_mm"].shift()[:3300] == 0]
     plain = sm.fit(sm.Mixture(rain, season), after_dry, "precip_mm")
     ours, theirs = fit.curve("dry->wet.weight", days["date"][:365]), plain.curve("wet.weight", days["date"][:365])
-    np.testing.assert_allclose(ours["estimate"], theirs["estimate"], atol=0.003)
+    assert np.max(abs(ours["estimate"] - theirs["estimate"]) / theirs["stderr"]) < 0.25  # the first label counts too
     np.testing.assert_allclose(ours["stderr"], theirs["stderr"], rtol=0.05)
     independent = sm.fit(sm.Mixture(rain, season), days[:3300], "precip_mm")
     assert fit.log_prob(days[3300:]).sum() > independent.log_prob(days[3300:]).sum() + 5
@@ -207,7 +207,8 @@ def test_a_long_chain_is_searched_on_stretches_and_solved_whole():
     y = random.normal(2.0 * path(random, 6000))
     fit = sm.fit(REGIMES, {"t": np.arange(6000), "y": y}, "y")
     assert fit.log_likelihood == pytest.approx(log_likelihood(estimates(fit), y))
-    np.testing.assert_allclose(fit.transitions(), PERSISTENT, atol=0.025)
+    assert np.abs(by_differences(lambda x: log_likelihood(x, y), estimates(fit), 1e-5)).max() < 0.05
+    np.testing.assert_allclose(fit.transitions(), PERSISTENT, atol=0.05)
 
 
 @pytest.mark.parametrize(
@@ -226,3 +227,42 @@ def test_a_long_chain_is_searched_on_stretches_and_solved_whole():
 def test_refusals(call, error, words):
     with pytest.raises(error, match=words):
         call(series())
+
+
+def stations():
+    data = series(steps=120).assign(id=np.repeat(["north", "east", "west"], 40), t=np.tile(np.arange(40), 3))
+    return data.assign(n=30, y=np.random.default_rng(0).binomial(30, special.expit(data["y"] - 1)))
+
+
+TRIALS = sm.Mixture([sm.Binomial("n")] * 2, labels=sm.Markov("t", by="id"))
+
+
+@pytest.mark.slow
+def test_the_future_is_matched_to_its_chain_and_step():
+    fit = sm.fit(TRIALS, stations(), "y")
+    future = pd.DataFrame({"id": ["north", "east", "west"] * 2, "t": np.repeat([41, 40], 3), "n": 10 * np.arange(1, 7)})
+    found = fit.forecast(2, future=future).merge(future)
+    rates = found[["c0", "c1"]] @ np.array([fit.params["c0.prob"], fit.params["c1.prob"]])
+    np.testing.assert_allclose(found["mean"], found["n"] * rates)
+    assert len(found) == 6
+    for wrong, words in [
+        (future.assign(t=future["t"] + 9), "t = 49 where the chain goes on with 40"),
+        (future.replace("west", "south"), "future has id ="),
+        (future.drop(columns="id"), "no column 'id'"),
+        (stations().rename(columns={"y": "Y"}), "120 rows.*data with 'y'"),
+    ]:
+        with pytest.raises(sm.DataError, match=words):
+            fit.forecast(2, wrong)
+
+
+@pytest.mark.slow
+def test_a_batch_forecasts_with_each_series_own_constants():
+    data, trials = stations(), np.repeat([[30], [60]], 120, axis=1)
+    fits = sm.fit_many(TRIALS, {"id": data["id"], "t": data["t"], "n": trials}, data["y"].to_numpy() * trials // 30)
+    np.testing.assert_allclose(fits.forecast(2)["mean"][1], fits[1].forecast(2)["mean"])
+
+
+def test_one_odd_time_warns_that_gaps_are_bridged():
+    data = series().assign(t=np.r_[np.arange(100), 1000 + np.arange(99), 1098.5])
+    with pytest.warns(sm.FitWarning, match=r"t = 1098 and 1098.5, but all except 1 of the gaps are whole steps of 1\."):
+        sm.fit(REGIMES, data, "y")

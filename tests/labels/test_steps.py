@@ -3,9 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+from semimix_jax.data.codings import infer_coding
+from semimix_jax.data.later import later
 from semimix_jax.labels.steps import Step
 
 
@@ -19,6 +22,7 @@ def gaps_in_days(dates):
         ("D", None, "1 day"),
         ("D", "Europe/Berlin", "1 day"),
         ("6h", None, "6 hours"),
+        ("10min", None, "10 minutes"),
         ("28D", None, "28 days"),
         ("30D", None, "30 days"),
         ("MS", None, "1 month"),
@@ -54,3 +58,22 @@ def test_otherwise_each_row_is_a_step(gaps):
     step = Step.of(gaps := np.array(gaps, float), are_days=False)
     assert step.length == 0
     assert (step.counts(gaps) == 1).all()
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        pd.date_range(end="2020-10-30", periods=40, tz="Europe/London"),
+        pd.date_range(end="2021-12-31", periods=40, freq="ME"),
+        pd.date_range(end="2021-12-01", periods=40, freq="MS") + pd.Timedelta(days=27),
+        pd.date_range(end="2021-12-01", periods=40, freq="30D"),
+        xr.date_range(end="2010-10-01", periods=40, freq="MS", calendar="noleap", use_cftime=True),
+        xr.date_range(end="2010-10-01", periods=40, freq="MS", calendar="360_day", use_cftime=True),
+    ],
+    ids=["clocks change", "month ends", "the 28th", "30 days", "noleap", "360 days"],
+)
+def test_later_times_continue_the_calendar(dates):
+    coding = infer_coding(column := pd.Series(list(dates)), labels=False)
+    known, expected = np.split(coding.encode(column, "t"), [30])
+    step = Step.of(np.diff(known), are_days=True)
+    np.testing.assert_allclose(later(coding, np.full(10, known[-1]), step, np.arange(1, 11), known), expected, 0, 1e-9)

@@ -140,7 +140,11 @@ def _spline_mixture(evaluation: Evaluation, weights: Array, noise: Array, number
     for windows in (evaluation.windows[smoother] for smoother in splines.smoothers):
         residual -= windows.interpolate(ratio(*windows.total(jnp.stack([weights * residual, weights]))))
     spread = jnp.sqrt(weights @ residual**2) + 1e-12
-    groups = _first_split(residual / spread, splines.trends, weights, noise, number)
+    level = standardised = residual / spread
+    if not evaluation.structure.is_rowwise:  # rows that share a label are split by their mean
+        level = ratio(splines.pooled(standardised), splines.pooled(jnp.ones_like(standardised)))
+        level /= jnp.sqrt(weights @ level**2) + 1e-12
+    groups = _first_split(standardised, level, splines.trends, weights, noise, number)
     if len(splines.basis) > 1:
         refined = jax.lax.fori_loop(
             0, _SPLINE_STEPS, lambda _, old: splines.step(old, straight, 0.03 * spread)[1], groups
@@ -172,11 +176,11 @@ def _basis(evaluation: Evaluation, weights: Array) -> tuple[Array, Array, list[i
     return basis, basis[1 : 1 + sum(map(len, trends))], smoothers
 
 
-def _first_split(residual: Array, trends: Array, weights: Array, noise: Array, number: Array) -> Array:
+def _first_split(residual: Array, level: Array, trends: Array, weights: Array, noise: Array, number: Array) -> Array:
     count = len(noise)
     # By level: bands of the residual.
-    levels = _bands(count) + (number >= 2) * noise[:, :1] / count
-    by_level = -4 * count * (residual - levels) ** 2
+    middles = _bands(count) + (number >= 2) * noise[:, :1] / count
+    by_level = -4 * count * (level - middles) ** 2
 
     # By spread: one centre, widths that grow from group to group.
     widths = 3.0 ** (np.arange(count)[:, None] - count + 1.4)
