@@ -29,7 +29,7 @@ def _curvature(program: Program, state: State) -> Array:
     slope = jax.grad(
         lambda change: program.estimator.objective(program.evaluate(state | coordinates.moved(state, change)))
     )
-    return jacobian_by_columns(slope, jnp.zeros(coordinates.size), len(program.problem.rows.y))
+    return jacobian_by_columns(slope, jnp.zeros(coordinates.size), keep=program.estimator.structure.is_rowwise)
 
 
 def _global_coordinates(program: Program, state: State) -> SiteCoordinates:
@@ -48,9 +48,8 @@ def observed_factor(program: Program, state: State) -> Any:
     xp, free = namespace(curvature), _free_directions(program, state, basis)
     held = np.eye(len(curvature)) - free
     is_moved = abs(free).sum(axis=1) > BOUNDARY  # at an end, a curvature need not be finite
-    covariance = inverse((free.T @ xp.where(is_moved[:, None] & is_moved, curvature, 0) @ free + held.T @ held)[None])[
-        0
-    ]
+    curvature = free.T @ xp.where(is_moved[:, None] & is_moved, curvature, 0) @ free + held.T @ held
+    covariance = inverse(curvature[None])[0]
     scale = xp.sqrt(xp.abs(xp.diag(covariance)))
     return square_root(covariance / scale / scale[:, None]) * scale @ (basis @ free).T
 

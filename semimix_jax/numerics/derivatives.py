@@ -11,8 +11,6 @@ from jaxtyping import PyTree
 # From a function of some arrays, their values and their changes, to its result and the change in that.
 _Rule = Callable[[Callable[..., PyTree], Sequence[Array], Sequence[Array]], tuple[PyTree, PyTree]]
 
-_MOST_ROWS_KEPT = 2**19  # computing it again takes twice the time, and half the memory
-
 
 def by_partials(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """For a function that takes each element on its own. An argument is a number, or has the shape of the results."""
@@ -64,9 +62,10 @@ def _with_rule(function: Callable[..., PyTree], rule: _Rule) -> Callable[..., Py
     return with_derivative
 
 
-def jacobian_by_columns(function: Callable[[Array], Array], x: Array, rows: int) -> Array:
-    """Transposed, and one direction at a time. What they share is kept, unless the function passes over many `rows`."""
-    push = (
-        jax.linearize(function, x)[1] if rows <= _MOST_ROWS_KEPT else lambda along: jax.jvp(function, (x,), (along,))[1]
-    )
+def jacobian_by_columns(function: Callable[[Array], Array], x: Array, *, keep: bool) -> Array:
+    """Transposed, and one direction at a time.
+
+    To `keep` what the directions share saves a third of the time, but doubles the memory and takes longer to compile.
+    """
+    push = jax.linearize(function, x)[1] if keep else lambda along: jax.jvp(function, (x,), (along,))[1]
     return jax.lax.map(push, jnp.eye(len(x), dtype=x.dtype))

@@ -13,7 +13,7 @@ import weakref
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 _THREAD = "semimix-jax compiler"
 _PATIENCE = 2.0  # seconds of compiling before the user is told
 _SMALL_WORK = 5e7  # numbers computed; so few take under a tenth of a second even without optimisation
+_LONGEST_SHORT_LOOP = 2**14  # steps; a chain's recursion has one for each row
 _LONGEST_PLAIN_SUM = 2**15
 _MOST_PROGRAMS = 512  # kept in memory; a loop over users' functions makes one in every pass
 _FEW_PROGRAMS = 32  # so few cannot use up the process's memory maps
@@ -67,7 +68,7 @@ class Compiled:
     Called on the host, it returns NumPy arrays, with floats in float64. Called under a trace, it is like `jax.jit`.
 
     Args:
-        once: Whether any loops in it are short. A function with little to compute and no long loop is compiled
+        once: Whether any loops in it of unknown length are short. A function with little to compute and no long loop is compiled
             without optimisation, which takes half as long.
         calls: About how many times a job calls it, which multiplies what it has to compute.
     """
@@ -151,7 +152,8 @@ class Compiled:
             own, key = key, key._replace(tree=None, leaves=(fingerprint(traced.jaxpr),))
             if same := self._programs.get(key):
                 return self._programs.setdefault(own, same)
-        is_small = self._calls * _work(traced.jaxpr, with_loops=not self._once) < _SMALL_WORK
+        with_loops = not self._once or _longest_loop(traced.jaxpr) > _LONGEST_SHORT_LOOP
+        is_small = self._calls * _work(traced.jaxpr, with_loops=with_loops) < _SMALL_WORK
         lowered, double = traced.lower(), is_double()
         has_short_sums = double and all(array.size <= _LONGEST_PLAIN_SUM for array in arrays)
         is_of_one_edition = editions.current() == key.edition  # another thread may have patched the code meanwhile
@@ -247,12 +249,21 @@ def _key(leaves: list[object], tree: PyTreeDef) -> _Key:
     return _Key(tree, tuple(kinds), config.jax_enable_x64, config.jax_default_device, editions.last_seen())
 
 
+def _inner(params: dict[str, Any]) -> list[ClosedJaxpr]:
+    return [part for part in (*params.values(), *params.get("branches", ())) if hasattr(part, "eqns")]
+
+
+def _longest_loop(jaxpr: ClosedJaxpr) -> int:
+    """Among those of known length."""
+    each = (max([e.params.get("length") or 0, *map(_longest_loop, _inner(e.params))]) for e in jaxpr.eqns)
+    return max(each, default=0)
+
+
 def _work(jaxpr: ClosedJaxpr, *, with_loops: bool) -> float:
     """Roughly how many numbers a traced function computes. A loop of unknown length is endless."""
     total = 0.0
     for equation in jaxpr.eqns:
-        name, params = equation.primitive.name, equation.params
-        inner = [part for part in (*params.values(), *params.get("branches", ())) if hasattr(part, "eqns")]
+        name, params, inner = equation.primitive.name, equation.params, _inner(equation.params)
         if with_loops and name == "while":
             return math.inf
         if with_loops and inner:

@@ -22,6 +22,8 @@ from semimix_jax.numerics.arrow import Arrow, Inverse
 from semimix_jax.numerics.blocks import total_in_blocks
 from semimix_jax.numerics.derivatives import jacobian_by_columns
 
+_MOST_ROWS_KEPT = 2**19  # about half a gigabyte of a chain's derivatives
+
 
 def rounding_ridge() -> float:
     """For each case, the information that is added in every direction, so that a flat one stays definite."""
@@ -81,7 +83,7 @@ class Likelihood:
         def loss(x: Array) -> Array:
             return -self._evaluation.at(self._state | self.coordinates.state(x)).log_likelihood
 
-        information = jacobian_by_columns(jax.grad(loss), x, len(self._evaluation.frequency))
+        information = jacobian_by_columns(jax.grad(loss), x, keep=len(self._evaluation.frequency) <= _MOST_ROWS_KEPT)
         return Quadratic(*jax.value_and_grad(loss)(x), Arrow(information))
 
     def is_held(self, x: Array, slope: Array) -> Bool[Array, " coordinates"]:
