@@ -13,7 +13,7 @@ import weakref
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -68,8 +68,8 @@ class Compiled:
     Called on the host, it returns NumPy arrays, with floats in float64. Called under a trace, it is like `jax.jit`.
 
     Args:
-        once: Whether any loops in it of unknown length are short. A function with little to compute and no long loop is compiled
-            without optimisation, which takes half as long.
+        once: Whether any loops in it of unknown length are short. A function with little to compute and no long
+            loop is compiled without optimisation, which takes half as long.
         calls: About how many times a job calls it, which multiplies what it has to compute.
     """
 

@@ -103,6 +103,7 @@ def test_a_long_compile_is_announced_in_a_terminal(patience, is_said, monkeypatc
 def test_a_long_recursion_is_optimised_even_if_its_result_is_small(steps, is_small, monkeypatch):
     seen, hints = [], executables._hints
     monkeypatch.setattr(executables, "_hints", lambda **kind: seen.append(kind["is_small"]) or hints(**kind))
+    monkeypatch.setattr(cache, "name_for", lambda *_: None)
     halved = executables.Compiled(lambda x: jax.lax.scan(lambda x, _: (x / 2 + 1, None), x, length=steps)[0], once=True)
     np.testing.assert_allclose(halved(np.zeros(1000)), 2)
     assert seen == [is_small]
