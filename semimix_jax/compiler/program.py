@@ -327,9 +327,8 @@ class Program(eqx.Module):
         known, fine = self.problem.constants | rows.known, rows.weights == 0
         for c, family in enumerate(structure.families):
             fine |= family.contains(rows.y, **parameters_of(structure, c, known))
-        return jnp.all(fine & (rows.weights >= 0) & (rows.weights < jnp.inf)) & structure.labels._allows_frequencies(
-            rows
-        )
+        fine &= (rows.weights >= 0) & (rows.weights < jnp.inf)
+        return jnp.all(fine) & structure.labels._allows_frequencies(rows)
 
     def has_enough_rows(self) -> Array:
         """Whether there are as many rows as parameters, and they or a penalty inform every coefficient.
