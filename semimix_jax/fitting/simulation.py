@@ -68,7 +68,7 @@ def simulate(model: Mixture, params: Mapping[str, Any], data: UserData, seed: in
         program, entries = unknown.simulated(given, job.program)
         job, state = job.with_program(program), state | entries
     missing = [key for u in job.structure.unknowns if u.name not in state and not u.tunes for key in u.keys]
-    for weights in (u for u in job.structure.formulas if u.by_component and u.base is None):
+    for weights in job.structure.weight_sets:
         if len(absent := [key for key in weights.keys if key not in params]) > 1:
             missing = list(dict.fromkeys(missing + absent))
     if missing:

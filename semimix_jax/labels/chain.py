@@ -145,7 +145,7 @@ class ChainLabelling(Labelling):
     def details(self) -> dict[str, Array]:
         shares, found = self._smoothed.shares, {}
         firsts = self._at_jumps(shares) * self._begins_a_chain[:, None]
-        for weights in (u for u in self.evaluation.structure.formulas if u.by_component and u.base is None):
+        for weights in self.evaluation.structure.weight_sets:
             draws = firsts if weights.origin is None else shares[:, weights.origin]
             found[DRAWS + weights.name] = ratio(draws.sum(), self._weights.sum())
         if self._is_stationary:  # one EM step towards free chances, which keeps the differences between chains

@@ -103,6 +103,11 @@ class Structure:
         """The first unknown of a kind, for what exists for that kind alone: its checks, panel or kind of `Fit`."""
         return next((unknown for unknown in self.unknowns if isinstance(unknown.form, kind)), None)
 
+    @property
+    def weight_sets(self) -> tuple[Unknown, ...]:
+        """The unknown of each set of weights, of which a chain has several; for a sum, its intercept and slopes."""
+        return tuple(unknown for unknown in self.formulas if unknown.by_component and unknown.base is None)
+
     @cached_property
     def weights(self) -> Unknown | None:
         """The unknown that gives the weights, unless they follow a chain; for a sum, its intercept and slopes."""

@@ -165,7 +165,7 @@ def merge_loss(
     is_merged = (np.arange(len(rows))[:, None] == pair).any(axis=1)
     shares = is_merged * xp.maximum(rows, 1e-30)
     merged = {unknown.name: state[unknown.name] for unknown in structure.unknowns}
-    for name in (u.name for u in structure.formulas if u.by_component and u.base is None):
+    for name in (unknown.name for unknown in structure.weight_sets):
         merged[name] = xp.where(is_merged, state[name][pair].mean(axis=0).T[..., None], state[name].T).T
     for group in structure.alike:
         for unknowns in zip(*((*structure.owned_by(c), *structure.following(c)) for c in group)):
@@ -283,7 +283,7 @@ def _first_alike(structure: Structure, states: State) -> Int[np.ndarray, " start
         parts = np.stack([np.concatenate(own[c], axis=1) for c in structure.alike[0]], axis=1)
         parts = np.take_along_axis(parts, np.argsort(parts.sum(axis=2))[..., None], axis=1).reshape(count, -1)
         mine = {u.name for c in structure.alike[0] for u in structure.owned_by(c)}
-        mine |= {u.name for u in structure.formulas if u.by_component and u.base is None}
+        mine |= {unknown.name for unknown in structure.weight_sets}
         places = np.concatenate(
             [parts, *(v.reshape(count, -1) for name, v in states.items() if name not in mine)], axis=1
         )

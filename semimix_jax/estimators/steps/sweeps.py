@@ -70,8 +70,7 @@ class Sweep:
     @property
     def held_weight(self) -> tuple[str, int] | None:
         """The name of its unknown, and its component."""
-        weights = (unknown for unknown in self.structure.formulas if unknown.by_component and unknown.base is None)
-        held = [(unknown.name, c) for unknown in weights for c, key in enumerate(unknown.keys) if key in self.held]
+        held = [(u.name, c) for u in self.structure.weight_sets for c, key in enumerate(u.keys) if key in self.held]
         return held[0] if len(held) == 1 else None
 
     @property
