@@ -38,7 +38,7 @@ def show(title, rows):
     """Print a Markdown table."""
     frame = pd.DataFrame(rows).fillna("")
     lines = [list(frame.columns), ["---"] * frame.shape[1], *frame.to_numpy().tolist()]
-    print(f"\n{title}\n")
+    print(f"\n## {title}\n")
     for line in lines:
         print("| " + " | ".join(f"{v:.3f}" if isinstance(v, float) else str(v) for v in line) + " |", flush=True)
 

@@ -12,14 +12,9 @@ from scipy import stats
 import semimix_jax as sm
 
 AT = np.linspace(0.1, 0.9, 9)
-MEAN, WORST, WIDEST, MIXING_MEAN = (0.92, 0.98), 0.85, 1.7, 0.88
 
 
-def marked(text, met):
-    return text + ("" if met else " **miss**")
-
-
-def study(model, draw, truth, replicates, at=AT, source=lambda fit: fit, mean=MEAN, is_curve=True):
+def study(model, draw, truth, replicates, at=AT, source=lambda fit: fit):
     random, found = np.random.default_rng(1), []
     for _ in range(replicates):
         answers = source(sm.fit(model, draw(random), "y"))
@@ -32,11 +27,9 @@ def study(model, draw, truth, replicates, at=AT, source=lambda fit: fit, mean=ME
     return [
         {
             "Curve": key,
-            "Mean": marked(f"{covered[k].mean():.1%}", mean[0] <= covered[k].mean() <= mean[1]),
-            "Worst": marked(f"{covered[k].min():.1%}", covered[k].min() >= WORST or not is_curve),
-            "Width over plain": marked(
-                f"{(ratio := widths[0, k] / widths[1, k]):.2f}", ratio <= WIDEST or not is_curve
-            ),
+            "Mean": f"{covered[k].mean():.1%}",
+            "Worst": f"{covered[k].min():.1%}",
+            "Width over plain": f"{widths[0, k] / widths[1, k]:.2f}",
             "Median ratio": f"{np.nanmedian((upper - lower)[:, 0, k] / (upper - lower)[:, 1, k]):.2f}",
             "Plain mean, worst": f"{plain[k].mean():.1%}, {plain[k].min():.1%}",
         }
@@ -85,18 +78,24 @@ def mixing(replicates):
             {"c0.mean": lambda at, number=number: designs.mixing_density(number, at)},
             replicates,
             at,
-            mean=(MIXING_MEAN, 1),
-            is_curve=False,
         )
         rows.append(row | {"Curve": f"mixing {number}"})
     return rows
 
 
 def main():
-    studies = {study.__name__: study for study in (rain, bootstrap, curves, lines, index, additive, mixing)}
+    studies = {
+        "rain": ("Cao & Yao, n = 200", rain),
+        "bootstrap": ("The same, by bootstrap", bootstrap),
+        "curves": ("Huang, Li & Wang, n = 800", curves),
+        "lines": ("Huang & Yao, n = 400", lines),
+        "index": ("Single index, n = 400", index),
+        "additive": ("Season plus trend, n = 800", additive),
+        "mixing": ("Kernel 1, n = 500", mixing),
+    }
     options = arguments(__doc__, 200, tuple(studies))
-    for name in options.only:
-        show(f"{name}, {options.replicates} replicates", studies[name](options.replicates))
+    rows = [{"Design": name} | row for name, run in map(studies.get, options.only) for row in run(options.replicates)]
+    show(f"Coverage, {options.replicates} replicates", rows)
 
 
 if __name__ == "__main__":

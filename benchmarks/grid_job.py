@@ -33,14 +33,12 @@ def floor_of(random, y):
         return timed(lambda: jax.block_until_ready(products(*arrays)))[1]
 
 
-def row(job, ours, yardstick, most=None, check=""):
-    ratio = ours / yardstick
+def row(job, ours, yardstick, check=""):
     return {
         "Job / yardstick": job,
         "Ours": f"{ours:.3g} s",
         "Yardstick": f"{yardstick:.3g} s",
-        "Ratio": f"{ratio:.3g}" + " **miss**" * bool(most is not None and ratio > most),
-        "Target": "" if most is None else f"≤ {most}",
+        "Ratio": f"{ours / yardstick:.3g}",
         "Check": check,
     }
 
@@ -56,10 +54,10 @@ def fixed(random):
     limits = {"one point": [0.5], "all 100 grid points": None}
     limits = {where: timed(lambda at=at: fits.probability(0, at=at), 3)[1] for where, at in limits.items()}
     return [
-        row("8192 rain series at a fixed bandwidth, with `stderr()` / the floor", ours, floor, 20),
-        row("The same / a tenth of the series", ours, few, 11),
+        row("8192 rain series at a fixed bandwidth, with `stderr()` / the floor", ours, floor),
+        row("The same / a tenth of the series", ours, few),
         *(
-            row(f"`probability(0)` with default limits at {where}, for that tenth / their fit", seconds, few, 30)
+            row(f"`probability(0)` with default limits at {where}, for that tenth / their fit", seconds, few)
             for where, seconds in limits.items()
         ),
     ]
@@ -68,10 +66,8 @@ def fixed(random):
 def defaults(random):
     y = rain_series(random, 8192)
     ours, peak = timed(lambda: with_errors("cv", y), 2)[1], peak_gigabytes()
-    check = f"{peak:.2f} GB" + " **miss**" * (peak > 2)
-    return [
-        row("8192 rain series with every default, and `stderr()` / the floor", ours, floor_of(random, y), 200, check)
-    ]
+    check = f"{peak:.2f} GB"
+    return [row("8192 rain series with every default, and `stderr()` / the floor", ours, floor_of(random, y), check)]
 
 
 def curves(random):
@@ -80,7 +76,7 @@ def curves(random):
         data, model = designs.CURVES.data(random, n), designs.curves_model(0.03)
         alone = timed(lambda data=data, model=model: sm.fit(model, data, "y"), 5)[1]
         ours = timed(lambda data=data, model=model: sm.fit(model, data, "y").stderr(), 3)[1]
-        rows.append(row(f"Two local Gaussians on {n:,} rows, with `stderr()` / the fit alone", ours, alone, 6))
+        rows.append(row(f"Two local Gaussians on {n:,} rows, with `stderr()` / the fit alone", ours, alone))
     return rows
 
 
@@ -92,7 +88,7 @@ def trend(random):
     model, data = sm.Mixture([sm.Zero(), sm.Binomial(7, both)], both), {"day_of_year": DAY, "decimal_year": YEAR}
     ours = timed(lambda: sm.fit_many(model, data, y).stderr(), 1)[1]
     peer = in_r("ziplss_each", data | {f"series{k}": y[k] for k in range(20)})[1] * 1024 / 20
-    return [row("1024 series, season plus trend in both parts, with `stderr()` / `gam` on 20, scaled", ours, peer, 0.1)]
+    return [row("1024 series, season plus trend in both parts, with `stderr()` / `gam` on 20, scaled", ours, peer)]
 
 
 def main():

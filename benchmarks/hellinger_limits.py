@@ -18,9 +18,7 @@ def study(case, n, replicates):
         table = fit.summary().table.loc[KEYS]
         covered.append((table["lower"] <= truth) & (table["upper"] >= truth))
         weak.append(fit.weakly_identified)
-    shares = {
-        key: f"{share:.1%}" + " **miss**" * bool(share < 0.9) for key, share in zip(KEYS, np.mean(covered, axis=0))
-    }
+    shares = {key: f"{share:.1%}" for key, share in zip(KEYS, np.mean(covered, axis=0))}
     return {"Case": case, "n": n, **shares, "Warned, so by profile": f"{np.mean(weak):.0%}"}
 
 

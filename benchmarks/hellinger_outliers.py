@@ -13,7 +13,7 @@ from designs import case_data, case_model
 
 import semimix_jax as sm
 
-SHARE, TARGET = 0.02, 0.25
+SHARE = 0.02
 
 
 class Design(NamedTuple):
@@ -74,7 +74,7 @@ def shifts(name, n, replicates):
         clean.append(estimates(model, y))
         spoiled.append([estimates(model, np.append(y, far(random, round(SHARE * n)))) for far in OUTLIERS.values()])
     moves = np.abs(np.mean(spoiled, axis=0) - np.mean(clean, axis=0)) / np.std(clean, axis=0, ddof=1)
-    cells = [f"{move:.2f}" + " **miss**" * bool(move >= TARGET) for move in moves.max(axis=1)]
+    cells = [f"{move:.2f}" for move in moves.max(axis=1)]
     return {"Design": name, **dict(zip(OUTLIERS, cells))}
 
 

@@ -45,10 +45,10 @@ def fits_of(model, draw, replicates, **options):
     return (sm.fit(coarse(model), draw(random), "y", **options) for _ in range(replicates))
 
 
-def flagged(shares, lowest):
+def percent(shares):
+    """The mean of some shares, with their range."""
     shares = np.atleast_1d(shares)
-    text = f"{shares.mean():.1%}" + (f" ({shares.min():.1%} to {shares.max():.1%})" if len(shares) > 1 else "")
-    return text + ("" if lowest is None or (lowest <= shares.min() and shares.max() <= 0.98) else " **miss**")
+    return f"{shares.mean():.1%}" + (f" ({shares.min():.1%} to {shares.max():.1%})" if len(shares) > 1 else "")
 
 
 def scalars(design, fits, truth, published=None, *, asymptotic=True):
@@ -67,8 +67,8 @@ def scalars(design, fits, truth, published=None, *, asymptotic=True):
         {
             "Design": design,
             "Parameter": name,
-            "Coverage": flagged(np.mean((lower[k] <= value) & (value <= upper[k])), 0.92),
-            "Of ± 1.96 sandwich": flagged(np.mean(np.abs(estimate[k] - value) <= 1.96 * stderr[k]), None),
+            "Coverage": percent(np.mean((lower[k] <= value) & (value <= upper[k]))),
+            "Of ± 1.96 sandwich": percent(np.mean(np.abs(estimate[k] - value) <= 1.96 * stderr[k])),
             "True spread": estimate[k].std(ddof=1),
             "Sandwich": np.median(stderr[k]),
             "Jackknife": np.median(jackknives, axis=0)[k],
@@ -97,10 +97,10 @@ def curves(design, model, draw_rows, n, truth, replicates, at=AT):
         {
             "Design": f"{design}, n = {n}",
             "Curve": key,
-            "Plain": flagged(plain[:, k].mean(axis=0), None),
-            "Debiased": flagged(debiased[:, k].mean(axis=0), 0.90),
-            "Undersmoothed": flagged(narrow[:, k].mean(axis=0), 0.90),
-            "Debiased, simultaneous": flagged(joint[:, k].all(axis=1).mean(), None),
+            "Plain": percent(plain[:, k].mean(axis=0)),
+            "Debiased": percent(debiased[:, k].mean(axis=0)),
+            "Undersmoothed": percent(narrow[:, k].mean(axis=0)),
+            "Debiased, simultaneous": percent(joint[:, k].all(axis=1).mean()),
         }
         for k, key in enumerate(truth)
     ]

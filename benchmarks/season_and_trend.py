@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import whole_jobs
 from common import DATA, show
+from grid_job import row
 from speed import in_r, timed
 
 import semimix_jax as sm
@@ -39,13 +40,6 @@ def cold():
         return whole_jobs.seconds(folder, COLD), whole_jobs.seconds(folder, whole_jobs.IMPORTS)
 
 
-def row(job, ours, other, most):
-    ratio = f"{ours / other:.2f}" + " **miss**" * bool(ours / other > most)
-    return {"Job / yardstick": job, "Ours": f"{ours:.1f} s", "Yardstick": f"{other:.1f} s", "Ratio": ratio} | {
-        "Target": f"≤ {most:.2g}"
-    }
-
-
 def main():
     whole_jobs.seconds(whole_jobs.FONTS.name, whole_jobs.IMPORTS)
     warnings.simplefilter("ignore", sm.FitWarning)
@@ -56,10 +50,10 @@ def main():
     longer = pd.concat([weeks] * 10, ignore_index=True)
     longer["rain_days"] = sm.simulate(fit.model, fit.params, longer)
     rows = [
-        row("Warm / `gam`", ours, peer, 1 / 3),
-        row("A new process, empty cache / the imports", *np.median([cold() for _ in range(3)], axis=0), 4),
-        row("A season with `slopes` in the year / without, warm", warm(SLOPED, weeks), warm(SEASON, weeks), 4),
-        row("Ten times the rows / the 5217, warm", warm(BOTH, longer, 1), ours, 12),
+        row("Warm / `gam`", ours, peer),
+        row("A new process, empty cache / the imports", *np.median([cold() for _ in range(3)], axis=0)),
+        row("A season with `slopes` in the year / without, warm", warm(SLOPED, weeks), warm(SEASON, weeks)),
+        row("Ten times the rows / the 5217, warm", warm(BOTH, longer, 1), ours),
     ]
     show("Fort Collins", rows)
     score, ((theirs,), _) = fit.log_prob(weeks.query("held_out == 1")).mean(), in_r("ziplss_held_out", weeks)

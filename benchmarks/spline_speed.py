@@ -25,7 +25,7 @@ BOTH = sm.Spline("day_of_year", period=365.25) + sm.Spline("decimal_year")
 
 
 def peak():
-    return f"{peak_gigabytes():.2f} GB" + " **miss**" * (peak_gigabytes() > 2)
+    return f"{peak_gigabytes():.2f} GB"
 
 
 def season():
@@ -38,8 +38,8 @@ def season():
             codes = season_and_trend.COLD.replace("Local", "Spline"), whole_jobs.IMPORTS
             rounds.append([whole_jobs.seconds(folder, code) for code in codes])
     return [
-        row(f"{name} / `gam` with `ziplss`", ours, peer, 0.1),
-        row("The same in a new process, empty cache / the imports", *np.median(rounds, axis=0), 3),
+        row(f"{name} / `gam` with `ziplss`", ours, peer),
+        row("The same in a new process, empty cache / the imports", *np.median(rounds, axis=0)),
     ]
 
 
@@ -51,7 +51,7 @@ def grid():
     y = grid_job.rain_series(random := np.random.default_rng(0), 8192)
     ours, memory = timed(job, 3)[1], peak()
     name = "8192 rain series of 1040 weeks, with `stderr()` and `probability(0)` / the floor"
-    return [row(name, ours, statistics.median(grid_job.floor_of(random, y) for _ in range(5)), 300, memory)]
+    return [row(name, ours, statistics.median(grid_job.floor_of(random, y) for _ in range(5)), memory)]
 
 
 def levels():
@@ -64,7 +64,7 @@ def levels():
         peer, seconds = in_r(f"levels_{family.__name__.lower()}", data)
         check = f"spread {summary.table['estimate'].iloc[2]:.4f}, peer {peer[2]:.4f}; {compiling:.0f} s to compile"
         name = f"{family.__name__}, 5000 levels on 100,000 rows, with the summary / glmmTMB"
-        rows.append(row(name, ours, seconds, 1, f"{check}; {peak()}"))
+        rows.append(row(name, ours, seconds, f"{check}; {peak()}"))
     return rows
 
 

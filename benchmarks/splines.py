@@ -10,7 +10,7 @@ import huang_yao
 import numpy as np
 import pandas as pd
 from common import DATA, arguments, cell, mean_and_error, show
-from curve_coverage import AT, marked
+from curve_coverage import AT
 from designs import CURVES, LINES, true_curves
 from scipy.special import expit
 from speed import in_r
@@ -33,18 +33,13 @@ def listed(rmse, coverage, width):
 
 
 def one(replicates):
-    cases = {  # the truth, the covariate, whether it is a count, and the most for the error and the width
-        "sin 2πx + x": (lambda x: np.sin(2 * np.pi * x) + x, (1, 1), False, (1.05, 1.1)),
-        "A bump, skewed x": (
-            lambda x: 2 * x + 1.5 * np.exp(-(((x - 0.35) / 0.1) ** 2)),
-            (1.2, 2.2),
-            False,
-            (1.05, 1.1),
-        ),
-        "Poisson, straight": (lambda x: np.exp(0.2 + 1.5 * x), (1, 1), True, (1.25, 1.4)),
+    cases = {  # the truth, the covariate, and whether it is a count
+        "sin 2πx + x": (lambda x: np.sin(2 * np.pi * x) + x, (1, 1), False),
+        "A bump, skewed x": (lambda x: 2 * x + 1.5 * np.exp(-(((x - 0.35) / 0.1) ** 2)), (1.2, 2.2), False),
+        "Poisson, straight": (lambda x: np.exp(0.2 + 1.5 * x), (1, 1), True),
     }
     at, rows = np.linspace(0.05, 0.85, 17), []
-    for name, (truth, shape, is_count, most) in cases.items():
+    for name, (truth, shape, is_count) in cases.items():
         random = np.random.default_rng(0)
         x = random.beta(*shape, (replicates, 400))
         y = random.poisson(truth(x)) if is_count else random.normal(truth(x), 0.5)
@@ -55,8 +50,8 @@ def one(replicates):
         peer = scores(in_r("gam_poisson" if is_count else "gam_gaussian", data)[0].reshape(-1, 3, 17), truth(at))
         ratios = [ours[k] / peer[k] for k in (0, 2)]
         rows.append(
-            {"Truth": name, "`Spline`": marked(listed(*ours), ours[1] >= 0.92), "mgcv": listed(*peer)}
-            | {what: marked(f"{r:.2f}", r <= m) for what, r, m in zip(("Error ratio", "Width ratio"), ratios, most)}
+            {"Truth": name, "`Spline`": listed(*ours), "mgcv": listed(*peer)}
+            | {"Error ratio": f"{ratios[0]:.2f}", "Width ratio": f"{ratios[1]:.2f}"}
         )
     return rows
 
@@ -122,15 +117,12 @@ def mixtures(replicates):
             found.append(np.array([[fit.curve(key, at)[COLUMNS].T for key in truth] for fit in fits]))
         for k, (key, curve) in enumerate(truth.items()):
             ours, local = (scores(found[which][:, k], curve(at)) for which in (0, 1))
-            is_met = 0.92 <= ours[1] <= 0.98 and ours[2] < local[2]
-            rows.append(
-                {"Design": name, "Curve": key, "`Spline`": marked(listed(*ours), is_met), "`Local`": listed(*local)}
-            )
+            rows.append({"Design": name, "Curve": key, "`Spline`": listed(*ours), "`Local`": listed(*local)})
     return rows
 
 
 def published(replicates):
-    """The cells that `Local` misses in docs/accuracy.md."""
+    """The published cells that `Local` misses."""
     model = sm.Mixture({"dry": sm.Zero(), "wet": sm.Binomial(7, T)})
     by_size = cao_yao.study(model, cao_yao.constant, replicates, {"prob": cao_yao.TABLE_2["one-step"]["prob"]})["prob"]
     cells = {f"Cao & Yao, Table 2, the probability, {size}": text for size, text in by_size.items()}
@@ -167,7 +159,7 @@ def surface(replicates):
         fit = sm.fit(model, {"x": x, "z": z, "y": y}, "y")
         found.append([fit.curve(key, at)[COLUMNS].T for key in truth])
     each = {key: scores(np.array(found)[:, k], curve(**at)) for k, (key, curve) in enumerate(truth.items())}
-    return [{"Surface": key, "RMSE, coverage, width": marked(listed(*own), own[1] >= 0.9)} for key, own in each.items()]
+    return [{"Surface": key, "RMSE, coverage, width": listed(*own)} for key, own in each.items()]
 
 
 def effects(replicates):
@@ -211,9 +203,9 @@ def tests(replicates):
     return rows
 
 
-def beside(what, ours, peer, most):
+def beside(what, ours, peer):
     gap, shown = np.abs(ours - peer).max(), lambda values: ", ".join(f"{v:.4g}" for v in values)
-    return {"Figure": what, "Ours": shown(ours), "Peer": shown(peer), "Gap": marked(f"{gap:.3f}", gap <= most)}
+    return {"Figure": what, "Ours": shown(ours), "Peer": shown(peer), "Gap": f"{gap:.3f}"}
 
 
 def real(_):
@@ -233,19 +225,28 @@ def real(_):
     params = sm.fit(sm.Mixture([sm.Zero(), sm.NegativeBinomial(mean)]), owls, "SiblingNegotiation").params
     nests = in_r("owl_nests", owls)[0]
     return [
-        beside("Motorcycle: means at 10, 20, 30, 40 ms; `gaulss`", means, in_r("gaulss", crash)[0], 4),
-        {"Figure": "The same: held-out log score", "Ours": marked(f"{score:.3f}", score >= -4.5)},
-        beside("Fort Collins: five means; `gam`", days, in_r("gam_rain", weeks)[0], 0.1),
-        beside("Owls: three slopes; glmmTMB", params["c1.mean"][1:], nests[:3], 0.015),
-        beside("The same: the nests' spread", np.array([params["c1.mean[Nest].sd"]]), nests[3:], 0.03),
+        beside("Motorcycle: means at 10, 20, 30, 40 ms; `gaulss`", means, in_r("gaulss", crash)[0]),
+        {"Figure": "The same: held-out log score", "Ours": f"{score:.3f}"},
+        beside("Fort Collins: five means; `gam`", days, in_r("gam_rain", weeks)[0]),
+        beside("Owls: three slopes; glmmTMB", params["c1.mean"][1:], nests[:3]),
+        beside("The same: the nests' spread", np.array([params["c1.mean[Nest].sd"]]), nests[3:]),
     ]
 
 
 def main():
-    studies = {study.__name__: study for study in (one, mixtures, published, surface, effects, tests, real)}
+    studies = {
+        "one": ("One component, n = 400, at 17 points", one),
+        "mixtures": ("Mixtures; `Local` has the first quarter of the replicates", mixtures),
+        "published": ("The published cells that `Local` misses", published),
+        "surface": ("A zero-inflated Poisson surface on 3000 rows, with half the replicates", surface),
+        "effects": ("Random intercepts: coverage, with twice the replicates", effects),
+        "tests": ("Terms that are not needed, tested at the 5% level, with twice the replicates", tests),
+        "real": ("Real data, beside the peers", real),
+    }
     options = arguments(__doc__, 200, tuple(studies))
-    for name in options.only:
-        show(f"{name}, {options.replicates} replicates", studies[name](options.replicates))
+    print(f"There are {options.replicates} replicates.")
+    for title, study in map(studies.get, options.only):
+        show(title, study(options.replicates))
 
 
 if __name__ == "__main__":

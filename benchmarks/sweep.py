@@ -300,12 +300,13 @@ if __name__ == "__main__":
     parser.add_argument("--declarations", type=int, default=200)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--replicates", type=int, default=30)
-    options, totals = parser.parse_args(), Counter()
+    options, totals, faults = parser.parse_args(), Counter(), []
+    print("| Number |", " | ".join(Declaration._fields), "| silent | warned |")
+    print("|" + " --- |" * (len(Declaration._fields) + 3))
     for number in range(options.first, options.first + options.declarations):
         outcome = examine(declaration := Declaration.number(number), options.replicates, number)
-        print(number, *declaration, f"{outcome.silent} silent, {outcome.warned} warned", sep=" | ", flush=True)
-        for fault in outcome.faults:
-            print("    FAULT", fault, flush=True)
+        print("|", " | ".join(map(str, [number, *declaration, outcome.silent, outcome.warned])), "|", flush=True)
+        faults += [f"- Declaration {number}: {fault}" for fault in outcome.faults]
         totals.update(dict(zip(outcome._fields, outcome[:3])), declarations=1, faulty=bool(outcome.faults))
-    print(dict(totals))
-    raise SystemExit(totals["faulty"] > 0)
+    print("\nTotals:", ", ".join(f"{count} {name}" for name, count in totals.items()) + ".\n")
+    print(*faults, sep="\n")

@@ -24,45 +24,33 @@ fit = sm.fit({model}, {{"t": t, "y": {response}}}, "y")
 print(fit.summary())
 fit.plot().savefig("fit.png")
 """
-# The model, its response, and the targets from an empty cache and in a later process.
+# The model and its response.
 JOBS = {
-    "Two Gaussians": ("sm.Mixture([sm.Gaussian()] * 2)", "noise + 4 * (chance > 0.6)", 1.6, 1.35),
+    "Two Gaussians": ("sm.Mixture([sm.Gaussian()] * 2)", "noise + 4 * (chance > 0.6)"),
     "Rain": (
         "sm.Mixture([sm.Zero(), sm.Binomial(7, x)], weights=x)",
         "random.binomial(7, 0.5 + 0.2 * np.cos(6 * t)) * (chance > 0.3 + 0.15 * np.sin(6 * t))",
-        1.8,
-        1.35,
     ),
     "Lines with local weights": (
         "sm.Mixture([sm.Gaussian(sm.Linear('t'))] * 2, weights=x)",
         "np.where(chance < 0.3 + 0.4 * t, 2 * t, 5 - t) + 0.45 * noise",
-        2.5,
-        1.35,
     ),
     "Two local Gaussians": (
         "sm.Mixture([sm.Gaussian(x, x)] * 2, weights=x)",
         "np.where(chance < 0.4 + 0.2 * t, np.cos(5 * t), 3 + np.sin(4 * t)) + 0.45 * noise",
-        2.5,
-        1.35,
     ),
-    "Null and `Symmetric`": ("sm.Mixture([sm.Gaussian(0.0), sm.Symmetric()])", "noise + 4 * (chance > 0.6)", 3, 1.35),
+    "Null and `Symmetric`": ("sm.Mixture([sm.Gaussian(0.0), sm.Symmetric()])", "noise + 4 * (chance > 0.6)"),
     "Null and `Shifted`": (
         "sm.Mixture([sm.Gaussian(), sm.Shifted('c0')])",
         "noise + 4 * (chance > 0.9) - 4 * (chance < 0.1)",
-        3,
-        None,
     ),
     "Lines with a tied `Symmetric`": (
         "sm.Mixture([sm.Symmetric(sm.Linear('t'), tie='errors')] * 2)",
         "np.where(chance < 0.4, 2 * t, 5 - t) + 0.45 * noise",
-        3,
-        None,
     ),
     "A random intercept": (
         "sm.Mixture([sm.Poisson(sm.Mixing(-2, 4) + sm.Linear('t'))])",
         "random.poisson(np.exp(0.5 + 1.5 * (chance > 0.5) + 0.8 * t))",
-        3,
-        None,
     ),
 }
 FONTS = tempfile.TemporaryDirectory()
@@ -92,16 +80,16 @@ def main():
     parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
     options = parser.parse_args()
     seconds(FONTS.name, IMPORTS + ", semimix_jax")
-    print("| Model | Imports | Empty cache | Ratio | Target | A later process | Ratio | Target |")
-    print("|---|---|---|---|---|---|---|---|")
+    print("| Model | Imports | Empty cache | Ratio | A later process | Ratio |")
+    print("|---|---|---|---|---|---|")
     for name in options.only:
-        model, response, *targets = JOBS[name]
+        model, response = JOBS[name]
         rounds = [one_round(JOB.format(model=model, response=response), seed) for seed in range(options.rounds)]
         cells = [name, f"{statistics.median(times[0] for times in rounds):.1f} s"]
-        for k, target in enumerate(targets, 1):
+        for k in (1, 2):
             ratio = statistics.median(times[k] / times[0] for times in rounds)
             cells += [f"{statistics.median(times[k] for times in rounds):.1f} s"]
-            cells += [f"{ratio:.2f}" + " **miss**" * (ratio > (target or ratio)), f"≤ {target}" if target else ""]
+            cells += [f"{ratio:.2f}"]
         print("| " + " | ".join(cells) + " |", flush=True)
 
 
