@@ -41,6 +41,7 @@ ACCURACY = {
     "splines": ("Splines and random effects", "splines.py"),
     "labels": ("Groups and chains", "shared_labels.py --only peers coverage edmonton"),
     "seasonal-chains": ("Seasonal chains", "shared_labels.py --only seasons --replicates 250"),
+    "checks": ("Checks and effects", "model_checks.py --only level power effect"),
     "trend-maps": ("Trend maps", "trend_map.py --replicates 100"),
     "sweep": ("Declarations drawn at random", "sweep.py --declarations 70 --replicates 24"),
 }
@@ -51,6 +52,7 @@ SPEED = {
     "season-times": ("Season plus trend", "season_and_trend.py"),
     "spline-times": ("Splines and random effects", "spline_speed.py"),
     "label-times": ("Groups and chains", "shared_labels.py --only flexmix hmmlearn scaling grid"),
+    "check-times": ("Checks and effects", "model_checks.py --only speed"),
     "grid-times": ("The job on a grid", "grid_job.py"),
     "symmetric-times": ("Symmetric errors", "symmetric_lines.py --only speed"),
     "testing-times": ("Two-sided testing", "two_sided.py --only speed"),

@@ -29,7 +29,9 @@ from semimix_jax.labels.grouped import Grouped
 from semimix_jax.labels.markov import Markov
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.problem import Solution
+from semimix_jax.results.check import Check
 from semimix_jax.results.densities import MixingFit
+from semimix_jax.results.effect import Effect
 from semimix_jax.results.fit import Fit
 from semimix_jax.results.loading import load
 from semimix_jax.results.many import Fits
@@ -54,10 +56,12 @@ __all__ = [
     "BetaBinomial",
     "Binomial",
     "Bootstrap",
+    "Check",
     "ClosedForm",
     "Comparison",
     "DataError",
     "Discoveries",
+    "Effect",
     "Family",
     "Fit",
     "FitWarning",

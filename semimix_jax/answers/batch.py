@@ -16,7 +16,7 @@ from semimix_jax.answers.points import warn_of_new_rows
 from semimix_jax.answers.records import Points, Stack, Work
 from semimix_jax.checks.table import FIRST_UNSOUND, STATUSES
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.data.chunks import Arrays, Shapes, is_lazy
+from semimix_jax.data.chunks import Arrays, is_lazy
 from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import COLUMN, Cluster
 from semimix_jax.data.labelled import BatchAxes, Output
@@ -25,7 +25,7 @@ from semimix_jax.errors import optional_module, warn
 from semimix_jax.inference import quantities
 from semimix_jax.inference.debiasing import Debias, require_smoothing
 from semimix_jax.inference.estimate import Estimate
-from semimix_jax.inference.freedom import total_freedom
+from semimix_jax.inference.freedom import curve_freedom, total_freedom
 from semimix_jax.inference.intervals import normal_multiplier
 from semimix_jax.inference.options import ErrorOptions, check_kind
 from semimix_jax.inference.penalties import effective_freedom
@@ -100,8 +100,9 @@ class BatchNumbers:
     @property
     def edf(self) -> dict[str, BatchArray]:
         """Each series' effective degrees of freedom, as in `Fit.edf`."""
-        record, terms = self._stack.record, self._template.structure.penalised
-        return {key: effective_freedom(t, record[f"state/{t.freedom_key}"]) for t in terms for key in t.keys}
+        unknowns = self._template.structure.unknowns
+        of_curves = {u: self._likelihood["freedom"][..., k] for k, u in enumerate(unknowns) if u.is_curve}
+        return self._penalised_edf | curve_freedom(self._template, of_curves)
 
     @property
     def converged(self) -> BatchArray:
@@ -201,14 +202,8 @@ class BatchNumbers:
         question = self._question(quantity, is_smoothed, None, (), kind, cluster, debias)
         finish = functools.partial(series.estimate_columns, shape, level)
         shapes = dict.fromkeys((*_COLUMNS, "p_value", "unsupported"), shape)
-        found = self._stack.run(_with_errors(question, shapes, finish))
-        is_unsupported = found.pop("unsupported") == 1
-        self._warn_if_unsupported([is_unsupported])
-        is_unsound = self._stack.record["status"][(..., *(None,) * len(shape))] >= FIRST_UNSOUND
-        is_untrusted = (is_unsupported | is_unsound) & ~np.isnan(found["p_value"])
-        p_values = np.where(is_untrusted, 1.0, found["p_value"])
-        found["q_value"] = series.across_series(p_values, len(self.shape))
-        return self._by_name(found, ("entry",) * len(shape), {})
+        found = self._stack.run(question.as_work(series.with_errors, shapes, finish))
+        return self._by_name(self._with_q_values(found), ("entry",) * len(shape), {})
 
     def curve(
         self,
@@ -354,6 +349,11 @@ class BatchNumbers:
     def _template(self) -> Job:
         return self._stack.template
 
+    @property
+    def _penalised_edf(self) -> dict[str, BatchArray]:
+        record, terms = self._stack.record, self._template.structure.penalised
+        return {key: effective_freedom(t, record[f"state/{t.freedom_key}"]) for t in terms for key in t.keys}
+
     @cached_property
     def _blank(self) -> Estimate:
         return self._stack.blank()
@@ -381,7 +381,7 @@ class BatchNumbers:
 
     def _question(
         self,
-        quantity: quantities.Quantity,
+        quantity: quantities.Quantity | None,
         is_smoothed: bool,
         smoothers: tuple[int, ...] | None,
         keys: tuple[str, ...],
@@ -411,11 +411,20 @@ class BatchNumbers:
         question = self._question(request.quantity, is_smoothed, smoothers, request.keys, kind, cluster, debias)
         finish = functools.partial(series.curve_columns, request.range, len(points), level)
         shapes = dict.fromkeys(_COLUMNS, (len(points),)) | {"beyond": (), "unsupported": ()}
-        found = self._stack.run(_with_errors(question, shapes, finish), Points(points, own))
-        _warn_if_beyond(found.pop("beyond") + self._stack.beyond_own_splines(Points(points, own), request.keys))
+        found = self._stack.run(question.as_work(series.with_errors, shapes, finish), Points(points, own))
+        warn_if_beyond(found.pop("beyond") + self._stack.beyond_own_splines(Points(points, own), request.keys))
         is_unsupported = found.pop("unsupported") == 1
         self._warn_if_unsupported([is_unsupported] if request.is_judged else [])
         return found
+
+    def _with_q_values(self, found: Arrays) -> Arrays:
+        """Results with p-values, in which the q-values take the place of the flag for a lack of support."""
+        found, p_values = dict(found), found["p_value"]
+        is_unsupported = found.pop("unsupported") == 1
+        self._warn_if_unsupported([is_unsupported])
+        is_unsound = self._stack.record["status"][(..., *(None,) * (p_values.ndim - len(self.shape)))] >= FIRST_UNSOUND
+        is_untrusted = (is_unsupported | is_unsound) & ~np.isnan(p_values)
+        return found | {"q_value": series.across_series(np.where(is_untrusted, 1.0, p_values), len(self.shape))}
 
     def _warn_if_unsupported(self, masks: list[np.ndarray]) -> None:
         """Of estimates that lack support in series whose status does not explain that. A lazy result cannot tell."""
@@ -480,7 +489,7 @@ class BatchNumbers:
             Work(series.by_row, function, shapes, finish=functools.partial(series.first_rows, count)), points
         )
         if are_new:
-            _warn_if_beyond(found["beyond"] + self._stack.beyond_own_splines(points))
+            warn_if_beyond(found["beyond"] + self._stack.beyond_own_splines(points))
         return found["value"]
 
     def _rowwise(self, function: rowwise.RowFunction, data: UserData, name: str, **axes: list[str]) -> LabelledArray:
@@ -489,11 +498,7 @@ class BatchNumbers:
         return labels.by_row(values, name, **axes) if labels.is_labelled else values
 
 
-def _with_errors(question: series.Question, shapes: Shapes, finish: Any) -> Work:
-    return Work(series.with_errors, question, shapes, question.options.is_heavy, question.careful, finish)
-
-
-def _warn_if_beyond(counts: BatchArray) -> None:
+def warn_if_beyond(counts: BatchArray) -> None:
     if not is_lazy(counts) and (most := np.nanmax(counts, initial=0)):
         warn(
             f"Up to {most:g} row(s) of a series lie outside its fitted range, and get values from the curves' ends. "

@@ -23,7 +23,7 @@ from semimix_jax.inference.gradients import Target, stacked
 from semimix_jax.inference.intervals import Errors, Inferred, Range, band_multiplier, normal_multiplier, with_limits
 from semimix_jax.inference.pipeline import Measured
 from semimix_jax.inference.support import Support
-from semimix_jax.model.structure import INDEX
+from semimix_jax.model.structure import INDEX, Structure
 from semimix_jax.runtime.executables import UsersFunction
 from semimix_jax.terms.base import is_penalised, is_random, parts_of, predictors, window_of
 from semimix_jax.terms.local import Local
@@ -199,11 +199,12 @@ def warn_of_doubts(
         warn(doubt)
 
 
+def range_of_means(structure: Structure) -> Range:
+    return _NONNEGATIVE if all(family.support != "real" for family in structure.families) else _ANYWHERE
+
+
 def mean_request(estimate: Estimate, rows: Dataset) -> Request:
-    structure = estimate.job.structure
-    is_positive = all(family.support != "real" for family in structure.families)
-    windows = estimate.job.model.windows
-    within = _NONNEGATIVE if is_positive else _ANYWHERE
+    within, windows = range_of_means(estimate.job.structure), estimate.job.model.windows
     return Request(quantities.mean, Points(replace(rows, case_weights=np.ones(len(rows))), {}), within, windows)
 
 

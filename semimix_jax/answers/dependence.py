@@ -22,7 +22,7 @@ def serial_doubt(estimate: Estimate) -> list[str]:
     rows = np.flatnonzero(dataset.weights > 0)[:_MOST_ROWS]
     y = dataset.y[rows]
     # Residuals need compiled code, so the responses are looked at first.
-    if not _is_plain(y) or _is_ordered(y) or not any(_is_ordered(time[rows]) for time in _times(estimate)):
+    if not _is_plain(y) or is_ordered(y) or not any(is_ordered(time[rows]) for time in _times(estimate)):
         return []
     residuals = y - rowwise.on_dataset(estimate, rowwise.mean, dataset.take(rows))
     if not _is_plain(residuals):
@@ -45,7 +45,7 @@ def _is_plain(values: np.ndarray) -> bool:
     return _lag_one(values) > max(_LEAST_CORRELATION, _LEAST_Z / np.sqrt(len(values)))
 
 
-def _is_ordered(values: np.ndarray) -> bool:
+def is_ordered(values: np.ndarray) -> bool:
     """Whether they move one way, apart from the starts of cycles."""
     steps = np.diff(values)
     rises, falls = np.sum(steps > 0), np.sum(steps < 0)

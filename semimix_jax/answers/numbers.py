@@ -24,6 +24,7 @@ from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import ModelError, suggest, warn
 from semimix_jax.inference import quantities
 from semimix_jax.inference.estimate import entries_in_empty_windows
+from semimix_jax.inference.freedom import curve_freedom
 from semimix_jax.inference.gradients import Jacobian, Target, jacobian_from
 from semimix_jax.inference.intervals import with_test
 from semimix_jax.inference.penalties import effective_freedom
@@ -120,12 +121,14 @@ class FitNumbers(Predictions):
 
     @property
     def edf(self) -> dict[str, float]:
-        """The effective degrees of freedom of each `Spline` and `Random` term, keyed like `params`.
+        """The effective degrees of freedom of each `Spline`, `Random` and `Local` term, keyed like `params`.
 
-        An intercept is not counted, so a straight line has 1.
+        An intercept is not counted, so a straight line has 1. Those of a `Local` follow from its bandwidth.
         """
-        state, terms = self._estimate.state, self._estimate.job.structure.penalised
-        return {key: float(effective_freedom(term, state[term.freedom_key])) for term in terms for key in term.keys}
+        job, state = self._estimate.job, self._estimate.state
+        found = {key: effective_freedom(u, state[u.freedom_key]) for u in job.structure.penalised for key in u.keys}
+        found |= curve_freedom(job, {curve: curve.freedom(job.program, state) for curve in job.structure.curves})
+        return {key: float(value) for key, value in found.items()}
 
     @property
     def method(self) -> str:
@@ -433,7 +436,11 @@ class FitNumbers(Predictions):
         return read_only(errors), support
 
     def _new_doubts(self, among: np.ndarray, support: Support, is_fragile: np.ndarray, cluster: Cluster) -> list[str]:
-        """The doubts about some entries of `params`, but for those that the fit has warned of."""
+        """Those of `_doubts` that the fit has not warned of."""
+        return [doubt for doubt in self._doubts(among, support, is_fragile, cluster) if doubt not in self.warnings]
+
+    def _doubts(self, among: np.ndarray, support: Support, is_fragile: np.ndarray, cluster: Cluster) -> list[str]:
+        """The doubts about some entries of `params`."""
 
         def names_of(is_doubted: np.ndarray) -> list[str]:
             names = []
@@ -449,8 +456,7 @@ class FitNumbers(Predictions):
         estimated_keys = {key for unknown in structure.formulas for key in unknown.keys[unknown.has_baseline :]}
         checked_keys = estimated_keys - self._unidentified
         among = among & Layout.of(self._params).filled(dict.fromkeys(checked_keys, True), False)
-        found = doubts_about(self._estimate, self._jacobian, among, support, is_fragile, cluster, names_of)
-        return [doubt for doubt in found if doubt not in self.warnings]
+        return doubts_about(self._estimate, self._jacobian, among, support, is_fragile, cluster, names_of)
 
     def _warn_of_infinite_errors(self, support: Support, cluster: Cluster) -> None:
         if (is_infinite := np.asarray(support.has_no_error)).any():

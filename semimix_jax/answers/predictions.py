@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from semimix_jax.answers import chains, points, rowwise
+from semimix_jax.answers import chains, points, residuals, rowwise
 from semimix_jax.data.columns import UserData
 from semimix_jax.inference.estimate import Estimate
 
@@ -219,4 +219,5 @@ class Predictions:
             fit.residuals().std()  # near 1
             ```
         """
-        return rowwise.on_data(self._estimate, rowwise.quantile_residual, data, seed)
+        tails = residuals.tails_of(self._estimate, rowwise.rows_of(self._estimate, data, True))
+        return tails.residuals(residuals.generator(seed))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
@@ -77,10 +77,14 @@ class Points(NamedTuple):
     """Rows at which to evaluate: those that the series share, and any of `Dataset.arrays` that are their own.
 
     Under the key "index" are positions along each series' own direction.
+
+    Attributes:
+        edits: If there are any, the rows are taken under each, and `Rows` gets a first axis of them.
     """
 
     shared: Dataset
     own: Arrays
+    edits: tuple[Callable[[Dataset], Dataset], ...] = ()
 
 
 class Work(NamedTuple):
@@ -193,7 +197,7 @@ class Stack:
         """The results of all series; NaN for those with no estimates. They are lazy if the estimates are."""
         groups = (self.arrays, self.record, {} if points is None else points.own)
         template = replace(self.template, dataset=replace(self.template.dataset, source=None))
-        task = _Task(template, work, None if points is None else points.shared, self.memory, progress)
+        task = _Task(template, work, None if points is None else points._replace(own={}), self.memory, progress)
         stacks = [values for group in groups for values in group.values()]
         results = map_series(
             functools.partial(task, [list(group) for group in groups]), stacks, work.shapes, self.per_task
@@ -205,7 +209,7 @@ class Stack:
 class _Task:
     template: Job
     work: Work
-    points: Dataset | None
+    points: Points | None
     memory: float
     progress: bool | None
 
@@ -244,15 +248,28 @@ class _Task:
                 axis, origin = axis_of(job.model.windows[number]), job.program.units.origins[number]
                 columns = axis.columns_at(own.pop(INDEX), recorded_state(record), origin)
                 own |= {COLUMN + name: values for name, values in columns.items()}
-            found = encode_rows(job.model, self.points.with_arrays(own), job.program.units)
-            single = template.program.problem.rows._replace(pattern=None)
-            if found.links is None:
-                # A few points are often asked for, and every case's effect is pushed through the padding too.
-                count = 4 ** math.ceil(math.log(max(len(self.points), 1), 4))
-                found, single = jax.tree.map(lambda column: column[..., :count], found), single._replace(links=None)
-            rows = eqx.partition(found, jax.tree.map(lambda new, old: new.ndim <= old.ndim, found, single))
+            dataset = self.points.shared.with_arrays(own)
+            if self.points.edits:
+                in_common, apart = zip(*(self._encoded(job, edit(dataset)) for edit in self.points.edits))
+                rows = _stacked(in_common, axis=0), _stacked(apart, axis=1)
+            else:
+                rows = self._encoded(job, dataset)
         shared, each = split(job.program, template.program)
         return Block((self.work.function, settings, has_rules(template), shared, rows[0]), (record, each, rows[1]))
+
+    def _encoded(self, job: Job, dataset: Dataset) -> tuple[Rows, Rows]:
+        """What the series share of some rows, and what is their own."""
+        found = encode_rows(job.model, dataset, job.program.units)
+        single = self.template.program.problem.rows._replace(pattern=None)
+        if found.links is None:
+            # A few points are often asked for, and every case's effect is pushed through the padding too.
+            count = 4 ** math.ceil(math.log(max(len(dataset), 1), 4))
+            found, single = jax.tree.map(lambda column: column[..., :count], found), single._replace(links=None)
+        return eqx.partition(found, jax.tree.map(lambda new, old: new.ndim <= old.ndim, found, single))
+
+
+def _stacked(trees: Sequence[Rows], axis: int) -> Rows:
+    return jax.tree.map(lambda *leaves: np.stack(leaves, axis), *trees)
 
 
 def _of_series(shared: tuple[Any, ...], own: tuple[Arrays, Program, Rows | None]) -> Arrays:

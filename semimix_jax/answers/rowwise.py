@@ -1,15 +1,15 @@
 """Per-row output of a fit. Each result lines up with the input, and is NaN where a row is incomplete."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from semimix_jax.answers import points
+from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.options import raw_key
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.codings import Levels
@@ -122,17 +122,6 @@ def require_null(structure: Structure) -> None:
         )
 
 
-def quantile_residual(program: Program, evaluation: Evaluation, key: Array) -> Array:
-    """Φ⁻¹ of the distribution function given the earlier rows, drawn uniformly across its jump where there is one."""
-    y, structure = program.problem.rows.filled, evaluation.structure
-    has_jump = structure.is_discrete | ((y == 0) & (structure.atom is not None))
-    jump = jnp.where(has_jump, jnp.exp(evaluation.log_density), 0)
-    edge = jnp.finfo(y.dtype).eps
-    parts = (part.given_earlier_rows() for part in evaluation.distributions)
-    cdf = sum(chance * part.cdf(y) for chance, part in zip(evaluation._labelling.predicted, parts))
-    return ndtri(jnp.clip(cdf - jump * jax.random.uniform(key, y.shape), edge, 1 - edge))
-
-
 class Cumulative(NamedTuple):
     """The distribution function at each row's response, less a share of the mass at a response of zero."""
 
@@ -180,11 +169,15 @@ def _apply(function: RowFunction, program: Program, state: State, key: Array) ->
     return function(program, program.evaluate(state), key)
 
 
+def blocks_of(job: Job, dataset: Dataset) -> Iterator[tuple[int, Dataset]]:
+    """As many rows at a time as one call can take, each with the number of its first."""
+    size = job.rows_at_once(dataset, min(_MOST_ROWS_AT_ONCE, job.memory.rows_at_once()))
+    return ((first, dataset.take(slice(first, first + size))) for first in range(0, max(len(dataset), 1), size))
+
+
 def on_dataset(estimate: Estimate, function: RowFunction, dataset: Dataset, seed: int = 0) -> np.ndarray:
     job, blocks = estimate.job, []
-    size = job.rows_at_once(dataset, min(_MOST_ROWS_AT_ONCE, job.memory.rows_at_once()))
-    for first in range(0, max(len(dataset), 1), size):
-        rows = dataset.take(slice(first, first + size))
+    for first, rows in blocks_of(job, dataset):
         blocks.append(job.run(_apply, function, job.on(rows), estimate.state, raw_key(seed, first))[: len(rows)])
     result = np.concatenate(blocks)
     result[~dataset.has_covariates | np.isnan(dataset.case_weights)] = np.nan

@@ -1,5 +1,6 @@
 """What a batch computes for each of its series, on the device; and what the host makes of a block's results."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,18 +8,19 @@ import numpy as np
 from jax import Array
 
 from semimix_jax.answers import rowwise
-from semimix_jax.answers.records import AGAIN
+from semimix_jax.answers.records import AGAIN, Work
 from semimix_jax.checks.evidence import bounded_component_rows, without_rows
 from semimix_jax.compiler.options import raw_key
 from semimix_jax.compiler.program import Program
-from semimix_jax.data.chunks import Arrays, is_lazy
+from semimix_jax.data.chunks import Arrays, Shapes, is_lazy
 from semimix_jax.inference import quantities
 from semimix_jax.inference.asymptotics import effective_rows
+from semimix_jax.inference.averages import StackedAverages, on_each_edit
 from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.debiasing import Debias
 from semimix_jax.inference.engines import Solved
 from semimix_jax.inference.estimate import draws_by_row, entries_in_empty_windows
-from semimix_jax.inference.gradients import Target
+from semimix_jax.inference.gradients import Linearisable, Target
 from semimix_jax.inference.intervals import Errors, Inferred, Range, normal_multiplier, with_limits, with_test
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.inference.pipeline import Inference
@@ -68,12 +70,13 @@ class Question(NamedTuple):
     """A quantity whose errors are wanted.
 
     Attributes:
+        quantity: None where the function that is given the question has a target of its own.
         smoothers: Those along which it is evaluated; None for a function of whole curves.
         keys: The parameters that it depends on.
         is_careful: Whether this is the second pass that `Branches` describes.
     """
 
-    quantity: quantities.Quantity
+    quantity: quantities.Quantity | None
     options: ErrorOptions
     debias: Debias = False
     smoothers: tuple[int, ...] | None = None
@@ -84,6 +87,9 @@ class Question(NamedTuple):
     def careful(self) -> "Question":
         return self._replace(is_careful=True)
 
+    def as_work(self, function: Callable[..., Arrays], shapes: Shapes, finish: Callable[[Arrays], Arrays]) -> Work:
+        return Work(function, self, shapes, self.options.is_heavy, self.careful, finish)
+
     def inference(self, program: Program, state: State, empty: tuple[Array, ...]) -> Inference:
         return Inference(Solved(program, state), empty, self.options, Branches(is_careful=self.is_careful))
 
@@ -93,6 +99,7 @@ class Question(NamedTuple):
 
 def standard_errors(program: Program, state: State, _: Program, question: Question) -> Arrays:
     """Shaped like `Fit.params`."""
+    assert question.quantity is not None
     inference = question.inference(program, state, ())
     stderr, _support = inference.stderr(Target(question.quantity, program).linearised(state).gradient)
     errors, uninformed = Layout.of(program.user_params(state)).unflatten(stderr), _uninformed(program, state)
@@ -106,14 +113,40 @@ def standard_errors(program: Program, state: State, _: Program, question: Questi
 
 
 def with_errors(program: Program, state: State, rows: Program, question: Question) -> Arrays:
-    """All that the last stage of inference needs, with NaN where a fit of the series alone would give that."""
-    structure, empty = program.estimator.structure, program.windows(state)[1]
+    """What `measured` gives of a quantity on some rows."""
     # A user's function may mix the rows.
     is_banded = question.options.is_block_diagonal and not isinstance(question.quantity, quantities.Function)
-    inference = question.inference(program, state, empty)
-    quantity = Target(question.quantity, rows, is_banded=is_banded).linearised(state)
-    measured = inference.measure(quantity, question.debias)
-    (value, stderr, centre, errors), is_unsupported = measured.inferred, measured.is_unsupported
+    assert question.quantity is not None
+    found = measured(program, state, rows, question, Target(question.quantity, rows, is_banded=is_banded))
+    return found | {"beyond": _beyond(rows, state, question.smoothers or ())}
+
+
+def table_errors(program: Program, state: State, _: Program, question: Question) -> Arrays:
+    """The same for some entries of `params`, each of which has its own key."""
+    assert question.quantity is not None
+    found = measured(program, state, program, question._replace(keys=()), Target(question.quantity, program))
+    details, uninformed = program.evaluate(state)._labelling.details, _uninformed(program, state)
+    draws = jnp.array([draws_by_row(program.estimator.structure, details, [key]) for key in question.keys])
+    has_no_error = jnp.array([uninformed[key] for key in question.keys])
+    return found | {
+        "values": jnp.asarray(found["values"]).at[-1].multiply(draws),
+        "errors": jnp.where(has_no_error, jnp.nan, found["errors"]),
+    }
+
+
+def effect_errors(program: Program, state: State, edited: Program, question: Question) -> Arrays:
+    """The same for `Averages`, given a stack of edited rows."""
+    smoothers = tuple(range(len(program.problem.smoothers)))
+    beyond = on_each_edit(lambda rows: _beyond(rows, state, smoothers), edited).max()
+    return measured(program, state, program, question, StackedAverages(edited)) | {"beyond": beyond}
+
+
+def measured(program: Program, state: State, rows: Program, question: Question, target: Linearisable) -> Arrays:
+    """All that the last stage of inference needs, with NaN where a fit of the series alone would give that."""
+    structure, empty = program.estimator.structure, program.windows(state)[1]
+    inference, quantity = question.inference(program, state, empty), target.linearised(state)
+    found = inference.measure(quantity, question.debias)
+    (value, stderr, centre, errors), is_unsupported = found.inferred, found.is_unsupported
     effective = jnp.full(value.shape, program.problem.rows.weights.sum())
     if question.smoothers is None:
         is_blank = quantity.gradient.depends_on(entries_in_empty_windows(structure, state, empty))
@@ -131,11 +164,10 @@ def with_errors(program: Program, state: State, rows: Program, question: Questio
         "values": jnp.where(is_blank, jnp.nan, jnp.stack([value, centre, effective])),
         "errors": jnp.where(has_no_error, jnp.nan, jnp.stack([stderr, *errors])),
         "unsupported": is_unsupported & ~has_no_error,
-        "beyond": _beyond(rows, state, question.smoothers or ()),
     } | question.again(inference)
 
 
-def _unstacked(found: Arrays, count: int) -> tuple[Inferred, np.ndarray]:
+def unstacked(found: Arrays, count: int) -> tuple[Inferred, np.ndarray]:
     """A block's results, and the effective rows behind each."""
     value, centre, rows = np.moveaxis(found["values"][..., :count], 1, 0)
     stderr, *errors = np.moveaxis(found["errors"][..., :count], 1, 0)
@@ -143,13 +175,13 @@ def _unstacked(found: Arrays, count: int) -> tuple[Inferred, np.ndarray]:
 
 
 def curve_columns(within: Range, count: int, level: float, found: Arrays) -> Arrays:
-    inferred, rows = _unstacked(found, count)
+    inferred, rows = unstacked(found, count)
     flags = {"beyond": found["beyond"], "unsupported": found["unsupported"][:, :count].any(axis=1)}
     return with_limits(inferred, within, normal_multiplier(level), rows) | flags
 
 
 def estimate_columns(shape: tuple[int, ...], level: float, found: Arrays) -> Arrays:
-    inferred, _ = _unstacked(found, found["values"].shape[-1])
+    inferred, _ = unstacked(found, found["values"].shape[-1])
     columns = with_test(inferred, level) | {"unsupported": found["unsupported"]}
     return {name: values.reshape(-1, *shape) for name, values in columns.items()}
 

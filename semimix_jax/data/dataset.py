@@ -443,6 +443,13 @@ def _frequencies(table: Table, case_weights: UserColumn, length: int) -> tuple[s
     return name, Numbers().encode(_column(table, case_weights, name), name).copy()
 
 
+def read_weights(table: Table, case_weights: UserColumn, length: int) -> np.ndarray:
+    """The checked case weights of rows that are not fitted; by default ones."""
+    name, weights = _frequencies(table, as_name(case_weights), length)
+    _check_length(name, weights, length)
+    return Allowed.in_weights(name).screened(weights)
+
+
 def _has_weight(frequencies: np.ndarray) -> np.ndarray:
     return (frequencies != 0) & ~np.isnan(frequencies)
 

@@ -160,13 +160,16 @@ def read_batch(
     return Batch(shared, own, shape[:-1], labels)
 
 
-def read_new_rows(model: Mixture, fitted: Batch, data: UserData, *, with_response: bool) -> Batch:
-    """Read rows at which to evaluate fitted series."""
+def read_new_rows(
+    model: Mixture, fitted: Batch, data: UserData, *, with_response: bool, given: Mapping[str, object] | None = None
+) -> Batch:
+    """Read rows at which to evaluate fitted series. What is `given` takes the place of some columns."""
     name, codings, labels = fitted.shared.response, fitted.shared.codings, fitted.labels
     needed = list(needed_columns(model, codings))
     if is_labelled(data) and not hasattr(data, "data_vars"):
         data = data.to_dataset(name=name if with_response or len(needed) != 1 or data.name == name else needed[0])
     table = Table(data, name if with_response or len(needed) != 1 else needed[0], [*needed, name])
+    table = table.replacing(given or {})
     held = {column: table.held(column) for column in [*needed, *[name] * with_response]}
     along = {dim for values in held.values() for dim in getattr(values, "dims", ()) if dim not in labels.dims}
     if len(along) > 1:

@@ -335,6 +335,22 @@ class Family:
         return Tails(lower, 1 - lower)
 
     @property
+    def _wider(self) -> str | None:
+        """A family like it with heavier tails, as a user would write it. `Fit.check` advises it."""
+        return None
+
+    @property
+    def _location(self) -> str | None:
+        """The parameter that mainly sets the mean."""
+        return self.parameter_that("shifts") or next((name for name, d in self.domains.items() if not d.whole), None)
+
+    @property
+    def _spread(self) -> str | None:
+        """The one that sets the spread about it, if it has another."""
+        others = [name for name, domain in self.domains.items() if not domain.whole and name != self._location]
+        return others[-1] if others else None
+
+    @property
     def _moved_component(self) -> str | None:
         """The component whose shape and units it takes, if it has none of its own."""
         return None

@@ -14,7 +14,7 @@ from semimix_jax.numerics.draws import draw_log_gamma
 from semimix_jax.numerics.linear_algebra import solve_normal_equations
 from semimix_jax.numerics.safe import ratio, root
 from semimix_jax.numerics.stirling import deviance_term, stirling_error
-from semimix_jax.numerics.tails import beta_tails, gamma_tails
+from semimix_jax.numerics.tails import Tails, beta_tails, gamma_tails
 from semimix_jax.terms.base import Form
 
 _GREATEST_SHAPE = 1e8  # of a gamma, whose spread is then lost in rounding
@@ -35,6 +35,10 @@ class Gaussian(Family):
 
     mean: Form = parameter(domains.LOCATION)
     sd: Form = parameter(domains.SCALE)
+
+    @property
+    def _wider(self) -> str:
+        return "StudentT"
 
     def log_density(self, y: Array, mean: Array, sd: Array) -> Array:
         return -0.5 * ((y - mean) / sd) ** 2 - jnp.log(sd) - 0.5 * math.log(2 * math.pi)
@@ -80,6 +84,9 @@ class Gaussian(Family):
     def cdf(self, y: Array, mean: Array, sd: Array) -> Array:
         return ndtr((y - mean) / sd)
 
+    def _tails(self, y: Array, mean: Array, sd: Array) -> Tails:
+        return Tails.from_one(ndtr(-jnp.abs(y - mean) / sd), y < mean)
+
 
 class StudentT(Family):
     """Student's t distribution, moved and stretched.
@@ -124,6 +131,9 @@ class StudentT(Family):
         central = 0.5 + jnp.where(odds == 0, y - loc, 0) * jnp.exp(StudentT.log_density(self, loc, df, loc, scale))
         return jnp.where(odds == 0, central, jnp.where(z < 0, tail, 1 - tail))
 
+    def _tails(self, y: Array, df: Array, loc: Array, scale: Array) -> Tails:
+        return Tails.from_one(StudentT.cdf(self, loc - jnp.abs(y - loc), df, loc, scale), y < loc)
+
 
 def _gamma_shape(gap: Array) -> Array:
     """The k with log k − digamma(k) = gap. The left side is nearly 1 / 2k, so rescaling gains a digit at each step."""
@@ -147,6 +157,14 @@ class Gamma(Family):
     shape: Form = parameter(replace(domains.POSITIVE, ceiling=_GREATEST_SHAPE))
     rate: Form = parameter(domains.INVERSE_SCALE)
     support = "positive"
+
+    @property
+    def _wider(self) -> str:
+        return "LogNormal"
+
+    @property
+    def _location(self) -> str:
+        return "rate"
 
     def log_density(self, y: Array, shape: Array, rate: Array) -> Array:
         shape, safe = jnp.asarray(shape, float), jnp.where(y > 0, y, 1.0)
@@ -179,7 +197,10 @@ class Gamma(Family):
         return shape / rate
 
     def cdf(self, y: Array, shape: Array, rate: Array) -> Array:
-        return gamma_tails(shape, rate * y).lower
+        return Gamma._tails(self, y, shape, rate).lower
+
+    def _tails(self, y: Array, shape: Array, rate: Array) -> Tails:
+        return gamma_tails(shape, rate * y)
 
 
 @jax.custom_jvp
@@ -214,6 +235,10 @@ class Laplace(Family):
     scale: Form = parameter(domains.SCALE)
     scoring_stride = 0.3
 
+    @property
+    def _wider(self) -> str:
+        return "StudentT"
+
     def log_density(self, y: Array, loc: Array, scale: Array) -> Array:
         return -jnp.abs(y - loc) / scale - jnp.log(2 * scale)
 
@@ -240,8 +265,10 @@ class Laplace(Family):
         return loc
 
     def cdf(self, y: Array, loc: Array, scale: Array) -> Array:
-        tail = jnp.exp(-jnp.abs(y - loc) / scale) / 2
-        return jnp.where(y < loc, tail, 1 - tail)
+        return Laplace._tails(self, y, loc, scale).lower
+
+    def _tails(self, y: Array, loc: Array, scale: Array) -> Tails:
+        return Tails.from_one(jnp.exp(-jnp.abs(y - loc) / scale) / 2, y < loc)
 
 
 class LogNormal(Family):
@@ -286,3 +313,7 @@ class LogNormal(Family):
 
     def cdf(self, y: Array, loc: Array, scale: Array) -> Array:
         return jnp.where(y > 0, ndtr((jnp.log(jnp.where(y > 0, y, 1.0)) - loc) / scale), 0)
+
+    def _tails(self, y: Array, loc: Array, scale: Array) -> Tails:
+        z = (jnp.log(jnp.where(y > 0, y, 1.0)) - loc) / scale
+        return Tails.from_one(ndtr(-jnp.abs(z)), z < 0).with_ends(below=y <= 0)

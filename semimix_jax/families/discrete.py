@@ -52,6 +52,10 @@ class Binomial(Family):
     support = "counts"
     linear_in_response = True
 
+    @property
+    def _wider(self) -> str:
+        return "BetaBinomial"
+
     def log_density(self, y: Array, trials: Array, prob: Array) -> Array:
         y, trials = jnp.asarray(y, float), jnp.asarray(trials, float)
         possible = self.contains(y, trials=trials) & ((prob > 0) | (y == 0)) & ((prob < 1) | (y == trials))
@@ -114,6 +118,10 @@ class Poisson(Family):
     rate: Form = parameter(domains.NONNEGATIVE)
     support = "counts"
     linear_in_response = True
+
+    @property
+    def _wider(self) -> str:
+        return "NegativeBinomial"
 
     def log_density(self, y: Array, rate: Array) -> Array:
         y = jnp.asarray(y, float)

@@ -210,6 +210,10 @@ class Positive(Family):
     def label(self) -> str:
         return f"Positive{self.family.label}"
 
+    @property
+    def _wider(self) -> str | None:
+        return self.family._wider and f"Positive({self.family._wider})"
+
     def with_forms(self, **forms: Form) -> Self:
         return type(self)(self.family.with_forms(**forms))
 
@@ -249,10 +253,13 @@ class Positive(Family):
         return self.family.expectation(**params) / self._other_mass(params)
 
     def cdf(self, y: Array, **params: Array) -> Array:
+        return Positive._tails(self, y, **params).lower
+
+    def _tails(self, y: Array, **params: Array) -> Tails:
         params = self.family._with_fewer_zeros(**params)
         (lower, upper), other = self.family._tails(y, **params), self._other_mass(params)
         # Work from the end whose terms are smaller, so that a likely zero does not cancel the rest.
         share = jnp.where(
             lower < upper, (lower - jnp.exp(self.family.log_zero_mass(**params))) / other, 1 - upper / other
         )
-        return jnp.where(y < 1, 0, jnp.clip(share, 0, 1))
+        return Tails(jnp.clip(share, 0, 1), jnp.clip(upper / other, 0, 1)).with_ends(below=y < 1)

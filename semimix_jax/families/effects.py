@@ -17,6 +17,7 @@ from jax import Array
 from semimix_jax.families.base import Family
 from semimix_jax.model.distribution import STATIC, Distribution
 from semimix_jax.numerics.arrays import Scalar
+from semimix_jax.numerics.tails import Tails
 from semimix_jax.smoothing.density import bin_linearly
 
 NODES_EACH_SIDE = 40
@@ -117,6 +118,11 @@ class Moved(Distribution):
 
     def cdf(self, y: Array) -> Array:
         return self.family.cdf(self.standardised(y)[:, None], **self._bumps()) @ self.masses
+
+    def tails(self, y: Array) -> Tails:
+        return Tails(
+            *(tail @ self.masses for tail in self.family._tails(self.standardised(y)[:, None], **self._bumps()))
+        )
 
     def draw(self, key: Array, size: tuple[int, ...]) -> Array:
         node_key, key = jax.random.split(key)

@@ -19,7 +19,7 @@ from semimix_jax.inference.concurvity import Concurvity, find_concurvity
 from semimix_jax.inference.debiasing import Debias, DebiasingFit, debiasing_fit, has_smoothing_bias
 from semimix_jax.inference.ends import near_zero, towards_zero
 from semimix_jax.inference.engines import Solved
-from semimix_jax.inference.gradients import Target
+from semimix_jax.inference.gradients import Linearisable
 from semimix_jax.inference.options import ErrorOptions, check_kind, choose_engine
 from semimix_jax.inference.pipeline import Inference, Measured
 from semimix_jax.model.layout import Layout
@@ -87,7 +87,7 @@ class Estimate:
                 )
             yield self._cache[key]
 
-    def measure(self, target: Target, kind: str, cluster: Cluster, debias: bool | None) -> Measured:
+    def measure(self, target: Linearisable, kind: str, cluster: Cluster, debias: bool | None) -> Measured:
         """A quantity with its errors. `debias` is a user's: None corrects the limits, where smoothing biases them."""
         check_kind(self.job, kind, is_adjusted=bool(debias))
         self.require_errors(debias=bool(debias))

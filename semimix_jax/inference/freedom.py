@@ -1,6 +1,7 @@
 """Degrees of freedom. Each term and density counts its own."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.model.problem import State
@@ -18,3 +19,12 @@ def total_freedom(job: Job, each: Mapping[Unknown, Scalar]) -> Scalar:
         freedom * unknown.coefficient_count(job.model, job.dataset) - unknown.constraint_count()
         for unknown, freedom in each.items()
     )
+
+
+def curve_freedom(job: Job, each: Mapping[Unknown, Scalar]) -> dict[str, Any]:
+    """From that of the coefficients of some curves: that of each of their keys, not counting an intercept."""
+    return {
+        key: freedom * max(len(curve.coefficient_names(job.model, job.dataset, job.program.units)), 1) - 1
+        for curve, freedom in each.items()
+        for key in curve.keys
+    }

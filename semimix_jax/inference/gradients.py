@@ -263,6 +263,12 @@ def matrix_of(covariance: Covariance) -> StateMatrix:
     return cast(Dense, covariance).matrix
 
 
+class Linearisable(Protocol):
+    """Some values that can be taken, with their gradient, at any state."""
+
+    def linearised(self, state: State) -> Linearisation: ...
+
+
 class Target(NamedTuple):
     """The first `length` values of a quantity, on the rows of a program.
 
@@ -311,4 +317,4 @@ class Linearisation(NamedTuple):
 
     value: Values
     gradient: Gradient
-    target: Target | None = None
+    target: Linearisable | None = None

@@ -17,6 +17,7 @@ _BAND_DRAWS = 5000  # a 95% quantile of so many is good to 1%
 _FRAGILE_RATIO = 5.0  # sound fits in the coverage study stay far below this
 _MOST_INFLATION = 2.0  # in large samples, extrapolating a curve multiplies its error by about 1.4
 _LEAST_MARGIN = 0.01  # of an interval's width
+_MOST_SHIFT = 0.5  # of its half-width, for a bias; so the estimate stays well inside
 
 
 Limits: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -52,12 +53,15 @@ class Errors(NamedTuple):
         return self.spread > _FRAGILE_RATIO * self.stderr + 1e-6 * namespace(estimate).abs(estimate)
 
     def p_values(self, estimate: np.ndarray) -> np.ndarray:
-        """Two-sided, against zero."""
+        """Two-sided, against zero: one less the level at which `margins` just reach it."""
         from scipy.special import stdtr
 
         with np.errstate(all="ignore"):
-            shift = np.clip(self.bias, -self.spread, self.spread)
-            return 2 * stdtr(self.freedom, -np.abs(np.nan_to_num((estimate - shift) / self.spread, nan=np.nan)))
+            distance = np.abs(estimate)
+            reach = np.clip(
+                distance - np.sign(estimate) * self.bias, distance / (1 + _MOST_SHIFT), distance / (1 - _MOST_SHIFT)
+            )
+            return 2 * stdtr(self.freedom, -reach / self.spread)
 
     def margins(self, multiplier: float) -> Limits:
         """How far the limits lie below and above the estimate, at the level of a normal `multiplier`."""
@@ -66,7 +70,7 @@ class Errors(NamedTuple):
         reach = np.asarray(self.spread) * np.where(
             np.isfinite(self.freedom), -stdtrit(self.freedom, ndtr(-multiplier)), multiplier
         )
-        shift = np.clip(np.asarray(self.bias), -reach / 2, reach / 2)  # the estimate stays well inside
+        shift = np.clip(np.asarray(self.bias), -_MOST_SHIFT * reach, _MOST_SHIFT * reach)
         return reach + shift, reach - shift
 
 
@@ -122,7 +126,14 @@ def with_limits(inferred: Inferred, within: Range, multiplier: float, rows: Valu
 def with_test(inferred: Inferred, level: float) -> dict[str, np.ndarray]:
     """Those columns for any real number, and the p-value that agrees with them."""
     columns = with_limits(inferred, Range(), normal_multiplier(level), np.inf)
-    return columns | {"p_value": inferred.errors.p_values(np.asarray(inferred.centre))}
+    value, centre = columns["estimate"], np.asarray(inferred.centre)
+    # Limits hold the estimate as well as their centre, and so they hold zero if it lies between the two.
+    p_value = np.maximum(inferred.errors.p_values(centre), np.sign(value) * np.sign(centre) <= 0)
+    # Nor may the margin that they keep around the estimate take in a zero that the test rejects.
+    for end in ("lower", "upper"):
+        has_crossed = (p_value < 1 - level) & (np.sign(columns[end]) != np.sign(value))
+        columns[end] = np.where(has_crossed, value / 2, columns[end])
+    return columns | {"p_value": p_value}
 
 
 def percentile_limits(

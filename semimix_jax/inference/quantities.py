@@ -47,6 +47,16 @@ def all_params(program: Program, state: State) -> Array:
     return jnp.asarray(Layout.of(params).flatten(params))
 
 
+@dataclass(frozen=True)
+class Entries:
+    """Some entries of `all_params`."""
+
+    positions: tuple[int, ...]
+
+    def __call__(self, program: Program, state: State) -> Array:
+        return all_params(program, state)[np.array(self.positions, int)]
+
+
 def params_jacobian(program: Program, state: State) -> Any:
     """The Jacobian of `all_params`, on the host. With random effects it is sparse."""
     layout, structure = Layout.of_state(state), program.estimator.structure

@@ -58,10 +58,14 @@ class Labels:
         _is_rowwise: Whether each row has a label of its own. Only then may rows be pooled, binned or taken in blocks.
         _units_are_cases: Whether a case weight counts copies of a whole unit. Otherwise the model says how the rows
             of a unit depend on each other, and its own errors serve where the units are few.
+        _for_dependence: What `Fit.check` advises if neighbouring rows have like residuals.
     """
 
     _is_rowwise: ClassVar[bool] = False
     _units_are_cases: ClassVar[bool] = True
+    _for_dependence: ClassVar[str] = (
+        "Try labels=Markov(...) if regimes persist, or a Spline in time, or a Random for rows that belong together."
+    )
 
     # The declaration
 
@@ -126,6 +130,11 @@ class Labels:
     def _units(self, dataset: Dataset) -> Int[np.ndarray, " rows"] | None:
         """The sets of rows that are independent of each other; None if each row is."""
         return None
+
+    def _in_sequence(self, dataset: Dataset) -> Int[np.ndarray, " placed"]:
+        """The rows, one unit after another, and within each in the order in which they follow each other."""
+        units = self._units(dataset)
+        return np.arange(len(dataset)) if units is None else np.argsort(units, kind="stable")
 
     def _clusters(self, dataset: Dataset, cluster: Cluster) -> Cluster:
         """Those of errors, folds and the bootstrap, given what a user asked for."""

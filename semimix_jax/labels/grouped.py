@@ -52,6 +52,8 @@ class Grouped(Labels):
 
     group: str
 
+    _for_dependence = "Try one more class, or a Mixing in the mean, which gives each group a level of its own."
+
     def __post_init__(self) -> None:
         check_column("Grouped", "its group", self.group)
 

@@ -83,6 +83,7 @@ class Markov(Labels):
     initial: str = "stationary"
 
     _units_are_cases = False
+    _for_dependence = "Try a chain with one more component, or the previous response as a column of a Linear."
 
     def __post_init__(self) -> None:
         check_column("Markov", "its order", self.order)
@@ -190,6 +191,9 @@ class Markov(Labels):
         if self.by is None:
             return np.zeros(len(dataset), int)
         return np.unique(dataset.columns[self.by], return_inverse=True)[1]
+
+    def _in_sequence(self, dataset: Dataset) -> Int[np.ndarray, " placed"]:
+        return self._gaps(dataset)[0]
 
     def _clusters(self, dataset: Dataset, cluster: Cluster) -> Cluster:
         are_many = np.count_nonzero(np.bincount(self._units(dataset)[dataset.used])) >= FEWEST_CHAINS_AS_CLUSTERS

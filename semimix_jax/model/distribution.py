@@ -11,6 +11,7 @@ from jax import Array
 
 from semimix_jax.numerics.arrays import ByRow
 from semimix_jax.numerics.safe import ratio
+from semimix_jax.numerics.tails import Tails
 
 if TYPE_CHECKING:
     from semimix_jax.families.base import Family
@@ -43,6 +44,11 @@ class Distribution(ABC):
 
     @abstractmethod
     def draw(self, key: Array, size: tuple[int, ...]) -> ByRow: ...
+
+    def tails(self, y: ByRow) -> Tails:
+        """As `Family._tails`."""
+        lower = self.cdf(y)
+        return Tails(lower, 1 - lower)
 
     def log_smooth(self, y: ByRow) -> ByRow:
         """As in `Family`."""
@@ -82,6 +88,9 @@ class Parametric(Distribution):
 
     def cdf(self, y: ByRow) -> ByRow:
         return self.family.cdf(y, **self.params)
+
+    def tails(self, y: ByRow) -> Tails:
+        return self.family._tails(y, **self.params)
 
     def draw(self, key: Array, size: tuple[int, ...]) -> ByRow:
         return self.family.sample(key, size, **self.params)

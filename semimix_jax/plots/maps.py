@@ -16,12 +16,14 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from semimix_jax.answers.batch import BatchNumbers
+from semimix_jax.answers.points import spline_grids
 from semimix_jax.checks.table import FIRST_FAILURE
 from semimix_jax.errors import DataError, ModelError, is_number
 from semimix_jax.plots.canvas import add_legend, figure_with
 from semimix_jax.terms.base import Feature, features_of, window_of
 
-_MOST_LINES, _MOST_NAMED, _MOST_TICKS = 300, 8, 25
+_MOST_LINES, _MOST_NAMED, _MOST_TICKS = 300, 20, 25
+_COLOURS, _STYLES = 10, ("-", "--")  # which tell so many named lines apart
 
 
 class _Field(NamedTuple):
@@ -157,9 +159,11 @@ def _lines(fits: BatchNumbers, key: str, axes: Axes) -> None:
     step = 1 + len(y) // _MOST_LINES
     names = fits._labels.coordinate(fits._labels.dims[0]) if len(fits.shape) == 1 else None
     if names is not None and len(y) <= _MOST_NAMED:
-        add_legend(axes, dict(zip(map(str, names), axes.plot(x.T, y.T))))
+        lines = [axes.plot(x[k], y[k], _STYLES[k // _COLOURS], color=f"C{k % _COLOURS}")[0] for k in range(len(y))]
+        add_legend(axes, dict(zip(map(str, names), lines)))
     else:
         axes.plot(
             x[::step].T, y[::step].T, color="C0", linewidth=1, alpha=np.clip(2 / math.sqrt(len(y[::step])), 0.1, 1)
         )
-    axes.set(xlabel=str(window.covariate) if (window := window_of(form)) else "value", ylabel=key)
+    covariates = [window.covariate] if (window := window_of(form)) else spline_grids(fits._template).get(key, ["value"])
+    axes.set(xlabel=str(next(iter(covariates))), ylabel=key)

@@ -11,17 +11,18 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
-from scipy.special import ndtri
 
 from semimix_jax.answers import curves, rowwise
 from semimix_jax.answers.numbers import FitNumbers
 from semimix_jax.answers.outliers import outlying_rows
 from semimix_jax.data.describe import quantiles
+from semimix_jax.diagnostics.cases import Cases
 from semimix_jax.errors import ModelError, check_choice
 from semimix_jax.inference import quantities
 from semimix_jax.labels.grouped import Grouped
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.plots.canvas import add_legend, figure_with
+from semimix_jax.plots.checks import quantile_plot
 from semimix_jax.plots.densities import density_panels, tested_signal
 from semimix_jax.plots.labels import draw_trajectories, series_panels, trajectories_by_position, transition_panels
 from semimix_jax.plots.terms import term_panels
@@ -252,9 +253,4 @@ def _path(fit: FitNumbers, axes: Axes) -> None:
 
 
 def _residuals(fit: FitNumbers, axes: Axes) -> None:
-    weights, residuals = fit._estimate.job.dataset.weights, fit.residuals()
-    order = np.argsort(np.where(weights > 0, residuals, np.inf))[: np.count_nonzero(weights)]
-    levels = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-    axes.plot(ndtri(levels), residuals[order], ".", markersize=3)
-    axes.axline((0, 0), slope=1, color="0.4", linestyle="--")
-    axes.set(xlabel="normal quantile", ylabel="quantile residual")
+    quantile_plot(Cases.of(fit._estimate, seed=0), axes)

@@ -6,12 +6,19 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
+from semimix_jax.answers import effects
 from semimix_jax.answers.numbers import FitNumbers
 from semimix_jax.answers.outliers import outlying_rows
+from semimix_jax.answers.points import Points
+from semimix_jax.answers.table import table_of
+from semimix_jax.data.columns import UserColumn, UserData
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.io.archive import write_archive
 from semimix_jax.io.contents import fit_to_plain
+from semimix_jax.results.check import Check, check_fit
+from semimix_jax.results.effect import Effect
 from semimix_jax.results.profile import Profile, trace_profile
 from semimix_jax.results.summary import Summary, summarise
 
@@ -61,6 +68,98 @@ class Fit(FitNumbers):
             ```
         """
         return summarise(self, level, kind, cluster)
+
+    def table(self, level: float = 0.95, *, kind: str = "sandwich", cluster: Cluster = None) -> pd.DataFrame:
+        """The global parameters and coefficients, with the errors and limits of the summary, and with tests.
+
+        Args:
+            level: The confidence level.
+            kind: As for `stderr`.
+            cluster: As for `stderr`.
+
+        Returns:
+            A frame with a row for each. `parameter` is its key in `params`, and `term` is the name of a coefficient,
+                or empty. `scale` is the link, or `"natural"`. Then come `estimate`, `stderr`, `lower`, `upper` and
+                `p_value`. The test is two-sided, against zero. It is NaN where zero is no sensible null, as for a
+                spread or a weight, and where the limits come from a profile.
+
+        Example:
+            ```python
+            fit.table().to_csv("estimates.csv", index=False)
+            ```
+        """
+        return table_of(self, level, kind, cluster)
+
+    def effect(
+        self,
+        column: str,
+        values: UserColumn = None,
+        data: UserData = None,
+        level: float = 0.95,
+        *,
+        case_weights: UserColumn = None,
+        kind: str = "sandwich",
+        cluster: Cluster = None,
+        debias: bool | None = None,
+    ) -> Effect:
+        """How much a column matters: the mean response if every row had one value of it, and then another.
+
+        The other columns keep their values, and the means are averaged over the rows. So the result takes in every
+        part of the model that reads the column. The errors take those rows as fixed.
+
+        Args:
+            column: A column that the model reads.
+            values: The values to give it. By default its levels, or its quartiles in the fitted rows.
+            data: The rows to average over, which need not have the column. By default, the fitted rows with their
+                case weights.
+            level: The confidence level.
+            case_weights: Those of `data`, as a column's name or an array.
+            kind: As for `stderr`.
+            cluster: As for `stderr`.
+            debias: As for `curve`.
+
+        Returns:
+            A frame with a row for each value, whose `plot()` draws it.
+
+        Raises:
+            ModelError: If the mean response does not depend on the column.
+            DataError: If a value is missing or impossible, or no row is complete.
+
+        Example:
+            ```python
+            effect = fit.effect("x", [0.2, 0.5, 0.8])
+            effect[["x", "estimate", "difference", "p_value"]]
+            effect.plot()
+            ```
+        """
+        self._warn_about_errors()
+        edits = effects.edits_of(self._estimate.job, column, values)
+        rows = effects.rows_to_average(self._estimate.job, edits, data, case_weights)
+        columns = effects.measure(self._estimate, edits, rows, level, kind, cluster, debias)
+        frame = Points(rows, effects.shown(self._estimate.job, edits)).frame(columns)
+        return Effect._of(frame, self.response, level)
+
+    def check(self, seed: int = 0, *, along: str | Sequence[str] = ()) -> Check:
+        """Test how well the model fits its rows, from their quantile residuals.
+
+        Args:
+            seed: Seeds the draws, which spread each count or exact zero over its jump in the distribution function.
+            along: Other columns of the fitted data in which to look for a pattern, beside the model's own.
+
+        Returns:
+            The report. It prints with advice, `plot()` draws it, and `tests` has the numbers.
+
+        Raises:
+            DataError: If the data had no such column, or the fit was loaded and does not keep it.
+
+        Example:
+            ```python
+            check = fit.check(along="year")
+            print(check)
+            check.tests.loc["dispersion", "p_value"]
+            ```
+        """
+        return check_fit(self, seed, along)
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """The objective along one global parameter, with the others re-estimated at each value.

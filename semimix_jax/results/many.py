@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from semimix_jax.answers.batch_labels import BatchLabels
+from semimix_jax.answers.batch_findings import BatchFindings
 from semimix_jax.answers.numbers import ParamsFunction
 from semimix_jax.answers.points import spline_grids
 from semimix_jax.answers.records import series_as_a_fit
@@ -31,7 +31,7 @@ Position: TypeAlias = int | np.integer | slice  # along one batch axis
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fits(BatchLabels):
+class Fits(BatchFindings):
     """Fits of one model to many series. Arrays have the batch axes first, and indexing gives one `Fit`.
 
     It answers what a `Fit` answers, for all series at once: a frame becomes a dict of arrays, and with xarray input
@@ -115,7 +115,7 @@ class Fits(BatchLabels):
             if stderr:
                 outputs.append(Output(f"{key}.stderr", errors[key], axes))
         outputs += [Output(f"{label}.bandwidth", value) for label, value in self.bandwidths.items()]
-        outputs += [Output(f"{key}.edf", value) for key, value in self.edf.items()]
+        outputs += [Output(f"{key}.edf", value) for key, value in self._penalised_edf.items()]
         outputs += [Output(name, getattr(self, name)) for name in ("converged", "steps", "status")]
         return self._labels.label(outputs, coords, {"model": repr(self.model), "method": self.method})
 

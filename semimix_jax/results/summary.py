@@ -1,33 +1,27 @@
 """A fit in words and a table, for a terminal or a notebook."""
 
 import html
-import operator
 import textwrap
-from collections.abc import Iterator
-from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from semimix_jax.answers.dependence import serial_doubt
 from semimix_jax.answers.facts import Optimum
 from semimix_jax.answers.numbers import FitNumbers
-from semimix_jax.answers.rivals import beyond_limits, close_rivals
+from semimix_jax.answers.table import lines_of, measure_lines
 from semimix_jax.checks.data import missing_values
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import warn
-from semimix_jax.inference.estimate import draws_by_row
-from semimix_jax.inference.gradients import Linearisation
-from semimix_jax.inference.intervals import Range, normal_multiplier, with_limits
+from semimix_jax.inference.intervals import normal_multiplier
 from semimix_jax.inference.term_tests import term_test
 from semimix_jax.language.mixture import labels_of, weight_sets_of
 from semimix_jax.model.layout import Layout
-from semimix_jax.model.unknown import Unknown
-from semimix_jax.terms.base import is_random, offsets_of
+from semimix_jax.terms.base import offsets_of
 
 _WIDTH = 100
 _MOST_OPTIMA = 5
+_COLUMNS = ["estimate", "stderr", "lower", "upper"]
 
 
 class Summary(str):
@@ -71,8 +65,7 @@ def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Sum
                 errors += ", and no less than the model's own"
         if len(table):
             errors += f"; {100 * level:g}% limits"
-        if profiled := fit._profiled_limits(level):
-            table.loc[list(profiled), ["lower", "upper"]] = list(profiled.values())
+        if fit._profiled_limits(level):
             errors += " by each parameter's profile"
         elif len(table) and inference.options.refines:
             errors += " by the jackknife"
@@ -123,6 +116,9 @@ def _facts(fit: FitNumbers) -> list[tuple[str, str]]:
         rule += ", local lines" * window.degree
         period = "" if window.period is None else f", period {window.period:g}"
         facts.append(("bandwidth", f"{label}: {fit.bandwidths[label]:.4g} ({window.kernel} kernel{rule}{period})"))
+    curves = [key for curve in fit._estimate.job.structure.curves for key in curve.keys[curve.by_component :]]
+    if curves:
+        facts.append(("edf", ", ".join(f"{key}: {fit.edf[key]:.1f}" for key in curves)))
     weights = {key for own in weight_sets_of(fit.model) for key in own.keys}
     known = [
         f"{key} = {form:.10g}" if isinstance(form, float) else f"{key} = column {form}"
@@ -144,77 +140,21 @@ def _optimum(optimum: Optimum, chosen: Optimum) -> str:
     return f"{optimum.objective:.2f} ({optimum.starts}{remark})"
 
 
-def _labels(key: str, base: Unknown, terms: list[str] | None) -> list[str]:
-    """A label for each coefficient, which names its scale unless that is the parameter's own."""
-    if not terms and key in base.keys:
-        return [key]
-    scale = base.link.name(base.domain)
-    return [f"{scale} {key}{part}".removeprefix("identity ") for part in [f"[{term}]" for term in terms or ()] or [""]]
-
-
-class _Line(NamedTuple):
-    """A line of a table: a parameter or one of its coefficients, and where that lies among the entries of `params`."""
-
-    label: str
-    entries: np.ndarray
-    range: Range
-    key: str
-
-
-def _lines(fit: FitNumbers) -> Iterator[_Line]:
-    structure, positions, names = fit._estimate.job.structure, Layout.of(fit.params).positions, fit.terms
-    for unknown in (u for u in structure.unknowns if u not in structure.densities):
-        for key in unknown.keys[unknown.has_baseline :]:  # the baseline's coefficients are zero by definition
-            if unknown.grouping:  # effects are many, so they share a line as a curve's points do
-                yield _Line(_labels(key, structure.base_of(unknown), None)[0], positions[key], Range(), key)
-                continue
-            terms = names.get(key)
-            within = Range() if terms else Range.of(structure, unknown)
-            for position, label in enumerate(_labels(key, structure.base_of(unknown), terms)):
-                if position or not is_random(fit.model.forms.get(key)):  # otherwise the intercept is random
-                    yield _Line(label, positions[key][..., position] if terms else positions[key], within, key)
-
-
 def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
     """The global parameters, the curves, and the doubts about their errors."""
-    multiplier, layout, lines = normal_multiplier(level), Layout.of(fit.params), list(_lines(fit))
-    scalars, curves, doubts = {}, {}, []
-    if lines:
-        with fit._estimate.inference(kind, cluster) as inference:
-            inference.prepare(for_limits=any(not line.entries.ndim for line in lines))
-        errors, support = fit._errors(kind, cluster)
-        values, stderr = np.asarray(layout.flatten(fit.params)), np.asarray(layout.flatten(errors))
-        for label, entries, *_ in (line for line in lines if line.entries.ndim):
-            along, own = pd.Series(values[entries].ravel()), pd.Series(stderr[entries].ravel()).dropna()
+    normal_multiplier(level)
+    layout, scalars, curves, doubts = Layout.of(fit.params), pd.DataFrame(columns=_COLUMNS), {}, []
+    if lines := lines_of(fit._estimate.job, layout):
+        found = measure_lines(fit, [line for line in lines if line.is_single], level, kind, cluster)
+        values = np.asarray(layout.flatten(fit.params))
+        for line in (line for line in lines if not line.is_single):
+            along, own = pd.Series(values[line.entries].ravel()), pd.Series(found.stderr[line.entries].ravel()).dropna()
             mean = 0.0 if abs(along.mean()) < 1e-9 * along.abs().max() else along.mean()  # effects sum to 0
-            curves[label] = (along.min(), mean, along.max(), own.median() if len(own) else np.nan)
-
-        single = [line for line in lines if not line.entries.ndim]
-        entries, is_fragile = np.array([line.entries for line in single], int), np.zeros(layout.size, bool)
-        jacobian = fit._jacobian.take(entries).with_missing(np.isnan(stderr[entries]))
-        with fit._estimate.inference(kind, cluster) as inference:
-            measured = inference.measure(Linearisation(values[entries], jacobian))
-        is_fragile[entries] = measured.is_fragile
-        for position, line in enumerate(single):
-            inferred = jax.tree.map(operator.itemgetter([position]), measured.inferred)
-            draws = fit.n_obs * draws_by_row(fit._estimate.job.structure, fit._details, [line.key])
-            columns = with_limits(inferred, line.range, multiplier, draws)
-            scalars[line.label] = tuple(column.item() for column in columns.values())
-
-        rivals = [
-            layout.flatten({key: rival.params[key] for key in layout.shapes})
-            for rival in close_rivals(fit._estimate, fit.optima)
-        ]
-        at_rivals = np.reshape(rivals, (len(rivals), layout.size))
-        doubts = fit._new_doubts(np.ones_like(is_fragile), support, is_fragile, cluster)
-        doubts += beyond_limits(
-            {label: (at_rivals[:, entry], scalars[label][2], scalars[label][3]) for label, entry, *_ in single}
-        )
-    return (
-        pd.DataFrame.from_dict(scalars, orient="index", columns=["estimate", "stderr", "lower", "upper"]),
-        pd.DataFrame.from_dict(curves, orient="index", columns=["lowest", "mean", "highest", "median stderr"]),
-        doubts,
-    )
+            curves[line.label] = (along.min(), mean, along.max(), own.median() if len(own) else np.nan)
+        scalars = found.frame[_COLUMNS].copy()
+        doubts = fit._new_doubts(np.ones(layout.size, bool), found.support, found.is_fragile, cluster) + found.rivals
+    columns = ["lowest", "mean", "highest", "median stderr"]
+    return scalars, pd.DataFrame.from_dict(curves, orient="index", columns=columns), doubts
 
 
 def _tests(fit: FitNumbers, kind: str, cluster: Cluster) -> pd.DataFrame:

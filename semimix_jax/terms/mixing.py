@@ -22,6 +22,7 @@ from semimix_jax.model.units import Units
 from semimix_jax.model.unknown import Guess, Unknown
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Scalar
 from semimix_jax.numerics.safe import namespace
+from semimix_jax.numerics.tails import Tails
 from semimix_jax.terms.base import Slot, Term, is_known, is_random, windows_in
 from semimix_jax.terms.lengths import MAX_GRID
 from semimix_jax.terms.local import axis_of
@@ -228,6 +229,9 @@ class Mixed(Distribution):
 
     def cdf(self, y: Array) -> Array:
         return jnp.vecdot(self.family.cdf(y[:, None], **self._at_nodes), self.masses)
+
+    def tails(self, y: Array) -> Tails:
+        return Tails(*(jnp.vecdot(tail, self.masses) for tail in self.family._tails(y[:, None], **self._at_nodes)))
 
     def draw(self, key: Array, size: tuple[int, ...]) -> Array:
         node_key, key = jax.random.split(key)

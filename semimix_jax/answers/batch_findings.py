@@ -1,0 +1,137 @@
+"""A batch's tables of coefficients, and the effects of its columns."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from semimix_jax.answers import curves, effects, series, table
+from semimix_jax.answers.batch import Columns, warn_if_beyond
+from semimix_jax.answers.batch_labels import BatchLabels
+from semimix_jax.answers.records import Points
+from semimix_jax.data.chunks import Arrays, is_lazy
+from semimix_jax.data.columns import UserColumn, UserData
+from semimix_jax.data.dataset import COLUMN, Cluster, Dataset
+from semimix_jax.data.series import Batch, read_new_rows
+from semimix_jax.errors import DataError
+from semimix_jax.inference import quantities
+from semimix_jax.inference.intervals import Range, normal_multiplier
+from semimix_jax.model.layout import Layout
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BatchFindings(BatchLabels):
+    """The numbers of a batch, with those that go into a report."""
+
+    def table(self, level: float = 0.95, *, kind: str = "sandwich", cluster: Cluster = None) -> Columns:
+        """`Fit.table` for every series, with a `q_value` as `estimate` has it.
+
+        The limits never come from a profile. For a series whose weight is weakly identified, ask `fits[i]`.
+
+        Args:
+            level: The confidence level.
+            kind: As for `Fit.stderr`.
+            cluster: As for `Fit.stderr`.
+
+        Returns:
+            A dict of that frame's columns, with its rows on a last axis; or for xarray input a Dataset, in which that
+                axis is `entry`, with the labels of the summary.
+        """
+        normal_multiplier(level)
+        template = self._template
+        params = template.run(jax.eval_shape, template.program.user_params, self._blank.state)
+        keys = (key for unknown in template.structure.unknowns for key in unknown.keys)
+        layout = Layout.of({key: np.empty(params[key].shape) for key in keys})
+        lines = [line for line in table.lines_of(template, layout) if line.is_single]
+        found: Arrays = {name: np.zeros((*self.shape, 0)) for name in (*table.COLUMNS, "q_value")}
+        if lines:
+            quantity = quantities.Entries(tuple(int(line.entries) for line in lines))
+            question = self._question(quantity, False, None, tuple(line.key for line in lines), kind, cluster, False)
+            shapes = dict.fromkeys((*table.COLUMNS, "unsupported"), (len(lines),))
+            work = question.as_work(series.table_errors, shapes, functools.partial(_table_columns, lines, level))
+            found = self._with_q_values(self._stack.run(work))
+        labels = {"entry": np.array([line.label for line in lines], str)} if self._labels.is_labelled else {}
+        return self._by_name(found, ("entry",), labels | table.names_of(lines))
+
+    def effect(
+        self,
+        column: str,
+        values: UserColumn = None,
+        data: UserData = None,
+        level: float = 0.95,
+        *,
+        kind: str = "sandwich",
+        cluster: Cluster = None,
+        debias: bool | None = None,
+    ) -> Columns:
+        """`Fit.effect` for every series, with a `q_value` for each difference, as `estimate` has it.
+
+        Args:
+            column: A column that the model reads.
+            values: The values to give it in every series. By default its levels, or its quartiles over all series.
+            data: The rows to average over. By default, each series' fitted rows with their case weights.
+            level: The confidence level.
+            kind: As for `Fit.stderr`.
+            cluster: As for `Fit.stderr`.
+            debias: As for `Fit.curve`.
+
+        Returns:
+            A dict of that frame's columns, with a last axis along the values; or for xarray input a Dataset.
+
+        Raises:
+            ModelError: If the mean response does not depend on the column.
+            DataError: If a value is missing or impossible, or the column is lazy and no values are given.
+        """
+        normal_multiplier(level)
+        template, name = self._template, effects.column_read(self._template, column)
+        edits = effects.edits_of(template, name, values, self._pooled(name) if values is None else None)
+        points = self._rows_to_average(edits, data)
+        effects.warn_of_new_rows(self._blank, edits, points.shared)
+        is_smoothed = any(unknown.is_smoothed for unknown in template.structure.unknowns)
+        question = self._question(None, is_smoothed, None, (), kind, cluster, debias)
+        shapes = dict.fromkeys((*effects.COLUMNS, "unsupported"), (len(edits),)) | {"beyond": ()}
+        finish = functools.partial(_effect_columns, curves.range_of_means(template.structure), level)
+        found = self._stack.run(question.as_work(series.effect_errors, shapes, finish), points)
+        warn_if_beyond(found.pop("beyond") + self._beyond_own_splines(points, edits))
+        return self._by_name(self._with_q_values(found), (name,), effects.shown(template, edits))
+
+    def _pooled(self, name: str) -> Dataset:
+        """The template's rows, with every series' values of a column if they have their own."""
+        dataset, own = self._template.dataset, self._stack.arrays.get(COLUMN + name)
+        if own is None or dataset.levels_of(name):
+            return dataset
+        if is_lazy(own):
+            raise DataError(f"Each series has its own {name!r}, which is not in memory. Give its values as values=.")
+        return dataset.with_arrays({COLUMN + name: own})
+
+    def _rows_to_average(self, edits: tuple[effects.Edit, ...], data: UserData) -> Points:
+        stack, template = self._stack, self._template
+        if data is None:
+            return Points(template.dataset, stack.arrays, edits)
+        fitted = Batch(template.dataset, {}, self.shape, self._labels)
+        rows = read_new_rows(self.model, fitted, data, with_response=False, given=effects.stand_in(template, edits))
+        return Points(replace(rows.shared, y=np.zeros(len(rows.shared))), rows.arrays(stack.per_task), edits)
+
+    def _beyond_own_splines(self, points: Points, edits: Sequence[effects.Edit]) -> np.ndarray:
+        """The most rows of each series that some edit leaves outside a spline on a covariate of its own."""
+        each = (points.own | {COLUMN + edit.column: np.full(len(points.shared), edit.value)} for edit in edits)
+        return functools.reduce(np.maximum, (self._stack.beyond_own_splines(points._replace(own=own)) for own in each))
+
+
+def _table_columns(lines: Sequence[table.Line], level: float, found: Arrays) -> Arrays:
+    inferred, rows = series.unstacked(found, len(lines))
+    each = [
+        line.columns(jax.tree.map(operator.itemgetter((..., k)), inferred), level, rows[..., k])
+        for k, line in enumerate(lines)
+    ]
+    columns = {name: np.stack([own[name] for own in each], axis=-1) for name in table.COLUMNS}
+    return columns | {"unsupported": found["unsupported"]}
+
+
+def _effect_columns(within: Range, level: float, found: Arrays) -> Arrays:
+    inferred, _ = series.unstacked(found, found["values"].shape[-1])
+    is_unsupported = np.logical_or(*np.split(found["unsupported"], 2, axis=-1))
+    return effects.columns(inferred, within, level) | {"unsupported": is_unsupported, "beyond": found["beyond"]}

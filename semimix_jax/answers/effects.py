@@ -1,0 +1,178 @@
+"""What `effect` asks for: the values to give a column, the rows to average over, and the columns of the result."""
+
+import functools
+import operator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from semimix_jax import domains
+from semimix_jax.answers import curves, points, rowwise
+from semimix_jax.compiler.lowering import Job
+from semimix_jax.compiler.program import Program
+from semimix_jax.data.codings import Groups, Levels
+from semimix_jax.data.columns import UserColumn, UserData, as_array, as_column
+from semimix_jax.data.dataset import (
+    COLUMN,
+    Cluster,
+    Dataset,
+    needed_columns,
+    read_column,
+    read_covariates,
+    read_weights,
+)
+from semimix_jax.data.describe import quantiles
+from semimix_jax.data.table import Table, as_name
+from semimix_jax.errors import DataError, ModelError, suggest, warn
+from semimix_jax.inference.averages import Averages
+from semimix_jax.inference.estimate import Estimate, entries_in_empty_windows
+from semimix_jax.inference.intervals import Inferred, Range, normal_multiplier, with_limits, with_test
+from semimix_jax.language.mixture import labels_of
+
+_OF_DIFFERENCES = {
+    "estimate": "difference",
+    "stderr": "difference_stderr",
+    "lower": "difference_lower",
+    "upper": "difference_upper",
+    "p_value": "p_value",
+}
+COLUMNS = ("estimate", "stderr", "lower", "upper", *_OF_DIFFERENCES.values())
+_QUARTILES = np.array([0.25, 0.5, 0.75])
+
+
+@dataclass(frozen=True, order=True)
+class Edit:
+    """Gives every row one coded value of a column.
+
+    Attributes:
+        parts_rows: Whether that undoes their groups or chains, so that each must stand alone.
+    """
+
+    column: str
+    value: float
+    parts_rows: bool
+
+    def __call__(self, rows: Dataset) -> Dataset:
+        # A missing value stays so, since its row had no part in the fit.
+        column = np.where(np.isnan(rows.columns[self.column]), np.nan, self.value)
+        return replace(rows.with_arrays({COLUMN + self.column: column}), are_points=self.parts_rows)
+
+
+def edits_of(job: Job, column: object, values: UserColumn, fitted: Dataset | None = None) -> tuple[Edit, ...]:
+    """Default values come from the `fitted` rows, which for one fit are the job's own."""
+    name = column_read(job, column)
+    if values is None:
+        coded = _default_values(fitted or job.dataset, name)
+    else:
+        given = as_column(values if as_array(values, "values").ndim else [values], "values")
+        coding = job.dataset.codings[name]
+        coded = read_column(job.model, name, given, Levels(coding.levels) if isinstance(coding, Groups) else coding)
+        if not len(coded) or np.isnan(coded).any():
+            raise DataError(f"values must be one or more values of {name!r}, with none missing; got {values!r}.")
+    return tuple(Edit(name, float(value), name in labels_of(job.model)._roles) for value in coded)
+
+
+def column_read(job: Job, column: object) -> str:
+    """The name of a column that some parameter or weight depends on."""
+    windows, plain = points.columns_of(job.model.forms.values(), job.dataset)
+    read, name = [*(name for window in windows for name in window.columns), *plain], as_name(column)
+    if not isinstance(name, str):
+        raise ModelError(f"effect takes the name of one column; got {column!r}. Ask for each column in turn.")
+    if name not in read:
+        hint = suggest(name, read) if read else "The model has no covariates."
+        raise ModelError(
+            f"No parameter or weight of the model depends on {name!r}, so it has no effect to estimate. {hint} "
+            f"To bring it in, refit with a term such as Linear({name!r})."
+        )
+    return name
+
+
+def _default_values(fitted: Dataset, name: str) -> np.ndarray:
+    """The levels or the quartiles. Where those coincide, as for a rare 0/1 column, the two ends."""
+    if levels := fitted.levels_of(name):
+        return np.arange(len(levels))
+    column, weights = (np.ravel(a) for a in np.broadcast_arrays(fitted.columns[name], fitted.weights))
+    column, weights = column[weights > 0], weights[weights > 0]
+    # As NumPy has them for the repeated rows: between the two cases on either side of each place.
+    total = weights.sum()
+    places = _QUARTILES * max(total - 1, 0)
+    below, above = (quantiles(column, weights, (np.floor(places) + step) / total) for step in (1, 2))
+    are_whole = (column == np.round(column)).all()  # a number of trials or of children has no values between
+    found = np.unique(below if are_whole else below + places % 1 * (above - below))
+    return found if len(found) > 1 else np.unique([column.min(), column.max()])
+
+
+def shown(job: Job, edits: Sequence[Edit]) -> dict[str, Any]:
+    """The column of the result that has the values."""
+    name = edits[0].column
+    return {name: job.dataset.codings[name].decode(np.array([edit.value for edit in edits]))}
+
+
+def stand_in(job: Job, edits: Sequence[Edit]) -> dict[str, Any]:
+    """A single value in place of the edited column of a user's rows, which then need not have it."""
+    return {} if edits[0].parts_rows else {name: values[0] for name, values in shown(job, edits[:1]).items()}
+
+
+def rows_to_average(job: Job, edits: Sequence[Edit], data: UserData, case_weights: UserColumn) -> Dataset:
+    if data is None:
+        if case_weights is not None:
+            raise DataError("case_weights are those of data=. Give both, or neither to use the fit's own.")
+        return job.dataset
+    needed = list(needed_columns(job.model, job.dataset.codings))
+    table = Table(data, needed[0] if len(needed) == 1 else "y", [*needed, job.dataset.response])
+    table = table.replacing(stand_in(job, edits))
+    rows = read_covariates(job.model, table, job.dataset.codings, fitted_response=job.dataset.response)
+    rows = replace(rows, y=np.zeros(len(rows)), case_weights=read_weights(table, case_weights, len(rows)))
+    if not rows.weights.any():
+        raise DataError("No row of data has all its covariates and a case weight above 0, so none can be averaged.")
+    if count := np.sum(~rows.complete):
+        warn(f"{count} row(s) of data have a missing value, and are left out of the average.")
+    return rows
+
+
+def warn_of_new_rows(estimate: Estimate, edits: Sequence[Edit], rows: Dataset) -> None:
+    """The least and the greatest value are the furthest from the fitted rows."""
+    job = estimate.job
+    for edit in dict.fromkeys([min(edits), max(edits)]):
+        edited = edit(rows).take(rows.used)
+        points.warn_if_outside(estimate, job.model.windows, edited)
+        points.warn_of_new_rows(job, job.model.forms.values(), edited)
+
+
+def measure(
+    estimate: Estimate,
+    edits: Sequence[Edit],
+    rows: Dataset,
+    level: float,
+    kind: str,
+    cluster: Cluster,
+    debias: bool | None,
+) -> dict[str, np.ndarray]:
+    """The `COLUMNS` of one fit."""
+    normal_multiplier(level)
+    warn_of_new_rows(estimate, edits, rows)
+    job = estimate.job
+
+    def programs(edit: Edit) -> Iterator[Program]:
+        return (job.on(block) for _, block in rowwise.blocks_of(job, edit(rows)))
+
+    found = estimate.measure(Averages([functools.partial(programs, edit) for edit in edits]), kind, cluster, debias)
+    in_gaps = entries_in_empty_windows(job.structure, estimate.state, estimate.empty)
+    is_blank = np.asarray(found.gradient.in_one_state(len(in_gaps)).depends_on(in_gaps))
+    if is_blank.any():
+        warn("Some of the edited rows lie in empty windows, so their averages are NaN. Choose values that have rows.")
+    curves.warn_of_doubts(estimate, [found], is_blank, cluster, domains.REAL)
+    inferred = jax.tree.map(lambda values: np.where(is_blank, np.nan, values), found.inferred)
+    return columns(inferred, curves.range_of_means(job.structure), level)
+
+
+def columns(inferred: Inferred, within: Range, level: float) -> dict[str, np.ndarray]:
+    """From the averages and then their differences, on the last axis."""
+    count = inferred.value.shape[-1] // 2
+    halves = slice(count), slice(count, None)
+    averages, differences = (jax.tree.map(operator.itemgetter((..., half)), inferred) for half in halves)
+    found = with_limits(averages, within, normal_multiplier(level), np.inf)
+    return found | {_OF_DIFFERENCES[name]: values for name, values in with_test(differences, level).items()}

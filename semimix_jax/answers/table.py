@@ -1,0 +1,141 @@
+"""The lines of a fit's tables: each global parameter, coefficient and curve. `table` and the summary share them."""
+
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from semimix_jax.answers.curves import term_names
+from semimix_jax.answers.numbers import FitNumbers
+from semimix_jax.answers.rivals import beyond_limits, close_rivals
+from semimix_jax.compiler.lowering import Job
+from semimix_jax.data.dataset import Cluster
+from semimix_jax.errors import warn
+from semimix_jax.inference.estimate import draws_by_row
+from semimix_jax.inference.gradients import Linearisation
+from semimix_jax.inference.intervals import Inferred, Range, normal_multiplier, with_limits, with_test
+from semimix_jax.inference.support import Support
+from semimix_jax.model.layout import Layout
+from semimix_jax.numerics.arrays import AnyArray
+from semimix_jax.terms.base import is_random
+
+COLUMNS = ("estimate", "stderr", "lower", "upper", "p_value")
+_NATURAL = "natural"
+
+
+class Line(NamedTuple):
+    """A parameter or one of its coefficients.
+
+    Attributes:
+        term: The name of the coefficient; empty if it is none.
+        scale: The name of the link, if it is on that scale.
+        entries: Where it lies among the entries of `params`. A curve has many, and so do random effects.
+    """
+
+    key: str
+    term: str
+    scale: str
+    entries: np.ndarray
+    range: Range
+
+    @property
+    def label(self) -> str:
+        """It names the scale, unless that is the parameter's own."""
+        scale = "" if self.scale in (_NATURAL, "identity") else f"{self.scale} "
+        return scale + self.key + f"[{self.term}]" * bool(self.term)
+
+    @property
+    def is_single(self) -> bool:
+        return not self.entries.ndim
+
+    def columns(self, inferred: Inferred, level: float, rows: AnyArray | float) -> dict[str, np.ndarray]:
+        """Zero is no sensible null where it is an end of the range."""
+        if self.range.domain.lower == -np.inf:
+            return with_test(inferred, level)
+        found = with_limits(inferred, self.range, normal_multiplier(level), rows)
+        return found | {"p_value": np.full_like(found["estimate"], np.nan)}
+
+
+def lines_of(job: Job, layout: Layout) -> list[Line]:
+    """`layout` is that of `params`."""
+    structure, lines = job.structure, []
+    for unknown in (u for u in structure.unknowns if u not in structure.densities):
+        base = structure.base_of(unknown)
+        for key in unknown.keys[unknown.has_baseline :]:  # the baseline's coefficients are zero by definition
+            entries, terms = layout.positions[key], [] if unknown.grouping else term_names(job, key)
+            scale = base.link.name(base.domain) if terms or key not in base.keys else _NATURAL
+            own = [Line(key, term, scale, entries[..., k], Range()) for k, term in enumerate(terms)]
+            own = own or [Line(key, "", scale, entries, Range() if unknown.grouping else Range.of(structure, unknown))]
+            lines += own[is_random(job.model.forms.get(key)) :]  # a random intercept has no one value
+    return lines
+
+
+def names_of(lines: Sequence[Line]) -> dict[str, np.ndarray]:
+    """The columns that say what each line is."""
+    fields = {"parameter": "key", "term": "term", "scale": "scale"}
+    return {column: np.array([getattr(line, field) for line in lines], str) for column, field in fields.items()}
+
+
+class MeasuredLines(NamedTuple):
+    """Some single lines with their errors.
+
+    Attributes:
+        frame: Their `COLUMNS`, by label.
+        rivals: The doubts about limits that another optimum lies beyond.
+        stderr: That of every entry of `params`; and so for `support` and `is_fragile`.
+    """
+
+    frame: pd.DataFrame
+    rivals: list[str]
+    stderr: np.ndarray
+    support: Support
+    is_fragile: np.ndarray
+
+
+def measure_lines(fit: FitNumbers, lines: Sequence[Line], level: float, kind: str, cluster: Cluster) -> MeasuredLines:
+    estimate, layout = fit._estimate, Layout.of(fit.params)
+    with estimate.inference(kind, cluster) as inference:
+        inference.prepare(for_limits=bool(lines))
+    errors, support = fit._errors(kind, cluster)
+    values, stderr = np.asarray(layout.flatten(fit.params)), np.asarray(layout.flatten(errors))
+    entries, is_fragile = np.array([line.entries for line in lines], int), np.zeros(layout.size, bool)
+    jacobian = fit._jacobian.take(entries).with_missing(np.isnan(stderr[entries]))
+    with estimate.inference(kind, cluster) as inference:
+        measured = inference.measure(Linearisation(values[entries], jacobian))
+    is_fragile[entries] = measured.is_fragile
+
+    rows = {}
+    for position, line in enumerate(lines):
+        inferred = jax.tree.map(operator.itemgetter([position]), measured.inferred)
+        draws = fit.n_obs * draws_by_row(estimate.job.structure, fit._details, [line.key])
+        rows[line.label] = {name: column.item() for name, column in line.columns(inferred, level, draws).items()}
+
+    rivals = [
+        layout.flatten({key: rival.params[key] for key in layout.shapes})
+        for rival in close_rivals(estimate, fit.optima)
+    ]
+    at_rivals = np.reshape(rivals, (len(rivals), layout.size))[:, entries].T
+    doubts = beyond_limits(
+        {label: (at, row["lower"], row["upper"]) for at, (label, row) in zip(at_rivals, rows.items())}
+    )
+    for label, (lower, upper) in fit._profiled_limits(level).items():
+        rows[label] |= {"lower": lower, "upper": upper, "p_value": np.nan}
+    frame = pd.DataFrame(list(rows.values()), list(rows), COLUMNS, float)
+    return MeasuredLines(frame, list(doubts), stderr, support, is_fragile)
+
+
+def table_of(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> pd.DataFrame:
+    normal_multiplier(level)
+    layout = Layout.of(fit.params)
+    lines = [line for line in lines_of(fit._estimate.job, layout) if line.is_single]
+    if not lines:
+        return pd.DataFrame(names_of(lines) | dict.fromkeys(COLUMNS, np.zeros(0)))
+    fit._warn_about_errors()
+    found = measure_lines(fit, lines, level, kind, cluster)
+    is_shown = np.isin(np.arange(layout.size), [line.entries for line in lines])
+    for doubt in (*fit._doubts(is_shown, found.support, found.is_fragile, cluster), *found.rivals):
+        warn(doubt)
+    return pd.DataFrame(names_of(lines) | {name: found.frame[name].to_numpy() for name in COLUMNS})

@@ -1,0 +1,84 @@
+"""The model to try for each kind of misfit, given the one that was fitted."""
+
+from semimix_jax.diagnostics.cases import Cases, Covariate
+from semimix_jax.errors import listed
+from semimix_jax.terms.base import columns_read, is_penalised, window_of
+
+
+def for_shape(cases: Cases) -> str:
+    return f"Try {_one_more(cases)}{_or_wider(cases)}."
+
+
+def for_dispersion(cases: Cases, is_too_wide: bool) -> str:
+    if is_too_wide:
+        wider = _wider(cases)
+        return f"Try {wider + ', or ' if wider else 'a Global in place of any known spread, or '}{_one_more(cases)}."
+    if cases.estimate.job.structure.is_discrete:
+        return "The counts vary too little. Try a Binomial if they have a greatest value, or fewer components."
+    return "Try a Global in place of any known spread, or a smaller bandwidth for a steep mean."
+
+
+def for_zeros(cases: Cases, are_too_many: bool) -> str:
+    structure = cases.estimate.job.structure
+    if not structure.is_discrete:
+        return "Try weights=Global(), or a smaller bandwidth for the weights."
+    if are_too_many and structure.atom is None:
+        return f"Try a Zero() among the components, which makes a zero-inflated model{_or_wider(cases)}."
+    return "Try a hurdle model, which fits the zeros on their own: Zero() beside Positive(...), with free weights."
+
+
+def for_outliers(cases: Cases) -> str:
+    return f"Look for mistakes in those rows. If they are sound, try {_wider(cases) or _one_more(cases)}."
+
+
+def for_pattern(cases: Cases, covariate: Covariate, *, of_spread: bool) -> str:
+    job, name = cases.estimate.job, covariate.name
+    term = f"Spline({name!r}{'' if covariate.period is None else f', period={covariate.period:g}'})"
+    if covariate.has_levels:
+        term = f"Linear({name!r}) or Random({name!r})"
+    keys = _keys(cases, of_spread=of_spread)
+    if not keys:
+        return f"Try {_wider(cases) or _one_more(cases)}, with {term} in what sets the spread."
+    smooth = [form for key, form in job.model.forms.items() if key.startswith(keys) and _is_smooth(form)]
+    if any(name in columns_read(form, job.dataset.columns) for form in smooth) and not covariate.has_levels:
+        return "Its curve may be too stiff. Try a Spline with a larger size, or a Local with a smaller bandwidth."
+    return f"Try {term} in {listed(keys)}{', or in the weights' * (len(job.model.names) > 1)}."
+
+
+def for_dependence(cases: Cases) -> str:
+    job = cases.estimate.job
+    of_errors = (
+        "If only the errors matter, fit with cluster=, such as the year."
+        if cases.clusters is None
+        else "The errors already allow for it within the clusters."
+    )
+    return f"{job.structure.labels._for_dependence} {of_errors}"
+
+
+def along(covariate: Covariate) -> str:
+    return f"the levels of {covariate.name}" if covariate.has_levels else f"a curve in {covariate.label}"
+
+
+def _is_smooth(form: object) -> bool:
+    return bool(window_of(form)) or is_penalised(form)
+
+
+def _keys(cases: Cases, *, of_spread: bool) -> tuple[str, ...]:
+    """The parameters that set the components' means, or their spreads."""
+    structure = cases.estimate.job.structure
+    names = [family._spread if of_spread else family._location for family in structure.families]
+    return tuple(structure.key(component, name) for component, name in enumerate(names) if name)
+
+
+def _wider(cases: Cases) -> str:
+    families = (family for family in cases.estimate.job.model.families if family._wider)
+    return next((f"{family._wider} in place of {family.label}" for family in families), "")
+
+
+def _or_wider(cases: Cases) -> str:
+    return f", or {wider}" if (wider := _wider(cases)) else ""
+
+
+def _one_more(cases: Cases) -> str:
+    families = (family for family in cases.estimate.job.model.families if family.support != "zero")
+    return f"one more {next((family.label + ' ' for family in families if not family.unknown_density), '')}component"

@@ -1,0 +1,174 @@
+"""The fitted rows as single cases with their residuals, and the covariates along which a pattern is sought."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from semimix_jax.answers import points, residuals
+from semimix_jax.answers.dependence import is_ordered
+from semimix_jax.data.codings import Coding, Levels, infer_coding
+from semimix_jax.data.dataset import Dataset, needed_columns
+from semimix_jax.data.resampling import canonical_order
+from semimix_jax.data.table import as_name
+from semimix_jax.errors import DataError
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.language.mixture import labels_of
+
+MOST_CASES = 1_000_000  # case weights that add more are scaled down
+_MOST_BINS = 32
+_VALUES_FOR_EDGES = 5000
+_FEWEST_CYCLES = 1.5  # with fewer, the phase says nothing that the covariate does not
+
+
+class Covariate(NamedTuple):
+    """A column with a coded value for each case. With a `period`, what matters is the place within the cycle."""
+
+    name: str
+    values: Float[np.ndarray, " cases"]
+    coding: Coding
+    period: float | None = None
+
+    @property
+    def label(self) -> str:
+        return self.name if self.period is None else f"the cycle of {self.name}"
+
+    @property
+    def has_levels(self) -> bool:
+        return isinstance(self.coding, Levels)
+
+    def bins(self, most: int = _MOST_BINS) -> Int[np.ndarray, " cases"]:
+        """Its levels, or stretches that hold about as many cases each. Missing values have the last to themselves."""
+        values = self.values if self.period is None else self.values % self.period
+        if isinstance(self.coding, Levels):
+            return np.nan_to_num(values, nan=len(self.coding.levels)).astype(int)
+        known = values[~np.isnan(values)]
+        some = np.sort(known)[:: 1 + len(known) // _VALUES_FOR_EDGES]
+        edges = np.unique(np.quantile(some, np.arange(1, most) / most, method="lower"))
+        return np.searchsorted(np.append(edges, np.inf), values)
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """A row with a case weight of 3 is three cases. They come in an order that ignores the input's.
+
+    Attributes:
+        rows: The row behind each case.
+        weights: 1, but for a fraction of a case.
+        residuals: The quantile residual of each.
+        dataset: The fitted rows, in the order in which each was given the earlier ones of its group.
+        places: Where each row lies in that.
+    """
+
+    estimate: Estimate
+    rows: Int[np.ndarray, " cases"]
+    weights: Float[np.ndarray, " cases"]
+    residuals: Float[np.ndarray, " cases"]
+    dataset: Dataset
+    places: Int[np.ndarray, " cases"]
+
+    @classmethod
+    def of(cls, estimate: Estimate, seed: int) -> "Cases":
+        dataset, random = estimate.job.dataset, residuals.generator(seed)
+        order = canonical_order(dataset)
+        weights = dataset.weights[order] * min(max(MOST_CASES, len(order)) / dataset.weights.sum(), 1)
+        copies = np.ceil(weights - 1e-9).astype(int).clip(1)
+        earlier_copies = np.arange(copies.sum()) - np.repeat(np.cumsum(copies) - copies, copies)
+        rows = places = np.repeat(order, copies)
+        if not estimate.job.structure.is_rowwise and estimate.job.structure.labels._units_are_cases:
+            # A group's rows have no order but the input's, which may follow their responses.
+            dataset, places = dataset.take(shuffled := random.permutation(order)), np.zeros(len(dataset), int)
+            places[shuffled] = np.arange(len(shuffled))
+            places = places[rows]
+        found = residuals.tails_of(estimate, dataset).take(places).residuals(random)
+        return cls(estimate, rows, np.minimum(np.repeat(weights, copies) - earlier_copies, 1), found, dataset, places)
+
+    @cached_property
+    def count(self) -> float:
+        return float(self.weights.sum())
+
+    @cached_property
+    def y(self) -> Float[np.ndarray, " cases"]:
+        return self.dataset.y[self.places]
+
+    @cached_property
+    def levels(self) -> Float[np.ndarray, " cases"]:
+        """The residuals as uniform numbers."""
+        from scipy.special import ndtr
+
+        return ndtr(self.residuals)
+
+    @cached_property
+    def clusters(self) -> Int[np.ndarray, " cases"] | None:
+        """Those that the user declared. The residuals already allow for the groups or chains of the labels."""
+        job = self.estimate.job
+        if job.dataset.clusters is None or job.are_units(job.dataset.clusters):
+            return None
+        return np.unique(job.dataset.clusters[self.rows], return_inverse=True)[1]
+
+    def chances_up_to(self, value: float) -> Float[np.ndarray, " cases"]:
+        return residuals.chances_up_to(self.estimate, self.dataset, value)[self.places]
+
+    def chances_of_zero(self) -> Float[np.ndarray, " cases"]:
+        return residuals.chances_of_zero(self.estimate, self.dataset)[self.places]
+
+    def neighbours(self) -> Int[np.ndarray, "2 pairs"]:
+        """Cases that follow each other: within groups and chains, or by date, or failing those as the rows came.
+
+        There are none in a frequency table, or among rows that were sorted by their response.
+        """
+        job, dataset = self.estimate.job, self.estimate.job.dataset
+        units, sequence = labels_of(job.model)._units(dataset), labels_of(job.model)._in_sequence(dataset)
+        sequence = sequence[dataset.weights[sequence] > 0]
+        times = [column[sequence] for name, column in dataset.columns.items() if dataset.holds_dates(name)]
+        if units is None and times and len(np.unique(times[0])) == len(sequence):
+            sequence = sequence[np.argsort(times[0])]
+        elif job.structure.labels._units_are_cases and _is_sorted(dataset.y[sequence], units, sequence):
+            sequence = sequence[:0]
+        if units is None and dataset.weights.max() > 1:
+            sequence = sequence[:0]
+        case_of = np.zeros(len(dataset), int)
+        case_of[self.rows] = np.arange(len(self.rows))
+        pairs = np.stack([sequence[:-1], sequence[1:]])
+        return case_of[pairs if units is None else pairs[:, units[pairs[0]] == units[pairs[1]]]]
+
+    def covariates(self, others: str | Sequence[str]) -> Iterator[Covariate]:
+        """The model's, but for those that only tell groups apart; and some others of the fitted data."""
+        job, dataset = self.estimate.job, self.estimate.job.dataset
+        names = [name for name, role in needed_columns(job.model, dataset.columns).items() if role != "group"]
+        names += map(as_name, others if isinstance(others, list | tuple) else [others])
+        periods = {window.covariate: window.period for window in job.model.windows if window.period}
+        for design, transform in points.designs_in(job, job.model.forms.values()).items():
+            periods |= {name: period for name, period in zip(design.axes(transform), design.periods) if period}
+        for name in dict.fromkeys(names):
+            values, coding = _column(dataset, name)
+            covariate = Covariate(name, values[self.rows], coding)
+            extent = np.fmax.reduce(covariate.values) - np.fmin.reduce(covariate.values)
+            if extent > 0:
+                yield covariate
+            if extent > _FEWEST_CYCLES * periods.get(name, np.inf):
+                yield covariate._replace(period=periods[name])
+
+
+def _is_sorted(y: np.ndarray, units: np.ndarray | None, rows: np.ndarray) -> bool:
+    """Whether the responses of some rows move one way: all along, or within their units."""
+    steps = np.diff(y) if units is None else np.diff(y)[np.diff(units[rows]) == 0]
+    return is_ordered(np.cumsum(steps))
+
+
+def _column(dataset: Dataset, name: object) -> tuple[np.ndarray, Coding]:
+    if not isinstance(name, str):
+        raise DataError(f"along takes the name of a column, or a list of names; got a {type(name).__name__}.")
+    if name in dataset.columns:
+        return dataset.columns[name], dataset.codings[name]
+    if name == dataset.response:
+        raise DataError(f"Residuals always rise with the response {name!r}. Name another column in along=.")
+    if dataset.source is None:
+        raise DataError(f"This fit keeps only the columns that its model reads, and not {name!r}. Fit it again.")
+    coding = infer_coding(values := dataset.source[name], labels=True)
+    if len(values) != len(dataset):
+        raise DataError(f"{name!r} has {len(values)} rows, and the fit has {len(dataset)}. Name another column.")
+    return coding.encode(values, name), coding

@@ -1,0 +1,107 @@
+"""The report on how well a model fits."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from semimix_jax.answers.numbers import FitNumbers
+from semimix_jax.diagnostics.cases import Cases, Covariate
+from semimix_jax.diagnostics.misfits import Misfit, misfits
+from semimix_jax.diagnostics.scores import holm
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEVEL = 0.05
+_WIDTH = 100
+_MUCH_FREEDOM = 0.1  # for each case; the tests then allow for misfits that would matter
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check:
+    """Tests of a fit's quantile residuals. It prints as a table, with advice on each misfit that was found.
+
+    Attributes:
+        tests: A frame with a row for each test that applies, by name. It has the misfit's `size`, its `p_value`, and
+            whether it `is_misfit`: significant at 5% after Holm's adjustment for the number of tests. `finding` says
+            the size in words, and `advice` names a model to try.
+    """
+
+    tests: pd.DataFrame
+    _fit: FitNumbers
+    _cases: Cases
+    _covariates: tuple[Covariate, ...]
+
+    @property
+    def passed(self) -> bool:
+        """Whether no misfit was found. A right model passes at least 95 times in 100."""
+        return not self.tests["is_misfit"].any()
+
+    def plot(self) -> "Figure":
+        """Draw a Q-Q plot, a rootogram of any counts, and the residuals along the covariates.
+
+        Returns:
+            A Matplotlib figure. Of many covariates, it shows those with the least p-values.
+        """
+        from semimix_jax.plots.checks import plot_check  # Matplotlib is slow to import
+
+        return plot_check(self._cases, self._covariates, self.tests)
+
+    def __repr__(self) -> str:
+        remarks = (textwrap.fill(remark, _WIDTH, subsequent_indent="  ") for remark in self._remarks)
+        return "\n\n".join([self._heading, self._table.to_string(col_space=10), *remarks])
+
+    def _repr_html_(self) -> str:
+        """How a notebook shows the report.
+
+        Returns:
+            The same contents as HTML.
+        """
+        remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks)
+        # The two classes keep MathJax away from dollar signs in names.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><code>{html.escape(self._heading)}</code></p>'
+            f"{self._table.to_html(border=0)}{remarks}</div>"
+        )
+
+    @property
+    def _heading(self) -> str:
+        return f"Check of {self._fit.response} ~ {self._fit.model.formula}"
+
+    @property
+    def _table(self) -> pd.DataFrame:
+        tests = self.tests.rename_axis(None)
+        return pd.DataFrame(
+            {
+                "size": tests["size"].map("{:.3g}".format),
+                "p_value": tests["p_value"].map(lambda p: "< 0.0001" if p < 1e-4 else f"{p:.2g}"),
+                "": tests["is_misfit"].map({True: "misfit", False: ""}),
+            }
+        )
+
+    @property
+    def _remarks(self) -> list[str]:
+        found = self.tests[self.tests["is_misfit"]]
+        remarks = [f"{name[0].upper()}{name[1:]}: {row.finding}. {row.advice}" for name, row in found.iterrows()]
+        remarks = remarks or [f"No misfit was found at the {_LEVEL:.0%} level, allowing for {len(self.tests)} tests."]
+        freedom, count = self._fit.degrees_of_freedom, self._cases.count
+        if freedom > _MUCH_FREEDOM * count:
+            remarks.append(
+                f"With {freedom:.0f} degrees of freedom for {count:.0f} rows, the fit follows its own rows closely. "
+                "The tests allow for that, so they find only large misfits."
+            )
+        if count < 0.999 * self._fit.n_obs:
+            remarks.append(f"The case weights were scaled down to {count:,.0f} cases.")
+        return remarks
+
+
+def check_fit(fit: FitNumbers, seed: int, along: str | Sequence[str]) -> Check:
+    cases = Cases.of(fit._estimate, seed)
+    covariates = tuple(cases.covariates(along))
+    tests = pd.DataFrame(misfits(cases, covariates, fit.degrees_of_freedom), columns=Misfit._fields).set_index("test")
+    tests.insert(2, "is_misfit", holm(tests["p_value"].to_numpy()) < _LEVEL)
+    return Check(tests, fit, cases, covariates)
