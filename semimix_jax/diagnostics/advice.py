@@ -2,7 +2,7 @@
 
 from semimix_jax.diagnostics.cases import Cases, Covariate
 from semimix_jax.errors import listed
-from semimix_jax.terms.base import columns_read, is_penalised, window_of
+from semimix_jax.terms.base import columns_read, is_penalised, parts_of, predictors, window_of
 
 
 def for_shape(cases: Cases) -> str:
@@ -39,10 +39,14 @@ def for_pattern(cases: Cases, covariate: Covariate, *, of_spread: bool) -> str:
     keys = _keys(cases, of_spread=of_spread)
     if not keys:
         return f"Try {_wider(cases) or _one_more(cases)}, with {term} in what sets the spread."
-    smooth = [form for key, form in job.model.forms.items() if key.startswith(keys) and _is_smooth(form)]
-    if any(name in columns_read(form, job.dataset.columns) for form in smooth) and not covariate.has_levels:
+    forms = (form for key, form in job.model.forms.items() if key.startswith(keys) and not parts_of(form))
+    readers = [form for form in forms if name in columns_read(form, job.dataset.columns)]
+    if any(map(_is_smooth, readers)) and not covariate.has_levels:
         return "Its curve may be too stiff. Try a Spline with a larger size, or a Local with a smaller bandwidth."
-    return f"Try {term} in {listed(keys)}{', or in the weights' * (len(job.model.names) > 1)}."
+    forms = (job.model.forms[key] for key in keys if key in job.model.forms)
+    has_slope = not covariate.has_levels and any(name in predictors(form) for form in forms)
+    where = listed(keys) + " or the weights" * (len(job.model.names) > 1)
+    return f"Try {term} in {where}{', in place of the straight line' * has_slope}."
 
 
 def for_dependence(cases: Cases) -> str:
@@ -50,7 +54,7 @@ def for_dependence(cases: Cases) -> str:
     of_errors = (
         "If only the errors matter, fit with cluster=, such as the year."
         if cases.clusters is None
-        else "The errors already allow for it within the clusters."
+        else "It reaches across the clusters, so if only the errors matter, make those larger."
     )
     return f"{job.structure.labels._for_dependence} {of_errors}"
 

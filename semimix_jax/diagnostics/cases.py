@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from semimix_jax.answers import points, residuals
 from semimix_jax.answers.dependence import is_ordered
+from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.codings import Coding, Levels, infer_coding
 from semimix_jax.data.dataset import Dataset, needed_columns
 from semimix_jax.data.resampling import canonical_order
@@ -72,13 +73,13 @@ class Cases:
 
     @classmethod
     def of(cls, estimate: Estimate, seed: int) -> "Cases":
-        dataset, random = estimate.job.dataset, residuals.generator(seed)
+        dataset, labels, random = estimate.job.dataset, estimate.job.structure.labels, residuals.generator(seed)
         order = canonical_order(dataset)
         weights = dataset.weights[order] * min(max(MOST_CASES, len(order)) / dataset.weights.sum(), 1)
         copies = np.ceil(weights - 1e-9).astype(int).clip(1)
         earlier_copies = np.arange(copies.sum()) - np.repeat(np.cumsum(copies) - copies, copies)
         rows = places = np.repeat(order, copies)
-        if not estimate.job.structure.is_rowwise and estimate.job.structure.labels._units_are_cases:
+        if not labels._is_rowwise and labels._units_are_cases:
             # A group's rows have no order but the input's, which may follow their responses.
             dataset, places = dataset.take(shuffled := random.permutation(order)), np.zeros(len(dataset), int)
             places[shuffled] = np.arange(len(shuffled))
@@ -116,30 +117,21 @@ class Cases:
         return residuals.chances_of_zero(self.estimate, self.dataset)[self.places]
 
     def neighbours(self) -> Int[np.ndarray, "2 pairs"]:
-        """Cases that follow each other: within groups and chains, or by date, or failing those as the rows came.
-
-        There are none in a frequency table, or among rows that were sorted by their response.
-        """
-        job, dataset = self.estimate.job, self.estimate.job.dataset
-        units, sequence = labels_of(job.model)._units(dataset), labels_of(job.model)._in_sequence(dataset)
-        sequence = sequence[dataset.weights[sequence] > 0]
-        times = [column[sequence] for name, column in dataset.columns.items() if dataset.holds_dates(name)]
-        if units is None and times and len(np.unique(times[0])) == len(sequence):
-            sequence = sequence[np.argsort(times[0])]
-        elif job.structure.labels._units_are_cases and _is_sorted(dataset.y[sequence], units, sequence):
-            sequence = sequence[:0]
-        if units is None and dataset.weights.max() > 1:
-            sequence = sequence[:0]
-        case_of = np.zeros(len(dataset), int)
+        """Cases that follow each other, and that both the model and its errors take as independent."""
+        job, rows = self.estimate.job, _in_order(self.estimate.job)
+        pairs = np.stack([rows[:-1], rows[1:]])
+        if (units := labels_of(job.model)._units(job.dataset)) is not None:
+            pairs = pairs[:, units[pairs[0]] == units[pairs[1]]]
+        case_of = np.zeros(len(job.dataset), int)
         case_of[self.rows] = np.arange(len(self.rows))
-        pairs = np.stack([sequence[:-1], sequence[1:]])
-        return case_of[pairs if units is None else pairs[:, units[pairs[0]] == units[pairs[1]]]]
+        pairs = case_of[pairs]
+        return pairs if self.clusters is None else pairs[:, self.clusters[pairs[0]] != self.clusters[pairs[1]]]
 
     def covariates(self, others: str | Sequence[str]) -> Iterator[Covariate]:
         """The model's, but for those that only tell groups apart; and some others of the fitted data."""
         job, dataset = self.estimate.job, self.estimate.job.dataset
         names = [name for name, role in needed_columns(job.model, dataset.columns).items() if role != "group"]
-        names += map(as_name, others if isinstance(others, list | tuple) else [others])
+        names += map(_checked_name, others if isinstance(others, list | tuple) else [others])
         periods = {window.covariate: window.period for window in job.model.windows if window.period}
         for design, transform in points.designs_in(job, job.model.forms.values()).items():
             periods |= {name: period for name, period in zip(design.axes(transform), design.periods) if period}
@@ -153,15 +145,34 @@ class Cases:
                 yield covariate._replace(period=periods[name])
 
 
-def _is_sorted(y: np.ndarray, units: np.ndarray | None, rows: np.ndarray) -> bool:
-    """Whether the responses of some rows move one way: all along, or within their units."""
-    steps = np.diff(y) if units is None else np.diff(y)[np.diff(units[rows]) == 0]
-    return is_ordered(np.cumsum(steps))
+def _in_order(job: Job) -> Int[np.ndarray, " placed"]:
+    """The rows in use: along their chains, or by the model's dates, or failing those as they came.
+
+    A frequency table has no order to speak of, and nor have rows that were sorted by their response.
+    """
+    dataset, labels = job.dataset, labels_of(job.model)
+    rows, units = labels._in_sequence(dataset), labels._units(dataset)
+    rows = rows[dataset.weights[rows] > 0]
+    if not labels._units_are_cases:
+        return rows
+    if units is None and dataset.weights.max() > 1:
+        return rows[:0]
+    within = np.zeros(len(rows)) if units is None else units[rows]
+    for dates in (column[rows] for name, column in dataset.columns.items() if dataset.holds_dates(name)):
+        order = np.lexsort((dates, within))
+        if np.all((np.diff(dates[order]) > 0) | (np.diff(within[order]) != 0)):  # tied dates hold several series
+            return rows[order]
+    steps = np.diff(dataset.y[rows])[np.diff(within) == 0]
+    return rows[:0] if is_ordered(np.cumsum(steps)) else rows
 
 
-def _column(dataset: Dataset, name: object) -> tuple[np.ndarray, Coding]:
-    if not isinstance(name, str):
-        raise DataError(f"along takes the name of a column, or a list of names; got a {type(name).__name__}.")
+def _checked_name(given: object) -> str:
+    if not isinstance(name := as_name(given), str):
+        raise DataError(f"along takes the name of a column, or a list of names; got a {type(given).__name__}.")
+    return name
+
+
+def _column(dataset: Dataset, name: str) -> tuple[np.ndarray, Coding]:
     if name in dataset.columns:
         return dataset.columns[name], dataset.codings[name]
     if name == dataset.response:

@@ -18,7 +18,7 @@ from semimix_jax.plots.rulers import ruler_for
 _MOST_PANELS = 9
 _MOST_DOTS = 3000
 _MOST_BARS = 40
-_STRETCHES = 10
+_STRETCHES, _FEWEST_IN_A_STRETCH = 10, 15
 _DASHES = {"marker": "_", "linestyle": "", "markersize": 14, "markeredgewidth": 2}
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
@@ -87,7 +87,9 @@ def _along(cases: Cases, covariate: Covariate, is_misfit: bool, axes: Axes) -> N
     if covariate.period is not None:  # stretches must not span the start of the cycle
         values = ruler.origin + (values - ruler.origin) % covariate.period
     bins = covariate._replace(values=values, period=None).bins(min(_STRETCHES, max(len(values) // 30, 2)))
-    members = [np.flatnonzero(bins == k) for k in np.unique(bins)]
+    sizes = np.bincount(bins)
+    fewest = 1 if covariate.has_levels else min(_FEWEST_IN_A_STRETCH, sizes.max())  # ties can leave a stretch few
+    members = [np.flatnonzero(bins == k) for k in np.flatnonzero(sizes >= fewest)]
     middles = ruler.place(np.array([np.median(values[own]) for own in members]))
     quartiles = np.array([quantiles(residuals[own], weights[own], _QUARTILES) for own in members])
     for level in ndtri(_QUARTILES):

@@ -10,6 +10,7 @@ from scipy import stats
 from zoo import GAUSSIANS, ROWS, fitted, local, quietly, robust_data, signal_data, two_groups
 
 import semimix_jax as sm
+from semimix_jax.inference.intervals import Errors, Inferred, with_test
 
 NORMAL = sm.Mixture([sm.Gaussian()])
 
@@ -117,3 +118,12 @@ def test_a_row_that_alone_informs_a_coefficient_leaves_the_other_limits_sound():
     assert np.isfinite(table).all(axis=None)
     slope = table.loc["c0.mean[x]"]
     assert 3.92 < (slope["upper"] - slope["lower"]) / slope["stderr"] < 6
+
+
+@settings(max_examples=500)
+@given(*[st.floats(-4, 4).map(lambda value: round(value**3 / 8, 4))] * 3, st.floats(0.05, 2), st.floats(1, 50))
+def test_a_p_value_is_under_the_level_exactly_when_the_limits_leave_out_zero(value, centre, bias, spread, freedom):
+    errors = Errors(*np.array([[spread], [spread], [bias], [freedom]]))
+    found = with_test(Inferred(np.array([value]), errors.stderr, np.array([centre]), errors), 0.95)
+    assert found["lower"] <= value <= found["upper"]
+    assert (found["p_value"] < 0.05) == (found["lower"] > 0 or found["upper"] < 0)

@@ -1,0 +1,80 @@
+import numpy as np
+import pandas as pd
+import pytest
+import shared_labels
+from findings import POISSON, counts, poisson_fit
+from numpy.testing import assert_allclose
+from zoo import ROWS, quietly
+
+import semimix_jax as sm
+
+CONSTANT = sm.Mixture([sm.Poisson()])
+
+
+@pytest.mark.parametrize("concentration, passes", [(1e6, True), (8, False)])
+def test_a_frequency_table_has_the_verdict_of_its_rows(concentration, passes):
+    random = np.random.default_rng(0)
+    y = np.minimum(random.poisson(random.gamma(concentration, 3 / concentration, 5000)), 11)
+    table = sm.fit(CONSTANT, {"y": np.arange(12), "n": np.bincount(y, minlength=12)}, "y", case_weights="n").check()
+    assert table.passed == passes
+    for rows in (sm.fit(CONSTANT, order).check() for order in (y, np.sort(y))):
+        assert rows.passed == passes
+        assert_allclose(rows.tests.loc[table.tests.index, ["size", "p_value"]], table.tests[["size", "p_value"]], 1e-5)
+
+
+def test_vast_case_weights_are_scaled_down():
+    check = sm.fit(CONSTANT, {"y": np.arange(12), "n": np.full(12, 1e12)}, "y", case_weights="n").check()
+    assert not check.passed and "scaled down to 1,000,000 cases" in str(check)
+
+
+def test_the_order_of_the_rows_and_incomplete_ones_change_nothing_but_the_neighbours():
+    data = pd.concat([counts(), counts(1)[:9].assign(y=np.nan)]).sample(frac=1, random_state=0)
+    found, expected = quietly(sm.fit, POISSON, data, "y").check().tests, poisson_fit().check().tests
+    assert_allclose(found["size"][:-1], expected["size"][:-1], rtol=1e-6)
+    assert found.index[-1] == "serial dependence"
+    assert not np.allclose(poisson_fit().check(seed=1).tests["size"], expected["size"])
+
+
+def test_dates_put_shuffled_rows_in_order_and_a_cycle_has_its_own_test():
+    random, dates = np.random.default_rng(0), pd.date_range("2001-01-01", periods=ROWS)
+    data = pd.DataFrame({"date": dates, "y": (np.arange(ROWS) % 20 < 10) + 0.2 * random.standard_normal(ROWS)})
+    model = sm.Mixture([sm.Gaussian(sm.Local("date", bandwidth=8, period=20, grid=25))])
+    check = quietly(sm.fit, model, data.sample(frac=1, random_state=0), "y").check()
+    assert check.tests.loc[["serial dependence", "pattern along the cycle of date"], "is_misfit"].all()
+    assert not check.tests.loc["pattern along date", "is_misfit"]
+    assert "smaller bandwidth" in check.tests.loc["pattern along the cycle of date", "advice"]
+    assert len(check.plot().axes) == 3
+
+
+@pytest.mark.slow
+def test_groups_whose_rows_were_sorted_by_response_are_not_blamed():
+    sorted_ = (pd.DataFrame(shared_labels.subjects(seed)).sort_values("y") for seed in range(30))
+    assert sum(not quietly(sm.fit, shared_labels.CLASSES, data, "y").check().passed for data in sorted_) <= 2
+
+
+def test_other_columns_are_searched_on_request():
+    data = counts().assign(site=np.where(np.arange(ROWS) % 2, "north", "south"), flat=1.0)
+    data["y"] *= 1 + (data["site"] == "north")
+    data.loc[::9, ["site", "unused"]] = None
+    check = sm.fit(POISSON, data, "y").check(along=["site", "unused", "flat"])
+    assert check.tests.loc[["pattern along site", "pattern along unused"], "is_misfit"].tolist() == [True, False]
+    assert "Random('site')" in check.tests.loc["pattern along site", "advice"]
+    assert not any("flat" in name for name in check.tests.index)
+    assert len(check.plot().axes) == 6
+
+
+def test_bad_requests_are_refused_and_a_loaded_fit_has_the_same_check(tmp_path):
+    fit = poisson_fit()
+    fit.save(tmp_path / "fit")
+    loaded = sm.load(tmp_path / "fit")
+    pd.testing.assert_frame_equal(loaded.check().tests, fit.check().tests)
+    for source, along, message in [
+        (fit, "unusd", "Did you mean 'unused'"),
+        (fit, "y", "always rise"),
+        (fit, np.ones(ROWS), "name of a column"),
+        (loaded, "unused", "keeps only"),
+    ]:
+        with pytest.raises(sm.DataError, match=message):
+            source.check(along=along)
+    with pytest.raises(sm.ModelError, match="seed"):
+        fit.check(seed=-1)
