@@ -257,6 +257,8 @@ def speed(_):
         "Rain, `Local`": (rain_model("cv"), rain_data(random, count)),
         "Poisson, `Spline`": (RIGHT["Poisson, `Spline`"][0], RIGHT["Poisson, `Spline`"][1](random, count)),
         "Poisson, `Mixing`": (RIGHT["Poisson, `Mixing`"][0], RIGHT["Poisson, `Mixing`"][1](random, count)),
+        "Null and `Symmetric`": (RIGHT["Null and `Symmetric`"][0], {"y": case_data(random, "II", count)}),
+        "Null and `Shifted`": (RIGHT["Null and `Shifted`"][0], RIGHT["Null and `Shifted`"][1](random, count)),
         "Two lines, `Grouped`": (RIGHT["Two lines, `Grouped`"][0], shared_labels.grouped_lines(random, count // 5)),
         "Three Gaussians, `Markov`": (
             sm.Mixture([sm.Gaussian()] * 3, labels=sm.Markov("t")),
@@ -264,8 +266,8 @@ def speed(_):
         ),
     }
     for name, (model, data) in jobs.items():
-        fitting = timed(lambda model=model, data=data: sm.fit(model, data, "y").stderr(), 5)[1]
-        _, checking, compiling = timed(sm.fit(model, data, "y").check, 5)
+        fitting = timed(lambda model=model, data=data: sm.fit(model, data, "y").stderr(), 3)[1]
+        _, checking, compiling = timed(sm.fit(model, data, "y").check, 3)
         rows.append({"Model": name, "Fit and errors": f"{fitting:.3f} s", "`check()`": f"{checking:.3f} s"})
         rows[-1] |= {"Ratio": f"{checking / fitting:.2f}", "First call, more": f"{compiling:.1f} s"}
     return rows

@@ -60,8 +60,8 @@ class Cases:
         rows: The row behind each case.
         weights: 1, but for a fraction of a case.
         residuals: The quantile residual of each.
-        dataset: The fitted rows, in the order in which each was given the earlier ones of its group.
-        places: Where each row lies in that.
+        dataset: The rows on which the fit is evaluated.
+        places: Which of those each case has.
     """
 
     estimate: Estimate
@@ -73,19 +73,16 @@ class Cases:
 
     @classmethod
     def of(cls, estimate: Estimate, seed: int) -> "Cases":
-        dataset, labels, random = estimate.job.dataset, estimate.job.structure.labels, residuals.generator(seed)
+        dataset, random = estimate.job.dataset, residuals.generator(seed)
         order = canonical_order(dataset)
         weights = dataset.weights[order] * min(max(MOST_CASES, len(order)) / dataset.weights.sum(), 1)
         copies = np.ceil(weights - 1e-9).astype(int).clip(1)
         earlier_copies = np.arange(copies.sum()) - np.repeat(np.cumsum(copies) - copies, copies)
-        rows = places = np.repeat(order, copies)
-        if not labels._is_rowwise and labels._units_are_cases:
-            # A group's rows have no order but the input's, which may follow their responses.
-            dataset, places = dataset.take(shuffled := random.permutation(order)), np.zeros(len(dataset), int)
-            places[shuffled] = np.arange(len(shuffled))
-            places = places[rows]
-        found = residuals.tails_of(estimate, dataset).take(places).residuals(random)
-        return cls(estimate, rows, np.minimum(np.repeat(weights, copies) - earlier_copies, 1), found, dataset, places)
+        weights = np.minimum(np.repeat(weights, copies) - earlier_copies, 1)
+        evaluated, places = _to_evaluate(estimate.job, order, random)
+        rows, places = np.repeat(order, copies), np.repeat(places, copies)
+        found = residuals.tails_of(estimate, evaluated).take(places).residuals(random)
+        return cls(estimate, rows, weights, found, evaluated, places)
 
     @cached_property
     def count(self) -> float:
@@ -143,6 +140,20 @@ class Cases:
                 yield covariate
             if extent > _FEWEST_CYCLES * periods.get(name, np.inf):
                 yield covariate._replace(period=periods[name])
+
+
+def _to_evaluate(job: Job, order: np.ndarray, random: np.random.Generator) -> tuple[Dataset, np.ndarray]:
+    """The rows on which to evaluate the fit, and the place among them of each row in canonical `order`."""
+    dataset, labels = job.dataset, job.structure.labels
+    if labels._is_rowwise:  # equal rows are neighbours in that order, and need evaluating only once
+        is_new = np.any(
+            [np.diff(a[order], prepend=np.nan) != 0 for a in (dataset.y, *dataset.columns.values())], axis=0
+        )
+        return dataset.take(order[is_new]), np.cumsum(is_new) - 1
+    if labels._units_are_cases:  # a group's rows have no order but the input's, which may follow their responses
+        shuffle = random.permutation(len(order))
+        return dataset.take(order[shuffle]), np.argsort(shuffle)
+    return dataset, order
 
 
 def _in_order(job: Job) -> Int[np.ndarray, " placed"]:
