@@ -5,6 +5,8 @@ rejects if its p-value is under 0.05. "Report" is the share of data sets in whic
 model has several covariates, "pattern" and "spread" show the one that rejected most often.
 """
 
+import functools
+
 import numpy as np
 import pandas as pd
 import shared_labels
@@ -256,7 +258,10 @@ def speed(_):
         "Two Gaussians": (RIGHT["Two Gaussians"][0], {"y": case_data(random, "II", count)}),
         "Rain, `Local`": (rain_model("cv"), rain_data(random, count)),
         "Poisson, `Spline`": (RIGHT["Poisson, `Spline`"][0], RIGHT["Poisson, `Spline`"][1](random, count)),
-        "Poisson, `Mixing`": (RIGHT["Poisson, `Mixing`"][0], RIGHT["Poisson, `Mixing`"][1](random, count)),
+        "Poisson, `Mixing`, with `stop=10`": (
+            RIGHT["Poisson, `Mixing`"][0],
+            RIGHT["Poisson, `Mixing`"][1](random, count),
+        ),
         "Null and `Symmetric`": (RIGHT["Null and `Symmetric`"][0], {"y": case_data(random, "II", count)}),
         "Null and `Shifted`": (RIGHT["Null and `Shifted`"][0], RIGHT["Null and `Shifted`"][1](random, count)),
         "Two lines, `Grouped`": (RIGHT["Two lines, `Grouped`"][0], shared_labels.grouped_lines(random, count // 5)),
@@ -266,8 +271,9 @@ def speed(_):
         ),
     }
     for name, (model, data) in jobs.items():
-        fitting = timed(lambda model=model, data=data: sm.fit(model, data, "y").stderr(), 3)[1]
-        _, checking, compiling = timed(sm.fit(model, data, "y").check, 3)
+        fit = functools.partial(sm.fit, model, data, "y", **{"stop": 10} if "stop=10" in name else {})
+        fitting = timed(lambda fit=fit: fit().stderr(), 3)[1]
+        _, checking, compiling = timed(fit().check, 3)
         rows.append({"Model": name, "Fit and errors": f"{fitting:.3f} s", "`check()`": f"{checking:.3f} s"})
         rows[-1] |= {"Ratio": f"{checking / fitting:.2f}", "First call, more": f"{compiling:.1f} s"}
     return rows

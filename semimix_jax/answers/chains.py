@@ -14,9 +14,10 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.data.chunks import Arrays
 from semimix_jax.data.codings import Coding, Numbers
 from semimix_jax.data.columns import UserData
-from semimix_jax.data.dataset import COLUMN, Dataset, read_column
+from semimix_jax.data.dataset import COLUMN, Dataset
 from semimix_jax.data.date_parts import split_name
 from semimix_jax.data.later import later
+from semimix_jax.data.reading import read_column
 from semimix_jax.data.table import Table
 from semimix_jax.errors import DataError, ModelError, check_count
 from semimix_jax.inference import quantities

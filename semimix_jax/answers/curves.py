@@ -14,7 +14,8 @@ from semimix_jax.answers.points import Points
 from semimix_jax.checks.support import boundaries_behind, doubts_about
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
-from semimix_jax.data.dataset import Cluster, Dataset, as_responses
+from semimix_jax.data.dataset import Cluster, Dataset
+from semimix_jax.data.reading import as_responses
 from semimix_jax.data.table import as_numbers
 from semimix_jax.errors import DataError, ModelError, is_number, suggest, warn
 from semimix_jax.inference import quantities

@@ -15,16 +15,9 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.codings import Groups, Levels
 from semimix_jax.data.columns import UserColumn, UserData, as_array, as_column
-from semimix_jax.data.dataset import (
-    COLUMN,
-    Cluster,
-    Dataset,
-    needed_columns,
-    read_column,
-    read_covariates,
-    read_weights,
-)
+from semimix_jax.data.dataset import COLUMN, Cluster, Dataset
 from semimix_jax.data.describe import quantiles
+from semimix_jax.data.reading import needed_columns, read_column, read_covariates, read_weights
 from semimix_jax.data.table import Table, as_name
 from semimix_jax.errors import DataError, ModelError, suggest, warn
 from semimix_jax.inference.averages import Averages

@@ -11,7 +11,8 @@ import pandas as pd
 from semimix_jax.compiler.given import user_grid
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.codings import Levels
-from semimix_jax.data.dataset import COLUMN, Dataset, read_column
+from semimix_jax.data.dataset import COLUMN, Dataset
+from semimix_jax.data.reading import read_column
 from semimix_jax.data.table import Table
 from semimix_jax.errors import DataError, warn
 from semimix_jax.inference.estimate import Estimate

@@ -12,6 +12,7 @@ from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import check_count
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.numerics.arrays import ByRow
 
 
 class RowTails(NamedTuple):
@@ -22,12 +23,14 @@ class RowTails(NamedTuple):
         upper: That of a greater one.
         log_density: In standard units.
         has_mass: Whether that is a probability, as it is for a count or an exact zero.
+        of_zero: The probability of a zero.
     """
 
     lower: np.ndarray
     upper: np.ndarray
     log_density: np.ndarray
     has_mass: np.ndarray
+    of_zero: np.ndarray
 
     def take(self, rows: np.ndarray) -> "RowTails":
         return RowTails(*(column[rows] for column in self))
@@ -59,29 +62,29 @@ class _TailsAt(NamedTuple):
         chances = evaluation._labelling.predicted
         lower, upper = (sum(chance * tail for chance, tail in zip(chances, tails)) for tails in zip(*each))
         has_mass = structure.is_discrete | ((y == 0) & (structure.atom is not None))
-        return jnp.stack(jnp.broadcast_arrays(lower, upper, evaluation.log_density, has_mass), axis=1)
+        columns = lower, upper, evaluation.log_density, has_mass, _chance_of_zero(program, evaluation)
+        return jnp.stack(jnp.broadcast_arrays(*columns), axis=1)
+
+
+def _chance_of_zero(program: Program, evaluation: Evaluation) -> ByRow | float:
+    structure, rows, chances = evaluation.structure, program.problem.rows, evaluation._labelling.predicted
+    if not structure.is_discrete:
+        return 0.0 if structure.atom is None else chances[structure.atom]
+    zeros = Evaluation.of(structure, program.problem, jnp.zeros_like(rows.y), rows.weights, rows.known)
+    return sum(
+        chance * jnp.exp(offset + part.given_earlier_rows().log_kernel(y))
+        for chance, part, y, offset in zip(chances, evaluation.distributions, zeros.responses, zeros.offsets)
+    )
 
 
 def tails_of(estimate: Estimate, rows: Dataset) -> RowTails:
-    lower, upper, log_density, has_mass = rowwise.on_dataset(estimate, _TailsAt(np.nan), rows).T
-    return RowTails(lower, upper, log_density, has_mass == 1)
+    lower, upper, log_density, has_mass, of_zero = rowwise.on_dataset(estimate, _TailsAt(np.nan), rows).T
+    return RowTails(lower, upper, log_density, has_mass == 1, of_zero)
 
 
 def chances_up_to(estimate: Estimate, rows: Dataset, value: float) -> np.ndarray:
     """Each row's probability of a response of at most `value`, given the earlier rows of its group or chain."""
     return rowwise.on_dataset(estimate, _TailsAt(float(value)), rows)[:, 0]
-
-
-def chances_of_zero(estimate: Estimate, rows: Dataset) -> np.ndarray:
-    """Likewise that of a zero, for counts or beside a point mass."""
-    if estimate.job.structure.is_discrete:
-        return chances_up_to(estimate, rows, 0)
-    return rowwise.on_dataset(estimate, _weight_of_zero, rows)
-
-
-def _weight_of_zero(program: Program, evaluation: Evaluation, key: Array) -> Array:
-    assert evaluation.structure.atom is not None
-    return jnp.broadcast_to(evaluation._labelling.predicted[evaluation.structure.atom], evaluation.frequency.shape)
 
 
 def generator(seed: int) -> np.random.Generator:

@@ -13,7 +13,8 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.options import raw_key
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.codings import Levels
-from semimix_jax.data.dataset import Dataset, read_covariates
+from semimix_jax.data.dataset import Dataset
+from semimix_jax.data.reading import read_covariates
 from semimix_jax.errors import ModelError, check_choice, is_number, warn
 from semimix_jax.families.effects import Moved
 from semimix_jax.inference.estimate import Estimate
@@ -23,10 +24,11 @@ from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import HellingerSetup, State, within_reach
 from semimix_jax.model.structure import Structure
 from semimix_jax.numerics.safe import least_reaching
-from semimix_jax.runtime.executables import compiled_once
+from semimix_jax.runtime.executables import compiled, compiled_once
 from semimix_jax.terms.mixing import Mixed
 
 _MOST_ROWS_AT_ONCE = 114_688  # a padded length
+_MANY_ROWS = 18_432  # likewise; beyond it, the loop in a distribution function is worth optimising
 
 
 class RowFunction(Protocol):
@@ -164,9 +166,11 @@ def needs_response(function: RowFunction) -> bool:
     return function not in (mean, draw, transitions) and getattr(function, "needs_response", True)
 
 
-@compiled_once
 def _apply(function: RowFunction, program: Program, state: State, key: Array) -> Array:
     return function(program, program.evaluate(state), key)
+
+
+_on_few_rows, _on_many_rows = compiled_once(_apply), compiled(_apply)
 
 
 def blocks_of(job: Job, dataset: Dataset) -> Iterator[tuple[int, Dataset]]:
@@ -178,7 +182,8 @@ def blocks_of(job: Job, dataset: Dataset) -> Iterator[tuple[int, Dataset]]:
 def on_dataset(estimate: Estimate, function: RowFunction, dataset: Dataset, seed: int = 0) -> np.ndarray:
     job, blocks = estimate.job, []
     for first, rows in blocks_of(job, dataset):
-        blocks.append(job.run(_apply, function, job.on(rows), estimate.state, raw_key(seed, first))[: len(rows)])
+        apply = _on_many_rows if len(rows) > _MANY_ROWS else _on_few_rows
+        blocks.append(job.run(apply, function, job.on(rows), estimate.state, raw_key(seed, first))[: len(rows)])
     result = np.concatenate(blocks)
     result[~dataset.has_covariates | np.isnan(dataset.case_weights)] = np.nan
     if needs_response(function):

@@ -10,7 +10,8 @@ from semimix_jax.compiler.feasibility import doubts_about_data, doubts_about_des
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.offsets import doubts_about_offsets
 from semimix_jax.data.chunks import Arrays
-from semimix_jax.data.dataset import COLUMN, Dataset, possible_responses
+from semimix_jax.data.dataset import COLUMN, Dataset
+from semimix_jax.data.reading import possible_responses
 from semimix_jax.data.values import on_log_scales
 from semimix_jax.errors import listed
 from semimix_jax.inference.concurvity import Concurvity, find_concurvity

@@ -24,8 +24,9 @@ from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.compiler.program import Program
 from semimix_jax.compiler.rank import check_rank
 from semimix_jax.compiler.setups import estimator_setup
-from semimix_jax.data.dataset import COLUMN, Cluster, Dataset, without_impossible_responses
+from semimix_jax.data.dataset import COLUMN, Cluster, Dataset
 from semimix_jax.data.describe import robust_scales
+from semimix_jax.data.reading import without_impossible_responses
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.domains import PROBABILITY, Domain
 from semimix_jax.errors import ModelError

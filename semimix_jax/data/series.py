@@ -9,16 +9,9 @@ import numpy as np
 from semimix_jax.data.chunks import Arrays, MaybeLazy, check_chunks, computed, elementwise, is_lazy, read_lazily
 from semimix_jax.data.codings import Coding, Levels, Numbers, coding_for
 from semimix_jax.data.columns import Column, UserColumn, UserData, as_array, in_memory, unpacked
-from semimix_jax.data.dataset import (
-    COLUMN,
-    Cluster,
-    Dataset,
-    needed_columns,
-    read_covariates,
-    read_responses,
-    read_shared_columns,
-)
+from semimix_jax.data.dataset import COLUMN, Cluster, Dataset
 from semimix_jax.data.labelled import BatchAxes, is_labelled, unlabel
+from semimix_jax.data.reading import needed_columns, read_covariates, read_responses, read_shared_columns
 from semimix_jax.data.spans import check_time_spans
 from semimix_jax.data.table import Table, as_name
 from semimix_jax.data.values import Allowed, InvalidValue

@@ -1,7 +1,6 @@
 """The model to try for each kind of misfit, given the one that was fitted."""
 
 from semimix_jax.diagnostics.cases import Cases, Covariate
-from semimix_jax.errors import listed
 from semimix_jax.terms.base import columns_read, is_penalised, parts_of, predictors, window_of
 
 
@@ -32,21 +31,28 @@ def for_outliers(cases: Cases) -> str:
 
 
 def for_pattern(cases: Cases, covariate: Covariate, *, of_spread: bool) -> str:
+    """A term for the covariate, in the parameters that could explain the pattern and lack one."""
     job, name = cases.estimate.job, covariate.name
     term = f"Spline({name!r}{'' if covariate.period is None else f', period={covariate.period:g}'})"
     if covariate.has_levels:
         term = f"Linear({name!r}) or Random({name!r})"
-    keys = _keys(cases, of_spread=of_spread)
-    if not keys:
+    if not (keys := _keys(cases, of_spread=of_spread)):
         return f"Try {_wider(cases) or _one_more(cases)}, with {term} in what sets the spread."
-    forms = (form for key, form in job.model.forms.items() if key.startswith(keys) and not parts_of(form))
-    readers = [form for form in forms if name in columns_read(form, job.dataset.columns)]
-    if any(map(_is_smooth, readers)) and not covariate.has_levels:
+    forms = {key: job.model.forms.get(key) for key in keys} | {"the weights": job.model.weights}
+    if len(job.model.names) == 1:
+        del forms["the weights"]
+
+    def has_such_a_term(form: object) -> bool:
+        terms = [form] if covariate.has_levels else filter(_is_smooth, parts_of(form).values() or [form])
+        return any(name in columns_read(own, job.dataset.columns) for own in terms)
+
+    lacking = [place for place, form in forms.items() if not has_such_a_term(form)]
+    if not lacking and covariate.has_levels:
+        return f"Try an interaction of {name!r} with another column, or {_wider(cases) or _one_more(cases)}."
+    if not lacking:
         return "Its curve may be too stiff. Try a Spline with a larger size, or a Local with a smaller bandwidth."
-    forms = (job.model.forms[key] for key in keys if key in job.model.forms)
-    has_slope = not covariate.has_levels and any(name in predictors(form) for form in forms)
-    where = listed(keys) + " or the weights" * (len(job.model.names) > 1)
-    return f"Try {term} in {where}{', in place of the straight line' * has_slope}."
+    has_slope = any(name in predictors(forms[place]) for place in lacking)
+    return f"Try {term} in {' or '.join(lacking)}{', in place of the straight line' * has_slope}."
 
 
 def for_dependence(cases: Cases) -> str:

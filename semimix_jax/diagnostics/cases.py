@@ -12,7 +12,8 @@ from semimix_jax.answers import points, residuals
 from semimix_jax.answers.dependence import is_ordered
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.codings import Coding, Levels, infer_coding
-from semimix_jax.data.dataset import Dataset, needed_columns
+from semimix_jax.data.dataset import Dataset
+from semimix_jax.data.reading import needed_columns
 from semimix_jax.data.resampling import canonical_order
 from semimix_jax.data.table import as_name
 from semimix_jax.errors import DataError
@@ -68,6 +69,7 @@ class Cases:
     rows: Int[np.ndarray, " cases"]
     weights: Float[np.ndarray, " cases"]
     residuals: Float[np.ndarray, " cases"]
+    chances_of_zero: Float[np.ndarray, " cases"]
     dataset: Dataset
     places: Int[np.ndarray, " cases"]
 
@@ -81,8 +83,8 @@ class Cases:
         weights = np.minimum(np.repeat(weights, copies) - earlier_copies, 1)
         evaluated, places = _to_evaluate(estimate.job, order, random)
         rows, places = np.repeat(order, copies), np.repeat(places, copies)
-        found = residuals.tails_of(estimate, evaluated).take(places).residuals(random)
-        return cls(estimate, rows, weights, found, evaluated, places)
+        tails = residuals.tails_of(estimate, evaluated).take(places)
+        return cls(estimate, rows, weights, tails.residuals(random), tails.of_zero, evaluated, places)
 
     @cached_property
     def count(self) -> float:
@@ -109,9 +111,6 @@ class Cases:
 
     def chances_up_to(self, value: float) -> Float[np.ndarray, " cases"]:
         return residuals.chances_up_to(self.estimate, self.dataset, value)[self.places]
-
-    def chances_of_zero(self) -> Float[np.ndarray, " cases"]:
-        return residuals.chances_of_zero(self.estimate, self.dataset)[self.places]
 
     def neighbours(self) -> Int[np.ndarray, "2 pairs"]:
         """Cases that follow each other, and that both the model and its errors take as independent."""

@@ -62,7 +62,7 @@ def _dispersion(cases: Cases, clipped: np.ndarray, allowed: float) -> Misfit:
 
 
 def _zeros(cases: Cases, allowed: float) -> Misfit:
-    chances, is_zero = np.clip(cases.chances_of_zero(), 0, 1), cases.y == 0
+    chances, is_zero = np.clip(cases.chances_of_zero, 0, 1), cases.y == 0
     observed, expected = cases.weights @ is_zero, cases.weights @ chances
     z = z_of_count(observed, expected, cases.weights @ (chances * (1 - chances)))
     p = p_value(allowing_for_clusters(cases, z, is_zero - chances), allowed)
@@ -105,7 +105,7 @@ def _patterns(cases: Cases, covariate: Covariate, clipped: np.ndarray, width: np
         centred = centred / max(np.sqrt(weights @ centred**2 / total), 1) * (weights > 0)
         totals = np.bincount(bins, weights * centred)
         z = totals / np.sqrt(np.maximum(counts, 1e-300)) if terms is None else terms @ totals / total**0.5
-        size = np.linalg.norm(z) / total**0.5
+        size = np.sqrt(max(z @ z - np.count_nonzero(z), 0) / total)  # less what chance alone gives
         z = allowing_for_clusters(cases, z, centred, bins, terms)
         p = p_value(z[counts > 0], allowance(cases)) if terms is None else p_value(z, allowance(cases), _DEGREES)
         finding = f"the residuals' {what} has a correlation of {size:.2f} with {advice.along(covariate)}"

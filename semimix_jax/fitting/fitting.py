@@ -15,7 +15,8 @@ from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.columns import UserData
-from semimix_jax.data.dataset import Cluster, read
+from semimix_jax.data.dataset import Cluster
+from semimix_jax.data.reading import read
 from semimix_jax.errors import warn
 from semimix_jax.estimators.densities.mixing import MixingEstimator
 from semimix_jax.fitting.bandwidth import choose_bandwidths

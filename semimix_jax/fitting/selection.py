@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.data.columns import UserData, in_memory
-from semimix_jax.data.dataset import Cluster, read
+from semimix_jax.data.dataset import Cluster
+from semimix_jax.data.reading import read
 from semimix_jax.errors import DataError, ModelError, check_choice, warn
 from semimix_jax.fitting.fitting import fit_job
 from semimix_jax.language.mixture import Mixture

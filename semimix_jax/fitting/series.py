@@ -17,7 +17,8 @@ from semimix_jax.compiler.lowering import PILOT_RATE, Job
 from semimix_jax.compiler.portable import export_state, import_state
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.chunks import Arrays
-from semimix_jax.data.dataset import Dataset, possible_responses
+from semimix_jax.data.dataset import Dataset
+from semimix_jax.data.reading import possible_responses
 from semimix_jax.data.resampling import in_canonical_slots
 from semimix_jax.errors import warn
 from semimix_jax.fitting.bandwidth import choose_bandwidths, splits_of

@@ -12,7 +12,7 @@ from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.portable import with_smoothers
 from semimix_jax.data.columns import UserData
-from semimix_jax.data.dataset import read_covariates
+from semimix_jax.data.reading import read_covariates
 from semimix_jax.errors import ModelError
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.language.mixture import Mixture

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEGEND_POINTS = 9
+_MOST_ABOVE = 8  # entries of a legend; more would squeeze the panel flat
 _EXPONENT_POINTS = 25  # the corner where a vertical axis shows its power of ten
 _WIDTHS = {1: 6.0, 2: 10.5, 3: 14.0}
 
@@ -42,21 +43,27 @@ def figure_with(panels: int, *, equal: bool = False) -> Iterator[tuple[Figure, l
         legend = axes.get_legend()
         entries = legend.get_texts() if legend else []
         lines = -(-len(entries) // _legend_columns(axes, [entry.get_text() for entry in entries]))
+        lines *= len(entries) <= _MOST_ABOVE
         axes.set_title(axes.get_title(), y=1, pad=8 + 1.6 * _LEGEND_POINTS * lines, fontsize="medium")
         for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *entries):
             text.set_parse_math(False)
 
 
 def add_legend(axes: Axes, entries: Mapping[str, Artist]) -> None:
-    """A legend above the data, from explicit handles: Matplotlib would drop a label that starts with an underscore."""
+    """A legend above the data, or beside them if it is long.
+
+    It is made from explicit handles, since Matplotlib would drop a label that starts with an underscore.
+    """
     if entries:
+        is_beside = len(entries) > _MOST_ABOVE
         legend = axes.legend(
             list(entries.values()),
             ["name"] * len(entries),
-            loc="lower center",
-            bbox_to_anchor=(0.5, 1),
-            ncols=_legend_columns(axes, entries),
-            fontsize=_LEGEND_POINTS,
+            loc="upper left" if is_beside else "lower center",
+            bbox_to_anchor=(1, 1) if is_beside else (0.5, 1),
+            ncols=1 if is_beside else _legend_columns(axes, entries),
+            fontsize=_LEGEND_POINTS - is_beside,
+            labelspacing=0.2 if is_beside else None,
             frameon=False,
             borderaxespad=0.1,
         )

@@ -87,8 +87,8 @@ def _along(cases: Cases, covariate: Covariate, is_misfit: bool, axes: Axes) -> N
     if covariate.period is not None:  # stretches must not span the start of the cycle
         values = ruler.origin + (values - ruler.origin) % covariate.period
     bins = covariate._replace(values=values, period=None).bins(min(_STRETCHES, max(len(values) // 30, 2)))
-    sizes = np.bincount(bins)
-    fewest = 1 if covariate.has_levels else min(_FEWEST_IN_A_STRETCH, sizes.max())  # ties can leave a stretch few
+    sizes = np.bincount(bins)  # ties can leave a stretch too few cases for its quartiles
+    fewest = 1 if covariate.has_levels else min(_FEWEST_IN_A_STRETCH, int(sizes.max()))
     members = [np.flatnonzero(bins == k) for k in np.flatnonzero(sizes >= fewest)]
     middles = ruler.place(np.array([np.median(values[own]) for own in members]))
     quartiles = np.array([quantiles(residuals[own], weights[own], _QUARTILES) for own in members])

@@ -12,7 +12,8 @@ from matplotlib.lines import Line2D
 from semimix_jax.answers import curves, points, rowwise
 from semimix_jax.answers.numbers import FitNumbers
 from semimix_jax.data.codings import Levels
-from semimix_jax.data.dataset import Dataset, needed_columns
+from semimix_jax.data.dataset import Dataset
+from semimix_jax.data.reading import needed_columns
 from semimix_jax.plots.coverage import among_rows
 from semimix_jax.plots.rulers import Ruler, ruler_for
 from semimix_jax.smoothing.kernels import kernel_constants

@@ -12,6 +12,7 @@ from semimix_jax.answers.numbers import FitNumbers
 from semimix_jax.diagnostics.cases import Cases, Covariate
 from semimix_jax.diagnostics.misfits import Misfit, misfits
 from semimix_jax.diagnostics.scores import holm
+from semimix_jax.runtime.threads import ONE_BLAS_THREAD
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,6 +103,8 @@ class Check:
 def check_fit(fit: FitNumbers, seed: int, along: str | Sequence[str]) -> Check:
     cases = Cases.of(fit._estimate, seed)
     covariates = tuple(cases.covariates(along))
-    tests = pd.DataFrame(misfits(cases, covariates, fit.degrees_of_freedom), columns=Misfit._fields).set_index("test")
+    with ONE_BLAS_THREAD:  # its products are of vectors, which threads only slow down
+        found = list(misfits(cases, covariates, fit.degrees_of_freedom))
+    tests = pd.DataFrame(found, columns=Misfit._fields).set_index("test")
     tests.insert(2, "is_misfit", holm(tests["p_value"].to_numpy()) < _LEVEL)
     return Check(tests, fit, cases, covariates)

@@ -29,7 +29,7 @@ from zoo import ROWS, fit_case, fitted, rain_data, rain_model
 import semimix_jax as sm
 from semimix_jax.answers.points import resolve
 from semimix_jax.data.codings import Dates, Levels
-from semimix_jax.data.dataset import read, read_covariates, read_responses, read_shared_columns
+from semimix_jax.data.reading import read, read_covariates, read_responses, read_shared_columns
 from semimix_jax.data.table import as_numbers
 
 VALUES = np.array([1.0, 2, 4, 5, 7, 9])

@@ -4,7 +4,7 @@ import numpy as np
 from batches import LINE, YEAR, X
 from zoo import ROWS
 
-from semimix_jax.data.dataset import read
+from semimix_jax.data.reading import read
 from semimix_jax.data.resampling import fold_shares
 
 

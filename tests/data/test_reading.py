@@ -1,4 +1,4 @@
-"""Tests of `data/dataset.py`."""
+"""Tests of `data/reading.py`."""
 
 import cftime
 import numpy as np
