@@ -172,8 +172,9 @@ def _in_order(job: Job) -> Int[np.ndarray, " placed"]:
         order = np.lexsort((dates, within))
         if np.all((np.diff(dates[order]) > 0) | (np.diff(within[order]) != 0)):  # tied dates hold several series
             return rows[order]
-    steps = np.diff(dataset.y[rows])[np.diff(within) == 0]
-    return rows[:0] if is_ordered(np.cumsum(steps)) else rows
+    steps, *others = (np.diff(a[rows])[np.diff(within) == 0] for a in (dataset.y, *dataset.columns.values()))
+    has_time = any((own > 0).all() for own in others)  # along which a steep trend only looks sorted
+    return rows[:0] if is_ordered(np.cumsum(steps)) and not has_time else rows
 
 
 def _checked_name(given: object) -> str:
