@@ -94,6 +94,12 @@ CLAIMS = {
         (sm.Fit, lambda fit: near(fit.params["wet.prob"], 0.5 + 0.3 * np.sin(6 * fit.grids["wet.prob"]), 0.15)),
         (pd.DataFrame, lambda frame: near(frame.get("estimate"), [0.3, 0.44], 0.12)),
     ],
+    "tutorial": [
+        (sm.Check, lambda check: not check.passed),
+        (sm.Check, lambda check: check.passed),
+        (sm.Effect, lambda effect: near(effect["estimate"], [2.31, 3.57, 4.97, 6.08], 0.005)),  # as the page prints
+    ],
+    "findings": [(sm.Effect, lambda effect: near(effect["estimate"], [1.03, 3.66], 0.4))],
     "architecture": [(np.ndarray, lambda coefficients: near(coefficients, [0.5, 0], 0.1))],
     "language": [(dict, lambda params: near(params.get("c0.rate", 0), 0.5, 1e-6))],
     "labels": [

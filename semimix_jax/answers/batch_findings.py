@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -82,7 +82,7 @@ class BatchFindings(BatchLabels):
             A dict of that frame's columns, with a last axis along the values; or for xarray input a Dataset.
 
         Raises:
-            ModelError: If the mean response does not depend on the column.
+            ModelError: If no parameter or weight reads the column.
             DataError: If a value is missing or impossible, or the column is lazy and no values are given.
         """
         normal_multiplier(level)
@@ -99,13 +99,12 @@ class BatchFindings(BatchLabels):
         return self._by_name(self._with_q_values(found), (name,), effects.shown(template, edits))
 
     def _pooled(self, name: str) -> Dataset:
-        """The template's rows, with every series' values of a column if they have their own."""
-        dataset, own = self._template.dataset, self._stack.arrays.get(COLUMN + name)
-        if own is None or dataset.levels_of(name):
-            return dataset
-        if is_lazy(own):
+        """The rows of all series. Where their responses are lazy, every row counts."""
+        in_memory = {key: values for key, values in self._stack.arrays.items() if not is_lazy(values)}
+        if COLUMN + name in self._stack.arrays.keys() - in_memory.keys() and not self._template.dataset.levels_of(name):
             raise DataError(f"Each series has its own {name!r}, which is not in memory. Give its values as values=.")
-        return dataset.with_arrays({COLUMN + name: own})
+        pooled = self._template.dataset.with_arrays(in_memory)
+        return pooled if pooled.weights.any() else self._template.dataset
 
     def _rows_to_average(self, edits: tuple[effects.Edit, ...], data: UserData) -> Points:
         stack, template = self._stack, self._template
@@ -113,11 +112,11 @@ class BatchFindings(BatchLabels):
             return Points(template.dataset, stack.arrays, edits)
         fitted = Batch(template.dataset, {}, self.shape, self._labels)
         rows = read_new_rows(self.model, fitted, data, with_response=False, given=effects.stand_in(template, edits))
-        return Points(replace(rows.shared, y=np.zeros(len(rows.shared))), rows.arrays(stack.per_task), edits)
+        return Points(effects.ready_to_average(rows.shared), rows.arrays(stack.per_task), edits)
 
     def _beyond_own_splines(self, points: Points, edits: Sequence[effects.Edit]) -> np.ndarray:
         """The most rows of each series that some edit leaves outside a spline on a covariate of its own."""
-        each = (points.own | {COLUMN + edit.column: np.full(len(points.shared), edit.value)} for edit in edits)
+        each = (points.own | {COLUMN + name: np.array([v]) for name, v in edit.values.items()} for edit in edits)
         return functools.reduce(np.maximum, (self._stack.beyond_own_splines(points._replace(own=own)) for own in each))
 
 

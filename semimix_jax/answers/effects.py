@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.data.codings import Groups, Levels
 from semimix_jax.data.columns import UserColumn, UserData, as_array, as_column
 from semimix_jax.data.dataset import COLUMN, Cluster, Dataset
+from semimix_jax.data.date_parts import date_part, split_name
 from semimix_jax.data.describe import quantiles
 from semimix_jax.data.reading import needed_columns, read_column, read_covariates, read_weights
 from semimix_jax.data.table import Table, as_name
@@ -36,36 +37,43 @@ COLUMNS = ("estimate", "stderr", "lower", "upper", *_OF_DIFFERENCES.values())
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
-@dataclass(frozen=True, order=True)
+@dataclass(frozen=True)
 class Edit:
-    """Gives every row one coded value of a column.
+    """Gives every row one value of a column.
 
     Attributes:
-        parts_rows: Whether that undoes their groups or chains, so that each must stand alone.
+        values: Coded: that of the column, and those of any parts of its dates that the model reads.
+        parts_rows: Whether that undoes the rows' groups or chains, so that each must stand alone.
     """
 
     column: str
-    value: float
+    values: Mapping[str, float]
     parts_rows: bool
 
     def __call__(self, rows: Dataset) -> Dataset:
         # A missing value stays so, since its row had no part in the fit.
-        column = np.where(np.isnan(rows.columns[self.column]), np.nan, self.value)
-        return replace(rows.with_arrays({COLUMN + self.column: column}), are_points=self.parts_rows)
+        new = {COLUMN + name: np.where(np.isnan(rows.columns[name]), np.nan, v) for name, v in self.values.items()}
+        return replace(rows.with_arrays(new), are_points=self.parts_rows)
 
 
 def edits_of(job: Job, column: object, values: UserColumn, fitted: Dataset | None = None) -> tuple[Edit, ...]:
     """Default values come from the `fitted` rows, which for one fit are the job's own."""
     name = column_read(job, column)
     if values is None:
-        coded = _default_values(fitted or job.dataset, name)
+        coded = _default_values(job, fitted or job.dataset, name)
     else:
         given = as_column(values if as_array(values, "values").ndim else [values], "values")
         coding = job.dataset.codings[name]
         coded = read_column(job.model, name, given, Levels(coding.levels) if isinstance(coding, Groups) else coding)
         if not len(coded) or np.isnan(coded).any():
             raise DataError(f"values must be one or more values of {name!r}, with none missing; got {values!r}.")
-    return tuple(Edit(name, float(value), name in labels_of(job.model)._roles) for value in coded)
+    columns, codings = {name: coded}, job.dataset.codings
+    for other, (base, part) in ((other, split_name(other)) for other in codings):
+        if base == name and part and job.dataset.holds_dates(name):
+            parts = date_part(as_column(codings[name].decode(coded), name), name, part)
+            columns[other] = read_column(job.model, other, parts, codings[other])
+    parts_rows = not columns.keys().isdisjoint(labels_of(job.model)._roles)
+    return tuple(Edit(name, dict(zip(columns, map(float, own))), parts_rows) for own in zip(*columns.values()))
 
 
 def column_read(job: Job, column: object) -> str:
@@ -83,12 +91,14 @@ def column_read(job: Job, column: object) -> str:
     return name
 
 
-def _default_values(fitted: Dataset, name: str) -> np.ndarray:
+def _default_values(job: Job, fitted: Dataset, name: str) -> np.ndarray:
     """The levels or the quartiles. Where those coincide, as for a rare 0/1 column, the two ends."""
     if levels := fitted.levels_of(name):
         return np.arange(len(levels))
     column, weights = (np.ravel(a) for a in np.broadcast_arrays(fitted.columns[name], fitted.weights))
     column, weights = column[weights > 0], weights[weights > 0]
+    if needed_columns(job.model, fitted.columns)[name] == "group":  # numbers that are only labels
+        return np.unique(column)
     # As NumPy has them for the repeated rows: between the two cases on either side of each place.
     total = weights.sum()
     places = _QUARTILES * max(total - 1, 0)
@@ -101,7 +111,7 @@ def _default_values(fitted: Dataset, name: str) -> np.ndarray:
 def shown(job: Job, edits: Sequence[Edit]) -> dict[str, Any]:
     """The column of the result that has the values."""
     name = edits[0].column
-    return {name: job.dataset.codings[name].decode(np.array([edit.value for edit in edits]))}
+    return {name: job.dataset.codings[name].decode(np.array([edit.values[name] for edit in edits]))}
 
 
 def stand_in(job: Job, edits: Sequence[Edit]) -> dict[str, Any]:
@@ -115,21 +125,28 @@ def rows_to_average(job: Job, edits: Sequence[Edit], data: UserData, case_weight
             raise DataError("case_weights are those of data=. Give both, or neither to use the fit's own.")
         return job.dataset
     needed = list(needed_columns(job.model, job.dataset.codings))
-    table = Table(data, needed[0] if len(needed) == 1 else "y", [*needed, job.dataset.response])
-    table = table.replacing(stand_in(job, edits))
+    named = [name] if isinstance(name := as_name(case_weights), str) else []
+    table = Table(data, needed[0] if len(needed) == 1 else "y", [*needed, job.dataset.response, *named])
+    # A column that is there tells how many rows there are, which may matter for their weights.
+    single = stand_in(job, edits).items()
+    table = table.replacing({name: [value] * len(table[name]) if name in table else value for name, value in single})
     rows = read_covariates(job.model, table, job.dataset.codings, fitted_response=job.dataset.response)
-    rows = replace(rows, y=np.zeros(len(rows)), case_weights=read_weights(table, case_weights, len(rows)))
+    return ready_to_average(replace(rows, case_weights=read_weights(table, case_weights, len(rows))))
+
+
+def ready_to_average(rows: Dataset) -> Dataset:
+    """A user's rows, which need no response. Those with no weight are made absent, whatever they hold."""
+    rows = replace(rows, y=np.zeros(len(rows)))
     if not rows.weights.any():
         raise DataError("No row of data has all its covariates and a case weight above 0, so none can be averaged.")
     if count := np.sum(~rows.complete):
         warn(f"{count} row(s) of data have a missing value, and are left out of the average.")
-    return rows
+    return replace(rows, case_weights=np.where(rows.case_weights == 0, np.nan, rows.case_weights))
 
 
 def warn_of_new_rows(estimate: Estimate, edits: Sequence[Edit], rows: Dataset) -> None:
-    """The least and the greatest value are the furthest from the fitted rows."""
     job = estimate.job
-    for edit in dict.fromkeys([min(edits), max(edits)]):
+    for edit in edits:
         edited = edit(rows).take(rows.used)
         points.warn_if_outside(estimate, job.model.windows, edited)
         points.warn_of_new_rows(job, job.model.forms.values(), edited)
@@ -152,13 +169,21 @@ def measure(
     def programs(edit: Edit) -> Iterator[Program]:
         return (job.on(block) for _, block in rowwise.blocks_of(job, edit(rows)))
 
-    found = estimate.measure(Averages([functools.partial(programs, edit) for edit in edits]), kind, cluster, debias)
-    in_gaps = entries_in_empty_windows(job.structure, estimate.state, estimate.empty)
-    is_blank = np.asarray(found.gradient.in_one_state(len(in_gaps)).depends_on(in_gaps))
-    if is_blank.any():
+    with np.errstate(all="ignore"):  # an overflow is reported below
+        found = estimate.measure(Averages([functools.partial(programs, edit) for edit in edits]), kind, cluster, debias)
+    values, gradient = np.asarray(found.inferred.value), found.gradient.in_one_state(estimate.layout.size)
+    if (overflows := ~np.isfinite(values) | ~np.isfinite(gradient.matrix).all(axis=1)).any():
+        warn("The mean of some edited rows overflows, so their averages are NaN. Choose values nearer the fitted ones.")
+    in_gaps = np.asarray(gradient.depends_on(entries_in_empty_windows(job.structure, estimate.state, estimate.empty)))
+    if (in_gaps & ~overflows).any():
         warn("Some of the edited rows lie in empty windows, so their averages are NaN. Choose values that have rows.")
-    curves.warn_of_doubts(estimate, [found], is_blank, cluster, domains.REAL)
-    inferred = jax.tree.map(lambda values: np.where(is_blank, np.nan, values), found.inferred)
+    if any(edit != edits[0] for edit in edits) and not values[len(edits) :].any():
+        warn(
+            f"The mean response is the same at all these values of {edits[0].column!r}. If the column sets only a "
+            "spread, ask curve for that parameter instead."
+        )
+    curves.warn_of_doubts(estimate, [found], in_gaps | overflows, cluster, domains.REAL)
+    inferred = jax.tree.map(lambda column: np.where(in_gaps | overflows, np.nan, column), found.inferred)
     return columns(inferred, curves.range_of_means(job.structure), level)
 
 

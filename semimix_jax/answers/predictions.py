@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from semimix_jax.answers import chains, points, residuals, rowwise
 from semimix_jax.data.columns import UserData
+from semimix_jax.errors import warn
 from semimix_jax.inference.estimate import Estimate
 
 
@@ -220,4 +221,6 @@ class Predictions:
             ```
         """
         tails = residuals.tails_of(self._estimate, rowwise.rows_of(self._estimate, data, True))
+        if count := np.sum(tails.log_density == -np.inf):
+            warn(f"{count} row(s) have a response that no component can produce, so their residuals mean nothing.")
         return tails.residuals(residuals.generator(seed))

@@ -128,8 +128,9 @@ def table_errors(program: Program, state: State, _: Program, question: Question)
     details, uninformed = program.evaluate(state)._labelling.details, _uninformed(program, state)
     draws = jnp.array([draws_by_row(program.estimator.structure, details, [key]) for key in question.keys])
     has_no_error = jnp.array([uninformed[key] for key in question.keys])
+    value, centre, rows = found["values"]
     return found | {
-        "values": jnp.asarray(found["values"]).at[-1].multiply(draws),
+        "values": jnp.stack([value, centre, rows * draws]),
         "errors": jnp.where(has_no_error, jnp.nan, found["errors"]),
     }
 

@@ -1,7 +1,7 @@
 """The fitted rows as single cases with their residuals, and the covariates along which a pattern is sought."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from semimix_jax.answers import points, residuals
 from semimix_jax.answers.dependence import is_ordered
+from semimix_jax.answers.outliers import outlying_rows
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.codings import Coding, Levels, infer_coding
 from semimix_jax.data.dataset import Dataset
@@ -75,6 +76,7 @@ class Cases:
 
     @classmethod
     def of(cls, estimate: Estimate, seed: int) -> "Cases":
+        estimate = _without_outliers(estimate)
         dataset, random = estimate.job.dataset, residuals.generator(seed)
         order = canonical_order(dataset)
         weights = dataset.weights[order] * min(max(MOST_CASES, len(order)) / dataset.weights.sum(), 1)
@@ -126,19 +128,34 @@ class Cases:
     def covariates(self, others: str | Sequence[str]) -> Iterator[Covariate]:
         """The model's, but for those that only tell groups apart; and some others of the fitted data."""
         job, dataset = self.estimate.job, self.estimate.job.dataset
-        names = [name for name, role in needed_columns(job.model, dataset.columns).items() if role != "group"]
-        names += map(_checked_name, others if isinstance(others, list | tuple) else [others])
+        roles = needed_columns(job.model, dataset.columns)
+        asked = list(map(_checked_name, others if isinstance(others, list | tuple) else [others]))
         periods = {window.covariate: window.period for window in job.model.windows if window.period}
         for design, transform in points.designs_in(job, job.model.forms.values()).items():
             periods |= {name: period for name, period in zip(design.axes(transform), design.periods) if period}
-        for name in dict.fromkeys(names):
+        for name in dict.fromkeys([*(name for name, role in roles.items() if role != "group"), *asked]):
             values, coding = _column(dataset, name)
+            if roles.get(name) == "group" and not isinstance(coding, Levels):  # numbers that are only labels
+                labels, values = np.unique(values, return_inverse=True)
+                values, coding = 1.0 * values, Levels(tuple(dataset.labels_of(name, labels)))
             covariate = Covariate(name, values[self.rows], coding)
             extent = np.fmax.reduce(covariate.values) - np.fmin.reduce(covariate.values)
             if extent > 0:
                 yield covariate
+            elif name in asked:
+                raise DataError(f"{name!r} does not vary over the fitted rows, so it has no pattern. Leave it out.")
             if extent > _FEWEST_CYCLES * periods.get(name, np.inf):
                 yield covariate._replace(period=periods[name])
+
+
+def _without_outliers(estimate: Estimate) -> Estimate:
+    """A fit makes no claim about the rows that it set aside."""
+    job = estimate.job
+    if not (is_outlier := outlying_rows(job)).any():
+        return estimate
+    return replace(
+        estimate, job=replace(job, dataset=replace(job.dataset, y=np.where(is_outlier, np.nan, job.dataset.y)))
+    )
 
 
 def _to_evaluate(job: Job, order: np.ndarray, random: np.random.Generator) -> tuple[Dataset, np.ndarray]:
@@ -174,7 +191,8 @@ def _in_order(job: Job) -> Int[np.ndarray, " placed"]:
             return rows[order]
     steps, *others = (np.diff(a[rows])[np.diff(within) == 0] for a in (dataset.y, *dataset.columns.values()))
     has_time = any((own > 0).all() for own in others)  # along which a steep trend only looks sorted
-    return rows[:0] if is_ordered(np.cumsum(steps)) and not has_time else rows
+    is_sorted = (steps >= 0).all() or (steps <= 0).all() or is_ordered(np.cumsum(steps))
+    return rows[:0] if is_sorted and not has_time else rows
 
 
 def _checked_name(given: object) -> str:

@@ -117,5 +117,9 @@ def _serial_dependence(cases: Cases, clipped: np.ndarray, pairs: np.ndarray, all
     earlier, later = (clipped - cases.weights @ clipped / cases.count)[pairs]
     correlation = earlier @ later / max(np.sqrt((earlier @ earlier) * (later @ later)), 1e-300)
     finding = f"the residuals of neighbouring rows have a correlation of {correlation:.2f}"
-    p = p_value(correlation * len(earlier) ** 0.5, allowed)
-    return Misfit("serial dependence", correlation, p, finding, advice.for_dependence(cases))
+    z = correlation * len(earlier) ** 0.5
+    if cases.clusters is not None:  # in a panel the same two clusters are neighbours again and again
+        meetings = np.unique(np.sort(cases.clusters[pairs], axis=0), axis=1, return_inverse=True)[1].ravel()
+        totals = np.bincount(meetings, earlier * later)
+        z = min(abs(z), abs(totals.sum()) / max(np.linalg.norm(totals), 1e-300))
+    return Misfit("serial dependence", correlation, p_value(z, allowed), finding, advice.for_dependence(cases))

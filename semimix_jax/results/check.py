@@ -95,7 +95,10 @@ class Check:
                 f"With {freedom:.0f} degrees of freedom for {count:.0f} rows, the fit follows its own rows closely. "
                 "The tests allow for that, so they find only large misfits."
             )
-        if count < 0.999 * self._fit.n_obs:
+        kept = self._cases.estimate.job.dataset.weights.sum()
+        if kept < self._fit.n_obs:
+            remarks.append(f"The {self._fit.n_obs - kept:.10g} outlier(s) that the fit set aside were left out.")
+        if count < 0.999 * kept:
             remarks.append(f"The case weights were scaled down to {count:,.0f} cases.")
         return remarks
 

@@ -122,7 +122,7 @@ class Fit(FitNumbers):
             A frame with a row for each value, whose `plot()` draws it.
 
         Raises:
-            ModelError: If the mean response does not depend on the column.
+            ModelError: If no parameter or weight reads the column.
             DataError: If a value is missing or impossible, or no row is complete.
 
         Example:
@@ -150,7 +150,7 @@ class Fit(FitNumbers):
             The report. It prints with advice, `plot()` draws it, and `tests` has the numbers.
 
         Raises:
-            DataError: If the data had no such column, or the fit was loaded and does not keep it.
+            DataError: If such a column is absent or constant, or the fit was loaded and does not keep it.
 
         Example:
             ```python

@@ -36,6 +36,15 @@ def test_a_batch_has_the_table_and_the_effects_of_its_members():
         assert_allclose(found["q_value"][:2, -1], false_discovery_control(found["p_value"][:2, -1]))
     with pytest.raises(sm.ModelError, match="depends on 'unused'"):
         fits.effect("unused")
+    with pytest.raises(sm.DataError, match="No row of data"):
+        fits.effect("x", data={"g": [None]})
+
+
+def test_the_default_values_are_those_of_the_rows_that_the_series_use():
+    data, y = three_series()
+    fits = quietly(sm.fit_many, POISSON, data, np.where(data["x"] > 0.5, np.nan, y))
+    used = np.broadcast_to(data["x"], y.shape)[~np.isnan(y) & (data["x"] <= 0.5).to_numpy()]
+    assert_allclose(fits.effect("x")["x"], np.quantile(used, [0.25, 0.5, 0.75]))
 
 
 @pytest.mark.slow
@@ -47,7 +56,7 @@ def test_labelled_and_lazy_series_with_a_covariate_of_their_own():
     )
     fits = sm.fit_many(POISSON, field, "y", dim="t")
     assert fits.table()["estimate"].sel(city="q", entry="log c0.rate[x]") == pytest.approx(fits.params["c0.rate"][1, 1])
-    assert_allclose(fits.effect("x")["x"], np.quantile(x, [0.25, 0.5, 0.75]))
+    assert_allclose(fits.effect("x")["x"], np.quantile(x[~np.isnan(y[:2])], [0.25, 0.5, 0.75]))
     assert assert_members_agree(fits, "effect", "x", [0.5, 1.0])["difference"].dims == ("city", "x")
     assert_members_agree(fits, "effect", "g", None, {"x": [0.2, 0.9, 1.5]})
     lazy = sm.fit_many(POISSON, field.chunk(city=1), "y", dim="t")

@@ -143,3 +143,36 @@ def test_the_order_of_a_chain_is_an_effect_only_if_a_term_reads_it():
     means = [fit.params["c0.mean"], fit.params["c1.mean"]]
     expected = [shared_labels.long_run(fit.transitions(at=t)) @ means for t in (20, 150)]
     assert_allclose(quietly(fit.effect, "t", [20, 150])["estimate"], expected)
+
+
+def test_the_parts_of_a_date_follow_it():
+    random, dates = np.random.default_rng(0), pd.date_range("2001-01-01", periods=400, freq="3D")
+    data = pd.DataFrame({"date": dates, "y": random.poisson(np.exp(dates.month / 6))})
+    fit, values = sm.fit(sm.Mixture([sm.Poisson(sm.Linear("date", "date.month"))]), data, "y"), dates[[5, 115]]
+    for rows in (None, data):
+        assert_allclose(fit.effect("date", values, rows)["estimate"], fit.predict({"date": values}))
+
+
+def test_every_number_of_a_grouping_is_a_level_and_a_new_one_warns():
+    fit = penalised.fitted("effects")
+    assert fit.effect("g")["g"].tolist() == list(range(1, 11))
+    with pytest.warns(sm.FitWarning, match="new level"):
+        fit.effect("g", [1, 4.5, 9])
+
+
+def test_an_overflow_warns_unless_its_row_has_no_weight():
+    fit, rows = poisson_fit(), {"x": [0.5, 9999], "n": [1, 0]}
+    assert_allclose(
+        fit.effect("g", data=rows, case_weights="n").iloc[:, 1:], fit.effect("g", data={"x": 0.5}).iloc[:, 1:]
+    )
+    with pytest.warns(sm.FitWarning, match="overflows"):
+        assert fit.effect("x", [0.5, 9999])["stderr"].isna().tolist() == [False, True]
+
+
+@pytest.mark.slow
+def test_a_column_that_sets_only_a_spread_warns():
+    data = inflated_counts()
+    fit = sm.fit(sm.Mixture([sm.Gaussian(sd=sm.Linear("x"))]), data, "y")
+    for rows in (data, data[["n"]]):
+        with pytest.warns(sm.FitWarning, match="sets only a spread"):
+            assert_allclose(fit.effect("x", data=rows, case_weights="n")["estimate"], fit.params["c0.mean"])

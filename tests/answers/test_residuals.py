@@ -48,3 +48,8 @@ def test_a_far_count_of_a_hurdle():
     found = known(sm.Positive(sm.Poisson(2.0)), [1, 2, 3, 60]).residuals()[-1]
     least, greatest = stats.norm.isf(stats.poisson.sf([59, 60], 2) / stats.poisson.sf(0, 2))
     assert least <= found <= greatest
+
+
+def test_an_impossible_response_warns():
+    with pytest.warns(sm.FitWarning, match=r"2 row\(s\) have a response that no component can produce"):
+        known(sm.Poisson(2.0), [1, 2, 3, 60]).residuals([2.5, -1, 3])

@@ -1,10 +1,11 @@
 import numpy as np
 import pandas as pd
+import penalised
 import pytest
 import shared_labels
 from findings import POISSON, counts, poisson_fit
 from numpy.testing import assert_allclose
-from zoo import ROWS, quietly
+from zoo import ROWS, SIGNAL, quietly, signal_data
 
 import semimix_jax as sm
 
@@ -53,23 +54,23 @@ def test_groups_whose_rows_were_sorted_by_response_are_not_blamed():
 
 
 def test_other_columns_are_searched_on_request():
-    data = counts().assign(site=np.where(np.arange(ROWS) % 2, "north", "south"), flat=1.0)
+    data = counts().assign(site=np.where(np.arange(ROWS) % 2, "north", "south"))
     data["y"] *= 1 + (data["site"] == "north")
     data.loc[::9, ["site", "unused"]] = None
-    check = sm.fit(POISSON, data, "y").check(along=["site", "unused", "flat"])
+    check = sm.fit(POISSON, data, "y").check(along=["site", "unused"])
     assert check.tests.loc[["pattern along site", "pattern along unused"], "is_misfit"].tolist() == [True, False]
     assert "Random('site')" in check.tests.loc["pattern along site", "advice"]
-    assert not any("flat" in name for name in check.tests.index)
     assert len(check.plot().axes) == 6
 
 
 def test_bad_requests_are_refused_and_a_loaded_fit_has_the_same_check(tmp_path):
-    fit = poisson_fit()
+    fit = sm.fit(POISSON, counts().assign(flat=1), "y")
     fit.save(tmp_path / "fit")
     loaded = sm.load(tmp_path / "fit")
     pd.testing.assert_frame_equal(loaded.check().tests, fit.check().tests)
     for source, along, message in [
         (fit, "unusd", "Did you mean 'unused'"),
+        (fit, "flat", "does not vary"),
         (fit, "y", "always rise"),
         (fit, np.ones(ROWS), "name of a column"),
         (loaded, "unused", "keeps only"),
@@ -78,3 +79,22 @@ def test_bad_requests_are_refused_and_a_loaded_fit_has_the_same_check(tmp_path):
             source.check(along=along)
     with pytest.raises(sm.ModelError, match="seed"):
         fit.check(seed=-1)
+
+
+def test_rows_that_are_sorted_by_a_binary_response_have_no_serial_test():
+    data = counts().assign(y=lambda data: 1 * (data["y"] > 2))
+    assert "serial dependence" in sm.fit(POISSON, data, "y").check().tests.index
+    assert "serial dependence" not in sm.fit(POISSON, data.sort_values("y"), "y").check().tests.index
+
+
+def test_the_numbers_of_a_grouping_are_levels():
+    assert "Random('g')" not in penalised.fitted("effects").check(along="g").tests.loc["pattern along g", "advice"]
+    assert "levels of g" in penalised.fitted("effects").check(along="g").tests.loc["pattern along g", "finding"]
+
+
+@pytest.mark.slow
+def test_the_outliers_that_a_fit_set_aside_are_left_out():
+    y = signal_data()["y"]
+    y[:3] = 60, 70, -80
+    check = sm.fit(SIGNAL, y).check()
+    assert check.passed and "3 outlier(s) that the fit set aside" in str(check)

@@ -90,6 +90,16 @@ def test_clusters_keep_their_shocks_from_passing_for_a_misfit():
     assert together.max() <= 0.075
 
 
+def test_clusters_that_are_neighbours_again_and_again_show_no_serial_dependence():
+    def check(seed):
+        random, person = np.random.default_rng(seed), np.arange(ROWS) % 20
+        x, noise = random.standard_normal((2, ROWS))
+        data = {"x": x, "person": person, "y": x + random.standard_normal(20)[person] + noise}
+        return quietly(sm.fit, sm.Mixture([sm.Gaussian(sm.Linear("x"))]), data, "y", cluster="person").check()
+
+    assert rejections(map(check, range(60)))["serial dependence"] <= 0.07
+
+
 def test_a_right_model_passes_and_names_are_shown_as_typed():
     assert fitted("rain").check().passed and "No misfit was found" in str(fitted("rain").check())
     data = counts().rename(columns={"unused": "<b>$x_$"})
