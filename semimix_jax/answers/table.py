@@ -66,7 +66,8 @@ def lines_of(job: Job, layout: Layout) -> list[Line]:
         base = structure.base_of(unknown)
         for key in unknown.keys[unknown.has_baseline :]:  # the baseline's coefficients are zero by definition
             entries, terms = layout.positions[key], [] if unknown.grouping else term_names(job, key)
-            scale = base.link.name(base.domain) if terms or key not in base.keys else _NATURAL
+            is_linked = unknown.on_link_scale and (terms or key not in base.keys)
+            scale = base.link.name(base.domain) if is_linked else _NATURAL
             own = [Line(key, term, scale, entries[..., k], Range()) for k, term in enumerate(terms)]
             own = own or [Line(key, "", scale, entries, Range() if unknown.grouping else Range.of(structure, unknown))]
             lines += own[is_random(job.model.forms.get(key)) :]  # a random intercept has no one value
