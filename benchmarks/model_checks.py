@@ -2,7 +2,8 @@
 
 Every data set has 500 rows, drawn with NumPy apart from the package, and every fit has the default settings. A test
 rejects if its p-value is under 0.05. "Report" is the share of data sets in which `check` names any misfit. Where a
-model has several covariates, "pattern" and "spread" show the one that rejected most often.
+model has several covariates, "pattern" and "spread" show the one that rejected most often. "Small" is the test of
+small counts.
 """
 
 import functools
@@ -21,7 +22,7 @@ ROWS = 500
 LINE, LOCAL, SPLINE = sm.Linear("x"), sm.Local("x"), sm.Spline("x")
 POISSON, GAUSSIAN = sm.Mixture([sm.Poisson(LINE)]), sm.Mixture([sm.Gaussian(LINE)])
 INFLATED = sm.Mixture([sm.Zero(), sm.Poisson(LINE)], LINE)
-TESTS = ("uniformity", "dispersion", "zeros", "outliers", "pattern", "spread", "serial")
+TESTS = ("uniformity", "dispersion", "zeros", "small", "outliers", "pattern", "spread", "serial")
 
 
 def along_x(response):

@@ -97,7 +97,7 @@ CLAIMS = {
     "tutorial": [
         (sm.Check, lambda check: not check.passed),
         (sm.Check, lambda check: check.passed),
-        (sm.Effect, lambda effect: near(effect["estimate"], [2.31, 3.57, 4.97, 6.08], 0.005)),  # as the page prints
+        (sm.Effect, lambda effect: near(effect["estimate"], [2.32, 3.57, 4.96, 6.05], 0.005)),  # as the page prints
     ],
     "findings": [(sm.Effect, lambda effect: near(effect["estimate"], [1.03, 3.66], 0.4))],
     "architecture": [(np.ndarray, lambda coefficients: near(coefficients, [0.5, 0], 0.1))],

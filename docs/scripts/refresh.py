@@ -25,7 +25,9 @@ COLOURS = 96  # enough for a plot, in a third of the bytes
 
 def small(png):
     image, saved = Image.open(io.BytesIO(png)).convert("RGB"), io.BytesIO()
-    image.quantize(COLOURS, Image.Quantize.FASTOCTREE).save(saved, "png", optimize=True)
+    image = image.quantize(COLOURS, Image.Quantize.FASTOCTREE)
+    image.putpalette([255 if value > 250 else value for value in image.getpalette()])  # or the paper turns grey
+    image.save(saved, "png", optimize=True)
     return saved.getvalue()
 
 

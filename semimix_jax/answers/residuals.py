@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from semimix_jax.answers import rowwise
 from semimix_jax.compiler.program import Program
@@ -12,7 +14,8 @@ from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import check_count
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.numerics.arrays import ByRow
+
+_SMALL_COUNTS = 10
 
 
 class RowTails(NamedTuple):
@@ -23,14 +26,12 @@ class RowTails(NamedTuple):
         upper: That of a greater one.
         log_density: In standard units.
         has_mass: Whether that is a probability, as it is for a count or an exact zero.
-        of_zero: The probability of a zero.
     """
 
     lower: np.ndarray
     upper: np.ndarray
     log_density: np.ndarray
     has_mass: np.ndarray
-    of_zero: np.ndarray
 
     def take(self, rows: np.ndarray) -> "RowTails":
         return RowTails(*(column[rows] for column in self))
@@ -62,29 +63,36 @@ class _TailsAt(NamedTuple):
         chances = evaluation._labelling.predicted
         lower, upper = (sum(chance * tail for chance, tail in zip(chances, tails)) for tails in zip(*each))
         has_mass = structure.is_discrete | ((y == 0) & (structure.atom is not None))
-        columns = lower, upper, evaluation.log_density, has_mass, _chance_of_zero(program, evaluation)
-        return jnp.stack(jnp.broadcast_arrays(*columns), axis=1)
+        return jnp.stack(jnp.broadcast_arrays(lower, upper, evaluation.log_density, has_mass), axis=1)
 
 
-def _chance_of_zero(program: Program, evaluation: Evaluation) -> ByRow | float:
+def _masses(program: Program, evaluation: Evaluation, key: Array) -> Float[Array, "rows counts"]:
     structure, rows, chances = evaluation.structure, program.problem.rows, evaluation._labelling.predicted
-    if not structure.is_discrete:
-        return 0.0 if structure.atom is None else chances[structure.atom]
-    zeros = Evaluation.of(structure, program.problem, jnp.zeros_like(rows.y), rows.weights, rows.known)
-    return sum(
-        chance * jnp.exp(offset + part.given_earlier_rows().log_kernel(y))
-        for chance, part, y, offset in zip(chances, evaluation.distributions, zeros.responses, zeros.offsets)
-    )
+    if structure.atom is not None and not structure.is_discrete:
+        return jnp.broadcast_to(chances[structure.atom], rows.y.shape)[:, None]
+    parts = [part.given_earlier_rows() for part in evaluation.distributions]
+
+    def mass(count: Array) -> Array:
+        at = Evaluation.of(structure, program.problem, jnp.full_like(rows.y, count), rows.weights, rows.known)
+        each = zip(chances, parts, at.responses, at.offsets)
+        return jnp.asarray(sum(chance * jnp.exp(offset + part.log_kernel(y)) for chance, part, y, offset in each))
+
+    return jax.lax.map(mass, jnp.arange(_SMALL_COUNTS + 1.0)).T
 
 
 def tails_of(estimate: Estimate, rows: Dataset) -> RowTails:
-    lower, upper, log_density, has_mass, of_zero = rowwise.on_dataset(estimate, _TailsAt(np.nan), rows).T
-    return RowTails(lower, upper, log_density, has_mass == 1, of_zero)
+    lower, upper, log_density, has_mass = rowwise.on_dataset(estimate, _TailsAt(np.nan), rows).T
+    return RowTails(lower, upper, log_density, has_mass == 1)
 
 
 def chances_up_to(estimate: Estimate, rows: Dataset, value: float) -> np.ndarray:
     """Each row's probability of a response of at most `value`, given the earlier rows of its group or chain."""
     return rowwise.on_dataset(estimate, _TailsAt(float(value)), rows)[:, 0]
+
+
+def masses_of(estimate: Estimate, rows: Dataset) -> Float[np.ndarray, "rows counts"]:
+    """Likewise the probability of each small count from 0; or for a density beside a point mass, of 0 alone."""
+    return rowwise.on_dataset(estimate, _masses, rows)
 
 
 def generator(seed: int) -> np.random.Generator:

@@ -70,7 +70,6 @@ class Cases:
     rows: Int[np.ndarray, " cases"]
     weights: Float[np.ndarray, " cases"]
     residuals: Float[np.ndarray, " cases"]
-    chances_of_zero: Float[np.ndarray, " cases"]
     dataset: Dataset
     places: Int[np.ndarray, " cases"]
 
@@ -86,7 +85,7 @@ class Cases:
         evaluated, places = _to_evaluate(estimate.job, order, random)
         rows, places = np.repeat(order, copies), np.repeat(places, copies)
         tails = residuals.tails_of(estimate, evaluated).take(places)
-        return cls(estimate, rows, weights, tails.residuals(random), tails.of_zero, evaluated, places)
+        return cls(estimate, rows, weights, tails.residuals(random), evaluated, places)
 
     @cached_property
     def count(self) -> float:
@@ -110,6 +109,11 @@ class Cases:
         if job.dataset.clusters is None or job.are_units(job.dataset.clusters):
             return None
         return np.unique(job.dataset.clusters[self.rows], return_inverse=True)[1]
+
+    @cached_property
+    def masses(self) -> Float[np.ndarray, "counts cases"]:
+        """The probability of each small count, from 0."""
+        return np.clip(residuals.masses_of(self.estimate, self.dataset), 0, 1).T[:, self.places]
 
     def chances_up_to(self, value: float) -> Float[np.ndarray, " cases"]:
         return residuals.chances_up_to(self.estimate, self.dataset, value)[self.places]

@@ -14,6 +14,7 @@ _CLIP = 4.0  # for the other tests, which one outlier must not decide; a right m
 _UNIFORM_BINS = 128
 _DEGREES = (2, 4, 8)  # of the polynomials tried; the low ones find a smooth misfit sooner
 _FEWEST_PAIRS = 10
+_LEAST_EXPECTED = 5.0  # the usual rule for a cell of Pearson's test
 
 
 class Misfit(NamedTuple):
@@ -34,6 +35,7 @@ def misfits(cases: Cases, covariates: Sequence[Covariate], freedom: float) -> It
     yield _dispersion(cases, clipped, allowed)
     if structure.is_discrete or structure.atom is not None:
         yield _zeros(cases, allowed)
+        yield from _small_counts(cases, allowed)
     yield _outliers(cases, allowed)
     width = np.sqrt(5) * (6 * cases.levels * (cases.levels - 1) + 1)  # bounded, unlike a square, so few cases will do
     for covariate in covariates:
@@ -62,13 +64,29 @@ def _dispersion(cases: Cases, clipped: np.ndarray, allowed: float) -> Misfit:
 
 
 def _zeros(cases: Cases, allowed: float) -> Misfit:
-    chances, is_zero = np.clip(cases.chances_of_zero, 0, 1), cases.y == 0
+    chances, is_zero = cases.masses[0], cases.y == 0
     observed, expected = cases.weights @ is_zero, cases.weights @ chances
     z = z_of_count(observed, expected, cases.weights @ (chances * (1 - chances)))
     p = p_value(allowing_for_clusters(cases, z, is_zero - chances), allowed)
     ratio = observed / max(expected, 1e-300) if observed or expected else 1.0
     finding = f"{observed:,.0f} zeros, where {expected:,.1f} are expected"
     return Misfit("zeros", ratio, p, finding, advice.for_zeros(cases, observed > expected))
+
+
+def _small_counts(cases: Cases, allowed: float) -> Iterator[Misfit]:
+    """Pearson's test of the rootogram. Where rows differ, their residuals blur a misfit at single counts."""
+    expected = cases.masses @ cases.weights
+    counts = 1 + np.flatnonzero(expected[1:] >= _LEAST_EXPECTED)
+    if len(counts) < 2:  # then it would repeat the test of zeros, or have nothing to test
+        return
+    observed, expected = np.array([cases.weights @ (cases.y == count) for count in counts]), expected[counts]
+    z = (observed - expected) / np.sqrt(expected)
+    worst = np.argmax(np.abs(z))
+    z = np.hstack([allowing_for_clusters(cases, own, (cases.y == k) - cases.masses[k]) for k, own in zip(counts, z)])
+    finding = f"{observed[worst]:,.0f} responses of {counts[worst]}, where {expected[worst]:,.1f} are expected"
+    yield Misfit(
+        "small counts", observed[worst] / expected[worst], p_value(z, allowed), finding, advice.for_shape(cases)
+    )
 
 
 def _outliers(cases: Cases, allowed: float) -> Misfit:

@@ -40,6 +40,15 @@ def test_a_misfit_is_found_and_a_model_is_named(factor, test, advice):
     assert check.tests.loc[test, "finding"] in " ".join(str(check).split())
 
 
+def test_counts_that_heap_on_one_value_are_found():
+    data = counts()
+    data.loc[(data["y"] == 4) & (data.index % 2 == 0), "y"] = 5
+    fit = sm.fit(POISSON, data, "y")
+    found = fit.check().tests.loc["small counts"]
+    assert found["is_misfit"] and "responses of 5," in found["finding"]
+    assert found["size"] == pytest.approx(np.sum(data["y"] == 5) / stats.poisson.pmf(5, fit.predict()).sum())
+
+
 def test_the_sizes_agree_with_scipy():
     data = signal_data()
     fit = sm.fit(sm.Mixture([sm.Gaussian()]), data, "y")
