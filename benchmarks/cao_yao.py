@@ -1,4 +1,7 @@
-"""Tables 1 and 2 of Cao & Yao (2012): the RMSE at each design point, averaged over the points."""
+"""Tables 1 and 2 of Cao & Yao (2012): the RMSE at each design point, averaged over the points.
+
+A cell reads *ours (Monte Carlo error) / published*. In Table 1 the zero weight varies, and in Table 2 it is constant.
+"""
 
 import numpy as np
 from common import arguments, cell, show

@@ -1,6 +1,10 @@
 """How often nominal 95% limits hold the true curve or mixing density, with every default, the bandwidth's too.
 
 Each curve is scored at the nine deciles of its covariate. "Plain" is `debias=False`, on the same fits.
+
+With 200 replicates, the coverage at one point has a Monte Carlo error of 1.5%. Plain limits miss a curve where it bends
+sharply, a spread where its mean is steep, and a skewed mixing density, which the default stops after about two steps.
+In the index design a few plain limits of `c0.sd` are enormous, so read the median ratio of the widths there.
 """
 
 import designs

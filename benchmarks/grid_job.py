@@ -1,6 +1,8 @@
 """The whole climate job on a grid, warm: bandwidths, estimates and errors, each beside its yardstick.
 
 The floor is two bare matrix products of the counts with a kernel. The last peer needs Rscript with mgcv.
+
+Each series has 1040 weeks.
 """
 
 import argparse

@@ -1,4 +1,7 @@
-"""Tables 1 to 12 of Xiang, Yao & Wu (2014): the MSE of the null's weight and sd, and of the signal's centre."""
+"""Tables 1 to 12 of Xiang, Yao & Wu (2014): the MSE of the null's weight and sd, and of the signal's centre.
+
+A cell reads *ours (Monte Carlo error) / published*.
+"""
 
 import numpy as np
 from common import arguments, cell, mean_and_error, show

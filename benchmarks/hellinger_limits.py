@@ -1,4 +1,8 @@
-"""How often the limits in the summary of a Hellinger fit hold the truth, in the five published cases."""
+"""How often the limits in the summary of a Hellinger fit hold the truth, in the five published cases.
+
+With 100 replicates, a coverage of 90% has a Monte Carlo error of 3%. Where the fit warns that the null's weight is
+weakly identified, its limits come from profiles.
+"""
 
 import itertools
 

@@ -2,6 +2,9 @@
 
 Each sample is fitted with and without outliers added to it. A shift is the mean difference between the two estimates,
 in standard deviations of the clean one.
+
+A cell of the first tables is the greatest such shift in any parameter. Five rows in a group are about as much evidence
+as chance puts among the nulls.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,14 @@
-"""Tables 1 (last column), 2 and 6 of Huang, Li & Wang (2013), and how often the default starts succeed."""
+"""Tables 1 (last column), 2 and 6 of Huang, Li & Wang (2013), and how often the default starts succeed.
+
+A cell reads *ours (Monte Carlo error) / published*. RASE is the root of the average squared error along a curve. The
+published variance column could not be reproduced: a separate NumPy implementation, started at the truth, gives 0.294,
+0.218 and 0.173 at the middle bandwidths.
+
+In Table 6, M1 has local means, M2 has lines with local weights, and M3 has lines with constant weights. The lines of
+scenarios b and c cross near the end of the range. The table of fits started at the truth shows that M1 misses there
+because of its fixed point, and not because of its starts. A start has "reached" if it ends at the optimum that a start
+at the truth finds, or at a higher one that has not collapsed.
+"""
 
 import numpy as np
 from common import arguments, cell, mean_and_error, show

@@ -1,4 +1,8 @@
-"""Table 1 of Huang & Yao (2012): 100 × the MSE of each parameter, and 100 × the RASE of the weight."""
+"""Table 1 of Huang & Yao (2012): 100 × the MSE of each parameter, and 100 × the RASE of the weight.
+
+A cell reads *ours (Monte Carlo error) / published*. The first stage of the one-step fit differs from the paper's, as
+the list of departures explains.
+"""
 
 import numpy as np
 from common import arguments, cell, mean_and_error, show

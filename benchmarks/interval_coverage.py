@@ -2,6 +2,13 @@
 
 Curves have a grid of 50 points, and are scored at the nine deciles of their covariate. Bootstrap errors come from
 the first 30 data sets, with 100 replicates each.
+
+With 1000 replicates, a coverage has a Monte Carlo error of 0.7%. Bandwidths are fixed. For a global parameter,
+"Coverage" is that of the limits in the summary, and the published figures are from Huang & Yao's Table 2. Their Theorem
+2 overstates the errors of the one-step slopes, because it describes a first stage that fits each window alone.
+
+For a curve, "Plain" is `debias=False` and "Debiased" is `debias=True`. Undersmoothing multiplies the bandwidth by
+n^(−2/15).
 """
 
 from dataclasses import replace

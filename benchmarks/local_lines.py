@@ -1,4 +1,7 @@
-"""The two published tables that local constants miss, again with `Local(degree=1)`."""
+"""The two published tables that local constants miss, again with `Local(degree=1)`.
+
+A cell reads *ours (Monte Carlo error) / published*. The rain fits use the default method and cross-validation.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,8 @@
-"""The nine kernel and mixing pairs of Chae, Martin & Walker: mean L1 error of the mixing density, n = 500."""
+"""The nine kernel and mixing pairs of Chae, Martin & Walker: mean L1 error of the mixing density, n = 500.
+
+A cell reads *ours (Monte Carlo error) / reference*. The reference is a separate NumPy implementation, whose recursion
+makes one pass where ours averages 25.
+"""
 
 import numpy as np
 from common import arguments, mean_and_error, show

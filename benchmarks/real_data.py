@@ -1,4 +1,9 @@
-"""The real data sets: ours beside the published figures. Plots go to the folder given by --plots."""
+"""The real data sets: ours beside the published figures. Plots go to the folder given by --plots.
+
+Several data sets stand in for the papers' own, as the list of sources says. A "reference" is a separate NumPy
+implementation. On the CO2 data, optima with a tight component near the origin have a higher likelihood than the
+paper's, which `start=` selects. The best fit to the tone data likewise has one very tight line.
+"""
 
 import argparse
 import warnings

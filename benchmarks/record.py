@@ -71,7 +71,7 @@ def record(name):
     ran = subprocess.run([sys.executable, script, *options], cwd=HERE, stdout=subprocess.PIPE, text=True, check=True)
     method = ast.get_docstring(ast.parse((HERE / script).read_text()))
     conditions = (
-        f"`benchmarks/record.py {name}` wrote this page from `{command}`, on {os.cpu_count()} cores of a CPU\n"
+        f"`benchmarks/record.py {name}` wrote this page from `{command}`, on a CPU with {os.cpu_count()} cores\n"
         f"({processor()}), with Python {platform.python_version()} and jax {version('jax')}."
     )
     PAGES.mkdir(exist_ok=True)

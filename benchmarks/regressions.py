@@ -1,6 +1,9 @@
 """Regressions with no closed M-step, with every default and the summary, each beside its yardstick.
 
 The peers need Rscript with pscl and glmmTMB.
+
+Times are warm unless a row says otherwise. The peers' data are `biochemists.csv` (915 rows, five predictors in both
+parts) and `owls.csv` (599 rows).
 """
 
 import argparse

@@ -2,6 +2,10 @@
 
 Each part runs in a process of its own, so that its peak memory is its own. The peers need Rscript with flexmix, and
 `pip install hmmlearn`. Data are drawn in NumPy, apart from the package.
+
+A range of coverage runs over the parameters, and 5% of a chain's responses are missing. Edmonton's score is the mean
+log density of a day, with every fifth year held out in turn. Its dry spells are medians of 200 simulated records, with
+their central 95%. In the timings, "Compile" is how much longer the first call took.
 """
 
 import multiprocessing

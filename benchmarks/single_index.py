@@ -1,4 +1,7 @@
-"""The error ‖â − a‖ of the direction in a mixture of two single-index models: n = 400, Gaussian kernel, h = .05."""
+"""The error ‖â − a‖ of the direction in a mixture of two single-index models: n = 400, Gaussian kernel, h = .05.
+
+The reference is a separate NumPy implementation.
+"""
 
 import numpy as np
 from common import arguments, show

@@ -2,6 +2,10 @@
 
 Times are the median of warm public calls at a fixed bandwidth; "compile" is what the first call took longer.
 The R peers need Rscript with mixtools, flexmix and mixsqp. A job whose peer is absent says so.
+
+Each R peer is timed inside R, with its default stopping rule. mixsqp is handed its likelihood matrix, while our time
+includes making it. `regmixEM.loc` uses another smoother and `spEMsymlocN01` another estimator, so those rows compare
+errors on one data set, and not likelihoods. The NumPy peers are in `baselines.py`, and run to our tolerance.
 """
 
 import argparse

@@ -1,6 +1,8 @@
 """The time that `Spline` and `Random` take with every default, beside mgcv, glmmTMB and the floor of a grid job.
 
 Each job runs in a process of its own, so that its peak memory is its own. It needs Rscript with mgcv and glmmTMB.
+
+Times are warm unless a row says otherwise. The floor is two bare matrix products of the counts with a kernel.
 """
 
 import argparse

@@ -1,6 +1,13 @@
 """`Spline` and `Random` with every default: beside mgcv, beside `Local`, on the papers' cells, and on real data.
 
 The parts `one` and `real` need Rscript with mgcv and glmmTMB. Every peer is fitted to the same draws.
+
+A cell with three numbers has the RMSE, the mean coverage of 95% limits, and their mean width. With one component, the
+peer is `gam(y ~ s(x, k = 20), method = "REML")`. The rain design has a zero weight of .3 + .1 sin 2πt. The season is a
+pure cosine, which is smoother than the prior expects, so its limits allow for more bias than there is.
+
+The random intercepts have a spread of 0.7. Their limits take that spread as known, so with ten groups those of the
+intercept are a little narrow. The held-out score leaves out every fifth row in turn.
 """
 
 import cao_yao

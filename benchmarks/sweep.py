@@ -3,6 +3,10 @@
 A declaration crosses a family, a mixture, terms, scales, clusters, a sparse design and a precision. Its responses are
 drawn with SciPy, through a normal copula that makes the rows of a cluster dependent and leaves the model true.
 Declaration k depends on k alone, so `--first k --declarations 1` repeats it.
+
+A fit with no warning must have finite errors within a factor of 2 of the spread over replicates. Its limits must cover
+at least 70%, and never miss by four times their half-width. Errors and coverage are judged where at least 20 replicates
+gave no warning. Many of the designs are hard on purpose.
 """
 
 import argparse

@@ -1,6 +1,8 @@
 """Two lines whose errors share an unknown symmetric density, beside the Gaussian mixture, n = 500.
 
 The speed part needs Rscript with mixtools.
+
+The MSE and the coverage are those of the two slopes.
 """
 
 import numpy as np

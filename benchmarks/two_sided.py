@@ -2,6 +2,9 @@
 
 Effects are uniform from 2.5 to 4.5 spreads, or inside the gap from 1 to 2. The rule that knows the truth cuts its own
 local rate at 0.2. The true rate is the mean share of false discoveries, which is 0 where there are none.
+
+A free null is N(−0.12, 0.75²). A cell has the true rate, the stated rate, and the power relative to that rule. There
+are 200 replicates of 1000 rows, 20 of 10,000 and 4 of 100,000.
 """
 
 import itertools

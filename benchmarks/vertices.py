@@ -1,6 +1,8 @@
 """How far a curve that is fitted from vertices lies from the exact local likelihood, in its own standard errors.
 
 Each data set has 700 rows. Both fits choose their own bandwidth, unless one is named.
+
+A move is the distance between the two curves at a grid point.
 """
 
 import numpy as np

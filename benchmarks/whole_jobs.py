@@ -2,6 +2,9 @@
 
 Each time is the wall time of the whole process, over that of importing the usual libraries. The three processes
 of a round run back to back, and the table has the medians of the rounds' ratios.
+
+Every job has 400 rows. The libraries are jax, equinox, optax, pandas, scipy.stats and matplotlib.pyplot. The later
+process has other data, and finds its compiled programs on disk.
 """
 
 import argparse
