@@ -2,7 +2,7 @@ site_name: semimix-jax
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.indexes]
+  features: [content.code.copy, navigation.footer, toc.integrate]
 extra_css: [site.css]
 hooks: [docs/scripts/hooks.py]
 watch: [notebooks, semimix_jax]
@@ -64,5 +64,6 @@ plugins:
           options:
             show_root_heading: true
             show_root_full_path: false
+            show_bases: false
             show_source: false
             members_order: source
