@@ -198,6 +198,11 @@ def warn_of_doubts(
     boundaries = boundaries_behind(estimate, gradients, ~is_blank) if domain.link == "identity" else []
     for doubt in (*doubts_about(estimate, gradients, ~is_blank, support, is_fragile, cluster, names), *boundaries):
         warn(doubt)
+    if any(part.is_unsettled for part in parts):
+        warn(
+            "The second fit, which corrects for smoothing bias, did not converge, so the limits may be far off. Use "
+            "debias=False, a larger bandwidth, or a Spline in place of the Local."
+        )
 
 
 def range_of_means(structure: Structure) -> Range:

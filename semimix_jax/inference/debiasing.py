@@ -24,6 +24,7 @@ class DebiasingFit(NamedTuple):
 
     solved: Solved
     extrapolation_factor: Scalar
+    converged: Array
 
 
 def has_smoothing_bias(program: Program) -> bool:
@@ -41,13 +42,17 @@ def debiasing_fit(fit: Solved, empty: tuple[AnyArray, ...], debias: Debias) -> D
     require_smoothing(program)
     if not program.problem.smoothers and (later := program.estimator.less_smoothed(program.problem, state)):
         other = program.with_estimator(later[0]).with_problem(later[1])
-        return DebiasingFit(Solved(other, finish(other, state).solution.state), 1.0)
+        return _refit(other, state, 1.0)
     ratio: Scalar = BANDWIDTH_RATIOS[debias]
     if debias == "undersmoothed":  # unless narrower windows run out of rows
         has_gaps = anywhere(new & ~old for new, old in zip(_empty_windows(_rescaled(program, ratio), state), empty))
         ratio = namespace(has_gaps).where(has_gaps, BANDWIDTH_RATIOS[True], ratio)
-    other = _rescaled(program, ratio)
-    return DebiasingFit(Solved(other, finish(other, state).solution.state), 1 / (1 - ratio**2))
+    return _refit(_rescaled(program, ratio), state, 1 / (1 - ratio**2))
+
+
+def _refit(program: Program, start: State, extrapolation_factor: Scalar) -> DebiasingFit:
+    solution = finish(program, start).solution
+    return DebiasingFit(Solved(program, solution.state), extrapolation_factor, solution.converged)
 
 
 def _rescaled(program: Program, ratio: Scalar) -> Program:

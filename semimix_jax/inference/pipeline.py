@@ -55,6 +55,7 @@ class Measured(NamedTuple):
     Attributes:
         gradient: That of the centre, in the states of the fit and of any debiasing fit.
         is_fragile: Where the jackknife dwarfs the sandwich.
+        is_unsettled: Whether the debiasing fit failed to converge.
     """
 
     inferred: Inferred
@@ -62,10 +63,11 @@ class Measured(NamedTuple):
     debias: Debias
     support: Support
     is_fragile: ValueMask
+    is_unsettled: Flag
 
     @property
     def is_unsupported(self) -> ValueMask:
-        return self.support.is_doubtful | self.is_fragile
+        return self.support.is_doubtful | self.is_fragile | self.is_unsettled
 
 
 class _Influences(NamedTuple):
@@ -111,7 +113,8 @@ class Inference:
             inferred = inferred._replace(
                 centre=centre, errors=joint.tempered(errors) if self._structure.curves else joint
             )
-        return Measured(inferred, gradient, debias, support, errors.is_fragile(quantity.value))
+        is_unsettled = ~self.debiasing_fit(debias).converged if debias else np.False_
+        return Measured(inferred, gradient, debias, support, errors.is_fragile(quantity.value), is_unsettled)
 
     def stderr(self, gradient: Gradient, debias: Debias = False) -> tuple[Values, Support]:
         """Stages 1 to 4."""
@@ -265,7 +268,7 @@ class Inference:
 
     def _extrapolated(self, quantity: Linearisation, debias: Debias) -> Linearisation:
         assert quantity.target is not None
-        solved, factor = self.debiasing_fit(debias)
+        solved, factor, _ = self.debiasing_fit(debias)
         other = quantity.target.linearised(solved.state)
         value = quantity.value + factor * (other.value - quantity.value)
         return Linearisation(value, quantity.gradient.extrapolated(other.gradient, factor))

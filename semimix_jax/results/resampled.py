@@ -138,7 +138,7 @@ class Bootstrap:
         value, draws, stderr = values[0], values[1:], values[1:].std(axis=0, ddof=1)
         is_smoothed = bool(request.windows) or estimate.program.estimator.smooths
         if debias is not False and is_smoothed and (undersmoothed := self._undersmoothed_states) is not None:
-            solved, extrapolation_factor = estimate.debiasing_fit()
+            solved, extrapolation_factor, _ = estimate.debiasing_fit()
             values = values + extrapolation_factor * (self._values(request, solved.state, undersmoothed) - values)
             draws = values[0] + values[1:] - values[1:].mean(axis=0)
             if debias:
