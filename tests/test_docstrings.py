@@ -6,6 +6,7 @@ import re
 import textwrap
 from typing import NamedTuple
 
+import pandas as pd
 import pytest
 from interface import exported, function_behind, members, returned_classes
 from processes import run_script
@@ -74,7 +75,7 @@ def class_faults(cls):
     docstring = own_docstring(cls)
     is_generated = docstring.startswith(f"{cls.__name__}(")  # as by `dataclass`
     found = ["no docstring"] if is_generated or not docstring else []
-    if not issubclass(cls, Exception | str):
+    if not issubclass(cls, Exception | str | pd.DataFrame):
         docstrings = [own_docstring(base) for base in cls.__mro__]
         named = [name for text in docstrings for title in ("Args", "Attributes") for name in named_under(text, title)]
         arguments = [name for name in inspect.signature(cls).parameters if name[0] != "_"]

@@ -35,7 +35,8 @@ def broken(release):
 def stray_members():
     """New members must be in the reference. It shows any docstring, so a method must be named in the manual too."""
     released = {name for listing in LISTINGS.values() for name in listing}
-    listed = re.findall(r"^::: .*\.(\w+)$", (DOCS / "reference.md").read_text(), re.MULTILINE)
+    reference = "".join(page.read_text() for page in DOCS.glob("reference/*.md"))
+    listed = re.findall(r"^::: .*\.(\w+)$", reference, re.MULTILINE)
     manual = "".join(page.read_text() for page in DOCS.glob("*.md"))
 
     def is_documented(cls, name, member):

@@ -132,7 +132,7 @@ def with_test(inferred: Inferred, level: float) -> dict[str, np.ndarray]:
     # Nor may the margin that they keep around the estimate take in a zero that the test rejects.
     for end in ("lower", "upper"):
         has_crossed = (p_value < 1 - level) & (np.sign(columns[end]) != np.sign(value))
-        columns[end] = np.where(has_crossed, value / 2, columns[end])
+        columns[end] = np.where(has_crossed, np.finfo(float).eps * value, columns[end])
     return columns | {"p_value": p_value}
 
 
