@@ -106,6 +106,14 @@ def in_canonical_slots(template: Dataset, block: Dataset) -> Dataset | None:
     return replace(block, y=y)
 
 
+def single_cases(weights: np.ndarray, fewest: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each case: its row, how many of that row's came before, and its weight. A row has the `fewest` or more."""
+    counts = np.ceil(weights - 1e-9).astype(int).clip(fewest)
+    rows = np.repeat(np.arange(len(weights)), counts)
+    earlier_copies = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+    return rows, earlier_copies, np.minimum(weights[rows] - earlier_copies, 1)
+
+
 def as_single_rows(dataset: Dataset) -> Dataset:
     """The same data with a row for each whole case, and one for any fraction of a case that a weight leaves over."""
     if dataset.weights.max() <= 1:
@@ -115,8 +123,5 @@ def as_single_rows(dataset: Dataset) -> Dataset:
             f"The case weights sum to {dataset.weights.sum():,.0f}, and responses can be drawn for at most "
             f"{MOST_COPIES:,} cases. Use a bootstrap with kind='cases'."
         )
-    counts = np.ceil(dataset.weights - 1e-9).astype(int)
-    rows = np.repeat(np.arange(len(dataset)), counts)
-    earlier_copies = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-    weights = np.minimum(dataset.weights[rows] - earlier_copies, 1)
+    rows, earlier_copies, weights = single_cases(dataset.weights)
     return replace(dataset.take(rows), case_weights=weights, copy_numbers=earlier_copies, source=None)

@@ -15,7 +15,7 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.codings import Coding, Levels, infer_coding
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.reading import needed_columns
-from semimix_jax.data.resampling import canonical_order
+from semimix_jax.data.resampling import canonical_order, single_cases
 from semimix_jax.data.table import as_name
 from semimix_jax.errors import DataError
 from semimix_jax.inference.estimate import Estimate
@@ -79,11 +79,9 @@ class Cases:
         dataset, random = estimate.job.dataset, residuals.generator(seed)
         order = canonical_order(dataset)
         weights = dataset.weights[order] * min(max(MOST_CASES, len(order)) / dataset.weights.sum(), 1)
-        copies = np.ceil(weights - 1e-9).astype(int).clip(1)
-        earlier_copies = np.arange(copies.sum()) - np.repeat(np.cumsum(copies) - copies, copies)
-        weights = np.minimum(np.repeat(weights, copies) - earlier_copies, 1)
+        ranks, _, weights = single_cases(weights, fewest=1)
         evaluated, places = _to_evaluate(estimate.job, order, random)
-        rows, places = np.repeat(order, copies), np.repeat(places, copies)
+        rows, places = order[ranks], places[ranks]
         tails = residuals.tails_of(estimate, evaluated).take(places)
         return cls(estimate, rows, weights, tails.residuals(random), evaluated, places)
 
