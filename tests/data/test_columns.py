@@ -386,7 +386,7 @@ def test_many_levels_are_read_without_their_design():
 @pytest.mark.slow
 def test_pandas_and_numpy_do_not_import_narwhals():
     code = (
-        "import sys, pandas as pd, semimix_jax as sm; from semimix_jax.data.dataset import read;"
+        "import sys, pandas as pd, semimix_jax as sm; from semimix_jax.data.reading import read;"
         "model = sm.Mixture([sm.Gaussian()]); read(model, pd.DataFrame({'y': [1, 2]})); read(model, [1, 2]);"
         "assert 'narwhals' not in sys.modules"
     )
