@@ -381,7 +381,7 @@ class BatchNumbers:
 
     def _question(
         self,
-        quantity: quantities.Quantity | None,
+        quantity: quantities.Quantity,
         is_smoothed: bool,
         smoothers: tuple[int, ...] | None,
         keys: tuple[str, ...],

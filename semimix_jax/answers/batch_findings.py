@@ -91,7 +91,7 @@ class BatchFindings(BatchLabels):
         points = self._rows_to_average(edits, data)
         effects.warn_of_new_rows(self._blank, edits, points.shared)
         is_smoothed = any(unknown.is_smoothed for unknown in template.structure.unknowns)
-        question = self._question(None, is_smoothed, None, (), kind, cluster, debias)
+        question = self._question(quantities.mean, is_smoothed, None, (), kind, cluster, debias)
         shapes = dict.fromkeys((*effects.COLUMNS, "unsupported"), (len(edits),)) | {"beyond": ()}
         finish = functools.partial(_effect_columns, curves.range_of_means(template.structure), level)
         found = self._stack.run(question.as_work(series.effect_errors, shapes, finish), points)

@@ -21,6 +21,7 @@ from semimix_jax.data.describe import quantiles
 from semimix_jax.data.reading import needed_columns, read_column, read_covariates, read_weights
 from semimix_jax.data.table import Table, as_name
 from semimix_jax.errors import DataError, ModelError, suggest, warn
+from semimix_jax.inference import quantities
 from semimix_jax.inference.averages import Averages
 from semimix_jax.inference.estimate import Estimate, entries_in_empty_windows
 from semimix_jax.inference.intervals import Inferred, Range, normal_multiplier, with_limits, with_test
@@ -169,8 +170,9 @@ def measure(
     def programs(edit: Edit) -> Iterator[Program]:
         return (job.on(block) for _, block in rowwise.blocks_of(job, edit(rows)))
 
+    averages = Averages(quantities.mean, [functools.partial(programs, edit) for edit in edits])
     with np.errstate(all="ignore"):  # an overflow is reported below
-        found = estimate.measure(Averages([functools.partial(programs, edit) for edit in edits]), kind, cluster, debias)
+        found = estimate.measure(averages, kind, cluster, debias)
     values, gradient = np.asarray(found.inferred.value), found.gradient.in_one_state(estimate.layout.size)
     if (overflows := ~np.isfinite(values) | ~np.isfinite(gradient.matrix).all(axis=1)).any():
         warn("The mean of some edited rows overflows, so their averages are NaN. Choose values nearer the fitted ones.")

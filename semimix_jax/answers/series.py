@@ -70,13 +70,12 @@ class Question(NamedTuple):
     """A quantity whose errors are wanted.
 
     Attributes:
-        quantity: None where the function that is given the question has a target of its own.
         smoothers: Those along which it is evaluated; None for a function of whole curves.
         keys: The parameters that it depends on.
         is_careful: Whether this is the second pass that `Branches` describes.
     """
 
-    quantity: quantities.Quantity | None
+    quantity: quantities.Quantity
     options: ErrorOptions
     debias: Debias = False
     smoothers: tuple[int, ...] | None = None
@@ -99,7 +98,6 @@ class Question(NamedTuple):
 
 def standard_errors(program: Program, state: State, _: Program, question: Question) -> Arrays:
     """Shaped like `Fit.params`."""
-    assert question.quantity is not None
     inference = question.inference(program, state, ())
     stderr, _support = inference.stderr(Target(question.quantity, program).linearised(state).gradient)
     errors, uninformed = Layout.of(program.user_params(state)).unflatten(stderr), _uninformed(program, state)
@@ -116,14 +114,12 @@ def with_errors(program: Program, state: State, rows: Program, question: Questio
     """What `measured` gives of a quantity on some rows."""
     # A user's function may mix the rows.
     is_banded = question.options.is_block_diagonal and not isinstance(question.quantity, quantities.Function)
-    assert question.quantity is not None
     found = measured(program, state, rows, question, Target(question.quantity, rows, is_banded=is_banded))
     return found | {"beyond": _beyond(rows, state, question.smoothers or ())}
 
 
 def table_errors(program: Program, state: State, _: Program, question: Question) -> Arrays:
     """The same for some entries of `params`, each of which has its own key."""
-    assert question.quantity is not None
     found = measured(program, state, program, question._replace(keys=()), Target(question.quantity, program))
     details, uninformed = program.evaluate(state)._labelling.details, _uninformed(program, state)
     draws = jnp.array([draws_by_row(program.estimator.structure, details, [key]) for key in question.keys])
@@ -139,7 +135,7 @@ def effect_errors(program: Program, state: State, edited: Program, question: Que
     """The same for `Averages`, given a stack of edited rows."""
     smoothers = tuple(range(len(program.problem.smoothers)))
     beyond = on_each_edit(lambda rows: _beyond(rows, state, smoothers), edited).max()
-    return measured(program, state, program, question, StackedAverages(edited)) | {"beyond": beyond}
+    return measured(program, state, program, question, StackedAverages(question.quantity, edited)) | {"beyond": beyond}
 
 
 def measured(program: Program, state: State, rows: Program, question: Question, target: Linearisable) -> Arrays:

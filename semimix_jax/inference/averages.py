@@ -1,4 +1,4 @@
-"""The mean response averaged over rows, under each of some edits of them; and then its differences from the first.
+"""A quantity averaged over rows, under each of some edits of them; and then its differences from the first.
 
 They are few numbers that depend on many rows, so their gradients are taken in reverse, in one pass over the rows.
 """
@@ -12,8 +12,8 @@ from jax import Array
 from jaxtyping import Float
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.inference import quantities
 from semimix_jax.inference.gradients import Jacobian, Linearisation, Tangent
+from semimix_jax.inference.quantities import Quantity
 from semimix_jax.model.evaluation import weighted_sum
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
@@ -25,10 +25,11 @@ from semimix_jax.runtime.executables import compiled_once
 class Averages(NamedTuple):
     """On the host. For each edit, a function makes its blocks of rows in turn, so that memory holds only one."""
 
+    quantity: Quantity
     edits: Sequence[Callable[[], Iterable[Program]]]
 
     def linearised(self, state: State) -> Linearisation:
-        totals = np.array([sum(_totals(block, state) for block in blocks()) for blocks in self.edits])
+        totals = np.array([sum(_totals(self.quantity, block, state) for block in blocks()) for blocks in self.edits])
         values, jacobian = _with_differences(totals)
         return Linearisation(values, Jacobian(jacobian), self)
 
@@ -36,10 +37,12 @@ class Averages(NamedTuple):
 class StackedAverages(NamedTuple):
     """Under a trace. The program's rows have a first axis of edits."""
 
+    quantity: Quantity
     edited: Program
 
     def linearised(self, state: State) -> Linearisation:
-        values, jacobian = _with_differences(on_each_edit(lambda rows: _totals(rows, state), self.edited))
+        totals = on_each_edit(lambda rows: _totals(self.quantity, rows, state), self.edited)
+        values, jacobian = _with_differences(totals)
         return Linearisation(values, Tangent(lambda changes: changes @ jacobian.T, jacobian.shape[1]), self)
 
 
@@ -49,12 +52,12 @@ def on_each_edit(function: Callable[[Program], Array], edited: Program) -> Array
 
 
 @compiled_once
-def _totals(rows: Program, state: State) -> Float[Array, " totals"]:
-    """The rows' weight, the weighted total of their means, and then its gradient."""
+def _totals(quantity: Quantity, rows: Program, state: State) -> Float[Array, " totals"]:
+    """The rows' weight, the weighted total of the quantity, and then its gradient."""
     layout, weights = Layout.of_state(state), rows.problem.rows.weights
 
     def total(entries: Array) -> Array:
-        return weighted_sum(weights, quantities.mean(rows, layout.unflatten(entries)))
+        return weighted_sum(weights, quantity(rows, layout.unflatten(entries)))
 
     value, gradient = jax.value_and_grad(total)(layout.flatten(state))
     return jax.numpy.hstack([weights.sum(), value, gradient])

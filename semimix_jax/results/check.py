@@ -1,7 +1,5 @@
 """The report on how well a model fits."""
 
-import html
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -12,13 +10,13 @@ from semimix_jax.answers.numbers import FitNumbers
 from semimix_jax.diagnostics.cases import Cases, Covariate
 from semimix_jax.diagnostics.misfits import Misfit, misfits
 from semimix_jax.diagnostics.scores import holm
+from semimix_jax.results.reports import as_html, as_text
 from semimix_jax.runtime.threads import ONE_BLAS_THREAD
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEVEL = 0.05
-_WIDTH = 100
 _MUCH_FREEDOM = 0.1  # for each case; the tests then allow for misfits that would matter
 
 
@@ -53,8 +51,7 @@ class Check:
         return plot_check(self._cases, self._covariates, self.tests)
 
     def __repr__(self) -> str:
-        remarks = (textwrap.fill(remark, _WIDTH, subsequent_indent="  ") for remark in self._remarks)
-        return "\n\n".join([self._heading, self._table.to_string(col_space=10), *remarks])
+        return as_text(self._heading, [self._table.to_string(col_space=10)], self._remarks)
 
     def _repr_html_(self) -> str:
         """How a notebook shows the report.
@@ -62,12 +59,7 @@ class Check:
         Returns:
             The same contents as HTML.
         """
-        remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks)
-        # The two classes keep MathJax away from dollar signs in names.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><code>{html.escape(self._heading)}</code></p>'
-            f"{self._table.to_html(border=0)}{remarks}</div>"
-        )
+        return as_html(self._heading, [self._table.to_html(border=0)], self._remarks)
 
     @property
     def _heading(self) -> str:

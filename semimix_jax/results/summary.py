@@ -1,7 +1,6 @@
 """A fit in words and a table, for a terminal or a notebook."""
 
 import html
-import textwrap
 
 import numpy as np
 import pandas as pd
@@ -17,9 +16,9 @@ from semimix_jax.inference.intervals import normal_multiplier
 from semimix_jax.inference.term_tests import term_test
 from semimix_jax.language.mixture import labels_of, weight_sets_of
 from semimix_jax.model.layout import Layout
+from semimix_jax.results.reports import as_html, as_text
 from semimix_jax.terms.base import offsets_of
 
-_WIDTH = 100
 _MOST_OPTIMA = 5
 _COLUMNS = ["estimate", "stderr", "lower", "upper"]
 
@@ -82,22 +81,15 @@ def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Sum
     doubts = [f"Warning: {doubt}" for doubt in doubts]
 
     number = "{:.4g}".format
-    blocks = [heading, "\n".join(f"{name:<16}{text}" for name, text in facts)]
-    blocks += [frame.to_string(float_format=number, col_space=10) for frame in frames]
-    summary = Summary(
-        "\n\n".join([*blocks, *(textwrap.fill(doubt, _WIDTH, subsequent_indent="  ") for doubt in doubts)])
-    )
+    lines = "\n".join(f"{name:<16}{text}" for name, text in facts)
+    texts = (frame.to_string(float_format=number, col_space=10) for frame in frames)
+    summary = Summary(as_text(heading, [lines, *texts], doubts))
     summary.table, summary.curves, summary.terms = table, curves, terms
     rows = "".join(
         f'<tr><th>{html.escape(n)}</th><td style="text-align:left">{html.escape(t)}</td></tr>' for n, t in facts
     )
-    # The two classes keep MathJax away from dollar signs in names.
-    summary._html = (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p><code>{html.escape(heading)}</code></p><table>{rows}</table>'
-        + "".join(frame.to_html(float_format=number, border=0) for frame in frames)
-        + "".join(f"<p>{html.escape(doubt)}</p>" for doubt in doubts)
-        + "</div>"
-    )
+    tables = (frame.to_html(float_format=number, border=0) for frame in frames)
+    summary._html = as_html(heading, [f"<table>{rows}</table>", *tables], doubts)
     return summary
 
 
@@ -118,7 +110,8 @@ def _facts(fit: FitNumbers) -> list[tuple[str, str]]:
         facts.append(("bandwidth", f"{label}: {fit.bandwidths[label]:.4g} ({window.kernel} kernel{rule}{period})"))
     curves = [key for curve in fit._estimate.job.structure.curves for key in curve.keys[curve.by_component :]]
     if curves:
-        facts.append(("edf", ", ".join(f"{key}: {fit.edf[key]:.1f}" for key in curves)))
+        edf = fit.edf
+        facts.append(("edf", ", ".join(f"{key}: {edf[key]:.1f}" for key in curves)))
     weights = {key for own in weight_sets_of(fit.model) for key in own.keys}
     known = [
         f"{key} = {form:.10g}" if isinstance(form, float) else f"{key} = column {form}"
