@@ -1,5 +1,6 @@
 """Reasons to doubt a fit of a null beside a symmetric signal."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from semimix_jax.families.symmetric_density import SymmetricDensity, has_one_cen
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.inference.profile import Profiler
 from semimix_jax.model.evaluation import parameters_of
-from semimix_jax.model.problem import HellingerSetup, within_reach
+from semimix_jax.model.problem import HellingerSetup, State, within_reach
 from semimix_jax.model.structure import Structure
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.runtime.search import Report
@@ -38,22 +39,32 @@ def doubts_of_a_test(estimate: Estimate, report: Report) -> dict[str, list[str]]
     return {"misread": [] if is_absent else _of_place(estimate, report.component_rows, signal), "weak": weak}
 
 
+def rivals(estimate: Estimate) -> list[State]:
+    """The refits by which a null's weight is judged to be weakly identified."""
+    signal = signal_of(estimate.job.structure)
+    return [] if signal is None else [state for _, state in _at_a_distance(_weight_profiler(estimate, 1 - signal))]
+
+
+def _weight_profiler(estimate: Estimate, null: int) -> Profiler:
+    return Profiler(estimate, estimate.job.structure.key(null, "weight"), tolerance=0.01)
+
+
+def _at_a_distance(profiler: Profiler) -> Iterator[tuple[float, State]]:
+    weights = profiler.best + WEAK_REACH, profiler.best - WEAK_REACH
+    return (profiler.refit(weight) for weight in weights if 0 < weight < 1)
+
+
 def _of_weight(estimate: Estimate, report: Report, null: int) -> tuple[list[str], bool]:
     """Doubts about the null's weight in a Hellinger fit, and whether there seems to be no signal at all."""
     if estimate.job.structure.weights is None:
         return [], False
     key = estimate.job.structure.key(null, "weight")
-    profiler = Profiler(estimate, key, tolerance=0.01)
-
-    def statistic(weight: float) -> float:
-        return profiler.refit(weight)[0] - 2 * float(report.objective)
-
-    tried = (profiler.best + sign * WEAK_REACH for sign in (1, -1))
-    is_weak = any(0 < weight < 1 and statistic(weight) < _CHI_SQUARED_95 for weight in tried)
+    profiler, lowest = _weight_profiler(estimate, null), 2 * float(report.objective)
+    is_weak = any(objective - lowest < _CHI_SQUARED_95 for objective, _ in _at_a_distance(profiler))
     if is_weak or profiler.best > 0.8:
         # A free symmetric part gains this much by fitting noise alone, at about the 1% level.
         freedom = 2 + kernel_constants("gaussian").freedom * 3 / float(estimate.program.problem.lattice.bandwidth)
-        if statistic(1 - 1e-4) < freedom + 3 * np.sqrt(2 * freedom):
+        if profiler.refit(1 - 1e-4)[0] - lowest < freedom + 3 * np.sqrt(2 * freedom):
             return [
                 f"No signal is identified: the data fit almost as well with {key} = 1. The other component's weight, "
                 "centre and density describe noise, and should not be reported."

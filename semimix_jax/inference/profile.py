@@ -1,5 +1,6 @@
 """The objective as a function of one global parameter, with all the others re-estimated."""
 
+from collections.abc import Iterable
 from statistics import NormalDist
 
 import numpy as np
@@ -39,8 +40,7 @@ class Profiler:
             raise ModelError("A Hellinger fit can profile the weights of two components only. Use sm.bootstrap.")
         estimator, problem = estimate.program.estimator.with_fixed(estimate.program.problem, key)
         self._program = estimate.program.with_estimator(estimator).with_problem(problem.roughly(tolerance, 1000))
-        own = np.asarray(estimate.state[unknown.name])
-        self.best = float(own if self.component is None else own[self.component])
+        self.best = self._value_in(estimate.state)
         domain = unknown.domain
         self.ends = (
             max(domain.lower, float(problem.floor) if domain.open_below else -np.inf),
@@ -62,22 +62,24 @@ class Profiler:
         report = self.estimate.job.run(finish, self._program, start | {self.unknown.name: held})
         return 2 * float(report.objective), report.solution.state
 
-    def trace(self, level: float) -> tuple[np.ndarray, np.ndarray, float, float]:
-        """Values, the statistic at each, and the outermost points where it crosses its critical value."""
+    def trace(self, level: float, rivals: Iterable[State] = ()) -> tuple[np.ndarray, np.ndarray, float, float]:
+        """Values, the statistic at each, and the outermost points where it crosses its critical value.
+
+        A path from the estimate stops at the first ridge. Others set out from any `rivals` that fit about as well.
+        """
         critical = NormalDist().inv_cdf(0.5 + level / 2)
         lowest, state = self.refit(self.best)
         points = {self.best: lowest}
-        for sign, end in zip((-1, 1), self.ends):
-            value, step, root, start = self.best, _FIRST_STEP * max(abs(self.best), 0.1), 0.0, state
-            for _ in range(_MOST_STEPS):
-                if sign * (end - value) <= 0 or root > critical + 1:
-                    break
-                value = float(np.clip(value + sign * step, *self.ends))
-                points[value], start = self.refit(value, start)
-                # Aim each step at a quarter unit of the signed root, which is nearly linear.
-                previous, root = root, np.sqrt(max(points[value] - lowest, 0))
-                step *= np.clip(0.25 / (abs(root - previous) + 1e-9), 0.5, 3)
-                step = min(step, 0.05) if self.unknown.domain.link == "logit" else step
+        for sign in (-1, 1):
+            points |= self._path(self.best, state, sign, lowest, critical)
+        for rival in rivals:
+            value = self._value_in(rival)
+            sign = 1 if value > self.best else -1
+            objective, state = self.refit(value, rival)
+            reached = max(sign * tried for tried, own in points.items() if own - lowest <= critical**2)
+            if objective - lowest <= critical**2 and sign * value > reached:
+                points = {tried: own for tried, own in points.items() if sign * tried < sign * value}
+                points |= {value: objective} | self._path(value, state, sign, lowest, critical)
         values = np.array(sorted(points))
         statistic = np.array([points[value] for value in values])
         # Measured from the estimate, which so lies inside even if the path meets a lower objective.
@@ -93,3 +95,21 @@ class Profiler:
         domain = self.unknown.domain
         statistic -= np.nanmin(statistic)
         return values, statistic, crossing(inside[0], -1, domain.lower), crossing(inside[-1], 1, domain.upper)
+
+    def _value_in(self, state: State) -> float:
+        own = np.asarray(state[self.unknown.name])
+        return float(own if self.component is None else own[self.component])
+
+    def _path(self, value: float, state: State, sign: int, lowest: float, critical: float) -> dict[float, float]:
+        """Twice the objective at values to one side, until the root of its rise is well past the critical value."""
+        points, step, root = {}, _FIRST_STEP * max(abs(value), 0.1), 0.0
+        for _ in range(_MOST_STEPS):
+            if sign * (self.ends[sign > 0] - value) <= 0 or root > critical + 1:
+                break
+            value = float(np.clip(value + sign * step, *self.ends))
+            points[value], state = self.refit(value, state)
+            # Aim each step at a quarter unit of the signed root, which is nearly linear.
+            previous, root = root, np.sqrt(max(points[value] - lowest, 0))
+            step *= np.clip(0.25 / (abs(root - previous) + 1e-9), 0.5, 3)
+            step = min(step, 0.05) if self.unknown.domain.link == "logit" else step
+        return points

@@ -180,7 +180,7 @@ class Fit(FitNumbers):
             profile.lower, profile.upper
             ```
         """
-        return trace_profile(self._estimate, name, level)
+        return trace_profile(self._estimate, name, level, is_weak="weak" in self._details)
 
     def plot(self, panels: str | Sequence[str] | None = None, level: float = 0.95) -> "Figure":
         """Draw the fit over the data, and its curves with their bands.

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from semimix_jax.checks.signals import rivals
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.inference.intervals import normal_multiplier
 from semimix_jax.inference.profile import Profiler
@@ -61,10 +62,10 @@ class Profile:
         axes.set(xlabel=self.name, ylabel="profile statistic", title=title)
 
 
-def trace_profile(estimate: Estimate, name: str, level: float) -> Profile:
+def trace_profile(estimate: Estimate, name: str, level: float, is_weak: bool) -> Profile:
     normal_multiplier(level)
     profiler = Profiler(estimate, name)
-    values, statistic, lower, upper = profiler.trace(level)
+    values, statistic, lower, upper = profiler.trace(level, rivals(estimate) if is_weak else ())
     best, lower, upper, values = (
         estimate.program.units.value_to_user(profiler.unknown.domain, value)
         for value in (profiler.best, lower, upper, values)

@@ -6,8 +6,11 @@ from oracles import maximise
 from scipy import stats
 from zoo import (
     fitted,
+    quietly,
     signal_data,
 )
+
+import semimix_jax as sm
 
 
 def test_the_profile_interval_is_where_the_likelihood_drops():
@@ -29,3 +32,16 @@ def test_the_hellinger_profile_agrees_with_the_sandwich_where_the_weight_is_clea
     fit = fitted("symmetric")
     profile = fit.profile("null.weight")
     assert profile.upper - profile.lower == pytest.approx(2 * 1.96 * fit.stderr()["null.weight"], rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_weakly_identified_fit_has_its_second_optimum_within_its_intervals():
+    random = np.random.default_rng(0)
+    y = np.append(random.normal(0, 1.1, 800), random.uniform(2, 4.5, 200))
+    fit = quietly(sm.fit, sm.Mixture({"null": sm.Gaussian(mean=0.0), "signal": sm.Symmetric()}), y)
+    weight, center = fit.profile("null.weight"), fit.profile("signal.center")
+    assert fit.weakly_identified
+    assert weight.lower < weight.estimate - 0.15
+    assert center.lower < 2 < center.estimate
+    is_inside = (weight.lower < weight.values) & (weight.values < weight.upper)
+    assert weight.statistic[is_inside].max() > (1.96 + 1) ** 2  # a ridge at which one path would stop
