@@ -1,4 +1,4 @@
-"""Legal declarations drawn at random: each fit must warn, or have finite errors that agree with its replicates.
+"""Each fit of a legal declaration must warn, or have finite errors that agree with its replicates.
 
 A declaration crosses a family, a mixture, terms, scales, clusters, a sparse design and a precision. Its responses are
 drawn with SciPy, through a normal copula that makes the rows of a cluster dependent and leaves the model true.

@@ -2,7 +2,8 @@
 
 The speed part needs Rscript with mixtools.
 
-The MSE and the coverage are those of the two slopes.
+The MSE and the coverage are those of the two slopes. A Gaussian fit that an outlier captured counts as a failure and is
+left out of its MSE, which favours it.
 """
 
 import numpy as np

@@ -1,8 +1,6 @@
 """The false discovery rate of a trend map at q ≤ 0.1, with and without `cluster="year"`.
 
 A quarter of the cells have a trend. In every cell each of 20 years has a shock of its own, on the logit scale.
-
-Each map has 128 cells.
 """
 
 import numpy as np
