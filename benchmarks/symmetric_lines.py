@@ -63,10 +63,10 @@ def speed(_):
 
 
 def main():
-    parts = {"accuracy": accuracy, "speed": speed}
+    parts = {"accuracy": ("Accuracy, {} replicates", accuracy), "speed": ("One fit, warm", speed)}
     options = arguments(__doc__, 300, tuple(parts))
-    for name in options.only:
-        show(f"{name.title()}, {options.replicates} replicates", parts[name](options.replicates))
+    for title, part in map(parts.get, options.only):
+        show(title.format(options.replicates), part(options.replicates))
 
 
 if __name__ == "__main__":
