@@ -55,7 +55,7 @@ class Domain:
             A boolean for each value.
         """
         above = value > self.lower if self.open_below else value >= self.lower
-        inside = np.isfinite(value) & above & (value <= self.upper)
+        inside = np.isfinite(np.asarray(value)) & above & (value <= self.upper)
         return inside & (np.round(value) == value) if self.whole else inside
 
     def to_real(self, value: Array) -> Array:

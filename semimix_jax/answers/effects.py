@@ -174,7 +174,7 @@ def measure(
     with np.errstate(all="ignore"):  # an overflow is reported below
         found = estimate.measure(averages, kind, cluster, debias)
     values, gradient = np.asarray(found.inferred.value), found.gradient.in_one_state(estimate.layout.size)
-    if (overflows := ~np.isfinite(values) | ~np.isfinite(gradient.matrix).all(axis=1)).any():
+    if (overflows := ~np.isfinite(values) | ~np.isfinite(np.asarray(gradient.matrix)).all(axis=1)).any():
         warn("The mean of some edited rows overflows, so their averages are NaN. Choose values nearer the fitted ones.")
     in_gaps = np.asarray(gradient.depends_on(entries_in_empty_windows(job.structure, estimate.state, estimate.empty)))
     if (in_gaps & ~overflows).any():

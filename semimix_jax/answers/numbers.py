@@ -487,7 +487,7 @@ class FitNumbers(Predictions):
     def _jacobian(self) -> Jacobian:
         """Of every entry of `params` in the state; NaN for those in empty windows."""
         self._estimate.require_errors()
-        in_gaps = np.isnan(Layout.of(self._params).flatten(self._params))
+        in_gaps = np.isnan(np.asarray(Layout.of(self._params).flatten(self._params)))
         jacobian = quantities.params_jacobian(self._estimate.program, self._estimate.state)
         return jacobian_from(jacobian).with_missing(in_gaps)
 

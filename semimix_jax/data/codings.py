@@ -229,7 +229,9 @@ def label(value: object) -> str:
     """The text that stands for a value as a level; 1, 1.0 and " 1" are one level."""
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
-    return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value).strip()
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value).strip()
 
 
 def holds_time_spans(values: Column) -> bool:

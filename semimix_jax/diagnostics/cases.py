@@ -121,11 +121,15 @@ class Cases:
         job, rows = self.estimate.job, _in_order(self.estimate.job)
         pairs = np.stack([rows[:-1], rows[1:]])
         if (units := labels_of(job.model)._units(job.dataset)) is not None:
-            pairs = pairs[:, units[pairs[0]] == units[pairs[1]]]
+            first, second = units[pairs]
+            pairs = pairs[:, first == second]
         case_of = np.zeros(len(job.dataset), int)
         case_of[self.rows] = np.arange(len(self.rows))
         pairs = case_of[pairs]
-        return pairs if self.clusters is None else pairs[:, self.clusters[pairs[0]] != self.clusters[pairs[1]]]
+        if self.clusters is not None:
+            first, second = self.clusters[pairs]
+            pairs = pairs[:, first != second]
+        return pairs
 
     def covariates(self, others: str | Sequence[str]) -> Iterator[Covariate]:
         """The model's, but for those that only tell groups apart; and some others of the fitted data."""

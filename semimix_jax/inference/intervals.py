@@ -67,9 +67,8 @@ class Errors(NamedTuple):
         """How far the limits lie below and above the estimate, at the level of a normal `multiplier`."""
         from scipy.special import ndtr, stdtrit
 
-        reach = np.asarray(self.spread) * np.where(
-            np.isfinite(self.freedom), -stdtrit(self.freedom, ndtr(-multiplier)), multiplier
-        )
+        spread, freedom = np.asarray(self.spread), np.asarray(self.freedom)
+        reach = spread * np.where(np.isfinite(freedom), -stdtrit(freedom, ndtr(-multiplier)), multiplier)
         shift = np.clip(np.asarray(self.bias), -_MOST_SHIFT * reach, _MOST_SHIFT * reach)
         return reach + shift, reach - shift
 

@@ -86,7 +86,7 @@ class Profiler:
         statistic -= lowest
         roots, inside = np.sqrt(np.maximum(statistic, 0)), np.flatnonzero(statistic <= critical**2)
 
-        def crossing(last: int, outward: int, otherwise: float) -> float:
+        def crossing(last: np.integer, outward: int, otherwise: float) -> float:
             if not 0 <= last + outward < len(values):
                 return otherwise
             pair = [last, last + outward]

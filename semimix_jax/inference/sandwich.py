@@ -111,7 +111,7 @@ class Sandwich:
         units = xp.concatenate([*(relative_units(structure, state) for _, state in self.engine.fits), np.ones(1)])
         units = units[positions]
         system = _in_units(system, units)
-        if not self.engine.is_traced and not np.isfinite(system).all():  # which NumPy would refuse
+        if not self.engine.is_traced and not xp.isfinite(system).all():  # which NumPy would refuse
             return np.full_like(system, np.nan), system[:0]
         bread, divergent = invert(system), system[:0]
         is_singular = ~(abs(bread).max(initial=0) <= 1e-3 / _UNINFORMED)

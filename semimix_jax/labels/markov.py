@@ -250,7 +250,7 @@ class Markov(Labels):
             )
         return Positions(rows, is_first, step.counts(gaps) * ~is_first)
 
-    def _pair(self, dataset: Dataset, rows: np.ndarray, place: int) -> str:
+    def _pair(self, dataset: Dataset, rows: np.ndarray, place: np.integer) -> str:
         pair = rows[place - 1 : place + 1]
         values = " and ".join(dict.fromkeys(dataset.labels_of(self.order, dataset.columns[self.order][pair])))
         return f"Rows {pair[0]} and {pair[1]} have {self.order} = {values}"

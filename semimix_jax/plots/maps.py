@@ -114,8 +114,8 @@ def _places(fits: BatchNumbers, dim: Hashable, size: int, axis: Axis) -> np.ndar
 
 def _map(fits: BatchNumbers, sizes: dict[Hashable, int], field: _Field, rate: float | None, axes: Axes) -> None:
     dims, values = list(sizes), field.values.reshape(*sizes.values())
-    turn = np.transpose if str(dims[0]).lower() in ("x", "lon", "longitude", "rlon") else np.asarray
-    up, across = dims[::-1] if turn is np.transpose else dims
+    order = (1, 0) if str(dims[0]).lower() in ("x", "lon", "longitude", "rlon") else (0, 1)
+    up, across = (dims[axis] for axis in order)
     x, y = _places(fits, across, sizes[across], axes.xaxis), _places(fits, up, sizes[up], axes.yaxis)
     finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     low, high = np.quantile(finite, [0.01, 0.99])  # a few wild cells must not take up the scale
@@ -124,10 +124,10 @@ def _map(fits: BatchNumbers, sizes: dict[Hashable, int], field: _Field, rate: fl
     else:
         style = {"cmap": "YlGnBu", "vmin": low, "vmax": high}
     axes.set_facecolor("0.85")
-    axes.figure.colorbar(axes.pcolormesh(x, y, turn(values), shading="nearest", **style), ax=axes)
+    axes.figure.colorbar(axes.pcolormesh(x, y, values.transpose(order), shading="nearest", **style), ax=axes)
     axes.set(title=field.title)
     if field.is_marked is not None:
-        rows, columns = np.nonzero(turn(field.is_marked.reshape(values.shape)))
+        rows, columns = np.nonzero(field.is_marked.reshape(values.shape).transpose(order))
         size = np.clip(2500 / values.size, 0.5, 16)
         dots = axes.scatter(x[columns], y[rows], s=size, color="black", edgecolors="white", linewidths=size / 30)
         add_legend(axes, {f"q ≤ {rate:g}: {len(rows)} of {np.isfinite(values).sum()}": dots})

@@ -269,7 +269,7 @@ def _solve_starts(program: Program, states: State) -> Report:
     lead = _UNPRUNED_STARTS if program.estimator.is_likelihood else count
     ends = [first := solved(distinct[:lead], problem.rival)]
     if len(distinct) > lead:
-        is_sound = (first.penalty < COLLAPSE_PENALTY) & np.isfinite(first.merit)
+        is_sound = (first.penalty < COLLAPSE_PENALTY) & np.isfinite(np.asarray(first.merit))
         ends.append(solved(distinct[lead:], np.median(np.where(is_sound, first.merit, problem.rival))))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[copies], *ends)
 

@@ -98,8 +98,10 @@ def curve_features(
 
 def _mean(curves: AnyArray) -> np.ndarray:
     """Over the grid points that have a value."""
-    count = np.sum(~np.isnan(curves), axis=-1)
-    return np.where(count > 0, np.nansum(curves, axis=-1) / np.maximum(count, 1), np.nan)
+    values = np.asarray(curves)
+    count = np.sum(~np.isnan(values), axis=-1)
+    mean = np.nansum(values, axis=-1) / np.maximum(count, 1)
+    return np.where(count > 0, mean, np.nan)
 
 
 def _range(curves: AnyArray) -> np.ndarray:

@@ -126,7 +126,9 @@ class Predictors(Design):
 
         means, covariance = dataset.moments(self.predictors)
         size, sds = means.shape[-1], np.sqrt(np.einsum("...jj->...j", covariance))[..., None]
-        sds = np.where(sds > 1e-13 * np.abs(means[..., None]), sds, np.maximum(np.abs(means[..., None]), 1))
+        magnitudes = np.abs(means[..., None])
+        varies, otherwise = sds > 1e-13 * magnitudes, np.maximum(magnitudes, 1)
+        sds = np.where(varies, sds, otherwise)
         correlation = covariance / sds / sds.mT + 1e-12 * np.eye(size)
         transform = np.zeros((*means.shape[:-1], 1, 1)) + np.eye(size + 1)
         transform[..., 1:, 1:] = np.linalg.inv(np.linalg.cholesky(correlation)).mT / sds

@@ -107,7 +107,8 @@ class LinearPredictors:
         complete = jnp.where(evaluation.frequency > 0, complete, 0)
         each, memberships = [], [jnp.where(evaluation.frequency > 0, part, 0) for part in evaluation.memberships]
         for c, membership in enumerate(memberships):
-            score = _embedded((np.arange(of_weights) == c - 1)[:, None] - chances, range(of_weights), count, 1)
+            is_own = np.arange(of_weights) == c - 1
+            score = _embedded(jnp.subtract(is_own[:, None], chances), range(of_weights), count, 1)
             if own := [k for k, unknown in enumerate(self.unknowns) if any(user == c for user, _ in unknown.uses)]:
                 slopes, bends = component_derivatives(evaluation, c, [self.unknowns[k] for k in own])
                 score += _embedded(jnp.where(membership > 0, slopes, 0), own, count, 1)
