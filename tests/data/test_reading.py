@@ -93,7 +93,7 @@ def test_a_misspelt_column_suggests_the_nearest():
 def test_dates_of_every_kind_give_the_curves_of_days():
     y, days = rain_data()["y"], np.arange(ROWS) * 7
     expected = sm.fit(rain_model(280), {"x": days, "y": y}, "y")
-    dates = np.datetime64("2001-01-01") + days
+    dates = np.datetime64("2001-01-01") + days.astype("timedelta64[D]")
     zoned = pd.Series(dates).dt.tz_localize("UTC").dt.tz_convert("America/Edmonton")
     model_dates = cftime.num2date(days, "days since 2001-01-01", "noleap")
     for column in (
