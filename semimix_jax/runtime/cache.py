@@ -25,7 +25,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from semimix_jax.compiler import editions
-from semimix_jax.runtime import folders
+from semimix_jax.runtime import folders, threads
 from semimix_jax.runtime.keys import key_text
 
 SWITCH = "SEMIMIX_NO_CACHE"
@@ -92,7 +92,8 @@ def load(name: str) -> tuple[jax.stages.Compiled, PyTree] | None:
         serialised, devices, tree, kinds = pickle.loads(payload)
         if b"lapack_" in serialised[0]:
             _load_lapack()
-        executable = serialiser.deserialize_and_load(*serialised, execution_devices=jax.local_devices()[:devices])
+        with threads.FIRST_COMPILE.loading():
+            executable = serialiser.deserialize_and_load(*serialised, execution_devices=jax.local_devices()[:devices])
         with contextlib.suppress(OSError):
             os.utime(path)  # the least recently used go first
         return executable, tree.unflatten([np.broadcast_to(np.zeros((), kind), shape) for shape, kind in kinds])

@@ -160,7 +160,7 @@ class Compiled:
 
         def executable() -> stages.Compiled:
             try:
-                with own_settings(double):
+                with own_settings(double), threads.FIRST_COMPILE.compiling():
                     return _compile(lowered, _hints(is_small=is_small, has_short_sums=has_short_sums))
             except BaseException:
                 self._programs.pop(key, None)

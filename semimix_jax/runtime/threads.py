@@ -65,6 +65,31 @@ def map_on_threads(function: Callable[[_Input], _Result], inputs: Sequence[_Inpu
                 worker.join()
 
 
+class _FirstCompile:
+    """XLA sets LLVM up during a process's first compile, and can crash if another thread loads a program meanwhile."""
+
+    def __init__(self) -> None:
+        self._changed, self._running, self._is_over = threading.Condition(), 0, False
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        with self._changed:
+            self._running += 1
+        try:
+            yield
+            self._is_over = True
+        finally:
+            with self._changed:
+                self._running -= 1
+                self._changed.notify_all()
+
+    @contextlib.contextmanager
+    def loading(self) -> Iterator[None]:
+        with self._changed:  # held throughout, so that no compile begins
+            self._changed.wait_for(lambda: self._is_over or not self._running)
+            yield
+
+
 class _OneBlasThread(contextlib.ContextDecorator):
     """On small products and busy cores, BLAS's own threads only wait for each other, and take ten times as long."""
 
@@ -91,4 +116,5 @@ class _OneBlasThread(contextlib.ContextDecorator):
                 self._limit.restore_original_limits()
 
 
+FIRST_COMPILE = _FirstCompile()
 ONE_BLAS_THREAD = _OneBlasThread()

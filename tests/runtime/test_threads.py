@@ -3,7 +3,9 @@
 import os
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -47,6 +49,30 @@ def test_a_failure_leaves_no_program_to_wait_for(failure, monkeypatch):
         sine(np.ones(1))
     assert sine.is_new(np.ones(1))
     assert sine(np.ones(1)) == pytest.approx(np.sin(1))
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_a_load_waits_for_the_first_compile_and_for_no_other(is_first, folder, monkeypatch):
+    cache.store("kept", jax.jit(lambda x: x + 1).lower(np.ones(1)).compile(), np.ones(1))
+    monkeypatch.setattr(threads, "FIRST_COMPILE", type(threads.FIRST_COMPILE)())
+    if not is_first:
+        executables.compiled(jnp.sin)(np.ones(1))
+    began, may_end, compile = threading.Event(), threading.Event(), executables._compile
+
+    def held(*args):
+        began.set()
+        may_end.wait(30)
+        return compile(*args)
+
+    monkeypatch.setattr(executables, "_compile", held)
+    executables.compiled(jnp.cos).prepare(np.ones(1))
+    assert began.wait(30)
+    with ThreadPoolExecutor() as pool:
+        loaded = pool.submit(cache.load, "kept")
+        has_waited = bool(wait([loaded], 0.5 if is_first else 20).not_done)
+        may_end.set()
+    assert has_waited == is_first
+    assert loaded.result()[0](np.ones(1)) == 2
 
 
 def test_a_users_function_may_call_the_code_that_is_tracing_it():
