@@ -173,7 +173,8 @@ class Softmax(Link):
         return [part / total for part in predictors]
 
     def natural(self, domain: Domain, linked: AnyArray) -> Any:
-        odds = namespace(linked).exp(linked - linked.max(axis=0))
+        top = (jax.lax.stop_gradient(linked) if isinstance(linked, Array) else linked).max(axis=0)
+        odds = namespace(linked).exp(linked - top)
         return odds / odds.sum(axis=0)
 
     def linked(self, domain: Domain, natural: np.ndarray) -> np.ndarray:

@@ -125,9 +125,10 @@ def _direction(x: Array, gradient: Array, hessian: Array, lower: Array, upper: A
     return -root @ (gradient @ root)
 
 
-def within(step: Array, reach: AnyArray) -> Array:
+def within(step: Array, reach: AnyArray | float, axis: tuple[int, ...] | None = None) -> Array:
     """The step, shortened until no entry is longer than its reach."""
-    return step / jnp.maximum(1, jnp.max(jnp.abs(step) / reach))
+    # Near a solution the divisor is 1. A maximum's derivative is 0 / 0 if two kernels round its entries differently.
+    return step / jnp.maximum(1, jnp.max(jnp.abs(stop_gradient(step)) / reach, axis=axis))
 
 
 def inverse_root(curvature: AnyArray, slope: AnyArray, is_held: AnyArray) -> Array:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from semimix_jax.estimators.steps.newton import within
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.problem import State
@@ -41,7 +42,7 @@ def cycle(evaluation: Evaluation, working: WorkingValues, bound: ByRow | None, t
         change = term.scoring_step(evaluation, old, WorkingValues(scores, information))
         change = stride * change if bound is None else regression.shortened(change, information, bound)
         if base.domain.link != "identity":
-            change /= jnp.maximum(1, jnp.max(jnp.abs(change), axis=(0, 1)) / LONGEST_STEP)
+            change = within(change, LONGEST_STEP, axis=(0, 1))
         scores -= information * (regression.fitted(old + change) - regression.fitted(old))
         updated = term.link.from_coefficients(term, old + change, problem.floor).reshape(value.shape)
         new[term.name] = term.constrained(updated, problem)

@@ -4,7 +4,14 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from semimix_jax.estimators.steps.newton import newton_step
+from semimix_jax.estimators.steps.newton import newton_step, within
+
+
+@pytest.mark.parametrize(("step", "factor"), [([0.0, 0.0], 1), ([1e-17, -3e-17], 1), ([1.0, -6.0], 0.25)])
+def test_the_factor_that_shortens_a_step_is_not_differentiated(step, factor):
+    shortened, slope = jax.jvp(lambda step: within(step, 1.5), (jnp.array(step),), (jnp.ones(2),))
+    assert shortened.tolist() == pytest.approx([factor * entry for entry in step])
+    assert slope.tolist() == [factor, factor]
 
 
 @pytest.mark.slow
