@@ -1,9 +1,10 @@
-"""What each model of the zoo answers, singly and in a batch. `python tests/recorded.py` records that anew.
+"""What each model of the zoo answers, singly and in a batch. `python tests/recorded.py NAME...` records that anew.
 
 The record guards a change that should alter no answer. Record again only for a corrected fault or a new model.
 """
 
 import functools
+import sys
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -63,12 +64,12 @@ def recorded(name, kind):
 
 
 if __name__ == "__main__":
-    np.savez_compressed(
-        RECORD,
-        **{
-            f"{name}|{kind}|{key}": value
-            for name, case in ZOO.items()
-            for kind, answers in (("single", single_answers), ("batch", batch_answers))
-            for key, value in answers(case)[1].items()
-        },
-    )
+    with np.load(RECORD) as record:
+        kept = {key: record[key] for key in record if key.partition("|")[0] not in sys.argv[1:]}
+    new = {
+        f"{name}|{kind}|{key}": value
+        for name in sys.argv[1:]
+        for kind, answers in (("single", single_answers), ("batch", batch_answers))
+        for key, value in answers(ZOO[name])[1].items()
+    }
+    np.savez_compressed(RECORD, **kept, **new)

@@ -106,6 +106,34 @@ def frail_data(seed=0, rows=ROWS):
     return {"x": x, "y": random.poisson(np.exp(random.choice([0.5, 2], rows) + 0.8 * x))}
 
 
+def visits_data(seed=0, rows=ROWS):
+    """Subjects of five visits: `y` has two classes of them, and `counts` a level for each of 20 sites."""
+    random = np.random.default_rng(seed)
+    x, subject, site = random.random(rows), np.arange(rows) // 5, np.arange(rows) % 20
+    is_high = (random.random(rows) < 0.4)[subject]
+    y = np.where(is_high, 2 + x, -x) + 0.8 * random.standard_normal(rows)
+    counts = random.poisson(np.exp(1.5 + 0.5 * x + 0.4 * random.standard_normal(20)[site]))
+    return {"x": x, "subject": subject, "site": site, "y": y, "counts": counts}
+
+
+def sites_data(seed=0, rows=ROWS):
+    data = visits_data(seed, rows)
+    return data | {"y": data["counts"]}
+
+
+def regimes_data(seed=0, rows=ROWS):
+    random = np.random.default_rng(seed)
+    regime = np.cumsum(random.random(rows) < 0.15) % 2
+    return {"t": np.arange(rows), "y": 3.0 * regime + random.standard_normal(rows)}
+
+
+def tied_rain_data(seed=0, rows=ROWS):
+    """As with days of the year, so that the folds depend on a shuffle."""
+    data = rain_data(seed, rows)
+    return data | {"x": np.round(data["x"], 2)}
+
+
+CURVE = sm.Spline("x", size=10)
 SHIFTED = sm.Mixture({"null": sm.Gaussian(), "signal": sm.Shifted("null")})
 GAUSSIANS = sm.Mixture([sm.Gaussian()] * 2)
 SIGNAL = sm.Mixture({"null": sm.Gaussian(0.0), "signal": sm.Symmetric()})
@@ -140,6 +168,14 @@ ZOO = {
     "near-mle": Case(MIXING, signal_data, {"stop": 12}),
     "npmle": Case(MIXING, signal_data, {"method": "npmle"}),
     "recursion": Case(MIXING, signal_data, {"method": "predictive-recursion"}),
+    "rain-cv": Case(rain_model("cv"), tied_rain_data, {}),
+    "rain-plugin": Case(rain_model("plugin"), rain_data, {}),
+    "symmetric-diffusion": Case(SIGNAL, signal_data, {}),
+    "held-out": Case(MIXING, signal_data, {}),
+    "splines": Case(sm.Mixture({"dry": sm.Zero(), "wet": sm.Binomial(7, CURVE)}, CURVE), rain_data, {}),
+    "sites": Case(sm.Mixture([sm.Poisson(sm.Linear("x") + sm.Random("site"))]), sites_data, {}),
+    "classes": Case(sm.Mixture([sm.Gaussian(sm.Linear("x"))] * 2, labels=sm.Grouped("subject")), visits_data, {}),
+    "chain": Case(sm.Mixture([sm.Gaussian()] * 2, labels=sm.Markov("t")), regimes_data, {}),
 }
 CLASSES = ("rain", "curves", "lines", "index", "symmetric", "near-mle", "season")
 
