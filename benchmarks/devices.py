@@ -204,7 +204,9 @@ def run(name, platform, dtype, seconds_left):
 def agreement(found, reference):
     """With the CPU in float64: the statuses, and the largest gap in standard errors."""
     count = min(len(found["answers"][2]), len(reference["answers"][2]))
-    (params, _, status), (expected, errors, its_status) = ([a[:count] for a in r["answers"]] for r in (found, reference))
+    (params, _, status), (expected, errors, its_status) = (
+        [a[:count] for a in r["answers"]] for r in (found, reference)
+    )
     gap = np.nanmax(np.abs(params - expected) / np.where(errors > 0, errors, np.inf))
     faster = reference["warm"] / reference["series"] / (found["warm"] / found["series"])
     return f"{faster:.3g} × as fast; {np.sum(status != its_status)} statuses differ; within {gap:.1g} errors"

@@ -1,9 +1,16 @@
-"""Every model of the zoo gives its recorded answers, and a batch gives those of its members."""
+"""Every model of the zoo gives its recorded answers, and a batch gives those of its members under both policies."""
+
+import os
+import subprocess
+import sys
 
 import pytest
+from processes import TESTS
 from recorded import batch_answers, recorded, single_answers
 from statuses import status_of
 from zoo import ZOO, assert_close
+
+from semimix_jax.numerics.policy import ACCELERATOR, imposed
 
 
 @pytest.mark.quick_for("rain", "gaussians")

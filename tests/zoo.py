@@ -133,6 +133,12 @@ def tied_rain_data(seed=0, rows=ROWS):
     return data | {"x": np.round(data["x"], 2)}
 
 
+def monthly_rain_data(seed=0, rows=ROWS):
+    """A batch places its knots on the shared rows. With so few values, a series with gaps would place the same."""
+    data = rain_data(seed, rows)
+    return data | {"x": np.round(24 * data["x"]) / 24}
+
+
 CURVE = sm.Spline("x", size=10)
 SHIFTED = sm.Mixture({"null": sm.Gaussian(), "signal": sm.Shifted("null")})
 GAUSSIANS = sm.Mixture([sm.Gaussian()] * 2)
@@ -172,7 +178,7 @@ ZOO = {
     "rain-plugin": Case(rain_model("plugin"), rain_data, {}),
     "symmetric-diffusion": Case(SIGNAL, signal_data, {}),
     "held-out": Case(MIXING, signal_data, {}),
-    "splines": Case(sm.Mixture({"dry": sm.Zero(), "wet": sm.Binomial(7, CURVE)}, CURVE), rain_data, {}),
+    "splines": Case(sm.Mixture({"dry": sm.Zero(), "wet": sm.Binomial(7, CURVE)}, CURVE), monthly_rain_data, {}),
     "sites": Case(sm.Mixture([sm.Poisson(sm.Linear("x") + sm.Random("site"))]), sites_data, {}),
     "classes": Case(sm.Mixture([sm.Gaussian(sm.Linear("x"))] * 2, labels=sm.Grouped("subject")), visits_data, {}),
     "chain": Case(sm.Mixture([sm.Gaussian()] * 2, labels=sm.Markov("t")), regimes_data, {}),

@@ -1,6 +1,5 @@
 """All that a batch of fits holds or can compute. `Fits` adds indexing, the plot and saving, which are built on this."""
 
-import functools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -12,11 +11,13 @@ from numpy.typing import ArrayLike
 
 from semimix_jax.answers import curves, rowwise, series
 from semimix_jax.answers.numbers import ParamsFunction
+from semimix_jax.answers.passes import Points, Work
 from semimix_jax.answers.points import warn_of_new_rows
-from semimix_jax.answers.records import Points, Stack, Work
+from semimix_jax.answers.questions import LIMITS, TESTED, OfParams, Question
+from semimix_jax.answers.records import Stack
 from semimix_jax.checks.table import FIRST_UNSOUND, STATUSES
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.data.chunks import Arrays, is_lazy
+from semimix_jax.data.chunks import Arrays, Shapes, is_lazy
 from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import COLUMN, Cluster
 from semimix_jax.data.labelled import BatchAxes, Output
@@ -26,7 +27,7 @@ from semimix_jax.inference import quantities
 from semimix_jax.inference.debiasing import Debias, require_smoothing
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.inference.freedom import curve_freedom, total_freedom
-from semimix_jax.inference.intervals import normal_multiplier
+from semimix_jax.inference.intervals import Confidence
 from semimix_jax.inference.options import ErrorOptions, check_kind
 from semimix_jax.inference.penalties import effective_freedom
 from semimix_jax.language.mixture import Mixture, labels_of
@@ -46,8 +47,6 @@ BatchArray: TypeAlias = "np.ndarray | dask.array.Array"
 LabelledArray: TypeAlias = "BatchArray | xarray.DataArray"
 Columns: TypeAlias = "dict[str, BatchArray] | xarray.Dataset"
 
-_COLUMNS = ("estimate", "stderr", "lower", "upper")
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchNumbers:
@@ -65,6 +64,15 @@ class BatchNumbers:
     def method(self) -> str:
         """The estimator that was used."""
         return self._template.program.method
+
+    @property
+    def device(self) -> str:
+        """Where the series are fitted and their answers computed, such as `"gpu 0 (NVIDIA H100)"`."""
+        return (
+            "chosen by each of Dask's workers"
+            if is_lazy(self._stack.arrays["y"])
+            else str(self._template.memory.placement)
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -153,9 +161,8 @@ class BatchNumbers:
             A dict with the keys and shapes of `params`.
         """
         options = self._error_options(kind, cluster, for_limits=False)
-        question = series.Question(quantities.all_params, options)
         shapes = {f"of/{key}": value.shape[len(self.shape) :] for key, value in self.params.items()}
-        work = Work(series.standard_errors, question, shapes, options.is_heavy, question.careful)
+        work = Work(series.with_errors, series.Asked(None, options), shapes)
         found = self._stack.run(work, progress=progress) if shapes else {}
         errors = self._stack.without_gaps({name.removeprefix("of/"): values for name, values in found.items()})
         self._warn_if_unsupported([np.isinf(values) for values in errors.values()])
@@ -186,7 +193,7 @@ class BatchNumbers:
             A dict of `estimate`, `stderr`, `lower`, `upper`, `p_value` and `q_value`, or for xarray input a Dataset.
                 Several values give a last axis.
         """
-        normal_multiplier(level)
+        confidence = Confidence.of(level)
         template, function = self._template, self._snapshot(function)
         quantity, params = quantities.Function(UsersFunction(function), at_rows=False), curves.Recorder({})
 
@@ -199,10 +206,8 @@ class BatchNumbers:
         shape = shape if len(shape) < 2 else (int(np.prod(shape)),)
         read = [template.structure.supplier(key) for key in params.read or params]
         is_smoothed = any(unknown and unknown.is_smoothed for unknown in read)
-        question = self._question(quantity, is_smoothed, None, (), kind, cluster, debias)
-        finish = functools.partial(series.estimate_columns, shape, level)
-        shapes = dict.fromkeys((*_COLUMNS, "p_value", "unsupported"), shape)
-        found = self._stack.run(question.as_work(series.with_errors, shapes, finish))
+        shapes = dict.fromkeys((*TESTED, "unsupported"), shape)
+        found = self._stack.run(self._work(OfParams(quantity, confidence), shapes, is_smoothed, kind, cluster, debias))
         return self._by_name(self._with_q_values(found), ("entry",) * len(shape), {})
 
     def curve(
@@ -379,22 +384,22 @@ class BatchNumbers:
         template = self._template
         return ErrorOptions.for_batch(template, kind, template.clusters_for(cluster), for_limits=for_limits)
 
-    def _question(
+    def _work(
         self,
-        quantity: quantities.Quantity,
+        question: Question,
+        shapes: Shapes,
         is_smoothed: bool,
-        smoothers: tuple[int, ...] | None,
-        keys: tuple[str, ...],
         kind: str,
         cluster: Cluster,
         debias: bool | None,
-    ) -> series.Question:
+        smoothers: tuple[int, ...] = (),
+    ) -> Work:
         if debias:
             require_smoothing(self._template.program)
         check_kind(self._template, kind, is_adjusted=bool(debias))
         options = self._error_options(kind, cluster, for_limits=True)
         correction: Debias = self._blank.default_debias(kind) if debias is None and is_smoothed else bool(debias)
-        return series.Question(quantity, options, correction, smoothers, keys)
+        return Work(series.with_errors, series.Asked(question, options, correction, smoothers), shapes)
 
     def _measure(
         self,
@@ -405,15 +410,13 @@ class BatchNumbers:
         cluster: Cluster = None,
         debias: bool | None = None,
     ) -> Arrays:
-        normal_multiplier(level)
-        smoothers, points = tuple(map(self.model.windows.index, request.windows)), request.points.dataset
-        is_smoothed = bool(smoothers) or self._template.program.estimator.smooths
-        question = self._question(request.quantity, is_smoothed, smoothers, request.keys, kind, cluster, debias)
-        finish = functools.partial(series.curve_columns, request.range, len(points), level)
-        shapes = dict.fromkeys(_COLUMNS, (len(points),)) | {"beyond": (), "unsupported": ()}
-        found = self._stack.run(question.as_work(series.with_errors, shapes, finish), Points(points, own))
+        question, points = request.question(self._template, level), request.points.dataset
+        is_smoothed = bool(question.smoothers) or self._template.program.estimator.smooths
+        shapes = dict.fromkeys(LIMITS, (len(points),)) | {"beyond": (), "any unsupported": ()}
+        work = self._work(question, shapes, is_smoothed, kind, cluster, debias, question.smoothers)
+        found = self._stack.run(work, Points(points, own))
         warn_if_beyond(found.pop("beyond") + self._stack.beyond_own_splines(Points(points, own), request.keys))
-        is_unsupported = found.pop("unsupported") == 1
+        is_unsupported = found.pop("any unsupported") == 1
         self._warn_if_unsupported([is_unsupported] if request.is_judged else [])
         return found
 
@@ -483,11 +486,8 @@ class BatchNumbers:
         return points, rows.labels
 
     def _on_rows(self, function: rowwise.RowFunction, points: Points, are_new: bool, *tail: int) -> BatchArray:
-        count = len(points.shared)
-        shapes = {"value": (count, *tail), "beyond": ()}
-        found = self._stack.run(
-            Work(series.by_row, function, shapes, finish=functools.partial(series.first_rows, count)), points
-        )
+        shapes = {"value": (len(points.shared), *tail), "beyond": ()}
+        found = self._stack.run(Work(series.by_row, function, shapes), points)
         if are_new:
             warn_if_beyond(found["beyond"] + self._stack.beyond_own_splines(points))
         return found["value"]

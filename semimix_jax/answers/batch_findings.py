@@ -1,24 +1,23 @@
 """A batch's tables of coefficients, and the effects of its columns."""
 
 import functools
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 
-from semimix_jax.answers import curves, effects, series, table
+from semimix_jax.answers import effects, table
 from semimix_jax.answers.batch import Columns, warn_if_beyond
 from semimix_jax.answers.batch_labels import BatchLabels
-from semimix_jax.answers.records import Points
+from semimix_jax.answers.passes import Points
+from semimix_jax.answers.questions import EFFECTS, TESTED
 from semimix_jax.data.chunks import Arrays, is_lazy
 from semimix_jax.data.columns import UserColumn, UserData
 from semimix_jax.data.dataset import COLUMN, Cluster, Dataset
 from semimix_jax.data.series import Batch, read_new_rows
 from semimix_jax.errors import DataError
-from semimix_jax.inference import quantities
-from semimix_jax.inference.intervals import Range, normal_multiplier
+from semimix_jax.inference.intervals import normal_multiplier
 from semimix_jax.model.layout import Layout
 
 
@@ -46,12 +45,10 @@ class BatchFindings(BatchLabels):
         keys = (key for unknown in template.structure.unknowns for key in unknown.keys)
         layout = Layout.of({key: np.empty(params[key].shape) for key in keys})
         lines = [line for line in table.lines_of(template, layout) if line.is_single]
-        found: Arrays = {name: np.zeros((*self.shape, 0)) for name in (*table.COLUMNS, "q_value")}
+        found: Arrays = {name: np.zeros((*self.shape, 0)) for name in (*TESTED, "q_value")}
         if lines:
-            quantity = quantities.Entries(tuple(int(line.entries) for line in lines))
-            question = self._question(quantity, False, None, tuple(line.key for line in lines), kind, cluster, False)
-            shapes = dict.fromkeys((*table.COLUMNS, "unsupported"), (len(lines),))
-            work = question.as_work(series.table_errors, shapes, functools.partial(_table_columns, lines, level))
+            shapes = dict.fromkeys((*TESTED, "unsupported"), (len(lines),))
+            work = self._work(table.question_of(lines, level), shapes, False, kind, cluster, False)
             found = self._with_q_values(self._stack.run(work))
         labels = {"entry": np.array([line.label for line in lines], str)} if self._labels.is_labelled else {}
         return self._by_name(found, ("entry",), labels | table.names_of(lines))
@@ -91,10 +88,9 @@ class BatchFindings(BatchLabels):
         points = self._rows_to_average(edits, data)
         effects.warn_of_new_rows(self._blank, edits, points.shared)
         is_smoothed = any(unknown.is_smoothed for unknown in template.structure.unknowns)
-        question = self._question(quantities.mean, is_smoothed, None, (), kind, cluster, debias)
-        shapes = dict.fromkeys((*effects.COLUMNS, "unsupported"), (len(edits),)) | {"beyond": ()}
-        finish = functools.partial(_effect_columns, curves.range_of_means(template.structure), level)
-        found = self._stack.run(question.as_work(series.effect_errors, shapes, finish), points)
+        question, smoothers = effects.question_of(template, level), tuple(range(len(self.model.windows)))
+        shapes = dict.fromkeys((*EFFECTS, "unsupported"), (len(edits),)) | {"beyond": ()}
+        found = self._stack.run(self._work(question, shapes, is_smoothed, kind, cluster, debias, smoothers), points)
         warn_if_beyond(found.pop("beyond") + self._beyond_own_splines(points, edits))
         return self._by_name(self._with_q_values(found), (name,), effects.shown(template, edits))
 
@@ -118,19 +114,3 @@ class BatchFindings(BatchLabels):
         """The most rows of each series that some edit leaves outside a spline on a covariate of its own."""
         each = (points.own | {COLUMN + name: np.array([v]) for name, v in edit.values.items()} for edit in edits)
         return functools.reduce(np.maximum, (self._stack.beyond_own_splines(points._replace(own=own)) for own in each))
-
-
-def _table_columns(lines: Sequence[table.Line], level: float, found: Arrays) -> Arrays:
-    inferred, rows = series.unstacked(found, len(lines))
-    each = [
-        line.columns(jax.tree.map(operator.itemgetter((..., k)), inferred), level, rows[..., k])
-        for k, line in enumerate(lines)
-    ]
-    columns = {name: np.stack([own[name] for own in each], axis=-1) for name in table.COLUMNS}
-    return columns | {"unsupported": found["unsupported"]}
-
-
-def _effect_columns(within: Range, level: float, found: Arrays) -> Arrays:
-    inferred, _ = series.unstacked(found, found["values"].shape[-1])
-    is_unsupported = np.logical_or(*np.split(found["unsupported"], 2, axis=-1))
-    return effects.columns(inferred, within, level) | {"unsupported": is_unsupported, "beyond": found["beyond"]}

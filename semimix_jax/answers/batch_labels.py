@@ -8,7 +8,7 @@ import numpy as np
 
 from semimix_jax.answers import chains, rowwise
 from semimix_jax.answers.batch import BatchNumbers, Columns, LabelledArray
-from semimix_jax.answers.records import Points
+from semimix_jax.answers.passes import Points
 from semimix_jax.data.chunks import is_lazy
 from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import COLUMN

@@ -11,6 +11,7 @@ import pandas as pd
 from semimix_jax import domains
 from semimix_jax.answers import points
 from semimix_jax.answers.points import Points
+from semimix_jax.answers.questions import AtPoints, Reading, Subject
 from semimix_jax.checks.support import boundaries_behind, doubts_about
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
@@ -19,9 +20,9 @@ from semimix_jax.data.reading import as_responses
 from semimix_jax.data.table import as_numbers
 from semimix_jax.errors import DataError, ModelError, is_number, suggest, warn
 from semimix_jax.inference import quantities
-from semimix_jax.inference.estimate import Estimate, draws_by_row
+from semimix_jax.inference.estimate import Estimate
 from semimix_jax.inference.gradients import Target, stacked
-from semimix_jax.inference.intervals import Errors, Inferred, Range, band_multiplier, normal_multiplier, with_limits
+from semimix_jax.inference.intervals import Confidence, Range, band_multiplier
 from semimix_jax.inference.pipeline import Measured
 from semimix_jax.inference.support import Support
 from semimix_jax.model.structure import INDEX, Structure
@@ -29,7 +30,7 @@ from semimix_jax.runtime.executables import UsersFunction
 from semimix_jax.terms.base import is_penalised, is_random, parts_of, predictors, window_of
 from semimix_jax.terms.local import Local
 
-_ROWS_AT_ONCE = 1152
+_MOST_POINTS = 1152  # in one call, which bounds the Jacobian that the host is given
 _MOST_POINTS_IN_BAND = 400
 _ANYWHERE = Range()
 _NONNEGATIVE = Range(replace(domains.REAL, lower=0.0))
@@ -66,15 +67,21 @@ class Request:
     def programs(self, estimate: Estimate) -> Iterator[tuple[Program, int]]:
         """The points as programs of bounded size, each with its count of real rows."""
         dataset = self.points.dataset
-        size = estimate.job.rows_at_once(dataset, _ROWS_AT_ONCE)
+        size = estimate.job.rows_at_once(dataset, _MOST_POINTS)
         for first in range(0, max(len(dataset), 1), size):
             rows = dataset.take(slice(first, first + size))
             yield estimate.job.on(rows), len(rows)
 
+    def smoothers(self, job: Job) -> tuple[int, ...]:
+        return tuple(map(job.model.windows.index, self.windows))
+
+    def question(self, job: Job, level: float) -> AtPoints:
+        return AtPoints(self.quantity, self.range, self.smoothers(job), self.keys, Confidence.of(level))
+
     def blank(self, estimate: Estimate) -> np.ndarray:
-        """The points with no result, because a covariate is missing or a window is empty."""
-        dataset = self.points.dataset
-        return ~dataset.has_covariates | points.in_empty_windows(estimate, self.windows, dataset)
+        """The points with no result."""
+        subject, smoothers = Subject.of_fit(estimate), self.smoothers(estimate.job)
+        return np.concatenate([subject.is_blank(rows, smoothers)[:count] for rows, count in self.programs(estimate)])
 
     def frame(self, estimate: Estimate, /, **columns: np.ndarray) -> pd.DataFrame:
         blank = self.blank(estimate)
@@ -112,7 +119,7 @@ def curve_request(
     if callable(name):
         single = points.typical_rows(job.dataset, 1, {})
         params = Recorder(job.run(quantities.params_at_rows_compiled, job.on(single), estimate.state))
-        with job.options.precision():
+        with job.scope():
             name(params)
         read = [forms.get(key) for key in params.read or forms]
         varying = [window_of(form) or form for form in read if window_of(form) or is_penalised(form)]
@@ -227,22 +234,22 @@ def answer(
     warns: bool = True,
 ) -> pd.DataFrame:
     """Estimates, delta-method errors and limits. By default only the limits are corrected for smoothing bias."""
-    multiplier, dataset = normal_multiplier(level), request.points.dataset
-    targets = [Target(request.quantity, *rows) for rows in request.programs(estimate)]
-    parts = [estimate.measure(target, kind, cluster, debias) for target in targets]
-    inferred: Inferred = jax.tree.map(lambda *each: np.concatenate(each), *(part.inferred for part in parts))
+    question, subject, parts, readings = (
+        request.question(estimate.job, level),
+        Subject.of_fit(estimate, unidentified),
+        [],
+        [],
+    )
+    for rows, count in request.programs(estimate):
+        parts.append(estimate.measure(Target(request.quantity, rows, count), kind, cluster, debias))
+        readings.append(question.read(subject, rows, parts[-1]))
+    reading: Reading = jax.tree.map(lambda *each: np.concatenate(each), *readings)
     if simultaneous:
         multiplier = band_multiplier(_band_covariance(estimate, parts, kind, cluster), level)
-    if unidentified & set(request.keys):
-        unknowable = np.full(len(dataset), np.nan)
-        inferred = inferred._replace(stderr=unknowable, errors=Errors.normal(unknowable))
-    elif warns and request.is_judged:
-        warn_of_doubts(estimate, parts, request.blank(estimate), cluster, request.domain)
-    rows = estimate.job.dataset.weights.sum()
-    for window in request.windows[:1]:
-        rows = points.on_grid(estimate, window, estimate.window_rows[estimate.job.model.windows.index(window)], dataset)
-    rows = rows * draws_by_row(estimate.job.structure, estimate.details, request.keys)
-    return request.frame(estimate, **with_limits(inferred, request.range, multiplier, rows))
+        question = question._replace(confidence=Confidence.of(level, multiplier))
+    if warns and request.is_judged and not unidentified & set(request.keys):
+        warn_of_doubts(estimate, parts, np.asarray(reading.is_blank), cluster, request.domain)
+    return request.points.frame(question.columns(reading))
 
 
 def _band_covariance(estimate: Estimate, parts: list[Measured], kind: str, cluster: Cluster) -> np.ndarray:

@@ -1,16 +1,15 @@
 """What `effect` asks for: the values to give a column, the rows to average over, and the columns of the result."""
 
 import functools
-import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from semimix_jax import domains
 from semimix_jax.answers import curves, points, rowwise
+from semimix_jax.answers.questions import Effect, Subject, overflows
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.codings import Groups, Levels
@@ -23,18 +22,10 @@ from semimix_jax.data.table import Table, as_name
 from semimix_jax.errors import DataError, ModelError, suggest, warn
 from semimix_jax.inference import quantities
 from semimix_jax.inference.averages import Averages
-from semimix_jax.inference.estimate import Estimate, entries_in_empty_windows
-from semimix_jax.inference.intervals import Inferred, Range, normal_multiplier, with_limits, with_test
+from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.intervals import Confidence
 from semimix_jax.language.mixture import labels_of
 
-_OF_DIFFERENCES = {
-    "estimate": "difference",
-    "stderr": "difference_stderr",
-    "lower": "difference_lower",
-    "upper": "difference_upper",
-    "p_value": "p_value",
-}
-COLUMNS = ("estimate", "stderr", "lower", "upper", *_OF_DIFFERENCES.values())
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
@@ -162,8 +153,8 @@ def measure(
     cluster: Cluster,
     debias: bool | None,
 ) -> dict[str, np.ndarray]:
-    """The `COLUMNS` of one fit."""
-    normal_multiplier(level)
+    """The columns of one fit."""
+    question, subject = question_of(estimate.job, level), Subject.of_fit(estimate)
     warn_of_new_rows(estimate, edits, rows)
     job = estimate.job
 
@@ -173,26 +164,20 @@ def measure(
     averages = Averages(quantities.mean, [functools.partial(programs, edit) for edit in edits])
     with np.errstate(all="ignore"):  # an overflow is reported below
         found = estimate.measure(averages, kind, cluster, debias)
-    values, gradient = np.asarray(found.inferred.value), found.gradient.in_one_state(estimate.layout.size)
-    if (overflows := ~np.isfinite(values) | ~np.isfinite(np.asarray(gradient.matrix)).all(axis=1)).any():
+        reading, is_overflow = question.read(subject, estimate.program, found), overflows(subject, found)
+    values = np.asarray(found.inferred.value)
+    if is_overflow.any():
         warn("The mean of some edited rows overflows, so their averages are NaN. Choose values nearer the fitted ones.")
-    in_gaps = np.asarray(gradient.depends_on(entries_in_empty_windows(job.structure, estimate.state, estimate.empty)))
-    if (in_gaps & ~overflows).any():
+    if (reading.is_blank & ~is_overflow).any():
         warn("Some of the edited rows lie in empty windows, so their averages are NaN. Choose values that have rows.")
     if any(edit != edits[0] for edit in edits) and not values[len(edits) :].any():
         warn(
             f"The mean response is the same at all these values of {edits[0].column!r}. If the column sets only a "
             "spread, ask curve for that parameter instead."
         )
-    curves.warn_of_doubts(estimate, [found], in_gaps | overflows, cluster, domains.REAL)
-    inferred = jax.tree.map(lambda column: np.where(in_gaps | overflows, np.nan, column), found.inferred)
-    return columns(inferred, curves.range_of_means(job.structure), level)
+    curves.warn_of_doubts(estimate, [found], np.asarray(reading.is_blank), cluster, domains.REAL)
+    return question.columns(reading)
 
 
-def columns(inferred: Inferred, within: Range, level: float) -> dict[str, np.ndarray]:
-    """From the averages and then their differences, on the last axis."""
-    count = inferred.value.shape[-1] // 2
-    halves = slice(count), slice(count, None)
-    averages, differences = (jax.tree.map(operator.itemgetter((..., half)), inferred) for half in halves)
-    found = with_limits(averages, within, normal_multiplier(level), np.inf)
-    return found | {_OF_DIFFERENCES[name]: values for name, values in with_test(differences, level).items()}
+def question_of(job: Job, level: float) -> Effect:
+    return Effect(curves.range_of_means(job.structure), Confidence.of(level))

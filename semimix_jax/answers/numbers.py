@@ -16,6 +16,7 @@ from semimix_jax import domains
 from semimix_jax.answers import curves, points, rowwise, theory
 from semimix_jax.answers.facts import Optimum, declared_grids, fitted_grids, read_only
 from semimix_jax.answers.predictions import Predictions
+from semimix_jax.answers.questions import OfParams, Subject, standard_errors
 from semimix_jax.checks.support import doubts_about
 from semimix_jax.compiler.binding import bindable
 from semimix_jax.compiler.program import Program
@@ -23,10 +24,9 @@ from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import ModelError, suggest, warn
 from semimix_jax.inference import quantities
-from semimix_jax.inference.estimate import entries_in_empty_windows
 from semimix_jax.inference.freedom import curve_freedom
-from semimix_jax.inference.gradients import Jacobian, Target, jacobian_from
-from semimix_jax.inference.intervals import with_test
+from semimix_jax.inference.gradients import Jacobian, jacobian_from
+from semimix_jax.inference.intervals import Confidence
 from semimix_jax.inference.penalties import effective_freedom
 from semimix_jax.inference.support import Support
 from semimix_jax.language.mixture import Mixture
@@ -134,6 +134,11 @@ class FitNumbers(Predictions):
     def method(self) -> str:
         """The estimator that was used."""
         return self._estimate.program.method
+
+    @property
+    def device(self) -> str:
+        """Where the fit and its answers are computed, such as `"cpu 0"`."""
+        return str(self._estimate.job.memory.placement)
 
     @property
     def n_obs(self) -> float:
@@ -271,17 +276,14 @@ class FitNumbers(Predictions):
             fit.estimate(lambda params: jnp.mean(params["wet.prob"]) - 0.5)
             ```
         """
-        quantity = quantities.Function(UsersFunction(function), at_rows=False)
+        question = OfParams(quantities.Function(UsersFunction(function), at_rows=False), Confidence.of(level))
         estimate = self._estimate
-        found = estimate.measure(Target(quantity, estimate.program), kind, cluster, debias)
-        in_gaps = entries_in_empty_windows(estimate.job.structure, estimate.state, estimate.empty)
-        uses_gaps = np.asarray(found.gradient.in_one_state(len(in_gaps)).depends_on(in_gaps))
-        if uses_gaps.any():
+        found = estimate.measure(question.target(estimate.program), kind, cluster, debias)
+        reading = question.read(self._subject, estimate.program, found)
+        if reading.is_blank.any():
             warn("The function uses grid points with empty windows, so it is NaN. Leave those points out.")
-        curves.warn_of_doubts(self._estimate, [found], uses_gaps, cluster, domains.REAL)
-        frame = pd.DataFrame(with_test(found.inferred, level))
-        frame.loc[uses_gaps] = np.nan
-        return frame
+        curves.warn_of_doubts(estimate, [found], np.asarray(reading.is_blank), cluster, domains.REAL)
+        return pd.DataFrame(question.columns(reading))
 
     def curve(
         self,
@@ -424,11 +426,11 @@ class FitNumbers(Predictions):
         with self._estimate.inference(kind, cluster) as inference:
             inference.prepare(for_limits=False)
             stderr, support = inference.stderr(self._jacobian)
-        errors = self._split(stderr)
+        found = self._split(stderr)
+        errors = standard_errors(self._subject, found, kind)
         for key, value in self._params.items():
-            if key in self._unidentified or (kind == "asymptotic" and key not in self.model.forms):
-                errors[key] = errors[key] * np.nan
-            elif np.isnan(errors[key][~np.isnan(value)]).any():
+            is_expected = key in self._unidentified or (kind == "asymptotic" and key not in self.model.forms)
+            if not is_expected and np.isnan(found[key][~np.isnan(value)]).any():
                 warn(
                     f"The standard error of {key} is not finite: the fit is degenerate. Try a simpler model "
                     "or sm.bootstrap."
@@ -462,6 +464,10 @@ class FitNumbers(Predictions):
         if (is_infinite := np.asarray(support.has_no_error)).any():
             for doubt in self._new_doubts(is_infinite, support, np.zeros_like(is_infinite), cluster):
                 warn(doubt)
+
+    @property
+    def _subject(self) -> Subject:
+        return Subject.of_fit(self._estimate, self._unidentified)
 
     @cached_property
     def _labels(self) -> list[str]:

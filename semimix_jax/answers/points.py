@@ -17,6 +17,8 @@ from semimix_jax.data.table import Table
 from semimix_jax.errors import DataError, warn
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.structure import INDEX
+from semimix_jax.numerics.arrays import AnyArray, Scalar
+from semimix_jax.numerics.safe import namespace
 from semimix_jax.terms.axis import Axis
 from semimix_jax.terms.base import design_of, designs_of, is_penalised, offsets_of, parts_of, terms_in, windows_in
 from semimix_jax.terms.design import Design
@@ -74,15 +76,19 @@ def in_empty_windows(estimate: Estimate, windows: Iterable[Local], dataset: Data
     return found
 
 
+def is_beyond(at: AnyArray, grid: AnyArray, period: Scalar | None) -> AnyArray:
+    """Which positions a grid does not reach, on the host or under a trace. A cycle has ends only at a wide gap."""
+    xp, extent = namespace(at, grid), grid[-1] - grid[0]
+    slack = 1e-6 * extent
+    if period is None:
+        return (at < grid[0] - slack) | (at > grid[-1] + slack)
+    has_gap = period - extent > xp.maximum(3 * xp.diff(grid).max(initial=0), period / 10)
+    return has_gap & ((at - grid[0] + slack) % period > extent + 2 * slack)
+
+
 def warn_if_outside(estimate: Estimate, windows: Iterable[Local], dataset: Dataset) -> None:
     for window in windows if estimate.empty else ():  # an estimate that only gives shapes has no range
-        grid, at = grid_of(estimate, window), positions(estimate, window, dataset)
-        slack = 1e-6 * (grid[-1] - grid[0])
-        beyond = (at < grid[0] - slack) | (at > grid[-1] + slack)
-        if window.period is not None:  # only a part of the cycle that the grid leaves out is beyond it
-            has_gap = window.period - np.ptp(grid) > max(3 * np.diff(grid).max(initial=0), window.period / 10)
-            beyond = has_gap & ((at - grid[0] + slack) % window.period > np.ptp(grid) + 2 * slack)
-        if count := np.sum(beyond):
+        if count := np.sum(is_beyond(positions(estimate, window, dataset), grid_of(estimate, window), window.period)):
             warn(
                 f"{count} row(s) lie outside the fitted range of {window.covariate}, and get values from "
                 "the curves' ends. Refit with data or a grid that covers them."

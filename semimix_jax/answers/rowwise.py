@@ -166,11 +166,13 @@ def needs_response(function: RowFunction) -> bool:
     return function not in (mean, draw, transitions) and getattr(function, "needs_response", True)
 
 
-def _apply(function: RowFunction, program: Program, state: State, key: Array) -> Array:
-    return function(program, program.evaluate(state), key)
+def on_rows(function: RowFunction, program: Program, state: State, key: Array) -> Array:
+    """With NaN for the rows that lack what it needs."""
+    rows, values = program.problem.rows, function(program, program.evaluate(state), key)
+    return jnp.where(rows.present & ~(jnp.isnan(rows.y) & needs_response(function)), values.T, jnp.nan).T
 
 
-_on_few_rows, _on_many_rows = compiled_once(_apply), compiled(_apply)
+_on_few_rows, _on_many_rows = compiled_once(on_rows), compiled(on_rows)
 
 
 def blocks_of(job: Job, dataset: Dataset) -> Iterator[tuple[int, Dataset]]:
@@ -184,11 +186,7 @@ def on_dataset(estimate: Estimate, function: RowFunction, dataset: Dataset, seed
     for first, rows in blocks_of(job, dataset):
         apply = _on_many_rows if len(rows) > _MANY_ROWS else _on_few_rows
         blocks.append(job.run(apply, function, job.on(rows), estimate.state, raw_key(seed, first))[: len(rows)])
-    result = np.concatenate(blocks)
-    result[~dataset.has_covariates | np.isnan(dataset.case_weights)] = np.nan
-    if needs_response(function):
-        result[np.isnan(dataset.y)] = np.nan
-    return result
+    return np.concatenate(blocks)
 
 
 def rows_of(estimate: Estimate, data: Any, with_response: bool) -> Dataset:

@@ -1,28 +1,25 @@
 """The lines of a fit's tables: each global parameter, coefficient and curve. `table` and the summary share them."""
 
-import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from semimix_jax.answers.curves import term_names
 from semimix_jax.answers.numbers import FitNumbers
+from semimix_jax.answers.questions import TESTED, Entries
 from semimix_jax.answers.rivals import beyond_limits, close_rivals
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import warn
-from semimix_jax.inference.estimate import draws_by_row
+from semimix_jax.inference import quantities
 from semimix_jax.inference.gradients import Linearisation
-from semimix_jax.inference.intervals import Inferred, Range, normal_multiplier, with_limits, with_test
+from semimix_jax.inference.intervals import Confidence, Range, normal_multiplier
 from semimix_jax.inference.support import Support
 from semimix_jax.model.layout import Layout
-from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.terms.base import is_random
 
-COLUMNS = ("estimate", "stderr", "lower", "upper", "p_value")
 _NATURAL = "natural"
 
 
@@ -51,13 +48,6 @@ class Line(NamedTuple):
     def is_single(self) -> bool:
         return not self.entries.ndim
 
-    def columns(self, inferred: Inferred, level: float, rows: AnyArray | float) -> dict[str, np.ndarray]:
-        """Zero is no sensible null where it is an end of the range."""
-        if self.range.domain.lower == -np.inf:
-            return with_test(inferred, level)
-        found = with_limits(inferred, self.range, normal_multiplier(level), rows)
-        return found | {"p_value": np.full_like(found["estimate"], np.nan)}
-
 
 def lines_of(job: Job, layout: Layout) -> list[Line]:
     """`layout` is that of `params`."""
@@ -74,6 +64,14 @@ def lines_of(job: Job, layout: Layout) -> list[Line]:
     return lines
 
 
+def question_of(lines: Sequence[Line], level: float) -> Entries:
+    """For single lines."""
+    quantity = quantities.Entries(tuple(int(line.entries) for line in lines))
+    return Entries(
+        quantity, tuple(line.key for line in lines), tuple(line.range for line in lines), Confidence.of(level)
+    )
+
+
 def names_of(lines: Sequence[Line]) -> dict[str, np.ndarray]:
     """The columns that say what each line is."""
     fields = {"parameter": "key", "term": "term", "scale": "scale"}
@@ -84,7 +82,7 @@ class MeasuredLines(NamedTuple):
     """Some single lines with their errors.
 
     Attributes:
-        frame: Their `COLUMNS`, by label.
+        frame: Their `TESTED`, by label.
         rivals: The doubts about limits that another optimum lies beyond.
         stderr: That of every entry of `params`; and so for `support` and `is_fragile`.
     """
@@ -108,11 +106,9 @@ def measure_lines(fit: FitNumbers, lines: Sequence[Line], level: float, kind: st
         measured = inference.measure(Linearisation(values[entries], jacobian))
     is_fragile[entries] = measured.is_fragile
 
-    rows = {}
-    for position, line in enumerate(lines):
-        inferred = jax.tree.map(operator.itemgetter([position]), measured.inferred)
-        draws = fit.n_obs * draws_by_row(estimate.job.structure, fit._details, [line.key])
-        rows[line.label] = {name: column.item() for name, column in line.columns(inferred, level, draws).items()}
+    question = question_of(lines, level)
+    columns = question.columns(question.read(fit._subject, estimate.program, measured))
+    rows = {line.label: {name: float(own[k]) for name, own in columns.items()} for k, line in enumerate(lines)}
 
     rivals = [
         layout.flatten({key: rival.params[key] for key in layout.shapes})
@@ -124,7 +120,7 @@ def measure_lines(fit: FitNumbers, lines: Sequence[Line], level: float, kind: st
     )
     for label, (lower, upper) in fit._profiled_limits(level).items():
         rows[label] |= {"lower": lower, "upper": upper, "p_value": np.nan}
-    frame = pd.DataFrame(list(rows.values()), list(rows), COLUMNS, float)
+    frame = pd.DataFrame(list(rows.values()), list(rows), TESTED, float)
     return MeasuredLines(frame, list(doubts), stderr, support, is_fragile)
 
 
@@ -133,10 +129,10 @@ def table_of(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> pd.D
     layout = Layout.of(fit.params)
     lines = [line for line in lines_of(fit._estimate.job, layout) if line.is_single]
     if not lines:
-        return pd.DataFrame(names_of(lines) | dict.fromkeys(COLUMNS, np.zeros(0)))
+        return pd.DataFrame(names_of(lines) | dict.fromkeys(TESTED, np.zeros(0)))
     fit._warn_about_errors()
     found = measure_lines(fit, lines, level, kind, cluster)
     is_shown = np.isin(np.arange(layout.size), [line.entries for line in lines])
     for doubt in (*fit._doubts(is_shown, found.support, found.is_fragile, cluster), *found.rivals):
         warn(doubt)
-    return pd.DataFrame(names_of(lines) | {name: found.frame[name].to_numpy() for name in COLUMNS})
+    return pd.DataFrame(names_of(lines) | {name: found.frame[name].to_numpy() for name in TESTED})

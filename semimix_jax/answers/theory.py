@@ -10,7 +10,7 @@ from semimix_jax.answers import points
 from semimix_jax.answers.curves import term_names
 from semimix_jax.answers.facts import read_only
 from semimix_jax.errors import ModelError
-from semimix_jax.inference.asymptotics import Asymptotics
+from semimix_jax.inference.asymptotics import Asymptotics, require_room_for_bias
 from semimix_jax.inference.estimate import Estimate
 
 
@@ -71,4 +71,6 @@ def plugin_bandwidths(estimate: Estimate) -> pd.DataFrame:
 def _with_smoother(estimate: Estimate, what: str) -> Asymptotics:
     if not estimate.empty:
         raise ModelError(f"{what} concerns smoothing, and this model has no Local.")
-    return estimate.asymptotics(what)
+    asymptotics = estimate.asymptotics(what)
+    require_room_for_bias(estimate.job)
+    return asymptotics

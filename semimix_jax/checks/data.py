@@ -1,12 +1,11 @@
-"""Doubts that the data raise without a fit, and which series of a batch may raise them."""
+"""Doubts that the data raise without a fit."""
 
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool
 
-from semimix_jax.checks.evidence import Examined
-from semimix_jax.compiler.feasibility import doubts_about_data, doubts_about_designs, expects_z_scores
+from semimix_jax.checks.evidence import Evidence, Examined, Hits
+from semimix_jax.compiler.feasibility import doubts_about_designs
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.offsets import doubts_about_offsets
 from semimix_jax.data.chunks import Arrays
@@ -35,34 +34,20 @@ def explain_notes(examined: Examined, *_: object) -> Iterator[str]:
     yield from examined.job.notes
 
 
-def may_have_notes(template: Job, arrays: Arrays) -> Bool[np.ndarray, " series"]:
-    count = len(arrays["y"])
-    if not template.program.estimator.is_likelihood or offset_doubts(template, arrays):
-        return np.ones(count, bool)
-    if doubts_about_designs(template.model, template.dataset):
-        return np.ones(count, bool)
-    if not expects_z_scores(template.model) and not (template.own and template.structure.penalised):
-        return np.zeros(count, bool)
-    return np.array([bool(doubts_about_data(template.model, series_of(template, arrays, k))) for k in range(count)])
+def has_notes(evidence: Evidence) -> Hits:
+    return {None: evidence.has_notes}
+
+
+def has_doubtful_designs(template: Job, series: Dataset) -> bool:
+    return bool(doubts_about_designs(template.model, series))
 
 
 def explain_concurvity(examined: Examined, *_: object) -> Iterator[str]:
     yield from concurvity_sentences(examined.estimate)
 
 
-def may_have_concurvity(template: Job, arrays: Arrays) -> Bool[np.ndarray, " series"]:
-    """It depends on which rows a series has, and on its columns."""
-    found = np.zeros(len(arrays["y"]), bool)
-    if not template.structure.has_terms_in_sums:
-        return found
-    by_rows: dict[bytes | int, bool] = {}
-    for member, responses in enumerate(arrays["y"]):
-        rows = member if template.own else np.isnan(responses).tobytes()
-        if rows not in by_rows:
-            series = series_of(template, arrays, member)
-            by_rows[rows] = bool(series.weights.any() and find_concurvity(template, series))
-        found[member] = by_rows[rows]
-    return found
+def has_concurvity(template: Job, series: Dataset) -> bool:
+    return bool(find_concurvity(template, series))
 
 
 def concurvity_sentences(estimate: Estimate) -> Iterator[str]:

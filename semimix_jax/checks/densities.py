@@ -1,14 +1,12 @@
 """Doubts that only one kind of unknown density can raise."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from semimix_jax.checks.evidence import Evidence, Examined, Hits
-from semimix_jax.checks.signals import signal_of
+from semimix_jax.checks.signals import explain_fault, signal_of
 from semimix_jax.families.shifted import Effects
-from semimix_jax.families.symmetric_density import SymmetricDensity
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.terms.mixing import Mixing
 
@@ -74,9 +72,9 @@ def explain_unlikely_signal(examined: Examined, subject: tuple[int, str], _: np.
         )
 
 
-def has_symmetric_signal(evidence: Evidence) -> Hits:
-    return {None: signal_of(evidence.structure) is not None and bool(evidence.structure.find(SymmetricDensity))}
+def misread_signal(evidence: Evidence) -> Hits:
+    return evidence.faults_of_a_test
 
 
-def explain_symmetric_signal(examined: Examined, *_: object) -> Iterator[str]:
-    yield from itertools.chain.from_iterable(examined.doubts_of_a_test.values())
+def explain_misread_signal(examined: Examined, fault: str, _: np.ndarray) -> Iterator[str]:
+    yield explain_fault(examined.job.structure, fault)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from semimix_jax.checks.signals import doubts_of_a_test
+from semimix_jax.checks.signals import faults_of_a_test
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.steps.adequacy import residual_patterns
@@ -44,6 +44,8 @@ class Evidence(NamedTuple):
     Attributes:
         rules: The bandwidths that a rule chose.
         undersmooth: Whether they were narrowed after that.
+        faults_of_a_test: Those of a null beside a symmetric signal.
+        has_notes: Whether preparing the responses of a series raised a doubt. One fit has the `notes` of its job.
     """
 
     program: Program
@@ -56,17 +58,26 @@ class Evidence(NamedTuple):
     details: Mapping[str, AnyArray]
     rules: Rules
     undersmooth: bool
+    faults_of_a_test: Mapping[str, Flag]
+    has_notes: Flag = False
 
     @classmethod
     def of_fit(cls, job: Job, report: Report) -> "Evidence":
         solution = report.solution
         found = (report.component_rows, report.penalty, report.log_likelihood, report.details)
         settings = rules_of(job.model), job.options.undersmooth
-        return cls(job.program, solution.state, report.empty, solution.converged, *found, *settings)
+        faults = job.run(faults_of_a_test, job.program, solution.state, report.objective, report.component_rows)
+        return cls(job.program, solution.state, report.empty, solution.converged, *found, *settings, faults)
 
     @classmethod
     def of_series(
-        cls, program: Program, solution: Solution, details: dict[str, Array], rules: Rules, undersmooth: bool
+        cls,
+        program: Program,
+        solution: Solution,
+        details: dict[str, Array],
+        rules: Rules,
+        undersmooth: bool,
+        has_notes: Flag,
     ) -> "Evidence":
         """Under a trace, and with no pass over rows that have been reduced."""
         state, estimator = solution.state, program.estimator
@@ -81,7 +92,8 @@ class Evidence(NamedTuple):
             rows = component_rows(evaluation)
             details = details | merge_loss(program, state, log_likelihood, rows, overlap(evaluation))
         found = (rows, estimator.penalty(evaluation), log_likelihood, details)
-        return cls(program, state, program.windows(state)[1], solution.converged, *found, rules, undersmooth)
+        doubts = faults_of_a_test(program, state, details.get("objective"), rows), has_notes
+        return cls(program, state, program.windows(state)[1], solution.converged, *found, rules, undersmooth, *doubts)
 
     @property
     def structure(self) -> Structure:
@@ -112,10 +124,6 @@ class Examined:
         """The keys of the parameters that belong only to components with no rows."""
         lost = self.evidence.without_rows
         return frozenset(key for unknown in self.job.structure.unknowns if lost[unknown.name] for key in unknown.keys)
-
-    @cached_property
-    def doubts_of_a_test(self) -> dict[str, list[str]]:
-        return doubts_of_a_test(self.estimate, self.report)
 
 
 def without_rows(structure: Structure, rows: Float[AnyArray, " components"]) -> dict[str, Flag]:

@@ -4,10 +4,8 @@ from collections.abc import Container, Iterator
 
 import numpy as np
 
-from semimix_jax.checks.data import series_of
 from semimix_jax.checks.evidence import Evidence, Examined, Hits
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.data.chunks import Arrays
 from semimix_jax.data.dataset import COLUMN, Dataset
 from semimix_jax.estimators.steps.adequacy import PATTERN
 from semimix_jax.inference.penalties import reliability
@@ -51,14 +49,9 @@ def _gaps(job: Job, dataset: Dataset, passed_over: Container[str] = ()) -> Itera
             yield from design.doubts_about_series(dataset, transform)
 
 
-def may_have_gaps(template: Job, arrays: Arrays) -> np.ndarray:
+def has_gaps(template: Job, series: Dataset) -> bool:
     """A spline on a series' own covariate has its own knots."""
-    found = np.zeros(len(arrays["y"]), bool)
-    if template.structure.penalised:
-        for member in np.flatnonzero(np.isnan(arrays["y"]).any(axis=1) | bool(template.own)).tolist():
-            series = series_of(template, arrays, member)
-            found[member] = series.weights.any() and any(_gaps(template, series, template.own))
-    return found
+    return any(_gaps(template, series, template.own))
 
 
 def explain_gaps(examined: Examined, *_: object) -> Iterator[str]:

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Int
 
 from semimix_jax.checks import data, densities, ends, labels, penalties, solver, windows
 from semimix_jax.checks.evidence import Evidence, Examined, Hits
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.data.chunks import Arrays
+from semimix_jax.data.dataset import Dataset
 from semimix_jax.numerics.safe import anywhere
 
 # In rising order of gravity.
@@ -30,16 +29,16 @@ class Check(NamedTuple):
     Attributes:
         predicate: Where it applies, on the host or under a trace. None if it concerns the data alone.
         message: The sentences for one subject of the predicate, each with a cause and a remedy. None if a single fit
-            refuses such data before it starts.
+            refuses such data before it starts, or has another row's message.
         is_screen: Whether the predicate can only rule the doubt out. It then stands if the message has a sentence.
-        suspects: For a doubt about the data, the screen: which series of a batch may raise it.
+        of_data: For a doubt about the covariates, whether the rows of one series of a batch raise it.
     """
 
     status: str
     predicate: Callable[[Evidence], Hits] | None
     message: Callable[[Examined, Any, np.ndarray], Iterator[str]] | None
     is_screen: bool = False
-    suspects: Callable[[Job, Arrays], np.ndarray] | None = None
+    of_data: Callable[[Job, Dataset], bool] | None = None
 
     @property
     def gravity(self) -> int:
@@ -49,7 +48,8 @@ class Check(NamedTuple):
 # In the order of a fit's warnings.
 CHECKS = (
     Check("ok", None, data.explain_dropped_rows),  # in a batch, NaN is how a series leaves a row out
-    Check("doubtful", None, data.explain_notes, is_screen=True, suspects=data.may_have_notes),
+    Check("doubtful", None, data.explain_notes, is_screen=True, of_data=data.has_doubtful_designs),
+    Check("doubtful", data.has_notes, None),  # those of the notes that concern the responses
     Check("not converged", solver.not_converged, solver.explain_not_converged),
     Check("boundary", solver.impossible_rows, solver.explain_impossible_rows),
     Check("empty windows", windows.empty_windows, windows.explain_empty_windows),
@@ -57,8 +57,8 @@ CHECKS = (
     Check("doubtful", windows.beyond_the_grid, windows.explain_beyond_the_grid),
     Check("bandwidth at edge", windows.bandwidth_at_edge, windows.explain_bandwidth_at_edge),
     Check("boundary", ends.saturated, ends.explain_separation, is_screen=True),
-    Check("doubtful", None, data.explain_concurvity, is_screen=True, suspects=data.may_have_concurvity),
-    Check("empty windows", None, penalties.explain_gaps, is_screen=True, suspects=penalties.may_have_gaps),
+    Check("doubtful", None, data.explain_concurvity, of_data=data.has_concurvity),
+    Check("empty windows", None, penalties.explain_gaps, of_data=penalties.has_gaps),
     Check("doubtful", penalties.too_few_functions, penalties.explain_too_few_functions),
     Check("doubtful", penalties.small_groups, penalties.explain_small_groups),
     Check("boundary", penalties.no_spread, penalties.explain_no_spread),
@@ -74,7 +74,7 @@ CHECKS = (
     Check("boundary", densities.piled_at_an_end, densities.explain_piled_at_an_end),
     Check("doubtful", densities.coarse_grid, densities.explain_coarse_grid),
     Check("doubtful", densities.unlikely_signal, densities.explain_unlikely_signal),
-    Check("doubtful", densities.has_symmetric_signal, densities.explain_symmetric_signal, is_screen=True),
+    Check("doubtful", densities.misread_signal, densities.explain_misread_signal),
     Check("invalid response", solver.invalid_response, None),
     Check("too few rows", solver.too_few_rows, None),
 )
@@ -114,9 +114,9 @@ def traced_gravities(evidence: Evidence) -> tuple[Array, Array]:
     return gravities[False], gravities[True]
 
 
-def suspected_gravities(template: Job, arrays: Arrays) -> Int[np.ndarray, " series"]:
-    """For each series, the gravest status that its data leave open."""
-    return np.max([check.gravity * check.suspects(template, arrays) for check in CHECKS if check.suspects], axis=0)
+def gravity_of_data(template: Job, series: Dataset) -> int:
+    """The gravest status that the covariates raise, on the rows that a series of a batch has."""
+    return max((check.gravity for check in CHECKS if check.of_data and check.of_data(template, series)), default=0)
 
 
 def confirmed_gravity(examined: Examined, known: int) -> int:

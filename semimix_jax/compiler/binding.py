@@ -17,5 +17,5 @@ def bindable(job: Job) -> Program:
     weights = job.dataset.case_weights
     if np.isnan(weights).any():  # lowering leaves such rows out, but `bind` may give them a weight
         job = job.with_dataset(replace(job.dataset, case_weights=np.nan_to_num(weights)))
-    dealer = Dealer.of(job.program.problem, job.dataset, job.options.seed)
+    dealer = Dealer.of(job.program.problem, job.dataset).for_binding(job.options.seed)
     return replace(job.program, _length=len(job.dataset), _dealer=dealer)

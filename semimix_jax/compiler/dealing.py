@@ -1,7 +1,7 @@
-"""Dealing out a mixing estimator's folds or visits again, under a trace, as a fresh compile would on the host.
+"""The canonical order of the rows, and their folds or visits, under a trace: as one fit gets them on the host.
 
-The host shuffles the copies of the rows in use. For a traced response even their number is unknown, so NumPy's
-shuffle is replayed here from the random words that it would draw.
+Those come from shuffles of the copies of the rows in use. A batch counts each series' copies, and draws its shuffles on
+the host. Within `bind` even the count is unknown, so NumPy's shuffle is replayed from the words that it would draw.
 """
 
 from dataclasses import replace
@@ -11,77 +11,107 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.data.resampling import MOST_COPIES
-from semimix_jax.model.problem import MixingSetup, Problem
-from semimix_jax.numerics.arrays import AnyArray
+from semimix_jax.data.resampling import MOST_COPIES, covariate_ranks
+from semimix_jax.model.problem import MixingSetup, Problem, Rows
+from semimix_jax.numerics.arrays import AnyArray, ByRow
 
+ORDERS = 25  # of the rows in a predictive recursion; more change the average little
 _ROOM_IN_FOLDS = 4  # times the copies; room costs one longer shuffle here, but in a recursion a longer solve
 
 
 class Dealer(eqx.Module):
-    """What `bind` needs of the data and options that a program was compiled from.
+    """What a trace needs of the data that a program was planned on.
 
     Attributes:
         ranks: Each row's place among the distinct values of all columns but the response.
         room: The most copies that can be dealt.
+        orders: How many shuffles the estimator itself deals by. Clusters go to folds by their labels, and need none.
+        seed: That of a replayed shuffle.
     """
 
     ranks: AnyArray
     room: int = eqx.field(static=True)
-    seed: int = eqx.field(static=True)
+    orders: int = eqx.field(static=True)
+    seed: int = eqx.field(static=True, default=0)
 
     @classmethod
-    def of(cls, problem: Problem, dataset: Dataset, seed: int) -> "Dealer | None":
-        """None if nothing was dealt by the rows' values. Clusters go to folds by their labels."""
-        setup = problem.setup
-        if not isinstance(setup, MixingSetup):
-            return None
-        if setup.visits is not None:
-            room = len(setup.visits)
-        elif setup.folds is not None and dataset.clusters is None:
-            room = padded_size(min(_ROOM_IN_FOLDS * copies_at_most(dataset.case_weights), len(dataset) + MOST_COPIES))
-        else:
-            return None
-        columns = np.nan_to_num(np.column_stack([np.zeros(len(dataset)), *dataset.columns.values()]))
-        ranks = np.unique(columns, axis=0, return_inverse=True)[1].ravel()
-        return cls(pad_rows(ranks, 0, np.int32), room, seed)
+    def of(cls, problem: Problem, dataset: Dataset) -> "Dealer":
+        setup, orders = problem.setup, 0
+        if isinstance(setup, MixingSetup):
+            orders = ORDERS if setup.visits is not None else int(setup.folds is not None and dataset.clusters is None)
+        return cls(pad_rows(covariate_ranks(dataset), 0), padded_size(copies_at_most(dataset.case_weights)), orders)
+
+    def for_binding(self, seed: int) -> "Dealer":
+        """With room for heavier case weights, where that is cheap."""
+        spare = padded_size(min(_ROOM_IN_FOLDS * self.room, len(self.ranks) + MOST_COPIES))
+        return replace(self, room={0: 0, 1: spare}.get(self.orders, self.room), seed=seed * bool(self.orders))
 
     def with_room_for(self, case_weights: np.ndarray) -> "Dealer":
-        return replace(self, room=max(self.room, padded_size(copies_at_most(case_weights))))
+        return replace(self, room=max(self.room, padded_size(copies_at_most(case_weights)))) if self.orders else self
 
-    def deal(self, problem: Problem) -> Problem:
-        rows, setup = jax.lax.stop_gradient(problem.rows), problem.mixing
-        weights = jnp.where(jnp.isfinite(rows.weights), jnp.maximum(rows.weights, 0), 0)
-        order, size = jnp.lexsort([rows.filled, self.ranks, weights == 0]), len(weights)
-        # A recursion visits every part of a copy. Folds round, since a row split in two would predict itself.
-        counts = self._copy_counts(weights, 0.5 if setup.visits is None else 0.0)
-        copies = jnp.repeat(order, counts[order], total_repeat_length=self.room)
-        copies = jnp.where(jnp.arange(self.room) < counts.sum(), copies, size).astype(jnp.int32)
+    def order(self, rows: Rows) -> Int[Array, " rows"]:
+        """The rows by their values, with the unused ones last."""
+        rows = jax.lax.stop_gradient(rows)
+        return jnp.lexsort([rows.filled, jnp.where(rows.weights > 0, self.ranks, len(self.ranks))])
+
+    def deal(self, problem: Problem, shuffled: Int[AnyArray, "orders copies"] | None = None) -> Problem:
+        """The problem with a mixing estimator's visits or folds."""
+        setup, counts = problem.mixing, self.copy_counts(problem)
+        if shuffled is None:
+            shuffled = shuffles(jnp.arange(self.room), counts.sum(), self.orders, self.seed)
         if setup.visits is not None:
-            visits = shuffles(copies, counts.sum(), setup.visits.shape[1], self.seed).T
-            return problem.with_setup(visits=visits, copies=jnp.maximum(counts, 1).astype(weights.dtype))
+            visits = self._copies(problem.rows, counts)[shuffled].T
+            return problem.with_setup(visits=visits, copies=jnp.maximum(counts, 1).astype(float))
         assert setup.folds is not None
-        folds = jnp.arange(self.room) % len(setup.folds)
-        held = (
-            jnp.zeros_like(setup.folds).at[folds, shuffles(copies, counts.sum(), 1, self.seed)[0]].add(1, mode="drop")
-        )
-        return problem.with_setup(folds=held / jnp.maximum(counts, 1))
+        return problem.with_setup(folds=self.fold_shares(problem, shuffled[0], len(setup.folds)))
 
-    def _copy_counts(self, weights: Array, least_fraction: float) -> Array:
-        """If there is no room for all, each row in use keeps one copy, and its share of the room that is left."""
+    def fold_shares(
+        self, problem: Problem, shuffled: Int[AnyArray, " copies"], folds: int, along: ByRow | None = None
+    ) -> Float[Array, "folds rows"]:
+        """As `data.resampling.fold_shares`."""
+        counts = self.copy_counts(problem)
+        rows = self._copies(problem.rows, counts)[shuffled]
+        if along is not None:
+            rows = rows[jnp.argsort(jnp.append(along, jnp.inf)[rows], stable=True)]
+        held = jnp.zeros((folds, len(counts))).at[jnp.arange(self.room) % folds, rows].add(1, mode="drop")
+        return held / jnp.maximum(counts, 1)
+
+    def copy_counts(self, problem: Problem) -> Int[Array, " rows"]:
+        """A recursion visits every part of a copy. Folds round, since a row split in two would predict itself.
+
+        If there is no room for all, each row in use keeps one copy, and its share of the room that is left.
+        """
+        weights, least_fraction = jax.lax.stop_gradient(problem.rows.weights), 0.0 if self.orders == ORDERS else 0.5
+        weights = jnp.where(jnp.isfinite(weights), jnp.maximum(weights, 0), 0)
         shrinkage, is_used = MOST_COPIES / jnp.maximum(weights.sum(), MOST_COPIES), weights > 0
         further = jnp.maximum(jnp.ceil(weights * shrinkage - least_fraction - 1e-9) - 1, 0)
         spare = self.room - is_used.sum()
         fitting = jnp.floor(further * (jnp.maximum(spare - 1, 0) / jnp.maximum(further.sum(), 1)))
         return (is_used + jnp.where(further.sum() <= spare, further, fitting)).astype(jnp.int32)
 
+    def _copies(self, rows: Rows, counts: Array) -> Int[Array, " copies"]:
+        """The row behind each, in canonical order. Spare places have the number after the last row's."""
+        order = self.order(rows)
+        copies = jnp.repeat(order, counts[order], total_repeat_length=self.room)
+        return jnp.where(jnp.arange(self.room) < counts.sum(), copies, len(counts)).astype(jnp.int32)
+
 
 def copies_at_most(case_weights: np.ndarray) -> int:
-    """How many copies the rows stand for if no response is missing."""
-    return len(case_weights) + min(int(np.nansum(np.ceil(case_weights - 1).clip(0))), MOST_COPIES)
+    """How many copies the rows of any series stand for if no response is missing."""
+    further = np.nansum(np.ceil(case_weights - 1).clip(0), axis=-1).max()
+    return case_weights.shape[-1] + min(int(further), MOST_COPIES)
+
+
+def drawn_shuffles(count: int, orders: int, seed: int, room: int) -> Int[np.ndarray, "orders copies"]:
+    """Successive permutations of the first `count` places. The others stay where they are."""
+    random, places = np.random.default_rng(seed), np.tile(np.arange(room, dtype=np.int32), (orders, 1))
+    for order in places:
+        random.shuffle(order[:count])
+    return places
 
 
 def shuffles(values: Array, count: Array, orders: int, seed: int) -> Array:

@@ -1,5 +1,7 @@
 """Whether the data can support the model."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from semimix_jax.compiler.analysis import largest_response, predictor_sets
@@ -12,6 +14,7 @@ from semimix_jax.families.base import moved_component
 from semimix_jax.language.identifiability import check_enough_outcomes
 from semimix_jax.language.mixture import Mixture, labels_of
 from semimix_jax.model.structure import Structure
+from semimix_jax.numerics.arrays import AnyArray, Flag
 from semimix_jax.terms.base import designs_of
 from semimix_jax.terms.design import factors_of
 
@@ -89,18 +92,31 @@ def _check_groupings(model: Mixture, structure: Structure, dataset: Dataset) -> 
         )
 
 
-def _nulls(model: Mixture) -> tuple[list[str], list[str]]:
-    """The components that are centred at zero, and those that another component moves."""
-    centred = [
-        name
-        for name, family in model.components.items()
-        if family.support == "real" and any(family.domains[p].shifts and form == 0 for p, form in family.forms.items())
-    ]
-    return centred, [base for base in map(moved_component, model.families) if base]
+class ExpectedSigns(NamedTuple):
+    """A null for z-scores expects responses of both signs.
 
+    Attributes:
+        is_centred: Whether it is held at zero. A free null, which another component moves, may lie anywhere.
+    """
 
-def expects_z_scores(model: Mixture) -> bool:
-    return len(model.names) > 1 and any(_nulls(model))
+    null: str
+    is_centred: bool
+
+    @classmethod
+    def of(cls, model: Mixture) -> "ExpectedSigns | None":
+        centred = [
+            cls(name, True)
+            for name, f in model.components.items()
+            if f.support == "real" and any(f.domains[p].shifts and form == 0 for p, form in f.forms.items())
+        ]
+        moved = [cls(base, False) for base in map(moved_component, model.families) if base]
+        return next(iter([*centred, *moved]), None) if len(model.names) > 1 else None
+
+    def are_missing(self, y: AnyArray, is_used: AnyArray) -> Flag:
+        """On the host or under a trace."""
+        lowest, highest = y.min(where=is_used, initial=np.inf), y.max(where=is_used, initial=-np.inf)
+        is_one_sided = ((lowest >= 0) | (highest <= 0)) & self.is_centred
+        return (is_used.sum() >= _FEWEST_SIGNS) & (is_one_sided | ((lowest >= 0) & (highest <= 1)))
 
 
 def doubts_about_data(model: Mixture, dataset: Dataset) -> tuple[str, ...]:
@@ -114,16 +130,12 @@ def doubts_about_designs(model: Mixture, dataset: Dataset) -> tuple[str, ...]:
 
 def _doubts_about_signs(model: Mixture, dataset: Dataset) -> tuple[str, ...]:
     """Responses all on one side of a null that is centred at zero cannot be the z-scores it expects."""
-    if not expects_z_scores(model):
+    signs = ExpectedSigns.of(model)
+    if signs is None or not signs.are_missing(dataset.y, dataset.weights > 0):
         return ()
-    nulls, bases = _nulls(model)
     y = dataset.y[dataset.used]
-    if len(y) < _FEWEST_SIGNS or y.min() < 0 < y.max():
-        return ()
     cause = "lie on one side of 0, so they look like absolute values. Give the signed z-scores"
     if y.min() >= 0 and y.max() <= 1:
         cause = "lie within [0, 1], so they look like p-values. Convert them with scipy.stats.norm.isf"
-    elif not nulls:  # a free null may lie anywhere
-        return ()
-    role = f"Component {nulls[0]!r} is centred at 0" if nulls else f"Component {bases[0]!r} is a null for z-scores"
+    role = f"Component {signs.null!r} is {'centred at 0' if signs.is_centred else 'a null for z-scores'}"
     return (f"{role}, but all values of {dataset.response!r} {cause}.",)

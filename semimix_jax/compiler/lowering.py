@@ -1,6 +1,7 @@
-"""From a declaration and checked columns to a `Program`. All of this runs on the host, in float64.
+"""From a declaration and checked columns to a `Program`: its plan, and for one fit its preparation too.
 
-A block of series is lowered at once. Whatever differs between them then has a first axis of series.
+All of this runs on the host, in float64. Series that bring columns of their own are planned together, and whatever
+differs between them then has a first axis of series.
 """
 
 import functools
@@ -15,26 +16,32 @@ from jaxtyping import PyTree
 
 from semimix_jax.compiler.analysis import analyse, find_reduction, window_labels
 from semimix_jax.compiler.choice import choose
+from semimix_jax.compiler.devices import Placement
 from semimix_jax.compiler.feasibility import check_data, doubts_about_data, parameter_count
 from semimix_jax.compiler.fingerprints import behaviour, notice_patches
 from semimix_jax.compiler.memory import Footprint, bin_count, footprint, vertex_count
 from semimix_jax.compiler.offsets import doubts_about_offsets
-from semimix_jax.compiler.options import Options
+from semimix_jax.compiler.options import Options, scope_of
 from semimix_jax.compiler.padding import pad_rows, padded_size
+from semimix_jax.compiler.preparation import (
+    in_units,
+    response_scales,
+    rows_in_units,
+    standard_units,
+    with_lattice,
+    with_sample,
+)
 from semimix_jax.compiler.program import Program
 from semimix_jax.compiler.rank import check_rank
-from semimix_jax.compiler.setups import estimator_setup
+from semimix_jax.compiler.setups import dealt, notes_on, planned_setup
 from semimix_jax.data.dataset import COLUMN, Cluster, Dataset
-from semimix_jax.data.describe import robust_scales
 from semimix_jax.data.reading import without_impossible_responses
-from semimix_jax.data.resampling import systematic_sample
-from semimix_jax.domains import PROBABILITY, Domain
+from semimix_jax.data.resampling import canonical_order
 from semimix_jax.errors import ModelError
 from semimix_jax.estimators.base import Estimator
-from semimix_jax.families.base import moved_component
-from semimix_jax.labels.base import Sample, of_each_series
+from semimix_jax.labels.base import padded_order
 from semimix_jax.language.mixture import Mixture, labels_of, weight_sets_of
-from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, MixingSetup, Problem, Rows, State
+from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, HellingerSetup, MixingSetup, Problem, Rows, State
 from semimix_jax.model.structure import OFFSET, Structure
 from semimix_jax.model.units import Units
 from semimix_jax.smoothing.kernels import kernel_constants
@@ -45,7 +52,6 @@ from semimix_jax.terms.local import Local, axis_of
 from semimix_jax.terms.mixing import mixing_widths
 
 PILOT_RATE = -0.2  # of the rows, in the bandwidth that a rule starts from
-_AS_GIVEN = Units(0.0, 1.0, (), (), (), None)
 
 
 @dataclass(frozen=True)
@@ -81,7 +87,7 @@ class Job:
                 "A family of your own no longer computes what it did when this model was fitted: it reads a variable "
                 "that has changed. Fit again, or make that value a field of the family."
             )
-        return self.options.precision()
+        return scope_of(self.options, self.memory.placement)
 
     def with_program(self, program: Program) -> "Job":
         return replace(self, program=program)
@@ -89,11 +95,18 @@ class Job:
     def with_setup(self, **changes: object) -> "Job":
         return self.with_program(self.program.with_problem(self.program.problem.with_setup(**changes)))
 
-    def with_dataset(self, dataset: Dataset, *, to_search: bool = True) -> "Job":
-        """The same model, grids and bandwidths on other rows. Without `to_search` it is only fit to be evaluated."""
-        other = lower(self.model, dataset, self.options, like=self, check=False, to_search=to_search)
-        setup = self.program.problem.setup
-        return other.with_setup(first_guess=setup.first_guess) if isinstance(setup, MixingSetup) else other
+    def with_dataset(self, dataset: Dataset) -> "Job":
+        """The same model, grids and bandwidths on other rows."""
+        return lower(self.model, dataset, self.options, like=self, check=False)
+
+    def for_many(self, problems: int) -> "Job":
+        """The job on the devices that suit so many series or replicates."""
+        placement = Placement(str(self.options.device), problems, self.memory.rows)
+        return (
+            self
+            if problems == self.memory.placement.problems
+            else replace(self, memory=replace(self.memory, placement=placement))
+        )
 
     def clusters_for(self, cluster: Cluster) -> np.ndarray | None:
         """The codes that a method's `cluster` stands for. Rows that always share a label are never parted."""
@@ -119,7 +132,8 @@ class Job:
     def on(self, dataset: Dataset) -> Program:
         """The program with other rows, for prediction."""
         program = self.program
-        return program.with_problem(program.problem._replace(rows=encode_rows(self.model, dataset, program.units)))
+        rows = rows_in_units(self.structure, encode_rows(self.model, dataset, program.units), program.units)
+        return program.with_problem(program.problem._replace(rows=rows))
 
 
 def lower(
@@ -129,26 +143,56 @@ def lower(
     *,
     like: Job | None = None,
     check: bool = True,
-    to_search: bool = True,
-    own: tuple[str, ...] | None = None,
     saved: Mapping[int, Any] | None = None,
 ) -> Job:
-    """Build the program. With `like`, it takes that job's smoothers and covariates' units, where they are shared.
+    """The job of one fit. The arguments are those of `plan`."""
+    notice_patches(model.families)
+    dataset = without_impossible_responses(model, dataset)
+    placement = Placement(str(options.device), 1, len(dataset))
+    placement = like.memory.placement if like and like.memory.placement.problems == 1 else placement
+    job = plan(model, dataset, options, placement, like=like, check=check, saved=saved)
+    doubts = doubts_about_offsets(model, dataset) if check else ()
 
-    `own` makes it the template of a batch, in which the response and those arrays are stand-ins. `saved` has the
-    transforms of some designs, by their numbers.
+    estimator, structure, problem = job.program.estimator, job.structure, job.program.problem
+    scales = response_scales(structure, problem.rows)
+    units = standard_units(structure, job.program.units, scales)
+    problem = in_units(structure, problem, units)._replace(spread=np.float64(scales.narrowest / units.scale))
+    if estimator.searches_a_sample:
+        problem = with_sample(estimator, problem, padded_order(canonical_order(dataset), job.memory.rows)[0])
+    if isinstance(problem.setup, MixingSetup):
+        problem = problem._replace(setup=dealt(problem.setup, dataset, options))
+    if isinstance(problem.setup, HellingerSetup):
+        bandwidth = options.density_bandwidth and options.density_bandwidth / units.scale
+        problem, facts = with_lattice(estimator, problem, scales.spread / units.scale, bandwidth)
+        doubts += tuple(notes_on(facts))
+    program = replace(job.program, problem=problem, units=units)
+    return replace(job, program=program, notes=(*doubts_about_data(model, dataset), *doubts))
+
+
+def plan(
+    model: Mixture,
+    dataset: Dataset,
+    options: Options,
+    placement: Placement,
+    *,
+    like: Job | None = None,
+    check: bool = False,
+    own: tuple[str, ...] = (),
+    saved: Mapping[int, Any] | None = None,
+) -> Job:
+    """All of a job that its covariates settle, in the response's own units. For a batch this is its template.
+
+    With `like`, it takes that job's smoothers and covariates' units, where they are shared. The arrays named in `own`
+    are stand-ins. `saved` has the transforms of some designs, by their numbers.
     """
-    if dataset.y.ndim == 1:  # a block of series belongs to a job that has begun
-        notice_patches(model.families)
-    dataset = dataset if own is not None else without_impossible_responses(model, dataset)
     structure = analyse(model, behaviour(model.families), options.local_scoring and options.method in ("auto", "em"))
     choose(structure, options)  # a method that does not apply is reported before any fault of the data
     if check:
         check_data(model, structure, dataset)
     # Counts keep their units, and nothing else is reduced.
-    reduction, pattern, patterns = find_reduction(model, structure, dataset, _known_columns(model, dataset, _AS_GIVEN))
+    reduction, pattern, patterns = find_reduction(model, structure, dataset, _known_columns(model, dataset))
     choice = choose(replace(structure, reduction=reduction), options)
-    memory = footprint(model, choice.estimator, dataset, options)
+    memory = footprint(model, choice.estimator, dataset, options, placement)
     searched = _rows_to_search(structure, memory.rows)
     if check:
         if dataset.columns and not choice.estimator.is_likelihood:
@@ -156,63 +200,37 @@ def lower(
         is_validated = any(window.bandwidth in ("cv", "cv-squared") for window in model.windows)
         restarts = options.restarts or choice.estimator.restarts if choice.estimator.is_resumable else 1
         memory.require_fit(restarts, searched, options.folds * is_validated)
-        check_rank(model, dataset, [name for name in dataset.columns if COLUMN + name in (own or ())])
-    doubts = doubts_about_offsets(model, dataset) if check and own is None else ()
+        check_rank(model, dataset, [name for name in dataset.columns if COLUMN + name in own])
 
-    center, scale, spread, narrowest = _response_scales(structure, dataset)
     units, smoothers = _covariate_setup(model, choice.estimator, dataset, options, like, saved or {})
-    of_labels = like.program.units.labels if like else labels_of(model)._transform(dataset)
-    units = units._replace(center=np.float64(center), scale=np.float64(scale), labels=of_labels)
-    rows = encode_rows(model, dataset, units)
-    sample = Sample(np.zeros(1, int), np.ones(1), None)
-    if choice.estimator.searches_a_sample and to_search:
-        sample = _sample(model, dataset, units, searched)
-    notes: tuple[str, ...]
-    if like is not None and not to_search and not choice.estimator.is_likelihood:
-        setup, notes = like.program.problem.setup, ()  # the caller has the lattice on record
-    else:
-        spreads, earlier = (spread, narrowest), like.program.problem.setup if like else None
-        setup, notes = estimator_setup(model, structure, choice.method, dataset, units, spreads, options, earlier)
+    units = units._replace(labels=like.program.units.labels if like else labels_of(model)._transform(dataset))
+    rows, sampled = encode_rows(model, dataset, units), searched if choice.estimator.searches_a_sample else 1
+    earlier = like.program.problem.setup if like else None
     own_constants = {name: v for u in structure.unknowns for name, v in u.constants(model, units, options).items()}
     problem = Problem(
         rows=rows._replace(pattern=pattern),
-        constants=_known_values(model, units, None) | own_constants,
+        constants=_known_values(model, None) | own_constants,
         patterns=patterns,
         smoothers=smoothers,
-        spread=np.float64(narrowest / scale),
+        spread=np.float64(1),
         scale_floor=np.float64(options.scale_floor),
         tolerance=np.float64(options.tolerance),
         max_steps=np.int32(options.max_steps),
         rival=np.float64(-1e30),
-        sample=sample.rows.astype(np.int32),
-        sample_share=sample.share,
-        sample_links=sample.links,
-        setup=setup,
+        sample=np.zeros(sampled, np.int32),
+        sample_share=np.ones(sampled),
+        setup=planned_setup(model, structure, choice.method, dataset, units, options, earlier),
         penalties={unknown.name: unknown.penalty(model, dataset, units) for unknown in structure.penalised},
     )
     counts = np.int32(len(dataset)), np.int32(max(parameter_count(model, structure, dataset), 1))
     program = Program(problem, units, counts[0], counts[1], np.True_, *choice, window_labels(model))
-    return Job(
-        model,
-        dataset,
-        options,
-        program,
-        memory,
-        (*doubts_about_data(model, dataset), *doubts, *notes) if dataset.y.ndim == 1 else (),
-        own or (),
-    )
+    return Job(model, dataset, options, program, memory, own=own)
 
 
 def _rows_to_search(structure: Structure, rows: int) -> int:
     """Steps with local components are dear, and half the rows are enough to tell their starts apart."""
     halved = structure.labels_can_swap and rows // 2 >= MOST_ROWS_TO_SEARCH // 4
     return min(rows // 2 if halved else rows, MOST_ROWS_TO_SEARCH)
-
-
-def _sample(model: Mixture, dataset: Dataset, units: Units, size: int) -> Sample:
-    if (labels := labels_of(model))._is_rowwise:
-        return Sample(*systematic_sample(dataset, size), None)
-    return of_each_series(lambda series: labels._sample(model, series, units.labels, size), dataset)
 
 
 def _covariate_setup(
@@ -242,11 +260,11 @@ def _covariate_setup(
 
     transforms = tuple(itertools.starmap(transform, enumerate(designs_of(model))))
     origins, spans, smoothers = zip(*placed) if placed else ((), (), ())
-    return Units(0.0, 1.0, origins, spans, transforms, mixing_widths(model)), smoothers
+    return Units(np.float64(0), np.float64(1), origins, spans, transforms, mixing_widths(model)), smoothers
 
 
 def encode_rows(model: Mixture, dataset: Dataset, units: Units) -> Rows:
-    """Standardise and pad. Rows that lack a covariate get harmless values and are marked absent."""
+    """Standardise the covariates, and pad. Rows that lack a covariate get harmless values and are marked absent."""
     present, kept, labels = _present(dataset), _kept(model, dataset), labels_of(model)
     column = functools.partial(_padded, present)
 
@@ -255,12 +273,11 @@ def encode_rows(model: Mixture, dataset: Dataset, units: Units) -> Rows:
         values, is_kept = axis_of(window).standardised(dataset, origin, span, kept)
         covariates.append(_covariate(is_kept, values))
     groups = [design.groups(dataset, transform) for design, transform in zip(designs_of(model), units.transforms)]
-    is_standard = not np.any(units.center) and np.all(units.scale == 1)
     return Rows(
-        y=column(dataset.y if is_standard else (dataset.y - units.by_row.center) / units.by_row.scale),
+        y=column(dataset.y),
         frequency=column(dataset.case_weights),
         present=pad_rows(present, False),
-        known=_known_columns(model, dataset, units),
+        known=_known_columns(model, dataset),
         designs=tuple(
             _covariate(kept[..., None, :], design.standardised(dataset, transform))
             for design, transform in zip(designs_of(model), units.transforms)
@@ -289,49 +306,24 @@ def _padded(present: np.ndarray, values: np.ndarray, filler: float = 0.0) -> Any
     return pad_rows(values if present.all() else np.where(present, values, filler), filler, float)
 
 
-def _known_columns(model: Mixture, dataset: Dataset, units: Units) -> dict[str, Any]:
-    return {key: _covariate(_kept(model, dataset), v, 1.0) for key, v in _known_values(model, units, dataset).items()}
+def _known_columns(model: Mixture, dataset: Dataset) -> dict[str, Any]:
+    return {key: _covariate(_kept(model, dataset), v, 1.0) for key, v in _known_values(model, dataset).items()}
 
 
-def _known_values(model: Mixture, units: Units, dataset: Dataset | None) -> dict[str, Any]:
-    """The known columns of `dataset`, or without one the known constants, in standard units."""
+def _known_values(model: Mixture, dataset: Dataset | None) -> dict[str, Any]:
+    """The known columns of `dataset`, or without one the known constants."""
     values: dict[str, Any] = {}
-    units = units if dataset is None else units.by_row
     for weights in weight_sets_of(model):
         if dataset is None and isinstance(weights.form, tuple):
             values |= dict(zip(weights.keys, map(np.float64, weights.form)))
-    for name, family in model.components.items():
-        for parameter, form in family.forms.items():
-            if isinstance(form, float if dataset is None else str):
-                value = np.float64(form) if dataset is None else dataset.columns[str(form)]
-                values[f"{name}.{parameter}"] = units.value_to_standard(family.domains[parameter], value)
-    sums: dict[str, tuple[object, Domain]] = {own.name: (own.form, PROBABILITY) for own in weight_sets_of(model)}
-    sums |= {f"{n}.{p}": (form, f.domains[p]) for n, f in model.components.items() for p, form in f.forms.items()}
-    for name, (total, domain) in sums.items():
+    forms: dict[str, Any] = {f"{n}.{p}": form for n, f in model.components.items() for p, form in f.forms.items()}
+    for key, form in forms.items():
+        if isinstance(form, float if dataset is None else str):
+            values[key] = np.float64(form) if dataset is None else dataset.columns[str(form)]
+    for name, total in ({own.name: own.form for own in weight_sets_of(model)} | forms).items():
         if dataset is not None and offsets_of(total):
-            unit = units.scale**domain.power if domain.link == "identity" else 1
-            values[name + OFFSET] = sum(dataset.columns[column] for column in offsets_of(total)) / unit
+            values[name + OFFSET] = sum(dataset.columns[column] for column in offsets_of(total))
     return values
-
-
-def _response_scales(structure: Structure, dataset: Dataset) -> tuple[Any, Any, Any, Any]:
-    """The centre and scale that standardise the response, and its two robust spreads.
-
-    The response is only shifted, or only scaled, as far as every family says how its parameters follow.
-    """
-    if structure.is_discrete:
-        return 0.0, 1.0, 1.0, 1.0
-    if dataset.y.ndim > 1:
-        y, weights = dataset.y, dataset.weights * ((dataset.y != 0) | (structure.atom is None))
-    else:
-        kept = (dataset.weights > 0) & (dataset.y != 0) if structure.atom is not None else dataset.used
-        y, weights = dataset.y[kept], dataset.weights[kept]
-    median, spread, narrowest = robust_scales(y, weights)
-    families = [structure.families[c] for c in structure.spread_out if not moved_component(structure.families[c])]
-    scalable = all(any(domain.power for domain in family.domains.values()) for family in families)
-    shiftable = scalable and structure.atom is None
-    shiftable &= all(f.support == "real" and any(domain.shifts for domain in f.domains.values()) for f in families)
-    return median if shiftable else 0.0, spread if scalable else 1.0, spread, narrowest
 
 
 def _smoother(window: Local, dataset: Dataset, origin: np.ndarray, span: np.ndarray, bins: int) -> Smoother:

@@ -1,18 +1,20 @@
 """The one estimate of memory, from sizes alone. It refuses jobs before they allocate, and sizes blocks of work."""
 
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
+from semimix_jax.compiler.dealing import ORDERS
+from semimix_jax.compiler.devices import HOST_MEMORY, Placement
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.padding import padded_size
-from semimix_jax.compiler.setups import ORDERS
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.errors import ModelError, is_number
+from semimix_jax.errors import ModelError
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.densities.mixing import MixingEstimator
 from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood
@@ -26,18 +28,32 @@ from semimix_jax.numerics.blocks import rows_at_once
 from semimix_jax.terms.base import designs_of
 from semimix_jax.terms.local import Local, axis_of
 
-DEFAULT_MEMORY = 2**29
-BLOCKS_IN_FLIGHT = 2  # the host prepares one while the other runs
+CALLS_IN_FLIGHT = 2  # the host prepares one while the other runs
 _FEWEST_ROWS_TO_BIN = 16_384  # with fewer, exact totals are about as fast
 _BINS = 4096  # binning then errs by under 1% of a standard error
 _SCORING_BINS = 500  # a fifth of the default grid's spacing
 _VERTICES = 20  # a Gaussian kernel reaches so many, half a bandwidth apart
-_LARGEST_CPU_BLOCK = 256  # larger blocks leave the cache, and gain nothing
-_MOST_IN_TURN = 8  # enough to hide the host's work
+_MOST_TURNS = 128  # blocks in one call; enough to hide the host's work, and few enough to show progress
+_PAGE_SHARE = 0.25  # of the memory, for the data of the series in hand
 # About how many arrays of each kind are alive at once.
 _LIVE_ROW_ARRAYS, _LIVE_WIDE_ARRAYS, _LIVE_DESIGNS, _LIVE_STATES, _LIVE_COVARIANCES = 12, 6, 4, 20, 8
 _LIVE_CURVATURES = 4
 _LIVE_CHUNKS = 4  # a chunk's pieces and their join, with as much again for the solver
+
+
+class Blocks(NamedTuple):
+    """How many problems one call takes: on each device, so many `turns` of a `width` side by side."""
+
+    devices: tuple[jax.Device, ...]
+    width: int
+    turns: int
+
+    def for_a_few(self) -> "Blocks":
+        """Narrower ones, for the problems that need more work than the rest."""
+        return self._replace(width=max(self.width // 8, 1))
+
+    def halved(self) -> "Blocks":
+        return self._replace(width=max(self.width // 2, 1), turns=max(self.turns // 2, 1))
 
 
 @dataclass(frozen=True)
@@ -49,7 +65,7 @@ class Footprint:
         by_row: What one solve needs for each of its rows.
         kernels: The kernel weights, which a solve at a bandwidth of its own does not share.
         state: The numbers in a state.
-        limit: The most bytes allowed.
+        max_memory: The most bytes allowed, if the user has said.
         matrices: What one solve needs for the information about penalised terms.
     """
 
@@ -58,8 +74,13 @@ class Footprint:
     by_row: dict[str, float]
     kernels: float
     state: int
-    limit: float
+    max_memory: float | None
+    placement: Placement
     matrices: int = 0
+
+    @property
+    def limit(self) -> float:
+        return self.max_memory or self.placement.limit()
 
     def solve(self, rows: int | None = None) -> float:
         """The numbers alive in one solve."""
@@ -88,39 +109,42 @@ class Footprint:
         what = {f"the covariance of {size:,} numbers": _LIVE_COVARIANCES * size**2}
         self.require("Standard errors", what, "Use a smaller grid or sm.bootstrap")
 
-    def block_size(self, count: int, memory: float, copies: int = 1, *, own_kernel: bool = False) -> int:
-        """How many of `count` problems to solve at once: a power of two for each device, so few sizes compile.
+    def side_by_side(self, count: int, memory: float, copies: int = 1, further: float = 0.0) -> int:
+        """How many of `count` problems one device solves at once: a power of two, so that few sizes compile.
 
-        Each problem is solved `copies` times over, and with `own_kernel` builds its own kernel weights.
+        Each problem is solved `copies` times over, and each copy needs some `further` numbers.
         """
-        devices, each = jax.local_device_count(), copies * (self.solve() + own_kernel * self.kernels)
-        fitting = max(1, int(_checked(memory) // (8 * each * devices * BLOCKS_IN_FLIGHT)))
-        if jax.default_backend() == "cpu":
-            fitting = min(fitting, max(1, _LARGEST_CPU_BLOCK // copies))
-        return devices * min(1 << (fitting.bit_length() - 1), 1 << (-(-count // devices) - 1).bit_length())
+        devices = len(self.placement.devices)
+        fitting = memory // (8 * copies * (self.solve() + further) * devices * CALLS_IN_FLIGHT)
+        most = max(1, int(min(fitting, self.placement.policy.solves // copies)))
+        return min(1 << (most.bit_length() - 1), _power_of_two(count / devices))
 
-    def answers_at_once(self, count: int, memory: float, *, is_heavy: bool) -> int:
-        """How many solved series to work on in one call. Heavy work is done on one at a time."""
-        size = self.block_size(count, memory, 2)
-        return min(size, _MOST_IN_TURN * jax.local_device_count()) if is_heavy else size
+    def blocks(self, count: int, width: int) -> Blocks:
+        """Where blocks are small, a call takes several in turn."""
+        devices, policy = self.placement.devices, self.placement.policy
+        turns = min(_power_of_two(count / (width * len(devices) * CALLS_IN_FLIGHT)), 4 * policy.solves // width)
+        return Blocks(devices, width, min(turns, _MOST_TURNS) if policy.takes_turns else 1)
 
-    def series_per_task(self, memory: float, arrays: int = 1) -> int:
+    def series_per_page(self, memory: float, *, has_own_columns: bool) -> int:
+        """How many series' data to have on the devices at once. Those with their own columns bring their designs."""
+        numbers = self.rows + self.state + has_own_columns * (self.rows + sum(self.shared.values()) - self.kernels)
+        return 1 << max(int(_PAGE_SHARE * memory // (8 * numbers)).bit_length() - 1, 0)
+
+    def series_per_task(self, memory: float | None, arrays: int = 1) -> int:
         """How many whole series, with their estimates and errors, one task of a lazy batch may hold."""
-        return max(1, int(_checked(memory) // (8 * _LIVE_CHUNKS * (arrays * self.rows + 2 * self.state))))
+        return max(1, int((memory or HOST_MEMORY) // (8 * _LIVE_CHUNKS * (arrays * self.rows + 2 * self.state))))
 
     def rows_at_once(self) -> int:
         """How many rows to predict in one call."""
-        return max(1, int(DEFAULT_MEMORY // (8 * sum(self.by_row.values()))))
+        return max(1, int(HOST_MEMORY // (8 * sum(self.by_row.values()))))
 
     def batch(self, memory: float) -> int:
         """How many solves or derivatives fit in `memory` bytes, or 1."""
         return max(1, int(memory // (8 * self.solve())))
 
 
-def _checked(memory: float) -> float:
-    if not is_number(memory) or memory <= 0:
-        raise ModelError(f"memory must be a positive number of bytes, such as 2e9; got {memory!r}.")
-    return memory
+def _power_of_two(least: float) -> int:
+    return 1 << max(math.ceil(least) - 1, 0).bit_length()
 
 
 def entry_count(unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
@@ -130,7 +154,9 @@ def entry_count(unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
     return len(unknown.keys) * design.width(dataset) * design.level_count(dataset)
 
 
-def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: Options) -> Footprint:
+def footprint(
+    model: Mixture, estimator: Estimator, dataset: Dataset, options: Options, placement: Placement
+) -> Footprint:
     structure, rows = estimator.structure, padded_size(len(dataset))
     widths = [design.width(dataset) for design in designs_of(model)]
     shared: dict[str, float] = {f"the {sum(widths)} columns of predictors": _LIVE_DESIGNS * rows * sum(widths)}
@@ -184,7 +210,7 @@ def footprint(model: Mixture, estimator: Estimator, dataset: Dataset, options: O
     if has_mixing or any(window.bandwidth in ("cv", "cv-squared") for window in model.windows):
         splits = options.folds * options.repeats
         shared[f"the {splits:,} folds of cross-validation"] = 3 * splits * rows
-    return Footprint(rows, shared, by_row, kernels, state, options.max_memory, matrices)
+    return Footprint(rows, shared, by_row, kernels, state, options.max_memory, placement, matrices)
 
 
 @functools.lru_cache(maxsize=256)

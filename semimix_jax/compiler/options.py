@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
+from semimix_jax.compiler.devices import AUTO, DeviceChoice, Placement, device_names
 from semimix_jax.compiler.forks import refuse_if_forked
 from semimix_jax.errors import ModelError, check_choice, check_count, is_number, suggest
 from semimix_jax.numerics.settings import own_settings
@@ -41,7 +42,11 @@ class Options:
             likelihood. Sums and local lines are always scored.
         exact_windows: Whether a curve with no closed M-step evaluates every row at every grid point. By default each
             row is evaluated at 20 of them, and the others follow from those.
-        max_memory: A job is refused if it would need more bytes of working memory than this.
+        max_memory: A job is refused if it would need more bytes of working memory than this. By default 4 GB on a CPU,
+            and nine tenths of what an accelerator has free.
+        device: Where a job runs: a platform such as `"cpu"` or `"gpu"`, a JAX device, or a list of them. `"auto"`
+            follows `jax.default_device` if that is set. Otherwise large jobs use the accelerators, and small ones the
+            CPU.
     """
 
     method: str = "auto"
@@ -57,9 +62,10 @@ class Options:
     bins: int | None = None
     stop: str | int = "held-out"
     density_bandwidth: float | None = None
-    max_memory: float = 4e9
+    max_memory: float | None = None
     local_scoring: bool = True
     exact_windows: bool = False
+    device: DeviceChoice = AUTO
 
     @classmethod
     def of(cls, **given: Any) -> "Options":
@@ -86,6 +92,7 @@ class Options:
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         object.__setattr__(self, "dtype", _dtype_name(self.dtype))
+        object.__setattr__(self, "device", device_names(self.device))
         counts = {"seed": (0, 2**32 - 1), "max_steps": (1, 10**9), "folds": (2, 1000), "repeats": (1, 1000)}
         counts |= {
             name: ends
@@ -102,7 +109,7 @@ class Options:
             check_count("stop", self.stop, 0, 10**6)
         for name in ("tolerance", "scale_floor", "density_bandwidth", "max_memory"):
             value = getattr(self, name)
-            if not (is_number(value) and value > 0) and (name, value) != ("density_bandwidth", None):
+            if not (is_number(value) and value > 0) and (value is not None or name in ("tolerance", "scale_floor")):
                 raise ModelError(f"{name} must be a positive number; got {value!r}.")
 
     def precision(self) -> contextlib.AbstractContextManager[None]:
@@ -111,8 +118,7 @@ class Options:
         Returns:
             A context manager, within which JAX works at the precision of `dtype`.
         """
-        refuse_if_forked()
-        return own_settings(dtype_of(self) == "float64")
+        return scope_of(self, Placement(str(self.device)))
 
     @property
     def key(self) -> np.ndarray:
@@ -120,9 +126,15 @@ class Options:
         return raw_key(self.seed)
 
 
+def scope_of(options: Options, placement: Placement) -> contextlib.AbstractContextManager[None]:
+    refuse_if_forked()
+    return own_settings(dtype_of(options) == "float64", placement.devices[0])
+
+
 def dtype_of(options: Options) -> str:
-    """The precision that a fit computes in, once the default has been settled for the device."""
-    return options.dtype or ("float32" if jax.default_backend() == "tpu" else "float64")
+    """The precision that a fit computes in. The default does not depend on the size of the job."""
+    platform = jax.default_backend() if options.device == AUTO else str(options.device)
+    return options.dtype or ("float32" if platform.startswith("tpu") else "float64")
 
 
 def raw_key(seed: int, stream: int = 0) -> np.ndarray:

@@ -19,22 +19,21 @@ from semimix_jax.compiler.dealing import Dealer
 from semimix_jax.compiler.forks import refuse_if_forked
 from semimix_jax.compiler.padding import padded_size
 from semimix_jax.compiler.plan import describe_plan
-from semimix_jax.data.describe import SPREAD_LEVELS, densest_spread
+from semimix_jax.compiler.preparation import is_possible, response_scales, with_sample
 from semimix_jax.data.table import as_numbers
 from semimix_jax.errors import DataError
 from semimix_jax.estimators.base import Estimator, noise_shape
-from semimix_jax.model.evaluation import Evaluation, parameters_of
+from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.ordering import ordered
 from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.model.units import Units
 from semimix_jax.numerics.arrays import AnyArray, Flag
 from semimix_jax.numerics.linear_algebra import eigh, solve
-from semimix_jax.numerics.safe import weighted_quantiles
 from semimix_jax.numerics.settings import traceable
 from semimix_jax.smoothing.smoother import EMPTY_WINDOW
 
-_DIRECTIONS_AT_ONCE = 64  # bounds the memory of a derivative, which the caller may batch again
+_MOST_DIRECTIONS = 64  # bounds the memory of a derivative on any device, since the caller may batch it again
 
 Count: TypeAlias = Int[Array, ""] | np.integer
 Result = TypeVar("Result")
@@ -324,9 +323,7 @@ class Program(eqx.Module):
             A boolean scalar.
         """
         structure, rows = self.estimator.structure, self.problem.rows
-        known, fine = self.problem.constants | rows.known, rows.weights == 0
-        for c, family in enumerate(structure.families):
-            fine |= family.contains(rows.y, **parameters_of(structure, c, known))
+        fine = (rows.weights == 0) | is_possible(structure, self.problem)
         fine &= (rows.weights >= 0) & (rows.weights < jnp.inf)
         return jnp.all(fine) & structure.labels._allows_frequencies(rows)
 
@@ -378,13 +375,11 @@ def _bind(program: Program, y: Array | None, frequency: Array | None, dealer: De
     problem = program.problem
     if frequency is not None:
         problem = problem.with_rows(frequency=jnp.where(jnp.isnan(padded(frequency)), 0, padded(frequency)))
-    if not structure.is_discrete:
-        weights = problem.rows.weights * ((problem.rows.y != 0) | (structure.atom is None))
-        spread = densest_spread(weighted_quantiles(problem.rows.filled, weights, SPREAD_LEVELS))
-        problem = problem._replace(spread=jnp.where(spread < jnp.inf, spread, earlier.spread))
-    problem, is_served = program.estimator.adapted(problem.resampled(), earlier)
+    problem = problem._replace(spread=jnp.asarray(response_scales(structure, problem.rows).narrowest))
     if dealer is not None:
-        problem = dealer.deal(problem)
+        problem = with_sample(program.estimator, problem, dealer.order(problem.rows))
+        problem = dealer.deal(problem) if dealer.orders else problem
+    problem, is_served = program.estimator.adapted(problem, earlier)
     return replace(program, problem=problem, is_served=jnp.asarray(is_served))
 
 
@@ -433,7 +428,7 @@ def _solve(program: Program, state: State) -> Solution:
         return x - layout.flatten(estimator.fixed_point(program.problem, layout.unflatten(x)))
 
     def solve_linearised(linear: Callable[[Array], Array], right: Array) -> Array:
-        return solve(jax.lax.map(linear, jnp.eye(len(right)), batch_size=_DIRECTIONS_AT_ONCE).T, right)
+        return solve(jax.lax.map(linear, jnp.eye(len(right)), batch_size=_MOST_DIRECTIONS).T, right)
 
     root = jax.lax.custom_root(residual, found, lambda _, x: x, solve_linearised) if found.size else found
     sound = program.is_valid() & program.has_enough_rows() & program.is_served

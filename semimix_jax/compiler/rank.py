@@ -71,6 +71,16 @@ def has_terms_to_tell_apart(model: Mixture) -> bool:
     )
 
 
+def compared_functions(model: Mixture, rows: Dataset) -> Iterator[np.ndarray]:
+    """Those by which `check_rank` tells terms apart, beside the unpenalised ones of each design."""
+    yield np.ones((1, len(rows)))
+    yield from (_standardised(rows.design(window.columns)) for window in model.windows)
+    for form in dict.fromkeys(model.forms.values()):
+        for curve in (curve for curve in _curves_in(form) if not axis_of(curve).is_estimated):
+            if len(_curves_in(form)) > 1 or _lines_beside(form, curve):
+                yield _smooth_functions(rows, curve, list(curve.slopes))
+
+
 def _curves_in(form: Form) -> list[Local]:
     return list(curves_of(form).values())
 

@@ -1,24 +1,34 @@
-"""Weighted summaries of host arrays, the same for frequencies as for repeated rows."""
+"""Weighted summaries, the same for frequencies as for repeated rows. They work on the host and under a trace."""
 
-from typing import TypeAlias, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-SPREAD_LEVELS = np.arange(41) / 40
+from semimix_jax.numerics.safe import is_traced, namespace, weighted_quantiles
+
+_SPREAD_LEVELS = np.arange(41) / 40
 _MOST_VALUES = 50_000
 
-BySeries: TypeAlias = np.ndarray | float  # one number, or one for each series of a block
-_Points = TypeVar("_Points", np.ndarray, Array)
+
+class Scales(NamedTuple):
+    """The median, the overall spread, and the spread of the densest quarter.
+
+    Both spreads equal the standard deviation of normal data. Outliers move neither, and the last stays small
+    when clusters lie far apart.
+    """
+
+    median: Any
+    spread: Any
+    narrowest: Any
 
 
-def quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """The least values at which the weighted distribution function reaches `levels`, which come first."""
-    if values.ndim > 1:  # a block of series
-        order = np.argsort(np.where(weights > 0, values, np.inf))
-        cumulative = np.cumsum(np.take_along_axis(weights, order, -1), axis=-1)
-        positions = [np.sum(cumulative < level * cumulative[..., -1:] * (1 - 1e-12), axis=-1) for level in levels]
-        return np.take_along_axis(values, np.take_along_axis(order, np.stack(positions, axis=-1), -1), -1).T
+def quantiles(values: Any, weights: Any, levels: np.ndarray) -> Any:
+    """The least values at which the weighted distribution function reaches `levels`; infinite if there are none."""
+    if is_traced(values, weights):
+        return weighted_quantiles(values, weights, levels)
+    values, weights = values[weights > 0], weights[weights > 0]
+    if not len(values):
+        return np.full(len(levels), np.inf)
     if len(values) > _MOST_VALUES and weights.min() == weights.max():
         ordered = np.sort(values)
         return ordered[np.clip(np.ceil(levels * len(values) - 1e-6).astype(int) - 1, 0, len(values) - 1)]
@@ -28,22 +38,11 @@ def quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np
     return values[order[np.minimum(positions, len(values) - 1)]]
 
 
-def robust_scales(values: np.ndarray, weights: np.ndarray) -> tuple[BySeries, BySeries, BySeries]:
-    """The median, the overall spread, and the spread of the densest quarter.
-
-    Both spreads equal the standard deviation of normal data. Outliers move neither, and the last stays small
-    when clusters lie far apart.
-    """
-    if not len(values):
-        return 0.0, 1.0, 1.0
-    points = np.nan_to_num(quantiles(values, weights, SPREAD_LEVELS), posinf=0, neginf=0)
+def robust_scales(values: Any, weights: Any) -> Scales:
+    xp = namespace(values, weights)
+    points = xp.nan_to_num(quantiles(values, weights, _SPREAD_LEVELS), posinf=0, neginf=0)
     spread = (points[30] - points[10]) / 1.349
-    for fallback in ((points[-1] - points[0]) / 4, np.abs(points[20]), 1.0):
-        spread = np.where(spread > 0, spread, fallback)[()]
-    return points[20], spread, np.minimum(densest_spread(points), spread)
-
-
-def densest_spread(points: _Points) -> _Points:
-    """The spread of the densest quarter, from the quantiles at `SPREAD_LEVELS`. Works on NumPy and JAX arrays."""
+    for fallback in ((points[-1] - points[0]) / 4, xp.abs(points[20]), 1.0):
+        spread = xp.where(spread > 0, spread, fallback)[()]
     quarters = points[10:] - points[:-10]
-    return quarters.min(axis=0, where=quarters > 0, initial=np.inf) / 0.637
+    return Scales(points[20], spread, xp.minimum(quarters.min(where=quarters > 0, initial=np.inf) / 0.637, spread))

@@ -176,7 +176,10 @@ class KernelDensity(SymmetricDensity):
         return state[unknown.name + BANDWIDTH]
 
     def _constants(self, unknown: Unknown, model: Mixture, units: Units, options: Options) -> dict[str, Scalar]:
-        return {_GIVEN_BANDWIDTH: (options.density_bandwidth or 0.0) / units.scale}
+        return {_GIVEN_BANDWIDTH: np.float64(options.density_bandwidth or 0.0)}
+
+    def _constant_domains(self, unknown: Unknown) -> dict[str, domains.Domain]:
+        return {_GIVEN_BANDWIDTH: domains.SCALE}
 
     def _start(self, unknown: Unknown, problem: Problem, guess: Guess) -> State:
         """A normal density."""

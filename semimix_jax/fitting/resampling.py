@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array
 
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.compiler.memory import DEFAULT_MEMORY
 from semimix_jax.compiler.options import raw_key
-from semimix_jax.compiler.padding import pad_rows
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.resampling import as_single_rows
 from semimix_jax.errors import DataError, ModelError, check_choice, check_count, warn
 from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
+from semimix_jax.fitting.cases import Cases
 from semimix_jax.fitting.selection import check_comparable
 from semimix_jax.inference.debiasing import has_smoothing_bias
 from semimix_jax.inference.estimate import Estimate
@@ -26,7 +25,7 @@ from semimix_jax.model.ordering import matched
 from semimix_jax.model.problem import HellingerSetup, State
 from semimix_jax.results.fit import Fit
 from semimix_jax.results.resampled import Bootstrap, Comparison
-from semimix_jax.runtime.batches import in_blocks
+from semimix_jax.runtime.batches import Inputs, in_blocks
 from semimix_jax.runtime.progress import progress_bar
 from semimix_jax.runtime.search import explore
 
@@ -44,7 +43,7 @@ def bootstrap(
     seed: int = 0,
     *,
     kind: str | None = None,
-    memory: float = DEFAULT_MEMORY,
+    memory: float | None = None,
     progress: bool | None = None,
 ) -> Bootstrap:
     """Refit to resampled data, at the fit's bandwidths and starting from its estimates.
@@ -59,7 +58,7 @@ def bootstrap(
         kind: `"parametric"` draws new responses from the fit; `"cases"` draws rows with replacement, or whole clusters
             if the fit has them. The default is `"cases"` with clusters, which groups and many chains are, and
             otherwise `"parametric"`.
-        memory: Roughly the most bytes of working memory to use at once.
+        memory: Roughly the most bytes of working memory to use at once, with the default of `fit_many`.
         progress: Whether to show a progress bar; by default, for long jobs in a terminal or notebook.
 
     Returns:
@@ -123,10 +122,9 @@ def _has_unmodelled_clusters(job: Job) -> bool:
 
 
 def _replicates(
-    source: Estimate, refitted: Program, kind: str, count: int, seed: int, memory: float, progress: bool | None
+    source: Estimate, refitted: Program, kind: str, count: int, seed: int, memory: float | None, progress: bool | None
 ) -> tuple[State, np.ndarray]:
     """The states of `refitted` on data resampled from `source`, and which of them are sound."""
-    weights = source.job.dataset.weights
     job = _one_row_per_case(source.job) if kind == "parametric" else source.job
     program = job.program.with_problem(job.program.problem.roughly(_REPLICATE_TOLERANCE, _REPLICATE_STEPS))
     if refitted is not source.program:  # draws depend on neither the bandwidths nor the stopping rule
@@ -134,29 +132,12 @@ def _replicates(
         program = program.with_problem(program.problem._replace(smoothers=other.smoothers, setup=other.setup))
         program = program.with_estimator(refitted.estimator)
 
-    clusters, sizes = source.job.dataset.clusters, weights
-    are_cases = clusters is None or (source.job.are_units(clusters) and job.structure.labels._units_are_cases)
-    if clusters is not None:
-        totals = np.bincount(clusters, weights)
-        sizes = totals / np.maximum(np.bincount(clusters, weights > 0), 1) if are_cases else 1.0 * (totals > 0)
-
-    def frequencies(members: np.ndarray) -> np.ndarray:
-        cases = max(round(sizes.sum()), 1)
-        draws = np.array([np.random.default_rng([seed, k]).multinomial(cases, sizes / sizes.sum()) for k in members])
-        each = (weights > 0) * (sizes.sum() / cases) if are_cases else weights
-        return pad_rows((draws if clusters is None else draws[:, clusters]) * each, 0.0)
-
-    def cases(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return frequencies(members), _replicate_keys(seed)(members)
-
-    function, inputs = (_refit_draw, _replicate_keys(seed)) if kind == "parametric" else (_refit_cases, cases)
-    return _collect(
-        job, function, (program, source.state), inputs, count, job.memory.block_size(count, memory), progress
-    )
+    function, cases = (_refit_draw, None) if kind == "parametric" else (_refit_cases, Cases.of(source.job))
+    return _collect([(job, 1)], function, (program, source.state, cases), count, seed, memory, progress)
 
 
 def _undersmoothed_replicates(
-    estimate: Estimate, sound: np.ndarray, settings: tuple[str, int, int, float, bool | None]
+    estimate: Estimate, sound: np.ndarray, settings: tuple[str, int, int, float | None, bool | None]
 ) -> State:
     states, _ = _replicates(estimate, estimate.debiasing_fit().solved.program, *settings)
     return {name: values[sound] for name, values in states.items()}
@@ -168,7 +149,7 @@ def compare(
     replicates: int = 500,
     seed: int = 0,
     *,
-    memory: float = DEFAULT_MEMORY,
+    memory: float | None = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Test a model against a larger one that contains it, by the conditional bootstrap likelihood-ratio test.
@@ -221,12 +202,8 @@ def compare(
     programs = [each.program.with_problem(each.program.problem.roughly(_TEST_TOLERANCE, _TEST_STEPS)) for each in pair]
     # The data's search and the replicates' must be alike, or the test leans towards rejecting.
     restarts = tuple(min(job.restarts({}), _TEST_RESTARTS if job is small else 10) for job in (small, large))
-    size = min(each.memory.block_size(replicates, memory, count) for each, count in zip(pair, restarts))
-    shared = (*programs, null_fit._estimate.state)
-    with small.scope():
-        statistics, sound = _collect(
-            large, _LikelihoodRatio(*restarts), shared, _replicate_keys(seed), replicates, size, progress
-        )
+    shared, solves = (*programs, null_fit._estimate.state), list(zip(pair, restarts))
+    statistics, sound = _collect(solves, _LikelihoodRatio(*restarts), shared, replicates, seed, memory, progress)
     failures = _count_failures(sound, "collapsed or gave no finite likelihood")
     statistic = 2 * (fit.log_likelihood - null_fit.log_likelihood)
     p_value = (1 + np.sum(statistics[sound] >= statistic - 1e-4)) / (1 + sound.sum())
@@ -251,23 +228,25 @@ def _one_row_per_case(job: Job) -> Job:
     return other.with_setup(**setup._asdict()) if isinstance(setup, HellingerSetup) else other
 
 
-def _replicate_keys(seed: int) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda members: np.stack([members + 1, np.full(len(members), seed)], axis=1).astype(np.uint32)
-
-
 def _collect(
-    job: Job,
+    solves: list[tuple[Job, int]],
     function: Callable[..., tuple[object, Array]],
     shared: tuple[object, ...],
-    inputs: Callable[[np.ndarray], object],
     count: int,
-    size: int,
+    seed: int,
+    memory: float | None,
     progress: bool | None,
 ) -> tuple[Any, np.ndarray]:
-    """Every replicate's result, stacked on the host, and whether it is sound."""
-    blocks = []
-    with job.scope(), progress_bar(count, "replicates", progress) as bar:
-        for members, result in in_blocks(function, shared, inputs, np.arange(count), size):
+    """Every replicate's result, stacked on the host, and whether it is sound. Each solves some jobs so many times."""
+
+    def inputs(members: np.ndarray) -> Inputs:
+        return Inputs(shared, np.stack([members + 1, np.full(len(members), seed)], axis=1).astype(np.uint32))
+
+    jobs, blocks = [(job.for_many(count), copies) for job, copies in solves], []
+    footprint = jobs[-1][0].memory
+    width = min(job.memory.side_by_side(count, footprint.placement.memory(memory), copies) for job, copies in jobs)
+    with jobs[0][0].scope(), jobs[-1][0].scope(), progress_bar(count, "replicates", progress) as bar:
+        for members, result in in_blocks(function, inputs, np.arange(count), footprint.blocks(count, width)):
             blocks.append(result)
             bar.update(len(members))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
@@ -311,15 +290,16 @@ def _refit(program: Program, state: State) -> tuple[State, Array]:
     return aligned, solution.converged & (estimator.penalty(program.evaluate(aligned)) < COLLAPSE_PENALTY)
 
 
-def _refit_draw(shared: tuple[Program, State], key: Array) -> tuple[State, Array]:
+def _refit_draw(shared: tuple[Program, State, None], key: Array) -> tuple[State, Array]:
     """The fitted terms lie about the penalties' new centres as the truth does about 0, so the spreads are refitted."""
-    program, state = shared
+    program, state, _ = shared
     return _refit(_recentred(_on_draw(program, *_draw(program, state, key)), state, key, about=state), state)
 
 
-def _refit_cases(shared: tuple[Program, State], inputs: tuple[Array, Array]) -> tuple[State, Array]:
+def _refit_cases(shared: tuple[Program, State, Cases], key: Array) -> tuple[State, Array]:
     """At the fit's own smoothness, since repeated rows would pass for detail."""
-    (program, state), (frequencies, key) = shared, inputs
+    program, state, cases = shared
+    frequencies = cases.drawn(jax.random.fold_in(key, 2**31 - 2))
     held = {name: penalty.held() for name, penalty in program.problem.penalties.items()}
     program = program.with_problem(program.problem._replace(penalties=held)).with_frequencies(frequencies)
     return _refit(_recentred(program, state, key), state)

@@ -2,96 +2,174 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
+from jax import Array
 
 from semimix_jax.answers.facts import fitted_grids
-from semimix_jax.answers.records import restored
+from semimix_jax.answers.restoring import restored
 from semimix_jax.checks.evidence import Evidence
+from semimix_jax.checks.resemblance import Witnesses
 from semimix_jax.checks.table import FIRST_FAILURE, traced_gravities
 from semimix_jax.checks.windows import bandwidth_at_edge
+from semimix_jax.compiler.feasibility import ExpectedSigns
+from semimix_jax.compiler.lowering import PILOT_RATE
 from semimix_jax.compiler.portable import export_state, import_state
+from semimix_jax.compiler.preparation import with_lattice, with_sample
 from semimix_jax.compiler.program import Program
+from semimix_jax.compiler.series import Prepared
 from semimix_jax.data.chunks import Arrays
+from semimix_jax.estimators.densities.outliers import find_reach, has_lonely_rows
+from semimix_jax.fitting.bandwidth import plugin_bandwidth
 from semimix_jax.model.ordering import ordered
 from semimix_jax.model.problem import HellingerSetup, State
 from semimix_jax.model.structure import INDEX
+from semimix_jax.numerics.arrays import Flag
+from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import anywhere
-from semimix_jax.runtime.bandwidths import Rules, apply_rules
+from semimix_jax.runtime.bandwidths import HeldOut, Rules, apply_rules
 from semimix_jax.runtime.search import explore
 
-SUSPECTED = "suspected"  # in a record until the batch is solved: the gravest status that a screen has left open
+# In a record until the batch is solved: the gravest status that a screen has left open, and whether the series lacks
+# so many rows that the checks of the template's data do not speak for it.
+SUSPECTED, IS_UNLIKE = "suspected", "is unlike"
 
 
-class Shared(NamedTuple):
-    """What is the same for every series of a block. `given` is in the user's units."""
+class Settings(NamedTuple):
+    """What is the same in every round. `given` and `density_bandwidth` are in the user's units."""
 
-    program: Program
-    noise: Any
     given: State
-    steps: Any
+    density_bandwidth: float | None
     rules: Rules
     undersmooth: bool
     own_bandwidths: tuple[bool, ...]
-    splits: Any = None
-    candidates: Any = None
+    signs: ExpectedSigns | None
+    witnesses: Witnesses | None
 
 
-class Series(NamedTuple):
-    """What differs between series.
+class Folds(NamedTuple):
+    """How the series of a round cross-validate.
 
     Attributes:
-        splits: The folds of cross-validation, unless they are shared.
-        previous: The record of the round before, or None in the first.
+        splits: For each smoother, those that all share. Without them each series deals `count` folds of its own, none
+            of more than `most_held` rows.
+        candidates: Those that all share.
+        places: If rows with equal covariates exchange their responses to have the shared folds, each row's place in
+            the template's canonical order.
     """
 
-    program: Program
-    splits: Any = None
-    previous: Arrays | None = None
+    splits: dict[int, list[HeldOut]] | None = None
+    candidates: dict[int, Any] | None = None
+    places: Any = None
+    count: int = 0
+    most_held: int = 0
 
 
-def solve_series(shared: Shared, series: Series) -> Arrays:
-    """At most `shared.steps` steps on one series."""
-    program, previous = eqx.combine(shared.program, series.program), series.previous
-    if previous is None:
-        program, state = _begin(program, shared, series)
+class Round(NamedTuple):
+    """So many `steps` from the starts, which have this `noise`; or without it from the record of the round before.
+
+    Attributes:
+        rows: The weight of the template's rows, which its pilot bandwidths are for.
+    """
+
+    settings: Settings
+    steps: Any
+    noise: Any = None
+    rows: float = 1.0
+    folds: Folds = Folds()
+
+
+def is_lonely(prepared: Prepared, *_: None) -> Flag:
+    return has_lonely_rows(prepared.program.problem)
+
+
+def reach_of(prepared: Prepared, settings: Settings, _: None) -> Array:
+    program, _ = _with_lattice(prepared, settings, None)
+    return find_reach(program.estimator.structure, program.problem, import_state(program, settings.given))
+
+
+def solve_series(prepared: Prepared, this: Round, known: Arrays) -> Arrays:
+    """`known` is the record of the round before, or in the first any "reach"."""
+    settings = this.settings
+    program, has_notes = _with_lattice(prepared, settings, known.get("reach"))
+    if this.noise is None:
+        program, state = restored(program, known, settings.own_bandwidths, is_final=False)
     else:
-        program, state = restored(program, previous, shared.own_bandwidths, is_final=False)
-    if (reduced := program.estimator.reduced) and any(shared.own_bandwidths):
-        # One series at a time, so that its kernel stays in the cache.
-        program = program.with_problem(
-            program.problem._replace(totals=sequential_vmap(reduced.totals)(program.problem))
-        )
-    solution, details = program.estimator.run_in_detail(program.problem._replace(max_steps=shared.steps), state)
+        program, state = _begin(prepared._replace(program=program), this)
+    if (reduced := program.estimator.reduced) and any(settings.own_bandwidths):  # each series has its own kernel
+        totals = policy().for_heavy_work(reduced.totals)(program.problem)
+        program = program.with_problem(program.problem._replace(totals=totals))
+    solution, details = program.estimator.run_in_detail(program.problem._replace(max_steps=this.steps), state)
     state = ordered(program.estimator.structure, program.problem, solution.state)
 
-    evidence = Evidence.of_series(program, solution._replace(state=state), details, shared.rules, shared.undersmooth)
+    if settings.signs is not None:
+        has_notes |= settings.signs.are_missing(prepared.responses, program.problem.rows.weights > 0)
+    solved = solution._replace(state=state)
+    evidence = Evidence.of_series(program, solved, details, settings.rules, settings.undersmooth, has_notes)
     status, suspected = traced_gravities(evidence)
-    is_fitted, own_grids = status < FIRST_FAILURE, [origin is not None for origin in series.program.units.origins]
+    is_fitted, witnesses = status < FIRST_FAILURE, settings.witnesses
+    own_grids = [origin is not None for origin in prepared.series.own.program.units.origins]
     return {
         **{name: jnp.where(is_fitted, value, jnp.nan) for name, value in _estimates(program, state, own_grids).items()},
         **{f"empty/{number}": empty for number, empty in enumerate(evidence.empty)},
         "status": status,
         "converged": solution.converged & is_fitted,
-        "steps": solution.steps + (0 if previous is None else previous["steps"]),
+        "steps": solution.steps + known.get("steps", 0),
         "at_edge": jnp.asarray(anywhere(bandwidth_at_edge(evidence).values())),  # part of the saved format
         SUSPECTED: suspected,
+        IS_UNLIKE: jnp.asarray(witnesses is not None and ~witnesses.are_kept_by(program.problem.rows)),
     }
 
 
-def _begin(program: Program, shared: Shared, series: Series) -> tuple[Program, State]:
-    given = import_state(program, shared.given)
-    if rules := traced_rules(shared.rules):
-        pilot, _ = explore(program, shared.noise, given)
-        splits = series.splits or shared.splits
-        program, _ = apply_rules(program, pilot, rules, splits, shared.undersmooth, shared.candidates)
-    return program, explore(program, shared.noise, given)[0]
+def _with_lattice(prepared: Prepared, settings: Settings, reach: Array | None) -> tuple[Program, Any]:
+    """The program with any lattice, and whether that raises a doubt."""
+    program, scale = prepared.program, prepared.program.units.scale
+    if not isinstance(program.problem.setup, HellingerSetup):
+        return program, jnp.array(False)
+    problem = program.problem if reach is None else program.problem.with_setup(reach=reach)
+    bandwidth = None if settings.density_bandwidth is None else settings.density_bandwidth / scale
+    problem, facts = with_lattice(program.estimator, problem, prepared.scales.spread / scale, bandwidth)
+    return program.with_problem(problem), anywhere(facts.doubts)
 
 
-def traced_rules(rules: Rules) -> Rules:
-    """The rules that compiled code applies. The plug-in rule is applied on the host."""
-    return tuple(rule for rule in rules if rule[1] != "plugin")
+def _begin(prepared: Prepared, this: Round) -> tuple[Program, State]:
+    """The program at its chosen bandwidths, and the best of its starts."""
+    settings, folds, problem = this.settings, this.folds, prepared.program.problem
+    order = prepared.plan.dealer.order(problem.rows)
+    if folds.places is not None:
+        problem, order = problem.with_rows(y=problem.rows.y[order][folds.places]), jnp.argsort(folds.places)
+    program = prepared.program.with_problem(with_sample(prepared.program.estimator, problem, order))
+    given = import_state(program, settings.given)
+    if settings.rules:
+        program = program if folds.candidates is not None else _with_own_pilots(program, prepared, this)
+        pilot, _ = explore(program, this.noise, given)
+        if any(rule == "plugin" for _, rule in settings.rules):
+            program = program.with_smoother(0, bandwidth=plugin_bandwidth(program, pilot, order, settings.undersmooth))
+        else:
+            splits = _own_splits(prepared, this) if folds.splits is None else folds.splits
+            program, _ = apply_rules(program, pilot, settings.rules, splits, settings.undersmooth, folds.candidates)
+    return program, explore(program, this.noise, given)[0]
+
+
+def _with_own_pilots(program: Program, prepared: Prepared, this: Round) -> Program:
+    factor = (jnp.maximum(program.problem.rows.weights.sum(), 1) / this.rows) ** PILOT_RATE
+    for number, _ in this.settings.rules:
+        if prepared.series.own.program.problem.smoothers[number].bandwidth is None:  # it is the template's
+            program = program.with_smoother(number, bandwidth=program.problem.smoothers[number].bandwidth * factor)
+    return program
+
+
+def _own_splits(prepared: Prepared, this: Round) -> dict[int, list[HeldOut]]:
+    """As `splits_of` gives them on the host."""
+    problem, dealer, splits = prepared.program.problem, prepared.plan.dealer, {}
+    for number in (number for number, rule in this.settings.rules if rule.startswith("cv")):
+        assert prepared.series.shuffles is not None
+        along = problem.rows.covariates[number] if problem.smoothers[number].follows is None else None
+        shares = (
+            dealer.fold_shares(problem, shuffled, this.folds.count, None if repeat else along)
+            for repeat, shuffled in enumerate(prepared.series.shuffles)
+        )
+        splits[number] = [HeldOut.of(own, this.folds.most_held) for own in shares]
+    return splits
 
 
 def _estimates(program: Program, state: State, own_grids: list[bool]) -> Arrays:

@@ -1,6 +1,8 @@
 """Solving a stack of series: a `vmap` of the single fit, with slow series set aside for later rounds."""
 
-from collections.abc import Mapping
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,35 +10,36 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from semimix_jax.answers.records import has_rules, series_as_a_fit
+from semimix_jax.answers.restoring import has_rules, to_restore
 from semimix_jax.checks.data import offset_doubts
-from semimix_jax.checks.evidence import Examined
-from semimix_jax.checks.table import STATUSES, confirmed_gravity, suspected_gravities
-from semimix_jax.compiler.lowering import PILOT_RATE, Job
-from semimix_jax.compiler.portable import export_state, import_state
-from semimix_jax.compiler.program import Program
+from semimix_jax.checks.resemblance import Witnesses
+from semimix_jax.checks.table import STATUSES
+from semimix_jax.compiler.feasibility import ExpectedSigns
+from semimix_jax.compiler.lowering import Job
+from semimix_jax.compiler.memory import Blocks
+from semimix_jax.compiler.padding import padded_size
+from semimix_jax.compiler.portable import export_state
 from semimix_jax.data.chunks import Arrays
-from semimix_jax.data.dataset import Dataset
-from semimix_jax.data.reading import possible_responses
-from semimix_jax.data.resampling import in_canonical_slots
+from semimix_jax.data.resampling import canonical_order, covariate_ranks
 from semimix_jax.errors import warn
-from semimix_jax.fitting.bandwidth import choose_bandwidths, splits_of
+from semimix_jax.fitting.bandwidth import require_plugin, splits_of
 from semimix_jax.fitting.fitting import with_start
-from semimix_jax.fitting.rounds import SUSPECTED, Series, Shared, solve_series, traced_rules
-from semimix_jax.fitting.series_checks import without_confounded_series
-from semimix_jax.inference.estimate import Estimate
+from semimix_jax.fitting.rounds import IS_UNLIKE, SUSPECTED, Folds, Round, Settings, is_lonely, reach_of, solve_series
+from semimix_jax.fitting.series_checks import blank, confirm_statuses
+from semimix_jax.labels.base import padded_order
 from semimix_jax.language.mixture import labels_of
-from semimix_jax.model.problem import State
-from semimix_jax.runtime.bandwidths import HeldOut, Rules, candidate_bandwidths, rules_of
-from semimix_jax.runtime.batches import Block, in_blocks
-from semimix_jax.runtime.blocks import block_of, split
-from semimix_jax.runtime.outliers import with_outliers_of_each_aside
+from semimix_jax.model.problem import State, endless_reach
+from semimix_jax.runtime.bandwidths import HeldOut, candidate_bandwidths, rules_of
+from semimix_jax.runtime.batches import Inputs
+from semimix_jax.runtime.pages import Page, Pages, of_series, page_size
 from semimix_jax.runtime.progress import progress_bar
+from semimix_jax.runtime.residence import taken
 from semimix_jax.runtime.search import start_noise
 
-_FIRST_ROUND = 60  # steps; each later round allows eight times as many, in blocks an eighth the size
-_UNFINISHED, _NO_ROWS = STATUSES.index("not converged"), STATUSES.index("too few rows")
+_FIRST_ROUND = 60  # steps; each later round allows eight times as many
+_UNFINISHED = STATUSES.index("not converged")
 
 
 @dataclass(frozen=True)
@@ -49,145 +52,148 @@ class SeriesSolver:
 
     template: Job
     given: State
-    memory: float
+    memory: float | None
 
     @classmethod
-    def of(cls, template: Job, start: Mapping[str, Any] | None, memory: float) -> "SeriesSolver":
+    def of(cls, template: Job, start: Mapping[str, Any] | None, memory: float | None) -> "SeriesSolver":
+        require_plugin(template)
         template, given = with_start(template, start)
         return cls(template, export_state(template.program, given), memory)
 
-    @property
-    def _rules(self) -> Rules:
-        return traced_rules(rules_of(self.template.model))
-
-    @cached_property
-    def _shared_search(self) -> dict[str, Any]:
-        """The folds and candidates of series that differ only in the values of their responses."""
-        program = self.template.program
-        plain = [number for number, _ in self._rules if program.problem.smoothers[number].follows is None]
-        candidates = {number: candidate_bandwidths(program, {}, number) for number in plain}
-        return {"splits": _held_out(self.template), "candidates": candidates}
-
-    def _block(self, dataset: Dataset, steps: int, previous: Arrays | None, *, is_whole: bool = False) -> Block:
-        """`is_whole` says that no series of the block lacks a response."""
-        template, options = self.template, self.template.options
-        alike = in_canonical_slots(template.dataset, dataset) if is_whole and previous is None else None
-        job = template.with_dataset(alike or dataset, to_search=previous is None)
-        if previous is None:
-            job = with_outliers_of_each_aside(job, template, self.given)
-        program, search, splits = job.program, {}, None
-        if alike is not None:
-            search = self._shared_search
-        elif previous is None and self._rules:
-            program, splits = self._with_own_pilots(job), _held_out(job)
-            if template.dataset.clusters is not None:
-                search, splits = {"splits": splits}, None
-        elif previous is None and rules_of(template.model):
-            bandwidths = [self._plugin(dataset, member) for member in range(len(dataset.y))]
-            program = program.with_smoother(0, bandwidth=np.array(bandwidths))
-        shared, own = split(program, template.program)
-        noise = start_noise(template.program, options.seed, template.restarts(self.given))
-        settings = (rules_of(template.model), options.undersmooth, has_rules(template))
-        return Block(
-            Shared(shared, noise, self.given, np.int32(steps), *settings, **search),
-            Series(own, splits, previous),
-        )
-
-    def _with_own_pilots(self, job: Job) -> Program:
-        program, rows = job.program, np.maximum(job.dataset.weights.sum(axis=-1), 1)
-        for number, _ in self._rules:
-            if not np.ndim(bandwidth := program.problem.smoothers[number].bandwidth):
-                factor = (rows / self.template.dataset.weights.sum()) ** PILOT_RATE
-                program = program.with_smoother(number, bandwidth=bandwidth * factor)
-        return program
-
-    def _plugin(self, block: Dataset, member: int) -> float:
-        series = block.with_arrays({name: array[member] for name, array in block.arrays.items() if array.ndim > 1})
-        is_possible = possible_responses(self.template.model, series.y, series.columns) | ~series.complete
-        if not is_possible.all() or np.count_nonzero(series.weights) <= self.template.program.parameter_count:
-            return 1.0
-        job = self.template.with_dataset(series)
-        job, _, _ = choose_bandwidths(job, import_state(job.program, self.given))
-        return job.program.problem.smoothers[0].bandwidth
-
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each entry of one series' record."""
-        dataset = self.template.dataset
-        block = dataset.with_arrays({name: dataset.arrays[name][None] for name in ("y", *self.template.own)})
-        with self.template.scope():
-            shared, series = self._block(block, 1, None)
-            record = eqx.filter_eval_shape(solve_series, shared, jax.tree.map(lambda leaf: leaf[0], series))
-        return {name: entry.shape for name, entry in record.items() if name != SUSPECTED}
+        return {name: entry.shape for name, entry in self._kinds().items() if name not in (SUSPECTED, IS_UNLIKE)}
 
-    def solve(self, *stacks: np.ndarray, progress: bool | None = None) -> Arrays:
+    def solve(self, *stacks: np.ndarray, pages: Pages | None = None, progress: bool | None = None) -> Arrays:
         """One record for each series, stacked, from their responses and then their own columns."""
-        template, count = self.template, len(stacks[0])
-        arrays, most = dict(zip(("y", *template.own), stacks)), template.options.max_steps
-        labels_of(template.model)._check_rows(template.model, template.dataset.with_arrays(arrays))
-        for doubt in offset_doubts(template, arrays):
+        template, count, record = self.template, len(stacks[0]), Arrays()
+        arrays, memory = dict(zip(("y", *template.own), stacks)), template.memory.placement.memory(self.memory)
+        if template.own:
+            labels_of(template.model)._check_rows(template.model, template.dataset.with_arrays(arrays))
+        for doubt in (doubts := offset_doubts(template, arrays)):
             warn(doubt)
-        arrays["y"] = without_confounded_series(template, arrays)
-        copies = max(template.restarts(self.given), template.options.folds if self._rules else 1)
-        own_kernel = bool(template.own or (rules_of(template.model) and not template.program.estimator.reduced))
-        size = template.memory.block_size(count, self.memory, copies, own_kernel=own_kernel)
-        record: Arrays = {}
-        allowed, spent = _FIRST_ROUND if template.program.estimator.is_resumable else most, 0
-        groups = self._first_groups(arrays["y"])
 
-        def run(which: np.ndarray, is_whole: bool) -> None:
-            def inputs(members: np.ndarray) -> Block:
-                previous = {name: values[members] for name, values in record.items()} if spent else None
-                return self._block(block_of(template, arrays, members), allowed, previous, is_whole=is_whole)
+        def make_room(kinds: Mapping[str, Any]) -> None:
+            record.update({name: np.empty((count, *kind.shape), kind.dtype) for name, kind in kinds.items()})
 
-            # Series with gaps search with kernels of their own.
-            own = size if is_whole or not self._rules else max(size // 8, jax.local_device_count())
-            for members, found in in_blocks(solve_series, None, inputs, which, size if spent else own):
-                for name, values in found.items():
-                    if name not in record:
-                        record[name] = _room_for(name, values, count)
-                    record[name][members] = values
-                bar.update(len(members) if spent + allowed == most else int(np.sum(found["status"] != _UNFINISHED)))
-
-        with template.scope(), progress_bar(sum(map(len, groups.values())), "series", progress) as bar:
-            while any(map(len, groups.values())) and spent < most:
-                allowed = min(allowed, most - spent)
-                for is_whole, which in groups.items():
-                    run(which, is_whole)
-                groups = {False: np.flatnonzero(record["status"] == _UNFINISHED)}
-                size = size if spent else max(size // 8, jax.local_device_count())
-                spent, allowed = spent + allowed, 8 * allowed
-        self._confirm_statuses(arrays, record, progress)
+        is_solved = np.zeros(count, bool)
+        with template.scope(), progress_bar(count, "series", progress) as bar:
+            for page in (pages or Pages()).of(template, arrays, memory):
+                is_solved[page.at] = page.has_rows
+                bar.update(int(np.sum(~page.has_rows)))
+                sized = functools.partial(self._blocks, min(count, page_size(template, memory)), memory)
+                for members, found, finished in self._rounds(page, sized, record):
+                    if not record:
+                        make_room({name: values[0] for name, values in found.items()})
+                    for name, values in found.items():
+                        record[name][page.at][members] = values
+                    bar.update(finished)
+        if not record:
+            make_room(self._kinds())
+        blank(record, ~is_solved)
+        confirm_statuses(template, arrays, record, progress, has_offset_doubts=bool(doubts))
         return record
 
-    def _confirm_statuses(self, arrays: Arrays, record: Arrays, progress: bool | None) -> None:
-        """Examine on the host, as its own fit would be, each series that a screen has not cleared."""
-        if not record:
-            return
-        status, template = record["status"], self.template
-        suspected = np.maximum(record.pop(SUSPECTED), suspected_gravities(template, arrays))
-        suspects = np.flatnonzero(suspected > status)
-        with progress_bar(len(suspects), "checks", progress if len(suspects) else False) as bar:
-            for member in suspects:
-                own = ({name: values[member] for name, values in each.items()} for each in (arrays, record))
-                job, report = series_as_a_fit(template, *own)
-                status[member] = confirmed_gravity(Examined(Estimate.of(job, report), report), status[member])
-                bar.update()
+    def _rounds(
+        self, page: Page, sized: Callable[..., Blocks], record: Arrays
+    ) -> Iterator[tuple[np.ndarray, Arrays, int]]:
+        """Some members with their records, which the caller enters, and how many of them need no other round."""
+        most, fitted = self.template.options.max_steps, np.flatnonzero(page.has_rows)
+        steps = min(_FIRST_ROUND, most) if self.template.program.estimator.is_resumable else most
 
-    def _first_groups(self, responses: np.ndarray) -> dict[bool, np.ndarray]:
-        """Series by whether they can share a search for bandwidths. A search passes over those with no rows."""
-        if not self._rules:
-            return {False: np.arange(len(responses))}
-        missing = np.isnan(responses[:, self.template.dataset.used]).mean(axis=1)
-        if (missing == 1).all():
-            return {False: np.zeros(1, int)}  # which gives the record its shapes
-        return {True: np.flatnonzero(missing == 0), False: np.flatnonzero((missing > 0) & (missing < 1))}
+        def run(this: Round, known: Arrays, which: np.ndarray, blocks: Blocks, is_last: bool) -> Iterator[Any]:
+            def given(members: np.ndarray) -> Inputs:
+                return Inputs(this, taken(known, members))
 
+            orders = self.template.options.repeats if this.folds.count else None
+            for members, found in page.run(solve_series, which, blocks, given, orders):
+                yield members, found, len(members) if is_last else int(np.sum(found["status"] != _UNFINISHED))
 
-def _held_out(job: Job) -> dict[int, list[HeldOut]]:
-    return {number: [HeldOut.of(shares) for shares in splits] for number, splits in splits_of(job).items()}
+        reach = self._reach(page, fitted, sized)
+        for folds, which in self._by_folds(page, fitted):
+            blocks = sized(has_own_kernel=folds.candidates is None and bool(self._settings.rules))
+            yield from run(self._first_round(steps, folds), reach, which, blocks, steps == most)
+        spent, blocks = steps, sized().for_a_few()
+        while spent < most and len(fitted) and len(fitted := fitted[record["status"][page.at][fitted] == _UNFINISHED]):
+            steps, own = min(8 * steps, most - spent), {name: values[page.at] for name, values in record.items()}
+            known = to_restore(own) | {"steps": own["steps"]}
+            yield from run(Round(self._settings, np.int32(steps)), known, fitted, blocks, spent + steps == most)
+            spent += steps
 
+    def _blocks(self, count: int, memory: float, *, has_own_kernel: bool = False) -> Blocks:
+        template, footprint, rules = self.template, self.template.memory, self._settings.rules
+        has_own_kernel |= bool(template.own or (rules and not template.program.estimator.reduced))
+        copies = max(template.restarts(self.given), template.options.folds if rules else 1)
+        width = footprint.side_by_side(count, memory, copies, has_own_kernel * footprint.kernels)
+        return footprint.blocks(count, width)
 
-def _room_for(name: str, block: np.ndarray, count: int) -> np.ndarray:
-    """An entry of the record, as a series with no rows has it."""
-    blank = np.nan if block.dtype.kind == "f" else _NO_ROWS if name == "status" else 0
-    return np.full((count, *block.shape[1:]), blank, block.dtype)
+    @cached_property
+    def _settings(self) -> Settings:
+        template, options = self.template, self.template.options
+        rules = rules_of(template.model), options.undersmooth, has_rules(template)
+        checks = ExpectedSigns.of(template.model), Witnesses.of(template)
+        return Settings(self.given, options.density_bandwidth and float(options.density_bandwidth), *rules, *checks)
+
+    def _first_round(self, steps: int, folds: Folds) -> Round:
+        template = self.template
+        noise = start_noise(template.program, template.options.seed, template.restarts(self.given))
+        return Round(self._settings, np.int32(steps), noise, float(template.dataset.weights.sum()), folds)
+
+    def _reach(self, page: Page, which: np.ndarray, sized: Callable[..., Blocks]) -> Arrays:
+        """For an exact Hellinger fit, that of each series' components. Only series with lonely rows need pilots."""
+        if self.template.program.method != "mphd":
+            return {}
+        reach = np.tile(endless_reach(len(self.template.structure.names)), (len(page), 1, 1))
+        lonely = which[page.survey(is_lonely)[which]]
+        for members, found in page.run(reach_of, lonely, sized().for_a_few(), lambda _: Inputs(self._settings, None)):
+            reach[members] = found
+        return {"reach": reach}
+
+    def _by_folds(self, page: Page, which: np.ndarray) -> list[tuple[Folds, np.ndarray]]:
+        """Series that differ only in the values of their responses share their folds, and so their kernels."""
+        template, rules = self.template, self._settings.rules
+        if not rules:
+            return [(Folds(), which)]
+        own = Folds({})
+        if any(rule.startswith("cv") for _, rule in rules):
+            most_held = min(
+                padded_size(4 * math.ceil(page.plan.dealer.room / template.options.folds)) // 4, template.memory.rows
+            )
+            own = Folds(count=template.options.folds, most_held=most_held)
+            own = own if template.dataset.clusters is None else Folds(self._splits)
+        if self._shared_folds is None:
+            return [(own, which)]
+        is_whole = page.is_whole[which]
+        return [(self._shared_folds, which[is_whole]), (own, which[~is_whole])]
+
+    @cached_property
+    def _splits(self) -> dict[int, list[HeldOut]]:
+        return {number: list(map(HeldOut.of, splits)) for number, splits in splits_of(self.template).items()}
+
+    @cached_property
+    def _shared_folds(self) -> Folds | None:
+        """None unless rows with equal covariates can exchange their responses, which puts those in canonical order."""
+        dataset, program = self.template.dataset, self.template.program
+        order = canonical_order(dataset)
+        is_tied = (np.diff(covariate_ranks(dataset)[order]) == 0) & (dataset.clusters is None)
+        if self.template.own or np.diff(dataset.weights[order])[is_tied].any():
+            return None
+        plain = [number for number, _ in self._settings.rules if program.problem.smoothers[number].follows is None]
+        candidates = {number: candidate_bandwidths(program, {}, number) for number in plain}
+        places = padded_order(order, self.template.memory.rows)[1] if is_tied.any() else None
+        return Folds(self._splits, candidates, places)
+
+    def _kinds(self) -> PyTree:
+        """The shape and type of each entry of a record, without solving anything."""
+        template = self.template
+        with template.scope():
+            page = Page(
+                template, {name: template.dataset.arrays[name][None] for name in ("y", *template.own)}, slice(1)
+            )
+            series = page.series.on_host._replace(y=template.program.problem.rows.y[None])
+            folds = Folds(self._splits) if self._settings.rules else Folds()
+            shared, one = (solve_series, page.plan, self._first_round(1, folds)), jax.tree.map(lambda a: a[0], series)
+            kinds = eqx.filter_eval_shape(of_series, shared, (one, {}))
+        return {
+            name: np.zeros(kind.shape, float if kind.dtype.kind == "f" else kind.dtype) for name, kind in kinds.items()
+        }

@@ -1,4 +1,6 @@
-"""The papers' large-sample biases and bandwidths, from information matrices. Arrays are on the host, in standard units.
+"""The papers' large-sample biases and bandwidths, from information matrices.
+
+Arrays are in standard units, on the host or under a trace.
 
 | Result | Source |
 |---|---|
@@ -6,8 +8,12 @@
 | Optimal bandwidths | Cao & Yao, formulas 10 and 11 |
 """
 
+import functools
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -16,19 +22,22 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.inference.information import Moments, inverse, moments, require_one_smoother
 from semimix_jax.model.coordinates import SiteCoordinates
 from semimix_jax.model.problem import State
-from semimix_jax.numerics.arrays import AnyArray
-from semimix_jax.numerics.safe import is_traced, ratio
+from semimix_jax.numerics.arrays import AnyArray, Scalar
+from semimix_jax.numerics.policy import CPU
+from semimix_jax.numerics.safe import is_traced, namespace, ratio, tiny
 from semimix_jax.smoothing.kernels import kernel_constants
 
-_CELLS_AT_ONCE = 2**18  # of a kernel matrix, so that they stay in the cache
 
-
-def window_sums(program: Program, state: State, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def window_sums(program: Program, state: State, number: int) -> tuple[Any, Any, Any]:
     """For each grid point of a smoother: Σ w K, Σ w K², and the weight of the rows nearest to it."""
     smoother, rows = program.problem.smoothers[number], program.problem.rows
+    if is_traced(*state.values()):
+        windows = program.evaluate(state).windows[number]
+        (nearest,) = jax.vjp(windows.interpolate, windows.grid)[1](rows.weights)
+        return windows.total(rows.weights), windows.squared_total(rows.weights), nearest
     at, copies = np.unique(program.problem.positions(number, state), return_inverse=True)
     weights, grid, sums = np.bincount(copies, rows.weights), smoother.grid, np.zeros((2, len(smoother.grid)))
-    for block in np.array_split(np.arange(len(at)), 1 + len(at) * len(grid) // _CELLS_AT_ONCE):
+    for block in np.array_split(np.arange(len(at)), 1 + len(at) * len(grid) // CPU.cells):
         kernel = smoother.weights(at[block], grid)
         sums += weights[block] @ kernel, weights[block] @ kernel**2
     knots = grid if smoother.period is None else np.append(grid, grid[0] + smoother.period)
@@ -43,64 +52,67 @@ def window_sums(program: Program, state: State, number: int) -> tuple[np.ndarray
 
 def effective_rows(program: Program, state: State, number: int) -> Float[AnyArray, " points"]:
     """The effective number of rows in each window of a smoother, on the host or under a trace."""
-    if is_traced(*state.values()):
-        evaluation = program.evaluate(state)
-        windows = evaluation.windows[number]
-        return ratio(windows.total(evaluation.frequency) ** 2, windows.squared_total(evaluation.frequency))
     mass, squares, _ = window_sums(program, state, number)
-    return mass**2 / np.maximum(squares, 1e-300)
+    return ratio(mass**2, squares) if is_traced(mass) else mass**2 / np.maximum(squares, 1e-300)
+
+
+def require_room_for_bias(job: Job) -> None:
+    points = len(job.program.problem.smoothers[0].grid)
+    what = {f"the pairs of {points:,} grid points": 20 * points**2}
+    job.memory.require("The asymptotic formulas", what, "Use a smaller grid")
 
 
 class Asymptotics:
     """Large-sample biases and bandwidths of a likelihood fit with at most one smoother."""
 
-    def __init__(self, job: Job, state: State, what: str) -> None:
-        require_one_smoother(job.structure, what)
-        self.job, self.state = job, state
-        self.coordinates = SiteCoordinates(job.structure.formulas, state)
-        self.local, self.size = self.coordinates.is_local, job.dataset.weights.sum()
-        self.mass = self.nearest = np.array([self.size])
+    def __init__(self, program: Program, state: State, moments_at: Callable[..., Moments]) -> None:
+        """`moments_at` takes any derivatives of the state along the covariate."""
+        self.state, self._moments_at = state, moments_at
+        self.coordinates = SiteCoordinates(program.estimator.structure.formulas, state)
+        self.local, self.size = self.coordinates.is_local, program.problem.rows.weights.sum()
+        self.mass = self.nearest = self.size[None]
         if self.local.any():
-            self.smoother = job.program.problem.smoothers[0]
-            self.mass, _, self.nearest = window_sums(job.program, state, 0)
+            self.smoother = program.problem.smoothers[0]
+            self.mass, _, self.nearest = window_sums(program, state, 0)
+
+    @classmethod
+    def of(cls, job: Job, state: State, what: str) -> "Asymptotics":
+        require_one_smoother(job.structure, what)
+
+        return cls(job.program, state, functools.partial(moments, job, state))
 
     @cached_property
-    def information(self) -> np.ndarray:
+    def information(self) -> Any:
         """Per row: sites by coordinates by coordinates."""
-        return np.asarray(moments(self.job, self.state).information)
+        return self._moments_at().information
 
     def _blocks(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.information[:, rows][:, :, columns]
 
-    def _gaps(self) -> np.ndarray:
-        grid, period = np.asarray(self.smoother.grid), self.smoother.period
-        what = {f"the pairs of {len(grid):,} grid points": 20 * len(grid) ** 2}
-        self.job.memory.require("The asymptotic formulas", what, "Use a smaller grid")
-        gaps = grid - grid[:, None]
-        return gaps if period is None else gaps - period * np.round(gaps / period)
-
     @cached_property
-    def bias_rate(self) -> np.ndarray:
+    def bias_rate(self) -> Any:
         """The bias of the local coordinates divided by the squared bandwidth: sites by coordinates."""
-        gaps, grid = self._gaps(), np.asarray(self.smoother.grid)
+        xp, grid, period = namespace(self.mass), self.smoother.grid, self.smoother.period
+        gaps = grid - grid[:, None]
+        gaps = gaps if period is None else gaps - period * xp.round(gaps / period)
         # Derivatives come from local cubics through the curves, at the slower rate that a second derivative needs.
-        width = max(0.18 * np.ptp(grid) * self.size ** (-1 / 7), 1.5 * np.diff(grid).max(initial=1e-3))
-        roots = np.exp(-0.25 * (gaps / width) ** 2)
-        fits = np.linalg.pinv(roots[..., None] * (gaps / width)[..., None] ** np.arange(4)) * roots[:, None]
+        width = xp.maximum(0.18 * xp.ptp(grid) * self.size ** (-1 / 7), 1.5 * xp.diff(grid).max(initial=1e-3))
+        powers = (gaps / width)[:, None] ** np.arange(4)[:, None]
+        weighted = powers * xp.exp(-0.5 * (gaps / width) ** 2)[:, None]
+        fits = inverse(weighted @ powers.mT) @ weighted
         level, first, second = fits[:, 0], fits[:, 1] / width, 2 * fits[:, 2] / width**2
 
-        def derivative(operator: np.ndarray) -> State:
+        def derivative(operator: AnyArray) -> State:
             state, unknowns = self.state, self.coordinates.unknowns
             return {u.name: state[u.name] @ operator.T if u.is_curve else 0 * state[u.name] for u in unknowns}
 
-        found: Moments = moments(self.job, self.state, (derivative(first), derivative(second)))
-        cells = np.gradient(grid) if len(grid) > 1 else np.ones(1)
-        cells[[0, -1]] /= 2 if self.smoother.period is None else 1
-        density = self.nearest / cells
-        tilt = (first @ density) / np.maximum(level @ density, 0.05 * density.mean())
+        found = self._moments_at((derivative(first), derivative(second)))
+        is_halved = np.isin(np.arange(len(grid)), (0, len(grid) - 1)) & (period is None)
+        density = self.nearest * (1 + is_halved) / (xp.gradient(grid) if len(grid) > 1 else 1)
+        tilt = (first @ density) / xp.maximum(level @ density, 0.05 * density.mean())
         pull = (found.drift * tilt[:, None] + found.bend / 2)[:, self.local]
         variance = inverse(self._blocks(self.local, self.local))
-        return np.einsum("gjk,gk->gj", variance, pull) * kernel_constants(self.smoother.kernel).sd ** 2
+        return xp.einsum("gjk,gk->gj", variance, pull) * kernel_constants(self.smoother.kernel).sd ** 2
 
     def bias(self) -> State:
         """The leading bias of each entry of the state."""
@@ -112,21 +124,20 @@ class Asymptotics:
                 bias[unknown.name] = change.reshape(bias[unknown.name].shape)
         return bias  # type: ignore[return-value]
 
-    def optimal_bandwidths(self) -> tuple[np.ndarray, float]:
+    def optimal_bandwidths(self) -> tuple[Any, Scalar]:
         """Formula 10 at each grid point and formula 11, weighting errors by the information and the design."""
-        grid, kernel = np.asarray(self.smoother.grid), kernel_constants(self.smoother.kernel)
-        squared = np.einsum("gj,gjk,gk->g", self.bias_rate, self._blocks(self.local, self.local), self.bias_rate)
-        noise, extent = kernel.roughness * self.local.sum() / 4, np.ptp(grid) or 1.0
-        density = self.mass / self.mass.mean() / extent
-        pointwise = (noise / np.maximum(squared * density * self.size, 1e-300)) ** 0.2
+        xp, grid, kernel = namespace(self.mass), self.smoother.grid, kernel_constants(self.smoother.kernel)
+        squared = xp.einsum("gj,gjk,gk->g", self.bias_rate, self._blocks(self.local, self.local), self.bias_rate)
+        noise, extent = kernel.roughness * self.local.sum() / 4, xp.where(xp.ptp(grid) > 0, xp.ptp(grid), 1.0)
+        density, least = self.mass / self.mass.mean() / extent, tiny(squared)
+        pointwise = (noise / xp.maximum(squared * density * self.size, least)) ** 0.2
         # The expansion holds neither at the ends of the range nor on the boundary of a parameter's domain.
-        usable = np.isfinite(squared) & (
-            (self.smoother.period is not None) | (np.abs(grid - grid.mean()) <= 0.4 * extent)
-        )
+        is_inner = (self.smoother.period is not None) | (xp.abs(grid - grid.mean()) <= (0.4 + 1e-6) * extent)
+        usable = xp.isfinite(squared) & is_inner
         for unknown in self.coordinates.unknowns:
             if unknown.is_curve and not unknown.on_link_scale and unknown.domain.link == "logit":
-                values = np.asarray(self.state[unknown.name]).reshape(-1, len(grid))
-                usable &= np.all((values > 1e-3) & (values < 1 - 1e-3), axis=0)
+                values = self.state[unknown.name].reshape(-1, len(grid))
+                usable &= xp.all((values > 1e-3) & (values < 1 - 1e-3), axis=0)
         share = self.nearest * usable
-        mean_square = share @ np.where(usable, squared, 0) / max(share.sum(), 1e-300)
-        return pointwise, float((noise * extent / max(mean_square * self.size, 1e-300)) ** 0.2)
+        mean_square = share @ xp.where(usable, squared, 0) / xp.maximum(share.sum(), least)
+        return pointwise, (noise * extent / xp.maximum(mean_square * self.size, least)) ** 0.2

@@ -37,6 +37,11 @@ class Concurvity(NamedTuple):
 
 def find_concurvity(job: Job, dataset: Dataset) -> list[Concurvity]:
     """In the job's model, on these rows."""
+    return [found for found in concurvities(job, dataset) if found.share > MOST_CONCURVITY]
+
+
+def concurvities(job: Job, dataset: Dataset) -> list[Concurvity]:
+    """That of every curve in a sum, however slight."""
     found, rows = [], None
     for base in (u for u in job.structure.formulas if u.base is None and u.addends):
         form = job.model.forms[base.keys[-1]]
@@ -51,9 +56,8 @@ def find_concurvity(job: Job, dataset: Dataset) -> list[Concurvity]:
         for name, curve in curves.items():
             rivals = tuple(other for other in bases if other != name)
             concurvity = _concurvity(bases[name], np.hstack([bases[other] for other in rivals]))
-            if concurvity > MOST_CONCURVITY:
-                others = [c.columns[0] for other, c in curves.items() if other != name]
-                found.append(Concurvity(name, rivals, (curve.columns[0], *others, *slopes), concurvity))
+            others = [c.columns[0] for other, c in curves.items() if other != name]
+            found.append(Concurvity(name, rivals, (curve.columns[0], *others, *slopes), concurvity))
     return found
 
 

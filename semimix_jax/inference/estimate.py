@@ -1,7 +1,7 @@
 """A solved job on the host, with what has been computed from it so far."""
 
 import contextlib
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -24,9 +24,7 @@ from semimix_jax.inference.options import ErrorOptions, check_kind, choose_engin
 from semimix_jax.inference.pipeline import Inference, Measured
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
-from semimix_jax.model.shares import DRAWS
-from semimix_jax.model.structure import Structure
-from semimix_jax.numerics.arrays import AnyArray, Scalar, StateMask
+from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.safe import anywhere
 from semimix_jax.runtime.search import Report
 
@@ -135,22 +133,10 @@ class Estimate:
 
     def asymptotics(self, what: str) -> Asymptotics:
         if "asymptotics" not in self._cache:
-            self._cache["asymptotics"] = Asymptotics(self.job, self.state, what)
+            self._cache["asymptotics"] = Asymptotics.of(self.job, self.state, what)
         return self._cache["asymptotics"]
 
     @cached_property
     def window_rows(self) -> tuple[np.ndarray, ...]:
         """For each smoother, the effective number of rows at each grid point."""
         return tuple(np.asarray(effective_rows(self.program, self.state, k)) for k in range(len(self.empty)))
-
-
-def entries_in_empty_windows(structure: Structure, state: State, empty: Sequence[AnyArray]) -> StateMask:
-    """Which entries of the state hold a stand-in, on the host or under a trace."""
-    masks = {unknown.name: unknown.in_empty_windows(empty) for unknown in structure.curves}
-    return Layout.of_state(state).filled(masks, False)
-
-
-def draws_by_row(structure: Structure, details: Mapping[str, AnyArray], keys: Sequence[str]) -> Scalar:
-    """What stands behind a parameter, for each row: a weight rests on the draws of a label, which rows may share."""
-    unknown = structure.supplier(keys[0]) if len(keys) == 1 else None
-    return 1.0 if unknown is None else details.get(DRAWS + unknown.name, 1.0)

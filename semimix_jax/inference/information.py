@@ -17,6 +17,7 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.errors import ModelError
+from semimix_jax.labels.base import evenly_through
 from semimix_jax.model.coordinates import SiteCoordinates
 from semimix_jax.model.evaluation import Evaluation, parameters_of
 from semimix_jax.model.problem import State
@@ -123,6 +124,18 @@ def moments(job: Job, state: State, derivatives: tuple[State, State] | None = No
     numbers = 256 * len(job.model.names) * SiteCoordinates(job.structure.formulas, state).size
     job.memory.require("The information matrix", {"its integrals": 2 * sites * numbers}, "Use the sandwich")
     return job.run(site_moments, job.on(dataset), state, *(derivatives or (flat, flat)))
+
+
+def moments_in_trace(
+    program: Program, state: State, order: Array, derivatives: tuple[State, State] | None = None
+) -> Moments:
+    """The same for a series of a batch, whose rows have this canonical order."""
+    problem, state = program.problem, {u.name: state[u.name] for u in program.estimator.structure.formulas}
+    if len(order) > _MOST_ROWS:
+        problem = problem.on_rows(*evenly_through(problem.rows.weights, order, _MOST_ROWS))
+    return site_moments(
+        program.with_problem(problem), state, *(derivatives or [jax.tree.map(jnp.zeros_like, state)] * 2)
+    )
 
 
 def inverse(matrices: Any) -> Any:

@@ -23,11 +23,11 @@ from semimix_jax.model.regression import Regression, slope_ridge
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.blocks import total_in_blocks
 from semimix_jax.numerics.linear_algebra import invert_positive
+from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import ratio
 from semimix_jax.runtime.executables import compiled_once
 from semimix_jax.smoothing.smoother import Windows
 
-_CELLS_AT_ONCE = 2**18  # rows × coefficients × grid points, so that a block stays in the cache
 _LARGEST_VARIANCE = 100.0  # of a row's predictor; that of a level with no events would swamp the others in rounding
 
 
@@ -134,7 +134,7 @@ def _of_regressions(rows: _Working, regression: Regression, clusters: Clusters |
         both = _of_one_regression(rows, jnp.vstack([design, tilted]), kernel, clusters, ridge)
         return jax.tree.map(lambda part: part[: len(design), : len(design)], both)
 
-    at_once = math.gcd(len(windows.grid), 20) if 20 * design.size <= _CELLS_AT_ONCE else None
+    at_once = math.gcd(len(windows.grid), 20) if 20 * design.size <= policy().cells else None
     return jax.lax.map(at_grid_point, windows.grid, batch_size=at_once)
 
 

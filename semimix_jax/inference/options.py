@@ -4,8 +4,9 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from semimix_jax.compiler.devices import HOST_MEMORY
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.compiler.memory import DEFAULT_MEMORY, smoothers_over_all_rows
+from semimix_jax.compiler.memory import Footprint, smoothers_over_all_rows
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.errors import ModelError, check_choice
 from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood
@@ -15,8 +16,7 @@ from semimix_jax.inference.formulas import outcome_count
 from semimix_jax.inference.information import require_one_smoother
 from semimix_jax.inference.totals import Clusters, has_totals
 
-_BYTES_AT_ONCE = 2**28
-_MOST_DIRECTIONS = 320  # more at once leave the cache
+_LIVE_CHANGES = 4  # arrays with a change for each case or entry
 _MOST_ROWS_FOR_PASSES = 2000  # with fewer, the passes take less time than compiling the totals would
 
 # Each case or cluster costs a step over all rows, and the correction fades as they grow in number.
@@ -72,14 +72,16 @@ class ErrorOptions(NamedTuple):
         if clusters is not None and engine == "bayesian":
             what = {f"the penalty's share for {job.memory.state:,} numbers": 4 * job.memory.state**2}
             job.memory.require("Errors with clusters", what, "Use cluster=False, since Random allows for its groups")
+        placement = job.memory.placement
+        room = placement.memory() / 2
         return cls(
             kind=kind,
             clusters=clusters,
             refines=kind == "jackknife" or (kind == "sandwich" and _is_routine(job, codes)),
             engine=engine,
             outcomes=outcome_count(job),
-            directions_at_once=min(_MOST_DIRECTIONS, job.memory.batch(_BYTES_AT_ONCE)),
-            cases_at_once=job.memory.block_size(job.memory.rows, DEFAULT_MEMORY // 2),
+            directions_at_once=min(placement.policy.directions, job.memory.batch(room)),
+            cases_at_once=job.memory.side_by_side(job.memory.rows, room),
         )
 
     @classmethod
@@ -96,7 +98,7 @@ class ErrorOptions(NamedTuple):
         engine = choose_engine(job, is_compiled_for_many=not engines_differ, is_clustered=own.clusters is not None)
         is_block_diagonal = engine == "totals" and program.method == "local" and not with_linked_slopes(job.structure)
         has_few_totals = is_block_diagonal and kind == "sandwich" and codes is None and _has_few_totals(job)
-        at_once = memory.batch(DEFAULT_MEMORY // 8)
+        at_once = memory.batch(HOST_MEMORY // 8)
         return own._replace(
             refines=refines,
             engine=engine,
@@ -111,6 +113,14 @@ class ErrorOptions(NamedTuple):
     def is_heavy(self) -> bool:
         """Whether one series of a batch is enough work for the device."""
         return not self.is_marginal and (self.engine != "bayesian" or self.uses_residuals)
+
+    def numbers_alive(self, memory: Footprint, values: int) -> float:
+        """About how many one series of a batch needs beside a solve, for the errors of so many values."""
+        of_values = _LIVE_CHANGES * memory.state * (memory.state + values)
+        if not self.is_heavy:
+            return 0 if self.is_marginal else of_values
+        at_once = min(self.directions_at_once, max(memory.state, memory.rows * self.refines))
+        return of_values + _LIVE_CHANGES * memory.rows * (memory.state + values) + at_once * memory.solve()
 
     @property
     def uses_residuals(self) -> bool:

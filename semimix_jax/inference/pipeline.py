@@ -8,7 +8,7 @@
 | 4. Support | a floor under those, or infinity, where the data hold too little | `support.py` |
 | 5. Small samples | the jackknife's spread, bias and degrees of freedom | `jackknife.py` |
 | 6. Smoothing bias | a centre and errors from a second fit | `debiasing.py` |
-| 7. Limits and tests | limits within the quantity's range, and p-values, on the host | `intervals.py` |
+| 7. Limits and tests | limits within the quantity's range, and p-values | `intervals.py` |
 """
 
 from __future__ import annotations

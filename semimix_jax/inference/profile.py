@@ -5,14 +5,30 @@ from statistics import NormalDist
 
 import numpy as np
 
+from semimix_jax.compiler.program import Program
 from semimix_jax.errors import ModelError, suggest
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.problem import State
+from semimix_jax.numerics.arrays import AnyArray, Scalar
+from semimix_jax.numerics.safe import namespace
 from semimix_jax.runtime.search import finish
 
 _EDGE = 1e-3  # a held probability stays this far inside its range
 _FIRST_STEP = 2e-3  # relative to the estimate; later steps adapt
 _MOST_STEPS = 40  # on each side
+
+
+def holding(program: Program, key: str, tolerance: float) -> Program:
+    """The program that refits all but one global parameter."""
+    estimator, problem = program.estimator.with_fixed(program.problem, key)
+    return program.with_estimator(estimator).with_problem(problem.roughly(tolerance, 1000))
+
+
+def with_weight(weights: AnyArray, component: int, value: Scalar) -> AnyArray:
+    """The weights with one at a value, and the others in proportion."""
+    xp, is_held = namespace(weights, value), np.arange(len(weights)) == component
+    others = xp.where(is_held, 0, weights + 1e-9)
+    return xp.where(is_held, value, others * ((1 - value) / others.sum()))
 
 
 class Profiler:
@@ -38,12 +54,11 @@ class Profiler:
         self.component = unknown.keys.index(key) if unknown.by_component else None
         if self.component is not None and len(unknown.keys) > 2 and not estimate.program.estimator.is_likelihood:
             raise ModelError("A Hellinger fit can profile the weights of two components only. Use sm.bootstrap.")
-        estimator, problem = estimate.program.estimator.with_fixed(estimate.program.problem, key)
-        self._program = estimate.program.with_estimator(estimator).with_problem(problem.roughly(tolerance, 1000))
+        self._program = holding(estimate.program, key, tolerance)
         self.best = self._value_in(estimate.state)
         domain = unknown.domain
         self.ends = (
-            max(domain.lower, float(problem.floor) if domain.open_below else -np.inf),
+            max(domain.lower, float(estimate.program.problem.floor) if domain.open_below else -np.inf),
             min(domain.upper, domain.ceiling),
         )
         if domain.link == "logit":
@@ -53,12 +68,11 @@ class Profiler:
         """Twice the objective at `value`, and the state there, starting from `state` or the estimate."""
         names = {unknown.name for unknown in self.estimate.job.structure.unknowns}
         start = {name: entry for name, entry in (state or self.estimate.state).items() if name in names}
-        held = np.float64(value)
-        if self.component is not None:
-            held = np.asarray(start[self.unknown.name]) + 1e-9
-            held[self.component] = 0
-            held *= (1 - value) / held.sum()
-            held[self.component] = value
+        held = (
+            np.float64(value)
+            if self.component is None
+            else with_weight(start[self.unknown.name], self.component, value)
+        )
         report = self.estimate.job.run(finish, self._program, start | {self.unknown.name: held})
         return 2 * float(report.objective), report.solution.state
 

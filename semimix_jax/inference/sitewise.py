@@ -24,9 +24,9 @@ from semimix_jax.inference.totals import RIDGE, Linearised
 from semimix_jax.model.layout import Layout
 from semimix_jax.numerics.arrays import AnyArray, StateChanges, StateVector
 from semimix_jax.numerics.linear_algebra import eliminate
+from semimix_jax.numerics.policy import policy
 
 _SMOOTHER = 0  # the only one
-_POINTS_AT_ONCE = 4  # their rows stay in the cache
 _MOST_UNROLLED = 4  # written out, so few products fuse into one kernel
 
 
@@ -67,7 +67,7 @@ class Sitewise(Sandwich):
         lines = layout.flatten(state)
         bread = self._bread_by_site[self._order][:, self._order]
         points = (lines.T, updated(lines, totals).T, totals.T, self._kernel, jnp.moveaxis(bread, -1, 0))
-        steps, lengths = jax.lax.map(at_point, points, batch_size=math.gcd(len(lines.T), _POINTS_AT_ONCE))
+        steps, lengths = jax.lax.map(at_point, points, batch_size=math.gcd(len(lines.T), policy().points))
         per_case = jnp.where(cases.counts > 0, 1 / (lengths.max(axis=0, initial=1) * cases.sizes), 0)
         return self._as_changes(jnp.swapaxes(steps, 0, 1) * jax.lax.optimization_barrier(per_case))
 

@@ -22,12 +22,11 @@ from semimix_jax.estimators.steps.equations import LEVEL, Equation, equations, h
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import AnyArray
+from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import is_traced, namespace
 
 GLOBAL = -1  # the place of what has no smoother; it has one grid point, and a kernel of 1
 RIDGE = 1e-13  # a direction that no row informs leaves I − ∂M/∂θ singular
-_ROWS_AT_ONCE = 2048  # their scores stay in the cache
-_MOVES_AT_ONCE = 32  # likewise
 _MOST_KERNEL_WEIGHTS = 6e6  # a table holds about five times as many numbers
 _WIDEST_DESIGN = 16  # the work grows with its cube
 
@@ -280,7 +279,8 @@ class Linearised:
     def in_blocks(self, add: Callable[[Any, Array, Array], Any], start: Any) -> Any:
         """`add(total, rows, their weights)` over blocks of rows."""
         count = len(self.weights)
-        rows = np.arange(-(-count // _ROWS_AT_ONCE) * min(count, _ROWS_AT_ONCE)).reshape(-1, min(count, _ROWS_AT_ONCE))
+        size = min(count, policy().rows)
+        rows = np.arange(-(-count // size) * size).reshape(-1, size)
         blocks = jnp.minimum(rows, count - 1), jnp.pad(self.weights, (0, rows.size - count)).reshape(rows.shape)
         return jax.lax.scan(lambda total, block: (add(total, *block), None), start, blocks)[0]
 
@@ -315,6 +315,6 @@ class Linearised:
         whole = self.vector(self._update(self.lines, self.totals))
         if clusters is None:
             rows = jnp.arange(len(self.weights))
-            return jax.lax.map(of_row, rows, batch_size=math.gcd(len(rows), _MOVES_AT_ONCE))
+            return jax.lax.map(of_row, rows, batch_size=math.gcd(len(rows), policy().moves))
         nothing = jax.tree.map(lambda a: jnp.zeros((len(clusters.slots), *a.shape)), self.totals)
         return jax.vmap(change)(self.in_blocks(add, nothing))

@@ -1,6 +1,6 @@
 """What a saved fit holds, as plain data in the user's units, and back."""
 
-import dataclasses
+import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -10,8 +10,8 @@ from semimix_jax.answers.facts import Optimum, read_only
 from semimix_jax.answers.numbers import FitNumbers
 from semimix_jax.answers.records import Stack
 from semimix_jax.checks.table import STATUSES
-from semimix_jax.compiler.lowering import Job, lower
-from semimix_jax.compiler.memory import DEFAULT_MEMORY
+from semimix_jax.compiler.devices import AUTO, Placement
+from semimix_jax.compiler.lowering import Job, lower, plan
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.portable import export_state, import_state, with_smoothers
 from semimix_jax.data.chunks import Arrays
@@ -83,7 +83,8 @@ def job_to_plain(job: Job) -> Record:
     plain: Record = {
         "version": VERSION if bases or job.model.labels else 2,  # so that earlier releases open all that they can
         "model": model_to_plain(job.model),
-        "options": {name: getattr(job.options, name) for name in schema.OPTIONS} | {"method": program.method},
+        "options": {name: getattr(job.options, name) for name in schema.OPTIONS}
+        | {"method": program.method, "max_memory": job.memory.limit},
         "data": {
             "response": dataset.response,
             "y": dataset.y,
@@ -118,7 +119,11 @@ def job_from_plain(contents: Record) -> Job:
     saved = {
         number: design.restored(parts) for (number, design), parts in zip(kept, contents.get("bases", ()), strict=True)
     }
-    job = lower(model, dataset, options, check=False, saved=saved)
+    if contents["kind"] == "fits":
+        placement = Placement(AUTO, math.prod(contents["responses"].shape[:-1]), len(dataset))
+        job = plan(model, dataset, options, placement, own=tuple(contents.get("own", ())), saved=saved)
+    else:
+        job = lower(model, dataset, options, check=False, saved=saved)
     return job.with_setup(first_guess=contents["first_guess"]) if "first_guess" in contents else job
 
 
@@ -159,11 +164,11 @@ def stack_from_plain(job: Job, contents: Record) -> Stack:
     for status in contents.keys() & schema.MASKED_STATUSES:
         record["status"][contents[status]] = STATUSES.index(status)
     return Stack(
-        template=dataclasses.replace(job, own=tuple(own)),
+        template=job,
         arrays={"y": contents["responses"]} | own,
         record=record,
-        memory=DEFAULT_MEMORY,
-        per_task=job.memory.series_per_task(DEFAULT_MEMORY),
+        memory=None,
+        per_task=job.memory.series_per_task(None),
     )
 
 

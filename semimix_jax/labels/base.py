@@ -19,7 +19,8 @@ from semimix_jax.labels.labelling import Labelling
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import Rows
 from semimix_jax.model.structure import WEIGHTS
-from semimix_jax.numerics.arrays import ByRow, Flag, Scalar
+from semimix_jax.numerics.arrays import AnyArray, ByRow, Flag, Scalar
+from semimix_jax.numerics.safe import namespace
 
 if TYPE_CHECKING:
     from semimix_jax.data.dataset import Cluster, Dataset
@@ -45,8 +46,8 @@ class WeightSet(NamedTuple):
 class Sample(NamedTuple):
     """The rows that starts are sought on, how many rows each stands for, and their own `Rows.links`."""
 
-    rows: Int[np.ndarray, "*series sampled"]
-    share: Float[np.ndarray, "*series sampled"]
+    rows: Int[Any, " sampled"]
+    share: Float[Any, " sampled"]
     links: PyTree
 
 
@@ -123,10 +124,6 @@ class Labels:
         """`Rows.links`, for rows that are padded to `size`."""
         return None
 
-    def _sample(self, model: Mixture, dataset: Dataset, transform: PyTree, size: int) -> Sample:
-        """Unless it is rowwise: `size` rows of one series, in an order that ignores the input's."""
-        raise NotImplementedError
-
     def _units(self, dataset: Dataset) -> Int[np.ndarray, " rows"] | None:
         """The sets of rows that are independent of each other; None if each row is."""
         return None
@@ -150,6 +147,10 @@ class Labels:
 
     # On the host or under a trace
 
+    def _sample(self, rows: Rows, order: Int[AnyArray, " rows"], size: int) -> Sample:
+        """`size` rows for the starts. `order` ignores the input's, and has the unused rows last."""
+        return Sample(*evenly_through(rows.weights, order, size), None)
+
     def _case_count(self, rows: Rows) -> Scalar:
         """The size of the sample, for BIC."""
         return rows.weights.sum()
@@ -170,6 +171,28 @@ class Labels:
     def _labelling(self, evaluation: Evaluation) -> Labelling:
         """Rows that have no `links` stand alone, as the points of a curve do."""
         return Labelling(evaluation)
+
+
+def evenly_through(weights: AnyArray, order: Int[AnyArray, " some"], size: int) -> tuple[Any, Any]:
+    """A systematic sample of rows in some order, or all that have a weight if those are few; and their shares."""
+    xp, slots, ordered = namespace(weights, order), np.arange(size), weights[order]
+    count, reached = xp.count_nonzero(ordered), xp.cumsum(ordered)
+    spaced = xp.searchsorted(reached, ((slots + 0.5) / size - 1e-11) * reached[-1])
+    places = xp.minimum(xp.where(count > size, spaced, slots), len(order) - 1)
+    share = xp.where(count > size, reached[-1] / size / xp.where(ordered > 0, ordered, 1)[places], slots < count)
+    return order[places] * (share > 0), share
+
+
+def first_of(is_chosen: AnyArray, size: int) -> tuple[Any, Any]:
+    """`size` places, the chosen ones first; and which of them are chosen."""
+    places = namespace(is_chosen).argsort(~is_chosen, stable=True)[:size]
+    return places, is_chosen[places]
+
+
+def scaled_up(rows: Rows, sampled: AnyArray, is_kept: AnyArray) -> Any:
+    """The one share that gives a sample the weight of all the rows. Spare places get 0."""
+    total = rows.weights[sampled] @ is_kept
+    return is_kept * rows.weights.sum() / namespace(total).where(total > 0, total, 1)
 
 
 def of_each_series(function: Callable[[Dataset], Any], dataset: Dataset) -> Any:

@@ -13,13 +13,14 @@ from jax import Array
 from jaxtyping import Bool, Int
 
 from semimix_jax.labels import recursions
-from semimix_jax.labels.base import padded_order
+from semimix_jax.labels.base import first_of, padded_order
 from semimix_jax.labels.labelling import Labelling, Posterior
 from semimix_jax.labels.recursions import ByLabel, Filter, Matrices, Smoother
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.shares import DRAWS, Shares
-from semimix_jax.numerics.arrays import ByRow
-from semimix_jax.numerics.safe import ratio, tiny
+from semimix_jax.numerics.arrays import AnyArray, ByRow
+from semimix_jax.numerics.safe import namespace, ratio, tiny
+from semimix_jax.numerics.scans import walk
 
 FIRST_LABELS = "first labels"  # among a report's details: the log-likelihood that free first labels would gain
 _DAMPING = 2.0  # with 1, many short chains would make the M-step overshoot by as much as it had to move
@@ -62,16 +63,32 @@ class ChainLinks(NamedTuple):
     def of(cls, rows: np.ndarray, is_first: np.ndarray, steps: np.ndarray, size: int) -> ChainLinks:
         """From the fields of `Positions`."""
         jumps = np.flatnonzero(is_first | (steps != 1))
-        room = 0, max(_FEWEST_JUMPS, 1 << (len(jumps) - 1).bit_length()) - len(jumps)
+        room = 0, _room_for(len(jumps)) - len(jumps)
         digits = 1 if (most := int(steps.max(initial=1))) <= 1 else -(-most.bit_length() // 8) * 8
         bits = np.pad(steps[jumps], room) >> np.arange(digits)[:, None] & 1 == 1
         is_first, jumps = np.pad(is_first, (0, size - len(rows))), np.pad(jumps + 1, room).astype(np.int32)
         return cls(*padded_order(rows, size), is_first, jumps, bits)
 
+    def among(self, steps: AnyArray, is_kept: AnyArray, most_cuts: int) -> ChainLinks:
+        """Those of some rising steps and then spare places, on the host or under a trace. A cut begins a chain."""
+        xp = namespace(steps)
+        jumps = xp.where(self.jumps > 0, self.jumps - 1, len(self.is_first))
+        slots = xp.minimum(xp.searchsorted(jumps, steps), len(jumps) - 1)
+        is_cut = is_kept & (xp.diff(steps, prepend=-2) > 1)
+        is_jump = is_cut | (is_kept & (jumps[slots] == steps))
+        own, is_real = first_of(is_jump, _room_for(len(jumps) + most_cuts if xp is jnp else int(is_jump.sum())))
+        bits = self.bits[:, slots[own]] & is_real & ~is_cut[own]
+        is_first = is_cut | (is_kept & self.is_first[steps])
+        return ChainLinks(self.order[:0], self.places[:0], is_first, ((own + 1) * is_real).astype(np.int32), bits)
+
     def without_idle_order(self) -> ChainLinks:
         """Most series come in order, and moving their rows would take a quarter of the time."""
         is_in_order = (self.order == np.arange(self.order.shape[-1])).all()
         return self._replace(order=self.order[..., :0], places=self.places[..., :0]) if is_in_order else self
+
+
+def _room_for(jumps: int) -> int:
+    return max(_FEWEST_JUMPS, 1 << (jumps - 1).bit_length())
 
 
 class ChainLabelling(Labelling):
@@ -107,12 +124,8 @@ class ChainLabelling(Labelling):
     @property
     def likeliest(self) -> Int[Array, " rows"]:
         """Steps after a chain's last response are left out, since their own likeliest path would have a say."""
-
-        def is_followed(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-            return (later | step[0]) & ~step[1], later | step[0]
-
-        steps = self._has_response, self._links.is_first
-        matters = jax.lax.scan(is_followed, jnp.array(False), steps, reverse=True)[1]
+        has_response, goes_on = self._has_response, ~jnp.append(self._links.is_first[1:], True)
+        matters = walk(jnp.stack([has_response, has_response | goes_on]), reverse=True) == 1
         logs = jnp.where(self._has_response[:, None], self._logs, 0)
         return self._by_row(recursions.likeliest_path(jnp.where(matters[:, None, None], self._matrices, 1), logs))
 

@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from semimix_jax.errors import DataError, ModelError
-from semimix_jax.labels.base import Labels, Sample, check_column, padded_order
+from semimix_jax.labels.base import Labels, Sample, check_column, first_of, padded_order, scaled_up
 from semimix_jax.labels.labelling import Labelling, Posterior, mix
 from semimix_jax.model.evaluation import Evaluation, weighted_sum
 from semimix_jax.model.problem import Rows
@@ -112,18 +112,21 @@ class Grouped(Labels):
     def _links(self, model: Mixture, dataset: Dataset, transform: None, size: int) -> GroupLinks:
         return GroupLinks.of(self._units(dataset), size)
 
-    def _sample(self, model: Mixture, dataset: Dataset, transform: None, size: int) -> Sample:
+    def _sample(self, rows: Rows, order: Int[AnyArray, " rows"], size: int) -> Sample:
         """Groups taken evenly. Where they are few and large, each gives some of its rows."""
-        used, groups = np.arange(len(dataset))[dataset.used], self._units(dataset)
-        rows = used[np.lexsort([column[used] for column in (dataset.y, *dataset.columns.values(), groups)])]
-        if len(rows) > size:
-            _, firsts, ranks, counts = np.unique(groups[rows], True, True, True)
-            kept = np.minimum(counts, max(size // len(counts), _FEWEST_SAMPLED))
-            is_chosen = _evenly(np.arange(len(counts)), size / kept.sum())
-            rows = rows[is_chosen[ranks] & _evenly(np.arange(len(rows)) - firsts[ranks], (kept / counts)[ranks])][:size]
-        share = np.full(len(rows), dataset.weights.sum() / max(dataset.weights[rows].sum(), 1e-300))
-        links = GroupLinks.of(np.unique(groups[rows], return_inverse=True)[1], size)
-        return Sample(np.pad(rows, (0, size - len(rows))), np.pad(share, (0, size - len(rows))), links)
+        xp, places = namespace(rows.y, order), np.arange(len(order))
+        groups = xp.where(rows.weights > 0, rows.links.groups, len(order))
+        order = order[xp.argsort(groups[order], stable=True)]
+        groups, is_used = groups[order], rows.weights[order] > 0
+        firsts = xp.searchsorted(groups, groups)
+        counts, is_lead = xp.searchsorted(groups, groups, side="right") - firsts, is_used & (places == firsts)
+        kept = xp.minimum(counts, xp.maximum(size // xp.maximum(is_lead.sum(), 1), _FEWEST_SAMPLED))
+        is_chosen = _evenly(xp.cumsum(is_lead) - 1, size / xp.maximum(xp.sum(kept * is_lead), 1))
+        is_chosen &= _evenly(places - firsts, kept / counts)
+        chosen, is_kept = first_of(is_used & (is_chosen | (is_used.sum() <= size)), size)
+        slots = np.arange(size, dtype=np.int32)
+        own = xp.where(is_kept, xp.cumsum(xp.diff(groups[chosen], prepend=-1) != 0) - 1, slots).astype(np.int32)
+        return Sample(order[chosen], scaled_up(rows, order[chosen], is_kept), GroupLinks(own, slots, slots))
 
     def _units(self, dataset: Dataset) -> Int[np.ndarray, " rows"]:
         groups = np.unique(dataset.columns[self.group], return_inverse=True)[1]
@@ -185,9 +188,10 @@ class Grouped(Labels):
         return f"{self.group} = {labels[0]}" if labels else None
 
 
-def _evenly(places: np.ndarray, share: np.ndarray | float) -> np.ndarray:
+def _evenly(places: AnyArray, share: AnyArray) -> AnyArray:
     """Which of some consecutive places to take, so as to have that share of them."""
-    return np.floor((places + 1) * share + 0.5) > np.floor(places * share + 0.5)
+    xp = namespace(places, share)
+    return xp.floor((places + 1) * share + 0.5) > xp.floor(places * share + 0.5)
 
 
 class GroupLinks(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from semimix_jax.errors import DataError, ModelError, check_choice
-from semimix_jax.labels.base import Labels, Sample, WeightSet, check_column, of_each_series
+from semimix_jax.labels.base import Labels, Sample, WeightSet, check_column, first_of, of_each_series, scaled_up
 from semimix_jax.labels.chain import ChainLabelling, ChainLinks, initial_keys, transition_keys, transition_matrices
 from semimix_jax.labels.labelling import Labelling
 from semimix_jax.labels.recursions import stationary
@@ -19,7 +19,8 @@ from semimix_jax.labels.steps import Step
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import Rows
 from semimix_jax.model.structure import INITIAL
-from semimix_jax.numerics.arrays import ByRow
+from semimix_jax.numerics.arrays import AnyArray, ByRow
+from semimix_jax.numerics.safe import namespace
 from semimix_jax.terms.base import columns_read, is_known, is_random
 from semimix_jax.terms.constant import Global
 
@@ -173,19 +174,18 @@ class Markov(Labels):
         differ = self._placed(model, dataset).ndim > 1
         return (of_each_series(links, dataset) if differ else links(dataset)).without_idle_order()
 
-    def _sample(self, model: Mixture, dataset: Dataset, transform: Step, size: int) -> Sample:
+    def _sample(self, rows: Rows, order: Int[AnyArray, " rows"], size: int) -> Sample:
         """Stretches that begin at evenly spaced responses, each taken as a chain."""
-        positions = self._positions(dataset, transform)
-        rows, is_first, steps = positions.among(self._placed(model, dataset)[positions.rows])
-        if len(rows) > size:
-            used = np.flatnonzero(dataset.weights[rows] > 0)
-            firsts = used[np.arange(_STRETCHES) * len(used) // _STRETCHES] if len(used) else np.zeros(1, int)
-            kept = np.unique(np.minimum(firsts[:, None] + np.arange(size // _STRETCHES), len(rows) - 1))
-            is_cut = np.diff(kept, prepend=-2) > 1
-            rows, is_first, steps = rows[kept], is_first[kept] | is_cut, steps[kept] * ~is_cut
-        share = np.full(len(rows), dataset.weights.sum() / max(dataset.weights[rows].sum(), 1))
-        links = ChainLinks.of(np.arange(len(rows)), is_first, steps, size).without_idle_order()
-        return Sample(np.pad(rows, (0, size - len(rows))), np.pad(share, (0, size - len(rows))), links)
+        xp, links = namespace(rows.y, rows.links.is_first), rows.links
+        by_step = links.order if len(links.order) else xp.arange(len(rows.y))
+        if size == len(by_step):
+            return Sample(by_step, np.ones(size), links._replace(order=links.order[:0], places=links.places[:0]))
+        responses = xp.cumsum(rows.weights[by_step] > 0)
+        firsts = xp.searchsorted(responses, np.arange(_STRETCHES) * responses[-1] // _STRETCHES + 1)
+        steps = firsts[:, None] + np.arange(size // _STRETCHES)
+        chosen, is_kept = first_of((steps < xp.append(firsts[1:], len(by_step))[:, None]).ravel(), size)
+        steps = steps.ravel()[chosen] * is_kept
+        return Sample(by_step[steps], scaled_up(rows, by_step[steps], is_kept), links.among(steps, is_kept, _STRETCHES))
 
     def _units(self, dataset: Dataset) -> Int[np.ndarray, " rows"]:
         if self.by is None:

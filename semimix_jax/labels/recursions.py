@@ -3,6 +3,9 @@
 Each step has a matrix, from the label before to its own. That of a chain's first step has equal rows, so it forgets the
 chain before. Each label's chance is carried forwards with a scale of its own, so one that is all but ruled out can
 still come back. The matrices stay on the natural scale, so gradients at a chance of zero are right.
+
+Every recursion is a `blocked_scan`, so the stretches of a long chain run side by side, and so do short chains. Within
+one the labels come first, and the steps last. A stretch is summed up by running it from each label in turn.
 """
 
 import functools
@@ -17,6 +20,7 @@ from jaxtyping import Bool, Float, Int
 from semimix_jax.model.evaluation import weighted_sum
 from semimix_jax.numerics.arrays import ByRow
 from semimix_jax.numerics.safe import ratio, tiny
+from semimix_jax.numerics.scans import Passage, blocked_scan, walk
 from semimix_jax.numerics.wide import NEVER, Wide
 
 Matrices: TypeAlias = Float[Array, "*steps origins labels"]
@@ -31,7 +35,7 @@ class Filter(NamedTuple):
     Attributes:
         log_density: That of its response, given the earlier ones.
         predicted: The chances of its label before its response is seen; and `filtered`, after.
-        before: The filtered chances of the step before, up to a factor.
+        before: The filtered chances of the step before, up to a factor, with the steps last.
     """
 
     log_density: ByRow
@@ -53,25 +57,54 @@ class Smoother(NamedTuple):
     slopes: Matrices
 
 
-def forward(matrices: Matrices, logs: ByLabel, is_seen: Bool[Array, " steps"]) -> Filter:
-    """From each label's log density. Later steps learn nothing from a response that is not seen, or is impossible."""
+class _Stretch(NamedTuple):
+    """What some steps make of each label before them. The origins lie on the second axis of `ends`.
 
-    @jax.checkpoint  # a gradient then keeps only the carry
-    def advance(before: Wide, step: tuple[Matrices, Wide, Array]) -> tuple[Wide, tuple]:
+    Attributes:
+        ends: The chances of the last label, divided by 2 ** scales.
+        passed_over: How many responses were impossible from each origin.
+    """
+
+    ends: Wide
+    scales: Float[Array, " origins *blocks"]
+    passed_over: Int[Array, " origins *blocks"]
+
+
+def forward(matrices: Matrices, logs: ByLabel, is_seen: Bool[Array, " steps"]) -> Filter:
+    """From each label's log density. Later steps learn nothing from a response that is not seen, or is impossible.
+
+    α(j) ∝ Σᵢ α_before(i) · matrix(i, j) · density(j)
+    """
+
+    def advance(before: Wide, step: tuple[Array, Wide, Array]) -> tuple[Wide, tuple]:
         matrix, densities, is_seen = step
         ahead, _ = _ahead(before, matrix)
-        joint = ahead.times(densities)
-        chance, unit = joint.total(), before.total()
-        is_told = is_seen & (chance.fraction > 0)
-        after = jax.tree.map(functools.partial(jnp.where, is_told), joint, ahead).normalised()
+        after, *_ = _told(ahead, densities, is_seen)
+        chance, unit = ahead.times(densities).total(), before.total()
         chance = Wide(chance.fraction / unit.fraction, chance.exponent - unit.exponent)
-        return after, (chance, ahead.shares(), after.shares(), before)
+        return after, (chance.log(), ahead.shares(), after.shares(), before)
 
-    top = stop_gradient(logs.max(axis=1, keepdims=True))
-    ones = Wide(jnp.ones(logs.shape[1], logs.dtype), jnp.zeros(logs.shape[1], jnp.int32))
-    densities = Wide.of_logs(jnp.where(top > -jnp.inf, logs - top, 0))
-    chance, *found = jax.lax.scan(advance, ones, (matrices, densities, is_seen))[1]
-    return Filter(top[:, 0] + chance.log(), *found)
+    def extended(stretch: _Stretch, step: tuple[Array, Wide, Array]) -> _Stretch:
+        matrix, densities, is_seen = jax.tree.map(lambda own: own[..., None, :], step)
+        ends, scale, is_impossible = _told(_ahead(stretch.ends, matrix)[0], densities, is_seen)
+        return _Stretch(ends, stretch.scales + scale, stretch.passed_over + is_impossible)
+
+    def crossed(before: Wide, stretch: _Stretch) -> Wide:
+        """An origin that had to pass over a response counts only if all did."""
+        passed_over = jnp.where(before.fraction > 0, stretch.passed_over, len(logs))
+        is_kept = passed_over == passed_over.min()
+        scales = jnp.where(is_kept, stretch.scales + before.exponent, -jnp.inf)
+        origins = Wide(is_kept * before.fraction, jnp.maximum(scales - scales.max(), NEVER).astype(jnp.int32))
+        return Wide(*map(jnp.transpose, origins.times(stretch.ends))).total().balanced()
+
+    count, top = logs.shape[1], stop_gradient(logs.max(axis=1))
+    densities = Wide.of_logs(jnp.where(top > -jnp.inf, logs.T - top, 0))
+    ones, zeros = jnp.ones(count, logs.dtype), jnp.zeros(count, jnp.int32)
+    unmoved = Wide(jnp.diag(ones), NEVER * (1 - jnp.eye(count, dtype=jnp.int32)))
+    passage = Passage(_Stretch(unmoved, 0 * ones, zeros), extended, crossed)
+    steps = _steps_last(matrices), densities, is_seen
+    log_chance, predicted, filtered, before = blocked_scan(advance, Wide(ones, zeros), steps, passage)
+    return Filter(top + log_chance, predicted.T, filtered.T, before)
 
 
 def backward(matrices: Matrices, found: Filter, weights: ByRow, is_first: Bool[Array, " steps"]) -> Smoother:
@@ -81,16 +114,26 @@ def backward(matrices: Matrices, found: Filter, weights: ByRow, is_first: Bool[A
     the cases of a sandwich must be.
     """
 
-    @jax.checkpoint
-    def retreat(later: ByLabel, step: tuple[Matrices, Wide, ByLabel, Array, Array]) -> tuple[ByLabel, Smoother]:
+    def retreat(later: Array, step: tuple, has_weight: Array | bool = True) -> tuple[Array, tuple[Array, Array]]:
         matrix, before, filtered, weight, is_first = step
-        own = later + jnp.where(weight > 0, weight - later.sum(), 0) * filtered
+        own = later + jnp.where(weight > 0, has_weight * weight - later.sum(axis=0), 0) * filtered
         ahead, odds = _ahead(before, matrix)
-        slopes = odds * ratio(own, ahead.fraction)
-        return jnp.where(is_first, 0, jnp.sum(matrix * slopes, axis=1)), Smoother(own, slopes)
+        slopes = odds * ratio(jnp.ones(()), ahead.fraction) * own
+        return jnp.where(is_first, 0, jnp.sum(matrix * slopes, axis=1)), (own, slopes)
 
-    steps = matrices, found.before, found.filtered, weights, is_first
-    return jax.lax.scan(retreat, jnp.zeros(matrices.shape[1], matrices.dtype), steps, reverse=True)[1]
+    # A stretch is an affine map. Its columns are what becomes of each label's share, and last what its weights add.
+    def extended(columns: Array, step: tuple) -> Array:
+        is_last = jnp.arange(count + 1)[:, None] == count
+        return retreat(columns, jax.tree.map(lambda own: own[..., None, :], step), is_last)[0]
+
+    def crossed(later: Array, columns: Array) -> Array:
+        return jnp.sum(columns * jnp.append(later, 1), axis=1)
+
+    count = matrices.shape[1]
+    passage = Passage(jnp.eye(count, count + 1, dtype=matrices.dtype), extended, crossed)
+    steps = _steps_last(matrices), found.before, found.filtered.T, weights, is_first
+    shares, slopes = blocked_scan(retreat, jnp.zeros(count, matrices.dtype), steps, passage, reverse=True)
+    return Smoother(shares.T, jnp.moveaxis(slopes, -1, 0))
 
 
 @jax.custom_jvp
@@ -112,31 +155,47 @@ def _log_likelihood_and_change(arguments: tuple[Array, ...], changes: tuple[Arra
 def chances(matrices: Matrices) -> ByLabel:
     """Those of each step's label, with no response seen."""
 
-    def advance(before: ByLabel, matrix: Matrices) -> tuple[ByLabel, ByLabel]:
+    def moved(before: Array, matrix: Array) -> Array:
         after = jnp.sum(before[:, None] * matrix, axis=0)
-        return (after / after.sum(),) * 2
+        return after / after.sum(axis=0)
 
-    return jax.lax.scan(advance, jnp.ones(matrices.shape[1], matrices.dtype), matrices)[1]
+    def extended(ends: Array, matrix: Array) -> Array:
+        return moved(ends, matrix[..., None, :])
+
+    count = matrices.shape[1]
+    passage = Passage(jnp.eye(count, dtype=matrices.dtype), extended, lambda before, ends: moved(before, ends.T))
+    ones = jnp.ones(count, matrices.dtype)
+    return blocked_scan(lambda *both: (moved(*both),) * 2, ones, _steps_last(matrices), passage).T
 
 
 def likeliest_path(matrices: Matrices, logs: ByLabel) -> Int[Array, " steps"]:
     """By Viterbi's recursion. A step with no response has logs of 0."""
 
-    def advance(best: ByLabel, step: tuple[Matrices, ByLabel]) -> tuple[ByLabel, Array]:
-        paths = best[:, None] + step[0]
-        after = paths.max(axis=0) + step[1]
-        return jnp.maximum(after - after.max(), _RULED_OUT), paths.argmax(axis=0)
+    def best_after(best: Array, moves: Array) -> Array:
+        return jnp.max(best[:, None] + moves, axis=0)
+
+    def levelled(best: Array, top: Array) -> Array:
+        return jnp.maximum(best - top, _RULED_OUT)
+
+    def advance(best: Array, moves: Array) -> tuple[Array, tuple[Array, Array]]:
+        after = best_after(best, moves)
+        return levelled(after, after.max(axis=0)), ((best[:, None] + moves).argmax(axis=0), after.argmax(axis=0))
+
+    def extended(ends: Array, moves: Array) -> Array:
+        after = best_after(ends, moves[..., None, :])
+        return levelled(after, after.max(axis=(0, 1)))
 
     logs = jnp.where(logs.max(axis=1, keepdims=True) > _RULED_OUT, jnp.maximum(logs, _RULED_OUT), 0)
-    steps = jnp.maximum(jnp.log(matrices), _RULED_OUT), logs
-    last, origins = jax.lax.scan(advance, jnp.zeros(logs.shape[1], logs.dtype), steps)
-    return jax.lax.scan(lambda label, origin: (origin[label], label), last.argmax(), origins, reverse=True)[1]
+    moves, count = _steps_last(jnp.maximum(jnp.log(matrices), _RULED_OUT) + logs[:, None]), logs.shape[1]
+    unmoved = _RULED_OUT * (1 - jnp.eye(count, dtype=logs.dtype))
+    passage = Passage(unmoved, extended, lambda best, ends: advance(best, ends.T)[0])
+    origins, leaders = blocked_scan(advance, jnp.zeros(count, logs.dtype), moves, passage)
+    return walk(jnp.hstack([origins[:, 1:], jnp.full((count, 1), leaders[-1])]), reverse=True)
 
 
 def drawn_path(matrices: Matrices, levels: ByRow) -> Int[Array, " steps"]:
     """From a uniform number for each step."""
-    after_each = jnp.sum(levels[:, None, None] >= jnp.cumsum(matrices, axis=2)[..., :-1], axis=2, dtype=jnp.int32)
-    return jax.lax.scan(lambda label, following: (following[label],) * 2, jnp.int32(0), after_each)[1]
+    return walk(jnp.sum(levels[:, None, None] >= jnp.cumsum(matrices, axis=2)[..., :-1], axis=2).T)
 
 
 def power(matrices: Matrices, bits: Bool[Array, "bits steps"]) -> Matrices:
@@ -172,9 +231,22 @@ def stationary(matrices: Matrices) -> ByLabel:
     return shares
 
 
-def _ahead(before: Wide, matrix: Matrices) -> tuple[Wide, Matrices]:
+def _steps_last(matrices: Matrices) -> Float[Array, "origins labels steps"]:
+    return jnp.moveaxis(matrices, 0, -1)
+
+
+def _ahead(before: Wide, matrix: Float[Array, "origins labels *steps"]) -> tuple[Wide, Array]:
     """The chances of the next label, up to the factor that `before` has; and those before, on the scale of each."""
     by_origin = Wide(before.fraction[:, None], before.exponent[:, None])
     top = jnp.max(jnp.where(matrix > tiny(matrix), by_origin.exponent, NEVER), axis=0)
     odds = by_origin.over(top)
     return Wide(jnp.where(top > NEVER, jnp.sum(matrix * odds, axis=0), 0), top), odds
+
+
+def _told(ahead: Wide, densities: Wide, is_seen: Array) -> tuple[Wide, Array, Array]:
+    """The chances once a response is known, over a power of two; that power; and whether the response is impossible."""
+    joint = ahead.times(densities)
+    top = joint.exponent.max(axis=0)
+    is_told = is_seen & (top > NEVER)
+    after = jax.tree.map(functools.partial(jnp.where, is_told), Wide(joint.fraction, joint.exponent - top), ahead)
+    return after.balanced(), is_told * top, is_seen & ~is_told

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from semimix_jax.domains import Domain
 from semimix_jax.errors import ModelError
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Scalar
 
@@ -66,7 +67,11 @@ class Parametrisation:
     _em_rules: ClassVar[EMRules | None] = None
 
     def _constants(self, unknown: Unknown, model: Mixture, units: Units, options: Options) -> dict[str, Scalar]:
-        """What it adds to `Problem.constants`. These are traced, so another value needs no other program."""
+        """What it adds to `Problem.constants`, in the user's units. Another value needs no other program."""
+        return {}
+
+    def _constant_domains(self, unknown: Unknown) -> dict[str, Domain]:
+        """For those of its constants that change with the response's units, how."""
         return {}
 
     def _start(self, unknown: Unknown, problem: Problem, guess: Guess) -> State:

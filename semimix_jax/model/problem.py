@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
@@ -16,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from semimix_jax.model.penalties import Penalty
 from semimix_jax.model.structure import INDEX
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix, Scalar
-from semimix_jax.numerics.safe import namespace, ratio
+from semimix_jax.numerics.safe import namespace
 from semimix_jax.smoothing.density import LATTICE_POINTS
 from semimix_jax.smoothing.smoother import Smoother
 
@@ -191,17 +190,6 @@ class Problem(NamedTuple):
     def at_floor(self, scale: Array) -> Array:
         """Where a scale parameter has collapsed."""
         return scale <= 1.001 * self.floor
-
-    def resampled(self) -> "Problem":
-        """The problem with its sample drawn anew, evenly through the rows' weight. Linked rows keep theirs."""
-        if self.rows.links is not None:
-            return self
-        weights, size = jax.lax.stop_gradient(self.rows.weights), len(self.sample)
-        if size >= len(weights):
-            return self._replace(sample=jnp.arange(size), sample_share=jnp.ones(size))
-        cumulative = jnp.cumsum(weights)
-        sample = jnp.searchsorted(cumulative, (jnp.arange(size) + 0.5) / size * cumulative[-1])
-        return self._replace(sample=sample, sample_share=ratio(cumulative[-1] / size, weights[sample]))
 
     def on_rows(self, which: Int[AnyArray, " chosen"], share: Float[AnyArray, " chosen"] | float) -> "Problem":
         """The problem on some of its rows, each standing alone, with their weights multiplied by `share`."""

@@ -14,7 +14,7 @@ from semimix_jax.numerics.safe import namespace
 
 
 class Units(NamedTuple):
-    """The changes of units made on the host.
+    """The changes of units that a program computes in.
 
     Attributes:
         center: What is taken from the response, before dividing by `scale`.
@@ -26,18 +26,13 @@ class Units(NamedTuple):
         labels: What the labels chose on the fitted rows, such as the step of a chain.
     """
 
-    center: Float[Any, " *series"]
-    scale: Float[Any, " *series"]
+    center: Float[Any, ""]
+    scale: Float[Any, ""]
     origins: tuple[Float[np.ndarray, " *columns"], ...]
     spans: tuple[Float[np.ndarray, " *columns"], ...]
     transforms: tuple[Any, ...]
     mixing_widths: Float[Any, " nodes"]
     labels: Any = None
-
-    @property
-    def by_row(self) -> "Units":
-        """The units of a block of series, ready to apply to arrays of rows."""
-        return self._replace(center=np.expand_dims(self.center, -1), scale=np.expand_dims(self.scale, -1))
 
     def value_to_user(self, domain: Domain, value: Any) -> Any:
         value = value * self.scale**domain.power if domain.power else value

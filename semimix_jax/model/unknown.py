@@ -193,6 +193,10 @@ class Unknown:
     def constants(self, model: Mixture, units: Units, options: Options) -> dict[str, Scalar]:
         return self.form._constants(self, model, units, options)
 
+    @property
+    def constant_domains(self) -> dict[str, Domain]:
+        return self.form._constant_domains(self)
+
     def start(self, problem: Problem, guess: Guess) -> State:
         return self.form._start(self, problem, guess)
 

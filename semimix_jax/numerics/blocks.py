@@ -8,15 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-_NUMBERS_AT_ONCE = 2**18  # rows × columns
-_FEWEST_AT_ONCE = 2048  # of rows, for a matrix product to run at full speed
+from semimix_jax.numerics.policy import policy
 
 
 def rows_at_once(count: int, columns: int) -> int:
     """The size of the equal blocks in which to take some padded rows."""
-    most = 1 << max(_NUMBERS_AT_ONCE // columns, _FEWEST_AT_ONCE).bit_length() - 1
+    most = 1 << max(policy().cells // columns, policy().rows).bit_length() - 1
     size = math.gcd(count, most)
-    return count if count <= 4 * most or size < _FEWEST_AT_ONCE // 4 else size
+    return count if count <= 4 * most or size < policy().rows // 4 else size
 
 
 def total_in_blocks(function: Callable[[PyTree], PyTree], by_row: PyTree, count: int, columns: int) -> PyTree:

@@ -3,12 +3,16 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from semimix_jax.numerics.arrays import AnyArray, Flag
+
+_Carry = TypeVar("_Carry")
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -19,6 +23,15 @@ def namespace(*arrays: object) -> ModuleType:
 def is_traced(*arrays: object) -> bool:
     """Whether some array is JAX's. On the host, results of compiled code are NumPy's."""
     return namespace(*arrays) is jnp
+
+
+def while_loop(goes_on: Callable[[_Carry], Flag], advance: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:
+    """`lax.while_loop` under a trace, and Python's on the host."""
+    if is_traced(*jax.tree.leaves(carry)):
+        return lax.while_loop(goes_on, advance, carry)
+    while goes_on(carry):
+        carry = advance(carry)
+    return carry
 
 
 def anywhere(masks: Iterable[AnyArray | Flag]) -> Flag:

@@ -8,6 +8,8 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from semimix_jax.numerics.policy import imposed, policy
+
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
@@ -22,11 +24,12 @@ def _while_tracing() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def own_settings(double: bool) -> Iterator[None]:
+def own_settings(double: bool, device: jax.Device | str | None) -> Iterator[None]:
     """The scope of an eager entry point. NaN marks missing values inside it, and keys are raw Threefry ones."""
     with (
         _while_tracing(),
         jax.enable_x64(double),
+        jax.default_device(device),
         jax.default_prng_impl("threefry2x32"),
         jax.threefry_partitionable(True),
         jax.legacy_prng_key("allow"),
@@ -39,17 +42,34 @@ def own_settings(double: bool) -> Iterator[None]:
         yield
 
 
+def present_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """What lets another thread enter the scope that this one is in."""
+    double, device, chosen = is_double(), jax.config.values["jax_default_device"], policy()
+
+    @contextlib.contextmanager
+    def scope() -> Iterator[None]:
+        with own_settings(double, device), imposed(chosen):
+            yield
+
+    return scope
+
+
 def is_double() -> bool:
     """Whether JAX computes in float64 here."""
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
-def traceable(function: _Function) -> _Function:
-    """`jax.jit` for what runs under the caller's transforms, and so at the caller's precision."""
+def within_settings(function: _Function) -> _Function:
+    """For what is traced under the caller's transforms. A derivative's rule needs it, since JAX traces that later."""
 
     @functools.wraps(function)
-    def within_settings(*args: object) -> object:
+    def wrapped(*args: object) -> object:
         with _while_tracing():
             return function(*args)
 
-    return jax.jit(within_settings)  # type: ignore[return-value]
+    return wrapped  # type: ignore[return-value]
+
+
+def traceable(function: _Function) -> _Function:
+    """`jax.jit` for what runs under the caller's transforms, and so at the caller's precision."""
+    return jax.jit(within_settings(function))  # type: ignore[return-value]

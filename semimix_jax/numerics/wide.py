@@ -1,7 +1,7 @@
 """Non-negative numbers with an exponent of their own, so that products of very many never underflow.
 
 They do the work of logarithms, but a sum takes shifts of bits where those take exponentials, so a recursion runs twice
-as fast. Exponents are constants to a derivative.
+as fast. Exponents are constants to a derivative. Totals and proportions are along the first axis.
 """
 
 import math
@@ -40,18 +40,23 @@ class Wide(NamedTuple):
         return self.fraction * _two_to(jnp.minimum(self.exponent - exponent, _MOST_ABOVE), self.fraction.dtype)
 
     def total(self) -> "Wide":
-        return Wide(self.over(top := self.exponent.max()).sum(), top)
+        return Wide(self.over(top := self.exponent.max(axis=0)).sum(axis=0), top)
 
     def shares(self) -> Array:
         """Each one's part of their total."""
-        plain = self.over(self.exponent.max())
-        return plain / plain.sum()
+        plain = self.over(self.exponent.max(axis=0))
+        return plain / plain.sum(axis=0)
+
+    def balanced(self) -> "Wide":
+        """The same numbers, with every fraction between 1 and 2."""
+        shift = _exponent_of(self.fraction)
+        exponent = jnp.where(self.fraction > 0, jnp.maximum(self.exponent + shift, NEVER), NEVER)
+        return Wide(self.fraction * _two_to(-shift, self.fraction.dtype), exponent)
 
     def normalised(self) -> "Wide":
-        """In the same proportions, with every fraction between 1 and 2 and the greatest exponent 0."""
-        shift = _exponent_of(self.fraction)
-        exponent = jnp.where(self.fraction > 0, self.exponent + shift, NEVER)
-        return Wide(self.fraction * _two_to(-shift, self.fraction.dtype), jnp.maximum(exponent - exponent.max(), NEVER))
+        """In the same proportions, balanced and with the greatest exponent 0."""
+        fraction, exponent = self.balanced()
+        return Wide(fraction, jnp.maximum(exponent - exponent.max(axis=0), NEVER))
 
 
 def _two_to(exponent: Array, dtype: jnp.dtype) -> Array:

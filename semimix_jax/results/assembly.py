@@ -7,6 +7,7 @@ import numpy as np
 
 from semimix_jax.answers.facts import Optimum, distinct_optima, read_only
 from semimix_jax.checks.evidence import Examined
+from semimix_jax.checks.signals import FLAGS
 from semimix_jax.checks.table import findings
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.estimators.base import COLLAPSE_PENALTY
@@ -29,7 +30,7 @@ def assemble(
     examined = Examined(estimate := Estimate.of(job, report), report)
     job = estimate.job
     params = read_only(job.program.user_params(estimate.state, estimate.empty))
-    flags = {name: np.array(True) for name in ("weak", "misread") if examined.doubts_of_a_test.get(name)}
+    flags = {FLAGS[fault]: np.array(True) for fault, applies in examined.evidence.faults_of_a_test.items() if applies}
     details = {name: np.asarray(value) for name, value in report.details.items()} | flags
     if "path" in details:
         details["path"] = details["path"][: int(report.solution.steps) + 1]

@@ -11,7 +11,8 @@ import numpy as np
 from semimix_jax.answers.batch_findings import BatchFindings
 from semimix_jax.answers.numbers import ParamsFunction
 from semimix_jax.answers.points import spline_grids
-from semimix_jax.answers.records import series_as_a_fit
+from semimix_jax.answers.restoring import series_as_a_fit
+from semimix_jax.checks.data import series_of
 from semimix_jax.checks.table import FIRST_FAILURE
 from semimix_jax.data.chunks import computed, is_lazy, task_chunks
 from semimix_jax.data.labelled import Output
@@ -21,6 +22,7 @@ from semimix_jax.io.contents import job_to_plain, stack_to_plain
 from semimix_jax.model.structure import INDEX
 from semimix_jax.results.assembly import assemble
 from semimix_jax.results.fit import Fit
+from semimix_jax.runtime.pages import Pages
 from semimix_jax.terms.base import window_of
 
 if TYPE_CHECKING:
@@ -192,10 +194,11 @@ class Fits(BatchFindings):
         counts = "lazy"
         if not self._stack.is_pending:
             counts = ", ".join(f"{n} {status}" for status, n in zip(*np.unique(self.status, return_counts=True)))
-        return f"<Fits {self.model.formula}: {self.method}, {dict(zip(self._labels.dims, self.shape))}; {counts}>"
+        sizes = dict(zip(self._labels.dims, self.shape))
+        return f"<Fits {self.model.formula}: {self.method}, {sizes}; {counts}; device {self.device}>"
 
     def _with(self, **changes: Any) -> "Fits":
-        return replace(self, _stack=replace(self._stack, **changes))
+        return replace(self, _stack=replace(self._stack, pages=Pages(), **changes))
 
     def _part(self, at: tuple[Position | np.ndarray, ...]) -> "Fits":
         arrays, record = (
@@ -213,7 +216,7 @@ class Fits(BatchFindings):
         stack = self._in_memory()._stack
         if stack.record["status"] >= FIRST_FAILURE:
             return None
-        return assemble(*series_as_a_fit(stack.template, stack.arrays, stack.record))
+        return assemble(*series_as_a_fit(stack.template, series_of(stack.template, stack.arrays, ()), stack.record))
 
     def _named_grids(self, key: str, grid: Any) -> dict[str, Any]:
         """An entry of `grids`, by the names of its axes. Only equal grids of one covariate share its name."""

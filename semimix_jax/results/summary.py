@@ -97,7 +97,10 @@ def _facts(fit: FitNumbers) -> list[tuple[str, str]]:
     dataset = fit._estimate.job.dataset
     dropped = int(np.sum(~dataset.complete))
     facts = [
-        ("method", f"{fit.method}, {'converged' if fit.converged else 'NOT converged'} in {fit.steps} steps"),
+        (
+            "method",
+            f"{fit.method}, {'converged' if fit.converged else 'NOT converged'} in {fit.steps} steps, on {fit.device}",
+        ),
         ("rows", f"{fit.n_obs:.10g}" + (f" ({dropped} dropped for {missing_values(dataset)})" if dropped else "")),
         *labels_of(fit.model)._facts(dataset, fit._estimate.program.units.labels),
         ("log-likelihood", f"{fit.log_likelihood:.2f} on {fit.degrees_of_freedom:.3g} degrees of freedom"),

@@ -52,11 +52,14 @@ class HeldOut(NamedTuple):
     shares: Float[AnyArray, "folds held"]
 
     @classmethod
-    def of(cls, shares: np.ndarray) -> "HeldOut":
-        """From the shares of all rows. The count is rounded up, so that blocks of series seldom differ in it."""
-        most = min(padded_size(4 * int(np.count_nonzero(shares, axis=-1).max())) // 4, shares.shape[-1])
-        rows = np.argsort(shares == 0, kind="stable")[..., :most].astype(np.int32)
-        return cls(rows, np.take_along_axis(shares, rows, -1))
+    def of(cls, shares: AnyArray, most: int | None = None) -> "HeldOut":
+        """From the shares of all rows. Under a trace, the `most` rows in a fold must be given."""
+        if most is None:  # rounded up, so that similar data share a program
+            most = min(padded_size(4 * int(np.count_nonzero(shares, axis=-1).max())) // 4, shares.shape[-1])
+        xp = namespace(shares)
+        rows = xp.stack([xp.searchsorted(reached, np.arange(most) + 1) for reached in xp.cumsum(shares > 0, axis=-1)])
+        is_held, rows = rows < shares.shape[-1], xp.minimum(rows, shares.shape[-1] - 1).astype(np.int32)
+        return cls(rows, xp.take_along_axis(shares, rows, -1) * is_held)
 
 
 # On the host, the share of every row that each fold holds out.

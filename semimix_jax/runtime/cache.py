@@ -89,11 +89,12 @@ def load(name: str) -> tuple[jax.stages.Compiled, PyTree] | None:
         checksum, payload = contents[:_CHECKSUM_BYTES], contents[_CHECKSUM_BYTES:]
         if checksum != hashlib.sha256(name.encode() + payload).digest():
             return None
-        serialised, devices, tree, kinds = pickle.loads(payload)
+        serialised, (platform_name, ids), tree, kinds = pickle.loads(payload)
+        by_id = {device.id: device for device in jax.local_devices(backend=platform_name)}
         if b"lapack_" in serialised[0]:
             _load_lapack()
         with threads.FIRST_COMPILE.loading():
-            executable = serialiser.deserialize_and_load(*serialised, execution_devices=jax.local_devices()[:devices])
+            executable = serialiser.deserialize_and_load(*serialised, platform_name, [by_id[k] for k in ids])
         with contextlib.suppress(OSError):
             os.utime(path)  # the least recently used go first
         return executable, tree.unflatten([np.broadcast_to(np.zeros((), kind), shape) for shape, kind in kinds])
@@ -105,7 +106,8 @@ def store(name: str, executable: Any, shapes: PyTree) -> None:
         if (kept := folder()) is None or (serialiser := _serialiser()) is None:
             return
         leaves, tree = jax.tree.flatten(shapes)
-        devices = len(executable.runtime_executable().local_devices())
+        own = executable.runtime_executable().local_devices()
+        devices = own[0].platform, [device.id for device in own]
         kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
         payload = pickle.dumps((serialiser.serialize(executable), devices, tree, kinds))
         try:

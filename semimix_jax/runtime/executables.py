@@ -25,7 +25,8 @@ from jaxtyping import PyTree
 from semimix_jax.compiler import editions
 from semimix_jax.compiler.fingerprints import fingerprint
 from semimix_jax.numerics.arrays import AnyArray
-from semimix_jax.numerics.settings import is_double, own_settings
+from semimix_jax.numerics.policy import Policy, platform, policy
+from semimix_jax.numerics.settings import is_double, present_settings
 from semimix_jax.runtime import cache, packing, threads
 from semimix_jax.runtime.progress import note_while
 
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 _THREAD = "semimix-jax compiler"
 _PATIENCE = 2.0  # seconds of compiling before the user is told
 _SMALL_WORK = 5e7  # numbers computed; so few take under a tenth of a second even without optimisation
-_LONGEST_SHORT_LOOP = 2**14  # steps; a chain's recursion has one for each row
+_MANY_ROWS = 2**14  # beyond which no loop over them is short
 _LONGEST_PLAIN_SUM = 2**15
 _MOST_PROGRAMS = 512  # kept in memory; a loop over users' functions makes one in every pass
 _FEW_PROGRAMS = 32  # so few cannot use up the process's memory maps
@@ -152,15 +153,15 @@ class Compiled:
             own, key = key, key._replace(tree=None, leaves=(fingerprint(traced.jaxpr),))
             if same := self._programs.get(key):
                 return self._programs.setdefault(own, same)
-        with_loops = not self._once or _longest_loop(traced.jaxpr) > _LONGEST_SHORT_LOOP
+        with_loops = not self._once or _has_a_long_scan(traced.jaxpr)
         is_small = self._calls * _work(traced.jaxpr, with_loops=with_loops) < _SMALL_WORK
-        lowered, double = traced.lower(), is_double()
-        has_short_sums = double and all(array.size <= _LONGEST_PLAIN_SUM for array in arrays)
+        lowered, settings = traced.lower(), present_settings()
+        has_short_sums = is_double() and all(array.size <= _LONGEST_PLAIN_SUM for array in arrays)
         is_of_one_edition = editions.current() == key.edition  # another thread may have patched the code meanwhile
 
         def executable() -> stages.Compiled:
             try:
-                with own_settings(double), threads.FIRST_COMPILE.compiling():
+                with settings(), threads.FIRST_COMPILE.compiling():
                     return _compile(lowered, _hints(is_small=is_small, has_short_sums=has_short_sums))
             except BaseException:
                 self._programs.pop(key, None)
@@ -205,7 +206,7 @@ def _hints(*, is_small: bool, has_short_sums: bool) -> _Hints:
 
 
 def _compile(lowered: stages.Lowered, hints: _Hints) -> stages.Compiled:
-    if jax.default_backend() == "cpu":
+    if platform() == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA drops options without notice
             return lowered.compile(hints)
     return lowered.compile()
@@ -240,23 +241,30 @@ class _Key(NamedTuple):
     leaves: tuple[object, ...]
     is_double: bool
     device: object
+    policy: Policy
     edition: int
 
 
 def _key(leaves: list[object], tree: PyTreeDef) -> _Key:
     config: Any = jax.config
     kinds = [(getattr(x, "shape", ()), getattr(x, "dtype", _FLOAT)) if isinstance(x, _ARRAYS) else x for x in leaves]
-    return _Key(tree, tuple(kinds), config.jax_enable_x64, config.jax_default_device, editions.last_seen())
+    return _Key(tree, tuple(kinds), config.jax_enable_x64, config.jax_default_device, policy(), editions.last_seen())
 
 
 def _inner(params: dict[str, Any]) -> list[ClosedJaxpr]:
     return [part for part in (*params.values(), *params.get("branches", ())) if hasattr(part, "eqns")]
 
 
-def _longest_loop(jaxpr: ClosedJaxpr) -> int:
-    """Among those of known length."""
-    each = (max([e.params.get("length") or 0, *map(_longest_loop, _inner(e.params))]) for e in jaxpr.eqns)
-    return max(each, default=0)
+def _has_a_long_scan(jaxpr: ClosedJaxpr) -> bool:
+    """Whether a loop of known length takes very many rows, one or a block of them at each turn."""
+    for equation in jaxpr.eqns:
+        if length := equation.params.get("length"):
+            shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
+            if max([length, *(length * shape[-1] for shape in shapes if len(shape) > 2)]) > _MANY_ROWS:
+                return True
+        if any(map(_has_a_long_scan, _inner(equation.params))):
+            return True
+    return False
 
 
 def _work(jaxpr: ClosedJaxpr, *, with_loops: bool) -> float:

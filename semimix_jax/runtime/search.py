@@ -23,6 +23,7 @@ from semimix_jax.model.ordering import ordered
 from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, Solution, State
 from semimix_jax.model.structure import Structure
 from semimix_jax.numerics.arrays import AnyArray, Scalar
+from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.runtime.executables import Compiled, Each, compiled, compiled_once, import_while_compiling
 
@@ -243,7 +244,7 @@ def explore(program: Program, noise: Float[AnyArray, " starts *noise"], given: S
     if is_only_start:
         return _pick(states, 0), None
 
-    ends = _solve_starts(rough, states) if on_host else finish(rough, jax.tree.map(Each, states))
+    ends = _solve_starts(rough, states) if on_host else _solve_starts_in_trace(rough, states)
     ends = ends._replace(plausibility=ends.plausibility + scores)
     if len(sample.problem.rows.y) < len(problem.rows.y) <= MOST_ROWS_TO_JUDGE:
         objective, penalty = _judge(scouting, ends.solution.state)
@@ -269,9 +270,30 @@ def _solve_starts(program: Program, states: State) -> Report:
     lead = _UNPRUNED_STARTS if program.estimator.is_likelihood else count
     ends = [first := solved(distinct[:lead], problem.rival)]
     if len(distinct) > lead:
-        is_sound = (first.penalty < COLLAPSE_PENALTY) & np.isfinite(np.asarray(first.merit))
-        ends.append(solved(distinct[lead:], np.median(np.where(is_sound, first.merit, problem.rival))))
+        ends.append(solved(distinct[lead:], np.median(_merit_as_a_rival(first, problem.rival))))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[copies], *ends)
+
+
+def _solve_starts_in_trace(program: Program, states: State) -> Report:
+    """Side by side, each start would take as many steps as the slowest. In turn, the later ones can give up."""
+    if not policy().takes_turns:
+        return finish(program, jax.tree.map(Each, states))
+    problem = program.problem
+
+    def solved(leading: Array, start: tuple[Array, State]) -> tuple[Array, Report]:
+        number, state = start
+        may_give_up = (number >= _UNPRUNED_STARTS) & program.estimator.is_likelihood
+        rival = jnp.where(may_give_up, jnp.median(leading), problem.rival)
+        end = finish(program.with_problem(problem._replace(rival=rival)), state)
+        return jnp.where(number == np.arange(_UNPRUNED_STARTS), _merit_as_a_rival(end, problem.rival), leading), end
+
+    numbers = jnp.arange(len(next(iter(states.values()))))
+    return jax.lax.scan(solved, jnp.zeros(_UNPRUNED_STARTS), (numbers, states))[1]
+
+
+def _merit_as_a_rival(ends: Report, otherwise: Scalar) -> AnyArray:
+    xp = namespace(ends.merit)
+    return xp.where((ends.penalty < COLLAPSE_PENALTY) & xp.isfinite(ends.merit), ends.merit, otherwise)
 
 
 def _first_alike(structure: Structure, states: State) -> Int[np.ndarray, " starts"]:

@@ -65,6 +65,24 @@ def map_on_threads(function: Callable[[_Input], _Result], inputs: Sequence[_Inpu
                 worker.join()
 
 
+def map_ahead(function: Callable[[_Input], _Result], inputs: Sequence[_Input]) -> Iterator[_Result]:
+    """`map`, with a thread at work on the next result while the caller has this one."""
+
+    def begun(one: _Input) -> Future[_Result]:
+        future = Future[_Result]()
+        work = functools.partial(settle, future, functools.partial(function, one))
+        if start(work, "semimix-jax worker") is None:
+            work()
+        return future
+
+    found = function(inputs[0])
+    for one in inputs[1:]:
+        following = begun(one)
+        yield found
+        found = following.result()
+    yield found
+
+
 class _FirstCompile:
     """XLA sets LLVM up during a process's first compile, and can crash if another thread loads a program meanwhile."""
 

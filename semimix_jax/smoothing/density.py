@@ -1,21 +1,24 @@
-"""A binned Gaussian kernel density estimate, with the diffusion bandwidth of Botev, Grotowski & Kroese (2010)."""
+"""A binned Gaussian kernel density estimate, with the diffusion bandwidth of Botev, Grotowski & Kroese (2010).
 
-import itertools
+The lattice is chosen on the host or under a trace, so rows with no weight stay in place, as infinite values.
+"""
+
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from semimix_jax.numerics.arrays import Scalar
-from semimix_jax.numerics.safe import weighted_quantiles
+from semimix_jax.numerics.arrays import AnyArray, Flag, Scalar
+from semimix_jax.numerics.safe import is_traced, namespace, weighted_quantiles, while_loop
 
 LATTICE_POINTS = 256
 LEAST_COVERAGE = 0.95  # any more rows off the lattice are too many to be outliers
 _SPECTRUM_POINTS = 2048
+_SPECTRUM_LENGTH = 100.0  # its unit; the seventh powers of its frequencies then stay within float32
 _LIKELIHOOD_CELLS, _CELLS_PER_BANDWIDTH = 2**15, 16
 _MARGIN = 4.0  # bandwidths of room beyond the outermost value
 WIDEST_SPAN = 200.0  # in bandwidths, so that the lattice resolves the kernel
@@ -23,71 +26,91 @@ _ROOM = 1.25  # a bandwidth that is lowered leaves the lattice this much longer 
 # Four shares, as cubics. JAX would remember an array's precision from the first program that used it.
 _SPLINE = ((1, -3, 3, -1), (4, 0, -6, 3), (1, 3, 3, -3), (0, 0, 0, 1))
 
-_Number = TypeVar("_Number", float, Array)
-_Vector = TypeVar("_Vector", np.ndarray, Array)
-
 
 class Lattice(NamedTuple):
     """Evenly spaced points and a bandwidth for a density estimate.
 
     Attributes:
-        rule: How the bandwidth was chosen: "diffusion", its fallback "silverman", or "given".
+        is_fallback: Whether the diffusion rule failed, so that the bandwidth is Silverman's.
         coverage: The share of the data that lies on the lattice; far outliers are left off it.
     """
 
-    origin: float
-    spacing: float
-    bandwidth: float
-    rule: str
-    coverage: float
+    origin: Scalar
+    spacing: Scalar
+    bandwidth: Scalar
+    is_fallback: Flag
+    coverage: Scalar
+
+
+class _Span(NamedTuple):
+    """A range of values, with the share of the data that it holds."""
+
+    lowest: Any
+    highest: Any
+    share: Any
+
+    @property
+    def extent(self) -> Any:
+        return self.highest - self.lowest
 
 
 def choose_lattice(
-    values: np.ndarray, weights: np.ndarray, spread: float, bandwidth: float | None = None, ceiling: float = math.inf
+    values: AnyArray, weights: AnyArray, spread: Scalar, bandwidth: Scalar | None = None, ceiling: Scalar = math.inf
 ) -> Lattice:
     """Lay a lattice over the bulk of the data. `spread` is a robust standard deviation.
 
     The diffusion bandwidth is lowered to `ceiling`, as far as that loses no row from the lattice and shows no rounding.
     """
-    distinct, inverse = np.unique(values, return_inverse=True)
-    counts, rule = np.bincount(inverse, weights), "given"
-    if bandwidth is None:
-        fallback = silverman_bandwidth(values, weights, spread)
-        bulk = _heaviest_span(distinct, counts, WIDEST_SPAN * fallback)
-        diffusion = _diffusion_bandwidth(distinct[bulk], counts[bulk])
-        # Rounded data give a root that resolves the rounding instead of the density.
-        resolution = float(np.median(np.diff(distinct[bulk]))) if bulk.stop - bulk.start > 1 else 0.0
-        if diffusion is not None and diffusion > 0.75 * resolution:
-            extent = float(np.ptp(distinct[_heaviest_span(distinct, counts, WIDEST_SPAN * diffusion)]))
-            least = max(0.75 * resolution, _ROOM * extent / WIDEST_SPAN)
-            bandwidth, rule = min(diffusion, max(ceiling, least)), "diffusion"
-        else:
-            bandwidth, rule = max(fallback, resolution / 2), "silverman"
-    bulk = _heaviest_span(distinct, counts, WIDEST_SPAN * bandwidth)
-    should_widen = rule != "given" and counts[bulk].sum() < LEAST_COVERAGE * counts.sum()
-    for widening in (2, 4, 8) if should_widen else ():
-        # Too many rows to be outliers: a blurrier estimate that shows them all is the lesser evil.
-        wider = _heaviest_span(distinct, counts, WIDEST_SPAN * bandwidth * widening)
-        if counts[wider].sum() >= LEAST_COVERAGE * counts.sum():
-            bulk, bandwidth = wider, float(distinct[wider][-1] - distinct[wider][0]) / WIDEST_SPAN
-            break
-    coverage = counts[bulk].sum() / counts.sum()
-    return Lattice(*_lattice_over(distinct[bulk][0], distinct[bulk][-1], bandwidth), bandwidth, rule, float(coverage))
+    xp, (ordered, counts) = namespace(values, weights), _in_order(values, weights)
+    if bandwidth is not None:
+        return _lattice_over(_heaviest_span(ordered, counts, WIDEST_SPAN * bandwidth), bandwidth, np.False_)
+    fallback = silverman_bandwidth(values, weights, spread)
+    bulk = _heaviest_span(ordered, counts, WIDEST_SPAN * fallback)
+    is_in_bulk = (ordered >= bulk.lowest) & (ordered <= bulk.highest)
+    held = xp.where(is_in_bulk, ordered, bulk.lowest)
+    diffusion, resolution = _diffusion_bandwidth(held, counts * is_in_bulk, bulk), _median_gap(held)
+    # Rounded data give a root that resolves the rounding instead of the density.
+    is_fallback = ~(diffusion > 0.75 * resolution)
+    least = xp.maximum(
+        0.75 * resolution, _ROOM * _heaviest_span(ordered, counts, WIDEST_SPAN * diffusion).extent / WIDEST_SPAN
+    )
+    chosen = xp.where(
+        is_fallback, xp.maximum(fallback, resolution / 2), xp.minimum(diffusion, xp.maximum(ceiling, least))
+    )
+
+    # If it leaves off too many rows to be outliers, a blurrier estimate that shows them all is the lesser evil.
+    spans = _heaviest_span(ordered, counts, WIDEST_SPAN * chosen * np.array([1, 2, 4, 8]))
+    widening = xp.argmax(spans.share >= LEAST_COVERAGE)
+    bulk = _Span(*(each[widening] for each in spans))
+    return _lattice_over(bulk, xp.where(widening > 0, bulk.extent / WIDEST_SPAN, chosen), is_fallback)
 
 
-def lay_lattice(ordered: Array, weights: Array, bandwidth: Array) -> tuple[Array, Array]:
-    """The origin and spacing of `choose_lattice` at a given bandwidth, under a trace. Unused rows are infinite."""
-    first, end = _heaviest_ends(ordered, weights, WIDEST_SPAN * bandwidth * (1 + 1e-6))
-    return _lattice_over(ordered[first], ordered[end - 1], bandwidth)
+def _in_order(values: AnyArray, weights: AnyArray) -> tuple[Any, Any]:
+    """The host keeps each value once."""
+    if is_traced(values, weights):
+        return jax.lax.sort((jnp.where(weights > 0, values, jnp.inf), weights), num_keys=1)
+    distinct, inverse = np.unique(values[weights > 0], return_inverse=True)
+    return distinct, np.bincount(inverse, weights[weights > 0])
 
 
-def _lattice_over(lowest: _Number, highest: _Number, bandwidth: _Number) -> tuple[_Number, _Number]:
-    return lowest - _MARGIN * bandwidth, (highest - lowest + 2 * _MARGIN * bandwidth) / (LATTICE_POINTS - 1)
+def _median_gap(ordered: AnyArray) -> Scalar:
+    """Between distinct values, where all that are out of order count for nothing; 0 if there is none."""
+    xp = namespace(ordered)
+    gaps = xp.sort(xp.maximum(xp.diff(ordered, prepend=ordered[:1]), 0))[::-1]
+    count = xp.count_nonzero(gaps)
+    return (gaps[xp.maximum(count - 1, 0) // 2] + gaps[count // 2]) / 2
 
 
-def silverman_bandwidth(values: np.ndarray, weights: np.ndarray, spread: float) -> float:
-    sd = math.sqrt(np.average((values - np.average(values, weights=weights)) ** 2, weights=weights))
-    return 0.9 * (min(sd, spread) or spread) * float(weights.sum()) ** -0.2
+def _lattice_over(bulk: _Span, bandwidth: Scalar, is_fallback: Flag) -> Lattice:
+    spacing = (bulk.extent + 2 * _MARGIN * bandwidth) / (LATTICE_POINTS - 1)
+    return Lattice(bulk.lowest - _MARGIN * bandwidth, spacing, bandwidth, is_fallback, bulk.share)
+
+
+def silverman_bandwidth(values: AnyArray, weights: AnyArray, spread: Scalar) -> Scalar:
+    xp, size = namespace(values, weights), weights.sum()
+    values = xp.where(weights > 0, values, 0)
+    sd = xp.sqrt(weights @ (values - weights @ values / size) ** 2 / size)
+    return 0.9 * xp.where(sd > 0, xp.minimum(sd, spread), spread) * size**-0.2
 
 
 def kernel_estimate_likelihood(values: Array, weights: Array) -> Array:
@@ -105,58 +128,63 @@ def kernel_estimate_likelihood(values: Array, weights: Array) -> Array:
     return weights @ jnp.log(blurred[cells] * _CELLS_PER_BANDWIDTH / bandwidth / size)
 
 
-def _heaviest_ends(ordered: _Vector, counts: _Vector, width: Scalar) -> tuple[_Vector, _Vector]:
-    xp = ordered.__array_namespace__()
+def _heaviest_span(ordered: AnyArray, counts: AnyArray, widths: Scalar | AnyArray) -> _Span:
+    """For one width or several, the first range of it that holds the most data."""
+    xp = namespace(ordered)
     cumulative = xp.concatenate([xp.zeros(1), xp.cumsum(counts)])
-    ends = xp.searchsorted(ordered, ordered + width, side="right")
-    first = xp.argmax(xp.round((cumulative[ends] - cumulative[:-1]) / cumulative[-1], 12))
-    return first, ends[first]
+    # A bandwidth that was chosen to just hold a range must still hold it after rounding.
+    ends = xp.searchsorted(ordered, ordered + xp.asarray(widths)[..., None] * (1 + 1e-6), side="right")
+    shares = (cumulative[ends] - cumulative[:-1]) / cumulative[-1]
+    first = xp.argmax(xp.round(shares, 12), axis=-1)
+    end = xp.take_along_axis(ends, first[..., None], axis=-1)[..., 0]
+    return _Span(ordered[first], ordered[end - 1], shares.max(axis=-1))
 
 
-def _heaviest_span(distinct: np.ndarray, counts: np.ndarray, width: float) -> slice:
-    return slice(*_heaviest_ends(distinct, counts, width))
-
-
-def _diffusion_bandwidth(distinct: np.ndarray, counts: np.ndarray) -> float | None:
-    """The least root of t = ξγ(t), where γ estimates the curvature through a chain of six pilot estimates."""
-    size, extent = counts.sum(), (distinct[-1] - distinct[0]) * 1.5
-    if extent == 0:
-        return None
-    cells = ((distinct - distinct[0]) / extent + 1 / 6) * _SPECTRUM_POINTS
-    histogram = np.bincount((cells + 1e-6).astype(int), counts, _SPECTRUM_POINTS) / size
-    frequencies = (np.pi * np.arange(1, _SPECTRUM_POINTS)) ** 2
+def _diffusion_bandwidth(values: AnyArray, counts: AnyArray, span: _Span) -> Scalar:
+    """The least root of t = ξγ(t), where γ estimates the curvature through a chain of six pilot estimates; or 0."""
+    xp, size, extent = namespace(values), counts.sum(), span.extent * 1.5
+    cells = (((values - span.lowest) / xp.where(extent > 0, extent, 1) + 1 / 6) * _SPECTRUM_POINTS + 1e-6).astype(
+        np.int32
+    )
+    histogram = xp.bincount(cells, counts, **{"minlength" if xp is np else "length": _SPECTRUM_POINTS}) / size
+    frequencies = (np.pi * np.arange(1, _SPECTRUM_POINTS) / _SPECTRUM_LENGTH) ** 2
     # The cosine transform and the root are done by hand, since importing SciPy's would take longer than the fit.
-    cosines = np.abs(np.fft.rfft(np.append(histogram, histogram[::-1]))[1:_SPECTRUM_POINTS])
-    spectra = {order: frequencies**order * cosines**2 / 2 for order in range(2, 8)}
+    cosines = xp.abs(xp.fft.rfft(xp.append(histogram, histogram[::-1]))[1:_SPECTRUM_POINTS])
+    spectra = {order: frequencies**order * cosines**2 / (2 * _SPECTRUM_LENGTH) for order in range(2, 8)}
 
-    def roughness(order: int, time: float) -> float:
-        kept = int(min(math.sqrt(200 / time) / np.pi + 2, _SPECTRUM_POINTS))
-        return max(float(spectra[order][:kept] @ np.exp(-frequencies[:kept] * time)), 1e-200)
+    def roughness(order: int, times: AnyArray) -> AnyArray:
+        """The host leaves out the frequencies that have died away."""
+        kept = len(frequencies) if xp is jnp else np.searchsorted(frequencies, 200 / times.min()) + 2
+        decay = xp.exp(-xp.minimum(times[..., None] * frequencies[:kept], 200))
+        return xp.maximum(decay @ spectra[order][:kept], 1e-30)
 
-    def excess(time: float) -> float:
-        pilot = time
+    def excess(times: AnyArray) -> AnyArray:
+        pilots = times
         for order in range(6, 1, -1):
             constant = (1 + 0.5 ** (order + 0.5)) / 3 * math.prod(range(1, 2 * order, 2)) / math.sqrt(math.pi / 2)
-            pilot = (constant / (size * roughness(order + 1, pilot))) ** (2 / (3 + 2 * order))
-        return time - (2 * size * math.sqrt(math.pi) * roughness(2, pilot)) ** -0.4
+            pilots = (constant / (size * roughness(order + 1, pilots))) ** (2 / (3 + 2 * order))
+        return times - (2 * size * math.sqrt(math.pi) * roughness(2, pilots)) ** -0.4
 
-    times = np.geomspace(_SPECTRUM_POINTS**-2.0, 0.05, 24)
-    below = excess(times[0]) < 0
-    for earlier, later in itertools.pairwise(times):
-        was_below, below = below, excess(later) < 0
-        if was_below and not below:
-            return math.sqrt(_root_between(excess, earlier, later)) * extent
-    return None
+    times = xp.asarray(np.geomspace(_SPECTRUM_POINTS**-2.0, 0.05, 24) * _SPECTRUM_LENGTH**2)
+    excesses = excess(times)
+    rises = (excesses[:-1] < 0) & (excesses[1:] >= 0)
+    k, has_root = xp.argmax(rises), rises.any()
+    root = _root_between(excess, (times[k], excesses[k], times[k + 1], excesses[k + 1] * has_root))
+    return has_root * xp.sqrt(root) * extent / _SPECTRUM_LENGTH
 
 
-def _root_between(function: Callable[[float], float], a: float, b: float) -> float:
-    """The Illinois variant of false position, to ten digits."""
-    at_a, at_b = function(a), function(b)
-    while abs(b - a) > 1e-10 * b and at_b:
+def _root_between(function: Callable[[AnyArray], AnyArray], bracket: tuple[Any, ...]) -> Scalar:
+    """The Illinois variant of false position, to ten digits. A bracket has each end with the function's value."""
+    xp = namespace(*bracket)
+    tolerance = max(1e-10, 100 * float(xp.finfo(bracket[0].dtype).eps))
+
+    def narrowed(bracket: tuple[Any, ...]) -> tuple[Any, ...]:
+        a, at_a, b, at_b = bracket
         at_new = function(new := b - at_b * (b - a) / (at_b - at_a))
-        a, at_a = (b, at_b) if (at_new < 0) != (at_b < 0) else (a, at_a / 2)
-        b, at_b = new, at_new
-    return b
+        has_crossed = (at_new < 0) != (at_b < 0)
+        return xp.where(has_crossed, b, a), xp.where(has_crossed, at_b, at_a / 2), new, at_new
+
+    return while_loop(lambda own: (abs(own[2] - own[0]) > tolerance * own[2]) & (own[3] != 0), narrowed, bracket)[2]
 
 
 def bin_linearly(place: Array, weights: Array, count: int) -> Array:

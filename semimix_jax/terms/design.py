@@ -61,6 +61,10 @@ class Design(ABC):
         """The functions that only the rows can settle."""
         return self.standardised(dataset, self.transform(dataset))
 
+    def witnesses(self, dataset: Dataset, transform: Any) -> Matrix:
+        """Functions of a batch's rows. A series that keeps a share of each raises no doubt that the batch does not."""
+        return self.unpenalised(dataset)
+
     def check(self, dataset: Dataset) -> None:
         """Raise `DataError` if it cannot be placed on these rows."""
         return None

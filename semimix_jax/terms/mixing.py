@@ -119,7 +119,10 @@ class Mixing(Term):
         if unknown.base is None:
             return {}
         grid = self._declared_grid(unknown, model)
-        return {MIDDLE: units.value_to_standard(unknown.domain, (grid[0] + grid[-1]) / 2)}
+        return {MIDDLE: (grid[0] + grid[-1]) / 2}
+
+    def _constant_domains(self, unknown: Unknown) -> dict[str, Domain]:
+        return {MIDDLE: unknown.domain}
 
     def _start(self, unknown: Unknown, problem: Problem, guess: Guess) -> State:
         return {}  # the first guess shapes the estimate, so it belongs to the problem

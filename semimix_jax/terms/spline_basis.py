@@ -90,6 +90,12 @@ class SplineBasis(Design):
             rows = _products(rows, np.stack([np.ones(len(x)), x - np.median(x)]))
         return _products(self._by(dataset.columns, len(self.levels(dataset))), rows)
 
+    def witnesses(self, dataset: Dataset, transform: Placement) -> Matrix:
+        """Also the two ends of each covariate."""
+        each = self._reached(dataset, transform).values()
+        ends = [own <= _LONGEST_EMPTY_END for reached in each for own in (reached, 1 - reached)]
+        return np.vstack([self.unpenalised(dataset), *ends])
+
     def transform(self, dataset: Dataset) -> Placement:
         if dataset.y.ndim > 1:
             return jax.tree.map(lambda *each: np.stack(each), *map(self.transform, dataset.series()))
@@ -139,9 +145,8 @@ class SplineBasis(Design):
                 )
 
     def doubts_about_series(self, dataset: Dataset, transform: Placement) -> Iterator[str]:
-        for name, period, knots in zip(self.covariates, self.periods, transform.knots):
-            reached = np.interp(dataset.columns[name][dataset.used], knots, np.linspace(0, 1, len(knots)))
-            if period is None and max(reached.min(), 1 - reached.max()) > _LONGEST_EMPTY_END:
+        for name, reached in self._reached(dataset, transform).items():
+            if max(reached.min(), 1 - reached.max()) > _LONGEST_EMPTY_END:
                 yield (
                     f"The rows of this series cover only {np.ptp(reached):.0%} of the values of {name!r} in its batch. "
                     "Beyond them its Spline goes on as a straight line, with wide limits. Do not rely on it there."
@@ -157,6 +162,14 @@ class SplineBasis(Design):
 
     def restored(self, parts: list[Any]) -> Placement:
         return Placement(*parts)
+
+    def _reached(self, dataset: Dataset, transform: Placement) -> dict[str, np.ndarray]:
+        """Along each covariate that has ends, the share of the knots that lies before each row in use."""
+        return {
+            name: np.interp(dataset.columns[name][dataset.used], knots, np.linspace(0, 1, len(knots)))
+            for name, period, knots in zip(self.covariates, self.periods, transform.knots)
+            if period is None
+        }
 
     def _for_each_level(
         self, rows: Dataset, knots: tuple[np.ndarray, ...], functions: np.ndarray, roughness: np.ndarray

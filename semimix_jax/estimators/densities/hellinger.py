@@ -30,7 +30,7 @@ from semimix_jax.smoothing.density import (
     LEAST_COVERAGE,
     bin_linearly,
     blur_matrix,
-    lay_lattice,
+    choose_lattice,
     read_folded,
 )
 
@@ -109,10 +109,9 @@ class Hellinger(Estimator):
             reach = jax.lax.cond(has_lonely_rows(fixed), lambda: find_reach(self.structure, fixed, {}), lambda: endless)
             lattice = lattice._replace(reach=reach)
         weights = jnp.where(within_reach(rows.y, lattice.reach), rows.weights, 0)
-        values, weights = jax.lax.sort((jnp.where(weights > 0, rows.y, jnp.inf), weights), num_keys=1)
-        origin, spacing = lay_lattice(values, weights, lattice.bandwidth)
-        problem = problem.with_setup(origin=origin, spacing=spacing, reach=lattice.reach)
-        is_covered = weights @ problem.lattice.holds(values) >= LEAST_COVERAGE * weights.sum()
+        laid = choose_lattice(rows.filled, weights, fixed.spread, lattice.bandwidth)
+        problem = problem.with_setup(origin=laid.origin, spacing=laid.spacing, reach=lattice.reach)
+        is_covered = weights @ problem.lattice.holds(rows.filled) >= LEAST_COVERAGE * weights.sum()
         change = jnp.abs(jnp.log(ratio(problem.spread, lattice.chosen_for, 1.0)))
         return problem, is_covered & (change < np.log(_MOST_RESCALING))
 

@@ -29,6 +29,7 @@ from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.derivatives import by_gradients
+from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import is_traced, namespace, ratio
 from semimix_jax.smoothing.density import kernel_estimate_likelihood
 from semimix_jax.terms.mixing import Mixed
@@ -40,7 +41,6 @@ _LATER = 10  # a mixing density's bias has mostly gone after this many times its
 _LATEST = 511  # the most steps that need no larger program
 _RECURSION_DECAY = 0.67  # the paper's rate for the recursion's gains
 _OUTER_TOLERANCE, _OUTER_STEPS = 1e-5, 300  # the density's own accuracy allows no closer
-_ROWS_AT_ONCE = 600  # their kernels stay in the cache
 _FEWEST_NODES_IN_A_PEAK = 1.25  # a normal likelihood has this many if its sd is half the spacing
 
 
@@ -196,7 +196,7 @@ class MixingEstimator(Estimator):
         if not self.structure.is_rowwise:
             return of_block(self.kernels(problem))
         size = len(problem.rows.y)
-        while size > _ROWS_AT_ONCE and size % 2 == 0:
+        while size > policy().kernel_rows and size % 2 == 0:
             size //= 2
         blocks = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, size), -2, 0), problem.rows)
         parts = jax.lax.map(lambda rows: of_block(self.kernels(problem._replace(rows=rows))), blocks)

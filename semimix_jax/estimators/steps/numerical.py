@@ -26,10 +26,10 @@ from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import ByRow, DesignMatrix
 from semimix_jax.numerics.derivatives import by_partials
+from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import ratio, tiny
 from semimix_jax.smoothing.vertices import Vertices
 
-_CELLS_AT_ONCE = 2**20  # rows × grid points, so that a block stays in the cache
 _REACH_BETWEEN_VERTICES = 1.0  # in standard units, beyond their own difference
 _TRUSTED_GAIN = 0.02  # for each case; a step that promises less is too short for the quadratic to fail
 
@@ -116,7 +116,7 @@ def numerical_step(
         return objective.improved(site[0], observations._replace(shares=tuple(share * site[1] for share in shares)))
 
     by_site = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), (current, windows.matrix))
-    block = max(1, _CELLS_AT_ONCE // len(windows.matrix))
+    block = max(1, 4 * policy().cells // len(windows.matrix))  # each cell holds few numbers
     return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), jax.lax.map(at_grid_point, by_site, batch_size=block))
 
 
