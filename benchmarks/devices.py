@@ -1,6 +1,6 @@
 """Whole jobs with every default, on each kind of device that this machine has, from NumPy in to NumPy out.
 
-Each job runs in a process of its own with an empty cache, first and then warm. Grid jobs include `stderr()`, and single
+Each job runs in a process of its own with an empty cache, first and then warm, which is the median of up to three runs. Grid jobs include `stderr()`, and single
 fits their summary. A grid is cut down on a CPU, and fills an accelerator; the CPU's series are the first of the
 accelerator's, and the two must agree on those. Jobs that the time limit leaves out are listed as such.
 
@@ -9,6 +9,7 @@ responses. It needs Linux. A tenth of each series is missing at random in the jo
 """
 
 import argparse
+import contextlib
 import json
 import os
 import subprocess
@@ -23,12 +24,14 @@ from typing import NamedTuple
 import numpy as np
 from common import show
 from scipy.special import expit
+from speed import peak_gigabytes
 
 import semimix_jax as sm
 
 WEEKS, DAYS = 1040, 3650
 T = np.linspace(0, 1, WEEKS)
 DISTINCT = 2048  # series that are drawn; a larger grid repeats them, since drawing would take longer than fitting
+WARM_RUNS, WARM_SECONDS = 3, 8  # no further run begins after so long
 GLOBE = 1440 * 720
 
 
@@ -157,8 +160,9 @@ def host_seconds():
     """The processor time of this process so far, less that of the threads that XLA has named."""
     in_xla = 0
     for thread in Path("/proc/self/task").glob("*"):
-        if (thread / "comm").read_text().startswith(("tf_", "XLA")):
-            in_xla += int((thread / "schedstat").read_text().split()[0])
+        with contextlib.suppress(OSError):  # the thread has just ended
+            if (thread / "comm").read_text().startswith(("tf_", "XLA")):
+                in_xla += int((thread / "schedstat").read_text().split()[0])
     return time.process_time() - in_xla / 1e9
 
 
@@ -175,9 +179,12 @@ def measure(name, platform, dtype, path):
     began = time.perf_counter()
     first = job()
     found = {"series": len(y), "first": time.perf_counter() - began}
-    began, on_host = time.perf_counter(), host_seconds()
-    params, errors, status, _ = job()
-    found |= {"warm": time.perf_counter() - began, "host": host_seconds() - on_host}
+    runs = []
+    while len(runs) < WARM_RUNS and sum(wall for wall, _ in runs) < WARM_SECONDS:
+        began, on_host = time.perf_counter(), host_seconds()
+        params, errors, status, _ = job()
+        runs.append((time.perf_counter() - began, host_seconds() - on_host))
+    found |= dict(zip(("warm", "host"), np.median(runs, axis=0))) | {"peak": peak_gigabytes()}
     sample = y[:DISTINCT].astype(float)
     found["host"] /= min(seconds(lambda: np.sin(sample)) for _ in range(5)) * len(y) / len(sample)
     found["repeats"] = all(np.array_equal(first[0][key], params[key], equal_nan=True) for key in params)
@@ -222,6 +229,7 @@ def row(name, platform, dtype, found, reference):
         "First": f"{found['first']:.3g} s",
         "Warm": f"{found['warm']:.3g} s",
         "Host's share": f"{found['host']:.2g}" if isinstance(JOBS[name], Grid) else "",
+        "Host's memory": f"{found['peak']:.2g} GB",
         "Repeats exactly": "yes" if found["repeats"] else "no",
         "Beside the CPU in float64": agreement(found, reference) if is_comparable else "",
     }

@@ -108,10 +108,10 @@ def copies_at_most(case_weights: np.ndarray) -> int:
 
 def drawn_shuffles(count: int, orders: int, seed: int, room: int) -> Int[np.ndarray, "orders copies"]:
     """Successive permutations of the first `count` places. The others stay where they are."""
-    random, places = np.random.default_rng(seed), np.tile(np.arange(room, dtype=np.int32), (orders, 1))
+    random, places = np.random.default_rng(seed), np.arange(room) + np.zeros((orders, 1), int)
     for order in places:
         random.shuffle(order[:count])
-    return places
+    return places.astype(np.int32)
 
 
 def shuffles(values: Array, count: Array, orders: int, seed: int) -> Array:

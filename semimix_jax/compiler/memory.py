@@ -33,7 +33,7 @@ _FEWEST_ROWS_TO_BIN = 16_384  # with fewer, exact totals are about as fast
 _BINS = 4096  # binning then errs by under 1% of a standard error
 _SCORING_BINS = 500  # a fifth of the default grid's spacing
 _VERTICES = 20  # a Gaussian kernel reaches so many, half a bandwidth apart
-_MOST_TURNS = 128  # blocks in one call; enough to hide the host's work, and few enough to show progress
+_MOST_TURNS = 256  # blocks in one call; enough to hide the host's work, and few enough to show progress
 _PAGE_SHARE = 0.25  # of the memory, for the data of the series in hand
 # About how many arrays of each kind are alive at once.
 _LIVE_ROW_ARRAYS, _LIVE_WIDE_ARRAYS, _LIVE_DESIGNS, _LIVE_STATES, _LIVE_COVARIANCES = 12, 6, 4, 20, 8

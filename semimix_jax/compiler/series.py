@@ -83,7 +83,8 @@ def plan_for(template: Job, arrays: Arrays) -> tuple[Plan, Plan]:
         dataset = dataset.with_arrays({"y": np.full(len(dataset), np.fmax.reduce(arrays["y"], axis=None, initial=0))})
     if dataset is not template.dataset:
         program = plan(template.model, dataset, template.options, template.memory.placement, like=template).program
-    shared, own = _split(program.with_problem(program.problem.with_rows(y=template.program.problem.rows.y)), template)
+        program = program.with_problem(program.problem.with_rows(y=template.program.problem.rows.y))
+    shared, own = _split(program, template) if template.own else (program, jax.tree.map(lambda _: None, program))
     dealer = Dealer.of(program.problem, dataset)
     shared_dealer, own_dealer = eqx.partition(dealer, dealer.ranks.ndim == 1)
     return Plan(shared, shared_dealer), Plan(own, own_dealer)

@@ -151,8 +151,7 @@ def nearly_whole(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind != "f":
         return values
     whole = np.rint(values)
-    is_off = (whole != values) & np.isfinite(values)
-    if not is_off.any():
+    if not ((whole < values).any() or (whole > values).any()):
         return values
     slack = np.clip(_COUNT_ROUNDING * np.abs(whole), _COUNT_ROUNDING, 0.25)
     with np.errstate(invalid="ignore"):

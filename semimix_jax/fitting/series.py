@@ -79,8 +79,8 @@ class SeriesSolver:
         is_solved = np.zeros(count, bool)
         with template.scope(), progress_bar(count, "series", progress) as bar:
             for page in (pages or Pages()).of(template, arrays, memory):
-                is_solved[page.at] = page.has_rows
-                bar.update(int(np.sum(~page.has_rows)))
+                is_solved[page.at] = page.responses > 0
+                bar.update(int(np.sum(page.responses == 0)))
                 sized = functools.partial(self._blocks, min(count, page_size(template, memory)), memory)
                 for members, found, finished in self._rounds(page, sized, record):
                     if not record:
@@ -98,7 +98,7 @@ class SeriesSolver:
         self, page: Page, sized: Callable[..., Blocks], record: Arrays
     ) -> Iterator[tuple[np.ndarray, Arrays, int]]:
         """Some members with their records, which the caller enters, and how many of them need no other round."""
-        most, fitted = self.template.options.max_steps, np.flatnonzero(page.has_rows)
+        most, fitted = self.template.options.max_steps, np.flatnonzero(page.responses)
         steps = min(_FIRST_ROUND, most) if self.template.program.estimator.is_resumable else most
 
         def run(this: Round, known: Arrays, which: np.ndarray, blocks: Blocks, is_last: bool) -> Iterator[Any]:
@@ -125,6 +125,9 @@ class SeriesSolver:
         has_own_kernel |= bool(template.own or (rules and not template.program.estimator.reduced))
         copies = max(template.restarts(self.given), template.options.folds if rules else 1)
         width = footprint.side_by_side(count, memory, copies, has_own_kernel * footprint.kernels)
+        if template.restarts(self.given) > 1 and (policy := footprint.placement.policy).takes_turns:
+            # A block waits for its slowest start, so only short series gain by sharing one.
+            width = min(width, 1 << max((policy.rows // footprint.rows).bit_length() - 1, 0))
         return footprint.blocks(count, width)
 
     @cached_property
@@ -163,7 +166,7 @@ class SeriesSolver:
             own = own if template.dataset.clusters is None else Folds(self._splits)
         if self._shared_folds is None:
             return [(own, which)]
-        is_whole = page.is_whole[which]
+        is_whole = page.responses[which] == np.count_nonzero(template.dataset.weights)
         return [(self._shared_folds, which[is_whole]), (own, which[~is_whole])]
 
     @cached_property

@@ -68,7 +68,7 @@ def _mapped(
     return sharded(arrays, each, is_member)
 
 
-_run_blocks = Compiled(_mapped, calls=16)  # a large batch makes many
+_run_blocks = Compiled(_mapped, calls=16, is_batch=True)
 
 
 class Inputs(NamedTuple):

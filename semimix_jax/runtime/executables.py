@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 _THREAD = "semimix-jax compiler"
 _PATIENCE = 2.0  # seconds of compiling before the user is told
 _SMALL_WORK = 5e7  # numbers computed; so few take under a tenth of a second even without optimisation
-_MANY_ROWS = 2**14  # beyond which no loop over them is short
+_MANY_ROWS = 2**12  # beyond which no loop over them is short
 _LONGEST_PLAIN_SUM = 2**15
 _MOST_PROGRAMS = 512  # kept in memory; a loop over users' functions makes one in every pass
 _FEW_PROGRAMS = 32  # so few cannot use up the process's memory maps
@@ -72,14 +72,15 @@ class Compiled:
         once: Whether any loops in it of unknown length are short. A function with little to compute and no long
             loop is compiled without optimisation, which takes half as long.
         calls: About how many times a job calls it, which multiplies what it has to compute.
+        is_batch: Whether one call solves many small problems.
     """
 
     _all: ClassVar[weakref.WeakSet[Compiled]] = weakref.WeakSet()
 
-    def __init__(self, function: Callable[..., PyTree], *, once: bool = False, calls: int = 1) -> None:
+    def __init__(self, function: Callable[..., PyTree], *, once: bool = False, calls: int = 1, is_batch: bool = False) -> None:
         functools.update_wrapper(self, function)
         self._function, self._once, self._nested = function, once, eqx.filter_jit(function)
-        self._calls = calls
+        self._calls, self._is_batch = calls, is_batch
         self._programs: dict[_Key, _Program] = {}
         self._lock = threading.RLock()  # a user's function may call this again while it is being traced
         self._all.add(self)
@@ -153,16 +154,18 @@ class Compiled:
             own, key = key, key._replace(tree=None, leaves=(fingerprint(traced.jaxpr),))
             if same := self._programs.get(key):
                 return self._programs.setdefault(own, same)
-        with_loops = not self._once or _has_a_long_scan(traced.jaxpr)
+        has_long_scan = _has_a_long_scan(traced.jaxpr)
+        with_loops = not self._once or has_long_scan
         is_small = self._calls * _work(traced.jaxpr, with_loops=with_loops) < _SMALL_WORK
         lowered, settings = traced.lower(), present_settings()
         has_short_sums = is_double() and all(array.size <= _LONGEST_PLAIN_SUM for array in arrays)
+        hints = _hints(is_small=is_small, has_short_sums=has_short_sums, has_many_turns=self._is_batch or has_long_scan)
         is_of_one_edition = editions.current() == key.edition  # another thread may have patched the code meanwhile
 
         def executable() -> stages.Compiled:
             try:
                 with settings(), threads.FIRST_COMPILE.compiling():
-                    return _compile(lowered, _hints(is_small=is_small, has_short_sums=has_short_sums))
+                    return _compile(lowered, hints)
             except BaseException:
                 self._programs.pop(key, None)
                 raise
@@ -197,10 +200,12 @@ def _most_maps() -> int:
     return int(Path("/proc/sys/vm/max_map_count").read_text()) * 2 // 3
 
 
-def _hints(*, is_small: bool, has_short_sums: bool) -> _Hints:
+def _hints(*, is_small: bool, has_short_sums: bool, has_many_turns: bool) -> _Hints:
     """Options for XLA's CPU compiler."""
     # Exponentials and logarithms gain from the widest vectors that the processor has.
     hints: _Hints = {"xla_backend_optimization_level": 0} if is_small else {"xla_cpu_prefer_vector_width": 512}
+    if has_many_turns:  # YNNPACK allocates at every turn, which is slow, and in glibc 2.36 can fill the heap
+        hints["xla_cpu_experimental_ynn_fusion_type"] = ""
     # XLA would make three kernels of each sum, to add in pairs. That pays only for long ones, or in float32.
     return hints | {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if has_short_sums else hints
 

@@ -54,20 +54,16 @@ class Page:
         return len(self.arrays["y"])
 
     @cached_property
-    def has_rows(self) -> Bool[np.ndarray, " series"]:
-        y = self.series.nearest.y
-        return ~np.asarray(namespace(y).isnan(y).all(axis=1))
-
-    @cached_property
-    def is_whole(self) -> Bool[np.ndarray, " series"]:
-        """Which have every row that the template uses."""
-        y = self.series.nearest.y
-        return ~np.asarray((namespace(y).isnan(y) & (self.template.dataset.weights > 0)).any(axis=1))
+    def responses(self) -> Int[np.ndarray, " series"]:
+        """How many each series has, among the rows that the template uses."""
+        y, is_used = self.series.nearest.y, self.template.dataset.weights > 0
+        return np.asarray(namespace(y).sum((y == y) & is_used, axis=1, dtype=np.int32))
 
     @cached_property
     def copies(self) -> Int[np.ndarray, " series"]:
         """How many copies of rows each series deals."""
-        return self.survey(_copies)
+        are_single = not self.template.own and self.template.dataset.weights.max() <= 1
+        return self.responses if are_single else self.survey(_copies)
 
     def survey(self, function: OfSeries) -> np.ndarray:
         """One number for each series, which takes little work."""
