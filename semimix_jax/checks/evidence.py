@@ -84,7 +84,7 @@ class Evidence(NamedTuple):
         evaluation = program.evaluate(state)
         log_likelihood: Scalar = 0.0  # of reduced rows it is infinite only at a boundary, which has the same status
         if estimator.reduced is None or estimator.structure.alike:
-            objective = details["objective"] if estimator.is_likelihood and details else -evaluation.log_likelihood
+            objective = details["objective"] if estimator.is_likelihood and details else -evaluation._labelling.merit
             log_likelihood = evaluation.frequency @ program.log_jacobian() - objective
         rows, details = bounded_component_rows(evaluation), details | residual_patterns(evaluation)
         details |= evaluation._labelling.details

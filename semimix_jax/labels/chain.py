@@ -16,7 +16,7 @@ from semimix_jax.labels import recursions
 from semimix_jax.labels.base import first_of, padded_order
 from semimix_jax.labels.labelling import Labelling, Posterior
 from semimix_jax.labels.recursions import ByLabel, Filter, Matrices, Smoother
-from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.evaluation import Evaluation, weighted_sum
 from semimix_jax.model.shares import DRAWS, Shares
 from semimix_jax.numerics.arrays import AnyArray, ByRow
 from semimix_jax.numerics.safe import namespace, ratio, tiny
@@ -108,6 +108,10 @@ class ChainLabelling(Labelling):
     @property
     def log_likelihood(self) -> Array:
         return recursions.log_likelihood(self._matrices, self._logs, self._weights, self._links.is_first)
+
+    @property
+    def merit(self) -> Array:
+        return weighted_sum(self._weights, self._fitted.log_density)
 
     @property
     def prior(self) -> list[ByRow]:

@@ -64,6 +64,11 @@ class Labelling:
         return weighted_sum(self.evaluation.frequency, self.posterior.log_density)
 
     @property
+    def merit(self) -> Array:
+        """The same where no derivative is wanted, which the E-step may have found on its way."""
+        return self.log_likelihood
+
+    @property
     def prior(self) -> list[ByRow]:
         """The chances before any response is seen."""
         return self.evaluation.weights

@@ -35,13 +35,13 @@ class Filter(NamedTuple):
     Attributes:
         log_density: That of its response, given the earlier ones.
         predicted: The chances of its label before its response is seen; and `filtered`, after.
-        before: The filtered chances of the step before, up to a factor, with the steps last.
+        gains: The filtered chance of each origin over the predicted chance of each label, with the steps last.
     """
 
     log_density: ByRow
     predicted: ByLabel
     filtered: ByLabel
-    before: Wide
+    gains: Float[Array, "origins labels steps"]
 
 
 class Smoother(NamedTuple):
@@ -78,11 +78,11 @@ def forward(matrices: Matrices, logs: ByLabel, is_seen: Bool[Array, " steps"]) -
 
     def advance(before: Wide, step: tuple[Array, Wide, Array]) -> tuple[Wide, tuple]:
         matrix, densities, is_seen = step
-        ahead, _ = _ahead(before, matrix)
+        ahead, odds = _ahead(before, matrix)
         after, *_ = _told(ahead, densities, is_seen)
         chance, unit = ahead.times(densities).total(), before.total()
         chance = Wide(chance.fraction / unit.fraction, chance.exponent - unit.exponent)
-        return after, (chance.log(), ahead.shares(), after.shares(), before)
+        return after, (chance.log(), ahead.shares(), after.shares(), odds * ratio(jnp.ones(()), ahead.fraction))
 
     def extended(stretch: _Stretch, step: tuple[Array, Wide, Array]) -> _Stretch:
         matrix, densities, is_seen = jax.tree.map(lambda own: own[..., None, :], step)
@@ -103,8 +103,8 @@ def forward(matrices: Matrices, logs: ByLabel, is_seen: Bool[Array, " steps"]) -
     unmoved = Wide(jnp.diag(ones), NEVER * (1 - jnp.eye(count, dtype=jnp.int32)))
     passage = Passage(_Stretch(unmoved, 0 * ones, zeros), extended, crossed)
     steps = _steps_last(matrices), densities, is_seen
-    log_chance, predicted, filtered, before = blocked_scan(advance, Wide(ones, zeros), steps, passage)
-    return Filter(top + log_chance, predicted.T, filtered.T, before)
+    log_chance, predicted, filtered, gains = blocked_scan(advance, Wide(ones, zeros), steps, passage)
+    return Filter(top + log_chance, predicted.T, filtered.T, gains)
 
 
 def backward(matrices: Matrices, found: Filter, weights: ByRow, is_first: Bool[Array, " steps"]) -> Smoother:
@@ -114,12 +114,11 @@ def backward(matrices: Matrices, found: Filter, weights: ByRow, is_first: Bool[A
     the cases of a sandwich must be.
     """
 
-    def retreat(later: Array, step: tuple, has_weight: Array | bool = True) -> tuple[Array, tuple[Array, Array]]:
-        matrix, before, filtered, weight, is_first = step
+    def retreat(later: Array, step: tuple, has_weight: Array | bool = True) -> tuple[Array, Array]:
+        matrix, gains, filtered, weight, is_first = step
         own = later + jnp.where(weight > 0, has_weight * weight - later.sum(axis=0), 0) * filtered
-        ahead, odds = _ahead(before, matrix)
-        slopes = odds * ratio(jnp.ones(()), ahead.fraction) * own
-        return jnp.where(is_first, 0, jnp.sum(matrix * slopes, axis=1)), (own, slopes)
+        reversal = jnp.swapaxes(jnp.where(is_first, 0, matrix * gains), 0, 1)  # each origin's chance, given the label
+        return jnp.sum(reversal * own[:, None], axis=0), own
 
     # A stretch is an affine map. Its columns are what becomes of each label's share, and last what its weights add.
     def extended(columns: Array, step: tuple) -> Array:
@@ -131,9 +130,9 @@ def backward(matrices: Matrices, found: Filter, weights: ByRow, is_first: Bool[A
 
     count = matrices.shape[1]
     passage = Passage(jnp.eye(count, count + 1, dtype=matrices.dtype), extended, crossed)
-    steps = _steps_last(matrices), found.before, found.filtered.T, weights, is_first
-    shares, slopes = blocked_scan(retreat, jnp.zeros(count, matrices.dtype), steps, passage, reverse=True)
-    return Smoother(shares.T, jnp.moveaxis(slopes, -1, 0))
+    steps = _steps_last(matrices), found.gains, found.filtered.T, weights, is_first
+    shares = blocked_scan(retreat, jnp.zeros(count, matrices.dtype), steps, passage, reverse=True)
+    return Smoother(shares.T, jnp.moveaxis(found.gains * shares, -1, 0))
 
 
 @jax.custom_jvp

@@ -48,7 +48,7 @@ class EMRules:
 
     def merit(self, evaluation: Evaluation) -> Array | None:
         """What a jump of the acceleration must not lower; None if nothing can judge it."""
-        return evaluation.log_likelihood
+        return evaluation._labelling.merit
 
     def penalty(self, evaluation: Evaluation) -> Array | None:
         """What a start forfeits, if not the usual penalties for collapsed and thin components."""

@@ -83,8 +83,8 @@ def finish(program: Program, state: State) -> Report:
     estimator, problem, structure = program.estimator, program.problem, program.estimator.structure
     rows, (solution, details) = len(problem.rows.y), estimator.run_in_detail(problem, state)
     evaluation = program.evaluate(ordered(structure, problem, solution.state))
-    objective = details.pop("objective") if details else estimator.objective(evaluation)
-    merit = -objective if estimator.is_likelihood else evaluation.log_likelihood
+    merit = -details["objective"] if details and estimator.is_likelihood else evaluation._labelling.merit
+    objective = details.pop("objective", -merit)
     details |= residual_patterns(evaluation) | evaluation._labelling.details
     if can_merge(program):
         details["overlap"] = overlap(evaluation)
