@@ -21,6 +21,7 @@ from semimix_jax.model.evaluation import weighted_sum
 from semimix_jax.numerics.arrays import ByRow
 from semimix_jax.numerics.safe import ratio, tiny
 from semimix_jax.numerics.scans import Passage, blocked_scan, walk
+from semimix_jax.numerics.settings import within_settings
 from semimix_jax.numerics.wide import NEVER, Wide
 
 Matrices: TypeAlias = Float[Array, "*steps origins labels"]
@@ -142,6 +143,7 @@ def log_likelihood(matrices: Matrices, logs: ByLabel, weights: ByRow, is_first: 
 
 
 @log_likelihood.defjvp
+@within_settings
 def _log_likelihood_and_change(arguments: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
     (matrices, logs, weights, is_first), (of_matrices, of_logs, of_weights, _) = arguments, changes
     found = forward(matrices, logs, weights > 0)

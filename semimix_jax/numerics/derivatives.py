@@ -8,6 +8,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
+from semimix_jax.numerics.settings import within_settings
+
 # From a function of some arrays, their values and their changes, to its result and the change in that.
 _Rule = Callable[[Callable[..., PyTree], Sequence[Array], Sequence[Array]], tuple[PyTree, PyTree]]
 
@@ -56,7 +58,7 @@ def _with_rule(function: Callable[..., PyTree], rule: _Rule) -> Callable[..., Py
             return rule(of_moving, [leaves[k] for k in moving], [changes[k] for k in moving])
 
         differentiable = jax.custom_jvp(of_leaves)
-        differentiable.defjvp(derivative, symbolic_zeros=True)
+        differentiable.defjvp(within_settings(derivative), symbolic_zeros=True)
         return differentiable(*leaves)
 
     return with_derivative

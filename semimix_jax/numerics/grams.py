@@ -9,6 +9,8 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jaxtyping import Float
 
+from semimix_jax.numerics.settings import within_settings
+
 _MOST_PRODUCTS = 2**23  # rows × pairs of columns
 
 Weights = Float[Array, "*many rows"]
@@ -22,6 +24,7 @@ def weighted_grams(weights: Weights, first: Float[Array, "first rows"], second: 
 
 
 @weighted_grams.defjvp
+@within_settings
 def _change_of_grams(given: tuple, changes: tuple) -> tuple[Grams, Grams]:
     """A rule for `vmap` cannot be transposed, so derivatives take the plain way."""
     return weighted_grams(*given), jax.jvp(_by_weighting, given, changes)[1]
@@ -48,6 +51,7 @@ def _arranged(weights: Weights, first: Array, second: Array | None) -> Grams:
 
 
 @_arranged.def_vmap
+@within_settings
 def _for_a_batch(_: int, is_batched: list, weights: Array, first: Array, second: Array | None) -> tuple[Array, bool]:
     if not is_batched[1] and not is_batched[2]:
         return _arranged(weights, first, second), True

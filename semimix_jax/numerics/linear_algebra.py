@@ -15,6 +15,7 @@ from jax.custom_batching import sequential_vmap
 
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.safe import namespace, tiny
+from semimix_jax.numerics.settings import within_settings
 
 _LARGEST_UNROLLED_SYSTEM = 3  # written out, elimination fuses into one kernel
 _LARGEST_ELIMINATED_SYSTEM = 32  # beyond this LAPACK is faster, even one matrix at a time
@@ -64,6 +65,7 @@ def _by_cholesky(matrix: Array) -> Array:
 
 
 @_by_cholesky.defjvp
+@within_settings
 def _change_of_inverse(matrix: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
     inverse = _by_cholesky(*matrix)
     return inverse, -inverse @ change[0] @ inverse
@@ -131,6 +133,7 @@ def _eliminated(gram: Array, moment: Array, ridge: Array) -> Array:
 
 
 @_eliminated.defjvp
+@within_settings
 def _change_of_solution(system: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
     """By the inverse, which is far less to compile than the derivative of each step of the elimination."""
     (gram, moment, ridge), size = system, len(system[0])

@@ -48,7 +48,7 @@ def blocked_scan(
     power of two as a factor, as padded rows do.
     """
     count = jax.tree.leaves(steps)[0].shape[-1]
-    blocks = math.gcd(count, 1 << (count.bit_length() + 1) // 2)
+    blocks = math.gcd(count, 1 << count.bit_length() // 2)
     scan, advance = functools.partial(jax.lax.scan, reverse=reverse), jax.checkpoint(advance)  # to keep only carries
     if count <= policy().longest_loop:
         return _last(scan(advance, first, _first(steps))[1])

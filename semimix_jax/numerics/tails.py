@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from semimix_jax.numerics.arrays import Flag
+from semimix_jax.numerics.settings import within_settings
 from semimix_jax.numerics.stirling import deviance_term, stirling_error
 
 _MOST_STEPS = 2**20  # enough for a variance of 1e15
@@ -54,7 +55,7 @@ def _differentiable(function: Callable[..., Array]) -> Callable[..., Array]:
         return value, sum(terms, jnp.zeros_like(value))
 
     wrapped: jax.custom_jvp[Array] = jax.custom_jvp(lambda *args: function(*args))
-    wrapped.defjvp(rule, symbolic_zeros=True)
+    wrapped.defjvp(within_settings(rule), symbolic_zeros=True)
     return wrapped
 
 

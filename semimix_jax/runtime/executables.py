@@ -77,7 +77,9 @@ class Compiled:
 
     _all: ClassVar[weakref.WeakSet[Compiled]] = weakref.WeakSet()
 
-    def __init__(self, function: Callable[..., PyTree], *, once: bool = False, calls: int = 1, is_batch: bool = False) -> None:
+    def __init__(
+        self, function: Callable[..., PyTree], *, once: bool = False, calls: int = 1, is_batch: bool = False
+    ) -> None:
         functools.update_wrapper(self, function)
         self._function, self._once, self._nested = function, once, eqx.filter_jit(function)
         self._calls, self._is_batch = calls, is_batch

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Int, PyTree
+from jaxtyping import Int, PyTree
 
 from semimix_jax.compiler.dealing import drawn_shuffles
 from semimix_jax.compiler.lowering import Job

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from tables import CELL, DATA, ROWS, in_each_place, least_squares, lowered, mean_of
 
 import semimix_jax as sm
-from semimix_jax.compiler.lowering import lower
+from semimix_jax.compiler.devices import Placement
+from semimix_jax.compiler.lowering import lower, plan
 from semimix_jax.compiler.options import Options
 from semimix_jax.data.series import read_batch
 
@@ -94,7 +95,12 @@ def test_stand_ins_for_a_series_own_columns_are_not_judged():
     batch = read_batch(model, data, np.ones((2, 24)), None, None, None)
     with pytest.raises(sm.DataError, match="empty cell"):  # by chance
         lower(model, batch.shared, Options())
-    assert lower(model, batch.shared, Options(), own=tuple(batch.own)[1:]).program.parameter_count == 13
+    assert (
+        plan(
+            model, batch.shared, Options(), Placement("auto"), check=True, own=tuple(batch.own)[1:]
+        ).program.parameter_count
+        == 13
+    )
 
 
 @pytest.mark.slow

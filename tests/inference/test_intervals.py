@@ -10,7 +10,7 @@ from scipy import stats
 from zoo import GAUSSIANS, ROWS, fitted, local, quietly, robust_data, signal_data, two_groups
 
 import semimix_jax as sm
-from semimix_jax.inference.intervals import Errors, Inferred, with_test
+from semimix_jax.inference.intervals import Confidence, Errors, Inferred, with_test
 
 NORMAL = sm.Mixture([sm.Gaussian()])
 
@@ -124,6 +124,6 @@ def test_a_row_that_alone_informs_a_coefficient_leaves_the_other_limits_sound():
 @given(*[st.floats(-4, 4).map(lambda value: round(value**3 / 8, 4))] * 3, st.floats(0.05, 2), st.floats(1, 50))
 def test_a_p_value_is_under_the_level_exactly_when_the_limits_leave_out_zero(value, centre, bias, spread, freedom):
     errors = Errors(*np.array([[spread], [spread], [bias], [freedom]]))
-    found = with_test(Inferred(np.array([value]), errors.stderr, np.array([centre]), errors), 0.95)
+    found = with_test(Inferred(np.array([value]), errors.stderr, np.array([centre]), errors), Confidence.of(0.95))
     assert found["lower"] <= value <= found["upper"]
     assert (found["p_value"] < 0.05) == (found["lower"] > 0 or found["upper"] < 0)
