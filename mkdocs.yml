@@ -35,6 +35,7 @@ nav:
       - findings.md
       - inference.md
       - grids.md
+      - devices.md
       - saving.md
       - from-r.md
   - Evidence:

@@ -53,6 +53,7 @@ SPEED = {
     "spline-times": ("Splines and random effects", "spline_speed.py"),
     "label-times": ("Groups and chains", "shared_labels.py --only flexmix hmmlearn scaling grid"),
     "check-times": ("Checks and effects", "model_checks.py --only speed"),
+    "device-times": ("Whole jobs on each device", "devices.py"),
     "grid-times": ("The job on a grid", "grid_job.py"),
     "symmetric-times": ("Symmetric errors", "symmetric_lines.py --only speed"),
     "testing-times": ("Two-sided testing", "two_sided.py --only speed"),

@@ -19,12 +19,15 @@ DISAGREEMENTS = {
     "bootstrap": ("kind='parametric'", "kind=None"),
     **dict.fromkeys(["Fit.curve", "MixingFit.curve", "SymmetricFit.curve"], ("debias=False", "debias=None")),
 }
+# These defaults are now None, which on a CPU stands for the same figures.
+FOLLOW_THE_DEVICE = re.compile(r"memory=(536870912|4000000000\.0)")
 
 
 def broken(release):
     now, promised = interface(), dict(LISTINGS[release])
     for name, (first, second) in DISAGREEMENTS.items() if release == "version-1" else ():
         promised[name] = promised[name].replace(first, second)
+    promised = {name: old and FOLLOW_THE_DEVICE.sub("memory=None", old) for name, old in promised.items()}
     for name, old in promised.items():  # in a family, these stand for its parameters, which an override may name
         owner = getattr(sm, name.partition(".")[0], None)
         if old == "(*args, **params)" and now.get(name) == f"({', '.join(getattr(owner, 'domains', ()))})":

@@ -68,11 +68,7 @@ class BatchNumbers:
     @property
     def device(self) -> str:
         """Where the series are fitted and their answers computed, such as `"gpu 0 (NVIDIA H100)"`."""
-        return (
-            "chosen by each of Dask's workers"
-            if is_lazy(self._stack.arrays["y"])
-            else str(self._template.memory.placement)
-        )
+        return "Dask's workers" if is_lazy(self._stack.arrays["y"]) else str(self._template.memory.placement)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -76,8 +76,8 @@ class Pass:
         blocks = self._blocks(min(count, page_size(template, memory)), memory)
         with template.scope(), progress_bar(int(is_fitted.sum()), "series", self.progress) as bar:
             for page in (self.pages or Pages()).of(template, arrays, memory):
-                on_page = jax.tree.map(operator.itemgetter(page.at), (record, own_points, results))
-                self._answer(page, blocks, *on_page, bar.update)
+                own_record, own, found = jax.tree.map(operator.itemgetter(page.at), (record, own_points, results))
+                self._answer(page, blocks, own_record, own, found, bar.update)
         return results
 
     def _blocks(self, count: int, memory: float) -> Blocks:
@@ -113,7 +113,7 @@ class Pass:
                     results[name][members] = found[name][:, : shape[0]] if shape else found[name].reshape(-1)
                 done(len(members) - len(again[-1]))
             if len(which := np.concatenate(again)):
-                settings, blocks = settings._replace(is_careful=True), blocks.for_a_few()
+                settings, blocks = settings._replace(is_careful=True), blocks.for_a_few(len(which))
 
     def _inputs(self, page: Page, own_points: Arrays, settings: Any, members: np.ndarray) -> Inputs:
         assert page.states is not None

@@ -1,5 +1,6 @@
 """What the checks look at. Predicates take `Evidence`, on the host or under a trace; messages are for the host."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -66,7 +67,8 @@ class Evidence(NamedTuple):
         solution = report.solution
         found = (report.component_rows, report.penalty, report.log_likelihood, report.details)
         settings = rules_of(job.model), job.options.undersmooth
-        faults = job.run(faults_of_a_test, job.program, solution.state, report.objective, report.component_rows)
+        with job.scope() if job.structure.densities else contextlib.nullcontext():  # only those refit
+            faults = faults_of_a_test(job.program, solution.state, report.objective, report.component_rows)
         return cls(job.program, solution.state, report.empty, solution.converged, *found, *settings, faults)
 
     @classmethod

@@ -118,6 +118,6 @@ def _of_place(program: Program, state: State, rows: AnyArray, signal: int) -> tu
     for distance, normal_mass in _TAILS.items():
         # The family's own tail takes compiled code, and is seldom thinner than the normal's.
         if is_traced(beyond_normal := is_excess(distance, normal_mass)) or beyond_normal:
-            own_mass = xp.asarray(family.cdf(-distance, **params | {location: 0.0, spread: 1.0})).mean()
+            own_mass = xp.asarray(family.cdf(xp.asarray(-distance), **params | {location: 0.0, spread: 1.0})).mean()
             is_two_sided |= beyond_normal & is_excess(distance, own_mass)
     return abs(offset) < _NEAREST_SIGNAL, is_two_sided

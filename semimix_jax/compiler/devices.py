@@ -26,7 +26,7 @@ def device_names(choice: object) -> str:
     """A user's choice as text, which can be sent to another process: "auto", "gpu", or "gpu:0,gpu:2"."""
     if isinstance(choice, str):
         return choice
-    devices = list(choice) if isinstance(choice, list | tuple) else [choice]
+    devices: list[Any] = list(choice) if isinstance(choice, list | tuple) else [choice]
     if not devices or not all(isinstance(device, jax.Device) for device in devices):
         raise ModelError(
             f"device must be 'auto', a platform such as 'cpu' or 'gpu', a device from jax.devices(), or a list of such "

@@ -48,9 +48,10 @@ class Blocks(NamedTuple):
     width: int
     turns: int
 
-    def for_a_few(self) -> "Blocks":
-        """Narrower ones, for the problems that need more work than the rest."""
-        return self._replace(width=max(self.width // 8, 1))
+    def for_a_few(self, count: int) -> "Blocks":
+        """Narrower ones, for some problems that need more work than the rest. Steps of 16 keep the programs few."""
+        enough = 16 ** math.ceil(math.log2(max(count, 2)) / 4)
+        return self._replace(width=max(min(self.width // 8, enough), 1))
 
     def halved(self) -> "Blocks":
         return self._replace(width=max(self.width // 2, 1), turns=max(self.turns // 2, 1))

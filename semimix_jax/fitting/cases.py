@@ -19,13 +19,13 @@ class Cases(NamedTuple):
     """The units of a bootstrap: rows, or clusters.
 
     Attributes:
-        chances: Each unit's, at each of `count` draws.
+        chances: Each unit's, at each of so many `draws`.
         units: That of each row; and `weights`, the row's weight for each time that its unit is drawn.
-        room: The count, rounded up so that similar data share a program. It is 0 for a table of large frequencies.
+        room: Their number, rounded up so that similar data share a program. It is 0 for a table of large frequencies.
     """
 
     chances: Float[Any, " units"]
-    count: float
+    draws: float
     units: Int[Any, " rows"]
     weights: Float[Any, " rows"]
     room: int
@@ -46,9 +46,9 @@ class Cases(NamedTuple):
     def drawn(self, key: Array) -> ByRow:
         """The rows' weights in one replicate."""
         if not self.room:
-            return jax.random.multinomial(key, self.count, self.chances)[self.units] * self.weights
+            return jax.random.multinomial(key, self.draws, self.chances)[self.units] * self.weights
         chosen = jax.random.choice(key, len(self.chances), (self.room,), p=self.chances)
         return (
-            jnp.bincount(chosen, 1.0 * (jnp.arange(self.room) < self.count), length=len(self.chances))[self.units]
+            jnp.bincount(chosen, 1.0 * (jnp.arange(self.room) < self.draws), length=len(self.chances))[self.units]
             * self.weights
         )

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from semimix_jax.checks.windows import edge_notes
 from semimix_jax.compiler.binding import bindable
+from semimix_jax.compiler.devices import AUTO
 from semimix_jax.compiler.forks import refuse_if_forked
 from semimix_jax.compiler.given import state_from
 from semimix_jax.compiler.lowering import Job, lower
@@ -150,4 +151,4 @@ def compile(
         warn(note)
     if dropped := int((~job.dataset.complete).sum()):
         warn(f"{dropped} of {len(job.dataset)} rows have a missing value, and get no weight.")
-    return jax.device_put(bindable(job))
+    return jax.device_put(bindable(job), None if settings.device == AUTO else job.memory.placement.devices[0])

@@ -50,7 +50,7 @@ class Folds(NamedTuple):
     """How the series of a round cross-validate.
 
     Attributes:
-        splits: For each smoother, those that all share. Without them each series deals `count` folds of its own, none
+        splits: For each smoother, those that all share. Without them each series has so many folds `dealt` of its own, none
             of more than `most_held` rows.
         candidates: Those that all share.
         places: If rows with equal covariates exchange their responses to have the shared folds, each row's place in
@@ -60,7 +60,7 @@ class Folds(NamedTuple):
     splits: dict[int, list[HeldOut]] | None = None
     candidates: dict[int, Any] | None = None
     places: Any = None
-    count: int = 0
+    dealt: int = 0
     most_held: int = 0
 
 
@@ -165,7 +165,7 @@ def _own_splits(prepared: Prepared, this: Round) -> dict[int, list[HeldOut]]:
         assert prepared.series.shuffles is not None
         along = problem.rows.covariates[number] if problem.smoothers[number].follows is None else None
         shares = (
-            dealer.fold_shares(problem, shuffled, this.folds.count, None if repeat else along)
+            dealer.fold_shares(problem, shuffled, this.folds.dealt, None if repeat else along)
             for repeat, shuffled in enumerate(prepared.series.shuffles)
         )
         splits[number] = [HeldOut.of(own, this.folds.most_held) for own in shares]

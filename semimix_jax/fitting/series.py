@@ -105,7 +105,7 @@ class SeriesSolver:
             def given(members: np.ndarray) -> Inputs:
                 return Inputs(this, taken(known, members))
 
-            orders = self.template.options.repeats if this.folds.count else None
+            orders = self.template.options.repeats if this.folds.dealt else None
             for members, found in page.run(solve_series, which, blocks, given, orders):
                 yield members, found, len(members) if is_last else int(np.sum(found["status"] != _UNFINISHED))
 
@@ -113,11 +113,12 @@ class SeriesSolver:
         for folds, which in self._by_folds(page, fitted):
             blocks = sized(has_own_kernel=folds.candidates is None and bool(self._settings.rules))
             yield from run(self._first_round(steps, folds), reach, which, blocks, steps == most)
-        spent, blocks = steps, sized().for_a_few()
+        spent, narrow = steps, None
         while spent < most and len(fitted) and len(fitted := fitted[record["status"][page.at][fitted] == _UNFINISHED]):
+            narrow = narrow or sized().for_a_few(len(fitted))  # the later rounds share its program
             steps, own = min(8 * steps, most - spent), {name: values[page.at] for name, values in record.items()}
             known = to_restore(own) | {"steps": own["steps"]}
-            yield from run(Round(self._settings, np.int32(steps)), known, fitted, blocks, spent + steps == most)
+            yield from run(Round(self._settings, np.int32(steps)), known, fitted, narrow, spent + steps == most)
             spent += steps
 
     def _blocks(self, count: int, memory: float, *, has_own_kernel: bool = False) -> Blocks:
@@ -148,7 +149,9 @@ class SeriesSolver:
             return {}
         reach = np.tile(endless_reach(len(self.template.structure.names)), (len(page), 1, 1))
         lonely = which[page.survey(is_lonely)[which]]
-        for members, found in page.run(reach_of, lonely, sized().for_a_few(), lambda _: Inputs(self._settings, None)):
+        for members, found in page.run(
+            reach_of, lonely, sized().for_a_few(len(lonely)), lambda _: Inputs(self._settings, None)
+        ):
             reach[members] = found
         return {"reach": reach}
 
@@ -162,7 +165,7 @@ class SeriesSolver:
             most_held = min(
                 padded_size(4 * math.ceil(page.plan.dealer.room / template.options.folds)) // 4, template.memory.rows
             )
-            own = Folds(count=template.options.folds, most_held=most_held)
+            own = Folds(dealt=template.options.folds, most_held=most_held)
             own = own if template.dataset.clusters is None else Folds(self._splits)
         if self._shared_folds is None:
             return [(own, which)]

@@ -64,7 +64,7 @@ class Confidence(NamedTuple):
         return jnp.where(jnp.isfinite(freedom), jnp.exp(self.series[0] + x * later - latest), self.multiplier)
 
 
-def _student_multiplier(multiplier: float, freedom: Values) -> np.ndarray:
+def _student_multiplier(multiplier: float, freedom: Any) -> np.ndarray:
     from scipy.special import ndtr, stdtrit
 
     return np.where(np.isfinite(freedom), -stdtrit(freedom, ndtr(-multiplier)), multiplier)
@@ -120,7 +120,7 @@ class Errors(NamedTuple):
 
     def p_values(self, estimate: Values) -> Values:
         """Two-sided, against zero: one less the level at which `margins` just reach it."""
-        xp, distance = namespace(estimate), abs(estimate)
+        xp, distance = namespace(estimate), namespace(estimate).abs(estimate)
         with np.errstate(all="ignore"):
             reach = distance - xp.sign(estimate) * self.bias
             reach = xp.clip(reach, distance / (1 + _MOST_SHIFT), distance / (1 - _MOST_SHIFT))

@@ -103,13 +103,13 @@ class MixingSetup(NamedTuple):
         others: The state of the other unknowns, while the density is found for them.
     """
 
-    nodes: Float[Array, " nodes"]
+    nodes: Float[Any, " nodes"]
     first_guess: Float[Any, " nodes"]
     log_scale: Float[Any, ""]
-    folds: Float[Array, "folds rows"] | None = None
+    folds: Float[Any, "folds rows"] | None = None
     steps: Int[AnyArray, ""] | np.integer | None = None
     visits: Int[Any, "visits orders"] | None = None
-    copies: Float[Array, " rows"] | None = None
+    copies: Float[Any, " rows"] | None = None
     anchor: Float[Any, " coefficients"] = None
     others: State | None = None
 

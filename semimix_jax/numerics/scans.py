@@ -71,7 +71,7 @@ def walk(successors: Int[Array, "places steps"], *, reverse: bool = False) -> In
     """The place after each step, from place 0. Each step has a successor for every place."""
 
     def moved(places: Array, successors: Array) -> Array:
-        return sum((places == k) * successor for k, successor in enumerate(successors))
+        return functools.reduce(jnp.add, ((places == k) * successor for k, successor in enumerate(successors)))
 
     successors = successors.astype(jnp.int32)
     passage = Passage(jnp.arange(len(successors), dtype=jnp.int32), moved, moved)

@@ -22,6 +22,7 @@ from semimix_jax.io.contents import job_to_plain, stack_to_plain
 from semimix_jax.model.structure import INDEX
 from semimix_jax.results.assembly import assemble
 from semimix_jax.results.fit import Fit
+from semimix_jax.results.reports import as_text
 from semimix_jax.runtime.pages import Pages
 from semimix_jax.terms.base import window_of
 
@@ -77,6 +78,17 @@ class Fits(BatchFindings):
         for axis, dim in reversed(list(enumerate(self._labels.dims))):
             part = part._part((*(slice(None),) * axis, positions[dim])) if dim in positions else part
         return part[()]
+
+    def summary(self) -> str:
+        """The model, its method and its device, and how many series have each status. A lazy batch is not computed.
+
+        Returns:
+            Text to print.
+        """
+        sizes = ", ".join(f"{size} {dim}" for dim, size in zip(self._labels.dims, self.shape)) or "1"
+        facts = {"method": f"{self.method}, on {self.device}", "series": sizes, "status": self._status_counts}
+        heading = f"{self._template.dataset.response} ~ {self.model.formula}"
+        return as_text(heading, ["\n".join(f"{name:<16}{text}" for name, text in facts.items())], [])
 
     def plot(self, function: ParamsFunction | None = None, rate: float | None = 0.1) -> "Figure":
         """Draw maps for a batch with two axes, and otherwise lines.
@@ -191,11 +203,14 @@ class Fits(BatchFindings):
         return fit
 
     def __repr__(self) -> str:
-        counts = "lazy"
-        if not self._stack.is_pending:
-            counts = ", ".join(f"{n} {status}" for status, n in zip(*np.unique(self.status, return_counts=True)))
         sizes = dict(zip(self._labels.dims, self.shape))
-        return f"<Fits {self.model.formula}: {self.method}, {sizes}; {counts}; device {self.device}>"
+        return f"<Fits {self.model.formula}: {self.method}, {sizes}; {self._status_counts}; on {self.device}>"
+
+    @property
+    def _status_counts(self) -> str:
+        if self._stack.is_pending:
+            return "lazy"
+        return ", ".join(f"{count} {status}" for status, count in zip(*np.unique(self.status, return_counts=True)))
 
     def _with(self, **changes: Any) -> "Fits":
         return replace(self, _stack=replace(self._stack, pages=Pages(), **changes))

@@ -266,7 +266,7 @@ def _has_a_long_scan(jaxpr: ClosedJaxpr) -> bool:
     """Whether a loop of known length takes very many rows, one or a block of them at each turn."""
     for equation in jaxpr.eqns:
         if length := equation.params.get("length"):
-            shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
+            shapes: list[Any] = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
             if max([length, *(length * shape[-1] for shape in shapes if len(shape) > 2)]) > _MANY_ROWS:
                 return True
         if any(map(_has_a_long_scan, _inner(equation.params))):

@@ -70,7 +70,7 @@ def choose_lattice(
     held = xp.where(is_in_bulk, ordered, bulk.lowest)
     diffusion, resolution = _diffusion_bandwidth(held, counts * is_in_bulk, bulk), _median_gap(held)
     # Rounded data give a root that resolves the rounding instead of the density.
-    is_fallback = ~(diffusion > 0.75 * resolution)
+    is_fallback = xp.logical_not(diffusion > 0.75 * resolution)
     least = xp.maximum(
         0.75 * resolution, _ROOM * _heaviest_span(ordered, counts, WIDEST_SPAN * diffusion).extent / WIDEST_SPAN
     )
@@ -85,7 +85,7 @@ def choose_lattice(
     return _lattice_over(bulk, xp.where(widening > 0, bulk.extent / WIDEST_SPAN, chosen), is_fallback)
 
 
-def _in_order(values: AnyArray, weights: AnyArray) -> tuple[Any, Any]:
+def _in_order(values: AnyArray, weights: Any) -> tuple[Any, ...]:
     """The host keeps each value once."""
     if is_traced(values, weights):
         return jax.lax.sort((jnp.where(weights > 0, values, jnp.inf), weights), num_keys=1)

@@ -99,7 +99,7 @@ if sys.argv[1:] == ['again']:
 with jax.default_device(jax.devices()[2]):
     fit = fit_case('rain')
 fits = sm.fit_many(rain_model(), {'x': X}, rain_series(7), device=jax.devices()[1:])
-assert (fit.device, fits.device) == ('cpu 2', 'cpu 1, 2') and 'cpu 1, 2' in repr(fits)
+assert (fit.device, fits.device) == ('cpu 2', 'cpu 1, 2') and 'on cpu 1, 2' in fits.summary()
 programs = [own for function in executables.Compiled._all for own in function._programs.values()]
 used = {device.id for own in programs for device in own.executable.result().runtime_executable().local_devices()}
 assert used == {1, 2}, used

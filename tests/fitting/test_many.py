@@ -243,7 +243,7 @@ def test_compute_leaves_the_input_where_it_is(tmp_path):
     fits, eager = sm.fit_many(rain_model(), {"x": X}, lazy, memory=6e4).compute(), fit_rain(y)
     assert len(reads) == 4
     assert isinstance(fits.status, np.ndarray)
-    assert repr(fits) == repr(eager)
+    assert repr(fits) == repr(eager).replace(eager.device, "Dask's workers")
     assert fits[6].log_likelihood == pytest.approx(eager[6].log_likelihood)
     assert len(reads) == 8
     errors = fits.stderr()

@@ -46,7 +46,7 @@ def test_the_schema_has_every_field_of_every_class_that_is_saved():
         assert saved.fields == tuple(field.name for field in dataclasses.fields(kind))
     exported = [value for value in vars(sm).values() if isinstance(value, type) and issubclass(value, sm.Family)]
     assert set(exported) == {sm.Family, *schema.FAMILIES}
-    assert tuple(field.name for field in dataclasses.fields(sm.Options)) == (*schema.OPTIONS, "exact_windows")
+    assert tuple(field.name for field in dataclasses.fields(sm.Options)) == (*schema.OPTIONS, "exact_windows", "device")
     assert {*schema.STATUS_CODES, *schema.MASKED_STATUSES} == set(STATUSES)
 
 

@@ -17,13 +17,13 @@ def lattice_of(values):
 def test_the_diffusion_bandwidth_is_near_the_best_for_normal_data_in_any_units():
     y = np.random.default_rng(0).standard_normal(5000)
     found = lattice_of(y)
-    assert (found.rule, found.bandwidth) == ("diffusion", pytest.approx(1.059 * 5000**-0.2, rel=0.12))
+    assert (found.is_fallback, found.bandwidth) == (False, pytest.approx(1.059 * 5000**-0.2, rel=0.12))
     assert lattice_of(1e6 * y + 5e6).bandwidth == pytest.approx(1e6 * found.bandwidth, rel=1e-6)
 
 
 def test_awkward_samples_get_a_bandwidth_and_a_grid_that_resolves_the_bulk():
     y = np.random.default_rng(0).standard_normal(200)
-    assert lattice_of([1, 1, 1, 1, 2]).rule == "silverman"
+    assert lattice_of([1, 1, 1, 1, 2]).is_fallback
     assert min(lattice_of(values).bandwidth for values in ([1, 1, 1, 1, 2], np.round(y), np.round(2 * y))) >= 0.5
     spoiled = lattice_of([*y[:100], 1e6])
     assert spoiled.spacing < 0.05
