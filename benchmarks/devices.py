@@ -1,8 +1,9 @@
 """Whole jobs with every default, on each kind of device that this machine has, from NumPy in to NumPy out.
 
-Each job runs in a process of its own with an empty cache, first and then warm, which is the median of up to three runs. Grid jobs include `stderr()`, and single
-fits their summary. A grid is cut down on a CPU, and fills an accelerator; the CPU's series are the first of the
-accelerator's, and the two must agree on those. Jobs that the time limit leaves out are listed as such.
+Each job runs in a process of its own with an empty cache: first, and then warm, which is the median of up to three
+runs. Grid jobs include `stderr()`, and single fits their summary. A grid is cut down on a CPU, and fills an
+accelerator; the CPU's series are the first of the accelerator's, and the two must agree on those. Jobs that the time
+limit leaves out are listed as such.
 
 The host's share is the processor time of the warm job outside XLA's threads, in units of one `np.sin` over the
 responses. It needs Linux. A tenth of each series is missing at random in the jobs with gaps.

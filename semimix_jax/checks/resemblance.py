@@ -15,7 +15,8 @@ from jaxtyping import Float
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.padding import pad_rows
 from semimix_jax.compiler.rank import compared_functions, has_terms_to_tell_apart
-from semimix_jax.inference.concurvity import MOST_CONCURVITY, concurvities
+from semimix_jax.data.dataset import Dataset
+from semimix_jax.inference.concurvity import MOST_CONCURVITY, concurvities, imitating_functions
 from semimix_jax.model.problem import Rows
 from semimix_jax.numerics.arrays import Flag
 from semimix_jax.numerics.linear_algebra import eigh
@@ -29,13 +30,12 @@ class Witnesses(NamedTuple):
     """What a series must keep of its template's rows.
 
     Attributes:
-        basis: Q, of which it must keep the share `least` in every direction.
+        bases: Each Q, with the share of it that the series must keep in every direction.
         cells: For some designs by their numbers, in how many of the levels or stretches it must have rows; and on an
             axis of that length, how many there are.
     """
 
-    basis: Float[Any, "functions rows"]
-    least: float
+    bases: tuple[tuple[Float[Any, "functions rows"], float], ...]
     cells: dict[int, tuple[float, Any]]
 
     @classmethod
@@ -48,25 +48,33 @@ class Witnesses(NamedTuple):
         own = (
             design.witnesses(rows, transform) for design, transform in zip(designs, template.program.units.transforms)
         )
-        functions = np.vstack([*compared_functions(model, rows), *own])
-        functions /= np.maximum(np.linalg.norm(functions, axis=1, keepdims=True), 1e-300)
-        _, sizes, directions = np.linalg.svd(functions, full_matrices=False)
-        basis = np.zeros((np.sum(sizes > 1e-9 * sizes[0]), len(dataset)))
-        basis[:, dataset.used] = directions[: len(basis)]
-        margins = (_SAFETY * (1 - MOST_CONCURVITY) / max(1 - c.share, 1e-9) for c in concurvities(template, dataset))
+        bases = [(_orthonormal([*compared_functions(model, rows), *own], dataset), _LEAST_KEPT)]
+        if shares := [found.share for found in concurvities(template, dataset)]:
+            least = min(_SAFETY * (1 - MOST_CONCURVITY) / max(1 - max(shares), 1e-9), 1 - _LEAST_KEPT)
+            bases.append((_orthonormal(list(imitating_functions(template, rows)), dataset), least))
         cells = {}
         for number, groups in enumerate(template.program.problem.rows.groups):
             if groups is not None:
                 filled = len(np.unique(groups[: len(dataset)][dataset.used]))
                 needed = min(filled, designs[number].width(dataset) * designs[number].level_count(dataset))
                 cells[number] = float(needed), np.zeros(1 << int(groups.max()).bit_length())
-        return cls(pad_rows(basis, 0.0), float(min(max([_LEAST_KEPT, *margins]), 1 - 1e-4)), cells)
+        return cls(tuple(bases), cells)
 
     def are_kept_by(self, rows: Rows) -> Flag:
         """A penalised term also needs as many distinct values as it has functions, and a repeat of some level."""
         is_used = rows.weights > 0
-        are_kept = eigh((self.basis * is_used) @ self.basis.T)[0][0] >= self.least
+        are_kept = jnp.all(jnp.array([eigh((basis * is_used) @ basis.T)[0][0] >= least for basis, least in self.bases]))
         for number, (needed, zeros) in self.cells.items():
             counts = jnp.asarray(zeros).at[rows.groups[number]].add(1.0 * is_used)
             are_kept &= (jnp.count_nonzero(counts) >= needed) & (counts.max() > 1)
         return are_kept
+
+
+def _orthonormal(functions: list[np.ndarray], dataset: Dataset) -> Float[np.ndarray, "functions rows"]:
+    """A basis of some functions of the rows in use, on the padded rows."""
+    stacked = np.vstack(functions)
+    stacked /= np.maximum(np.linalg.norm(stacked, axis=1, keepdims=True), 1e-300)
+    _, sizes, directions = np.linalg.svd(stacked, full_matrices=False)
+    basis = np.zeros((np.sum(sizes > 1e-9 * sizes[0]), len(dataset)))
+    basis[:, dataset.used] = directions[: len(basis)]
+    return pad_rows(basis, 0.0)

@@ -54,9 +54,9 @@ class Dealer(eqx.Module):
         return replace(self, room=max(self.room, padded_size(copies_at_most(case_weights)))) if self.orders else self
 
     def order(self, rows: Rows) -> Int[Array, " rows"]:
-        """The rows by their values, with the unused ones last."""
+        """The rows by their values and then their weights, with the unused ones last."""
         rows = jax.lax.stop_gradient(rows)
-        return jnp.lexsort([rows.filled, jnp.where(rows.weights > 0, self.ranks, len(self.ranks))])
+        return jnp.lexsort([rows.weights, rows.filled, jnp.where(rows.weights > 0, self.ranks, len(self.ranks))])
 
     def deal(self, problem: Problem, shuffled: Int[AnyArray, "orders copies"] | None = None) -> Problem:
         """The problem with a mixing estimator's visits or folds."""

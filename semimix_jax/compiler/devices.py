@@ -13,7 +13,7 @@ from semimix_jax.errors import ModelError, is_number
 from semimix_jax.numerics.policy import Policy, policy_for
 
 # As users give it: "auto", the name of a platform, a JAX device, or a list of them.
-DeviceChoice: TypeAlias = "str | jax.Device | Sequence[jax.Device]"
+DeviceChoice: TypeAlias = "str | jax.Device | Sequence[str | jax.Device]"
 
 AUTO = "auto"
 HOST_MEMORY, HOST_LIMIT = 2**29, 4e9  # bytes: to work in, and beyond which a job is refused
@@ -24,15 +24,14 @@ _LARGE_BATCH, _LARGE_FIT = 2**18, 2**21
 
 def device_names(choice: object) -> str:
     """A user's choice as text, which can be sent to another process: "auto", "gpu", or "gpu:0,gpu:2"."""
-    if isinstance(choice, str):
-        return choice
     devices: list[Any] = list(choice) if isinstance(choice, list | tuple) else [choice]
-    if not devices or not all(isinstance(device, jax.Device) for device in devices):
+    if not devices or not all(isinstance(device, str | jax.Device) for device in devices):
         raise ModelError(
             f"device must be 'auto', a platform such as 'cpu' or 'gpu', a device from jax.devices(), or a list of such "
             f"devices; got {choice!r}."
         )
-    return ",".join(dict.fromkeys(f"{device.platform}:{device.id}" for device in devices))
+    names = (own.strip().lower() if isinstance(own, str) else f"{own.platform}:{own.id}" for own in devices)
+    return ",".join(dict.fromkeys(names))
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ def _on_platform(platform: str) -> list[jax.Device]:
 
 def _named(names: str) -> list[jax.Device]:
     found = []
-    for platform, _, number in (name.strip().lower().partition(":") for name in names.split(",")):
+    for platform, _, number in (name.strip().partition(":") for name in names.split(",")):
         if not (own := [device for device in _on_platform(platform) if number in ("", str(device.id))]):
             available = device_names([*jax.local_devices(), *_on_platform("cpu")]).replace(",", ", ")
             raise ModelError(

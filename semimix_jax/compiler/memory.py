@@ -25,6 +25,7 @@ from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.blocks import rows_at_once
+from semimix_jax.smoothing.density import LATTICE_POINTS
 from semimix_jax.terms.base import designs_of
 from semimix_jax.terms.local import Local, axis_of
 
@@ -199,6 +200,9 @@ def footprint(
         )
         matrices = _LIVE_COVARIANCES * state * (state - sparse) * bool(entries)
     state += KERNEL_POINTS * sum(bool(unknown.uses) for unknown in structure.shapes)
+    if not estimator.is_likelihood:
+        shared["the kernel of the density estimate"] = LATTICE_POINTS**2
+        kernels, state = kernels + LATTICE_POINTS**2, state + LATTICE_POINTS * bool(structure.densities)
     has_mixing = isinstance(estimator, MixingEstimator)
     if isinstance(estimator, MixingEstimator):
         nodes = np.size(cast(np.ndarray, estimator.mixing.declared_grid(model)))

@@ -27,11 +27,11 @@ from semimix_jax.smoothing.density import LEAST_COVERAGE, choose_lattice
 _WIDEST_FOR_A_PROFILE = 0.2
 
 
-def response_scales(structure: Structure, rows: Rows) -> Scales:
+def response_scales(structure: Structure, rows: Rows, pivot: Scalar = 0.0) -> Scales:
     """Those of the responses that no point mass takes. Counts keep their units."""
     if structure.is_discrete:
         return Scales(0.0, 1.0, 1.0)
-    return robust_scales(rows.filled, rows.weights * ((rows.y != 0) | (structure.atom is None)))
+    return robust_scales(rows.filled, rows.weights * ((rows.y != 0) | (structure.atom is None)), pivot)
 
 
 def changes_of_units(structure: Structure) -> tuple[bool, bool]:
@@ -69,14 +69,25 @@ def rows_in_units(structure: Structure, rows: Rows, units: Units) -> Rows:
     return rows._replace(y=xp.where(rows.present, (rows.y - units.center) / units.scale, 0), known=known)
 
 
-def _converted(structure: Structure, values: Mapping[str, Any], units: Units) -> dict[str, Any]:
+def _domains(structure: Structure) -> dict[str, Domain]:
+    """Of the constants and known columns that may change with the response's units."""
     domains: dict[str, Domain] = {}
     for c, family in enumerate(structure.families):
         for parameter, domain in family.domains.items():
             domains[key := structure.key(c, parameter)] = domain
             domains[key + OFFSET] = Domain("an offset", power=domain.power * (domain.link == "identity"))
-    domains |= {key: domain for unknown in structure.unknowns for key, domain in unknown.constant_domains.items()}
+    return domains | {key: own for unknown in structure.unknowns for key, own in unknown.constant_domains.items()}
+
+
+def _converted(structure: Structure, values: Mapping[str, Any], units: Units) -> dict[str, Any]:
+    domains = _domains(structure)
     return {key: units.value_to_standard(domains[key], own) if key in domains else own for key, own in values.items()}
+
+
+def locations_among(structure: Structure, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of some constants or known columns that shift with the response."""
+    domains = _domains(structure)
+    return {key: own for key, own in values.items() if key in domains and domains[key].shifts}
 
 
 def _mixing_in_units(structure: Structure, setup: MixingSetup, units: Units) -> MixingSetup:

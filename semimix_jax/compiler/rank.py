@@ -77,7 +77,7 @@ def compared_functions(model: Mixture, rows: Dataset) -> Iterator[np.ndarray]:
     yield from (_standardised(rows.design(window.columns)) for window in model.windows)
     for form in dict.fromkeys(model.forms.values()):
         for curve in (curve for curve in _curves_in(form) if not axis_of(curve).is_estimated):
-            if len(_curves_in(form)) > 1 or _lines_beside(form, curve):
+            if _lines_beside(form, curve):
                 yield _smooth_functions(rows, curve, list(curve.slopes))
 
 

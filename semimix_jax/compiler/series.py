@@ -11,7 +11,14 @@ from jaxtyping import Float, Int
 
 from semimix_jax.compiler.dealing import Dealer
 from semimix_jax.compiler.lowering import Job, plan
-from semimix_jax.compiler.preparation import in_units, is_possible, response_scales, rows_in_units, standard_units
+from semimix_jax.compiler.preparation import (
+    in_units,
+    is_possible,
+    locations_among,
+    response_scales,
+    rows_in_units,
+    standard_units,
+)
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.chunks import Arrays
 from semimix_jax.data.describe import Scales
@@ -19,6 +26,8 @@ from semimix_jax.model.problem import Rows
 from semimix_jax.model.units import Units
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.safe import ratio
+
+_FEW_RESPONSES = 16
 
 
 class Plan(NamedTuple):
@@ -28,18 +37,40 @@ class Plan(NamedTuple):
     dealer: Dealer
 
 
+class Pivot(NamedTuple):
+    """In single precision, a typical response that the host takes off before any digits are lost.
+
+    Attributes:
+        constants: The known locations, less the pivot; and `known`, those that are columns.
+    """
+
+    value: Scalar
+    constants: dict[str, Any]
+    known: dict[str, Any]
+
+    @classmethod
+    def of(cls, y: Float[np.ndarray, "series rows"], program: Program) -> "Pivot":
+        """For each series the median of a few of its responses, or failing those its first."""
+        first = np.take_along_axis(y, np.isfinite(y).argmax(axis=1)[:, None], axis=1)
+        few = np.hstack([first, y[:, :: max(y.shape[1] // _FEW_RESPONSES, 1)]])
+        value = np.ma.median(np.ma.masked_invalid(few), axis=1).filled(0).astype(np.float32).astype(float)
+        structure, problem = program.estimator.structure, program.problem
+        constants = {key: own - value for key, own in locations_among(structure, problem.constants).items()}
+        known = {key: own - value[:, None] for key, own in locations_among(structure, problem.rows.known).items()}
+        return cls(value, constants, known)
+
+
 class Series(NamedTuple):
     """What one series brings.
 
     Attributes:
-        y: Its responses less the `pivot`, padded.
-        pivot: In single precision, a typical response that the host has taken off before any digits were lost.
+        y: Its responses, padded, and less any `pivot`.
         own: The leaves of its plan that are not shared, with None for the others.
         shuffles: Those of its copies of rows, if it deals any.
     """
 
     y: Float[Any, " rows"]
-    pivot: Scalar | None
+    pivot: Pivot | None
     own: Plan
     shuffles: Int[Any, "orders copies"] | None = None
 
@@ -60,7 +91,7 @@ class Prepared(NamedTuple):
     @property
     def responses(self) -> Float[Any, " rows"]:
         """In the user's units."""
-        return self.series.y + (0 if self.series.pivot is None else self.series.pivot)
+        return self.series.y + (0 if self.series.pivot is None else self.series.pivot.value)
 
     def on(self, rows: Rows) -> Rows:
         """Rows that were encoded for the plan, in the series' own units."""
@@ -109,13 +140,17 @@ def prepare(shared: Plan, series: Series) -> Prepared:
     is_idle = problem.rows.present & (problem.rows.frequency == 0) & ~is_possible(structure, problem)
     problem = problem.with_rows(y=jnp.where(is_idle, jnp.nan, problem.rows.y))
 
-    scales = response_scales(structure, problem.rows)
+    pivot = series.pivot or Pivot(0.0, {}, {})
+    scales = response_scales(structure, problem.rows, pivot.value)
     about_pivot = standard_units(structure, _turned(program, problem.rows), scales)
-    units = about_pivot if series.pivot is None else about_pivot._replace(center=series.pivot + about_pivot.center)
+    units = about_pivot._replace(center=pivot.value + about_pivot.center)
     unfinished = Prepared(replace(program, units=units), scales, planned, series)
-    rows = unfinished.on(problem.rows)._replace(y=rows_in_units(structure, problem.rows, about_pivot).y)
+    located = problem._replace(constants=problem.constants | pivot.constants)
+    located = in_units(structure, located.with_rows(known=problem.rows.known | pivot.known), about_pivot)
     problem = in_units(structure, problem, units)._replace(
-        rows=rows, spread=jnp.asarray(scales.narrowest / units.scale)
+        rows=located.rows._replace(covariates=unfinished.on(problem.rows).covariates),
+        constants=located.constants,
+        spread=jnp.asarray(scales.narrowest / units.scale),
     )
     if planned.dealer.orders and series.shuffles is not None:
         problem = planned.dealer.deal(problem, series.shuffles)

@@ -38,11 +38,12 @@ def quantiles(values: Any, weights: Any, levels: np.ndarray) -> Any:
     return values[order[np.minimum(positions, len(values) - 1)]]
 
 
-def robust_scales(values: Any, weights: Any) -> Scales:
+def robust_scales(values: Any, weights: Any, pivot: Any = 0.0) -> Scales:
+    """Values that never vary take their own size as their spread, with any `pivot` that was taken from them."""
     xp = namespace(values, weights)
     points = xp.nan_to_num(quantiles(values, weights, _SPREAD_LEVELS), posinf=0, neginf=0)
     spread = (points[30] - points[10]) / 1.349
-    for fallback in ((points[-1] - points[0]) / 4, xp.abs(points[20]), 1.0):
+    for fallback in ((points[-1] - points[0]) / 4, xp.abs(points[20] + pivot), 1.0):
         spread = xp.where(spread > 0, spread, fallback)[()]
     quarters = points[10:] - points[:-10]
     return Scales(points[20], spread, xp.minimum(quarters.min(where=quarters > 0, initial=np.inf) / 0.637, spread))

@@ -17,9 +17,10 @@ MOST_COPIES = 2_000_000
 
 
 def canonical_order(dataset: Dataset) -> np.ndarray:
-    """The rows in use, sorted by their values."""
+    """The rows in use, sorted by their values and then by their weights."""
     rows = np.arange(len(dataset))[dataset.used]
     keys = [column[dataset.used] for column in (*dataset.columns.values(), dataset.y)]
+    keys += [weights] if np.diff(weights := dataset.weights[dataset.used]).any() else []
     order = np.argsort(keys[0])
     if len(keys) > 1 and not np.diff(keys[0][order]).all():
         order = np.lexsort(keys[::-1])

@@ -50,8 +50,8 @@ class Folds(NamedTuple):
     """How the series of a round cross-validate.
 
     Attributes:
-        splits: For each smoother, those that all share. Without them each series has so many folds `dealt` of its own, none
-            of more than `most_held` rows.
+        splits: For each smoother, those that all share. Without them each series has so many folds `dealt`, none of
+            more than `most_held` rows.
         candidates: Those that all share.
         places: If rows with equal covariates exchange their responses to have the shared folds, each row's place in
             the template's canonical order.

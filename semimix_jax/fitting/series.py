@@ -123,7 +123,8 @@ class SeriesSolver:
 
     def _blocks(self, count: int, memory: float, *, has_own_kernel: bool = False) -> Blocks:
         template, footprint, rules = self.template, self.template.memory, self._settings.rules
-        has_own_kernel |= bool(template.own or (rules and not template.program.estimator.reduced))
+        estimator = template.program.estimator
+        has_own_kernel |= bool(template.own or (rules and not estimator.reduced) or not estimator.is_likelihood)
         copies = max(template.restarts(self.given), template.options.folds if rules else 1)
         width = footprint.side_by_side(count, memory, copies, has_own_kernel * footprint.kernels)
         if template.restarts(self.given) > 1 and (policy := footprint.placement.policy).takes_turns:

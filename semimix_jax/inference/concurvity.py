@@ -4,6 +4,7 @@ A smoother flattens its own term, and a term in a related column takes up what i
 columns draw together, and no standard error shows it.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import systematic_sample
-from semimix_jax.terms.base import curves_of, predictors
+from semimix_jax.terms.base import curves_of, parts_of, predictors
 from semimix_jax.terms.local import Local, axis_of
 
 _WAVES = 6  # stand for a curve
@@ -59,6 +60,14 @@ def concurvities(job: Job, dataset: Dataset) -> list[Concurvity]:
             others = [c.columns[0] for other, c in curves.items() if other != name]
             found.append(Concurvity(name, rivals, (curve.columns[0], *others, *slopes), concurvity))
     return found
+
+
+def imitating_functions(job: Job, rows: Dataset) -> Iterator[np.ndarray]:
+    """All that `concurvities` compares, with the rows on the last axis."""
+    yield np.ones((1, len(rows)))
+    for form in filter(parts_of, dict.fromkeys(job.model.forms.values())):
+        yield rows.design(predictors(form))
+        yield from (_waves(rows, curve).T for curve in curves_of(form).values() if not axis_of(curve).is_estimated)
 
 
 def _waves(rows: Dataset, curve: Local) -> np.ndarray:

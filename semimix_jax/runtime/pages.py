@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,7 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.memory import Blocks
 from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.compiler.preparation import changes_of_units
-from semimix_jax.compiler.series import Plan, Prepared, Series, plan_for, prepare
+from semimix_jax.compiler.series import Pivot, Plan, Prepared, Series, plan_for, prepare
 from semimix_jax.data.chunks import Arrays
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.numerics.settings import is_double, present_settings
@@ -24,7 +25,6 @@ from semimix_jax.runtime.batches import Inputs, in_blocks
 from semimix_jax.runtime.residence import Resident
 from semimix_jax.runtime.threads import map_ahead
 
-_FEW_RESPONSES = 16
 _KEPT_SHARE = 0.5  # of the memory, for the pages that stay on the device
 
 # Under a trace: a function of a prepared series, of what all series are given, and of what it is given itself.
@@ -45,8 +45,8 @@ class Page:
         self.plan, own = plan_for(template, self.arrays)
         y, pivot = self.arrays["y"], None
         if not is_double() and changes_of_units(template.structure)[0]:
-            pivot = _typical(y)
-            y = y - pivot[:, None]
+            pivot = Pivot.of(y, eqx.combine(self.plan, own).program)
+            y = y - np.expand_dims(pivot.value, 1)
         self.series = Resident(Series(y, pivot, own), template.memory.placement)
         self.states: Resident | None = None
 
@@ -105,13 +105,6 @@ def of_series(shared: tuple[OfSeries, Plan, Any], own: tuple[Series, Any]) -> Py
 
 def _copies(prepared: Prepared, *_: None) -> Array:
     return prepared.plan.dealer.copy_counts(prepared.program.problem).sum()
-
-
-def _typical(y: np.ndarray) -> np.ndarray:
-    """For each series the median of a few of its responses, or failing those its first."""
-    first = np.take_along_axis(y, np.isfinite(y).argmax(axis=1)[:, None], axis=1)
-    few = np.hstack([first, y[:, :: max(y.shape[1] // _FEW_RESPONSES, 1)]])
-    return np.ma.median(np.ma.masked_invalid(few), axis=1).filled(0).astype(np.float32).astype(float)
 
 
 def _padded(y: Any) -> Any:

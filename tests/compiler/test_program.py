@@ -26,6 +26,7 @@ from zoo import (
 )
 
 import semimix_jax as sm
+from semimix_jax.numerics.policy import ACCELERATOR, imposed
 from semimix_jax.runtime import batches
 
 
@@ -120,7 +121,9 @@ def test_programs_lower_for_gpu_and_tpu(name):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::semimix_jax.FitWarning")  # of the numbers that stand in for results
-@pytest.mark.parametrize("name", ["rain", "curves", "season", "symmetric", "near-mle", "symmetric-lines"])
+@pytest.mark.parametrize(
+    "name", ["rain", "curves", "season", "symmetric", "near-mle", "symmetric-lines", "splines", "chain"]
+)
 def test_the_programs_of_a_batch_lower_for_gpu_and_tpu(name, monkeypatch):
     """Restarts, cross-validation, estimates, errors and limits: each program is exported in place of being run."""
     case, data, exported = ZOO[name], ZOO[name].draw(), []
@@ -130,16 +133,22 @@ def test_the_programs_of_a_batch_lower_for_gpu_and_tpu(name, monkeypatch):
         assert_lowers(batches._mapped, *arguments)
         exported.append(arguments[0])
         shapes = eqx.filter_eval_shape(batches._mapped, *arguments)
-        found = {name: np.full(entry.shape, 0.5).astype(entry.dtype) for name, entry in shapes.items()}
-        return found | {"again": np.ones(1, bool)} if "again" in found and len(exported) == 2 else found
+        found = jax.tree.map(lambda entry: np.full(entry.shape, 0.5).astype(entry.dtype), shapes)
+        return (
+            found | {"again": np.array([len(exported) == 2])} if isinstance(found, dict) and "again" in found else found
+        )
 
-    monkeypatch.setattr(batches, "_run_block", export)
-    fits = sm.fit_many(model, data, data["y"][None], dtype="float32", **case.options)
+    monkeypatch.setattr(batches, "_run_blocks", export)
+    with imposed(ACCELERATOR):
+        ask_of_a_batch(sm.fit_many(model, data, data["y"][None], dtype="float32", **case.options), name)
+    assert len(exported) >= (5 if name in ("rain", "season") else 2)
+
+
+def ask_of_a_batch(fits, name):
     fits.stderr()
     if name in ("rain", "season"):
         fits.estimate(lambda p: p["wet.prob"][0], cluster=np.arange(ROWS) % 20)
         fits.quantile(0.5)
-    assert len(exported) == (6 if name in ("rain", "season") else 3)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Tests of `inference/intervals.py`."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,3 +128,13 @@ def test_a_p_value_is_under_the_level_exactly_when_the_limits_leave_out_zero(val
     found = with_test(Inferred(np.array([value]), errors.stderr, np.array([centre]), errors), Confidence.of(0.95))
     assert found["lower"] <= value <= found["upper"]
     assert (found["p_value"] < 0.05) == (found["lower"] > 0 or found["upper"] < 0)
+
+
+@pytest.mark.parametrize("level", [0.5, 0.95, 0.9999])
+def test_traced_limits_and_p_values_are_scipys(level):
+    freedom, value = np.array([1, 1.5, 2, 7.3, 30, 2000, 1e5, np.inf]), np.array([0.1, 30, 2, -3, 8, 1, 5, -2.0])
+    inferred = Inferred(value, np.ones(8), value, Errors.normal(np.ones(8))._replace(freedom=freedom))
+    with jax.enable_x64(True):
+        found = jax.device_get(jax.jit(with_test)(inferred, Confidence.of(level)))
+    np.testing.assert_allclose(found["upper"] - value, stats.t.isf((1 - level) / 2, freedom), rtol=1e-8)
+    np.testing.assert_allclose(found["p_value"], 2 * stats.t.sf(abs(value), freedom), rtol=1e-8)
