@@ -90,8 +90,9 @@ def test_the_sweep_sees_wrong_errors(factor, fault):
 
 
 @pytest.mark.quick_for("rain", "gaussians", "curves", "lines")
-@pytest.mark.parametrize("name", ZOO)
+@pytest.mark.parametrize("name", [name for name in ZOO if name not in ("held-out", "splines", "sites")])
 def test_influences_are_finite_differences_of_refits(name):
+    """A refit would choose a stop or a spread again, which influences take as known. Linked rows have other errors."""
     fit, size = fitted(name), 1e-4
     job, direction = fit._estimate.job, np.random.default_rng(0).standard_normal(ROWS)
 
@@ -108,4 +109,5 @@ def test_influences_are_finite_differences_of_refits(name):
         np.testing.assert_allclose(
             np.tensordot(direction, values, 1), slope, atol=2e-3 * np.abs(slope).max(), err_msg=key
         )
-        np.testing.assert_allclose(stderr[key], np.sqrt(np.sum(values**2, axis=0)), rtol=1e-4, atol=1e-6, err_msg=key)
+        if fit.model.labels is None:
+            np.testing.assert_allclose(stderr[key], np.linalg.norm(values, axis=0), rtol=1e-4, atol=1e-6, err_msg=key)
