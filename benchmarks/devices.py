@@ -6,7 +6,8 @@ accelerator; the CPU's series are the first of the accelerator's, and the two mu
 limit leaves out are listed as such.
 
 The host's share is the processor time of the warm job outside XLA's threads, in units of one `np.sin` over the
-responses. It needs Linux. A tenth of each series is missing at random in the jobs with gaps.
+responses. Both are the least of their runs, since a run that touches new memory also pays for the system's page faults.
+It needs Linux. A tenth of each series is missing at random in the jobs with gaps.
 """
 
 import argparse
@@ -185,7 +186,8 @@ def measure(name, platform, dtype, path):
         began, on_host = time.perf_counter(), host_seconds()
         params, errors, status, _ = job()
         runs.append((time.perf_counter() - began, host_seconds() - on_host))
-    found |= dict(zip(("warm", "host"), np.median(runs, axis=0))) | {"peak": peak_gigabytes()}
+    walls, on_host = zip(*runs)
+    found |= {"warm": np.median(walls), "host": min(on_host), "peak": peak_gigabytes()}
     sample = y[:DISTINCT].astype(float)
     found["host"] /= min(seconds(lambda: np.sin(sample)) for _ in range(5)) * len(y) / len(sample)
     found["repeats"] = all(np.array_equal(first[0][key], params[key], equal_nan=True) for key in params)
