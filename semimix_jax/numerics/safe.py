@@ -63,9 +63,9 @@ def weighted_quantiles(values: Array, weights: Array, levels: AnyArray | Sequenc
     """The least values at which the weighted distribution function reaches `levels`. They have no derivative."""
     ordered, weights = lax.sort(lax.stop_gradient((jnp.where(weights > 0, values, jnp.inf), weights)), num_keys=1)
     reached = jnp.cumsum(weights)
-    return ordered[
-        jnp.searchsorted(reached, jnp.asarray(levels) * reached[-1] * (1 - 8 * jnp.finfo(reached.dtype).eps))
-    ]
+    # Without a type, JAX would reuse what it made of the same array in the other precision.
+    targets = jnp.asarray(levels, float) * reached[-1]
+    return ordered[jnp.searchsorted(reached, targets * (1 - 8 * jnp.finfo(reached.dtype).eps))]
 
 
 def least_reaching(cdf: Callable[[Array], Array], level: Array, *, whole: bool) -> Array:
