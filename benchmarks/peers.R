@@ -45,7 +45,42 @@ many_levels <- function(family) {
   c(summary(fit)$coefficients$cond["x", 1:2], sqrt(VarCorr(fit)$cond$g[1]))
 }
 
+in_each_replicate <- function(package, decide) {
+  list(package, function() suppressWarnings(suppressMessages(sapply(split(data, data$replicate), decide))))
+}
+
+criteria <- function(...) sapply(list(...), function(fit) c(logLik(fit), AIC(fit), BIC(fit)))
+
+smooth_is_needed <- function(formula, rows) summary(gam(formula, data = rows, method = "REML"))$s.table[1, 4] < 0.05
+
 jobs <- list(
+  lmer_slope = in_each_replicate("lmerTest", function(rows) coef(summary(lmer(y ~ x + (1 | g), rows)))[2, 5] < 0.05),
+  glmer_slope = in_each_replicate("lme4", function(rows) {
+    coef(summary(glmer(y ~ x + (1 | g), rows, poisson)))[2, 4] < 0.05
+  }),
+  lmer_effects = in_each_replicate("lme4", function(rows) {
+    2 * (logLik(lmer(y ~ 1 + (1 | g), rows)) - logLik(lm(y ~ 1, rows), REML = TRUE)) > qchisq(0.9, 1)
+  }),
+  lmer_bic_effects = in_each_replicate("lme4", function(rows) {
+    BIC(lmer(y ~ 1 + (1 | g), rows, REML = FALSE)) < BIC(lm(y ~ 1, rows))
+  }),
+  lmer_bic = in_each_replicate("lme4", function(rows) {
+    BIC(lmer(y ~ x + (1 | g), rows, REML = FALSE)) < BIC(lmer(y ~ 1 + (1 | g), rows, REML = FALSE))
+  }),
+  gam_test = in_each_replicate("mgcv", function(rows) smooth_is_needed(y ~ s(x, k = 20), rows)),
+  gam_test_beside_effects = in_each_replicate("mgcv", function(rows) {
+    rows$g <- factor(rows$g)
+    size <- min(20, length(unique(rows$x)) - 1)
+    smooth_is_needed(y ~ s(x, k = size) + s(g, bs = "re"), rows)
+  }),
+  criteria_sleepstudy = list("lme4", function() {
+    criteria(lm(reaction_ms ~ days, data), lmer(reaction_ms ~ days + (1 | subject), data, REML = FALSE))
+  }),
+  criteria_owls = list("glmmTMB", function() {
+    fixed <- SiblingNegotiation ~ FoodTreatment + SexParent + ArrivalTime + offset(logBroodSize)
+    fit <- function(formula) glmmTMB(formula, data, family = nbinom2, ziformula = ~1)
+    criteria(fit(fixed), fit(update(fixed, . ~ . + (1 | Nest))))
+  }),
   ziplss = list("mgcv", function() summary(hurdle(data))$n),
   ziplss_each = list("mgcv", function() {
     length(lapply(data[grep("^series", names(data))], function(y) hurdle(cbind(data, rain_days = y))$Vp))

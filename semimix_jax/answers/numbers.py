@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias, overload
@@ -47,8 +47,8 @@ class FitNumbers(Predictions):
     """The numbers of a fit.
 
     Attributes:
-        log_likelihood: The log-likelihood, with curves interpolated to the rows.
-        degrees_of_freedom: The effective number of parameters.
+        log_likelihood: The log-likelihood, with curves interpolated to the rows and any random effects integrated out.
+        degrees_of_freedom: The effective number of parameters. Random effects count only by their spreads.
         converged: Whether the iteration reached its fixed point or stopping rule.
         steps: The steps taken from the best start.
         warnings: The doubts that were raised as `FitWarning`s.
@@ -147,20 +147,24 @@ class FitNumbers(Predictions):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion; lower is better."""
-        return 2 * self.degrees_of_freedom - 2 * self.log_likelihood
+        """Akaike's criterion; lower is better. With `cluster=`, parameters count by how much the clusters move them."""
+        return 2 * self._charged_freedom - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion; lower is better. With `Grouped` labels it counts the groups."""
+        """The Bayesian information criterion, likewise. With `Grouped` labels its cases are the groups."""
         return self._bic_for(self._case_count)
 
     @property
     def _case_count(self) -> float:
         return float(self._estimate.job.structure.labels._case_count(self._estimate.program.problem.rows))
 
+    @property
+    def _charged_freedom(self) -> float:
+        return max(self.degrees_of_freedom, self._estimate.optimism)
+
     def _bic_for(self, cases: float) -> float:
-        return math.log(cases) * self.degrees_of_freedom - 2 * self.log_likelihood
+        return math.log(cases) * self._charged_freedom - 2 * self.log_likelihood
 
     def stderr(self, kind: str = "sandwich", *, cluster: Cluster = None) -> Params:
         """The standard error of every estimate.
@@ -185,7 +189,9 @@ class FitNumbers(Predictions):
             ```
         """
         self._warn_about_errors()
-        stderr, support = self._errors(kind, cluster)
+        stderr, support, doubts = self._errors(kind, cluster)
+        for doubt in doubts:
+            warn(doubt)
         self._warn_of_infinite_errors(support, cluster)
         return stderr
 
@@ -421,25 +427,21 @@ class FitNumbers(Predictions):
             f"log-likelihood {self.log_likelihood:.2f}{doubts}>"
         )
 
-    def _errors(self, kind: str, cluster: Cluster) -> tuple[Params, Support]:
-        """The standard errors, and the support of every entry of `params`."""
+    def _errors(self, kind: str, cluster: Cluster) -> tuple[Params, Support, list[str]]:
+        """The standard errors, the support of every entry of `params`, and the doubts about any that are NaN."""
         with self._estimate.inference(kind, cluster) as inference:
             inference.prepare(for_limits=False)
             stderr, support = inference.stderr(self._jacobian)
         found = self._split(stderr)
-        errors = standard_errors(self._subject, found, kind)
+        errors, doubts = standard_errors(self._subject, found, kind), []
         for key, value in self._params.items():
             is_expected = key in self._unidentified or (kind == "asymptotic" and key not in self.model.forms)
             if not is_expected and np.isnan(found[key][~np.isnan(value)]).any():
-                warn(
+                doubts.append(
                     f"The standard error of {key} is not finite: the fit is degenerate. Try a simpler model "
                     "or sm.bootstrap."
                 )
-        return read_only(errors), support
-
-    def _new_doubts(self, among: np.ndarray, support: Support, is_fragile: np.ndarray, cluster: Cluster) -> list[str]:
-        """Those of `_doubts` that the fit has not warned of."""
-        return [doubt for doubt in self._doubts(among, support, is_fragile, cluster) if doubt not in self.warnings]
+        return read_only(errors), support, doubts
 
     def _doubts(self, among: np.ndarray, support: Support, is_fragile: np.ndarray, cluster: Cluster) -> list[str]:
         """The doubts about some entries of `params`."""
@@ -462,8 +464,9 @@ class FitNumbers(Predictions):
 
     def _warn_of_infinite_errors(self, support: Support, cluster: Cluster) -> None:
         if (is_infinite := np.asarray(support.has_no_error)).any():
-            for doubt in self._new_doubts(is_infinite, support, np.zeros_like(is_infinite), cluster):
-                warn(doubt)
+            for doubt in self._doubts(is_infinite, support, np.zeros_like(is_infinite), cluster):
+                if doubt not in self.warnings:
+                    warn(doubt)
 
     @property
     def _subject(self) -> Subject:
@@ -507,7 +510,11 @@ class FitNumbers(Predictions):
         return curves.answer(self._estimate, request, level, unidentified=self._unidentified, **options)
 
     def _warn_about_errors(self) -> None:
+        for doubt in self._doubts_about_all_errors():
+            warn(doubt)
+
+    def _doubts_about_all_errors(self) -> Iterator[str]:
         if self._unidentified:
-            warn(f"No rows inform {', '.join(sorted(self._unidentified))}, so their standard errors are NaN.")
+            yield f"No rows inform {', '.join(sorted(self._unidentified))}, so their standard errors are NaN."
         if self.method == "npmle":
-            warn("These errors take the atoms' places as given, and say little of a full maximum. Use sm.bootstrap.")
+            yield "These errors take the atoms' places as given, and say little of a full maximum. Use sm.bootstrap."

@@ -12,6 +12,7 @@ from semimix_jax.answers.questions import Question, Subject
 from semimix_jax.compiler.options import raw_key
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.chunks import Arrays, is_lazy
+from semimix_jax.estimators.likelihood.marginal import cost_of_effects
 from semimix_jax.inference import quantities
 from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.debiasing import Debias
@@ -29,7 +30,9 @@ def likelihood(program: Program, state: State, _: Program, settings: None) -> Ar
     """The log-likelihood, the cases, and the degrees of freedom of each unknown's coefficients."""
     evaluation, unknowns = program.evaluate(state), program.estimator.structure.unknowns
     return {
-        "log_likelihood": evaluation.log_likelihood + evaluation.frequency @ program.log_jacobian(),
+        "log_likelihood": evaluation.log_likelihood
+        + evaluation.frequency @ program.log_jacobian()
+        - cost_of_effects(evaluation),
         "cases": evaluation.structure.labels._case_count(program.problem.rows),
         "freedom": jnp.array([unknown.freedom(program, state) for unknown in unknowns], float),
     }

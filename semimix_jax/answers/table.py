@@ -16,7 +16,6 @@ from semimix_jax.errors import warn
 from semimix_jax.inference import quantities
 from semimix_jax.inference.gradients import Linearisation
 from semimix_jax.inference.intervals import Confidence, Range, normal_multiplier
-from semimix_jax.inference.support import Support
 from semimix_jax.model.layout import Layout
 from semimix_jax.terms.base import is_random
 
@@ -79,26 +78,24 @@ def names_of(lines: Sequence[Line]) -> dict[str, np.ndarray]:
 
 
 class MeasuredLines(NamedTuple):
-    """Some single lines with their errors.
+    """Some lines with their errors.
 
     Attributes:
-        frame: Their `TESTED`, by label.
-        rivals: The doubts about limits that another optimum lies beyond.
-        stderr: That of every entry of `params`; and so for `support` and `is_fragile`.
+        frame: The `TESTED` of the single ones, by label.
+        stderr: That of every entry of `params`.
+        doubts: All those about the lines.
     """
 
     frame: pd.DataFrame
-    rivals: list[str]
     stderr: np.ndarray
-    support: Support
-    is_fragile: np.ndarray
+    doubts: list[str]
 
 
-def measure_lines(fit: FitNumbers, lines: Sequence[Line], level: float, kind: str, cluster: Cluster) -> MeasuredLines:
-    estimate, layout = fit._estimate, Layout.of(fit.params)
+def measure_lines(fit: FitNumbers, shown: Sequence[Line], level: float, kind: str, cluster: Cluster) -> MeasuredLines:
+    estimate, layout, lines = fit._estimate, Layout.of(fit.params), [line for line in shown if line.is_single]
     with estimate.inference(kind, cluster) as inference:
         inference.prepare(for_limits=bool(lines))
-    errors, support = fit._errors(kind, cluster)
+    errors, support, degenerate = fit._errors(kind, cluster)
     values, stderr = np.asarray(layout.flatten(fit.params)), np.asarray(layout.flatten(errors))
     entries, is_fragile = np.array([line.entries for line in lines], int), np.zeros(layout.size, bool)
     jacobian = fit._jacobian.take(entries).with_missing(np.isnan(stderr[entries]))
@@ -115,13 +112,15 @@ def measure_lines(fit: FitNumbers, lines: Sequence[Line], level: float, kind: st
         for rival in close_rivals(estimate, fit.optima)
     ]
     at_rivals = np.reshape(rivals, (len(rivals), layout.size))[:, entries].T
-    doubts = beyond_limits(
+    of_rivals = beyond_limits(
         {label: (at, row["lower"], row["upper"]) for at, (label, row) in zip(at_rivals, rows.items())}
     )
     for label, (lower, upper) in fit._profiled_limits(level).items():
         rows[label] |= {"lower": lower, "upper": upper, "p_value": np.nan}
     frame = pd.DataFrame(list(rows.values()), list(rows), TESTED, float)
-    return MeasuredLines(frame, list(doubts), stderr, support, is_fragile)
+    is_shown = np.isin(np.arange(layout.size), np.concatenate([line.entries.ravel() for line in shown]))
+    unsupported = fit._doubts(is_shown, support, is_fragile, cluster)
+    return MeasuredLines(frame, stderr, [*fit._doubts_about_all_errors(), *degenerate, *unsupported, *of_rivals])
 
 
 def table_of(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> pd.DataFrame:
@@ -130,9 +129,7 @@ def table_of(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> pd.D
     lines = [line for line in lines_of(fit._estimate.job, layout) if line.is_single]
     if not lines:
         return pd.DataFrame(names_of(lines) | dict.fromkeys(TESTED, np.zeros(0)))
-    fit._warn_about_errors()
     found = measure_lines(fit, lines, level, kind, cluster)
-    is_shown = np.isin(np.arange(layout.size), [line.entries for line in lines])
-    for doubt in (*fit._doubts(is_shown, found.support, found.is_fragile, cluster), *found.rivals):
+    for doubt in found.doubts:
         warn(doubt)
     return pd.DataFrame(names_of(lines) | {name: found.frame[name].to_numpy() for name in TESTED})

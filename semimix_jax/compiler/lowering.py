@@ -22,7 +22,7 @@ from semimix_jax.compiler.fingerprints import behaviour, notice_patches
 from semimix_jax.compiler.memory import Footprint, bin_count, footprint, vertex_count
 from semimix_jax.compiler.offsets import doubts_about_offsets
 from semimix_jax.compiler.options import Options, scope_of
-from semimix_jax.compiler.padding import pad_rows, padded_size
+from semimix_jax.compiler.padding import pad_rows, padded_clusters, padded_size
 from semimix_jax.compiler.preparation import (
     in_units,
     response_scales,
@@ -120,6 +120,11 @@ class Job:
             return False
         codes, units = np.unique(codes[self.dataset.used], return_inverse=True)[1], units[self.dataset.used]
         return len(np.unique(codes)) == len(np.unique(units)) == len(np.unique(codes * len(self.dataset) + units))
+
+    @property
+    def has_unmodelled_clusters(self) -> bool:
+        """Whether rows may depend on each other in ways that the likelihood leaves out."""
+        return self.dataset.clusters is not None and not self.are_units(self.dataset.clusters)
 
     def rows_at_once(self, dataset: Dataset, most: int) -> int:
         """How many rows of some data to evaluate in one call. Those that share labels cannot be parted."""
@@ -224,7 +229,10 @@ def plan(
     )
     counts = np.int32(len(dataset)), np.int32(max(parameter_count(model, structure, dataset), 1))
     program = Program(problem, units, counts[0], counts[1], np.True_, *choice, window_labels(model))
-    return Job(model, dataset, options, program, memory, own=own)
+    job = Job(model, dataset, options, program, memory, own=own)
+    if structure.splines and job.has_unmodelled_clusters:
+        return job.with_program(program.with_problem(problem._replace(clusters=padded_clusters(dataset.clusters))))
+    return job
 
 
 def _rows_to_search(structure: Structure, rows: int) -> int:

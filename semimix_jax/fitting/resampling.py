@@ -16,11 +16,13 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.data.resampling import as_single_rows
 from semimix_jax.errors import DataError, ModelError, check_choice, check_count, warn
 from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
+from semimix_jax.estimators.likelihood.marginal import cost_of_effects
 from semimix_jax.fitting.cases import Cases
 from semimix_jax.fitting.selection import check_comparable
 from semimix_jax.inference.debiasing import has_smoothing_bias
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.language.mixture import labels_of
+from semimix_jax.model.design_effects import penalty_at
 from semimix_jax.model.ordering import matched
 from semimix_jax.model.problem import HellingerSetup, State
 from semimix_jax.results.fit import Fit
@@ -86,7 +88,7 @@ def bootstrap(
     structure = estimate.job.structure
     if kind == "cases" and structure.has_groupings:  # other rows of the same levels say nothing of other levels
         drawn, also_sound = _replicates(estimate, estimate.program, "parametric", *settings[1:])
-        states |= {term.spreads_key: drawn[term.spreads_key] for term in structure.penalised if term.grouping}
+        states |= {term.spreads_key: drawn[term.spreads_key] for term in structure.effects}
         sound &= also_sound
     failures = _count_failures(sound, "did not converge or collapsed")
     is_smoothed = has_smoothing_bias(estimate.program)
@@ -105,7 +107,7 @@ def _checked_kind(job: Job, kind: str | None) -> str:
         raise ModelError(
             "kind='cases' would break up a chain. Use kind='parametric', or fit with clusters that hold whole chains."
         )
-    if kind == "parametric" and _has_unmodelled_clusters(job):
+    if kind == "parametric" and job.has_unmodelled_clusters:
         remedy = "Use kind='cases'." if has_cases else "The fit's own errors allow for them."
         warn(f"A parametric bootstrap draws from the model alone, so it ignores the fit's clusters. {remedy}")
     return kind
@@ -115,10 +117,6 @@ def _holds_whole_units(job: Job, clusters: np.ndarray | None) -> bool:
     if clusters is None or (units := labels_of(job.model)._units(job.dataset)) is None:
         return False
     return job.are_units(units * len(units) + clusters)
-
-
-def _has_unmodelled_clusters(job: Job) -> bool:
-    return job.dataset.clusters is not None and not job.are_units(job.dataset.clusters)
 
 
 def _replicates(
@@ -154,8 +152,8 @@ def compare(
 ) -> Comparison:
     """Test a model against a larger one that contains it, by the conditional bootstrap likelihood-ratio test.
 
-    Responses are drawn from `null_fit` at the observed covariates, and both models are refitted to each at their fitted
-    bandwidths.
+    Responses are drawn from `null_fit` at the observed covariates, with new random effects. Both models are refitted to
+    each at their fitted bandwidths.
 
     Args:
         null_fit: The fit of the smaller model.
@@ -182,7 +180,7 @@ def compare(
     _check_arguments([null_fit, fit], replicates, seed)
     small, large = null_fit._estimate.job, fit._estimate.job
     check_comparable([small, large])
-    if _has_unmodelled_clusters(small) or _has_unmodelled_clusters(large):
+    if small.has_unmodelled_clusters or large.has_unmodelled_clusters:
         raise ModelError(
             "compare simulates rows from the null fit, so it cannot respect cluster=: the model does not "
             "say how the rows of a cluster depend on each other. Test the extra parameters with fit.estimate, whose "
@@ -192,7 +190,7 @@ def compare(
         raise DataError("The two fits have different responses. Fit both models to the same rows, in the same order.")
     if not (small.program.estimator.is_likelihood and large.program.estimator.is_likelihood):
         raise ModelError("A Hellinger fit does not maximise a likelihood. Test its parameters with fit.profile.")
-    has_fitted_freedom = any(unknown.is_random or unknown.is_penalised for unknown in large.structure.unknowns)
+    has_fitted_freedom = any(unknown.is_random for unknown in large.structure.unknowns) or large.structure.splines
     if null_fit.degrees_of_freedom > fit.degrees_of_freedom + 1e-9 and not has_fitted_freedom:
         raise ModelError(
             f"The null model has more degrees of freedom ({null_fit.degrees_of_freedom:.3g}) than the other "
@@ -300,8 +298,11 @@ def _refit_cases(shared: tuple[Program, State, Cases], key: Array) -> tuple[Stat
     """At the fit's own smoothness, since repeated rows would pass for detail."""
     program, state, cases = shared
     frequencies = cases.drawn(jax.random.fold_in(key, 2**31 - 2))
-    held = {name: penalty.held() for name, penalty in program.problem.penalties.items()}
-    program = program.with_problem(program.problem._replace(penalties=held)).with_frequencies(frequencies)
+    evaluation = program.evaluate(state)
+    held = {term.name: penalty_at(term, evaluation).held() for term in evaluation.structure.penalised}
+    program = program.with_problem(program.problem._replace(penalties=held, clusters=None)).with_frequencies(
+        frequencies
+    )
     return _refit(_recentred(program, state, key), state)
 
 
@@ -324,6 +325,12 @@ def _recentred(program: Program, state: State, key: Array, about: State | None =
     return program.with_problem(program.problem._replace(penalties=penalties))
 
 
+def _with_new_effects(program: Program, state: State, key: Array) -> State:
+    """Drawn from their prior. The fitted ones would keep whatever a larger model could explain."""
+    penalties, effects = _recentred(program, state, key).problem.penalties, program.estimator.structure.effects
+    return state | {u.name: u.link.from_free(u, penalties[u.name].centre).reshape(state[u.name].shape) for u in effects}
+
+
 @dataclass(frozen=True)
 class _LikelihoodRatio:
     """One replicate of the test statistic."""
@@ -334,12 +341,12 @@ class _LikelihoodRatio:
     def __call__(self, shared: tuple[Program, Program, State], key: Array) -> tuple[Array, Array]:
         null, alternative, truth = shared
         draw_key, start_key = jax.random.split(key)
-        drawn, objectives, sound = _draw(null, truth, draw_key), [], jnp.array(True)
+        drawn, objectives, sound = _draw(null, _with_new_effects(null, truth, key), draw_key), [], jnp.array(True)
         for template, restarts in ((null, self.null_restarts), (alternative, self.restarts)):
             program = _on_draw(template, *drawn)
             noise = jax.random.normal(start_key, (restarts, *noise_shape(program.estimator.structure, program.problem)))
             state = program.estimator.run(program.problem, explore(program, noise, {})[0]).state
-            objectives.append(program.objective(state))
+            objectives.append(program.objective(state) + cost_of_effects(program.evaluate(state)))
             sound &= program.estimator.penalty(program.evaluate(state)) < COLLAPSE_PENALTY
         statistic = 2 * (objectives[0] - objectives[1])
         return statistic, sound & jnp.isfinite(statistic)

@@ -30,7 +30,7 @@ class Selection:
     """The outcome of `select`. It also unpacks as `table, best`.
 
     Attributes:
-        table: One row for each model and bandwidth, in the order tried.
+        table: One row for each model and bandwidth, in the order tried. Its `df` is what the criteria charge for.
         best: The fit with the least criterion, among those that did not collapse.
         fits: Every fit, in the order of the table.
         criterion: `"bic"` or `"aic"`.
@@ -115,7 +115,7 @@ def select(
         bandwidths: Bandwidths to try in every `Local` of every model, in place of their own.
         criterion: `"bic"` or `"aic"`. If any model has `Grouped` labels, BIC counts its groups for all of them.
         case_weights: As for `fit`.
-        cluster: As for `fit`. The criteria still count every row as independent.
+        cluster: As for `fit`. A parameter then counts by how much the clusters move it.
         **options: Attributes of `Options`.
 
     Returns:
@@ -188,7 +188,7 @@ def _row(label: object, fit: Fit, cases: float) -> dict[str, object]:
         "components": len(fit.model.names),
         "bandwidth": next(iter(fit.bandwidths.values())) if fit.model.windows else np.nan,
         "log_likelihood": fit.log_likelihood,
-        "df": fit.degrees_of_freedom,
+        "df": fit._charged_freedom,
         "aic": fit.aic,
         "bic": fit._bic_for(cases),
         "converged": fit.converged,

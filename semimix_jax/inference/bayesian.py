@@ -1,7 +1,8 @@
 """The covariance of a penalised likelihood's maximum: V = (H + S)⁻¹, at the fitted smoothness.
 
 It is the sandwich V H V, plus the penalty's share V S V, which allows for the bias of smoothing on average over the
-curve (Wahba, 1983; Marra & Wood, 2012). With clusters, their scores take the place of H in the middle.
+curve (Wahba, 1983; Marra & Wood, 2012). With clusters, their scores take the place of H in the middle. A flexible fit
+takes up much of each cluster's noise, so those are first multiplied by (I − H꜀V)^(−½) (Bell & McCaffrey, 2002).
 """
 
 from __future__ import annotations
@@ -17,17 +18,17 @@ from jaxtyping import Bool, Float
 
 from semimix_jax.estimators.steps.groupings import Designs, GroupedPredictors
 from semimix_jax.estimators.steps.laplace import Likelihood, rounding_ridge
-from semimix_jax.estimators.steps.predictors import Scores
+from semimix_jax.estimators.steps.predictors import RowDerivatives, Scores
 from semimix_jax.estimators.steps.tuning import Penalties
 from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.ends import relative_units
 from semimix_jax.inference.engines import Solved, placed
 from semimix_jax.inference.gradients import Covariance, Factored, LevelBlocks, Summed
 from semimix_jax.inference.options import ErrorOptions
-from semimix_jax.inference.totals import Clusters
+from semimix_jax.model.clusters import Clusters
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.unknown import Unknown
-from semimix_jax.numerics.arrays import JacobianMatrix, StateChanges
+from semimix_jax.numerics.arrays import JacobianMatrix, Scalar, StateChanges
 from semimix_jax.numerics.arrow import Arrow, Inverse, InverseWithLevels, Vectors, inverse_of
 from semimix_jax.numerics.linear_algebra import eigh, whitening
 from semimix_jax.numerics.safe import namespace, tiny
@@ -36,6 +37,7 @@ from semimix_jax.runtime.threads import ONE_BLAS_THREAD
 
 # In standard units, a direction with less information in all, or for each case, is not fixed by the rows.
 _LEAST_INFORMATION, _LEAST_FOR_EACH_CASE = 1e-3, 1e-8
+_SERIES_TERMS = 4  # the factor is then within 1% for a leverage of a half
 
 
 class _Curvature(NamedTuple):
@@ -52,6 +54,7 @@ class Bayesian:
     def __init__(self, fits: tuple[Solved, ...], options: ErrorOptions, branches: Branches) -> None:
         (self._fit,), self._clusters, self._branches = fits, options.clusters, branches
         program, state = self._fit
+        self._options = options
         self._structure, self._layout = program.estimator.structure, Layout.of_state(state)
         self._predictors = GroupedPredictors(self._structure.formulas, state)
         self._penalties = Penalties(self._predictors, program.problem, state)
@@ -63,12 +66,31 @@ class Bayesian:
     def covariance(self) -> Covariance:
         """V itself; or with clusters the sandwich alone, to which each `penalty_share` is to be added."""
         if self._clusters is not None:
-            return Factored(self._in_state(self._inverse.solve(_cluster_scores(self._fit, self._clusters))))
+            return Factored(self.by_cluster)
         dense = Factored(self._in_state(self._inverse.with_levels(self._root)))
         if not isinstance(self._inverse, InverseWithLevels):
             return dense
         blocks = self._inverse.blocks
         return Summed((dense, LevelBlocks(blocks, self._positions[-blocks[0].size :].reshape(blocks.shape[1:]))))
+
+    @cached_property
+    def by_cluster(self) -> StateChanges:
+        """The influence of each, by the binomial series of (I − V H꜀)^(−½). It is bounded where a leverage nears 1."""
+        term = total = self._inverse.solve(_cluster_scores(self._fit, self._clusters))
+        for power in range(1, _SERIES_TERMS + 1):
+            term = (1 - 1 / (2 * power)) * self._inverse.solve(_within_clusters(self._fit, self._clusters, term))
+            total = total + term
+        return self._in_state(total)
+
+    def squared_freedom(self, effects: Unknown) -> Scalar:
+        return self._penalties.squared_freedom(self._inverse, effects)
+
+    def with_spread(self, effects: Unknown, spread: Scalar) -> Covariance:
+        """V if some effects had another spread."""
+        program, state = self._fit
+        other = Bayesian((Solved(program, state | {effects.spreads_key: spread}),), self._options, self._branches)
+        other._curvature = self._curvature
+        return other.covariance
 
     def penalty_share(self, term: Unknown) -> StateChanges:
         return self._in_state(self._inverse.solve(self._penalties.root(term)))
@@ -142,7 +164,7 @@ def _curvature(fit: Solved) -> _Curvature:
     program, state = fit
     likelihood = Likelihood(program.evaluate(state), state)
     coordinates, predictors = likelihood.coordinates, likelihood.predictors
-    x, count = coordinates.vector, predictors.layout.size - sum(grouping.size for grouping in predictors.groupings)
+    x, count = coordinates.vector, predictors.ordinary_size
     _, slope, information = likelihood.expanded(x, is_exact=True)
     # A weight that has run to 0 is not known to be there, so it is left free, and found to have no information.
     is_weight = np.array([unknown.by_component for unknown in predictors.formulas])[predictors.layout.owners]
@@ -152,18 +174,30 @@ def _curvature(fit: Solved) -> _Curvature:
     return _Curvature(information.holding(is_held), is_held, to_state)
 
 
-def _row_scores(fit: Solved) -> tuple[GroupedPredictors, Designs, Scores]:
+def _row_derivatives(fit: Solved) -> tuple[GroupedPredictors, Designs, RowDerivatives]:
     evaluation = fit.program.evaluate(fit.state)
     predictors = GroupedPredictors(evaluation.structure.formulas, fit.state)
     designs = predictors.designs(evaluation.designs, evaluation.groups, evaluation.frequency)
-    return predictors, designs, predictors.ordinary.derivatives(evaluation).scores
+    return predictors, designs, predictors.ordinary.derivatives(evaluation)
 
 
 @compiled_once
 def _cluster_scores(fit: Solved, clusters: Clusters) -> Float[Array, "clusters coordinates"]:
-    predictors, designs, scores = _row_scores(fit)
-    weighted = scores * fit.program.problem.rows.weights
+    predictors, designs, rows = _row_derivatives(fit)
+    weighted = rows.scores * fit.program.problem.rows.weights
     return predictors.by_cluster(designs, weighted, jnp.asarray(clusters.labels), len(clusters.slots))
+
+
+@compiled_once
+def _within_clusters(fit: Solved, clusters: Clusters, moves: Vectors) -> Float[Array, "clusters coordinates"]:
+    """Each cluster's information H꜀ times its own move, in one pass over the rows."""
+    predictors, designs, rows = _row_derivatives(fit)
+
+    def by_cluster(scores: Scores) -> Array:
+        return predictors.by_cluster(designs, scores, jnp.asarray(clusters.labels), len(clusters.slots))
+
+    (at_rows,) = jax.linear_transpose(by_cluster, rows.scores)(moves)
+    return by_cluster(jnp.sum(rows.observed * at_rows, axis=1) * fit.program.problem.rows.weights)
 
 
 @compiled_once
@@ -174,6 +208,6 @@ def _scores_along(fit: Solved, directions: Vectors) -> Float[Array, "directions 
             lambda x: fit.program.evaluate(fit.state | coordinates.state(x)).log_density, coordinates.vector
         )
         return jax.lax.map(push, directions) * (fit.program.problem.rows.weights > 0)
-    predictors, designs, scores = _row_scores(fit)
+    predictors, designs, (scores, _, _) = _row_derivatives(fit)
     by_row = jax.linear_transpose(lambda weights: predictors.gradient(designs, scores * weights), scores[0])
     return jax.lax.map(lambda direction: by_row(direction)[0], directions)

@@ -20,6 +20,7 @@ from semimix_jax.inference.debiasing import Debias, DebiasingFit, debiasing_fit,
 from semimix_jax.inference.ends import near_zero, towards_zero
 from semimix_jax.inference.engines import Solved
 from semimix_jax.inference.gradients import Linearisable
+from semimix_jax.inference.optimism import optimism
 from semimix_jax.inference.options import ErrorOptions, check_kind, choose_engine
 from semimix_jax.inference.pipeline import Inference, Measured
 from semimix_jax.model.layout import Layout
@@ -125,6 +126,14 @@ class Estimate:
     @cached_property
     def concurvity(self) -> list[Concurvity]:
         return find_concurvity(self.job, self.job.dataset)
+
+    @cached_property
+    def optimism(self) -> float:
+        """That of clusters which the likelihood leaves out; 0 if there are none."""
+        if not self.job.has_unmodelled_clusters:
+            return 0.0
+        with self.inference() as inference:
+            return float(optimism(inference))
 
     def cluster_count(self, cluster: Cluster) -> int:
         """How many clusters have rows; 0 if there are none."""

@@ -108,6 +108,9 @@ class Errors(NamedTuple):
         xp = namespace(stderr)
         return cls(stderr, stderr, xp.zeros_like(stderr), xp.full_like(stderr, freedom))
 
+    def with_at_most(self, freedom: Values) -> "Errors":
+        return self._replace(freedom=namespace(self.freedom, freedom).minimum(self.freedom, freedom))
+
     def tempered(self, plain: "Errors") -> "Errors":
         """Errors of an extrapolated fit, held near the fit's own: its narrower windows can rest on a row or two."""
         xp = namespace(self.spread)

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from semimix_jax.inference.gradients import Covariance, covariance_from
 from semimix_jax.inference.intervals import Errors
-from semimix_jax.inference.totals import Clusters
+from semimix_jax.model.clusters import Clusters
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Scalar, StateChanges, StateVector
 from semimix_jax.numerics.safe import is_traced, namespace
 

@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Float
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.inference.totals import Clusters
+from semimix_jax.model.clusters import Clusters
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import State
 from semimix_jax.model.regression import Regression, slope_ridge

@@ -7,14 +7,15 @@ import numpy as np
 from semimix_jax.compiler.devices import HOST_MEMORY
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.memory import Footprint, smoothers_over_all_rows
-from semimix_jax.compiler.padding import pad_rows, padded_size
+from semimix_jax.compiler.padding import padded_clusters
 from semimix_jax.errors import ModelError, check_choice
 from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood
 from semimix_jax.families.base import has_a_corner
 from semimix_jax.inference.ends import with_linked_slopes
 from semimix_jax.inference.formulas import outcome_count
 from semimix_jax.inference.information import require_one_smoother
-from semimix_jax.inference.totals import Clusters, has_totals
+from semimix_jax.inference.totals import has_totals
+from semimix_jax.model.clusters import Clusters
 
 _LIVE_CHANGES = 4  # arrays with a change for each case or entry
 _MOST_ROWS_FOR_PASSES = 2000  # with fewer, the passes take less time than compiling the totals would
@@ -169,12 +170,6 @@ def _uses_its_information(job: Job) -> bool:
 def _has_no_penalty(job: Job) -> bool:
     constants = job.program.problem.constants
     return not any(unknown.is_penalised or unknown.penalty_key in constants for unknown in job.structure.formulas)
-
-
-def padded_clusters(codes: np.ndarray | None, *, are_cases: bool = False) -> Clusters | None:
-    if codes is None:
-        return None
-    return Clusters(pad_rows(codes, 0, np.int32), np.zeros(padded_size(8 * (int(codes.max()) + 1)) // 8), are_cases)
 
 
 def _case_count(job: Job, clusters: np.ndarray | None) -> float:

@@ -1,19 +1,59 @@
-"""What is said of a penalised term as a whole: its degrees of freedom, the error of its spread, and its test."""
+"""What is said of a penalised term as a whole: its degrees of freedom, and how well its spread is known."""
 
 from typing import Any
 
 from semimix_jax.compiler.program import Program
+from semimix_jax.estimators.likelihood.marginal import information_with_effects
+from semimix_jax.estimators.steps.tuning import Penalties
+from semimix_jax.model.design_effects import penalty_at
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.penalties import least_spread
 from semimix_jax.model.problem import State
+from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Scalar, StateChanges
+from semimix_jax.numerics.arrow import inverse_of
 from semimix_jax.numerics.safe import namespace, tiny
+from semimix_jax.runtime.executables import compiled_once
 
 
 def effective_freedom(term: Unknown, summed: Any) -> Any:
     """From its `summed_freedom`, on the last axis: that of one predictor, not counting an intercept."""
     return summed[..., 0] / (len(term.keys) - term.by_component) - (term.base is None)
+
+
+def freedom_within(program: Program, state: State, base: Unknown) -> Scalar:
+    """The effective degrees of freedom of all the terms of one parameter."""
+    structure = program.estimator.structure
+    terms = [unknown for unknown in structure.formulas if structure.base_of(unknown) == base]
+    return sum(u.freedom(program, state) if u.is_penalised or u.is_curve else state[u.name].size for u in terms)
+
+
+def scales_beside(structure: Structure, term: Unknown) -> list[Unknown]:
+    """The coefficients of the spread or dispersion of a term's component, if that is estimated."""
+    own = structure.base_of(term)
+    components = {component for component, _ in own.uses}
+
+    def is_a_scale(base: Unknown) -> bool:
+        return base != own and base.domain.link == "log" and any(c in components for c, _ in base.uses)
+
+    return [u for u in structure.global_formulas if not u.grouping and is_a_scale(structure.base_of(u))]
+
+
+@compiled_once
+def design_effects(program: Program, state: State) -> dict[str, Scalar]:
+    """Those with which the fit chose the smoothness of each term."""
+    evaluation = program.evaluate(state)
+    return {term.name: penalty_at(term, evaluation).rule.design_effect[0] for term in evaluation.structure.penalised}
+
+
+@compiled_once
+def squared_freedoms(program: Program, state: State) -> dict[str, Scalar]:
+    """`Penalties.squared_freedom` of all the effects."""
+    predictors, information = information_with_effects(program.evaluate(state))
+    penalties = Penalties(predictors, program.problem, state)
+    inverse = inverse_of(information, penalties.matrix())
+    return {term.name: penalties.squared_freedom(inverse, term) for term in program.estimator.structure.effects}
 
 
 def reliability(term: Unknown, state: State) -> tuple[Scalar, Scalar]:
@@ -32,7 +72,7 @@ def spread_factor(program: Program, state: State) -> StateChanges:
     so it is taken at a spread that is as large as the noise could hide.
     """
     layout, rows = Layout.of_state(state), []
-    for term in (term for term in program.estimator.structure.penalised if term.grouping):
+    for term in program.estimator.structure.effects:
         xp, (contrasts, share) = namespace(state[term.name]), reliability(term, state)
         signal = xp.maximum(state[term.spreads_key], least_spread()) ** 2
         noise, left = signal / share - signal, xp.maximum(program.problem.rows.weights.sum() - contrasts, 1)

@@ -6,7 +6,7 @@
 | 2. Added variance | for a weight on its boundary, a thin coefficient, or a penalty | `formulas.py`, `observed.py` |
 | 3. Delta method | a quantity's standard errors | `gradients.py` |
 | 4. Support | a floor under those, or infinity, where the data hold too little | `support.py` |
-| 5. Small samples | the jackknife's spread, bias and degrees of freedom | `jackknife.py` |
+| 5. Small samples | the jackknife's spread and bias; degrees of freedom | `jackknife.py`, `penalties.py` |
 | 6. Smoothing bias | a centre and errors from a second fit | `debiasing.py` |
 | 7. Limits and tests | limits within the quantity's range, and p-values | `intervals.py` |
 """
@@ -32,7 +32,13 @@ from semimix_jax.inference.jackknife import Cases
 from semimix_jax.inference.leverage import Leverage, leverages
 from semimix_jax.inference.observed import observed_factor, undrawn_factor, undrawn_labels, variance_floor
 from semimix_jax.inference.options import ErrorOptions
-from semimix_jax.inference.penalties import spread_factor
+from semimix_jax.inference.penalties import (
+    design_effects,
+    freedom_within,
+    scales_beside,
+    spread_factor,
+    squared_freedoms,
+)
 from semimix_jax.inference.sandwich import Sandwich
 from semimix_jax.inference.sitewise import Sitewise
 from semimix_jax.inference.support import (
@@ -45,7 +51,9 @@ from semimix_jax.inference.support import (
     pooled_leverages,
 )
 from semimix_jax.model.layout import Layout
-from semimix_jax.numerics.arrays import AnyArray, Flag, StateChanges, ValueMask, Values
+from semimix_jax.model.penalties import least_spread
+from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import AnyArray, Flag, Scalar, StateChanges, ValueMask, Values
 from semimix_jax.numerics.safe import anywhere, namespace
 
 
@@ -99,6 +107,7 @@ class Inference:
         self._debiasing_fits = {} if debiasing_fits is None else debiasing_fits
         self._sandwiches: dict[Debias, Sandwich | Bayesian] = {}
         self._influences: dict[Debias, _Influences] = {}
+        self._shares: dict[str, StateChanges] = {}
         self._left_out: dict[Debias, StateChanges] = {}
 
     def measure(self, quantity: Linearisation, debias: Debias = False) -> Measured:
@@ -172,6 +181,11 @@ class Inference:
             factor = asymptotic_factor(*self.fit, self.options.outcomes)
         return _Influences(covariance_from(factor), factor[:0])
 
+    def cluster_influences(self) -> tuple[np.ndarray, StateChanges]:
+        """The clusters that have rows, and the influence of each: by the jackknife, where limits use that."""
+        units = self._cases.units
+        return units, self._left_out_of(False) if self.options.refines else self.sandwich().by_cluster[units]
+
     @cached_property
     def _cases(self) -> Cases:
         return Cases.of(self.fit.program.problem.rows.weights, self.options.clusters)
@@ -192,13 +206,25 @@ class Inference:
         if not self.options.uses_residuals:
             return [*always]
         penalised = self._structure.penalised
-        factors: list[tuple[Flag, Any]] = [(True, self.sandwich().penalty_share(term)) for term in penalised]
+        factors: list[tuple[Flag, Any]] = [(True, self.penalty_share(term)) for term in penalised]
         if self.branches.taken(is_held := is_on_boundary(*self.fit)):
             factors.append((is_held, boundary_factor(*self.fit, self.options.outcomes)))
         if self._judges_support and self.branches.taken(is_thin := self.has_thin_coefficients):
             covariance, directions = self._influences_of(False)
             factors.append((is_thin, variance_floor(*self.fit, matrix_of(covariance), directions)))
         return [*always, *(Factored(namespace(factor).where(applies, factor, 0)) for applies, factor in factors)]
+
+    def penalty_share(self, term: Unknown) -> StateChanges:
+        """The factor of what a term's prior adds. A penalty that allows for clusters is heavier than that prior."""
+        if term.name not in self._shares:
+            is_inflated = self.options.uses_residuals and self.fit.program.problem.clusters is not None
+            inflation = self._design_effects[term.name] if is_inflated else 1
+            self._shares[term.name] = self.sandwich().penalty_share(term) * inflation**0.5
+        return self._shares[term.name]
+
+    @cached_property
+    def _design_effects(self) -> dict[str, Scalar]:
+        return design_effects(*self.fit)
 
     @cached_property
     def has_thin_coefficients(self) -> Flag:
@@ -257,7 +283,52 @@ class Inference:
         errors = Errors.normal(stderr, np.inf if self.options.clusters is None else self._cases.total - 1)
         if self.options.refines and self._size and len(stderr):
             errors = self._cases.refine(errors, gradient(self._left_out_of(debias)), self._structure.is_discrete)
+        if self._structure.penalised and len(stderr):
+            errors = errors.with_at_most(self._penalised_freedom(gradient.in_one_state(self._size), stderr**2))
         return support.with_freedom(errors), support
+
+    def _penalised_freedom(self, gradient: Gradient, variances: Values) -> Values:
+        """Satterthwaite's (1946), which are 2v² / Var v̂. They are few where a variance v rests on few groups.
+
+        The spread of some effects gives v̂ the variance 2d² / tr F², where d is its part of v. Clusters with the
+        influences u give it about 2 Σu⁴ / 3. The error in a scale moves those spreads too, and so only sets a bound.
+        """
+        xp, (program, state) = namespace(variances), self.fit
+        noise = xp.zeros_like(variances)
+        with np.errstate(all="ignore"):
+            for term in self._structure.effects:
+                noise = noise + (self._moved_by_spread(term, gradient) / variances) ** 2
+            if self._is_bayesian and self.options.clusters is not None:
+                noise = noise + ((gradient(self.sandwich().by_cluster) ** 2 / variances) ** 2).sum(axis=0) / 3
+            freedom = xp.where(noise > 0, 1 / noise, np.inf)
+        for term in (term for term in self._structure.penalised if scales_beside(self._structure, term)):
+            spent = freedom_within(program, state, self._structure.base_of(term))
+            freedom = xp.minimum(freedom, program.problem.rows.weights.sum() - spent)
+        return xp.maximum(freedom, 1)
+
+    def _moved_by_spread(self, effects: Unknown, gradient: Gradient) -> Values:
+        """d / √(tr F²): how far some variances rise with that of the effects, over 1 / √2 of its own error."""
+        if self.options.uses_residuals:
+            return Factored(self.penalty_share(effects)).variances(gradient) * self._relative_errors[effects.name]
+        return self._with_wider_spread[effects.name].variances(gradient) - self.sandwich().covariance.variances(
+            gradient
+        )
+
+    @cached_property
+    def _relative_errors(self) -> dict[str, Scalar]:
+        if not self._is_bayesian:
+            return {name: squares**-0.5 for name, squares in squared_freedoms(*self.fit).items()}
+        return {term.name: self.sandwich().squared_freedom(term) ** -0.5 for term in self._structure.effects}
+
+    @cached_property
+    def _with_wider_spread(self) -> dict[str, Covariance]:
+        """A difference of two of these is linear in the levels, where the penalty's share would be quadratic."""
+        found = {}
+        for term in self._structure.effects:
+            spread = self.fit.state[term.spreads_key]
+            wider = namespace(spread).maximum(spread, least_spread()) * (1 + self._relative_errors[term.name]) ** 0.5
+            found[term.name] = self.sandwich().with_spread(term, wider)
+        return found
 
     # 6. Smoothing bias
 

@@ -54,6 +54,11 @@ class Sandwich:
         """In `relative_units`, the directions that no row fixes, perhaps among rows of zeros."""
         return placed(self._bread[1], self._derivatives.positions, self._size)
 
+    @property
+    def by_cluster(self) -> StateChanges:
+        """The influence of each."""
+        return self._solved(self._derivatives.scores)
+
     def penalty_share(self, term: Unknown) -> StateChanges:
         """The factor of what the bias of a term's penalty adds to the covariance: the influence of its prior."""
         return self._solved(self._penalty_scores[term.name])

@@ -173,8 +173,7 @@ class Support(NamedTuple):
     def with_freedom(self, errors: Errors) -> Errors:
         """Errors with no more degrees of freedom than a few cases give."""
         xp, cases = namespace(errors.freedom, self.cases), self.unmodelled_cases
-        most = xp.where(cases < _FEW, xp.maximum(cases - 1, 1), np.inf)
-        return errors._replace(freedom=xp.minimum(errors.freedom, most))
+        return errors.with_at_most(xp.where(cases < _FEW, xp.maximum(cases - 1, 1), np.inf))
 
 
 def has_thin_coefficients(program: Program, state: State, leverages: dict[str, Leverage]) -> Flag:

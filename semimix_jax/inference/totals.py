@@ -8,22 +8,22 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
 
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.steps.equations import LEVEL, Equation, equations, has_equations, levels
+from semimix_jax.model.clusters import Clusters
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.policy import policy
-from semimix_jax.numerics.safe import is_traced, namespace
+from semimix_jax.numerics.safe import namespace
 
 GLOBAL = -1  # the place of what has no smoother; it has one grid point, and a kernel of 1
 RIDGE = 1e-13  # a direction that no row informs leaves I − ∂M/∂θ singular
@@ -31,32 +31,6 @@ _MOST_KERNEL_WEIGHTS = 6e6  # a table holds about five times as many numbers
 _WIDEST_DESIGN = 16  # the work grows with its cube
 
 ByPlace: TypeAlias = dict[int, Array]
-
-
-class Clusters(NamedTuple):
-    """Each row's cluster, and an array with a place for each cluster.
-
-    Attributes:
-        are_cases: Whether the case weight of a cluster's rows counts independent copies of the whole cluster.
-    """
-
-    labels: Int[AnyArray, " rows"]
-    slots: Float[AnyArray, " clusters"]
-    are_cases: bool = False
-
-    def copies(self, weights: Float[AnyArray, " rows"]) -> Float[AnyArray, " clusters"] | float:
-        """How many each stands for; 1 if it has no rows."""
-        if not self.are_cases:
-            return 1.0
-        rows = self.totals(1.0 * (weights > 0))
-        return (self.totals(weights) + (rows == 0)) / (rows + (rows == 0))
-
-    def totals(self, values: Float[AnyArray, " rows *further"]) -> Float[AnyArray, " clusters *further"]:
-        if is_traced(values):
-            return jax.ops.segment_sum(values, self.labels, len(self.slots))
-        columns = values.reshape(len(values), -1).T
-        totals = [np.bincount(self.labels, column, len(self.slots)) for column in columns]
-        return np.transpose(totals).reshape(len(self.slots), *values.shape[1:])
 
 
 def has_totals(job: Job) -> bool:

@@ -11,19 +11,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from semimix_jax.model.clusters import Clusters
 from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.regression import Regression
-from semimix_jax.numerics.arrays import ByRow, Coefficients
+from semimix_jax.numerics.arrays import ByRow, Coefficients, Scalar
 from semimix_jax.numerics.arrow import Arrow, Inverse, PenaltyMatrix, inverse_of
-from semimix_jax.numerics.safe import namespace, tiny
+from semimix_jax.numerics.safe import namespace, ratio, tiny
 from semimix_jax.numerics.settings import is_double
 
 Spreads = Float[Array, " penalties"]
 
 LONGEST_CHANGE = 3.0  # of log λ in one step
 GREATEST_SPREAD = 1e6
+_GREATEST_LEVERAGE = 0.95  # of a cluster; beyond it the residuals say too little to be scaled up
 _TYPICAL_SPREAD = 5.0  # in standard units; a sine of one cycle and of height 1 has about 0.85
 
 
@@ -39,20 +41,24 @@ class Rule(NamedTuple):
         prior: 1 where a prior keeps it off 0, and 0 for plain REML.
         target: If positive, the degrees of freedom that it is to govern, in place of REML.
         is_free: 0 where it is held as it is.
+        design_effect: How many times as noisy the rows are as the likelihood takes them to be.
     """
 
     prior: Float[Any, " penalties"]
     target: Float[Any, " penalties"]
     is_free: Float[Any, " penalties"]
+    design_effect: Float[Any, " penalties"]
 
     def imbalance(self, spreads: Spreads, freedom: Spreads, roughness: Spreads) -> Spreads:
         """The Fellner-Schall change of log λ.
 
         Plain REML often flattens a weak curve altogether, and its limits then miss. Near 0 the prior is proportional to
         the spread (Chung et al., 2013). It is logistic in the logarithm, so it also holds a spread that no row informs.
+
+        A design effect φ divides the log-likelihood, as in quasi-likelihood. The prior's own precision is then λ / φ.
         """
         freedom = freedom + self.prior * 2 * spreads / (spreads + _TYPICAL_SPREAD)
-        roughness = jnp.where(self.target > 0, self.target, roughness + self.prior)
+        roughness = jnp.where(self.target > 0, self.target, roughness / self.design_effect + self.prior)
         return self.is_free * (jnp.log(freedom + tiny(freedom)) - jnp.log(roughness + tiny(freedom)))
 
 
@@ -97,12 +103,18 @@ class Penalty(NamedTuple):
         """With its spreads left as a state has them."""
         return self._replace(rule=self.rule._replace(is_free=0 * self.rule.is_free))
 
+    def with_design_effect(self, design_effect: Scalar) -> "Penalty":
+        """Clusters never make a curve rougher than independent rows would."""
+        at_least_one = jnp.maximum(design_effect, jnp.ones_like(self.rule.design_effect))
+        return self._replace(rule=self.rule._replace(design_effect=at_least_one))
+
     def centred(
         self, noise: Float[Array, "predictors coefficients"], spreads: Spreads, between: np.ndarray
     ) -> "Penalty":
         """With its centre moved by a draw from the prior, which standard normal noise stands for."""
         xp = namespace(noise, spreads)
-        sizes = self.is_penalised / xp.sqrt(xp.where(self.is_penalised, self.parts(spreads).sum(axis=0), 1))
+        precisions = self.parts(spreads).sum(axis=0) / self.rule.design_effect[0]
+        sizes = self.is_penalised / xp.sqrt(xp.where(self.is_penalised, precisions, 1))
         return self._replace(centre=self.centre + np.linalg.cholesky(np.linalg.inv(between)) @ noise * sizes)
 
 
@@ -143,6 +155,24 @@ class Ridge(Regression):
 
     def freedom(self, information: ByRow) -> Float[Array, " coefficients"]:
         return jnp.abs(self._inverse(information).freedom[1:])
+
+    def design_effect(self, working: WorkingValues, clusters: Clusters, among: Bool[Any, " coefficients"]) -> Scalar:
+        """The variance of some of a spline's coefficients between clusters, over what the information implies.
+
+        It is the mean design effect of Rao and Scott (1984), with each coefficient in units of its own error. A fit
+        takes up the share h of a cluster's noise, its leverage, so what is left of that is divided by 1 − h.
+        """
+        scores, information = working
+        design = jnp.concatenate([jnp.full((1, len(information)), float(self.has_intercept)), self.design])
+        inverse = self._inverse(information)
+        totals = clusters.totals(scores.T[:, :, None] * design.T[:, None])
+        moves = totals @ inverse.dense
+        at_own_rows = jnp.sum(moves[clusters.labels] * design.T[:, None], axis=2)
+        taken_up = clusters.totals(information * jnp.sum(at_own_rows**2, axis=1))
+        leverages = jnp.minimum(ratio(taken_up, jnp.sum(moves * totals, axis=(1, 2))), _GREATEST_LEVERAGE)
+        weights = jnp.pad(among, (1, 0)) / jnp.diag(inverse.dense)
+        found = jnp.sum(jnp.sum(moves**2, axis=1) @ weights / (1 - leverages))
+        return ratio(found, jnp.sum(inverse.dense_hat * inverse.dense, axis=1) @ weights, 1.0)
 
     def _totals(self, by_row: Float[Array, "components rows"]) -> Float[Array, "components coefficients"]:
         if self.levels is None:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from semimix_jax.model.clusters import Clusters
 from semimix_jax.model.penalties import Penalty
 from semimix_jax.model.structure import INDEX
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix, Scalar
@@ -129,6 +130,7 @@ class Problem(NamedTuple):
         totals: What the rows reduce to, where that is already known.
         penalties: Those of each penalised term, by its name.
         sample_links: The `Rows.links` of the sample.
+        clusters: Those that the smoothness of splines must allow for, if there are any.
     """
 
     rows: Rows
@@ -146,6 +148,7 @@ class Problem(NamedTuple):
     totals: Array | None = None
     penalties: Mapping[str, Penalty] = {}
     sample_links: Any = None
+    clusters: Clusters | None = None
 
     @property
     def floor(self) -> Float[Array, ""]:
@@ -195,7 +198,8 @@ class Problem(NamedTuple):
         """The problem on some of its rows, each standing alone, with their weights multiplied by `share`."""
         xp = namespace(which, self.rows.y)
         rows = jax.tree.map(lambda column: xp.take(column, which, axis=-1, mode="clip"), self.rows._replace(links=None))
-        return self._replace(rows=rows._replace(frequency=rows.frequency * share))
+        clusters = self.clusters and self.clusters._replace(labels=xp.take(self.clusters.labels, which, mode="clip"))
+        return self._replace(rows=rows._replace(frequency=rows.frequency * share), clusters=clusters)
 
     def sampled(self) -> "Problem":
         """The problem on the sampled rows alone."""

@@ -154,6 +154,16 @@ class Structure:
         """The terms whose penalties the fit tunes."""
         return tuple(unknown for unknown in self.unknowns if unknown.is_penalised)
 
+    @cached_property
+    def effects(self) -> tuple[Unknown, ...]:
+        """Those of them that are random effects."""
+        return tuple(term for term in self.penalised if term.grouping)
+
+    @cached_property
+    def splines(self) -> tuple[Unknown, ...]:
+        """And the others."""
+        return tuple(term for term in self.penalised if not term.grouping)
+
     def tuning_of(self, terms: Iterable[Unknown]) -> tuple[Unknown, ...]:
         """The spreads and degrees of freedom of some terms."""
         names = {term.name for term in terms}

@@ -48,10 +48,11 @@ class Inverse:
 
     Attributes:
         complement: The part of H + S in the dense coordinates, less what any levels take up.
+        reduced: The same of H alone.
     """
 
     def __init__(self, information: Float[Array, "dense dense"], penalty: PenaltyMatrix) -> None:
-        self._reduced, self.complement = information, information + penalty.dense
+        self.reduced, self.complement = information, information + penalty.dense
 
     @property
     def _xp(self) -> Any:
@@ -64,7 +65,7 @@ class Inverse:
     @cached_property
     def dense_hat(self) -> Float[Array, "dense dense"]:
         """The dense part of V H."""
-        return self.dense @ self._reduced
+        return self.dense @ self.reduced
 
     @property
     def is_definite(self) -> Bool[Array, ""]:
@@ -86,7 +87,7 @@ class Inverse:
     @cached_property
     def freedom(self) -> Float[Array, " coordinates"]:
         """The diagonal of V H. As 1 − V S it would lose its digits under a heavy penalty."""
-        return self._xp.sum(self.dense * self._reduced, axis=1)
+        return self._xp.sum(self.dense * self.reduced, axis=1)
 
 
 class InverseWithLevels(Inverse):
@@ -127,7 +128,12 @@ class InverseWithLevels(Inverse):
     def freedom(self) -> Float[Array, " coordinates"]:
         xp = self._xp
         of_levels = xp.sum(self.blocks * self._own - self._through_dense * self._penalty[..., None], axis=1)
-        return xp.concatenate([xp.sum(self.dense * self._reduced, axis=1), of_levels.ravel()])
+        return xp.concatenate([xp.sum(self.dense * self.reduced, axis=1), of_levels.ravel()])
+
+    @property
+    def reliabilities(self) -> Float[Array, " effects*levels"]:
+        """The levels' part of `freedom`, if the dense coordinates were known."""
+        return self._xp.sum(self.blocks * self._own, axis=1).ravel()
 
     @cached_property
     def _through_dense(self) -> Float[Array, "effects effects levels"]:

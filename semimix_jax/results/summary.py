@@ -96,6 +96,9 @@ def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Sum
 def _facts(fit: FitNumbers) -> list[tuple[str, str]]:
     dataset = fit._estimate.job.dataset
     dropped = int(np.sum(~dataset.complete))
+    marginal = ", with the effects integrated out" * fit._estimate.job.structure.has_groupings
+    is_raised = fit._charged_freedom > fit.degrees_of_freedom
+    charged = f", which count {fit._charged_freedom:.3g} degrees of freedom for the clusters" * is_raised
     facts = [
         (
             "method",
@@ -103,8 +106,8 @@ def _facts(fit: FitNumbers) -> list[tuple[str, str]]:
         ),
         ("rows", f"{fit.n_obs:.10g}" + (f" ({dropped} dropped for {missing_values(dataset)})" if dropped else "")),
         *labels_of(fit.model)._facts(dataset, fit._estimate.program.units.labels),
-        ("log-likelihood", f"{fit.log_likelihood:.2f} on {fit.degrees_of_freedom:.3g} degrees of freedom"),
-        ("AIC, BIC", f"{fit.aic:.2f}, {fit.bic:.2f}"),
+        ("log-likelihood", f"{fit.log_likelihood:.2f} on {fit.degrees_of_freedom:.3g} degrees of freedom{marginal}"),
+        ("AIC, BIC", f"{fit.aic:.2f}, {fit.bic:.2f}{charged}"),
     ]
     for label, window in zip(fit._estimate.program.window_labels, fit.model.windows):
         rule = f", by {window.bandwidth}" if isinstance(window.bandwidth, str) else ""
@@ -141,14 +144,14 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple
     normal_multiplier(level)
     layout, scalars, curves, doubts = Layout.of(fit.params), pd.DataFrame(columns=_COLUMNS), {}, []
     if lines := lines_of(fit._estimate.job, layout):
-        found = measure_lines(fit, [line for line in lines if line.is_single], level, kind, cluster)
+        found = measure_lines(fit, lines, level, kind, cluster)
         values = np.asarray(layout.flatten(fit.params))
         for line in (line for line in lines if not line.is_single):
             along, own = pd.Series(values[line.entries].ravel()), pd.Series(found.stderr[line.entries].ravel()).dropna()
             mean = 0.0 if abs(along.mean()) < 1e-9 * along.abs().max() else along.mean()  # effects sum to 0
             curves[line.label] = (along.min(), mean, along.max(), own.median() if len(own) else np.nan)
         scalars = found.frame[_COLUMNS].copy()
-        doubts = fit._new_doubts(np.ones(layout.size, bool), found.support, found.is_fragile, cluster) + found.rivals
+        doubts = [doubt for doubt in found.doubts if doubt not in fit.warnings]
     columns = ["lowest", "mean", "highest", "median stderr"]
     return scalars, pd.DataFrame.from_dict(curves, orient="index", columns=columns), doubts
 

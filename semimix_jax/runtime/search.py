@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
+from semimix_jax.estimators.likelihood.marginal import cost_of_effects
 from semimix_jax.estimators.steps.adequacy import residual_patterns
 from semimix_jax.estimators.steps.starts import flat_state, spline_evidence
 from semimix_jax.model.evaluation import Evaluation
@@ -44,13 +45,14 @@ class Report(NamedTuple):
 
     Attributes:
         merit: The log-likelihood in standard units, as the iteration sees it.
+        log_likelihood: That in the response's units, with any random effects integrated out.
         plausibility: The log-likelihood of a simpler model that resembles the solution or its start.
         grids: Each smoother's grid, in standard units.
         empty: Which of each smoother's windows hold no rows.
         by_row: For cross-validation, each row's log density and its posterior mean response.
         memberships: Each row's, unless the rows are many. They spare later programs an E-step.
         details: What only some models report, such as a likelihood path.
-        complexity: What the flexibility of penalised terms costs in the choice among starts.
+        complexity: What the flexibility of splines costs in the choice among starts.
     """
 
     solution: Solution
@@ -88,7 +90,7 @@ def finish(program: Program, state: State) -> Report:
     details |= residual_patterns(evaluation) | evaluation._labelling.details
     if can_merge(program):
         details["overlap"] = overlap(evaluation)
-    log_likelihood = merit + evaluation.frequency @ program.log_jacobian()
+    log_likelihood = merit + evaluation.frequency @ program.log_jacobian() - cost_of_effects(evaluation)
     return Report(
         solution._replace(state=evaluation.state),
         merit,
@@ -101,7 +103,7 @@ def finish(program: Program, state: State) -> Report:
         row_scores(evaluation) if structure.smoothers else (),
         jnp.stack(evaluation.memberships) if reports_memberships(program) else None,
         details,
-        _COST_OF_FREEDOM * jnp.asarray(sum(term.freedom(program, evaluation.state) for term in structure.penalised)),
+        _COST_OF_FREEDOM * jnp.asarray(sum(term.freedom(program, evaluation.state) for term in structure.splines)),
     )
 
 
@@ -212,7 +214,8 @@ def _starts(program: Program, noise: Array, given: State) -> tuple[State, Scalar
 @compiled
 def _judge(program: Program, states: State) -> tuple[Array, Array]:
     def objective_and_penalty(state: State) -> tuple[Array, Array]:
-        return program.objective(state), program.estimator.penalty(program.evaluate(state))
+        evaluation = program.evaluate(state)
+        return program.objective(state) + cost_of_effects(evaluation), program.estimator.penalty(evaluation)
 
     return jax.vmap(objective_and_penalty)(states)
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from semimix_jax import domains
 from semimix_jax.errors import ModelError
+from semimix_jax.model.design_effects import penalty_at
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.parametrisation import Parametrisation
@@ -94,7 +95,7 @@ class Penalised(Term):
 
     def _retuned(self, unknown: Unknown, evaluation: Evaluation, value: Array, information: ByRow) -> State:
         """One Fellner-Schall update, from the term's own working regression."""
-        penalty, spreads = evaluation.problem.penalties[unknown.name], evaluation.state[unknown.spreads_key]
+        penalty, spreads = penalty_at(unknown, evaluation), evaluation.state[unknown.spreads_key]
         distances = unknown.link.to_free(unknown, value).reshape(penalty.centre.shape) - penalty.centre
         freedom = jnp.broadcast_to(self._regression(unknown, evaluation).freedom(information), distances.shape)
         squares = jnp.sum(distances * (unknown.link.penalty_between_predictors(unknown) @ distances), axis=0)
@@ -121,7 +122,7 @@ def penalty_for(
 ) -> Penalty:
     """The first `pinned` coefficients are held at 0. A spread of the weights is that of a log-odds."""
     between, (count, size) = unknown.link.penalty_between_predictors(unknown), roughness.shape[-2:]
-    rule = Rule(np.full(count, float(prior)), np.full(count, target * len(between)), np.ones(count))
+    rule = Rule(np.full(count, float(prior)), np.full(count, target * len(between)), np.ones(count), np.ones(count))
     is_pinned, centre = 1.0 * (np.arange(size) < pinned), np.zeros((len(between), size))
     return Penalty(roughness * np.linalg.inv(between)[0, 0], is_pinned, centre, rule)
 

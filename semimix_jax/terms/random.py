@@ -149,6 +149,9 @@ class Effects(Penalised):
         assert unknown.design is not None
         return replace(super()._regression(unknown, evaluation), levels=evaluation.groups[unknown.design])
 
+    def _coefficient_count(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
+        return 0  # they are integrated out, and their spread counts instead
+
     def _sketch(self, unknown: Unknown, evaluation: Evaluation) -> tuple[Array, Array]:
         return (jnp.zeros((0, len(evaluation.frequency))),) * 2
 
@@ -181,6 +184,9 @@ class Spread(Tuning):
     design: int | None
 
     _is_derived = False
+
+    def _coefficient_count(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
+        return 1
 
     def _to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
         return value * _unit(self.design, unknown.domain, units)

@@ -73,7 +73,8 @@ class PenalisedLikelihood(MaximumLikelihood):
         inverse = inverse_of(information, penalties.matrix())
         slope = jnp.where(is_held, 0, slope + penalties.pull(x) + likelihood.tilt(x, inverse))
         step = inverse_of(*stop_gradient((information, penalties.matrix()))).solve(slope)
-        change = penalties.rule.imbalance(penalties.spreads, *penalties.balance(inverse, x))
+        rule = penalties.allowing_for(likelihood.at(x, {})).rule
+        change = rule.imbalance(penalties.spreads, *penalties.balance(inverse, x))
         tuning = penalties.at(changed(penalties.spreads, change) * (penalties.spreads > 0)).entries(
             jnp.abs(inverse.freedom)
         )
@@ -117,7 +118,8 @@ def _advanced(likelihood: Likelihood, penalties: Penalties, problem: Problem, la
     slope = is_free * slope + tilt
     plain_step = -inverse.solve(slope + before.pull(x))
 
-    change, worth = before.newton_change(inverse, x + within(plain_step, likelihood.reach))
+    ahead = x + within(plain_step, likelihood.reach)
+    change, worth = before.allowing_for(likelihood.at(x, before.spread_entries)).newton_change(inverse, ahead)
     swings = (change * last.change < 0) & (jnp.abs(change) > jnp.abs(last.change) / 2)
     gain = jnp.where(swings, last.gain / 2, jnp.minimum(1.5 * last.gain, 1))
     spreads = changed(last.spreads, gain * change)

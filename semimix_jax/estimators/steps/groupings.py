@@ -51,7 +51,7 @@ class GroupedPredictors:
 
     Attributes:
         ordinary: The map for the terms that have no grouping.
-        dense_size: The number of coordinates before those of the last grouping.
+        ordinary_size: The number of its coordinates; and `dense_size`, of all before those of the last grouping.
     """
 
     def __init__(self, formulas: Sequence[Unknown], state: State) -> None:
@@ -62,6 +62,7 @@ class GroupedPredictors:
         self.groupings = sorted(each, key=lambda grouping: grouping.size)
         self.formulas = (*plain, *(unknown for grouping in self.groupings for unknown in grouping.unknowns))
         self.layout = free_layout(self.formulas, state)
+        self.ordinary_size = self.layout.size - sum(grouping.size for grouping in self.groupings)
         self.dense_size = self.layout.size - sum(grouping.size for grouping in self.groupings[-1:])
 
     def _grouping(self, unknowns: list[Unknown], state: State) -> Grouping:

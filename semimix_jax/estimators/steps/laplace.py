@@ -86,6 +86,10 @@ class Likelihood:
         information = jacobian_by_columns(jax.grad(loss), x, keep=len(self._evaluation.frequency) <= _MOST_ROWS_KEPT)
         return Quadratic(*jax.value_and_grad(loss)(x), Arrow(information))
 
+    def at(self, x: Float[Array, " coordinates"], entries: State) -> Evaluation:
+        """The observations there, with some other entries of the state."""
+        return self._evaluation.at(self._state | self.coordinates.state(x) | entries)
+
     def is_held(self, x: Array, slope: Array) -> Bool[Array, " coordinates"]:
         return is_pressed(x, slope, self.coordinates.lower, self.coordinates.upper)
 

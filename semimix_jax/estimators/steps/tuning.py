@@ -9,11 +9,14 @@ from jax import Array
 from jaxtyping import Float
 
 from semimix_jax.estimators.steps.groupings import GroupedPredictors
+from semimix_jax.model.design_effects import penalty_at
+from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.penalties import LONGEST_CHANGE, Rule, Spreads, summed_freedom
 from semimix_jax.model.problem import Problem, State
 from semimix_jax.model.unknown import Unknown
-from semimix_jax.numerics.arrow import Inverse, PenaltyMatrix, Vectors
+from semimix_jax.numerics.arrays import Scalar
+from semimix_jax.numerics.arrow import Inverse, InverseWithLevels, PenaltyMatrix, Vectors
 from semimix_jax.numerics.linear_algebra import eliminate
 from semimix_jax.numerics.safe import namespace
 
@@ -44,11 +47,20 @@ class Penalties:
     def at(self, spreads: Spreads) -> "Penalties":
         return Penalties(self._predictors, self._problem, self._state | self._layout.unflatten(spreads))
 
+    def allowing_for(self, evaluation: Evaluation) -> "Penalties":
+        """With the design effects of any clusters, as the residuals of an evaluation show them."""
+        problem = self._problem._replace(penalties={term.name: penalty_at(term, evaluation) for term in self._terms})
+        return Penalties(self._predictors, problem, self._state)
+
     def entries(self, freedom: Float[Array, " coordinates"]) -> State:
         """Those of a state, given each coordinate's degrees of freedom."""
         each = self._predictors.layout.unflatten(freedom)
         summed = {term.freedom_key: summed_freedom(each[term.name]) for term in self._terms}
-        return self._layout.unflatten(self.spreads) | summed
+        return self.spread_entries | summed
+
+    @property
+    def spread_entries(self) -> State:
+        return self._layout.unflatten(self.spreads)
 
     @property
     def rule(self) -> Rule:
@@ -103,6 +115,14 @@ class Penalties:
         for a heavier penalty, and leads away from where H + S is singular.
         """
         return Balance(self.shares @ jnp.abs(inverse.freedom), self.shares @ (self.distances(x) * self.pull(x)))
+
+    def squared_freedom(self, inverse: Inverse, effects: Unknown) -> Scalar:
+        """tr F², with F the block of V H for some effects. It is twice REML's information about their log variance."""
+        places, size = self._predictors.layout.positions[effects.name].ravel(), self._predictors.dense_size
+        if isinstance(inverse, InverseWithLevels) and places[0] >= size:  # exact for balanced levels
+            return inverse.reliabilities[places - size] @ inverse.freedom[places]
+        block = inverse.dense_hat[np.ix_(places, places)]
+        return (block * block.T).sum()
 
     def newton_change(self, inverse: Inverse, x: Float[Array, " coordinates"]) -> tuple[Spreads, Spreads]:
         """The change of each log λ that ends the imbalance, if x is the maximum of a quadratic likelihood; and about

@@ -1,0 +1,46 @@
+"""The degrees of freedom that AIC and BIC charge for when rows are dependent within clusters.
+
+A cluster pulls the estimate towards itself, and so flatters the likelihood by its score times its influence. The sum of
+those is the trace in Takeuchi's criterion (Konishi & Kitagawa, 1996; Lumley & Scott, 2015). For independent rows it is
+about the number of parameters, and a parameter that rests on shared shocks counts many times.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from semimix_jax.inference.engines import Solved
+from semimix_jax.inference.pipeline import Inference
+from semimix_jax.model.clusters import Clusters
+from semimix_jax.model.layout import Layout
+from semimix_jax.numerics.arrays import Scalar
+from semimix_jax.numerics.derivatives import jacobian_by_columns
+from semimix_jax.numerics.safe import namespace
+from semimix_jax.runtime.executables import compiled_once
+
+
+def optimism(inference: Inference) -> Scalar:
+    """Random effects have no part in it, since the likelihood is integrated over them."""
+    (program, state), clusters = inference.fit, inference.options.clusters
+    structure, positions = program.estimator.structure, Layout.of_state(state).positions
+    fitted = tuple(u.name for u in structure.unknowns if not (u.grouping or u.tunes))
+    if not fitted:
+        return 0.0
+    units, influences = inference.cluster_influences()
+    scores = _scores(inference.fit, clusters, fitted)
+    xp = namespace(influences)
+    products = (influences[:, positions[name].ravel()] * scores[name][:, units].T for name in fitted)
+    return sum(xp.nansum(own) for own in products)
+
+
+@compiled_once
+def _scores(fit: Solved, clusters: Clusters, names: tuple[str, ...]) -> dict[str, Float[Array, "entries clusters"]]:
+    program, state = fit
+    layout, weights = Layout.of({name: state[name] for name in names}), program.problem.rows.weights
+
+    def by_cluster(x: Array) -> Array:
+        log_density = program.evaluate(state | layout.unflatten(x)).log_density
+        return clusters.totals(jnp.where(weights > 0, weights * log_density, 0))
+
+    found = layout.unflatten(jacobian_by_columns(by_cluster, layout.flatten(state), keep=True))
+    return {name: own.reshape(-1, own.shape[-1]) for name, own in found.items()}
