@@ -4,7 +4,7 @@ Near the estimate the likelihood is quadratic. In the directions that make the t
 diagonal, the unpenalised estimate then has independent parts, which `variance_components.py` tests.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -18,7 +18,8 @@ from semimix_jax.inference.penalties import freedom_within, scales_beside
 from semimix_jax.inference.pipeline import Inference
 from semimix_jax.inference.variance_components import Parts, TermTest, restricted_ratio_test
 from semimix_jax.model.clusters import Clusters
-from semimix_jax.model.design_effects import design_effect
+from semimix_jax.model.design_effects import design_effect_for_a_test
+from semimix_jax.model.penalties import DesignEffect, Penalty
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.settings import is_double
@@ -56,8 +57,10 @@ def term_test(estimate: Estimate, term: Unknown, kind: str, cluster: Cluster) ->
             return TermTest(np.nan, np.nan)
         parts = _parts(spectrum, _prior_root(estimate, term, is_tested))
         if codes is not None:
-            noise = 1.0 if estimate.job.are_units(codes) else _noise_of_clusters(inference, term, is_tested, codes)
-            return restricted_ratio_test(parts, noise, estimate.cluster_count(cluster) - 1)
+            count = estimate.cluster_count(cluster)
+            if estimate.job.are_units(codes):  # the errors are theirs already
+                return restricted_ratio_test(parts, 1.0, count - 1)
+            return restricted_ratio_test(parts, *_noise_of_clusters(inference, term, is_tested, codes, count))
         if scales_beside(estimate.job.structure, term):
             return restricted_ratio_test(*_with_unknown_scale(inference, term, spectrum, parts))
     return restricted_ratio_test(parts, 1.0, np.inf)
@@ -97,10 +100,16 @@ def _prior_root(estimate: Estimate, term: Unknown, is_tested: Bool[np.ndarray, "
     """A root of the covariance that the alternative gives a spline. Its fitted smoothness must have no part in that."""
     if term.grouping and is_tested.sum() * len(term.link.penalty_between_predictors(term)) > _MOST_JOINT:
         return None
-    roughness = estimate.program.problem.penalties[term.name].roughness.sum(axis=0)[is_tested]
-    roughness = np.where(roughness > 0, roughness, roughness[roughness > 0].min() / _PLAIN_VARIANCE)
+    variances = _prior_variances(estimate.program.problem.penalties[term.name])[is_tested]
     between = np.linalg.cholesky(np.linalg.inv(term.link.penalty_between_predictors(term)))
-    return np.kron(between, np.diag(roughness**-0.5))
+    return np.kron(between, np.diag(np.sqrt(variances)))
+
+
+def _prior_variances(penalty: Penalty) -> Float[np.ndarray, " coefficients"]:
+    """Relative to that of the first bend."""
+    roughness = penalty.roughness.sum(axis=0)
+    least = roughness[roughness > 0].min()
+    return least / np.where(roughness > 0, roughness, least / _PLAIN_VARIANCE)
 
 
 def _parts(spectrum: _Spectrum, prior_root: np.ndarray | None) -> Parts:
@@ -138,19 +147,31 @@ def _with_unknown_scale(
     return kept, max(squares - kept.squares.sum(), _ROUNDING) / left, left
 
 
-def _noise_of_clusters(inference: Inference, term: Unknown, among: np.ndarray, codes: np.ndarray) -> float:
-    """The variance of a spline between some clusters, over that in errors that ignore them."""
-    noise = float(_design_effect(inference.fit, term, padded_clusters(codes), among))
+def _noise_of_clusters(
+    inference: Inference, term: Unknown, is_tested: np.ndarray, codes: np.ndarray, count: int
+) -> tuple[float, float]:
+    """The variance of a spline between some clusters over that in errors that ignore them, and its degrees of freedom.
+
+    Its smoothest functions weigh the most, as they do in the test. They take up at most a third of the clusters.
+    """
+    program = inference.fit.program
+    penalty = program.problem.penalties[term.name]
+    variances = _prior_variances(penalty)
+    settings = (
+        is_tested * variances / (variances + 1 / 4),
+        (penalty.is_pinned == 0) & (is_tested.cumsum() <= count // 3),
+    )
+    noise, freedom = _design_effect(inference.fit, term, padded_clusters(codes), *settings)
     if inference.options.uses_residuals:
         units = inference.options.clusters or padded_clusters(np.arange(len(codes)))
-        noise /= float(_design_effect(inference.fit, term, units, among))
+        noise /= _design_effect(inference.fit, term, units, *settings).ratio
     # Fitted effects hide the part of the clusters' shocks that those errors have allowed for already.
-    return max(noise, 1.0) if inference.fit.program.estimator.structure.effects else max(noise, _ROUNDING)
+    return max(float(noise), 1.0 if program.estimator.structure.effects else _ROUNDING), max(float(freedom), 1)
 
 
 @compiled_once
-def _design_effect(fit: Solved, term: Unknown, clusters: Clusters, among: np.ndarray) -> Scalar:
-    return design_effect(term, fit.program.evaluate(fit.state), clusters, among)
+def _design_effect(fit: Solved, term: Unknown, clusters: Clusters, weights: Any, is_free: Any) -> DesignEffect:
+    return design_effect_for_a_test(term, fit.program.evaluate(fit.state), clusters, weights, is_free)
 
 
 @compiled_once

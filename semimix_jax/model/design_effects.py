@@ -1,5 +1,6 @@
 """How much noisier clustered rows are, for one penalised term, than the likelihood takes them to be."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 import jax.numpy as jnp
@@ -8,9 +9,8 @@ from jaxtyping import Bool
 from semimix_jax.model.clusters import Clusters
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.links import WorkingValues
-from semimix_jax.model.penalties import Penalty, Ridge
+from semimix_jax.model.penalties import DesignEffect, Penalty, Ridge, least_spread
 from semimix_jax.model.unknown import Unknown
-from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.safe import ratio
 
 
@@ -27,17 +27,22 @@ def observed_values(base: Unknown, evaluation: Evaluation) -> WorkingValues:
     return as_observed(base.link.working_values(base, evaluation, evaluation.shares), base, evaluation)
 
 
-def design_effect(
-    spline: Unknown, evaluation: Evaluation, clusters: Clusters, among: Bool[Any, " coefficients"]
-) -> Scalar:
-    """That of some of its coefficients, from its own working regression."""
-    working = observed_values(evaluation.structure.base_of(spline), evaluation)
-    return cast(Ridge, spline.regression(evaluation)).design_effect(working, clusters, among)
-
-
 def penalty_at(term: Unknown, evaluation: Evaluation) -> Penalty:
     """With the design effect of the problem's clusters. The spread of effects is a parameter, and takes none."""
     penalty, clusters = evaluation.problem.penalties[term.name], evaluation.problem.clusters
     if clusters is None or term.grouping:
         return penalty
-    return penalty.with_design_effect(design_effect(term, evaluation, clusters, penalty.is_penalised))
+    working = observed_values(evaluation.structure.base_of(term), evaluation)
+    found = cast(Ridge, term.regression(evaluation)).design_effect(working, clusters, penalty.is_penalised)
+    return penalty.with_design_effect(found.ratio)
+
+
+def design_effect_for_a_test(
+    spline: Unknown, evaluation: Evaluation, clusters: Clusters, weights: Any, is_free: Bool[Any, " coefficients"]
+) -> DesignEffect:
+    """From a plain regression on some of its functions. The fitted curve, if it is rough, would hide the noise."""
+    coefficients = spline.link.to_coefficients(spline, evaluation.state[spline.name])[..., 0]
+    coefficients -= spline.by_component * coefficients.mean(axis=0)  # as the scores are, over the components
+    plain = replace(cast(Ridge, spline.regression(evaluation)), precisions=jnp.where(is_free, 0, least_spread() ** -3))
+    working = plain.refitted(observed_values(evaluation.structure.base_of(spline), evaluation), coefficients)
+    return plain.design_effect(working, clusters, weights * is_free)

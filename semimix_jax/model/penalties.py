@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from semimix_jax.model.clusters import Clusters
 from semimix_jax.model.links import WorkingValues
@@ -25,7 +25,6 @@ Spreads = Float[Array, " penalties"]
 
 LONGEST_CHANGE = 3.0  # of log λ in one step
 GREATEST_SPREAD = 1e6
-_GREATEST_LEVERAGE = 0.95  # of a cluster; beyond it the residuals say too little to be scaled up
 _TYPICAL_SPREAD = 5.0  # in standard units; a sine of one cycle and of height 1 has about 0.85
 
 
@@ -38,7 +37,7 @@ class Rule(NamedTuple):
     """How each spread is chosen.
 
     Attributes:
-        prior: 1 where a prior keeps it off 0, and 0 for plain REML.
+        prior: The degrees of freedom that a prior adds to keep it off 0: at most 1, and 0 for plain REML.
         target: If positive, the degrees of freedom that it is to govern, in place of REML.
         is_free: 0 where it is held as it is.
         design_effect: How many times as noisy the rows are as the likelihood takes them to be.
@@ -123,6 +122,13 @@ def summed_freedom(freedom: Float[Array, "predictors coefficients"]) -> Float[Ar
     return jnp.stack([jnp.sum(freedom), jnp.sum(freedom**2)])
 
 
+class DesignEffect(NamedTuple):
+    """A ratio of variances, and the degrees of freedom that the clusters have left to estimate it with."""
+
+    ratio: Scalar
+    freedom: Scalar
+
+
 @dataclass(frozen=True)
 class Ridge(Regression):
     """The least squares behind a scoring step of a penalised term.
@@ -156,23 +162,34 @@ class Ridge(Regression):
     def freedom(self, information: ByRow) -> Float[Array, " coefficients"]:
         return jnp.abs(self._inverse(information).freedom[1:])
 
-    def design_effect(self, working: WorkingValues, clusters: Clusters, among: Bool[Any, " coefficients"]) -> Scalar:
-        """The variance of some of a spline's coefficients between clusters, over what the information implies.
+    def design_effect(self, working: WorkingValues, clusters: Clusters, weights: Any) -> DesignEffect:
+        """The variance of a spline's coefficients between clusters, over what the information implies.
 
-        It is the mean design effect of Rao and Scott (1984), with each coefficient in units of its own error. A fit
-        takes up the share h of a cluster's noise, its leverage, so what is left of that is divided by 1 − h.
+        It is a mean design effect (Rao & Scott, 1984), with `weights` for the coefficients in units of their errors.
+        Each cluster gives the squares of its influence over their expectation. The fit has taken up the share h of
+        that, its leverage. So the clusters are pooled as residuals are, by their sizes, over the sum of 1 − h.
         """
         scores, information = working
         design = jnp.concatenate([jnp.full((1, len(information)), float(self.has_intercept)), self.design])
-        inverse = self._inverse(information)
+        covariance = self._inverse(information).dense
+        weights = jnp.pad(weights, (1, 0)) / jnp.diag(covariance)
         totals = clusters.totals(scores.T[:, :, None] * design.T[:, None])
-        moves = totals @ inverse.dense
-        at_own_rows = jnp.sum(moves[clusters.labels] * design.T[:, None], axis=2)
+        influences = totals @ covariance
+        found = jnp.sum(influences**2, axis=1) @ weights
+        expected = clusters.totals(information * (weights @ (covariance @ design) ** 2))
+
+        at_own_rows = jnp.sum(influences[clusters.labels] * design.T[:, None], axis=2)
         taken_up = clusters.totals(information * jnp.sum(at_own_rows**2, axis=1))
-        leverages = jnp.minimum(ratio(taken_up, jnp.sum(moves * totals, axis=(1, 2))), _GREATEST_LEVERAGE)
-        weights = jnp.pad(among, (1, 0)) / jnp.diag(inverse.dense)
-        found = jnp.sum(jnp.sum(moves**2, axis=1) @ weights / (1 - leverages))
-        return ratio(found, jnp.sum(inverse.dense_hat * inverse.dense, axis=1) @ weights, 1.0)
+        left = jnp.maximum(1 - ratio(taken_up, jnp.sum(influences * totals, axis=(1, 2))), least_spread())
+        sizes = clusters.totals(information) * (expected > 0)
+        pooled = ratio(sizes @ ratio(found, expected), sizes @ left, 1.0)
+        return DesignEffect(pooled, freedom=ratio((sizes @ left) ** 2, sizes**2 @ left))
+
+    def refitted(self, working: WorkingValues, coefficients: Float[Array, "components coefficients"]) -> WorkingValues:
+        """The working values after a step from some coefficients to this regression's own."""
+        scores = working.scores - working.information * self.fitted(self.step(working, coefficients))
+        level = self.has_intercept * ratio(scores.sum(axis=1, keepdims=True), working.information.sum())
+        return working._replace(scores=scores - working.information * level)
 
     def _totals(self, by_row: Float[Array, "components rows"]) -> Float[Array, "components coefficients"]:
         if self.levels is None:

@@ -118,13 +118,14 @@ class Penalised(Term):
 
 
 def penalty_for(
-    unknown: Unknown, roughness: np.ndarray, *, pinned: int = 0, prior: bool = False, target: float = 0.0
+    unknown: Unknown, roughness: np.ndarray, *, pinned: int = 0, prior: Any = 0.0, target: float = 0.0
 ) -> Penalty:
-    """The first `pinned` coefficients are held at 0. A spread of the weights is that of a log-odds."""
+    """The first `pinned` coefficients are held at 0, as are the infinitely rough. Weights' spreads are in log-odds."""
     between, (count, size) = unknown.link.penalty_between_predictors(unknown), roughness.shape[-2:]
-    rule = Rule(np.full(count, float(prior)), np.full(count, target * len(between)), np.ones(count), np.ones(count))
-    is_pinned, centre = 1.0 * (np.arange(size) < pinned), np.zeros((len(between), size))
-    return Penalty(roughness * np.linalg.inv(between)[0, 0], is_pinned, centre, rule)
+    rule = Rule(prior + np.zeros(count), np.full(count, target * len(between)), np.ones(count), np.ones(count))
+    is_pinned = 1.0 * ((np.arange(size) < pinned) | np.isinf(roughness).any(axis=-2))
+    finite = np.nan_to_num(roughness, posinf=0) * np.linalg.inv(between)[0, 0]
+    return Penalty(finite, is_pinned, np.zeros((len(between), size)), rule)
 
 
 def terms_beside(unknown: Unknown, model: Mixture) -> tuple[Term, ...]:

@@ -37,6 +37,7 @@ Period = float | str | TimeSpan | None
 
 _DEFAULT_SIZES = {1: 20, 2: 8}  # along each covariate of a curve, and of a surface
 _FIRST_INFORMATION = 0.3  # of a row, in standard units; a start's penalty matches that at its middle function
+_ROWS_FOR_A_PRIOR = 30  # a curve with fewer has that share of it
 _STIFFEST = 1e3  # times the rows; for a leverage, a stiffer penalty is as good as infinite
 _SKETCHED = 8  # functions; enough for two or three bends
 _NO_FREEDOM = 1e-9
@@ -167,9 +168,16 @@ class Spline(Penalised):
         left = self._constants_left(terms_beside(unknown, model), dataset)
         pinned = 0 if unknown.base is None else left
         if self.df is None:
-            return penalty_for(unknown, roughness, pinned=pinned, prior=True)
+            return penalty_for(unknown, roughness, pinned=pinned, prior=self._prior(dataset))
         target = self.df - self._least_df(max(len(self._design.levels(dataset)), 1), left)
         return penalty_for(unknown, roughness.sum(-2, keepdims=True), pinned=pinned, target=max(target, _NO_FREEDOM))
+
+    def _prior(self, dataset: Dataset) -> np.ndarray:
+        """For each penalty. At its full weight, the prior of many short curves would take every row from the noise."""
+        levels = len(self._design.levels(dataset))
+        codes = dataset.columns[str(self.by)] if levels else np.zeros(len(dataset))
+        rows = np.stack([np.sum((codes == k) * dataset.weights, axis=-1) for k in range(max(levels, 1))], axis=-1)
+        return np.repeat(np.clip(rows, 1, _ROWS_FOR_A_PRIOR) / _ROWS_FOR_A_PRIOR, len(self.covariates), axis=-1)
 
     def _constants_left(self, terms: Sequence[Term], dataset: Dataset) -> int:
         """The levels' heights, or the mean slope, go to any term that holds the effect of `by` already."""
@@ -192,7 +200,8 @@ class Spline(Penalised):
             )
 
     def _first_spreads(self, penalty: Penalty, problem: Problem) -> Spreads:
-        middle = penalty.roughness.sum(axis=0)[len(penalty.is_pinned) // 2 + 1]
+        roughness = jnp.sum(penalty.roughness, axis=0)
+        middle = roughness[(jnp.argmax(roughness) + 1) // 2 + 1]
         rows = jnp.maximum(problem.rows.weights.sum(), 1)
         return jnp.full(len(penalty.roughness), jnp.sqrt(jnp.maximum(middle, 1) / (_FIRST_INFORMATION * rows)))
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 MOST_FUNCTIONS = 1000
 STRETCHES_PER_FUNCTION = 4  # in which residuals are searched for detail that the basis cannot follow
+_FEWEST_VALUES = 3
 _LONGEST_EMPTY_END = 0.05  # as a share of the values that the knots were placed on
 _GRID_POINTS = {1: 100, 2: 25}  # along each covariate of a curve, and of a surface
 
@@ -31,7 +32,8 @@ class Placement(NamedTuple):
     Attributes:
         functions: As columns, the B-splines' coefficients in each row of the design. The constant comes first, then the
             levels' heights, then the rest by rising roughness. All but the first have mean 0 over the rows.
-        roughness: Along each covariate, and for each level.
+        roughness: Along each covariate, and for each level. It is infinite for functions that are left out, since the
+            distinct values cannot tell them from the smoother ones.
         on_grid: The design where results show it. The levels of a factor have an axis after the grids'.
     """
 
@@ -68,11 +70,15 @@ class SplineBasis(Design):
     def width(self, dataset: Dataset) -> int:
         return math.prod(self.sizes) * max(len(self.levels(dataset)), 1)
 
+    def distinct_counts(self, dataset: Dataset) -> list[int]:
+        """How many values each covariate has in the fitted rows, within any period."""
+        columns = (dataset.columns[name][dataset.used] for name in self.covariates)
+        phases = (x if p is None else 1 + (x - x.min(initial=np.inf)) % p / p for x, p in zip(columns, self.periods))
+        return [len(splines.distinct_values(own)) for own in phases]
+
     def check(self, dataset: Dataset) -> None:
-        for name, period in zip(self.covariates, self.periods):
-            x = dataset.columns[name][dataset.used]
-            phases = x if period is None else 1 + (x - x.min()) % period / period
-            if (count := len(splines.distinct_values(phases))) < 3:
+        for name, period, count in zip(self.covariates, self.periods, self.distinct_counts(dataset)):
+            if count < _FEWEST_VALUES:
                 raise DataError(
                     f"A Spline needs at least 3 distinct values of {name!r}{' within its period' * bool(period)}, and "
                     f"the fitted rows have {count}. Use Linear({name!r})."
@@ -105,6 +111,10 @@ class SplineBasis(Design):
         functions = functools.reduce(np.kron, [margin.coefficients for margin in margins])
         roughness = np.array([own.ravel() for own in np.meshgrid(*(m.roughness for m in margins), indexing="ij")])
         functions, roughness = self._for_each_level(rows, knots, functions, roughness)
+        counts = np.maximum(self.distinct_counts(rows), _FEWEST_VALUES)  # a series of a batch may have fewer
+        places = np.meshgrid(*map(np.arange, self.sizes), indexing="ij")
+        is_spare = np.any([own.ravel() >= count for own, count in zip(places, counts)], axis=0)
+        roughness[:, np.tile(is_spare, max(levels, 1))] = np.inf
         is_constant = np.arange(len(functions)) % math.prod(self.sizes) == 0
         order = np.argsort(roughness.sum(axis=0) - is_constant, stable=True)
         functions, points = functions[:, order], _GRID_POINTS[len(knots)]
