@@ -51,7 +51,7 @@ from semimix_jax.terms.random import Random
 from semimix_jax.terms.spline import Spline
 from semimix_jax.terms.sum import Sum
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BetaBinomial",
     "Binomial",

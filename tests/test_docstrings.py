@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pandas as pd
 import pytest
-from interface import exported, function_behind, members, returned_classes
+from interface import REFERENCE, exported, function_behind, members, returned_classes
 from processes import run_script
 
 import semimix_jax as sm
@@ -75,7 +75,7 @@ def class_faults(cls):
     docstring = own_docstring(cls)
     is_generated = docstring.startswith(f"{cls.__name__}(")  # as by `dataclass`
     found = ["no docstring"] if is_generated or not docstring else []
-    if not issubclass(cls, Exception | str | pd.DataFrame):
+    if not issubclass(cls, Exception | str | pd.DataFrame | sm.Program):
         docstrings = [own_docstring(base) for base in cls.__mro__]
         named = [name for text in docstrings for title in ("Args", "Attributes") for name in named_under(text, title)]
         arguments = [name for name in inspect.signature(cls).parameters if name[0] != "_"]
@@ -103,6 +103,13 @@ def method_examples(cls):
 def test_a_docstring_names_the_arguments_and_the_result(name):
     value = PUBLIC[name]
     assert (class_faults(value) if inspect.isclass(value) else faults(value, own_docstring(value))) == []
+
+
+def test_the_reference_has_every_exported_name_and_none_of_the_inside():
+    listed = set(re.findall(r"^::: .*\.(\w+)$", REFERENCE, re.MULTILINE))
+    assert set(sm.__all__) - listed == {"Form", "domains"}  # a type's alias, and the module of `Domain`
+    assert not {"Evaluation", "Problem", "Job"} & {*listed, *PUBLIC}
+    assert list(members(sm.Program)) == ["init", "step", "objective", "solve", "params", "bind"]
 
 
 def test_the_functions_the_forms_and_the_methods_of_fits_have_examples():

@@ -112,19 +112,6 @@ class Options:
             if not (is_number(value) and value > 0) and (value is not None or name in ("tolerance", "scale_floor")):
                 raise ModelError(f"{name} must be a positive number; got {value!r}.")
 
-    def precision(self) -> contextlib.AbstractContextManager[None]:
-        """The scope in which an eager entry point computes.
-
-        Returns:
-            A context manager, within which JAX works at the precision of `dtype`.
-        """
-        return scope_of(self, Placement(str(self.device)))
-
-    @property
-    def key(self) -> np.ndarray:
-        """The raw random key for the seed, made on the host so that nothing compiles for it."""
-        return raw_key(self.seed)
-
 
 def scope_of(options: Options, placement: Placement) -> contextlib.AbstractContextManager[None]:
     refuse_if_forked()

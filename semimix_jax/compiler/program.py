@@ -45,17 +45,6 @@ class Program(eqx.Module):
     Every method works under the caller's `jit`, `vmap` and `grad`, at the caller's precision. A state is a dict of
     arrays in the program's own standard units; `params` turns it into the user's.
 
-    Attributes:
-        problem: The rows, the smoothers and the other traced values, in standard units.
-        units: What converts between standard units and the user's.
-        row_count: The number of rows before padding.
-        parameter_count: The fewest rows that `has_enough_rows` accepts.
-        is_served: Whether the estimator's setup suits the rows, which `bind` may have changed.
-        estimator: The iteration that finds the estimate.
-        method: The estimator's name.
-        reason: Why it was chosen.
-        window_labels: What each smoother's covariate is called.
-
     Example:
         ```python
         y = np.random.default_rng(0).normal(np.repeat([0.0, 5.0], 100))
@@ -67,13 +56,13 @@ class Program(eqx.Module):
 
     problem: Problem
     units: Units
-    row_count: Count
-    parameter_count: Count
-    is_served: Flag
+    row_count: Count  # before padding
+    parameter_count: Count  # the fewest rows that `has_enough_rows` accepts
+    is_served: Flag  # whether the estimator's setup suits the rows, which `bind` may have changed
     estimator: Estimator = eqx.field(static=True)
     method: str = eqx.field(static=True)
-    reason: str = eqx.field(static=True)
-    window_labels: tuple[str, ...] = eqx.field(static=True)
+    reason: str = eqx.field(static=True)  # why the method was chosen
+    window_labels: tuple[str, ...] = eqx.field(static=True)  # what each smoother's covariate is called
     # Only `bind` needs these, and only a user's program has them: see `bindable`.
     _length: int | None = eqx.field(static=True, default=None)
     _dealer: Dealer | None = None
@@ -102,6 +91,8 @@ class Program(eqx.Module):
 
     def objective(self, state: State) -> Array:
         """The negative log-likelihood, or for a Hellinger fit 4n(1 − affinity). Lower is better.
+
+        Any random effects are taken as the state has them. `Fit.log_likelihood` integrates them out.
 
         Args:
             state: A state, as from `init`, `step` or `solve`.
@@ -187,106 +178,43 @@ class Program(eqx.Module):
             )
         return values
 
-    def for_any_response(self) -> "Program":
-        """The program without a table of counts that covers only the responses seen so far.
-
-        Returns:
-            A copy, or this program if it has no such table.
-        """
+    def with_response(self, y: AnyArray) -> "Program":
+        """The program on another padded response in the user's units, with none of the checks of `bind`."""
+        program = self.with_problem(self.problem.with_rows(y=(y - self.units.center) / self.units.scale))
         structure = self.estimator.structure
         if structure.reduction is None or structure.reduction.covers_support:
-            return self
-        return self.with_estimator(replace(self.estimator, structure=replace(structure, reduction=None)))
-
-    def with_response(self, y: AnyArray) -> "Program":
-        """The program on another response, with none of the checks of `bind`.
-
-        Args:
-            y: The response in the user's units, padded to the length of `problem`'s rows.
-
-        Returns:
-            A new program.
-        """
-        problem = self.problem.with_rows(y=(y - self.units.center) / self.units.scale)
-        return self.for_any_response().with_problem(problem)
+            return program
+        # The table of counts covers only the responses seen so far.
+        return program.with_estimator(replace(self.estimator, structure=replace(structure, reduction=None)))
 
     def with_frequencies(self, frequency: Any) -> "Program":
-        """The program with other case weights, with none of the checks of `bind`.
-
-        Args:
-            frequency: The case weights, padded to the length of `problem`'s rows.
-
-        Returns:
-            A new program.
-        """
+        """The program with other padded case weights, with none of the checks of `bind`."""
         return self.with_problem(self.problem.with_rows(frequency=frequency))
 
     def with_problem(self, problem: Problem) -> "Program":
-        """A copy with other traced values.
-
-        Args:
-            problem: What replaces the program's own.
-
-        Returns:
-            A new program.
-        """
         return replace(self, problem=problem)
 
     def with_estimator(self, estimator: Estimator) -> "Program":
-        """A copy that solves the same problem another way.
-
-        Args:
-            estimator: What replaces the program's own.
-
-        Returns:
-            A new program.
-        """
+        """A copy that solves the same problem another way."""
         return replace(self, estimator=estimator)
 
     def with_smoother(self, number: int, **changes: Any) -> "Program":
-        """A copy with some settings of one smoother changed, in standard units.
-
-        Args:
-            number: The smoother's position in `window_labels`.
-            **changes: Its new settings by name, such as `bandwidth`.
-
-        Returns:
-            A new program.
-        """
+        """A copy with some settings of one smoother changed, in standard units."""
         smoothers = list(self.problem.smoothers)
         smoothers[number] = replace(smoothers[number], **changes)
         return self.with_problem(self.problem._replace(smoothers=tuple(smoothers)))
 
     def log_jacobian(self) -> Array:
-        """What each row's log density gains on returning to the response's units.
-
-        Returns:
-            A value for each padded row. It is 0 for a zero that a point mass takes.
-        """
+        """What each row's log density gains on returning to the response's units: nothing, if a point mass takes it."""
         is_mass = (self.problem.rows.y == 0) & (self.estimator.structure.atom is not None)
         return jnp.where(is_mass, 0, -jnp.log(self.units.scale))
 
     def evaluate(self, state: State) -> Evaluation:
-        """The model on the program's rows, at a state.
-
-        Args:
-            state: A state, as from `init`, `step` or `solve`.
-
-        Returns:
-            The parameters, densities and memberships at each padded row, in standard units.
-        """
+        """The model on the program's rows, at a state."""
         return Evaluation.of_rows(self.estimator.structure, self.problem).at(state)
 
     def windows(self, state: State) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        """For each smoother, its grid and which of its windows are empty.
-
-        Args:
-            state: A state, as from `init`, `step` or `solve`.
-
-        Returns:
-            The grids in standard units, each smoother's in turn; and as many boolean arrays, true where a window is
-                empty.
-        """
+        """For each smoother, its grid and which of its windows are empty."""
         evaluation = self.evaluate(state)
         windows = [evaluation.windows[number] for number in sorted(evaluation.windows)]
         least = EMPTY_WINDOW * jnp.clip(jnp.max(evaluation.frequency), 1e-6, 1)
@@ -299,15 +227,7 @@ class Program(eqx.Module):
         return tuple(w.grid for w in windows), tuple(mass < least for mass in masses)
 
     def user_params(self, state: Any, empty: Sequence[AnyArray] | None = None) -> dict[str, Any]:
-        """`params` for NumPy or JAX arrays.
-
-        Args:
-            state: A state, as from `init`, `step` or `solve`.
-            empty: For each smoother, which of its windows are empty, as `windows` gives it. Curves are NaN there.
-
-        Returns:
-            A dict keyed like `Fit.params`.
-        """
+        """`params` for NumPy or JAX arrays. Curves are NaN in the windows that `empty` marks."""
         params: dict[str, Any] = {}
         for unknown in self.estimator.structure.unknowns:
             value = state[unknown.name]
@@ -317,22 +237,14 @@ class Program(eqx.Module):
         return params
 
     def is_valid(self) -> Array:
-        """Whether the weights are frequencies, and some component can produce each row.
-
-        Returns:
-            A boolean scalar.
-        """
+        """Whether the weights are frequencies, and some component can produce each row."""
         structure, rows = self.estimator.structure, self.problem.rows
         fine = (rows.weights == 0) | is_possible(structure, self.problem)
         fine &= (rows.weights >= 0) & (rows.weights < jnp.inf)
         return jnp.all(fine) & structure.labels._allows_frequencies(rows)
 
     def has_enough_rows(self) -> Array:
-        """Whether there are as many rows as parameters, and they or a penalty inform every coefficient.
-
-        Returns:
-            A boolean scalar.
-        """
+        """Whether there are as many rows as parameters, and they or a penalty inform every coefficient."""
         rows = jax.lax.stop_gradient(self.problem.rows)
         enough = jnp.maximum(rows.weights.sum(), jnp.count_nonzero(rows.weights)) >= self.parameter_count
         constants = jax.lax.stop_gradient(self.problem.constants)

@@ -97,18 +97,7 @@ class Evaluation:
     def of(
         cls, structure: Structure, problem: Problem, y: Array, frequency: Array, known: dict[str, Array]
     ) -> Evaluation:
-        """Prepare some responses that have no covariates.
-
-        Args:
-            structure: The model.
-            problem: Its traced part.
-            y: The responses, in standard units.
-            frequency: The weight of each.
-            known: The known values that differ between them.
-
-        Returns:
-            An evaluation with no state yet.
-        """
+        """Prepare some responses that have no covariates. `known` has the known values that differ between them."""
         responses, offsets = [], []
         known = {name: value for name, value in problem.constants.items() if not jnp.ndim(value)} | known
         for component, family in enumerate(structure.families):
@@ -122,15 +111,7 @@ class Evaluation:
 
     @classmethod
     def of_rows(cls, structure: Structure, problem: Problem) -> Evaluation:
-        """Prepare a problem's own rows.
-
-        Args:
-            structure: The model.
-            problem: Its traced part.
-
-        Returns:
-            An evaluation with no state yet.
-        """
+        """Prepare a problem's own rows."""
         rows = problem.rows
         windows = {
             number: Windows(smoother, rows.covariates[number])
@@ -141,25 +122,13 @@ class Evaluation:
         return replace(plain, designs=rows.designs, windows=windows, groups=rows.groups, links=rows.links)
 
     def ready(self) -> Evaluation:
-        """Build the kernel matrices now, ahead of a loop.
-
-        Returns:
-            The same evaluation.
-        """
+        """Build the kernel matrices now, ahead of a loop."""
         for windows in self.windows.values():
             windows.ready()
         return self
 
     def at_sites(self, smoother: int | None, frequency: Array) -> Evaluation:
-        """Add a trailing axis of a smoother's grid points.
-
-        Args:
-            smoother: Its number, or None to add no axis.
-            frequency: The weight of each observation at each grid point.
-
-        Returns:
-            An evaluation in which each grid point is fitted on its own.
-        """
+        """Add a trailing axis of a smoother's grid points, if one is given, at which `frequency` has the weights."""
         if smoother is None:
             return self
         columns = {name: getattr(self, name) for name in ("responses", "offsets", "known", "designs")}
@@ -167,14 +136,7 @@ class Evaluation:
         return replace(self, frequency=frequency, pointwise=smoother, **columns)
 
     def at(self, state: State) -> Evaluation:
-        """Move to another state. The windows along an index turn with its direction.
-
-        Args:
-            state: The state.
-
-        Returns:
-            The same observations at that state.
-        """
+        """Move to another state. The windows along an index turn with its direction."""
         if state is self.state:
             return self
         windows, number = self.windows, self.structure.index_smoother
@@ -188,22 +150,11 @@ class Evaluation:
         return self.computed_values or self.values_of(self.structure.formulas)
 
     def settled(self) -> Evaluation:
-        """Compute `values` apart. Fused with interpolation, the logarithms that follow are not vectorised.
-
-        Returns:
-            An equal evaluation.
-        """
+        """Compute `values` apart. Fused with interpolation, the logarithms that follow are not vectorised."""
         return replace(self, computed_values=jax.lax.optimization_barrier(self.values))
 
     def values_of(self, unknowns: Iterable[Unknown]) -> dict[str, Array]:
-        """Evaluate some of the unknowns.
-
-        Args:
-            unknowns: Those wanted, with the terms of any sum among them.
-
-        Returns:
-            Their values and the known ones at the observations, keyed like `Fit.params`.
-        """
+        """Some unknowns and the known values at the observations. The terms of any sum must be among them."""
         values = dict(self.known)
         for unknown in sorted(unknowns, key=lambda unknown: unknown.base is None):  # terms before their sums
             values |= unknown.values(unknown.coefficients_on_rows(self), self.designs, values)
@@ -224,15 +175,7 @@ class Evaluation:
         return self._labelling.prior
 
     def distribution(self, component: int, values: dict[str, ByRow] | None = None) -> Distribution:
-        """A component's distribution at each observation.
-
-        Args:
-            component: The component's position.
-            values: Parameters to use in place of `values`.
-
-        Returns:
-            Its density, mean, distribution function and sampler.
-        """
+        """A component's distribution at each observation, perhaps at other `values`."""
         structure, values = self.structure, self.values if values is None else values
         if density := structure.density_of(component):
             return density.distribution(self, component, values)
@@ -244,14 +187,7 @@ class Evaluation:
         return [self.distribution(c) for c in range(len(self.structure.names))]
 
     def log_density_of(self, component: int) -> Array:
-        """One component's log density.
-
-        Args:
-            component: The component's position.
-
-        Returns:
-            A value for each observation.
-        """
+        """One component's log density."""
         return self.offsets[component] + self.distribution(component).log_kernel(self.responses[component])
 
     @cached_property
@@ -285,52 +221,22 @@ class Evaluation:
         return self._labelling.log_likelihood
 
     def means(self) -> Array:
-        """Each component's mean, in standard units.
-
-        Returns:
-            An array of components by rows.
-        """
+        """Each component's mean, in standard units."""
         return jnp.stack([jnp.broadcast_to(part.mean(), self.frequency.shape) for part in self.distributions])
 
     def mean(self) -> Array:
-        """The mixture's mean, in standard units.
-
-        Returns:
-            A value for each observation.
-        """
+        """The mixture's mean, in standard units."""
         return functools.reduce(jnp.add, [weight * mean for weight, mean in zip(self.prior, self.means())])
 
     def cdf(self, y: Array) -> Array:
-        """The mixture's distribution function.
-
-        Args:
-            y: A response for each observation, in standard units.
-
-        Returns:
-            The probability of one that is no greater.
-        """
+        """The mixture's distribution function."""
         return functools.reduce(jnp.add, [weight * part.cdf(y) for weight, part in zip(self.prior, self.distributions)])
 
     def draw(self, key: Array) -> ByRow:
-        """Draw labels, and then responses.
-
-        Args:
-            key: A random key.
-
-        Returns:
-            A response for each observation, in standard units.
-        """
+        """Draw labels, and then responses."""
         distributions, size = self.distributions, self.frequency.shape
         label_key, *keys = jax.random.split(key, len(distributions) + 1)
         labels, draws = self._labelling.sample(label_key), jnp.zeros(size)
         for component, (distribution, own_key) in enumerate(zip(distributions, keys)):
             draws = jnp.where(labels == component, distribution.draw(own_key, size), draws)
         return draws
-
-    # The names under which these were released.
-    part, parts = distribution, distributions
-
-    @property
-    def expectation_step(self) -> Posterior:
-        """The same as `posterior`."""
-        return self.posterior

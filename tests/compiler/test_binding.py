@@ -82,7 +82,7 @@ def test_the_share_of_unresolved_rows_ignores_their_order():
 def test_a_table_of_seen_counts_is_dropped_for_any_response():
     program = sm.compile(sm.Mixture([sm.Poisson()] * 2), np.arange(40) % 9)
     assert "reduction    none" not in str(program)
-    assert "reduction    none" in str(program.for_any_response())
+    assert "reduction    none" in str(program.bind(response=np.arange(40)))
 
 
 @pytest.mark.slow
