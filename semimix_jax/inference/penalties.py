@@ -3,7 +3,7 @@
 from typing import Any
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.estimators.likelihood.marginal import information_with_effects
+from semimix_jax.estimators.likelihood.marginal import penalised_information
 from semimix_jax.estimators.steps.tuning import Penalties
 from semimix_jax.model.design_effects import penalty_at
 from semimix_jax.model.layout import Layout
@@ -50,7 +50,7 @@ def design_effects(program: Program, state: State) -> dict[str, Scalar]:
 @compiled_once
 def squared_freedoms(program: Program, state: State) -> dict[str, Scalar]:
     """`Penalties.squared_freedom` of all the effects."""
-    predictors, information = information_with_effects(program.evaluate(state))
+    predictors, information = penalised_information(program.evaluate(state))
     penalties = Penalties(predictors, program.problem, state)
     inverse = inverse_of(information, penalties.matrix())
     return {term.name: penalties.squared_freedom(inverse, term) for term in program.estimator.structure.effects}

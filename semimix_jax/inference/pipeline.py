@@ -181,6 +181,11 @@ class Inference:
             factor = asymptotic_factor(*self.fit, self.options.outcomes)
         return _Influences(covariance_from(factor), factor[:0])
 
+    @property
+    def case_count(self) -> Scalar:
+        """The number of independent rows or clusters."""
+        return self._cases.total
+
     def cluster_influences(self) -> tuple[np.ndarray, StateChanges]:
         """The clusters that have rows, and the influence of each: by the jackknife, where limits use that."""
         units = self._cases.units

@@ -24,7 +24,7 @@ def cost_of_effects(evaluation: Evaluation) -> Scalar:
     """What the marginal log-likelihood lacks of that at the fitted effects."""
     if not evaluation.structure.effects:
         return 0.0
-    predictors, information = information_with_effects(evaluation)
+    predictors, information = penalised_information(evaluation)
     penalties = Penalties(predictors, evaluation.problem, evaluation.state)
     first = predictors.ordinary_size
     dense, cross, blocks = information
@@ -36,8 +36,8 @@ def cost_of_effects(evaluation: Evaluation) -> Scalar:
     return (roughness + _log_determinant(of_effects, prior._replace(dense=prior.dense[first:, first:]))) / 2
 
 
-def information_with_effects(evaluation: Evaluation) -> tuple[GroupedPredictors, Arrow]:
-    """That about the effects and the coefficients beside them. Under EM it is that of the working regressions."""
+def penalised_information(evaluation: Evaluation) -> tuple[GroupedPredictors, Arrow]:
+    """That about penalised terms and the coefficients beside them. Under EM it is that of the working regressions."""
     structure, state = evaluation.structure, evaluation.state
     if suits_newton(structure):
         likelihood = Likelihood(evaluation, state)
@@ -45,7 +45,7 @@ def information_with_effects(evaluation: Evaluation) -> tuple[GroupedPredictors,
     predictors = GroupedPredictors([u for u in structure.global_formulas if not structure.base_of(u).is_curve], state)
     bases = predictors.ordinary.unknowns
     curvatures = jnp.zeros((len(bases), len(bases), len(evaluation.frequency)))
-    for base in dict.fromkeys(map(structure.base_of, structure.effects)):
+    for base in dict.fromkeys(map(structure.base_of, structure.penalised)):
         own = np.flatnonzero([other == base for other in bases])
         between = base.link.penalty_between_predictors(base)[..., None]
         curvatures = curvatures.at[np.ix_(own, own)].set(between * observed_values(base, evaluation).information)
