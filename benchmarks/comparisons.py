@@ -3,7 +3,8 @@
 Each cell is the share of data sets in which a test rejects at the 5% level, or in which BIC takes the larger model. The
 peers see the same data, and need Rscript with lmerTest and mgcv. lme4's tests of slopes use lmerTest's Satterthwaite
 degrees of freedom, and its tests of effects the restricted likelihood ratio with half the tail of chi-squared on 1.
-mgcv has no clusters, so it is given a random effect for each. `compare` has 39 replicates.
+mgcv has no clusters, so for a trend it is given the years' means, and for a season the true correlation. lme4's BIC
+for a column of clusters has a random effect for each. `compare` has 39 replicates.
 
 The last table is of a sine on 600 steps with AR(1) errors of 0.7, and its 95% limits at 17 points.
 """
@@ -107,16 +108,16 @@ STUDIES = {
     "splines": {
         "A `Spline` on 100 rows": Study(plain_curve, 0.5, term_test(gaussian(sm.Spline("x"))), "gam_test"),
         "A trend in 40 clustered years": Study(
-            years, 0.4, term_test(gaussian(sm.Spline("x")), cluster="g"), "gam_test_beside_effects"
+            years, 0.4, term_test(gaussian(sm.Spline("x")), cluster="g"), "gam_test_of_means"
         ),
         "In 10": Study(
             lambda random, height: years(random, height, 10),
             1,
             term_test(gaussian(sm.Spline("x")), cluster="g"),
-            "gam_test_beside_effects",
+            "gam_test_of_means",
         ),
         "A season in 20 clustered years with AR(1) errors": Study(
-            seasons, 0.3, term_test(gaussian(sm.Spline("x", period=1)), cluster="g"), "gam_test_beside_effects"
+            seasons, 0.3, term_test(gaussian(sm.Spline("x", period=1)), cluster="g"), "bam_test"
         ),
     },
     "select": {

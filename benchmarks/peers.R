@@ -68,10 +68,13 @@ jobs <- list(
     BIC(lmer(y ~ x + (1 | g), rows, REML = FALSE)) < BIC(lmer(y ~ 1 + (1 | g), rows, REML = FALSE))
   }),
   gam_test = in_each_replicate("mgcv", function(rows) smooth_is_needed(y ~ s(x, k = 20), rows)),
-  gam_test_beside_effects = in_each_replicate("mgcv", function(rows) {
-    rows$g <- factor(rows$g)
-    size <- min(20, length(unique(rows$x)) - 1)
-    smooth_is_needed(y ~ s(x, k = size) + s(g, bs = "re"), rows)
+  gam_test_of_means = in_each_replicate("mgcv", function(rows) {
+    means <- aggregate(y ~ x, rows, mean)
+    smooth_is_needed(y ~ s(x, k = min(20, nrow(means) - 1)), means)
+  }),
+  bam_test = in_each_replicate("mgcv", function(rows) {
+    fit <- bam(y ~ s(x, bs = "cc", k = 20), data = rows, knots = list(x = 0:1), rho = 0.6, AR.start = rows$x == 0)
+    summary(fit)$s.table[1, 4] < 0.05
   }),
   criteria_sleepstudy = list("lme4", function() {
     criteria(lm(reaction_ms ~ days, data), lmer(reaction_ms ~ days + (1 | subject), data, REML = FALSE))

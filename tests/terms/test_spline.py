@@ -203,3 +203,15 @@ def test_a_bad_declaration_is_refused(declare, message):
 def test_rows_that_cannot_settle_it_are_refused(mean, columns, message):
     with pytest.raises((sm.DataError, sm.ModelError), match=message):
         sm.compile(sm.Mixture([sm.Gaussian(mean)]), columns | {"y": NOISE}, "y")
+
+
+@pytest.mark.slow
+def test_short_curves_for_many_levels_leave_the_noise_its_rows():
+    random, dose = np.random.default_rng(0), np.tile([95, 175, 250, 350, 500, 675, 1000], 12)
+    data = {"dose": dose, "plant": np.repeat(list("abcdefghijkl"), 7)}
+    model, curves = sm.Mixture([sm.Gaussian(sm.Spline("dose", by="plant"))]), 5 - 5 * np.exp(-dose / 200)
+    fits = [
+        sm.fit(model, data, curves + random.normal(0, 3, 12).repeat(7) + random.normal(0, 1.5, 84)) for _ in range(8)
+    ]
+    assert 1.2 < np.mean([fit.params["c0.sd"] for fit in fits]) < 1.7
+    assert np.linalg.matrix_rank(np.hstack([fit.params["c0.mean[dose:plant]"] for fit in fits]), tol=1e-8) == 7
