@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from processes import run_script
 
 import semimix_jax as sm
-from semimix_jax.runtime import cache, executables, threads
+from semimix_jax.runtime import batches, cache, executables, threads
 
 POISSON = sm.Mixture([sm.Poisson()])
 
@@ -175,3 +176,44 @@ def test_a_forked_pool_works_before_jax_has_started_and_is_refused_after(tmp_pat
 def test_a_fork_before_the_import_is_refused_too(tmp_path):
     script = FORKED + "jax.numpy.ones(3).block_until_ready(); in_a_pool(FIT); print(attempt(FIT))"
     assert run_script(script, cache=tmp_path) == ["refused", "3.0"]
+
+
+def blas_threads():
+    return {library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"}
+
+
+def test_batches_that_overlap_leave_blas_as_it_was(monkeypatch):
+    """The first to begin is the first to end, and its thread lives on, as a pool's does."""
+    sm.fit_many(POISSON, None, SERIES)
+    side_by_side, seen = batches.side_by_side, []
+    gates = {name: (threading.Event(), threading.Event()) for name in ("first_0", "second_0")}
+
+    def held(*arguments):
+        has_begun, may_go_on = gates[threading.current_thread().name]
+        seen.append(blas_threads())
+        has_begun.set()
+        assert may_go_on.wait(60)
+        return side_by_side(*arguments)
+
+    def set_threads(count):
+        with ThreadPoolExecutor(1) as passing:  # one that lived on would keep control of OpenBLAS
+            passing.submit(threadpoolctl.threadpool_limits, count, "blas").result()
+
+    monkeypatch.setattr(batches, "side_by_side", held)
+    before = max(blas_threads())
+    with ThreadPoolExecutor(1, "first") as first, ThreadPoolExecutor(1, "second") as second:
+        try:
+            set_threads(2)
+            calls = []
+            for pool, (has_begun, _) in zip((first, second), gates.values()):
+                calls.append(pool.submit(sm.fit_many, POISSON, None, SERIES))
+                assert has_begun.wait(60)
+            for call, (_, may_go_on) in zip(calls, gates.values()):
+                may_go_on.set()
+                call.result()
+            assert seen[:2] == [{1}, {1}]
+            assert blas_threads() == {2}
+            with threadpoolctl.threadpool_limits(1, "blas"):  # the user is in control again
+                assert blas_threads() == {1}
+        finally:
+            set_threads(before)
