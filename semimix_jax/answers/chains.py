@@ -12,11 +12,11 @@ from semimix_jax.answers import curves, points
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.chunks import Arrays
-from semimix_jax.data.codings import Coding, Numbers
+from semimix_jax.data.codings import Coding, Dates, Numbers
 from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import COLUMN, Dataset
 from semimix_jax.data.date_parts import split_name
-from semimix_jax.data.later import later
+from semimix_jax.data.later import later, open_days_later
 from semimix_jax.data.reading import read_column
 from semimix_jax.data.table import Table
 from semimix_jax.errors import DataError, ModelError, check_count
@@ -131,7 +131,12 @@ def _places_ahead(job: Job, past: Dataset, lasts: np.ndarray, ahead: np.ndarray)
         _, is_first, gaps = chain._gaps(job.dataset)
         step = step._replace(length=np.median(gaps[~is_first]) if not is_first.all() else np.array(1.0))
     times, columns = past.columns[chain.order], {name: past.columns[name][lasts] for name in chain._roles}
-    return columns | {chain.order: later(past.codings[chain.order], times[lasts], step, ahead, times[~np.isnan(times)])}
+    coding = past.codings[chain.order]
+    if chain._skips_weekdays and isinstance(coding, Dates):
+        moved = open_days_later(coding, times[lasts], np.round(ahead * step.length).astype(int), chain.weekdays)
+    else:
+        moved = later(coding, times[lasts], step, ahead, times[~np.isnan(times)])
+    return columns | {chain.order: moved}
 
 
 def _matched(

@@ -37,6 +37,7 @@ from semimix_jax.compiler.setups import dealt, notes_on, planned_setup
 from semimix_jax.data.dataset import COLUMN, Cluster, Dataset
 from semimix_jax.data.reading import without_impossible_responses
 from semimix_jax.data.resampling import canonical_order
+from semimix_jax.data.settling import settled
 from semimix_jax.errors import ModelError
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.labels.base import padded_order
@@ -156,6 +157,7 @@ def lower(
     placement = Placement(str(options.device), 1, len(dataset))
     placement = like.memory.placement if like and like.memory.placement.problems == 1 else placement
     job = plan(model, dataset, options, placement, like=like, check=check, saved=saved)
+    model = job.model
     doubts = doubts_about_offsets(model, dataset) if check else ()
 
     estimator, structure, problem = job.program.estimator, job.structure, job.program.problem
@@ -190,6 +192,7 @@ def plan(
     With `like`, it takes that job's smoothers and covariates' units, where they are shared. The arrays named in `own`
     are stand-ins. `saved` has the transforms of some designs, by their numbers.
     """
+    model = settled(model, dataset)
     structure = analyse(model, behaviour(model.families), options.local_scoring and options.method in ("auto", "em"))
     choose(structure, options)  # a method that does not apply is reported before any fault of the data
     if check:

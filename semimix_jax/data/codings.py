@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from semimix_jax.data.columns import Column
+from semimix_jax.data.disguises import is_date_text
 from semimix_jax.errors import DataError, optional_module, suggest
 
 if TYPE_CHECKING:
@@ -324,10 +325,10 @@ def _number(value: Entry) -> float:
     text = label(value)
     if _NUMERAL.fullmatch(text):
         return float(text)
-    if _NUMERAL.fullmatch(re.sub(r"[,\s]", "", text)):
-        cause = "It has a decimal comma or a thousands separator: read the file with decimal= or thousands=."
-    elif re.fullmatch(r"\d{1,4}[/.-]\d{1,2}[/.-]\d{1,4}.*", text):
+    if is_date_text(text):
         cause = "It looks like a date: convert the column with pandas.to_datetime and an explicit format."
+    elif _NUMERAL.fullmatch(re.sub(r"[,\s]", "", text)):
+        cause = "It has a decimal comma or a thousands separator: read the file with decimal= or thousands=."
     elif _YEAR_RANGE.fullmatch(text):
         cause = "It looks like a range of years: give the first year as a number, or use the labels in Linear."
     else:

@@ -9,13 +9,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from semimix_jax.errors import DataError, optional_module
+from semimix_jax.data.netcdf import unpacked, without_unwritten
+from semimix_jax.errors import DataError
 
 if TYPE_CHECKING:
     import narwhals as nw
-    import xarray as xr
-
-_ENCODING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 # What users bring is known by its attributes, since most of its libraries are never imported.
 UserColumn: TypeAlias = Any  # a column of any library, a list, or a single value
@@ -130,16 +128,6 @@ def _from_pandas(series: pd.Series, name: str) -> Column:
     return _from_numpy(series.to_numpy(), name) if isinstance(series.dtype, np.dtype) else series
 
 
-def unpacked(variable: xr.DataArray | xr.Variable) -> xr.DataArray | xr.Variable:
-    """An xarray variable with its fill values masked and its packing undone, if it was opened without decoding."""
-    if not _ENCODING & set(variable.attrs):  # xarray removes these once it has applied them
-        return variable
-    xarray = optional_module("xarray", "xarray")
-    alone = xarray.Dataset({"values": getattr(variable, "variable", variable)})
-    decoded = xarray.decode_cf(alone, decode_times=False, decode_timedelta=False, decode_coords=False)["values"]
-    return xarray.DataArray(decoded.data, getattr(variable, "coords", None), variable.dims, attrs=decoded.attrs)
-
-
 def _from_numpy(values: np.ndarray | np.generic, name: str) -> np.ndarray:
     array, mask = np.asarray(values), np.ma.getmask(values)
     if not array.dtype.isnative:  # as NetCDF-3 and FITS files hold numbers, which pandas cannot factorise
@@ -150,6 +138,7 @@ def _from_numpy(values: np.ndarray | np.generic, name: str) -> np.ndarray:
         array = (np.char.decode(array, errors="replace") if array.dtype.kind == "S" else array).astype(object)
     elif array.dtype.kind == "O" and any(map(_is_wrapper, set(map(type, array.flat)))):
         array = _objects([_scalar(entry, name) for entry in array.flat]).reshape(array.shape)
+    array = without_unwritten(array)
     if array.dtype.names or not mask.any():
         return array
     missing = np.array("NaT", array.dtype) if array.dtype.kind in "mM" else np.nan

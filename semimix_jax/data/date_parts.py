@@ -36,7 +36,10 @@ def date_part(dates: Column, name: str, part: str) -> np.ndarray:
     """One part of each date, on the clock of its own time zone."""
     coding = infer_coding(dates, labels=False)
     if not isinstance(coding, Dates | ModelDates) and not pd.isna(dates).all():
-        raise DataError(f"The data have no column '{name}.{part}', and {name!r} holds no dates to take a part of.")
+        raise DataError(
+            f"The data have no column '{name}.{part}', and {name!r} holds no dates to take a part of. If it holds "
+            "dates as numbers or text, convert it with pandas.to_datetime and an explicit format."
+        )
     if part not in _ATTRIBUTES:
         raise DataError(f"The dates in {name!r} have no part {part!r}. {suggest(part, _ATTRIBUTES)}")
     codes, days = pd.factorize(coding.encode(dates, name))

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from semimix_jax.data.chunks import MaybeLazy
-from semimix_jax.data.columns import UserColumn, UserData, unpacked
+from semimix_jax.data.columns import UserColumn, UserData
+from semimix_jax.data.netcdf import unpacked
 from semimix_jax.errors import DataError, optional_module, suggest
 
 if TYPE_CHECKING:

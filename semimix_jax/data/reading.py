@@ -11,7 +11,8 @@ from semimix_jax.data.codings import Coding, Groups, Levels, Numbers, coding_for
 from semimix_jax.data.columns import Column, UserColumn, UserData, as_array, as_column, in_memory
 from semimix_jax.data.dataset import Cluster, Dataset
 from semimix_jax.data.date_parts import split_name
-from semimix_jax.data.spans import check_time_spans
+from semimix_jax.data.disguises import PackedDates, warn_of_dates_as_levels, warn_of_spellings
+from semimix_jax.data.spans import check_time_spans, check_yearly_periods
 from semimix_jax.data.table import Table, as_name
 from semimix_jax.data.values import Allowed, check_frequencies, encode_used, nearly_whole, warn_if_unlogged
 from semimix_jax.errors import DataError, ModelError, warn
@@ -114,7 +115,7 @@ def _to_fit(
     for name, column in dataset.columns.items():
         allowed = Allowed.in_column(model, name, dataset.codings[name])
         columns[name] = allowed.within_reach(allowed.screened(column, used), used)
-    return _without_unused_levels(replace(dataset, case_weights=frequencies, columns=columns, source=table), used)
+    return _without_unused_levels(replace(dataset, case_weights=frequencies, columns=columns), used)
 
 
 def read_covariates(
@@ -275,10 +276,35 @@ def _assemble(
         else:
             chosen[name] = coding_for(role, values)
             check_time_spans(model, name, values, chosen[name])
+            check_yearly_periods(model, name, table, chosen[name])
         column = encode_used(chosen[name], values, name, wanted).copy()
         columns[name] = Allowed.in_column(model, name, chosen[name]).rounded(column)
         _check_length(name, column, len(y))
-    return Dataset(response, y, np.ones(len(y)), columns, chosen)
+        if isinstance(coding := chosen[name], Levels):
+            _check_levels(name, role, values, coding, column[wanted], codings and codings[name])
+        elif codings is None and isinstance(coding, Numbers) and role in ("predictor", "covariate"):
+            _check_numbers(model, name, role, column[wanted])
+    return Dataset(response, y, np.ones(len(y)), columns, chosen, source=table if codings is None else None)
+
+
+def _check_levels(name: str, role: str, values: Column, coding: Levels, codes: np.ndarray, fitted: object) -> None:
+    """Doubt those that the rows in use have. New rows are judged only by the levels that they add to the `fitted`."""
+    if isinstance(fitted, Levels):
+        if coding != fitted:
+            warn_of_spellings(name, coding.levels, fitted.levels)
+        return
+    levels = [coding.levels[code] for code in np.flatnonzero(np.bincount(codes[~np.isnan(codes)].astype(int)))]
+    warn_of_spellings(name, levels)
+    if role == "predictor" and values.dtype.name != "category":
+        warn_of_dates_as_levels(name, levels)
+
+
+def _check_numbers(model: Mixture, name: str, role: str, numbers: np.ndarray) -> None:
+    """A curve or a chain along dates such as 20191230 is wrong, where a line is only rough."""
+    if dates := PackedDates.among(numbers, are_steps=labels_of(model)._roles.get(name) == "covariate"):
+        if role == "covariate":
+            raise DataError(dates.message(name))
+        warn(dates.message(name))
 
 
 def _check_length(name: str, column: np.ndarray, length: int) -> None:

@@ -8,9 +8,10 @@ import numpy as np
 
 from semimix_jax.data.chunks import Arrays, MaybeLazy, check_chunks, computed, elementwise, is_lazy, read_lazily
 from semimix_jax.data.codings import Coding, Levels, Numbers, coding_for
-from semimix_jax.data.columns import Column, UserColumn, UserData, as_array, in_memory, unpacked
+from semimix_jax.data.columns import Column, UserColumn, UserData, as_array, in_memory
 from semimix_jax.data.dataset import COLUMN, Cluster, Dataset
 from semimix_jax.data.labelled import BatchAxes, is_labelled, unlabel
+from semimix_jax.data.netcdf import unpacked
 from semimix_jax.data.reading import needed_columns, read_covariates, read_responses, read_shared_columns
 from semimix_jax.data.spans import check_time_spans
 from semimix_jax.data.table import Table, as_name
@@ -240,7 +241,7 @@ def _own_values(
             values = as_array(values, name)
         if len(np.shape(values)) < 2 or np.shape(values) == (shape[-1], 1):
             return None
-        values = values.data if is_labelled(values) else values
+        values = unpacked(values).data if is_labelled(values) else values
     if is_lazy(values) and keeps_lazy and values.dtype.kind != "O":
         check_chunks(values)
     else:

@@ -32,7 +32,8 @@ def simulate(model: Mixture, params: Mapping[str, Any], data: UserData, seed: in
             density is a function, a constant, or its values on the grid. A `Symmetric`'s density is a function of the
             distance from its centre, or a pair of distances and heights. A `Shifted`'s effects are a density, as a
             function of the effect in spreads of the base. A `Spline` is the nearest one to what is given. The effects
-            of a `Random` are drawn if only their `.sd` is given.
+            of a `Random` are drawn if only their `.sd` is given. By default a `Markov` chain begins in equilibrium,
+            unless the chances of its first label are given.
         data: The covariates, or with none a count of rows.
         seed: Seeds the draws.
 
@@ -54,6 +55,8 @@ def simulate(model: Mixture, params: Mapping[str, Any], data: UserData, seed: in
     if all(callable(value) or np.ndim(value) == 0 for key, value in params.items() if window_of(model.forms.get(key))):
         # With no values tied to the declared grid, a fine one follows the functions closely.
         model = with_windows(model, grid=MAX_GRID)
+    if model.labels is not None:
+        model = Mixture(model.components, model.weights, model.labels._for_values(params))
     dataset = read_covariates(model, data)
     if not dataset.has_covariates.any():
         return np.full(len(dataset), np.nan)

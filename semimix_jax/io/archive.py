@@ -19,7 +19,7 @@ from semimix_jax.errors import DataError
 from semimix_jax.io.values import Record, Saved, from_json, to_json
 
 FORMAT = "semimix-jax"
-VERSION = 3
+VERSION = 4
 _HEADER = "header.json"
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, LookupError, ValueError, TypeError, AttributeError, ArithmeticError)
 

@@ -19,9 +19,9 @@ from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.labelled import BatchAxes
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.io import schema
-from semimix_jax.io.archive import VERSION
-from semimix_jax.io.declarations import codings_from_plain, model_from_plain, model_to_plain, to_plain
+from semimix_jax.io.declarations import codings_from_plain, model_from_plain, model_to_plain, newer_fields, to_plain
 from semimix_jax.io.values import Record
+from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.problem import HellingerSetup, MixingSetup
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.terms.base import designs_of
@@ -81,7 +81,7 @@ def job_to_plain(job: Job) -> Record:
         if own.is_saved
     }
     plain: Record = {
-        "version": VERSION if bases or job.model.labels else 2,  # so that earlier releases open all that they can
+        "version": _earliest_version(job.model, has_bases=bool(bases)),
         "model": model_to_plain(job.model),
         "options": {name: getattr(job.options, name) for name in schema.OPTIONS}
         | {"method": program.method, "max_memory": job.memory.limit},
@@ -101,6 +101,13 @@ def job_to_plain(job: Job) -> Record:
     if bases:
         plain["bases"] = list(bases.values())
     return plain
+
+
+def _earliest_version(model: Mixture, *, has_bases: bool) -> int:
+    """The first format that can hold it, so that earlier releases open all that they can."""
+    if newer_fields(model.labels):
+        return 4
+    return 3 if has_bases or model.labels else 2
 
 
 def job_from_plain(contents: Record) -> Job:

@@ -25,7 +25,9 @@ def to_plain(value: Saved) -> Saved:
     if isinstance(value, Family):
         return {"kind": "Family"} | _family_to_plain(value)
     if type(value) in schema.VALUES:
-        return {"kind": _saved_name(type(value))} | {name: to_plain(entry) for name, entry in _fields(value).items()}
+        omitted = schema.ADDED_FIELDS.get(type(value), {}).keys() - newer_fields(value)
+        fields = {name: to_plain(entry) for name, entry in _fields(value).items() if name not in omitted}
+        return {"kind": _saved_name(type(value))} | fields
     if isinstance(value, Term):
         return {"kind": "Term", "place": _place(type(value)), "fields": _rebuilding_fields("term", value)}
     if type(value) in schema.SPANS:
@@ -50,7 +52,13 @@ def from_plain(value: Saved) -> Saved:
     kind = {listing.name: kind for kind, listing in schema.VALUES.items()}[value["kind"]]
     fields = {name: from_plain(entry) for name, entry in value.items() if name != "kind"}
     listed = fields.pop(schema.LISTED_FIELD[kind]) if kind in schema.LISTED_FIELD else ()
-    return kind(*listed, **fields)
+    return kind(*listed, **schema.ADDED_FIELDS.get(kind, {}) | fields)
+
+
+def newer_fields(declared: object) -> set[str]:
+    """Those whose values a file of version 3 cannot hold."""
+    added = schema.ADDED_FIELDS.get(type(declared), {})
+    return {name for name, earlier in added.items() if getattr(declared, name) != earlier}
 
 
 def codings_from_plain(plain: Record) -> dict[str, Coding]:

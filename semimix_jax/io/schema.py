@@ -50,7 +50,7 @@ VALUES: dict[type, Listing] = {
     Random: Listing("Random", ("group", "slopes")),
     Sum: Listing("Sum", ("terms",)),
     Grouped: Listing("Grouped", ("group",)),
-    Markov: Listing("Markov", ("order", "by", "initial")),
+    Markov: Listing("Markov", ("order", "by", "initial", "weekdays")),
     Numbers: Listing("Numbers"),
     Dates: Listing("Dates", ("zone",)),
     ModelDates: Listing("ModelDates", ("calendar",)),
@@ -59,6 +59,8 @@ VALUES: dict[type, Listing] = {
 }
 # The field that a constructor takes as its positional arguments.
 LISTED_FIELD: dict[type, str] = {Linear: "columns", Index: "columns", Sum: "terms", Spline: "covariates"}
+# Fields that version 4 added, with the value that earlier files mean. A file leaves that value out.
+ADDED_FIELDS: dict[type, dict[str, object]] = {Markov: {"weekdays": "all"}}
 SPANS: dict[type, str] = {Days: "Days", CalendarDays: "CalendarDays"}
 
 FAMILIES: dict[type, Listing] = {

@@ -6,7 +6,7 @@ that runs under a trace. The hooks begin with an underscore because the kinds ar
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -97,6 +97,14 @@ class Labels:
                 )
 
     # On the host
+
+    def _settled(self, model: Mixture, dataset: Dataset) -> Labels:
+        """With the choices made that it leaves to the fitted rows' columns."""
+        return self
+
+    def _for_values(self, keys: Collection[str]) -> Labels:
+        """With the choices made that the keys of some given parameters imply."""
+        return self
 
     def _most_rows_together(self, dataset: Dataset | None, weights: Weights) -> float:
         """How many rows can speak of one label: in some data, or with None in any."""

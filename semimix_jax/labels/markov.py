@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from semimix_jax.labels.chain import ChainLabelling, ChainLinks, initial_keys, t
 from semimix_jax.labels.labelling import Labelling
 from semimix_jax.labels.recursions import stationary
 from semimix_jax.labels.steps import Step
+from semimix_jax.labels.weeks import EVERY_DAY, local_days, open_days_before, read_weekdays, weekdays_of
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import Rows
 from semimix_jax.model.structure import INITIAL
@@ -30,6 +31,9 @@ if TYPE_CHECKING:
     from semimix_jax.language.mixture import Mixture, Weights
 
 FEWEST_CHAINS_AS_CLUSTERS = 20  # fewer measure their own variation too roughly
+# From here on, a free first label costs under a tenth in the transitions' errors where the chains are stationary, and
+# lessens them where they are not. Fewer chains often all begin alike by chance, and would rule the other labels out.
+_FEWEST_CHAINS_FOR_FIRST_LABELS = 5
 _STRETCHES = 32  # of a long chain, for the starts; enough to meet every season and most regimes
 _FEW_MISFITS = 0.1  # of the gaps; so few suggest mistaken times, and not an uneven record
 _NO_CASE_WEIGHTS = (
@@ -70,7 +74,9 @@ class Markov(Labels):
         order: A column of numbers or dates. The rows may come in any order.
         by: A column of labels or numbers, with one chain for each level. By default there is one chain.
         initial: `"stationary"` gives a chain's first label the chances that its first row's matrix leaves as they are.
-            `"free"` estimates them, keyed `"<component>.initial"`.
+            `"free"` estimates them, keyed `"<component>.initial"`. `"auto"` is `"free"` for five chains or more.
+        weekdays: The days on which a chain of dates takes a step: `"all"`, or some such as `"Mon Tue Wed Thu Fri"`.
+            `"auto"` leaves out those that a daily record always lacks.
 
     Example:
         ```python
@@ -81,7 +87,8 @@ class Markov(Labels):
 
     order: str
     by: str | None = None
-    initial: str = "stationary"
+    initial: str = "auto"
+    weekdays: str = "auto"
 
     _units_are_cases = False
     _for_dependence = "Try a chain with one more component, or the previous response as a column of a Linear."
@@ -92,7 +99,13 @@ class Markov(Labels):
             check_column("Markov", "by", self.by)
         if self.by == self.order:
             raise ModelError(f"Markov has {self.order!r} as both order and by, so no chain has a second row. Drop by.")
-        check_choice("initial", self.initial, ("stationary", "free"))
+        check_choice("initial", self.initial, ("auto", "stationary", "free"))
+        if not (isinstance(self.weekdays, str) and self.weekdays in ("auto", EVERY_DAY)):
+            object.__setattr__(self, "weekdays", read_weekdays(self.weekdays))
+
+    @property
+    def _skips_weekdays(self) -> bool:
+        return self.weekdays not in ("auto", EVERY_DAY)
 
     @property
     def _roles(self) -> dict[str, str]:
@@ -124,6 +137,24 @@ class Markov(Labels):
                     f"The keys of {name!r} could not be told from those of the chain, which hold '->' or end in "
                     "'.initial'. Rename the component or its parameter."
                 )
+
+    def _settled(self, model: Mixture, dataset: Dataset) -> Markov:
+        if "auto" not in (self.initial, self.weekdays):
+            return self
+        rows, is_first, _ = self._gaps(dataset)
+        initial, weekdays = self.initial, self.weekdays
+        if initial == "auto":  # known weights leave no transitions for the first labels to distort
+            is_free = is_first.sum() >= _FEWEST_CHAINS_FOR_FIRST_LABELS and not is_known(model.weights)
+            initial = "free" if is_free else "stationary"
+        if weekdays == "auto":
+            days, follows = self._days(dataset, rows), ~is_first[1:]
+            weekdays = EVERY_DAY if days is None else weekdays_of(days[:-1][follows], days[1:][follows])
+        return replace(self, initial=initial, weekdays=weekdays)
+
+    def _for_values(self, keys: Collection[str]) -> Markov:
+        if self.initial != "auto":
+            return self
+        return replace(self, initial="free" if any(str(key).endswith(".initial") for key in keys) else "stationary")
 
     def _most_rows_together(self, dataset: Dataset | None, weights: Weights) -> float:
         """Known weights are the same after every label, so they leave the rows independent."""
@@ -205,6 +236,7 @@ class Markov(Labels):
         if transform.length:
             skipped = np.sum(steps[~is_first] - 1)
             text = f"step {transform.describe(are_days=dataset.holds_dates(self.order))}"
+            text += f" ({self.weekdays})" * self._skips_weekdays
             text += f", {skipped} skipped" * bool(skipped)
         return [("chains", f"{is_first.sum()} along {self.order}; {text}; {self.initial} first label")]
 
@@ -227,7 +259,7 @@ class Markov(Labels):
         times, chains = dataset.columns[self.order], self._units(dataset)
         rows = np.flatnonzero(~np.isnan(sum(dataset.columns[name] for name in self._roles)))
         rows = rows[np.lexsort((times[rows], chains[rows]))]
-        is_first, gaps = np.diff(chains[rows], prepend=-1) != 0, np.diff(times[rows], prepend=np.nan)
+        is_first, gaps = np.diff(chains[rows], prepend=-1) != 0, np.diff(self._clock(dataset, rows), prepend=np.nan)
         if len(tied := np.flatnonzero(~is_first & (gaps == 0))):
             remedy = (
                 f"If the rows hold several series, name their column, as in Markov({self.order!r}, by='station')."
@@ -239,6 +271,22 @@ class Markov(Labels):
                 "the repeats."
             )
         return rows, is_first, gaps
+
+    def _days(self, dataset: Dataset, rows: np.ndarray) -> np.ndarray | None:
+        return local_days(dataset.codings[self.order].decode(dataset.columns[self.order][rows]))
+
+    def _clock(self, dataset: Dataset, rows: np.ndarray) -> np.ndarray:
+        """The times of some rows, with no count of the days of the week on which the chain stands still."""
+        if not self._skips_weekdays:
+            return dataset.columns[self.order][rows]
+        if (days := self._days(dataset, rows)) is None:
+            raise DataError(f"weekdays= needs real dates, which {self.order!r} does not hold. Leave it out.")
+        if len(closed := np.flatnonzero(~np.is_busday(days, self.weekdays))):
+            raise DataError(
+                f"Row {rows[closed[0]]} has {self.order} = {days[closed[0]].item():%Y-%m-%d, a %A}, but the chain "
+                f"steps only on {self.weekdays}. Drop such rows, or fit with Markov(..., weekdays='all')."
+            )
+        return open_days_before(days, self.weekdays)
 
     def _positions(self, dataset: Dataset, step: Step) -> Positions:
         rows, is_first, gaps = self._gaps(dataset)

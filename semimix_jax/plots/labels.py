@@ -74,7 +74,7 @@ def _series(fit: FitNumbers, chain: Markov, rows: np.ndarray, path: Callable[[],
     rows = rows[-_MOST_STEPS:]
     times, labels = dataset.columns[chain.order][rows], path()[rows]
     ruler, gaps = ruler_for(chain.order, dataset.codings[chain.order], None, times, times), np.diff(times)
-    is_skip = step.counts(gaps) > 1
+    is_skip = step.counts(np.diff(chain._clock(dataset, rows))) > 1
     half = np.where(is_skip, step.length, gaps) / 2
     outer = np.median(half) if len(half) else 0.5
     lefts, rights = ruler.place(times - np.r_[outer, half]), ruler.place(times + np.r_[half, outer])

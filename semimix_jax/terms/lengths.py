@@ -12,9 +12,9 @@ from semimix_jax.errors import ModelError, check_count, is_number
 
 MAX_GRID = 10_000
 TimeSpan: TypeAlias = datetime.timedelta | np.timedelta64
-_DAYS_IN_YEAR = 365.25
+DAYS_IN_YEAR = 365.25
 _LONG_SPAN = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(w|wk|week|mo|month|y|yr|year)s?\s*", re.IGNORECASE)
-_DAYS_IN_UNIT = {"w": 7.0, "m": _DAYS_IN_YEAR / 12, "y": _DAYS_IN_YEAR}
+_DAYS_IN_UNIT = {"w": 7.0, "m": DAYS_IN_YEAR / 12, "y": DAYS_IN_YEAR}
 
 
 class Days(float):
@@ -26,7 +26,7 @@ class CalendarDays(Days):
 
     @property
     def years(self) -> float:
-        return self / _DAYS_IN_YEAR
+        return self / DAYS_IN_YEAR
 
 
 def read_length(what: str, value: Any) -> float:

@@ -314,8 +314,6 @@ def test_a_model_calendar_reads_its_own_dates():
             points_at(curve(), dataset, [point])
     with pytest.raises(sm.DataError, match="'noleap' calendar"):
         read_covariates(curve(), [noleap], {"x": Dates()})
-    with pytest.raises(sm.DataError, match="period='360 days'"):
-        read(curve(period="1 year"), {"x": DATES["360-day dates"](VALUES, NONE_MISSING), "y": Y}, "y")
 
 
 def test_parts_of_dates_match_xarray():

@@ -76,8 +76,8 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
         path.write_bytes(contents)
         with pytest.raises(sm.DataError, match="cut short, damaged, or not a saved"):
             sm.load(path)
-    with pytest.raises(sm.DataError, match="newer format version 4"):
-        sm.load(rewritten(path, **{"header.json": lambda text: json.dumps(json.loads(text) | {"version": 4})}))
+    with pytest.raises(sm.DataError, match="newer format version 5"):
+        sm.load(rewritten(path, **{"header.json": lambda text: json.dumps(json.loads(text) | {"version": 5})}))
     with pytest.raises(sm.ModelError, match="Define or import"):
         sm.load(rewritten(path, **{"header.json": lambda text: text.replace(b'"Binomial"', b'"Unheard"')}))
 

@@ -17,9 +17,12 @@ from shared_labels import (
 )
 
 import semimix_jax as sm
+from semimix_jax.data.reading import read
+from semimix_jax.data.settling import settled
 
 KEYS = "c0->c1.weight", "c1->c0.weight", "c0.mean", "c0.sd", "c1.mean", "c1.sd"
 CHAINS = sm.Mixture([sm.Gaussian()] * 2, labels=sm.Markov("t", by="id"))
+STATIONARY = sm.Mixture([sm.Gaussian()] * 2, labels=sm.Markov("t", by="id", initial="stationary"))
 FREE = sm.Mixture([sm.Gaussian()] * 2, labels=sm.Markov("t", by="id", initial="free"))
 drops_rows = pytest.mark.filterwarnings("ignore:.*were dropped:semimix_jax.FitWarning")
 
@@ -105,7 +108,7 @@ def test_an_absent_month_is_a_missing_response():
 def test_many_short_chains_reach_their_maximum_and_are_the_clusters():
     y = series(steps=2100)["y"].to_numpy().reshape(70, 30)[:, :3]
     data = pd.DataFrame({"id": np.repeat(np.arange(70), 3), "t": np.tile(np.arange(3), 70), "y": y.ravel()})
-    fit = sm.fit(CHAINS, data.sample(frac=1, random_state=0), "y")
+    fit = sm.fit(STATIONARY, data.sample(frac=1, random_state=0), "y")
 
     def of_chains(x):
         return np.array([log_likelihood(x, own) for own in y])
@@ -125,7 +128,7 @@ def rising_chains():
 @pytest.mark.slow
 def test_chains_that_never_return_need_a_free_first_label():
     with pytest.warns(sm.FitWarning, match="initial='free'"):
-        assert sm.fit(CHAINS, rising_chains(), "y").params["c1->c0.weight"] > 0.03
+        assert sm.fit(STATIONARY, rising_chains(), "y").params["c1->c0.weight"] > 0.03
     with pytest.warns(sm.FitWarning, match="c1->c0.weight is on its boundary"):
         fit = sm.fit(FREE, rising_chains(), "y")
     np.testing.assert_allclose(fit.transitions(), [[0.9, 0.1], [0, 1]], atol=1e-7)
@@ -266,3 +269,46 @@ def test_one_odd_time_warns_that_gaps_are_bridged():
     data = series().assign(t=np.r_[np.arange(100), 1000 + np.arange(99), 1098.5])
     with pytest.warns(sm.FitWarning, match=r"t = 1098 and 1098.5, but all except 1 of the gaps are whole steps of 1\."):
         sm.fit(REGIMES, data, "y")
+
+
+ONSET = {"c0->c1.weight": 0.2, "c1->c0.weight": 0, "c0.mean": 0, "c1.mean": 6, "c0.sd": 1, "c1.sd": 1}
+PATIENTS = pd.DataFrame({"id": np.arange(1800) // 6, "t": np.arange(1800) % 6})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(boundary of 0|1 boundary):semimix_jax.FitWarning")
+def test_patients_who_all_start_well_never_recover_by_default(tmp_path):
+    data = PATIENTS.assign(y=sm.simulate(CHAINS, ONSET | {"c1.initial": 0}, PATIENTS))
+    is_ill = data["y"].to_numpy().reshape(300, 6) > 3
+    onset = is_ill[:, 1:][~is_ill[:, :-1]].mean()
+    assert onset == pytest.approx(0.2, abs=0.03)
+    fit = sm.select([sm.Mixture([sm.Gaussian()], labels=CHAINS.labels), CHAINS], data, "y").best
+    fit.save(tmp_path / "fit")
+    fits = sm.fit_many(CHAINS, PATIENTS, data["y"].to_numpy()[None])
+    for found in (fit.transitions(), sm.load(tmp_path / "fit").transitions(), fits.transitions()[0]):
+        np.testing.assert_allclose(found, [[1 - onset, onset], [0, 1]], atol=0.005)
+    assert fit.degrees_of_freedom == 7
+    assert np.isfinite(sm.simulate(CHAINS, fit.params, PATIENTS[:6])).all()
+    binomial = np.sqrt(onset * (1 - onset) / np.sum(~is_ill[:, :-1]))
+    assert sm.bootstrap(fit, 40).stderr()["c0->c1.weight"] == pytest.approx(binomial, rel=0.35)
+
+
+def test_drawn_chains_begin_in_equilibrium_unless_their_first_label_is_given():
+    assert sm.simulate(CHAINS, ONSET, PATIENTS)[::6].mean() == pytest.approx(6, abs=0.2)
+    assert sm.simulate(CHAINS, ONSET | {"c0.initial": 1}, PATIENTS)[::6].mean() == pytest.approx(0, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("model", "chains", "expected"),
+    [
+        (CHAINS, 4, "stationary"),
+        (CHAINS, 5, "free"),
+        (STATIONARY, 300, "stationary"),
+        (FREE, 1, "free"),
+        (sm.Mixture([sm.Gaussian()] * 2, [0.3, 0.7], CHAINS.labels), 300, "stationary"),
+    ],
+)
+def test_enough_chains_get_a_free_first_label(model, chains, expected):
+    """A chain with no response counts, as it must for a series of a batch to equal its own fit."""
+    data = PATIENTS[: 6 * chains].assign(y=lambda rows: rows["t"].where(rows["id"] != 1))
+    assert settled(model, read(model, data, "y")).labels.initial == expected

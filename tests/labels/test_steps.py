@@ -67,10 +67,21 @@ def test_otherwise_each_row_is_a_step(gaps):
         pd.date_range(end="2021-12-31", periods=40, freq="ME"),
         pd.date_range(end="2021-12-01", periods=40, freq="MS") + pd.Timedelta(days=27),
         pd.date_range(end="2021-12-01", periods=40, freq="30D"),
+        pd.date_range(end="2021-12-31", periods=40, freq="BME"),
+        pd.date_range(end="2021-12-31", periods=40, freq="BMS", tz="Asia/Tokyo"),
         xr.date_range(end="2010-10-01", periods=40, freq="MS", calendar="noleap", use_cftime=True),
         xr.date_range(end="2010-10-01", periods=40, freq="MS", calendar="360_day", use_cftime=True),
     ],
-    ids=["clocks change", "month ends", "the 28th", "30 days", "noleap", "360 days"],
+    ids=[
+        "clocks change",
+        "month ends",
+        "the 28th",
+        "30 days",
+        "business ends",
+        "business starts",
+        "noleap",
+        "360 days",
+    ],
 )
 def test_later_times_continue_the_calendar(dates):
     coding = infer_coding(column := pd.Series(list(dates)), labels=False)
