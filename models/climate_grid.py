@@ -2,8 +2,8 @@
 
     python models/climate_grid.py pr_day.nc
 
-It writes dry_weeks.nc, and dry_weeks.png: the yearly mean chance with its error. A record of ten years or more also
-gives trend.png: the trend in the chance of a rain day, given the season.
+It writes dry_weeks.nc, and dry_weeks.png: the mean chance over the seasons on record, with its error. A record of ten
+years or more also gives trend.png: the trend in the chance of a rain day, given the season.
 """
 
 import argparse
@@ -12,7 +12,6 @@ import numpy as np
 import xarray as xr
 
 import semimix_jax as sm
-from semimix_jax.data.precipitation import millimetres_a_day
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("path")
@@ -24,27 +23,24 @@ options = parser.parse_args()
 source = xr.open_dataset(options.path)
 if options.variable not in source:
     parser.error(f"the file has no {options.variable!r}; choose --variable from {list(source.data_vars)}")
-daily = source[options.variable]
 try:
-    factor = millimetres_a_day(daily.attrs.get("units"))
-except sm.DataError as error:
+    weeks = sm.weekly_rain_days(source[options.variable], options.threshold)
+except (sm.DataError, sm.ModelError) as error:
     parser.error(str(error))
-if (step := daily["time"].diff("time").dt.total_seconds().median()) != 86_400:
-    parser.error(f"the time step is {float(step) / 3600:g} hours; resample the file to days")
+time = weeks.dims[-1]
+weeks = weeks.dropna(time, how="all")
 
-# A week with a missing day stays missing.
-rained = (daily * factor > options.threshold).where(daily.notnull())
-weeks = rained.coarsen(time=7, boundary="trim").reduce(np.sum)
-
-year = {"360_day": 360, "noleap": 365, "all_leap": 366}.get(daily["time"].dt.calendar, 365.25)
-years = weeks["time.year"] + weeks["time.dayofyear"] / year
+day = weeks[f"{time}.dayofyear"]
+years = weeks[f"{time}.year"] + day / 366
 data = xr.Dataset({"rain_days": weeks, "decade": (years - years.mean()) / 10})
-is_long = np.ptp(years.values) >= 10
-cluster = "time.year" if is_long else None  # a wet year has many wet weeks
+is_long = len(np.unique(weeks[f"{time}.year"])) >= 10
+cluster = f"{time}.year" if is_long else None  # a wet year has many wet weeks
 
-season = sm.Local("time.dayofyear", bandwidth=options.bandwidth or "cv", period=year, grid=73)
+# Every fifth day that some week holds, so a record of summers says nothing of winter.
+grid = [point for point in range(3, 366, 5) if abs(day - point).min() <= 3]
+season = sm.Local(f"{time}.dayofyear", bandwidth=options.bandwidth or "cv", period="1 year", grid=grid)
 model = sm.Mixture({"dry": sm.Zero(), "wet": sm.Binomial(trials=7, prob=season)}, weights=season)
-fits = sm.fit_many(model, data, "rain_days", dim="time", cluster=cluster)
+fits = sm.fit_many(model, data, "rain_days", dim=time, cluster=cluster)
 print(fits)
 
 
@@ -62,7 +58,7 @@ fits.plot(dry_week, rate=None).savefig("dry_weeks.png")
 
 if is_long:
     wet = sm.Binomial(trials=7, prob=season + sm.Linear("decade"))
-    trends = sm.fit_many(sm.Mixture({"dry": sm.Zero(), "wet": wet}), data, "rain_days", dim="time", cluster=cluster)
+    trends = sm.fit_many(sm.Mixture({"dry": sm.Zero(), "wet": wet}), data, "rain_days", dim=time, cluster=cluster)
     trend = trends.estimate(per_decade)
     result = result.assign(trend=trend["estimate"], trend_stderr=trend["stderr"], trend_q_value=trend["q_value"])
     trends.plot(per_decade).savefig("trend.png")

@@ -13,6 +13,7 @@ from semimix_jax.answers.theory import Information
 from semimix_jax.compiler import editions as _editions
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.program import Program
+from semimix_jax.data.precipitation import weekly_rain_days
 from semimix_jax.errors import DataError, FitWarning, ModelError
 from semimix_jax.families.base import ClosedForm, Family, parameter
 from semimix_jax.families.continuous import Gamma, Gaussian, Laplace, LogNormal, StudentT
@@ -112,6 +113,7 @@ __all__ = [
     "parameter",
     "select",
     "simulate",
+    "weekly_rain_days",
 ]
 
 _editions.record()

@@ -1,10 +1,30 @@
-"""Units of precipitation, in the spellings that the CF conventions allow."""
+"""From a daily field of precipitation to the rain days of each week, in any units that the CF conventions allow."""
 
+from __future__ import annotations
+
+import functools
 import re
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from semimix_jax.errors import DataError
+from semimix_jax.data.chunks import elementwise
+from semimix_jax.data.codings import Dates, ModelDates, infer_coding
+from semimix_jax.data.columns import as_array, as_column
+from semimix_jax.data.labelled import is_labelled
+from semimix_jax.data.netcdf import unpacked
+from semimix_jax.errors import DataError, ModelError, is_number, listed, warn
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_WEEK = 7
+# In millimetres. Models and packing leave traces below 0, and the wettest day on record had 1825.
+_LEAST_AMOUNT, _GREATEST_AMOUNT = -0.5, 2000.0
+_NINES = (999.0, 999.9)  # the usual fill values that lie between those
+_ROUNDING = 1e-6  # of single precision, so that 1 mm as a flux is not over a threshold of 1
+_SLACK = 0.6  # of a day; where files were joined, the stamps may move from noon to midnight
 
 # Each unit's size, and its powers of the millimetre and the day. A mass of water counts as its volume.
 _UNITS = {
@@ -31,6 +51,110 @@ _FACTOR = re.compile(
 )
 
 
+def weekly_rain_days(daily: xr.DataArray, threshold: float = 1.0, dim: str | None = None) -> xr.DataArray:
+    """Count the rain days in each week of a daily field of precipitation.
+
+    Each unbroken run of days is cut into weeks from its first day, so no week spans a gap in the record. Up to six
+    days at the end of a run are left over. A Dask-backed field gives a lazy result.
+
+    Args:
+        daily: The field, with dates of any calendar. Its `units` attribute is a depth or a mass per area, with or
+            without a time, such as `"mm"`, `"m"` or `"kg m-2 s-1"`.
+        threshold: A rain day has more millimetres than this.
+        dim: The dimension or coordinate of the days. By default it is the one that holds dates, whatever its name.
+
+    Returns:
+        The counts from 0 to 7, named `"rain_days"`. The weeks are the last dimension, which has the name of the dates
+            and holds each week's fourth day. A week with a missing day is NaN. An amount that no day can have, such as
+            an undeclared fill value of -9999, is missing, with a warning.
+
+    Raises:
+        DataError: If the units are not those of precipitation, or the record is not daily or has no whole week.
+
+    Example:
+        ```python
+        import xarray as xr
+
+        days = xr.date_range("2001-06-01", "2001-08-31")
+        amounts = np.random.default_rng(0).exponential(2, len(days))
+        weeks = sm.weekly_rain_days(xr.DataArray(amounts, {"time": days}, attrs={"units": "mm"}))
+        ```
+    """
+    if not is_labelled(daily) or hasattr(daily, "data_vars"):
+        raise DataError(f"daily must be one xarray variable, such as dataset['pr']; got {type(daily).__name__}.")
+    if not is_number(threshold) or threshold < 0:
+        raise ModelError(f"threshold must be a number of millimetres, at least 0; got {threshold!r}.")
+    units = daily.attrs.get("units")
+    is_rain_day = functools.partial(_is_rain_day, units=units, factor=millimetres_a_day(units), threshold=threshold)
+    time = _name_of_dates(daily, dim)
+    weeks = _whole_weeks(daily[time])
+    daily = unpacked(daily).swap_dims({daily[time].dims[0]: time}).transpose(..., time)
+    rained = elementwise(is_rain_day, daily.data)
+    counts = sum(rained[..., days] for days in weeks.T)
+    result = daily.isel({time: weeks[:, _WEEK // 2]}).copy(data=counts).rename("rain_days")
+    result.attrs = {"long_name": f"days of the week with more than {threshold:g} mm"}
+    result.encoding = {}
+    return result
+
+
+def _name_of_dates(daily: xr.DataArray, dim: str | None) -> Hashable:
+    dated = [
+        name
+        for name, coord in daily.coords.items()
+        if coord.ndim == 1
+        and dim in (None, name, coord.dims[0])
+        and isinstance(infer_coding(as_column(coord, str(name)), labels=False), Dates | ModelDates)
+    ]
+    if not dated:
+        raise DataError(
+            f"The field has no dates along {'any of its dimensions' if dim is None else repr(dim)}; its dimensions "
+            f"are {list(daily.dims)}. Open the file with its times decoded, or assign dates as a coordinate."
+        )
+    if len(dated) > 1:
+        dated = [name for name in dated if name == dim] or [name for name in dated if name in daily.dims] or dated
+    if len(dated) > 1:
+        raise DataError(f"The field has dates in {listed(list(map(repr, dated)))}. Name the days with dim=.")
+    return dated[0]
+
+
+def _whole_weeks(dates: xr.DataArray) -> np.ndarray:
+    """The positions of each week's days."""
+    name = str(dates.name)
+    column = as_column(dates, name)
+    days = infer_coding(column, labels=False).encode(column, name)
+    order = np.argsort(days)[: np.count_nonzero(~np.isnan(days))]
+    gaps = np.diff(days[order])
+    if len(gaps) and not np.isclose(step := np.median(gaps), 1, atol=0.05) and step:
+        remedy = f"Resample it to days, as with .resample({name}='1D').mean() for a rate." * bool(step < 1)
+        raise DataError(f"The step of {name!r} is {24 * step:g} hours. {remedy or 'Rain days need a daily field.'}")
+    if len(repeats := np.flatnonzero(gaps < 1 - _SLACK)):
+        raise DataError(
+            f"{name!r} has the day of {np.asarray(column)[order[repeats[0]]]} twice. Keep one entry for each day, as "
+            f"with .drop_duplicates({name!r}) where files overlap."
+        )
+    runs = np.split(order, np.flatnonzero(gaps > 1 + _SLACK) + 1)
+    weeks = np.concatenate([run[: len(run) - len(run) % _WEEK] for run in runs]).reshape(-1, _WEEK)
+    if not len(weeks):
+        raise DataError(f"{name!r} never has seven days in a row, so there is no week to count. Give a longer record.")
+    return weeks
+
+
+def _is_rain_day(values: np.ndarray, units: str, factor: float, threshold: float) -> np.ndarray:
+    """1 or 0, and NaN for a missing day."""
+    given = np.asarray(as_array(values, "daily"))
+    amounts = np.multiply(given, factor, dtype=float)
+    is_impossible = (amounts < _LEAST_AMOUNT) | (amounts > _GREATEST_AMOUNT)
+    for nines in _NINES:
+        is_impossible |= np.abs(amounts - nines) < _ROUNDING * nines
+    if is_impossible.any():
+        codes = [f"{code:g}" for code in np.unique(given[is_impossible])[:100]]
+        warn(
+            f"The field holds {listed(codes)}, which in {units!r} no day's precipitation can be. Those days were "
+            "taken as missing. If these are not fill values, correct the units attribute."
+        )
+    return np.where(is_impossible | np.isnan(amounts), np.nan, amounts > threshold * (1 + _ROUNDING))
+
+
 def millimetres_a_day(units: str | None) -> float:
     """What to multiply daily precipitation in `units` by. A depth or mass with no time is the day's total.
 
@@ -39,9 +163,6 @@ def millimetres_a_day(units: str | None) -> float:
 
     Returns:
         The factor that gives millimetres a day.
-
-    Raises:
-        DataError: If the units are missing, unknown, or not those of precipitation.
     """
     text = re.sub(r" of water( equivalent)?", "", units).translate(_PLAIN).strip() if isinstance(units, str) else ""
     found = _parse(text)
