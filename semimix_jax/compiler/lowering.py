@@ -233,7 +233,7 @@ def plan(
     counts = np.int32(len(dataset)), np.int32(max(parameter_count(model, structure, dataset), 1))
     program = Program(problem, units, counts[0], counts[1], np.True_, *choice, window_labels(model))
     job = Job(model, dataset, options, program, memory, own=own)
-    if structure.splines and job.has_unmodelled_clusters:
+    if (like.program.problem.clusters is not None) if like else (structure.splines and job.has_unmodelled_clusters):
         return job.with_program(program.with_problem(problem._replace(clusters=padded_clusters(dataset.clusters))))
     return job
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from semimix_jax.data.codings import Coding, Dates, Levels, ModelDates, Numbers, distinct, label
 from semimix_jax.data.columns import Column, as_column
 from semimix_jax.data.designs import Product, coded_terms
+from semimix_jax.data.disguises import warn_of_spellings
 from semimix_jax.data.table import Table, as_name
 from semimix_jax.errors import DataError, ModelError
 from semimix_jax.terms.axis import Axis
@@ -92,7 +93,9 @@ class Dataset:
             raise DataError(f"cluster has {len(labels)} labels for {len(self)} rows. Give one for each input row.")
         codes, entries = distinct(labels)
         if any(isinstance(entry, str | bytes) for entry in entries):  # text is matched as it is for levels
-            codes = np.append(distinct(np.array(list(map(label, entries)), object))[0], -1)[codes]
+            merged, texts = distinct(np.array(list(map(label, entries)), object))
+            warn_of_spellings(name if isinstance(name := as_name(cluster), str) else "cluster", texts)
+            codes = np.append(merged, -1)[codes]
         if (unlabelled := (codes < 0) & (self.weights > 0)).any():
             raise DataError(f"cluster is missing in row {np.argmax(unlabelled)}. Give every fitted row a label.")
         if len(np.unique(codes[self.used])) < 2:

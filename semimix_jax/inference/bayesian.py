@@ -24,6 +24,7 @@ from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.ends import relative_units
 from semimix_jax.inference.engines import Solved, placed
 from semimix_jax.inference.gradients import Covariance, Factored, LevelBlocks, Summed
+from semimix_jax.inference.observed import undrawn_labels
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.model.clusters import Clusters
 from semimix_jax.model.layout import Layout
@@ -171,6 +172,11 @@ def _curvature(fit: Solved) -> _Curvature:
     is_held = (likelihood.is_held(x, slope) & ~is_weight)[: predictors.dense_size]
     layout = Layout.of({u.name: state[u.name] for u in predictors.formulas if u.grouping is None})
     to_state = jax.jacfwd(lambda own: layout.flatten(coordinates.state(x.at[:count].set(own))))(x[:count])
+    # A label that was never drawn gets its variance from `undrawn_factor`, so its log chance is pinned here.
+    for name, is_undrawn in undrawn_labels(program, state).items():
+        slopes = (np.eye(len(is_undrawn)) - state[name])[:, 1:] * is_undrawn[:, None]  # of log π in the log-odds
+        own = predictors.layout.positions[name]
+        information = information._replace(dense=information.dense.at[np.ix_(own, own)].add(slopes.T @ slopes))
     return _Curvature(information.holding(is_held), is_held, to_state)
 
 

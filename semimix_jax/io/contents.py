@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,16 +15,19 @@ from semimix_jax.compiler.devices import AUTO, Placement
 from semimix_jax.compiler.lowering import Job, lower, plan
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.portable import export_state, import_state, with_smoothers
+from semimix_jax.compiler.program import Program
 from semimix_jax.data.chunks import Arrays
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.labelled import BatchAxes
+from semimix_jax.estimators.likelihood.marginal import cost_of_effects
 from semimix_jax.inference.estimate import Estimate
+from semimix_jax.inference.freedom import degrees_of_freedom
 from semimix_jax.io import schema
 from semimix_jax.io.declarations import codings_from_plain, model_from_plain, model_to_plain, newer_fields, to_plain
 from semimix_jax.io.values import Record
-from semimix_jax.language.mixture import Mixture
-from semimix_jax.model.problem import HellingerSetup, MixingSetup
-from semimix_jax.numerics.arrays import AnyArray
+from semimix_jax.model.problem import HellingerSetup, MixingSetup, State
+from semimix_jax.numerics.arrays import AnyArray, Scalar
+from semimix_jax.runtime.executables import compiled_once
 from semimix_jax.terms.base import designs_of
 
 
@@ -81,7 +85,7 @@ def job_to_plain(job: Job) -> Record:
         if own.is_saved
     }
     plain: Record = {
-        "version": _earliest_version(job.model, has_bases=bool(bases)),
+        "version": _earliest_version(job, has_bases=bool(bases)),
         "model": model_to_plain(job.model),
         "options": {name: getattr(job.options, name) for name in schema.OPTIONS}
         | {"method": program.method, "max_memory": job.memory.limit},
@@ -98,16 +102,18 @@ def job_to_plain(job: Job) -> Record:
         plain["first_guess"] = program.problem.setup.first_guess
     if any(smoother.vertices for smoother in program.problem.smoothers):
         plain["vertices"] = True
+    if program.problem.clusters is not None:
+        plain["smoothed_for_clusters"] = True
     if bases:
         plain["bases"] = list(bases.values())
     return plain
 
 
-def _earliest_version(model: Mixture, *, has_bases: bool) -> int:
+def _earliest_version(job: Job, *, has_bases: bool) -> int:
     """The first format that can hold it, so that earlier releases open all that they can."""
-    if newer_fields(model.labels):
+    if newer_fields(job.model.labels) or job.structure.effects or job.program.problem.clusters is not None:
         return 4
-    return 3 if has_bases or model.labels else 2
+    return 3 if has_bases or job.model.labels else 2
 
 
 def job_from_plain(contents: Record) -> Job:
@@ -131,6 +137,8 @@ def job_from_plain(contents: Record) -> Job:
         job = plan(model, dataset, options, placement, own=tuple(contents.get("own", ())), saved=saved)
     else:
         job = lower(model, dataset, options, check=False, saved=saved)
+    if "smoothed_for_clusters" not in contents:
+        job = job.with_program(job.program.with_problem(job.program.problem._replace(clusters=None)))
     return job.with_setup(first_guess=contents["first_guess"]) if "first_guess" in contents else job
 
 
@@ -151,7 +159,24 @@ def fit_from_plain(job: Job, contents: Record) -> tuple[Estimate, Record]:
     outcome["params"] = read_only(outcome["params"])
     outcome["unidentified"] = frozenset(outcome["unidentified"])
     facts = {attribute: outcome[key] for key, attribute in schema.OUTCOME.items()}
+    if contents["version"] < 4 and job.structure.effects:
+        facts |= _with_effects_integrated(job, state, facts)
     return Estimate(job, state, tuple(smoother["empty"] for smoother in smoothers), None, outcome["details"]), facts
+
+
+def _with_effects_integrated(job: Job, state: State, facts: Record) -> Record:
+    """Version 3 has the likelihood at the fitted effects. The other optima keep their distances from the best."""
+    cost = float(job.run(_cost_of_effects, job.program, state))
+    return {
+        "log_likelihood": facts["log_likelihood"] - cost,
+        "degrees_of_freedom": degrees_of_freedom(job, state, job.structure.unknowns),
+        "optima": tuple(replace(optimum, objective=optimum.objective + cost) for optimum in facts["optima"]),
+    }
+
+
+@compiled_once
+def _cost_of_effects(program: Program, state: State) -> Scalar:
+    return cost_of_effects(program.evaluate(state))
 
 
 def stack_to_plain(stack: Stack) -> Record:

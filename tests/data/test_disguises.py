@@ -132,3 +132,8 @@ def test_text_that_spells_dates_is_named(layout):
 
 def test_other_text_is_no_date():
     assert not any(map(is_date_text, ["May", "Marsh 12", "1.2.3", "10-20", "1 234 567", "site 12", "Q1", "2009-10"]))
+
+
+def test_the_spellings_of_one_cluster_are_shown():
+    with pytest.warns(sm.FitWarning, match="'x'.*'North Bank' and 'north bank'"):
+        read(sm.Mixture([sm.Gaussian()]), frame(["North Bank", "north bank", "South Bank"]), "y", cluster="x")

@@ -185,6 +185,16 @@ def test_files_of_version_3_still_open():
         assert_close(found, dict(expected))
 
 
+def test_a_fit_of_version_3_gets_its_marginal_likelihood(tmp_path):
+    path = SAVED.with_name("version-3") / "terms.semimix"
+    fit, saved = sm.load(path), read_archive(path)["outcome"]
+    effects = fit.edf["c1.rate[g]"] + fit.edf["c1.rate[t:g]"]
+    assert fit.degrees_of_freedom == pytest.approx(saved["degrees_of_freedom"] - effects + 2)
+    assert fit.log_likelihood < saved["log_likelihood"] - effects / 2
+    assert fit.optima[0].objective == pytest.approx(-fit.log_likelihood)
+    assert reopened(fit, tmp_path).aic == fit.aic
+
+
 def test_a_labelled_batch_opens_without_xarray(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     assert sm.load(SAVED_2 / "batch.semimix")[:1][0].converged

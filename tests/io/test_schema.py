@@ -31,7 +31,11 @@ def assert_same_format(found, expected, where=""):
         assert found == (pytest.approx(expected) if isinstance(expected, float) else expected), where
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.parent.glob("version-[23]/*.semimix")), ids=lambda path: path.name)
+# That one has random effects, so its likelihood is migrated.
+UNCHANGED = sorted({*SAVED.parent.glob("version-[234]/*.semimix")} - {SAVED.with_name("version-3") / "terms.semimix"})
+
+
+@pytest.mark.parametrize("path", UNCHANGED, ids=lambda path: path.name)
 def test_a_released_file_is_written_again_as_it_was(path, tmp_path):
     sm.load(path).save(tmp_path / "again")
     headers = []
