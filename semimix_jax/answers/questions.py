@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from semimix_jax import domains
 from semimix_jax.checks.evidence import bounded_component_rows, without_rows
 from semimix_jax.compiler.program import Program
 from semimix_jax.inference import quantities
@@ -23,6 +24,7 @@ from semimix_jax.inference.intervals import Confidence, Inferred, Range, with_li
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.inference.pipeline import Measured
 from semimix_jax.inference.support import on_closed_ends
+from semimix_jax.model.evaluation import parameters_of
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
 from semimix_jax.model.shares import DRAWS
@@ -100,12 +102,21 @@ class Reading(NamedTuple):
         cases: The effective number behind each value.
         is_blank: Where there is no value.
         is_unsupported: Where there is an error, but the data cannot check it.
+        greatest: For a mean that is a share, the greatest response.
     """
 
     inferred: Inferred
     cases: Values
     is_blank: ValueMask
     is_unsupported: ValueMask
+    greatest: Values | None = None
+
+    def limits(self, within: Range, confidence: Confidence) -> Columns:
+        if self.greatest is None:
+            return with_limits(self.inferred, within, confidence, self.cases)
+        unit = namespace(self.greatest).maximum(self.greatest, 1)
+        shares = with_limits(self.inferred.over(unit), within, confidence, self.cases * unit)
+        return {name: own * self.greatest for name, own in shares.items()}
 
     @classmethod
     def of(cls, measured: Measured, cases: Scalar, is_blank: ValueMask | Flag, has_no_error: Any = False) -> "Reading":
@@ -151,10 +162,13 @@ class AtPoints(NamedTuple):
         for number in self.smoothers[:1]:
             cases = subject.on_grid(rows, number, subject.window_rows(number))[:count] * subject.draws_by_row(self.keys)
         has_no_error = anywhere(subject.unidentified[key] for key in self.keys)
-        return Reading.of(measured, cases, subject.is_blank(rows, self.smoothers)[:count], has_no_error)
+        reading = Reading.of(measured, cases, subject.is_blank(rows, self.smoothers)[:count], has_no_error)
+        if not self.within.is_a_share:
+            return reading
+        return reading._replace(greatest=(greatest_response(rows) + np.zeros(len(rows.problem.rows.y)))[:count])
 
     def columns(self, reading: Reading) -> Columns:
-        return with_limits(reading.inferred, self.within, self.confidence, reading.cases)
+        return reading.limits(self.within, self.confidence)
 
 
 class OfParams(NamedTuple):
@@ -215,14 +229,37 @@ class Effect(NamedTuple):
         return StackedAverages(quantities.mean, rows)
 
     def read(self, subject: Subject, rows: Program, measured: Measured) -> Reading:
-        return _of_whole_state(subject, measured, subject.reads_empty_windows(measured) | overflows(subject, measured))
+        is_blank = subject.reads_empty_windows(measured) | overflows(subject, measured)
+        reading = _of_whole_state(subject, measured, is_blank, subject.cases(()))
+        if not self.within.is_a_share:
+            return reading
+        return reading._replace(greatest=greatest_response(subject.program) + np.zeros(len(reading.cases)))
 
     def columns(self, reading: Reading) -> Columns:
         count = len(reading.cases) // 2
         halves = slice(count), slice(count, None)
-        averages, differences = (jax.tree.map(operator.itemgetter(half), reading.inferred) for half in halves)
-        tested = {_OF_DIFFERENCES[name]: own for name, own in with_test(differences, self.confidence).items()}
-        return with_limits(averages, self.within, self.confidence, np.inf) | tested
+        averages, differences = (jax.tree.map(operator.itemgetter(half), reading) for half in halves)
+        tested = {_OF_DIFFERENCES[name]: own for name, own in with_test(differences.inferred, self.confidence).items()}
+        return averages.limits(self.within, self.confidence) | tested
+
+
+def greatest_response(program: Program) -> Any:
+    """A number, or a value for each row; None if there is no greatest."""
+    structure, known = program.estimator.structure, program.problem.constants | program.problem.rows.known
+    each = [family.largest(**parameters_of(structure, c, known)) for c, family in enumerate(structure.families)]
+    return None if any(own is None for own in each) else functools.reduce(namespace(*each).maximum, each)
+
+
+def range_of_means(program: Program, *, is_averaged: bool = False) -> Range:
+    """Limits are made on the scale that a parameter with that range would have, so that the two agree."""
+    structure, greatest = program.estimator.structure, greatest_response(program)
+    if any(family.support == "real" for family in structure.families):
+        return Range()
+    if not structure.is_discrete:
+        return Range(domains.POSITIVE)
+    if greatest is None or (is_averaged and np.ndim(greatest)):
+        return Range(domains.NONNEGATIVE)
+    return Range(domains.PROBABILITY, is_a_share=True)
 
 
 def overflows(subject: Subject, measured: Measured) -> ValueMask:

@@ -144,6 +144,12 @@ class Inferred(NamedTuple):
     centre: Values
     errors: Errors
 
+    def over(self, unit: Values) -> "Inferred":
+        """The same in multiples of some unit."""
+        stderr, spread, bias, freedom = self.errors
+        errors = Errors(stderr / unit, spread / unit, bias / unit, freedom)
+        return Inferred(self.value / unit, self.stderr / unit, self.centre / unit, errors)
+
 
 class Range(NamedTuple):
     """What limits must know of a quantity.
@@ -152,12 +158,14 @@ class Range(NamedTuple):
         is_weight: Whether it is a weight, which can sit at zero with a finite error.
         is_parameter: Whether a tiny value means a boundary. The probability of a rare response is merely small.
         is_spread_of_effects: Whether it is the standard deviation of random effects, which can be 0.
+        is_a_share: Whether it is a mean response whose domain is that of its share of the greatest response.
     """
 
     domain: Domain = domains.REAL
     is_weight: bool = False
     is_parameter: bool = True
     is_spread_of_effects: bool = False
+    is_a_share: bool = False
 
     @classmethod
     def of(cls, structure: Structure, unknown: Unknown) -> "Range":
@@ -201,9 +209,19 @@ def with_test(inferred: Inferred, confidence: Confidence) -> dict[str, Values]:
 
 
 def percentile_limits(
-    value: np.ndarray, draws: np.ndarray, within: Range, level: float, *, simultaneous: bool, is_recentred: bool
+    value: np.ndarray,
+    draws: np.ndarray,
+    within: Range,
+    level: float,
+    freedom: Any = np.inf,
+    *,
+    simultaneous: bool,
+    is_recentred: bool,
 ) -> Limits:
-    """Limits from bootstrap replicates. If those are centred elsewhere, the limits are made to hold the estimate."""
+    """Limits from bootstrap replicates. If those are centred elsewhere, the limits are made to hold the estimate.
+
+    Replicates take a variance as known, so with few degrees of freedom they are widened as t is (Hesterberg, 2015).
+    """
     domain, tail = within.domain, (1 - level) / 2
     if simultaneous:
         from scipy.stats import rankdata
@@ -211,6 +229,10 @@ def percentile_limits(
         depth = np.minimum(rankdata(draws, "max", axis=0), rankdata(-draws, "max", axis=0)).min(axis=1) - 1
         tail = min(tail, np.quantile(depth, 1 - level, method="lower") / (len(draws) - 1))
     ends = np.quantile(draws, [tail, 1 - tail], axis=0)
+    if np.isfinite(freedom).any():
+        normal = normal_multiplier(level)
+        widening = (_student_multiplier(normal, freedom) / normal - 1) * (ends - np.median(draws, axis=0))
+        ends = _shifted(np.clip(ends, domain.lower, domain.upper), widening, domain)
     lower, upper = np.clip(ends, domain.lower, domain.upper)
     if not is_recentred:
         return lower, upper
