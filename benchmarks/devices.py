@@ -1,13 +1,16 @@
 """Whole jobs with every default, on each kind of device that this machine has, from NumPy in to NumPy out.
 
-Each job runs in a process of its own with an empty cache: first, and then warm, which is the median of up to three
-runs. Grid jobs include `stderr()`, and single fits their summary. A grid is cut down on a CPU, and fills an
-accelerator; the CPU's series are the first of the accelerator's, and the two must agree on those. Jobs that the time
-limit leaves out are listed as such.
+Each first run has a process of its own and an empty cache. One is started for every two cores, so on a large machine they
+contend with each other. Then each job has the machine to itself, for the median of up to three warm runs. The globe shares
+the programs of the splines, and runs once. Jobs that the time limit leaves out are listed as such.
+
+Grid jobs include `stderr()`, and single fits their summary. A grid is cut down on a CPU, and fills an accelerator. The
+CPU's series are the first of the accelerator's: the two must agree on those, and their speeds are compared for one series.
+A tenth of each series is missing at random in the jobs with gaps.
 
 The host's share is the processor time of the warm job outside XLA's threads, in units of one `np.sin` over the
 responses. Both are the least of their runs, since a run that touches new memory also pays for the system's page faults.
-It needs Linux. A tenth of each series is missing at random in the jobs with gaps.
+It needs Linux, and is given only for a CPU, since a thread that waits for a GPU spins.
 """
 
 import argparse
@@ -18,8 +21,10 @@ import subprocess
 import sys
 import tempfile
 import time
+import traceback
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,7 +38,7 @@ import semimix_jax as sm
 WEEKS, DAYS = 1040, 3650
 T = np.linspace(0, 1, WEEKS)
 DISTINCT = 2048  # series that are drawn; a larger grid repeats them, since drawing would take longer than fitting
-WARM_RUNS, WARM_SECONDS = 3, 8  # no further run begins after so long
+WARM_RUNS, WARM_SECONDS = 3, 2  # no further run begins after so long
 GLOBE = 1440 * 720
 
 
@@ -55,6 +60,14 @@ def regimes(random, shape, stay, kinds):
     return np.cumsum((random.random(shape) > stay) * random.integers(1, kinds, shape), axis=-1) % kinds
 
 
+class Answers(NamedTuple):
+    params: dict
+    errors: dict
+    status: np.ndarray
+    device: str
+    limits: object = None
+
+
 class Grid(NamedTuple):
     """A batch. `draw` gives the responses of so many series."""
 
@@ -65,13 +78,14 @@ class Grid(NamedTuple):
     on_an_accelerator: int
     has_limits: bool = False
 
-    def prepared(self, platform, options):
-        drawn = self.draw(np.random.default_rng(0), min(self.on_a_cpu, DISTINCT))
+    def prepared(self, platform, dtype, memory=None):
+        drawn = self.draw(np.random.default_rng(0), self.on_a_cpu or DISTINCT)
         y = np.resize(drawn, (self.on_a_cpu if platform == "cpu" else self.on_an_accelerator, drawn.shape[1]))
 
         def job():
-            fits = sm.fit_many(self.model, self.data, y, **options)
-            return fits.params, fits.stderr(), fits.status, self.has_limits and fits.probability(0)
+            fits = sm.fit_many(self.model, self.data, y, dtype=dtype, memory=memory)
+            limits = self.has_limits and fits.probability(0)
+            return Answers(fits.params, fits.stderr(), fits.status, fits.device, limits)
 
         return job, y
 
@@ -83,15 +97,15 @@ class Single(NamedTuple):
     draw: Callable
     replicates: int = 0
 
-    def prepared(self, platform, options):
+    def prepared(self, platform, dtype, memory=None):
         data = self.draw(np.random.default_rng(0))
 
         def job():
-            fit = sm.fit(self.model, data, "y", **options)
+            fit = sm.fit(self.model, data, "y", dtype=dtype)
             fit.summary()
-            errors = (sm.bootstrap(fit, self.replicates) if self.replicates else fit).stderr()
+            errors = (sm.bootstrap(fit, self.replicates, memory=memory) if self.replicates else fit).stderr()
             params, errors = ({key: np.array([value]) for key, value in own.items()} for own in (fit.params, errors))
-            return params, errors, np.array([len(fit.warnings)]), None
+            return Answers(params, errors, np.array([len(fit.warnings)]), fit.device)
 
         return job, data["y"][None]
 
@@ -174,93 +188,140 @@ def seconds(work, clock=time.perf_counter):
     return clock() - began
 
 
-def measure(name, platform, dtype, path):
-    """In a process of its own: write a job's times, and its first series' answers."""
-    warnings.simplefilter("ignore", sm.FitWarning)
-    job, y = JOBS[name].prepared(platform, {"dtype": dtype})
-    began = time.perf_counter()
-    first = job()
-    found = {"series": len(y), "first": time.perf_counter() - began}
-    runs = []
+class Run(NamedTuple):
+    """A job on one platform in one precision. Its programs and its measures are kept in a folder of its own."""
+
+    name: str
+    platform: str
+    dtype: str
+
+    def folder(self, root):
+        return Path(root, " ".join(self))
+
+    def note(self, root, **measures):
+        self.folder(root).mkdir(exist_ok=True, mode=0o700)
+        (self.folder(root) / "measures.json").write_text(json.dumps(self.measures(root) | measures))
+
+    def measures(self, root):
+        path = self.folder(root) / "measures.json"
+        return json.loads(path.read_text()) if path.exists() else {}
+
+    def answers(self, root):
+        with np.load(self.folder(root) / "answers.npz") as saved:
+            return [saved[f"arr_{k}"] for k in range(3)]
+
+
+def measure_first(run, root, memory):
+    job, _ = JOBS[run.name].prepared(run.platform, run.dtype, memory)
+    run.note(root, first=seconds(job), peak=peak_gigabytes())
+
+
+def measure_warm(run, root, _):
+    job, y = JOBS[run.name].prepared(run.platform, run.dtype)
+    loaded, runs = None if run.name == "globe" else job(), []  # its programs come from the disk
     while len(runs) < WARM_RUNS and sum(wall for wall, _ in runs) < WARM_SECONDS:
         began, on_host = time.perf_counter(), host_seconds()
-        params, errors, status, _ = job()
+        found = job()
         runs.append((time.perf_counter() - began, host_seconds() - on_host))
     walls, on_host = zip(*runs)
-    found |= {"warm": np.median(walls), "host": min(on_host), "peak": peak_gigabytes()}
     sample = y[:DISTINCT].astype(float)
-    found["host"] /= min(seconds(lambda: np.sin(sample)) for _ in range(5)) * len(y) / len(sample)
-    found["repeats"] = all(np.array_equal(first[0][key], params[key], equal_nan=True) for key in params)
-    flat = (np.hstack([own[key][:DISTINCT].reshape(len(sample), -1) for key in params]) for own in (params, errors))
-    np.savez(path, *flat, status[:DISTINCT], found=json.dumps(found))
+    unit = min(seconds(lambda: np.sin(sample)) for _ in range(5)) * len(y) / len(sample)
+    flat = (np.hstack([own[key][:DISTINCT].reshape(len(sample), -1) for key in found.params]) for own in found[:2])
+    run.note(root, series=len(y), device=found.device, host=min(on_host) / unit)
+    np.savez(run.folder(root) / "answers.npz", *flat, found.status[:DISTINCT])
+    if loaded is None:
+        run.note(root, warm=walls[0], peak=peak_gigabytes())
+    else:
+        repeats = all(np.array_equal(loaded.params[key], own, equal_nan=True) for key, own in found.params.items())
+        run.note(root, warm=np.median(walls), repeats="yes" if repeats else "no")
 
 
-def run(name, platform, dtype, seconds_left):
-    """The measures and the answers, or why there are none."""
-    with tempfile.TemporaryDirectory() as folder:
-        settings = {"XDG_CACHE_HOME": folder} | ({"JAX_PLATFORMS": "cpu"} if platform == "cpu" else {})
-        command = [sys.executable, __file__, "--measure", name, platform, dtype, f"{folder}/found.npz"]
+def measure(stage, runs, root, memory):
+    """The work of a child process."""
+    warnings.simplefilter("ignore", sm.FitWarning)
+    for run in map(Run._make, runs):
+        os.environ["XDG_CACHE_HOME"] = str(run.folder(root))
         try:
-            ran = subprocess.run(command, env=os.environ | settings, timeout=seconds_left, capture_output=True)
-        except subprocess.TimeoutExpired:
-            return "out of time"
-        if ran.returncode:
-            print(ran.stderr.decode(), file=sys.stderr)
-            return "**failed**"
-        with np.load(f"{folder}/found.npz") as saved:
-            return json.loads(str(saved["found"])) | {"answers": [saved[f"arr_{k}"] for k in range(3)]}
+            {"first": measure_first, "warm": measure_warm}[stage](run, root, memory)
+        except Exception:
+            traceback.print_exc()
+            run.note(root, failed=True)
 
 
-def agreement(found, reference):
-    """With the CPU in float64: the statuses, and the largest gap in standard errors."""
-    count = min(len(found["answers"][2]), len(reference["answers"][2]))
+def launch(stage, runs, root, deadline, memory=None):
+    """With `memory`, the process takes from the accelerator only what it is using, so that others can run beside it."""
+    settings = {"JAX_PLATFORMS": "cpu"} if runs[0].platform == "cpu" else {}
+    settings |= {"XLA_PYTHON_CLIENT_ALLOCATOR": "platform"} if memory else {}
+    command = [sys.executable, __file__, "--measure", json.dumps([stage, runs, root, memory])]
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        if subprocess.run(command, env=os.environ | settings, timeout=max(deadline - time.monotonic(), 0)).returncode:
+            next((run for run in runs if stage not in run.measures(root)), runs[-1]).note(root, failed=True)
+
+
+def agreement(run, reference, root):
+    """With the CPU in float64: the speed, the statuses, and the largest gap in standard errors."""
+    count = min(len(own.answers(root)[2]) for own in (run, reference))
     (params, _, status), (expected, errors, its_status) = (
-        [a[:count] for a in r["answers"]] for r in (found, reference)
+        [array[:count] for array in own.answers(root)] for own in (run, reference)
     )
     gap = np.nanmax(np.abs(params - expected) / np.where(errors > 0, errors, np.inf))
-    faster = reference["warm"] / reference["series"] / (found["warm"] / found["series"])
-    return f"{faster:.3g} × as fast; {np.sum(status != its_status)} statuses differ; within {gap:.1g} errors"
+    ours, theirs = (own.measures(root)["warm"] / own.measures(root)["series"] for own in (run, reference))
+    return f"{theirs / ours:.3g} × as fast; {np.sum(status != its_status)} statuses differ; within {gap:.1g} errors"
 
 
-def row(name, platform, dtype, found, reference):
-    head = {"Job": name, "Device": platform, "Precision": dtype}
-    if isinstance(found, str):
-        return head | {"Series": found}
-    is_comparable = isinstance(reference, dict) and reference is not found
+def row(run, root):
+    found, head = run.measures(root), {"Job": run.name, "Platform": run.platform, "Precision": run.dtype}
+    if "failed" in found or "warm" not in found:
+        return head | {"Series": "**failed**" if "failed" in found else "out of time"}
+    reference = Run("splines" if run.name == "globe" else run.name, "cpu", "float64")
+    is_comparable = run != reference and "warm" in reference.measures(root)
     return head | {
         "Series": f"{found['series']:,}",
-        "First": f"{found['first']:.3g} s",
+        "Fitted on": found["device"].split()[0],
+        "First": f"{found['first']:.3g} s" if "first" in found else "",
         "Warm": f"{found['warm']:.3g} s",
-        "Host's share": f"{found['host']:.2g}" if isinstance(JOBS[name], Grid) else "",
-        "Host's memory": f"{found['peak']:.2g} GB",
-        "Repeats exactly": "yes" if found["repeats"] else "no",
-        "Beside the CPU in float64": agreement(found, reference) if is_comparable else "",
+        "Host's share": f"{found['host']:.2g}" if isinstance(JOBS[run.name], Grid) and run.platform == "cpu" else "",
+        "Host's memory": f"{found['peak']:.2g} GB" if "peak" in found else "",
+        "Repeats exactly": found.get("repeats", ""),
+        "Beside the CPU in float64": agreement(run, reference, root) if is_comparable else "",
     }
 
 
 def default_platform():
-    """Asked in another process, so that this one holds none of an accelerator's memory."""
-    asked = [sys.executable, "-c", "import jax; print(jax.default_backend())"]
-    return subprocess.run(asked, capture_output=True, text=True, check=True).stdout.strip()
+    """It and a job's default memory there. Asked in another process, so that this one holds none of that memory."""
+    script = "from semimix_jax.compiler.devices import Placement, jax; p = jax.default_backend()"
+    asked = [sys.executable, "-c", f"{script}; print(p, Placement(p, 2**20).memory())"]
+    platform, memory = subprocess.run(asked, stdout=subprocess.PIPE, text=True, check=True).stdout.split()
+    return platform, float(memory)
+
+
+def runs_of(name, platform):
+    """A single fit is here to show what the accelerator's presence costs, so one precision will do."""
+    precisions = {"cpu": [], "tpu": ["float32"]}.get(platform, ["float64", "float32"])
+    own = [Run(name, platform, dtype) for dtype in precisions[: 1 if name.startswith("one-") else None]]
+    return own if name == "globe" else [Run(name, "cpu", "float64"), *own]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
     parser.add_argument("--seconds", type=float, default=520, help="the time limit")
-    parser.add_argument("--measure", nargs=4, help=argparse.SUPPRESS)
+    parser.add_argument("--measure", type=json.loads, help=argparse.SUPPRESS)
     chosen = parser.parse_args()
     if chosen.measure:
         return measure(*chosen.measure)
-    deadline, platform = time.monotonic() + chosen.seconds, default_platform()
-    precisions = {"cpu": [], "tpu": ["float32"]}.get(platform, ["float64", "float32"])
-    runs = [("cpu", "float64"), *((platform, dtype) for dtype in precisions)]
-    rows = []
-    for name in chosen.only:
-        own = runs[1:] if name == "globe" else runs
-        found = [run(name, *where, max(deadline - time.monotonic(), 0)) for where in own]
-        rows += [row(name, *where, each, name != "globe" and found[0]) for where, each in zip(own, found)]
-    show("First and warm", rows)
+    if "globe" in chosen.only and "splines" not in chosen.only:
+        parser.error("the globe needs the programs of the splines")
+    deadline, (platform, memory) = time.monotonic() + chosen.seconds, default_platform()
+    runs = [run for name in JOBS if name in chosen.only for run in runs_of(name, platform)]
+    with tempfile.TemporaryDirectory() as root:
+        for kind in (Grid, Single):  # so that short first runs contend only with each other
+            with ThreadPoolExecutor(max(os.cpu_count() // 2, 1)) as pool:
+                for run in (run for run in runs if isinstance(JOBS[run.name], kind) and run.name != "globe"):
+                    pool.submit(launch, "first", [run], root, deadline, None if run.platform == "cpu" else memory)
+        for own in dict.fromkeys(("cpu", platform)):
+            launch("warm", [run for run in runs if run.platform == own], root, deadline)
+        show("First and warm", [row(run, root) for run in runs])
 
 
 if __name__ == "__main__":
