@@ -3,6 +3,7 @@
     python record.py accuracy       # every seeded study
     python record.py speed          # every timing; leave the machine idle
     python record.py cao-yao        # one page
+    python record.py gpu-times      # the page that needs an NVIDIA GPU
 
 A page has its script's docstring, the command, the versions and the tables. A script that fails leaves the old page.
 """
@@ -58,6 +59,8 @@ SPEED = {
     "symmetric-times": ("Symmetric errors", "symmetric_lines.py --only speed"),
     "testing-times": ("Two-sided testing", "two_sided.py --only speed"),
 }
+ON_A_GPU = {"gpu-times": ("Whole jobs on a GPU", "devices.py")}
+ALL = ACCURACY | SPEED | ON_A_GPU
 
 
 def processor():
@@ -66,13 +69,20 @@ def processor():
     return next((line.partition(":")[2].strip() for line in lines if line.startswith("model name")), platform.machine())
 
 
+def cards():
+    asked = ["nvidia-smi", "--query-gpu=name,driver_version", "--format=csv,noheader"]
+    lines = subprocess.run(asked, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()
+    return "".join("an {} (driver {}) and ".format(*line.split(", ")) for line in lines)
+
+
 def record(name):
-    title, command = (ACCURACY | SPEED)[name]
+    title, command = ALL[name]
+    machine = f"{cards() if name in ON_A_GPU else ''}a CPU with {os.cpu_count()} cores"
     script, *options = command.split()
     ran = subprocess.run([sys.executable, script, *options], cwd=HERE, stdout=subprocess.PIPE, text=True, check=True)
     method = ast.get_docstring(ast.parse((HERE / script).read_text()))
     conditions = (
-        f"`benchmarks/record.py {name}` wrote this page from `{command}`, on a CPU with {os.cpu_count()} cores\n"
+        f"`benchmarks/record.py {name}` wrote this page from `{command}`, on {machine}\n"
         f"({processor()}), with Python {platform.python_version()} and jax {version('jax')}."
     )
     PAGES.mkdir(exist_ok=True)
@@ -80,7 +90,7 @@ def record(name):
 
 
 def main():
-    groups = {"accuracy": list(ACCURACY), "speed": list(SPEED)} | {name: [name] for name in ACCURACY | SPEED}
+    groups = {"accuracy": list(ACCURACY), "speed": list(SPEED)} | {name: [name] for name in ALL}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("pages", nargs="+", choices=groups)
     for group in parser.parse_args().pages:

@@ -30,6 +30,7 @@ DATA = Path(os.environ.get("SEMIMIX_DATA", Path(__file__).resolve().parents[2] /
 def pytest_configure(config):
     """Workers and child processes share compiled programs, for this run only."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, at the other workers' cost
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or the first worker would take most of a GPU
     gc.set_threshold(50_000)  # tracing makes many objects and little garbage
     if "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:  # the time goes into compiling, and the data are small
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
