@@ -1,11 +1,11 @@
 """Whole jobs with every default, on each kind of device that this machine has, from NumPy in to NumPy out.
 
-Each first run has a process of its own and an empty cache. One is started for every two cores, so on a large machine they
-contend with each other. Then each job has the machine to itself, for the median of up to three warm runs. The globe shares
-the programs of the splines, and runs once. Jobs that the time limit leaves out are listed as such.
+Each first run has a process of its own and an empty cache. One is started for every two cores, so on a large machine
+they contend. Then each job has the machine to itself, for the median of up to three warm runs. The globe shares the
+programs of the splines, and runs once. Jobs that the time limit leaves out are listed as such.
 
 Grid jobs include `stderr()`, and single fits their summary. A grid is cut down on a CPU, and fills an accelerator. The
-CPU's series are the first of the accelerator's: the two must agree on those, and their speeds are compared for one series.
+CPU's series are the first of the accelerator's: the two must agree on those, and speeds are compared for one series.
 A tenth of each series is missing at random in the jobs with gaps.
 
 The host's share is the processor time of the warm job outside XLA's threads, in units of one `np.sin` over the
