@@ -18,6 +18,7 @@ from semimix_jax.data.table import Table, as_name
 from semimix_jax.data.values import Allowed, InvalidValue
 from semimix_jax.errors import DataError, suggest
 from semimix_jax.language.mixture import Mixture, labels_of
+from semimix_jax.numerics.slabs import copied, slabs
 from semimix_jax.terms.base import designs_of
 
 Reader = Callable[[UserColumn], np.ndarray]
@@ -60,7 +61,7 @@ class Batch:
         for key, values in numbers.items():
             if allowed := self.own[key].allowed:
                 values = self._screened(allowed, values, numbers)
-            values = values if is_lazy(values) else np.array(values)
+            values = values if is_lazy(values) else copied(values)
             arrays[key] = values if values.shape == shape else np.broadcast_to(values, shape)
         return arrays
 
@@ -84,7 +85,12 @@ def _in_use(numbers: Arrays) -> MaybeLazy:
 
 def _answered(own: dict[str, Own]) -> np.ndarray:
     """The rows that some series uses. Lazy series are read for this."""
-    used = _in_use({key: entry.numbers(_SERIES_AT_ONCE) for key, entry in own.items()})
+    numbers = {key: entry.numbers(_SERIES_AT_ONCE) for key, entry in own.items()}
+    if (y := numbers.get("y")) is not None and y.ndim > 1 and y.size and not any(map(is_lazy, numbers.values())):
+        first = _in_use({key: values[slabs(y)[0]] for key, values in numbers.items()})
+        if first.any(axis=tuple(range(y.ndim - 1))).all():  # the first few series usually settle it
+            return np.ones(y.shape[-1], bool)
+    used = _in_use(numbers)
     answered = used.any(axis=tuple(range(used.ndim - 1)))
     return computed(answered) if is_lazy(answered) else answered
 

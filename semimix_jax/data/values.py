@@ -11,6 +11,7 @@ from semimix_jax.data.codings import Coding, Numbers, distinct
 from semimix_jax.data.columns import Column
 from semimix_jax.errors import DataError, warn
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.numerics.slabs import over_slabs
 from semimix_jax.terms.base import Form, offsets_of, parts_of, predictors
 from semimix_jax.terms.design import factors_of
 
@@ -148,11 +149,10 @@ def _is_readable(coding: Coding, entry: object) -> bool:
 
 def nearly_whole(values: np.ndarray) -> np.ndarray:
     """The values, made whole where they miss by rounding alone."""
-    if values.dtype.kind != "f":
+    stack = np.atleast_1d(values)
+    if values.dtype.kind != "f" or not any(over_slabs(lambda at: (np.floor(stack[at]) < stack[at]).any(), stack)):
         return values
     whole = np.rint(values)
-    if not ((whole < values).any() or (whole > values).any()):
-        return values
     slack = np.clip(_COUNT_ROUNDING * np.abs(whole), _COUNT_ROUNDING, 0.25)
     with np.errstate(invalid="ignore"):
         return np.where(np.abs(values - whole) <= slack, whole + 0.0, values)  # adding 0 clears the sign of -0
