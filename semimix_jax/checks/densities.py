@@ -64,7 +64,12 @@ def explain_unlikely_signal(examined: Examined, subject: tuple[int, str], _: np.
     name, null = (examined.job.structure.names[c] for c in (signal, 1 - signal))
     if fault == "absent":
         rows = examined.report.component_rows[signal]
-        yield f"No signal is identified: {name!r} holds about {rows:.1f} rows, so its effects mean little."
+        doubt = f"No signal is identified: {name!r} holds about {rows:.1f} rows, so its effects mean little."
+        widening = (
+            f" An estimated {null!r} can widen to take in many effects near the gap. If it is wider than you expect, "
+            "give its parameters, or use a smaller gap=."
+        )
+        yield doubt + widening * bool(examined.job.structure.owned_by(1 - signal))
     else:
         yield (
             f"Most rows are in {name!r}, so the estimated {null!r} may be a mere part of the central peak, and the "

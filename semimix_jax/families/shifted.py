@@ -126,8 +126,8 @@ class _SmoothedEM(EMRules):
 
     def guess(self, structure: Structure, problem: Problem, plain: Guess, number: Array | int) -> Guess:
         """The null narrows with the start's number."""
-        mean, sd = _main_peak(problem)
         narrowing, weight = jnp.array(_NULL_STARTS)[number % len(_NULL_STARTS)]
+        mean, sd = _main_peak(problem, narrowing)
         weights = jnp.where(np.arange(2) == _signal(structure), 1 - weight, weight)
         return plain._replace(mean=mean, sd=sd * narrowing, weights=weights)
 
@@ -213,14 +213,17 @@ def _gap(unknown: Unknown, model: Mixture) -> np.float64:
     return np.float64(cast(Shifted, model.families[unknown.uses[0][0]]).gap)
 
 
-def _main_peak(problem: Problem) -> tuple[Array, Array]:
-    """The centre and spread of the bulk of the rows, from moments in a normal window that follows them."""
+def _main_peak(problem: Problem, narrowing: Array) -> tuple[Array, Array]:
+    """The centre and spread of the bulk of the rows, from moments in a normal window that follows them.
+
+    Effects on one side draw that centre towards them, so the centre of a narrower null comes from a narrower window.
+    """
     stride = -(-len(problem.rows.y) // _PEAK_ROWS)
     y, weights = problem.rows.filled[::stride], problem.rows.weights[::stride]
 
     def follow(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-        window = weights * jnp.exp(-0.5 * ((y - last[0]) / last[1]) ** 2)
-        mean = ratio(window @ y, window.sum())
+        window, narrower = (weights * jnp.exp(-0.5 * ((y - last[0]) / (k * last[1])) ** 2) for k in (1, narrowing**2))
+        mean = ratio(narrower @ y, narrower.sum())
         return mean, jnp.maximum(jnp.sqrt(2 * ratio(window @ (y - mean) ** 2, window.sum())), problem.spread)
 
     return jax.lax.fori_loop(0, _PEAK_STEPS, follow, (jnp.zeros(()), jnp.ones(())))  # the median and a robust spread

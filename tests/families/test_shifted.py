@@ -86,3 +86,12 @@ def test_simulated_effects_and_errors_have_the_given_density():
     x, truth = np.linspace(0, 1, ROWS), {"c0.center": [1, 2], "c0.density": lambda distance: distance < 3}
     y = sm.simulate(sm.Mixture([sm.Symmetric(sm.Linear("x"))]), truth, {"x": x})
     assert stats.kstest(y - 1 - 2 * x, stats.uniform(-3, 6).cdf).pvalue > 0.01
+
+
+@pytest.mark.slow
+def test_many_effects_near_the_gap_on_one_side_do_not_widen_the_null():
+    model, widened = sm.Mixture({"null": sm.Gaussian(), "signal": sm.Shifted("null")}), 0
+    for random in map(np.random.default_rng, range(30)):
+        z = random.standard_normal(1000) + (random.random(1000) < 0.3) * random.uniform(2, 3, 1000)
+        widened += quietly(sm.fit, model, z).params["null.sd"] > 1.2
+    assert widened <= 1
