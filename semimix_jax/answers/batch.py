@@ -407,7 +407,7 @@ class BatchNumbers:
         debias: bool | None = None,
     ) -> Arrays:
         question, points = request.question(self._template, level), request.points.dataset
-        is_smoothed = bool(question.smoothers) or self._template.program.estimator.smooths
+        is_smoothed = request.is_smoothed(self._template)
         shapes = dict.fromkeys(LIMITS, (len(points),)) | {"beyond": (), "any unsupported": ()}
         work = self._work(question, shapes, is_smoothed, kind, cluster, debias, question.smoothers)
         found = self._stack.run(work, Points(points, own))

@@ -20,6 +20,7 @@ from semimix_jax.data.reading import as_responses
 from semimix_jax.data.table import as_numbers
 from semimix_jax.errors import DataError, ModelError, is_number, suggest, warn
 from semimix_jax.inference import quantities
+from semimix_jax.inference.debiasing import has_smoothing_bias
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.inference.gradients import Target, stacked
 from semimix_jax.inference.intervals import Confidence, Range, band_multiplier
@@ -43,6 +44,7 @@ class Request:
     Attributes:
         windows: The smoothers it depends on.
         keys: The parameters it depends on.
+        reads_mixing: Whether it depends on the density of a `Mixing`.
     """
 
     quantity: quantities.Quantity
@@ -50,6 +52,11 @@ class Request:
     within: Range = _ANYWHERE
     windows: tuple[Local, ...] = ()
     keys: tuple[str, ...] = ()
+    reads_mixing: bool = False
+
+    def is_smoothed(self, job: Job) -> bool:
+        """Whether smoothing biases it. One fit reads that off the gradient, which a batch and a bootstrap lack."""
+        return bool(self.windows or self.reads_mixing) and has_smoothing_bias(job.program)
 
     @property
     def domain(self) -> domains.Domain:
@@ -137,7 +144,14 @@ def curve_request(
         values = grids[name] if at is None else as_numbers(at if np.shape(at) else [at], "at")
         rows = replace(points.typical_rows(job.dataset, len(values), {}), y=values)
         label = unknown.density_axis(name, job.dataset.response)
-        return Request(quantities.Density(name), Points(rows, {label: values}), _NONNEGATIVE, keys=(name,))
+        return Request(
+            quantities.Density(name),
+            Points(rows, {label: values}),
+            _NONNEGATIVE,
+            (),
+            (name,),
+            is_random(forms.get(name)),
+        )
     form = forms[name]
     if term in parts_of(form):
         return curve_request(estimate, grids, f"{name}[{term}]", at, None)
@@ -188,7 +202,9 @@ def request_along(
     points.warn_if_outside(estimate, windows, where.dataset)
     if at is not None and where is not at:
         points.warn_of_new_rows(estimate.job, forms, where.dataset)
-    return Request(quantity, where, within, windows, keys)
+    suppliers = filter(None, map(estimate.job.structure.supplier, keys))
+    reads_mixing = any(map(is_random, forms)) or any(unknown.is_random for unknown in suppliers)
+    return Request(quantity, where, within, windows, keys, reads_mixing)
 
 
 def warn_of_doubts(
@@ -218,7 +234,8 @@ def range_of_means(structure: Structure) -> Range:
 
 def mean_request(estimate: Estimate, rows: Dataset) -> Request:
     within, windows = range_of_means(estimate.job.structure), estimate.job.model.windows
-    return Request(quantities.mean, Points(replace(rows, case_weights=np.ones(len(rows))), {}), within, windows)
+    where, forms = Points(replace(rows, case_weights=np.ones(len(rows))), {}), estimate.job.model.forms.values()
+    return Request(quantities.mean, where, within, windows, reads_mixing=any(map(is_random, forms)))
 
 
 def answer(

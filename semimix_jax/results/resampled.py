@@ -136,7 +136,7 @@ class Bootstrap:
         estimate, domain = self.fit._estimate, request.domain
         values = self._values(request, estimate.state, self._states)
         value, draws, stderr = values[0], values[1:], values[1:].std(axis=0, ddof=1)
-        is_smoothed = bool(request.windows) or estimate.program.estimator.smooths
+        is_smoothed = request.is_smoothed(estimate.job)
         if debias is not False and is_smoothed and (undersmoothed := self._undersmoothed_states) is not None:
             solved, extrapolation_factor, _ = estimate.debiasing_fit()
             values = values + extrapolation_factor * (self._values(request, solved.state, undersmoothed) - values)
