@@ -11,7 +11,7 @@ from semimix_jax.data.codings import Levels
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import DataError, listed
 from semimix_jax.families.base import moved_component
-from semimix_jax.language.identifiability import check_enough_outcomes
+from semimix_jax.language.identifiability import absorbed_by_mixing, check_enough_outcomes
 from semimix_jax.language.mixture import Mixture, labels_of
 from semimix_jax.model.structure import Structure
 from semimix_jax.numerics.arrays import AnyArray, Flag
@@ -52,6 +52,9 @@ def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:
     check_terms(model, structure, dataset)
     _check_groupings(model, structure, dataset)
     labels_of(model)._check_fitted_rows(model, dataset)
+    absorbed = absorbed_by_mixing(model.components)
+    if absorbed and labels_of(model)._most_rows_together(dataset, model.weights) == 1:
+        raise DataError(f"No group has two rows, so {absorbed} Or use a coarser grouping.")
     if dataset.columns and (largest := largest_response(model, dataset)) is not None:
         together = labels_of(model)._most_rows_together(dataset, model.weights)
         check_enough_outcomes(model.components, model.weights, largest, together)

@@ -88,6 +88,10 @@ class Estimator(ABC):
         """The estimator and problem that leave one global parameter, and the labels, as the state has them."""
         return replace(self, structure=replace(self.structure, alike=()), held=frozenset([key])), problem
 
+    def for_folds(self, problem: Problem, state: State) -> Problem:
+        """The problem for the refits that score a bandwidth, which need not repeat the choices made for `state`."""
+        return problem
+
     def less_smoothed(self, problem: Problem, state: State) -> tuple["Estimator", Problem] | None:
         """Where the estimator itself smooths: one with which that bias has mostly gone, and its problem."""
         return None

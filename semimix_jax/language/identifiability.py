@@ -20,10 +20,31 @@ def check_mixture(components: Mapping[str, Family], weights: Any, labels: Labels
     for term in terms_in([weights, *(form for family in components.values() for form in family.forms.values())]):
         term._check_among(components, weights)
     _check_distinct(components, weights)
+    together = labels._most_rows_together(None, weights)
+    if together == 1 and (absorbed := absorbed_by_mixing(components)):
+        raise ModelError(
+            f"{absorbed} If rows repeat the same draw, as the visits of a patient do, say so with "
+            "labels=Grouped('patient')."
+        )
     largest = [_constant_largest(family) for family in components.values()]
     if None not in largest:
-        together = labels._most_rows_together(None, weights)
         check_enough_outcomes(components, weights, max(value or 0 for value in largest), together)
+
+
+def absorbed_by_mixing(components: Mapping[str, Family]) -> str | None:
+    """Why the model is not identifiable if each row has its own draw of a `Mixing`; None if it is.
+
+    Only a mean stays apart from the density then. A spread or a shape can be traded against it, until repeats show it.
+    """
+    forms = {f"{n}.{p}": (form, f.domains[p]) for n, f in components.items() for p, form in f.forms.items()}
+    random = [key for key, (form, _) in forms.items() if is_random(form)]
+    absorbed = [k for k, (form, own) in forms.items() if own.open_below and not is_known(form) and k not in random]
+    if not (random and absorbed):
+        return None
+    return (
+        f"{absorbed[0]} is not identifiable beside the mixing density of {random[0]}, which can absorb it. "
+        "Give it as a constant or a column, as in Gaussian(mean=Mixing(-5, 5), sd='standard_error')."
+    )
 
 
 def check_enough_outcomes(components: Mapping[str, Family], weights: object, largest: float, together: float) -> None:

@@ -23,7 +23,7 @@ from semimix_jax.model.unknown import Guess, Unknown
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Scalar
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.numerics.tails import Tails
-from semimix_jax.terms.base import Slot, Term, is_known, is_random, windows_in
+from semimix_jax.terms.base import Slot, Term, is_random, windows_in
 from semimix_jax.terms.lengths import MAX_GRID
 from semimix_jax.terms.local import axis_of
 
@@ -91,16 +91,14 @@ class Mixing(Term):
         return self
 
     def _check_among(self, components: Mapping[str, Family], weights: object) -> None:
-        forms = {f"{n}.{p}": (form, f.domains[p]) for n, f in components.items() for p, form in f.forms.items()}
-        random = [key for key, (form, _) in forms.items() if is_random(form)]
+        forms = {f"{n}.{p}": form for n, f in components.items() for p, form in f.forms.items()}
+        random = [key for key, form in forms.items() if is_random(form)]
         if is_random(weights):
             raise ModelError("Random weights average out, so they are not identifiable. Leave the Mixing out of them.")
-        # Only a mean stays apart from a mixing density: a spread or a shape can always be traded against it.
-        absorbed = [key for key, (form, domain) in forms.items() if domain.open_below and not is_known(form)]
-        if unknown := [key for key in (*absorbed, *random) if key != random[0]]:
+        if len(random) > 1:
             raise ModelError(
-                f"{unknown[0]} is not identifiable beside the mixing density of {random[0]}, which can absorb it. "
-                "Give it as a constant or a column, as in Gaussian(mean=Mixing(-5, 5), sd='standard_error')."
+                f"A model can have one Mixing, and {random[0]} has it. Give {random[1]} another form, such as a "
+                "constant or a column."
             )
         if sum(family.support != "zero" for family in components.values()) > 1 or any(
             f.unknown_density for f in components.values()
@@ -108,7 +106,7 @@ class Mixing(Term):
             raise ModelError(
                 f"The mixing density of {random[0]} can absorb other components. Keep only a Zero() beside it."
             )
-        windows = windows_in([weights, *(form for form, _ in forms.values())])
+        windows = windows_in([weights, *forms.values()])
         if any(axis_of(window).is_estimated for window in windows):
             raise ModelError("No estimator covers an Index beside a Mixing. Use Linear, or a Local for each column.")
 
@@ -223,9 +221,12 @@ class Mixed(Distribution):
         kernels, top = self._scaled_kernels(y)
         return jnp.log(jnp.maximum(kernels @ self.masses, 1e-37)) + top
 
+    def posterior(self, y: Array) -> Float[Array, "rows nodes"]:
+        joint = self._scaled_kernels(y)[0] * self.masses
+        return joint / joint.sum(axis=1, keepdims=True)
+
     def posterior_mean(self, y: Array) -> Array:
-        kernels, _ = self._scaled_kernels(y)
-        return kernels @ (self.masses * self.nodes) / (kernels @ self.masses)
+        return self.posterior(y) @ self.nodes
 
     def mean(self) -> Array:
         return jnp.sum(self.family.expectation(**self._at_nodes) * self.masses, axis=-1)
@@ -280,14 +281,20 @@ class MixedInGroups(Mixed):
 
     def log_smooth(self, y: Array) -> Array:
         """What EM maximises. Its score is the group's, shared among the rows."""
-        masses = self._given(self.whole)[1]
+        masses = self.posterior(y)
         return jnp.sum(masses * jnp.where(masses > 0, self.log_kernels(y), 0), axis=1)
 
     def given_earlier_rows(self) -> Mixed:
         return Mixed(self.family, self.params, self.name, self.link, self.nodes, self._given(self.earlier)[1])
 
-    def posterior_mean(self, y: Array) -> Array:
-        return self._given(self.whole)[1] @ self.nodes
+    def posterior(self, y: Array) -> Float[Array, "rows nodes"]:
+        return self._given(self.whole)[1]
+
+    def working_information(self, name: str, score: ByRow, share: ByRow) -> ByRow:
+        """That of EM's step, where the family gives it. In a few groups, squared scores can be far from it."""
+        if (information := self.family.information(**self._at_nodes).get(name)) is None:
+            return super().working_information(name, score, share)
+        return jnp.sum(self._given(self.whole)[1] * information, axis=1)
 
     def _drawn_nodes(self, key: Array, size: tuple[int, ...]) -> Array:
         return super()._drawn_nodes(key, size)[self.groups]

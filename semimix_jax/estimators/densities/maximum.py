@@ -6,13 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.estimators.densities.mixing import Kernels, MixingEstimator
+from semimix_jax.estimators.densities.kernels import Kernels
+from semimix_jax.estimators.densities.mixing import OUTER_STEPS, OUTER_TOLERANCE, MixingEstimator, NearMaximum
 from semimix_jax.estimators.steps.binning import bin_response, worth_binning
+from semimix_jax.estimators.steps.newton import ROUNDING
+from semimix_jax.estimators.steps.solver import iterate, maximises_likelihood
 from semimix_jax.model.problem import Problem, Solution, State
+from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.linear_algebra import solve_positive
 from semimix_jax.numerics.safe import ratio
 
-_NUDGES = 9  # across one spacing of the grid
+_NUDGES, _WIDTHS = 9, (5.0, 1.0, 0.2)  # across so many spacings of the grid, in turn
+_SMOOTH_STEPS = 10  # of EM, for the density of the start
+_ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-3, 60
+_LEAST_SHARE = 1e-3  # of a step; one that falls even so is not taken
 
 
 @dataclass(frozen=True)
@@ -23,37 +30,75 @@ class FullMaximum(MixingEstimator):
     the method runs again on those.
     """
 
+    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
+        """Atoms would pin the other unknowns where they began, so those first settle beside a smooth density."""
+        state, score = super().start(problem, noise, number)
+        if not self.others:
+            return state, score
+        smooth = NearMaximum(self.structure, self.held, rule="count", horizon=_SMOOTH_STEPS)
+        rough = problem.with_setup(steps=jnp.int32(_SMOOTH_STEPS)).roughly(_ROUGH_TOLERANCE, _ROUGH_STEPS)
+        settled = smooth._settled(rough, smooth.adopt(problem, state)).state
+        return state | {unknown.name: settled[unknown.name] for unknown in self.others}, score
+
     def _others_moved(self, problem: Problem, state: State) -> State:
         """Slopes turn about the predictors' mean. About 0 they drag the atoms across the grid, and never settle."""
         moved, base = super()._others_moved(problem, state), self.mixing.base
         return moved | {base: moved[base].at[0].set(jax.lax.stop_gradient(state[base][0]))} if base else moved
 
+    def _settled(self, problem: Problem, state: State) -> Solution:
+        """Each step is shortened until it raises the likelihood, which then judges the jumps too."""
+        if not maximises_likelihood(self.structure, problem):
+            return super()._settled(problem, state)
+
+        def step(state: State) -> tuple[State, Array]:
+            found, path = self.run_with_path(self._given(problem, state), state)
+            state, level = state | found.state, path[found.steps]
+            moved = self._others_moved(problem, state)
+
+            def after(share: Array) -> State:
+                return state | {name: state[name] + share * (moved[name] - state[name]) for name in moved}
+
+            def falls(share: Array) -> Array:
+                reached = self._over_all_rows(self._given(problem, after(share)), self.pack(state))[0]
+                slack = ROUNDING * jnp.finfo(level.dtype).eps * (1 + jnp.abs(level))
+                return (share > _LEAST_SHARE) & ~(reached >= level - slack)
+
+            share = jax.lax.while_loop(falls, lambda share: share / 2, jnp.ones((), level.dtype))
+            return after(jnp.where(share > _LEAST_SHARE, share, 0)), level
+
+        return iterate(step, problem.roughly(OUTER_TOLERANCE, OUTER_STEPS), state, self.others, climbs=True)
+
     def solve_with_path(self, problem: Problem, state: State) -> tuple[Solution, Array]:
         """Then the intercept goes back to 0, with the nearby slopes that best put the atoms on the grid."""
         if (name := self.mixing.base) is None:
             return super().solve_with_path(problem, state)
-        anchor, nodes, base = (
-            jnp.asarray(problem.mixing.anchor).at[0].set(0),
-            problem.mixing.nodes,
-            self.structure.base_of(self.mixing),
-        )
+        anchor, nodes = jnp.asarray(problem.mixing.anchor).at[0].set(0), problem.mixing.nodes
+        one_spacing = (nodes[1] - nodes[0]) * ratio(anchor, anchor @ anchor) * (name not in self.held)
+
+        def constrained(state: State, slopes: Array) -> State:
+            return state | {name: self.structure.base_of(self.mixing).constrained(slopes, problem)}
 
         def turn(last: State, _: None) -> tuple[State, Array]:
             found = self._settled(problem, last)
-            return found.state | {name: base.constrained(found.state[name], problem)}, found.converged
+            return constrained(found.state, found.state[name]), found.converged
 
-        def nudged(share: Array) -> tuple[Solution, Array]:
-            slopes = state[name] + share * (nodes[1] - nodes[0]) * ratio(anchor, anchor @ anchor) * (
-                name not in self.held
-            )
-            near = state | {name: base.constrained(slopes, problem)}
+        def solved(near: State) -> tuple[Solution, Array]:
             found, path = self.run_with_path(self._given(problem, near), near)
             return Solution(near | found.state, found.converged & converged[-1], found.steps), path
 
-        state, converged = jax.lax.scan(turn, state, length=2)
-        found, paths = jax.lax.map(nudged, jnp.linspace(-0.5, 0.5, _NUDGES))
-        best = jnp.nanargmax(paths[jnp.arange(_NUDGES), found.steps])
-        return jax.tree.map(lambda each: each[best], (found, paths))
+        def closer(centre: State, width: Array) -> tuple[State, tuple[Solution, Array]]:
+            nudges = jnp.linspace(-width / 2, width / 2, _NUDGES)[:, None] * one_spacing
+            nearby = jax.vmap(lambda nudge: constrained(centre, centre[name] + nudge))(nudges)
+            if maximises_likelihood(self.structure, problem):  # the way back to the grid may lose all that was gained
+                start = constrained(state, state[name])
+                nearby = jax.tree.map(lambda stack, own: jnp.concatenate([stack, own[None]]), nearby, start)
+            found, paths = jax.lax.map(solved, nearby)
+            best = jnp.nanargmax(paths[jnp.arange(len(paths)), found.steps])
+            found, path = jax.tree.map(lambda each: each[best], (found, paths))
+            return found.state, (found, path)
+
+        settled, converged = jax.lax.scan(turn, state, length=2)
+        return jax.tree.map(lambda each: each[-1], jax.lax.scan(closer, settled, jnp.array(_WIDTHS))[1])
 
     def run_with_path(self, problem: Problem, state: State) -> tuple[Solution, Array]:
         accuracy = 1e-5 if problem.rows.y.dtype == jnp.float64 else 3e-3

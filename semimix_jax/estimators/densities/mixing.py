@@ -7,7 +7,7 @@ Any other unknowns are iterated outside: at each step the density is found for t
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, cast
+from typing import Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +16,18 @@ from jax import Array
 from jaxtyping import PyTree
 
 from semimix_jax.estimators.base import Estimator
+from semimix_jax.estimators.densities.intercepts import start_of_sum
+from semimix_jax.estimators.densities.kernels import Kernels, after_steps
 from semimix_jax.estimators.steps.maximise import maximise
-from semimix_jax.estimators.steps.scoring import cycle
 from semimix_jax.estimators.steps.solver import iterate
 from semimix_jax.estimators.steps.starts import flat_state
 from semimix_jax.estimators.steps.sweeps import Step
-from semimix_jax.model.evaluation import Evaluation, weighted_sum
+from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.layout import Layout
-from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.model.unknown import Unknown
-from semimix_jax.numerics.arrays import Scalar
+from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.derivatives import by_gradients
 from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import is_traced, namespace, ratio
@@ -39,41 +39,10 @@ UNCHOSEN = -1  # as the count of steps, where the held-out rule is to choose it
 _LIKELIHOOD_GAP = 0.05  # δ of the paper's rule 6
 _LATER = 10  # a mixing density's bias has mostly gone after this many times its steps
 _LATEST = 511  # the most steps that need no larger program
+_MOST_STEPS_IN_A_FOLD = 40  # a sharper density ranks bandwidths no differently
 _RECURSION_DECAY = 0.67  # the paper's rate for the recursion's gains
-_OUTER_TOLERANCE, _OUTER_STEPS = 1e-5, 300  # the density's own accuracy allows no closer
-_FEWEST_NODES_IN_A_PEAK = 1.25  # a normal likelihood has this many if its sd is half the spacing
-
-
-class Kernels(NamedTuple):
-    """Each row's density at each node, divided by exp(`log_scale`) so that its largest is 1.
-
-    In a group, each row has the whole group's density, and a share of its weight.
-    """
-
-    matrix: Array
-    log_scale: Array
-    weights: Array
-
-    def density(self, masses: Array) -> Array:
-        return jnp.maximum(self.matrix @ masses, 1e-30)
-
-    def ratios(self, masses: Array) -> Array:
-        """Each node's likelihood ratio to the mixture, totalled over the rows."""
-        return self.weights / self.density(masses) @ self.matrix
-
-    def gradient(self, masses: Array) -> Array:
-        """The mean likelihood ratio of each node to the mixture; at most 1 everywhere at the maximum."""
-        return self.ratios(masses) / self.weights.sum()
-
-    def log_likelihood(self, masses: Array) -> Array:
-        return weighted_sum(self.weights, jnp.log(self.density(masses)) + self.log_scale)
-
-    def unresolved_weight(self, nodes: int) -> Array:
-        """That of the rows whose likelihood is a peak inside the grid that is narrower than its spacing."""
-        heights = self.matrix[:, :nodes]
-        is_inside = jnp.max(heights, axis=1) > jnp.maximum(heights[:, 0], heights[:, -1])
-        is_narrow = heights.sum(axis=1) < _FEWEST_NODES_IN_A_PEAK * jnp.max(heights, axis=1)
-        return jnp.sum(self.weights * (is_inside & is_narrow))
+_JUDGING_ROWS = 100.0  # a jump is judged as if there were this many, or a tenth of the rows if that is fewer
+OUTER_TOLERANCE, OUTER_STEPS = 1e-5, 300  # the density's own accuracy allows no closer
 
 
 @dataclass(frozen=True)
@@ -117,18 +86,9 @@ class MixingEstimator(Estimator):
 
     def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
         state = (flat_state(self.structure, problem) if self.others else {}) | self.first_guess(problem)
-        return self.adopt(problem, state | self._penalised_start(problem, state)), 0.0
-
-    def _penalised_start(self, problem: Problem, state: State) -> State:
-        """Those terms of its sum, as smooths of the rows' own intercepts. A sharp density would take up flat ones."""
-        if not (terms := [term for term in self.structure.penalised if term.uses == self.mixing.uses]):
-            return {}
-        evaluation, ((c, _),) = Evaluation.of_rows(self.structure, problem).at(state), self.mixing.uses
-        part, share = cast(Mixed, evaluation.distribution(c)), evaluation.shares[c]
-        own = jnp.where(share > 0, part.posterior_mean(evaluation.responses[c]), 0)
-        own -= ratio(share @ own, share.sum())
-        information = share * ratio(share.sum(), share @ own**2)
-        return cycle(evaluation, WorkingValues((information * own)[None], information), None, terms)
+        if self.mixing.base is not None:
+            state |= start_of_sum(self.structure, problem, self.mixing)
+        return self.adopt(problem, state), 0.0
 
     def first_guess(self, problem: Problem) -> State:
         state = {self.mixing.name: problem.mixing.first_guess}
@@ -217,13 +177,16 @@ class MixingEstimator(Estimator):
         """The solution, and the log-likelihood before each step and after the last, padded with NaN."""
 
     def _settled(self, problem: Problem, state: State) -> Solution:
-        """The other unknowns' fixed point."""
+        """The other unknowns' fixed point. It is no maximum, so the likelihood judges a jump only loosely."""
+        looseness = _JUDGING_ROWS / jnp.maximum(problem.rows.weights.sum(), 10 * _JUDGING_ROWS)
 
-        def step(state: State) -> tuple[State, None]:
-            state = state | self.run_with_path(self._given(problem, state), state)[0].state
-            return state | self._others_moved(problem, state), None
+        def step(state: State) -> tuple[State, Array]:
+            found, path = self.run_with_path(self._given(problem, state), state)
+            state = state | found.state
+            return state | self._others_moved(problem, state), path[found.steps] * looseness
 
-        return iterate(step, problem.roughly(_OUTER_TOLERANCE, _OUTER_STEPS), state, self.others)
+        # Squared scores stand in for the curvature, and are far too small where the density has a peak for each row.
+        return iterate(step, problem.roughly(OUTER_TOLERANCE, OUTER_STEPS), state, self.others, may_swing=True)
 
     def solve_with_path(self, problem: Problem, state: State) -> tuple[Solution, Array]:
         """`run_with_path`, with any other unknowns solved too."""
@@ -272,6 +235,12 @@ class NearMaximum(MixingEstimator):
     def smooths(self) -> bool:
         return True
 
+    def for_folds(self, problem: Problem, state: State) -> Problem:
+        if self.rule == "likelihood-gap":
+            return problem
+        steps = namespace(state[STOP]).minimum(state[STOP], _MOST_STEPS_IN_A_FOLD)
+        return problem.with_setup(steps=steps.astype(np.int32))
+
     def less_smoothed(self, problem: Problem, state: State) -> tuple[Estimator, Problem]:
         xp, steps = namespace(state[STOP]), state[STOP].astype(np.int32)
         later = xp.maximum(xp.minimum(_LATER * steps, _LATEST), steps)
@@ -285,7 +254,8 @@ class NearMaximum(MixingEstimator):
         assert count is not None
         if self.rule == "held-out":
             assert problem.mixing.folds is not None
-            count = jnp.where(count == UNCHOSEN, self._best_held_out(kernels, first, problem.mixing.folds), count)
+            best = self._best_held_out(kernels, first, problem.mixing.folds, count == UNCHOSEN)
+            count = jnp.where(count == UNCHOSEN, best, count)
         elif self.rule == "likelihood-gap":
             reference = kernel_estimate_likelihood(problem.rows.filled, problem.rows.weights)
             gap = _LIKELIHOOD_GAP * jnp.abs(reference + self._log_jacobian(problem))  # rule 6 is in the user's units
@@ -323,7 +293,7 @@ class NearMaximum(MixingEstimator):
         most_steps = jnp.stack([jnp.where(is_given, 0, problem.max_steps), problem.max_steps])
         return jax.tree.map(lambda both: both[-1], jax.lax.scan(turn, state, most_steps)[1])
 
-    def _best_held_out(self, kernels: Kernels, first: Array, folds: Array) -> Array:
+    def _best_held_out(self, kernels: Kernels, first: Array, folds: Array, is_wanted: AnyArray) -> Array:
         """The count of steps with the best held-out likelihood, sought until twice as many bring no gain."""
         held = (folds * kernels.weights).T
         training = kernels.weights[:, None] - held
@@ -337,34 +307,14 @@ class NearMaximum(MixingEstimator):
             return steps + 1, masses, jnp.where(better, steps, best), jnp.where(better, score, best_score)
 
         begin = (jnp.array(0), jnp.repeat(first[:, None], len(folds), axis=1), jnp.array(0), jnp.array(-jnp.inf))
-        return jax.lax.while_loop(lambda c: (c[0] <= self.horizon) & (c[0] < 2 * c[2] + 10), advance, begin)[2]
+        last = jnp.where(is_wanted, self.horizon, -1)
+        return jax.lax.while_loop(lambda c: (c[0] <= last) & (c[0] < 2 * c[2] + 10), advance, begin)[2]
 
     def density_map(self, problem: Problem, state: State) -> State:
         """The estimate is the chosen count of steps from the first guess; that count is held fixed."""
-        kernels, stop = self.kernels(problem), jnp.round(jax.lax.stop_gradient(state[STOP]))
-
-        @jax.checkpoint
-        def advance(masses: Array, steps: Array) -> tuple[Array, None]:
-            return jax.lax.cond(steps < stop, lambda m: m * kernels.gradient(m), lambda m: m, masses), None
-
-        masses, _ = jax.lax.scan(advance, self.pack(self.first_guess(problem)), jnp.arange(self.horizon))
+        stop = jnp.round(jax.lax.stop_gradient(state[STOP]))
+        masses = after_steps(self.kernels(problem), self.pack(self.first_guess(problem)), stop.astype(int))
         return self.unpack(masses) | {STOP: stop}
-
-    def fixed_point(self, problem: Problem, state: State) -> State:
-        """The other unknowns enter by their first derivative, found forwards.
-
-        A reverse pass would carry a whole kernel matrix through every step, for every grid point.
-        """
-        if not self.others:
-            return super().fixed_point(problem, state)
-        layout = Layout.of({unknown.name: state[unknown.name] for unknown in self.others})
-        others = layout.flatten(state)
-        here, rest = jax.lax.stop_gradient((others, {STOP: state[STOP]}))
-        held = problem.with_rows(frequency=jax.lax.stop_gradient(problem.rows.frequency))
-        slopes = jax.jacfwd(lambda x: self.density_map(self._given(held, layout.unflatten(x)), rest))(here)
-        density = self.density_map(self._given(problem, layout.unflatten(here)), rest)
-        moved = {name: value + slopes[name] @ (others - here) for name, value in density.items()}
-        return moved | self._others_map(problem, state)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from jax import Array
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.steps.binning import bin_response, worth_binning
 from semimix_jax.estimators.steps.maximise import has_closed_form
-from semimix_jax.estimators.steps.solver import iterate
+from semimix_jax.estimators.steps.solver import iterate, maximises_likelihood
 from semimix_jax.estimators.steps.starts import draw_groups, fit_to_groups, flat_state
 from semimix_jax.estimators.steps.sweeps import Step, Sweep
 from semimix_jax.model.evaluation import Evaluation
@@ -63,9 +63,8 @@ class SharedLabels(Estimator):
         def several(state: State) -> tuple[State, Array | None]:
             return jax.lax.fori_loop(0, rules.steps_as_one, lambda _, last: step(last[0]), (state, jnp.zeros(())))
 
-        return iterate(
-            step if rules.steps_as_one == 1 else several, problem, state, self.free, patience=rules.steps_with_jumps
-        )
+        whole, climbs = step if rules.steps_as_one == 1 else several, maximises_likelihood(self.structure, problem)
+        return iterate(whole, problem, state, self.free, patience=rules.steps_with_jumps, climbs=climbs)
 
     def run(self, problem: Problem, state: State) -> Solution:
         if len(self.sweeps) == 1 and self.sweeps[0].sets_weights:

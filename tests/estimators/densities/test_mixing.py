@@ -1,8 +1,10 @@
 """Tests of `estimators/densities/mixing.py`."""
 
+import time
+
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 from zoo import MIXING, ROWS, assert_close, fit_case, fitted, signal_data
 
 import semimix_jax as sm
@@ -74,3 +76,26 @@ def test_a_zero_beside_a_mixing_density_with_known_errors():
 def test_mass_at_an_end_warns():
     with pytest.warns(sm.FitWarning, match="piles up at the upper end"):
         fit_case("near-mle", signal_data(shift=9))
+
+
+@pytest.mark.slow
+def test_a_slope_settles_where_the_density_has_a_peak_for_each_row():
+    model = sm.Mixture([sm.Binomial("n", sm.Mixing(-5, 5) + sm.Linear("x"))])
+    for random in map(np.random.default_rng, range(6)):
+        x, n = np.arange(28) % 2.0, random.integers(40, 2500, 28)
+        y = random.binomial(n, special.expit(np.repeat(random.normal(-1, 1, 14), 2) + 1.7 * x))
+        fit = sm.fit(model, {"x": x, "n": n, "y": y}, "y")
+        assert (fit.converged, fit.params["c0.prob"][1]) == (True, pytest.approx(1.7, abs=0.1))
+
+
+@pytest.mark.slow
+def test_the_errors_beside_a_spline_cost_a_few_times_the_fit():
+    random = np.random.default_rng(0)
+    x = random.random(1000)
+    y = random.choice([-1.5, 1.5], 1000) + 2 * np.sin(2 * np.pi * x) + random.normal(0, 0.5, 1000)
+    model = sm.Mixture([sm.Gaussian(sm.Mixing(-5, 5, 60) + sm.Spline("x"), 0.5)])
+    for _ in range(2):  # the first compiles
+        begun, fit, fitted_at = time.process_time(), sm.fit(model, {"x": x, "y": y}, "y", stop=200), time.process_time()
+        errors = fit.stderr()
+    assert time.process_time() - fitted_at < 5 * (fitted_at - begun)
+    assert 0.03 < np.median(errors["c0.mean[x]"]) < 0.1
