@@ -27,7 +27,7 @@ from semimix_jax.numerics.settings import is_double
 from semimix_jax.results.assembly import assemble
 from semimix_jax.results.fit import Fit
 from semimix_jax.runtime.outliers import with_outliers_aside
-from semimix_jax.runtime.search import explore, finish, start_noise
+from semimix_jax.runtime.search import explore, finish_merged, start_noise
 from semimix_jax.runtime.threads import ONE_BLAS_THREAD
 
 
@@ -91,7 +91,7 @@ def fit_job(job: Job, start: Mapping[str, object] | None = None) -> Fit:
     noise = start_noise(job.program, job.options.seed, job.restarts(given))
     with ONE_BLAS_THREAD if job.structure.penalised else contextlib.nullcontext():  # its threads slow small solves
         state, candidates = job.run(explore, job.program, noise, given)
-        return assemble(job, job.run(finish, job.program, state), candidates, selection)
+        return assemble(job, job.run(finish_merged, job.program, state), candidates, selection)
 
 
 def with_start(job: Job, start: Mapping[str, object] | None) -> tuple[Job, State]:

@@ -11,7 +11,7 @@ from semimix_jax.inference.engines import Solved
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.safe import anywhere, is_traced, namespace
-from semimix_jax.runtime.search import finish
+from semimix_jax.runtime.search import finish_merged
 
 # How bias is removed: not at all, by `debias=True`, or for default limits.
 Debias: TypeAlias = bool | Literal["undersmoothed"]
@@ -51,7 +51,7 @@ def debiasing_fit(fit: Solved, empty: tuple[AnyArray, ...], debias: Debias) -> D
 
 
 def _refit(program: Program, start: State, extrapolation_factor: Scalar) -> DebiasingFit:
-    solution = finish(program, start).solution
+    solution = finish_merged(program, start).solution
     return DebiasingFit(Solved(program, solution.state), extrapolation_factor, solution.converged)
 
 
@@ -63,4 +63,5 @@ def _rescaled(program: Program, ratio: Scalar) -> Program:
 def _empty_windows(program: Program, state: State) -> tuple[Array, ...]:
     if is_traced(*state.values()):
         return program.windows(state)[1]
-    return finish(program.with_problem(program.problem.roughly(0.0, 0)), state).empty  # which is compiled already
+    unmoved = program.with_problem(program.problem.roughly(0.0, 0))
+    return finish_merged(unmoved, state).empty  # which is compiled already

@@ -20,6 +20,7 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 
 from semimix_jax.compiler.program import Program
+from semimix_jax.compiler.ties import Ties
 from semimix_jax.inference.ends import can_move
 from semimix_jax.inference.jackknife import Cases, Removals
 from semimix_jax.inference.options import ErrorOptions
@@ -99,11 +100,24 @@ class Engine(ABC):
 
 
 class Passes(Engine):
-    """A reverse pass gives one entry's row of ∂M/∂θ and of ∂M/∂w."""
+    """A reverse pass gives one entry's row of ∂M/∂θ and of ∂M/∂w. Tied rows have one such column between them."""
+
+    def __init__(self, fits: tuple[Solved, ...], options: ErrorOptions) -> None:
+        super().__init__(fits, options)
+        ties = None if self.is_traced else Ties.of(fits[0].program)
+        if ties and options.clusters is not None and self.moves.sum() * len(ties.examples) > _MOST_HELD:
+            ties = None  # the meat is then summed in compiled code, which needs the clusters' own rows
+        self._ties = ties
+        self._merged = tuple(Solved(ties.merged(program), state) for program, state in fits) if ties else fits
+        self._merged_weights = self._merged[0].program.problem.rows.weights
+
+    @property
+    def holds_scores(self) -> bool:
+        return self.is_traced or self.moves.sum() * len(self._merged_weights) <= _MOST_HELD
 
     def prepare(self, cases: Cases | None) -> None:
-        squared, directions = not self.holds_scores, _equal_parts(self._directions, self.options.directions_at_once)
-        _passes.prepare(self.fits, directions[0], self._clusters(squared), squared)
+        squared = not self.holds_scores
+        _passes.prepare(self._merged, self._calls(self._directions)[0], self._clusters(squared), squared)
         if cases is not None and not self.solves_its_changes:
             _steps_without.prepare(self.fits[0], self._removals, self._blocks(cases)[0])
 
@@ -119,7 +133,8 @@ class Passes(Engine):
     def scores_along(
         self, directions: Float[np.ndarray, "directions unknowns"]
     ) -> Float[np.ndarray, "rows directions"]:
-        return np.asarray(self._along(directions, squared=False)[1]).T
+        scores = np.asarray(self._along(directions, squared=False)[1]).T
+        return scores[self._ties.places] if self._ties else scores
 
     @property
     def solves_its_changes(self) -> bool:
@@ -153,18 +168,33 @@ class Passes(Engine):
     def _clusters(self, squared: bool) -> Clusters | None:
         return self.options.clusters if squared else None
 
-    def _along(self, directions: np.ndarray, *, squared: bool) -> list[AnyArray]:
-        def of_part(part: Array) -> tuple[Array, Array]:
-            return _passes(self.fits, part, self._clusters(squared), squared)
+    def _calls(self, directions: np.ndarray) -> Float[np.ndarray, "calls parts directions unknowns"]:
+        """The directions in parts that fit in memory. Each call linearises the map anew.
 
-        size = _equal_parts(self._directions, self.options.directions_at_once).shape[1]
-        parts = np.resize(directions, (-(-len(directions) // size), size, len(self.moves)))
-        return [part[: len(directions)] for part in _over_parts(of_part, parts, self.is_traced)]
+        On the host, calls run side by side. But a map that runs a whole estimator is too dear to linearise twice.
+        """
+        shrinkage = len(self.weights) // len(self._merged_weights)
+        _, size, entries = _equal_parts(self._directions, self.options.directions_at_once * shrinkage).shape
+        parts = np.resize(directions, (-(-len(directions) // size), size, entries))
+        return parts[:, None] if self.fits[0].program.estimator.is_resumable else parts[None]
+
+    def _along(self, directions: np.ndarray, *, squared: bool) -> list[AnyArray]:
+        def of_call(parts: Array) -> tuple[Array, Array]:
+            return _passes(self._merged, parts, self._clusters(squared), squared)
+
+        return [found[: len(directions)] for found in _over_parts(of_call, self._calls(directions), self.is_traced)]
 
     def _by_case(self, by_row: AnyArray) -> AnyArray:
         if (clusters := self.options.clusters) is None:
-            return by_row * self.weights[:, None] ** 0.5
-        return (clusters.totals(by_row * self.weights[:, None]).T / clusters.copies(self.weights) ** 0.5).T
+            return by_row * self._merged_weights[:, None] ** 0.5
+        if self._ties is None:
+            totals = clusters.totals(by_row * self.weights[:, None])
+        else:
+            from scipy.sparse import csr_array
+
+            shape = len(clusters.slots), len(by_row)
+            totals = csr_array((self.weights, (clusters.labels, self._ties.places)), shape) @ by_row
+        return (totals.T / clusters.copies(self.weights) ** 0.5).T
 
 
 class Totals(Engine):
@@ -224,7 +254,7 @@ def _equal_parts(inputs: np.ndarray, most: int) -> np.ndarray:
     return np.resize(inputs, (count, -(-len(inputs) // count), *inputs.shape[1:]))
 
 
-def _over_parts(function: Callable[[Array], PyTree], parts: np.ndarray, in_trace: bool) -> PyTree:
+def _over_parts(function: Callable[[Array], PyTree], parts: AnyArray, in_trace: bool) -> PyTree:
     """A function of each part of a stack, joined again."""
     if in_trace:
         return jax.tree.map(lambda stack: stack.reshape(-1, *stack.shape[2:]), jax.lax.map(function, parts))
@@ -249,7 +279,7 @@ def _vector(fits: tuple[Solved, ...]) -> Array:
 
 @compiled_once
 def _passes(
-    fits: tuple[Solved, ...], directions: Array, clusters: Clusters | None, squared: bool
+    fits: tuple[Solved, ...], parts: Float[Array, "parts directions unknowns"], clusters: Clusters | None, squared: bool
 ) -> tuple[Array, Array]:
     """For each direction d: dᵀ ∂M/∂θ, and dᵀ ∂M/∂w or with `squared` the sum of its outer products applied to d."""
     vector, rows = _vector(fits), fits[0].program.problem.rows
@@ -265,7 +295,7 @@ def _passes(
             weighted = rows.weights * (clusters.totals(weighted) / clusters.copies(rows.weights))[clusters.labels]
         return by_state, forward(jnp.zeros_like(vector), weighted)
 
-    return jax.vmap(both)(directions)
+    return jax.vmap(both)(parts[0]) if len(parts) == 1 else _over_parts(jax.vmap(both), parts, in_trace=True)
 
 
 @compiled_once

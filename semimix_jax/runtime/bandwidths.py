@@ -19,8 +19,8 @@ from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.runtime.batches import side_by_side
-from semimix_jax.runtime.executables import Each, compiled
-from semimix_jax.runtime.search import Report, finish, row_scores
+from semimix_jax.runtime.executables import compiled
+from semimix_jax.runtime.search import Report, finish_merged, row_scores
 from semimix_jax.smoothing.kernels import kernel_constants
 
 CANDIDATES = 14  # each about 1.45 times the last, close enough for a parabola
@@ -140,7 +140,7 @@ def _near_the_best(
 
 
 def solved(program: Program, state: State) -> Report:
-    return finish(program.with_problem(program.problem.roughly(1e-5, 300)), state)
+    return finish_merged(program.with_problem(program.problem.roughly(1e-5, 300)), state)
 
 
 def candidate_bandwidths(program: Program, state: State, number: int) -> Array:
@@ -158,13 +158,14 @@ def cross_validate(
 
     Every fit starts from the fit to all rows, so all describe the same optimum.
     """
-    rows, rough = program.problem.rows, program.with_problem(program.problem.roughly(_FOLD_TOLERANCE, _FOLD_STEPS))
+    problem = program.estimator.for_folds(program.problem, pilot.solution.state)
+    rows, rough = problem.rows, program.with_problem(problem.roughly(_FOLD_TOLERANCE, _FOLD_STEPS))
     if isinstance(folds, HeldOut):
         return _validate_in_trace(folds, rough, pilot, number, candidates, squared)
-    training = rough.with_frequencies(Each(rows.frequency * (1 - folds)))
+    training = rows.frequency * (1 - folds)
 
     def score(bandwidth: Array) -> Array:
-        by_row = finish(training.with_smoother(number, bandwidth=bandwidth), pilot.solution.state).by_row
+        by_row = finish_merged(rough.with_smoother(number, bandwidth=bandwidth), pilot.solution.state, training).by_row
         return _loss(rows.weights * folds, rows.filled, by_row, pilot.by_row[0], squared)
 
     if len(rows.y) > _MANY_ROWS:

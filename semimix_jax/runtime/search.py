@@ -6,7 +6,7 @@ The functions around it work on the host, where they call it in a loop, and unde
 import functools
 import itertools
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from semimix_jax.compiler.program import Program
+from semimix_jax.compiler.ties import Ties
 from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
 from semimix_jax.estimators.likelihood.marginal import cost_of_effects
 from semimix_jax.estimators.steps.adequacy import residual_patterns
@@ -107,6 +108,31 @@ def finish(program: Program, state: State) -> Report:
     )
 
 
+def finish_merged(program: Program, state: State, frequencies: Float[Any, "folds rows"] | None = None) -> Report:
+    """`finish`, on the distinct rows where that pays; once for each of any `frequencies`. It reports on all rows."""
+    ties = _ties_to_merge(program)
+    merged = ties.merged(program) if ties else program
+    if frequencies is not None:
+        merged = merged.with_frequencies(Each(np.stack([*map(ties.totals, frequencies)]) if ties else frequencies))
+    report = finish(merged, state)
+    if ties is None:
+        return report
+    report.details.pop("overlap", None)  # neither it nor the memberships are reported for so many rows
+    return report._replace(by_row=tuple(values[..., ties.places] for values in report.by_row), memberships=None)
+
+
+def _ties_to_merge(program: Program) -> Ties | None:
+    """None if the solver must be compiled for all the rows anyway, or would end on bins of them in a batch."""
+    estimator = program.estimator
+    is_compiled_apart = estimator.searches_a_sample and len(program.problem.rows.y) > MOST_ROWS_TO_JUDGE
+    pays = not estimator.is_resumable or (is_compiled_apart and estimator.structure.em_rules.polishes)
+    return Ties.of(program) if pays else None
+
+
+def _as_finished(program: Program) -> Program:
+    return ties.merged(program) if (ties := _ties_to_merge(program)) else program
+
+
 def reports_memberships(program: Program) -> bool:
     """A mixing density's solver has no E-step of the usual kind."""
     return program.estimator.is_resumable and len(program.problem.rows.y) <= MOST_ROWS_TO_JUDGE
@@ -120,7 +146,7 @@ def row_scores(evaluation: Evaluation) -> tuple[Array, ...]:
 def examine(program: Program, solution: Solution) -> Report:
     """Report on a solution found elsewhere. A mixing density's path is traced again."""
     steps = program.problem.max_steps * (not program.estimator.is_resumable)
-    report = finish(program.with_problem(program.problem._replace(max_steps=steps)), solution.state)
+    report = finish_merged(program.with_problem(program.problem._replace(max_steps=steps)), solution.state)
     return report._replace(solution=solution)
 
 
@@ -238,10 +264,11 @@ def explore(program: Program, noise: Float[AnyArray, " starts *noise"], given: S
     is_only_start = len(noise) == 1 and estimator.scout is estimator
     if on_host and _starts.is_new(sample, noise, given):  # the solver compiles beside the starts
         zeros = _pick(_starts.prepare(sample, noise, given)[0], 0)
-        for each_size in (scouting,) if is_only_start else (rough, scouting):
+        whole = _as_finished(scouting)
+        for each_size in (whole,) if is_only_start else (rough, whole):
             finish.prepare(each_size, zeros)
         if estimator.scout is not estimator:
-            finish.prepare(program, _adopt.prepare(program, zeros))
+            finish.prepare(_as_finished(program), _adopt.prepare(program, zeros))
         import_while_compiling("scipy.special", "matplotlib.figure")  # which a summary and a plot need
     states, scores = _starts(sample, noise, given)
     if is_only_start:
