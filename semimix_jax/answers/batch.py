@@ -364,10 +364,16 @@ class BatchNumbers:
         shapes = {"log_likelihood": (), "cases": (), "freedom": (len(self._template.structure.unknowns),)}
         return self._stack.run(Work(series.likelihood, None, shapes))
 
-    @property
+    @cached_property
     def _freedom(self) -> BatchArray:
+        """What the criteria charge for."""
         each = {u: self._likelihood["freedom"][..., k] for k, u in enumerate(self._template.structure.unknowns)}
-        return total_freedom(self._template, each)
+        counted = total_freedom(self._template, each)
+        if not self._template.has_unmodelled_clusters:
+            return counted
+        asked = series.Asked(None, self._error_options("sandwich", None, for_limits=True))
+        work = Work(series.charged_for_clusters, asked, {"optimism": ()})
+        return np.maximum(counted, self._stack.run(work)["optimism"])
 
     def _snapshot(self, function: ParamsFunction) -> ParamsFunction:
         """A lazy result runs later, when the variables that a function reads may have changed."""

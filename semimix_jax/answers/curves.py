@@ -11,7 +11,7 @@ import pandas as pd
 from semimix_jax import domains
 from semimix_jax.answers import points
 from semimix_jax.answers.points import Points
-from semimix_jax.answers.questions import AtPoints, Reading, Subject
+from semimix_jax.answers.questions import AtPoints, Reading, Subject, range_of_means
 from semimix_jax.checks.support import boundaries_behind, doubts_about
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
@@ -19,6 +19,7 @@ from semimix_jax.data.dataset import Cluster, Dataset
 from semimix_jax.data.reading import as_responses
 from semimix_jax.data.table import as_numbers
 from semimix_jax.errors import DataError, ModelError, is_number, suggest, warn
+from semimix_jax.families.dispersed import Positive
 from semimix_jax.inference import quantities
 from semimix_jax.inference.debiasing import has_smoothing_bias
 from semimix_jax.inference.estimate import Estimate
@@ -182,9 +183,21 @@ def probability_request(estimate: Estimate, value: float, at: Any) -> Request:
     forms, response = estimate.job.model.forms, as_responses(estimate.job.model, np.array([value], float))
     # Beside a density, the chance of zero is the point mass's weight and involves nothing else.
     involved = forms.values() if structure.is_discrete else [estimate.job.model.weights]
-    request = request_along(estimate, quantities.probability, involved, at, Range(domains.PROBABILITY))
+    within, keys = Range(domains.PROBABILITY), _weight_that_equals(structure, value)
+    if keys and structure.weights:
+        within = Range.of(structure, structure.weights)
+    request = request_along(estimate, quantities.probability, involved, at, within, keys)
     rows = replace(request.points.dataset, y=np.full(len(request.points.dataset), response))
     return replace(request, points=Points(rows, request.points.shown))
+
+
+def _weight_that_equals(structure: Structure, value: float) -> tuple[str, ...]:
+    """The key of the point mass's weight, if no other component can give that response."""
+    others = [structure.families[c] for c in structure.spread_out]
+    is_alone = not structure.is_discrete or all(isinstance(family, Positive) for family in others)
+    if value == 0 and structure.atom is not None and structure.weights and is_alone:
+        return (structure.key(structure.atom, "weight"),)
+    return ()
 
 
 def request_along(
@@ -228,12 +241,8 @@ def warn_of_doubts(
         )
 
 
-def range_of_means(structure: Structure) -> Range:
-    return _NONNEGATIVE if all(family.support != "real" for family in structure.families) else _ANYWHERE
-
-
 def mean_request(estimate: Estimate, rows: Dataset) -> Request:
-    within, windows = range_of_means(estimate.job.structure), estimate.job.model.windows
+    within, windows = range_of_means(estimate.program), estimate.job.model.windows
     where, forms = Points(replace(rows, case_weights=np.ones(len(rows))), {}), estimate.job.model.forms.values()
     return Request(quantities.mean, where, within, windows, reads_mixing=any(map(is_random, forms)))
 

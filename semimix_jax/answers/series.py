@@ -18,6 +18,7 @@ from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.debiasing import Debias
 from semimix_jax.inference.engines import Solved
 from semimix_jax.inference.gradients import Target
+from semimix_jax.inference.optimism import optimism
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.inference.pipeline import Inference
 from semimix_jax.model.layout import Layout
@@ -36,6 +37,13 @@ def likelihood(program: Program, state: State, _: Program, settings: None) -> Ar
         "cases": evaluation.structure.labels._case_count(program.problem.rows),
         "freedom": jnp.array([unknown.freedom(program, state) for unknown in unknowns], float),
     }
+
+
+def charged_for_clusters(program: Program, state: State, _: Program, asked: "Asked") -> Arrays:
+    """The `optimism` of the series' clusters."""
+    branches = Branches(is_careful=asked.is_careful)
+    found = optimism(Inference(Solved(program, state), program.windows(state)[1], asked.options, branches))
+    return {"optimism": jnp.asarray(found), AGAIN: jnp.asarray(branches.needs_care & (not asked.is_careful))}
 
 
 def by_row(program: Program, state: State, rows: Program, function: rowwise.RowFunction) -> Arrays:

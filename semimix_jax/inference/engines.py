@@ -24,7 +24,8 @@ from semimix_jax.compiler.ties import Ties
 from semimix_jax.inference.ends import can_move
 from semimix_jax.inference.jackknife import Cases, Removals
 from semimix_jax.inference.options import ErrorOptions
-from semimix_jax.inference.totals import RIDGE, Clusters, Linearised
+from semimix_jax.inference.totals import RIDGE, Linearised
+from semimix_jax.model.clusters import Clusters
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import AnyArray, StateChanges
@@ -157,7 +158,7 @@ class Passes(Engine):
         return Removals.of(self.weights, self.options.clusters)
 
     def _blocks(self, cases: Cases) -> np.ndarray:
-        units = np.append(-1, cases.units).astype(np.int32)  # the first takes nothing out
+        units = namespace(cases.units).append(-1, cases.units).astype(np.int32)  # the first takes nothing out
         if self.is_traced or self.solves_its_changes:
             return _equal_parts(
                 units, min(self.options.cases_at_once, len(units) if self.is_traced else -(-len(units) // 2))
@@ -251,7 +252,7 @@ def placed(vectors: AnyArray, positions: np.ndarray, size: int) -> AnyArray:
 def _equal_parts(inputs: np.ndarray, most: int) -> np.ndarray:
     """A stack cut into parts of one size, so that a function of them is compiled once. The last wraps round."""
     count = -(-len(inputs) // most)
-    return np.resize(inputs, (count, -(-len(inputs) // count), *inputs.shape[1:]))
+    return namespace(inputs).resize(inputs, (count, -(-len(inputs) // count), *inputs.shape[1:]))
 
 
 def _over_parts(function: Callable[[Array], PyTree], parts: AnyArray, in_trace: bool) -> PyTree:

@@ -11,7 +11,7 @@ from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.safe import namespace
-from semimix_jax.runtime.search import finish
+from semimix_jax.runtime.search import finish_merged
 
 _EDGE = 1e-3  # a held probability stays this far inside its range
 _FIRST_STEP = 2e-3  # relative to the estimate; later steps adapt
@@ -73,7 +73,7 @@ class Profiler:
             if self.component is None
             else with_weight(start[self.unknown.name], self.component, value)
         )
-        report = self.estimate.job.run(finish, self._program, start | {self.unknown.name: held})
+        report = self.estimate.job.run(finish_merged, self._program, start | {self.unknown.name: held})
         return 2 * float(report.objective), report.solution.state
 
     def trace(self, level: float, rivals: Iterable[State] = ()) -> tuple[np.ndarray, np.ndarray, float, float]:

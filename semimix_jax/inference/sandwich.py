@@ -7,6 +7,7 @@ the covariance is Σ wᵢ · influenceᵢ · influenceᵢᵀ. An engine gives th
 from __future__ import annotations
 
 from functools import cached_property
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,14 +20,17 @@ from semimix_jax.inference.engines import Derivatives, Engine, Passes, Solved, T
 from semimix_jax.inference.gradients import Covariance, Dense, Factored, matrix_of
 from semimix_jax.inference.jackknife import Cases, within_reach
 from semimix_jax.inference.options import ErrorOptions
+from semimix_jax.model.clusters import Clusters
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray, JacobianMatrix, StateChanges
 from semimix_jax.numerics.linear_algebra import invert, svd
-from semimix_jax.numerics.safe import namespace
+from semimix_jax.numerics.safe import namespace, tiny
 from semimix_jax.numerics.settings import is_double
 
 _UNINFORMED = 1e-6  # a singular value of I − ∂M/∂θ below this marks a direction that the rows do not fix
+_ENTRIES_AT_ONCE = 16  # of the rows' influences, where they are too many to hold
+_ROWS_TO_LEAVE_OUT_ON, _FEWEST_LEFT_OUT = 2**22, 64  # clusters × rows, in the corrections that are made unasked
 _ENGINES: dict[str, type[Engine]] = {"passes": Passes, "totals": Totals, "curvatures": Curvatures}
 
 
@@ -54,10 +58,15 @@ class Sandwich:
         """In `relative_units`, the directions that no row fixes, perhaps among rows of zeros."""
         return placed(self._bread[1], self._derivatives.positions, self._size)
 
-    @property
+    @cached_property
     def by_cluster(self) -> StateChanges:
-        """The influence of each."""
-        return self._solved(self._derivatives.scores)
+        """The influence of each, times the root of its copies."""
+        if (scores := self._derivatives.scores) is not None:
+            return self._solved(scores)
+        clusters, weights = cast(Clusters, self.engine.options.clusters), self.engine.weights
+        blocks = np.array_split(np.eye(self._size), -(-self._size // _ENTRIES_AT_ONCE))
+        totals = np.hstack([clusters.totals(weights[:, None] * self.influence(block)) for block in blocks])
+        return (totals.T / clusters.copies(weights) ** 0.5).T
 
     def penalty_share(self, term: Unknown) -> StateChanges:
         """The factor of what the bias of a term's penalty adds to the covariance: the influence of its prior."""
@@ -80,7 +89,24 @@ class Sandwich:
         ), directions
 
     def left_out(self, cases: Cases) -> StateChanges:
-        """Each case's influence by the jackknife: one Newton step from the estimate, for a unit of its weight."""
+        """Each case's influence by the jackknife: one Newton step from the estimate, for a unit of its weight.
+
+        Where each cluster costs a pass over the rows, only the most influential are left out. The correction is of
+        second order in the influence, so the others keep that of the sandwich.
+        """
+        options, count = self.engine.options, max(_ROWS_TO_LEAVE_OUT_ON // len(self.engine.weights), _FEWEST_LEFT_OUT)
+        is_dear = options.engine == "passes" and options.clusters is not None and options.kind != "jackknife"
+        if not is_dear or len(cases.units) <= count:
+            return self._left_out(cases)
+        xp = namespace(self.engine.weights)
+        plain = self.by_cluster[cases.units] / xp.sqrt(cases.counts + (cases.counts == 0))[:, None]
+        squares = plain**2 / (cases.counts @ plain**2 + tiny(plain))
+        chosen = xp.argsort(-squares.max(axis=1), stable=True)[:count]
+        exact = self._left_out(Cases(*(xp.asarray(own)[chosen] for own in cases[:3]), cases.total))
+        is_chosen = np.arange(len(plain))[:, None] == chosen
+        return xp.where(is_chosen.any(axis=1)[:, None], exact[is_chosen.argmax(axis=1)], plain)
+
+    def _left_out(self, cases: Cases) -> StateChanges:
         ((_, state),) = self.engine.fits
         changes = self.engine.leave_out_changes(cases)
         xp = namespace(changes)

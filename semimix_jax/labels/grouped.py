@@ -52,7 +52,7 @@ class Grouped(Labels):
 
     group: str
 
-    _for_dependence = "Try one more class, or a Mixing in the mean, which gives each group a level of its own."
+    _for_dependence = "Try one more class, or one component with a Mixing in the mean, which gives each group a level."
 
     def __post_init__(self) -> None:
         check_column("Grouped", "its group", self.group)

@@ -14,6 +14,7 @@ from semimix_jax.answers.numbers import Params, ParamsFunction
 from semimix_jax.compiler.portable import export_state
 from semimix_jax.data.columns import UserData
 from semimix_jax.inference import quantities
+from semimix_jax.inference.gradients import Target
 from semimix_jax.inference.intervals import normal_multiplier, percentile_limits
 from semimix_jax.io.archive import write_archive
 from semimix_jax.io.contents import each_replicate, fit_to_plain
@@ -145,9 +146,25 @@ class Bootstrap:
                 value, stderr = np.clip(values[0], domain.lower, domain.upper), draws.std(axis=0, ddof=1)
         is_recentred = debias is None and is_smoothed
         lower, upper = percentile_limits(
-            value, draws, request.range, level, simultaneous=simultaneous, is_recentred=is_recentred
+            value,
+            draws,
+            request.range,
+            level,
+            self._freedom(request),
+            simultaneous=simultaneous,
+            is_recentred=is_recentred,
         )
         return request.frame(estimate, estimate=value, stderr=stderr, lower=lower, upper=upper)
+
+    def _freedom(self, request: curves.Request) -> np.ndarray | float:
+        """Those of the fit's own limits beside random effects, and otherwise those of the resampled clusters."""
+        estimate = self.fit._estimate
+        if estimate.job.structure.effects:
+            targets = (Target(request.quantity, rows, count) for rows, count in request.programs(estimate))
+            each = [estimate.measure(target, "sandwich", None, False).inferred.errors.freedom for target in targets]
+            return np.nan_to_num(np.concatenate(each), nan=np.inf, posinf=np.inf)
+        count = estimate.cluster_count(None) if self.kind == "cases" else 0
+        return count - 1 if count else np.inf
 
     def __repr__(self) -> str:
         return f"<Bootstrap: {self.replicates} {self.kind} replicates, {self.failures} failed>"

@@ -7,16 +7,14 @@ then a weighted smooth of what the others leave, so nothing is evaluated for eve
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 
 from semimix_jax.estimators.steps.newton import within
+from semimix_jax.model.design_effects import as_observed
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.problem import State
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import ByRow
-from semimix_jax.numerics.safe import ratio
 
 LONGEST_STEP = 1.5  # on a log or logit scale, beyond which the approximation fails
 
@@ -34,8 +32,7 @@ def cycle(evaluation: Evaluation, working: WorkingValues, bound: ByRow | None, t
     structure, problem, (scores, information) = evaluation.structure, evaluation.problem, working
     base = structure.base_of(terms[0])
     stride = structure.stride([base])
-    cases = evaluation._labelling.cases if base.by_component else evaluation.frequency
-    new, observed = {}, _observed(cases, scores, information) if structure.penalised else information
+    new, observed = {}, as_observed(working, base, evaluation).information if structure.penalised else information
     for term in sorted(terms, key=lambda term: term is base):  # the intercept takes up the curves' means
         value, regression = evaluation.state[term.name], term.regression(evaluation)
         old = term.link.to_coefficients(term, value)
@@ -48,9 +45,3 @@ def cycle(evaluation: Evaluation, working: WorkingValues, bound: ByRow | None, t
         new[term.name] = term.constrained(updated, problem)
         new |= term.retuned(evaluation, updated, observed)
     return new
-
-
-def _observed(cases: ByRow, scores: Array, information: ByRow) -> ByRow:
-    """Less the share that is missing with the labels or a random intercept, which the scores' squares show."""
-    squares = ratio(jnp.sum(scores**2, axis=0), cases)
-    return information * jnp.minimum(ratio(squares.sum(), information.sum()), 1)
