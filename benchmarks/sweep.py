@@ -1,17 +1,21 @@
 """Each fit of a legal declaration must warn, or have finite errors that agree with its replicates.
 
-A declaration crosses a family, a mixture, terms, scales, clusters, a sparse design and a precision. Its responses are
-drawn with SciPy, through a normal copula that makes the rows of a cluster dependent and leaves the model true.
-Declaration k depends on k alone, so `--first k --declarations 1` repeats it.
+A declaration crosses a family, a mixture, terms, scales, clusters, a sparse design, a precision, splines, random
+effects and a kind of label. Its responses are drawn with SciPy, through a normal copula that makes the rows of a
+cluster dependent and leaves the model true. Declaration k depends on k alone, so `--first k --declarations 1`
+repeats it.
 
 A fit with no warning must have finite errors within a factor of 2 of the spread over replicates. Its limits must cover
 at least 70%, and never miss by four times their half-width. Errors and coverage are judged where at least 20 replicates
 gave no warning. Many of the designs are hard on purpose.
+
+The same fits give the level of the tests: those of `table()` for coefficients that are 0, those of `summary().terms`
+for a needless term, and `check()`. No declaration may reject more often than chance allows at the 5% level.
 """
 
 import argparse
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +29,9 @@ LEAST_COVERAGE = 0.7  # of 95% limits; 20 sound replicates fall below this once 
 FAR = 4.0  # half-widths of the limits, beyond which a single miss is a fault; more with under ten clusters
 FEWEST_SILENT = 20  # replicates, to judge an agreement by
 CORRELATION = 0.2  # within a cluster
+LEVEL, UNLIKELY = 0.05, 1e-4  # that of the tests, and the chance of so many rejections at which they are a fault
+SITES, ROWS_IN_A_UNIT = 10, 4
+OTHER_WEIGHT, PERSISTENCE = 0.35, 0.7  # the second is the chance that a chain keeps its label without a new draw
 
 
 class Kind(NamedTuple):
@@ -157,6 +164,20 @@ TERMS = {
     "curve and levels": (_curve() + sm.Linear("g"), "xg"),
     "two curves": (_curve() + _curve("z"), "xz"),
 }
+SPLINES = {
+    "curve": sm.Spline("x"),
+    "local lines": sm.Spline("x", size=8),
+    "varying slope": sm.Spline("x", size=8) + sm.Spline("x", size=8, by="z"),
+    "curve and levels": sm.Spline("x", size=8, by="g"),
+    "two curves": sm.Spline("x") + sm.Spline("z"),
+}
+EXTRAS = {
+    "random intercepts": sm.Random("site"),
+    "random slopes": sm.Linear("w") + sm.Random("site", slopes="w"),
+    "needless Random": sm.Random("site"),
+    "needless Spline": sm.Spline("w", size=8),
+}
+LABELS = ("rows", "rows", "rows", "groups", "chain")
 DESIGNS = ("even", "even", "skewed", "a far row", "a rare level", "z near x")
 CLUSTERS = ("none", "none", "none", "40", "4", "the levels", "stretches of x")
 
@@ -172,6 +193,9 @@ class Declaration(NamedTuple):
     design: str
     clusters: str
     dtype: str
+    splines: bool = False  # in place of each Local
+    extra: str = "none"
+    labels: str = "rows"
 
     @classmethod
     def number(cls, number):
@@ -184,15 +208,32 @@ class Declaration(NamedTuple):
         mixtures = ("alone", "alone", "with zeros", *["two"] * (kind.link != "logit"))
         scales = one_of(*kind.levels), one_of(*kind.shapes)
         layout = one_of(60, 400, 400), one_of(*DESIGNS), one_of(*CLUSTERS), one_of("float64", "float64", "float32")
-        return cls(family, one_of(*mixtures), one_of(*TERMS), one_of(False, False, True), *scales, *layout)
+        mixture, term, others_vary = one_of(*mixtures), one_of(*TERMS), one_of(False, False, True)
+        splines = one_of(False, True, True) and term in SPLINES
+        extra, labels = one_of(*["none"] * 4, *EXTRAS), one_of(*LABELS)
+        mixture = mixtures[-1] if mixture == "alone" and labels != "rows" else mixture
+        return cls(family, mixture, term, others_vary, *scales, *layout, splines, extra, labels)
 
     @property
     def model(self):
         other = sm.Linear("z") if self.others_vary else sm.Global()
-        family = KINDS[self.family].declare(TERMS[self.term][0], other, self.shape)
+        main = SPLINES[self.term] if self.splines else TERMS[self.term][0]
+        if self.extra != "none":
+            main = EXTRAS[self.extra] if self.term == "global" else main + EXTRAS[self.extra]
+        family = KINDS[self.family].declare(main, other, self.shape)
         if self.mixture == "alone":
             return sm.Mixture([family])
-        return sm.Mixture([family, family if self.mixture == "two" else sm.Zero()], other)
+        weights = sm.Global() if self.labels == "groups" else other  # z varies within a group
+        return sm.Mixture([family, family if self.mixture == "two" else sm.Zero()], weights, labels=self.shared_labels)
+
+    @property
+    def shared_labels(self):
+        chain = sm.Markov("step", by=None if self.clusters == "none" else "cluster")
+        return {"groups": sm.Grouped("unit"), "chain": chain}.get(self.labels)
+
+    def fit(self, frame, model=None):
+        cluster = "cluster" if "cluster" in frame else None
+        return sm.fit(model or self.model, frame, "y", cluster=cluster, dtype=self.dtype)
 
     def covariates(self, random):
         x, z = random.random((2, self.rows))
@@ -214,39 +255,78 @@ class Declaration(NamedTuple):
             frame["cluster"] = (
                 random.integers(0, int(self.clusters), self.rows) if self.clusters.isdigit() else labels[self.clusters]
             )
+        if self.extra != "none":
+            frame = frame.assign(w=random.random(self.rows), site=random.permutation(self.rows) % SITES)
+        within = frame.groupby(frame.get("cluster", np.zeros(self.rows)))
+        if self.labels == "groups":
+            frame["unit"] = within.ngroup() * self.rows + within.cumcount() // ROWS_IN_A_UNIT
+        elif self.labels == "chain":
+            frame["step"] = within.cumcount()
         return frame
 
-    def truth(self, frame, component=0):
+    def random_effects(self, frame, random):
+        """Each row's, in units of the noise."""
+        if not self.extra.startswith("random"):
+            return np.zeros(len(frame))
+        intercepts, slopes = random.normal(0, 0.5, (2, SITES))[:, frame["site"]]
+        return intercepts + slopes * frame["w"].to_numpy() * (self.extra == "random slopes")
+
+    def truth(self, frame, component=0, random_effects=0):
         """The main parameter. Effects are about the size of the noise, and a second component lies six of those up."""
         kind, held = KINDS[self.family], TERMS[self.term][1]
         (link, inverse), noise = LINKS[kind.link], kind.noise(self.level, self.shape)
         effects = {"x": frame["x"] - 0.5, "z": 0.5 - frame["z"], "g": 0.5 * (frame["g"] == "b")}
-        effect = sum((effects[column].to_numpy() for column in held), np.zeros(len(frame)))
+        effect = sum((effects[column].to_numpy() for column in held), np.zeros(len(frame))) + random_effects
         if kind.link == "identity":
             return noise * (effect + 6 * component) + self.level
         upwards = -1 if self.family == "Gamma" else 1
         return inverse(link(self.level) + min(noise, 0.7) * (effect + 6 * component * upwards))
 
-    def responses(self, frame, random):
+    def are_of_the_other(self, frame, random):
+        """Which rows come from the second component. Those that share a draw take that of the first of them."""
+        drawn = pd.Series(random.random(self.rows) < OTHER_WEIGHT)
+        if self.labels == "groups":
+            drawn = drawn.groupby(frame["unit"]).transform("first")
+        elif self.labels == "chain":
+            chains, is_new = (
+                frame.get("cluster", np.zeros(self.rows)),
+                pd.Series(random.random(self.rows) > PERSISTENCE),
+            )
+            drawn = drawn.groupby([chains, is_new.groupby(chains).cumsum()]).transform("first")
+        return drawn.to_numpy() & (self.mixture != "alone")
+
+    def responses(self, frame, random, random_effects=0):
         normal = random.standard_normal(self.rows)
-        if "cluster" in frame:
+        if "cluster" in frame and self.labels == "rows":  # under shared labels, dependence would make the model false
             shared = random.standard_normal(frame["cluster"].max() + 1)[frame["cluster"]]
             normal = np.sqrt(1 - CORRELATION) * normal + np.sqrt(CORRELATION) * shared
-        is_other = (random.random(self.rows) < 0.35) & (self.mixture != "alone")
-        main = self.truth(frame, is_other * (self.mixture == "two"))
+        is_other = self.are_of_the_other(frame, random)
+        main = self.truth(frame, is_other * (self.mixture == "two"), random_effects)
         y = KINDS[self.family].quantile(special.ndtr(normal), main, self.shape, random)
         return y * ~(is_other & (self.mixture == "with zeros"))
 
 
+def true_nulls(declaration, fit):
+    """For each kind of test, whether it rejects each of its true nulls."""
+    table, terms, main = fit.table(), fit.summary().terms, KINDS[declaration.family].key
+    is_main = table["parameter"].str.endswith(f".{main}")
+    is_null = table["term"].isin(["g[c]", "g[d]", "g[e]", "w"]) | (table["term"].eq("z") & ~is_main)
+    is_needless = [
+        declaration.extra.startswith("needless") and name.endswith(("[site]", "[w]")) for name in terms.index
+    ]
+    p_values = {"table": table["p_value"][is_null], "terms": terms["p_value"][is_needless]}
+    return {name: list(own.dropna() < LEVEL) for name, own in p_values.items()} | {"check": [not fit.check().passed]}
+
+
 def answers(declaration, frame, probes):
-    """The summary's table, then the main parameter at the probes; and the warnings on the way."""
+    """The summary's table, then the main parameter at the probes; the tests; and the warnings on the way."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        cluster = "cluster" if "cluster" in frame else None
-        fit = sm.fit(declaration.model, frame, "y", cluster=cluster, dtype=declaration.dtype)
+        fit = declaration.fit(frame)
         table, curve = fit.summary().table, fit.curve(f"c0.{KINDS[declaration.family].key}", probes)
+        rejections = {} if caught else true_nulls(declaration, fit)
     curve.index = [f"probe {k}" for k in range(len(curve))]
-    return pd.concat([table, curve[table.columns]]), caught
+    return pd.concat([table, curve[table.columns]]), rejections, caught
 
 
 class Outcome(NamedTuple):
@@ -254,25 +334,44 @@ class Outcome(NamedTuple):
     warned: int
     refused: int
     faults: list
+    rejections: dict  # for each kind of test, a list for each silent replicate
 
 
 def examine(declaration, replicates, seed=0):
     random = np.random.default_rng([1, seed])
     frame = declaration.covariates(random)
-    probes = frame.iloc[[0, *np.argsort(frame["x"].to_numpy())[[0, len(frame) // 2, -3, -1]]]]
-    tables, is_silent, faults = [], [], []
+    at = [0, *np.argsort(frame["x"].to_numpy())[[0, len(frame) // 2, -3, -1]]]
+    probes, tables, is_silent, faults, rejections = frame.iloc[at], [], [], [], defaultdict(list)
     for _ in range(replicates):
+        effects = declaration.random_effects(frame, random)
         try:
-            table, caught = answers(declaration, frame.assign(y=declaration.responses(frame, random)), probes)
+            data = frame.assign(y=declaration.responses(frame, random, effects))
+            table, rejected, caught = answers(declaration, data, probes)
         except (sm.DataError, sm.ModelError):
             continue
+        # Each replicate has its own effects. Without them, the probes of all have one truth.
+        moved = declaration.truth(probes, 0, effects[at]) - declaration.truth(probes)
+        table.loc[table.index[-len(at) :], ["estimate", "lower", "upper"]] -= moved[:, None]
         faults += [f"a foreign warning: {w.message}" for w in caught if w.category is not sm.FitWarning]
         tables.append(table)
         is_silent.append(not caught)
+        for name, own in rejected.items():
+            rejections[name] += [own] if own and not caught else []
     if any(is_silent):
         cases = frame["cluster"].nunique() if "cluster" in frame else len(frame)
-        faults += judge(tables, np.array(is_silent), declaration.truth(probes), cases)
-    return Outcome(sum(is_silent), len(tables) - sum(is_silent), replicates - len(tables), list(dict.fromkeys(faults)))
+        faults += judge(tables, np.array(is_silent), declaration.truth(probes), cases) + judge_levels(rejections)
+    counts = sum(is_silent), len(tables) - sum(is_silent), replicates - len(tables)
+    return Outcome(*counts, list(dict.fromkeys(faults)), rejections)
+
+
+def judge_levels(rejections):
+    """The tests of one replicate are dependent, so it counts as one, with the share that it rejects."""
+    shares = {name: [np.mean(own) for own in each] for name, each in rejections.items() if each}
+    return [
+        f"{name}: {np.mean(own):.0%} of true nulls rejected"
+        for name, own in shares.items()
+        if stats.binom.sf(np.floor(sum(own)) - 1, len(own), LEVEL) < UNLIKELY
+    ]
 
 
 def judge(tables, is_silent, truth, cases=np.inf):
@@ -304,7 +403,7 @@ if __name__ == "__main__":
     parser.add_argument("--declarations", type=int, default=200)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--replicates", type=int, default=30)
-    options, totals, faults = parser.parse_args(), Counter(), []
+    options, totals, faults, rejections = parser.parse_args(), Counter(), [], defaultdict(list)
     print("| Number |", " | ".join(Declaration._fields), "| silent | warned |")
     print("|" + " --- |" * (len(Declaration._fields) + 3))
     for number in range(options.first, options.first + options.declarations):
@@ -312,5 +411,9 @@ if __name__ == "__main__":
         print("|", " | ".join(map(str, [number, *declaration, outcome.silent, outcome.warned])), "|", flush=True)
         faults += [f"- Declaration {number}: {fault}" for fault in outcome.faults]
         totals.update(dict(zip(outcome._fields, outcome[:3])), declarations=1, faulty=bool(outcome.faults))
+        for name, each in outcome.rejections.items():
+            rejections[name] += [is_rejected for own in each for is_rejected in own]
     print("\nTotals:", ", ".join(f"{count} {name}" for name, count in totals.items()) + ".\n")
+    levels = (f"{np.mean(own):.1%} of {len(own)} by `{name}`" for name, own in rejections.items() if own)
+    print("True nulls rejected at the 5% level:", ", ".join(levels) + ".\n")
     print(*faults, sep="\n")

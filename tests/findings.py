@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from scipy.special import expit
 from zoo import ROWS
 
@@ -35,3 +36,16 @@ def poisson_fit():
 
 def has_zero_outside(lower, upper):
     return (np.asarray(lower) > 0) | (np.asarray(upper) < 0)
+
+
+def autoregressive(random, correlation, *shape):
+    noise = random.standard_normal(shape)
+    noise[..., 1:] *= np.sqrt(1 - correlation**2)
+    return lfilter([1], [1, -correlation], noise)
+
+
+def panel(correlation, seed=0):
+    """12 sites by 80 weeks, sorted by date."""
+    random, dates = np.random.default_rng(seed), pd.date_range("2020-01-01", periods=80, freq="7D")
+    data = pd.DataFrame({"date": dates.repeat(12), "site": list("abcdefghijkl") * 80, "x": random.random(960)})
+    return data.assign(y=data["x"] + autoregressive(random, correlation, 12, 80).T.ravel())

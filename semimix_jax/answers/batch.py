@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from semimix_jax.answers import curves, rowwise, series
+from semimix_jax.answers import curves, rowwise, series, shocks
 from semimix_jax.answers.numbers import ParamsFunction
 from semimix_jax.answers.passes import Points, Work
 from semimix_jax.answers.points import warn_of_new_rows
@@ -176,7 +176,8 @@ class BatchNumbers:
         """`Fit.estimate` for every series, with a `q_value`: Benjamini and Hochberg's adjustment across them.
 
         A series whose status is `"doubtful"` or graver, or whose estimate the data do not support, enters the
-        adjustment with a p-value of 1, so it is never a discovery. One with no p-value at all is left out.
+        adjustment with a p-value of 1, so it is never a discovery. So does one whose residuals are dependent in time,
+        unless there are clusters. One with no p-value at all is left out.
 
         Args:
             function: It gets one series' `params`. If it gives several values, each is adjusted on its own.
@@ -204,7 +205,7 @@ class BatchNumbers:
         is_smoothed = any(unknown and unknown.is_smoothed for unknown in read)
         shapes = dict.fromkeys((*TESTED, "unsupported"), shape)
         found = self._stack.run(self._work(OfParams(quantity, confidence), shapes, is_smoothed, kind, cluster, debias))
-        return self._by_name(self._with_q_values(found), ("entry",) * len(shape), {})
+        return self._by_name(self._with_q_values(found, cluster), ("entry",) * len(shape), {})
 
     def curve(
         self,
@@ -365,6 +366,10 @@ class BatchNumbers:
         return self._stack.run(Work(series.likelihood, None, shapes))
 
     @cached_property
+    def _shocks(self) -> "BatchArray | None":
+        return self._stack.run(work)["excess"] if (work := shocks.work_for(self._template)) else None
+
+    @cached_property
     def _freedom(self) -> BatchArray:
         """What the criteria charge for."""
         each = {u: self._likelihood["freedom"][..., k] for k, u in enumerate(self._template.structure.unknowns)}
@@ -422,12 +427,15 @@ class BatchNumbers:
         self._warn_if_unsupported([is_unsupported] if request.is_judged else [])
         return found
 
-    def _with_q_values(self, found: Arrays) -> Arrays:
+    def _with_q_values(self, found: Arrays, cluster: Cluster) -> Arrays:
         """Results with p-values, in which the q-values take the place of the flag for a lack of support."""
         found, p_values = dict(found), found["p_value"]
         is_unsupported = found.pop("unsupported") == 1
         self._warn_if_unsupported([is_unsupported])
-        is_unsound = self._stack.record["status"][(..., *(None,) * (p_values.ndim - len(self.shape)))] >= FIRST_UNSOUND
+        is_unsound = self._stack.record["status"] >= FIRST_UNSOUND
+        if self._template.clusters_for(cluster) is None and self._shocks is not None:
+            is_unsound = is_unsound | shocks.are_dependent(self._shocks)
+        is_unsound = is_unsound[(..., *(None,) * (p_values.ndim - len(self.shape)))]
         is_untrusted = (is_unsupported | is_unsound) & ~np.isnan(p_values)
         return found | {"q_value": series.across_series(np.where(is_untrusted, 1.0, p_values), len(self.shape))}
 

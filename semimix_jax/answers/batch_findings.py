@@ -49,7 +49,7 @@ class BatchFindings(BatchLabels):
         if lines:
             shapes = dict.fromkeys((*TESTED, "unsupported"), (len(lines),))
             work = self._work(table.question_of(lines, level), shapes, False, kind, cluster, False)
-            found = self._with_q_values(self._stack.run(work))
+            found = self._with_q_values(self._stack.run(work), cluster)
         labels = {"entry": np.array([line.label for line in lines], str)} if self._labels.is_labelled else {}
         return self._by_name(found, ("entry",), labels | table.names_of(lines))
 
@@ -92,7 +92,7 @@ class BatchFindings(BatchLabels):
         shapes = dict.fromkeys((*EFFECTS, "unsupported"), (len(edits),)) | {"beyond": ()}
         found = self._stack.run(self._work(question, shapes, is_smoothed, kind, cluster, debias, smoothers), points)
         warn_if_beyond(found.pop("beyond") + self._beyond_own_splines(points, edits))
-        return self._by_name(self._with_q_values(found), (name,), effects.shown(template, edits))
+        return self._by_name(self._with_q_values(found, cluster), (name,), effects.shown(template, edits))
 
     def _pooled(self, name: str) -> Dataset:
         """The rows of all series. Where their responses are lazy, every row counts."""

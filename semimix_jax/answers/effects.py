@@ -27,6 +27,7 @@ from semimix_jax.inference.intervals import Confidence
 from semimix_jax.language.mixture import labels_of
 
 _QUARTILES = np.array([0.25, 0.5, 0.75])
+MOST_LEVELS = 1000  # each takes a pass over the rows, so all those of a large grouping would cost groups × rows
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,12 @@ def edits_of(job: Job, column: object, values: UserColumn, fitted: Dataset | Non
     name = column_read(job, column)
     if values is None:
         coded = _default_values(job, fitted or job.dataset, name)
+        if len(coded) > MOST_LEVELS:
+            raise DataError(
+                f"{name!r} has {len(coded):,} levels, and effect takes at most {MOST_LEVELS:,} by default, since it "
+                "averages over all rows for each. Name those that matter in values=. Every level's own effect is in "
+                "params, with its error in stderr()."
+            )
     else:
         given = as_column(values if as_array(values, "values").ndim else [values], "values")
         coding = job.dataset.codings[name]

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -137,9 +137,7 @@ def typical_rows(dataset: Dataset, count: int, given: Mapping[str, np.ndarray]) 
         )
         for name, column in dataset.columns.items()
     }
-    return replace(
-        dataset, y=np.zeros(count), case_weights=np.ones(count), columns=columns, source=None, are_points=True
-    )
+    return Dataset(dataset.response, np.zeros(count), np.ones(count), columns, dataset.codings, are_points=True)
 
 
 def _table(at: Any, needed: list[str], dataset: Dataset) -> Table:

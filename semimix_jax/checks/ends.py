@@ -173,37 +173,60 @@ def explain_separation(examined: Examined, *_: object) -> Iterator[str]:
     yield from separation_sentences(examined.estimate)
 
 
+class _Separation(NamedTuple):
+    """A level or a predictor that separates the rows; and the component, if all that happens is that they lack it."""
+
+    cause: str
+    lacked: str | None = None
+
+
 def separation_sentences(estimate: Estimate) -> Iterator[str]:
     """Predictors separate the rows if some have a parameter at the end of its range, and the rest cannot fix it."""
-    causes = {u.name: _causes_of_separation(estimate, u) for u in with_linked_slopes(estimate.job.structure)}
-    if names := [name for name, own in causes.items() if own is not None]:
-        every_cause = [cause for own in causes.values() for cause in own or ()]
+    found = {u.name: _separations(estimate, u) for u in with_linked_slopes(estimate.job.structure)}
+    if names := [name for name, own in found.items() if any(each.lacked is None for each in own)]:
+        causes = [each.cause for own in found.values() for each in own if each.lacked is None]
         yield (
             f"Some coefficients of {listed(names)} are running off to infinity: the responses are all at an extreme "
-            f"for {listed(every_cause) or 'the intercept'}, which separates the rows. Their standard errors are "
-            "infinite, and the others hold. Drop or pool those rows."
+            f"for {listed(causes)}, which separates the rows. Their standard errors are infinite, and the others "
+            "hold. Drop or pool those rows."
         )
+    structure = estimate.job.structure
+    for name, own in found.items():
+        for lacked in dict.fromkeys(each.lacked for each in own if each.lacked is not None):
+            levels = [each.cause for each in own if each.lacked == lacked]
+            is_atom = structure.names.index(lacked) == structure.atom
+            what, why = ("Zero", "no excess zeros") if is_atom else (repr(lacked), "no rows that it explains better")
+            yield (
+                f"{listed(levels).replace('the', 'The', 1)} need{'s' * (len(levels) == 1)} no {what}: with {why}, "
+                f"the weight of {lacked!r} there is 0. So some coefficients of {name} are running off to infinity, and "
+                "have infinite standard errors. The other estimates and the predictions hold. Keep the rows; for "
+                "finite coefficients, merge such a level with another in the weights' column."
+            )
 
 
-def _causes_of_separation(estimate: Estimate, unknown: Unknown) -> list[str] | None:
-    """The levels or predictors that separate the rows; None if there is no separation."""
+def _separations(estimate: Estimate, unknown: Unknown) -> list[_Separation]:
     assert unknown.design is not None
     dataset, rows, value = estimate.job.dataset, estimate.program.problem.rows, estimate.state[unknown.name]
-    declared = designs_of(estimate.job.model)[unknown.design]
-    named = list(map(repr, declared.predictors or declared.columns(dataset.columns)))
+    declared, structure = designs_of(estimate.job.model)[unknown.design], estimate.job.structure
+    named = list(map(repr, declared.predictors or declared.columns(dataset.columns))) or ["the intercept"]
     if unknown.is_curve:
-        return named if np.abs(value).max() > _RUN_OFF else None
+        return list(map(_Separation, named)) if np.abs(value).max() > _RUN_OFF else []
     used = np.flatnonzero(dataset.weights)
-    design, causes = rows.designs[unknown.design][:, used], None
-    for depth in _depths(unknown, value, rows)[:, used]:
+    design, found = rows.designs[unknown.design][:, used], list[_Separation]()
+    for end, depth in enumerate(_depths(unknown, value, rows)[:, used]):
         is_extreme = depth > (_SATURATED if depth.min() < _SATURATED else _RUN_OFF)
-        if is_extreme.any() and np.linalg.eigvalsh((design * ~is_extreme) @ design.T)[0] < 1e-6:
-            levels = [
-                f"the level {level!r} of {name!r}"
-                for name in dict.fromkeys(declared.columns(dataset.columns))
-                if isinstance(coding := dataset.codings[name], Levels) and not is_extreme.all()
-                for k, level in enumerate(coding.levels)
-                if is_extreme[dataset.columns[name][used] == k].all()
-            ]
-            causes = [*(causes or ()), *(levels or named)]
-    return causes
+        if not is_extreme.any() or np.linalg.eigvalsh((design * ~is_extreme) @ design.T)[0] >= 1e-6:
+            continue
+        levels = {
+            f"the level {level!r} of {name!r}": dataset.y[used][is_own].any()
+            for name in dict.fromkeys(declared.columns(dataset.columns))
+            if isinstance(coding := dataset.codings[name], Levels) and not is_extreme.all()
+            for k, level in enumerate(coding.levels)
+            if is_extreme[is_own := dataset.columns[name][used] == k].all()
+        }
+        lacked = structure.names[end] if unknown.by_component and end < len(structure.names) else None
+        if levels and unknown.by_component and lacked is None:  # that all weights but one are 0 has been told
+            continue
+        found += [_Separation(level, lacked if has_amounts else None) for level, has_amounts in levels.items()]
+        found += [] if levels else map(_Separation, named)
+    return found

@@ -59,7 +59,7 @@ CHECKS = (
     Check("boundary", ends.saturated, ends.explain_separation, is_screen=True),
     Check("doubtful", None, data.explain_concurvity, of_data=data.has_concurvity),
     Check("empty windows", None, penalties.explain_gaps, of_data=penalties.has_gaps),
-    Check("doubtful", penalties.too_few_functions, penalties.explain_too_few_functions),
+    Check("doubtful", penalties.too_few_functions, penalties.explain_too_few_functions, is_screen=True),
     Check("doubtful", penalties.small_groups, penalties.explain_small_groups),
     Check("boundary", penalties.no_spread, penalties.explain_no_spread),
     Check("collapsed", ends.where_informed(ends.at_the_floor), ends.explain_end),

@@ -1,6 +1,6 @@
 """The model to try for each kind of misfit, given the one that was fitted."""
 
-from semimix_jax.diagnostics.cases import Cases, Covariate
+from semimix_jax.diagnostics.cases import Cases, Covariate, Neighbours
 from semimix_jax.terms.base import columns_read, is_penalised, parts_of, predictors, window_of
 
 
@@ -55,14 +55,25 @@ def for_pattern(cases: Cases, covariate: Covariate, *, of_spread: bool) -> str:
     return f"Try {term} in {' or '.join(lacking)}{', in place of the straight line' * has_slope}."
 
 
-def for_dependence(cases: Cases) -> str:
-    job = cases.estimate.job
-    of_errors = (
-        "If only the errors matter, fit with cluster=, such as the year."
-        if cases.clusters is None
-        else "It reaches across the clusters, so if only the errors matter, make those larger."
+def for_dependence(cases: Cases, neighbours: Neighbours) -> str:
+    of_model = cases.estimate.job.structure.labels._for_dependence
+    if not cases.estimate.job.structure.is_rowwise:  # clusters cannot part the rows of a group
+        return of_model
+    return (
+        f"If only the errors matter, {_with_clusters(cases, neighbours)}. Otherwise {of_model.replace('Try', 'try', 1)}"
     )
-    return f"{job.structure.labels._for_dependence} {of_errors}"
+
+
+def after_dependence(cases: Cases, neighbours: Neighbours) -> str:
+    """What precedes the advice of the other tests."""
+    remedy = _with_clusters(cases, neighbours) if cases.estimate.job.structure.is_rowwise else "mend that"
+    return f"The rows are dependent, which alone can cause this. First {remedy}, and check again. If it remains:"
+
+
+def _with_clusters(cases: Cases, neighbours: Neighbours) -> str:
+    if neighbours.cluster is not None:
+        return f"fit with cluster={neighbours.cluster!r}"
+    return "fit with cluster=, such as the year" if cases.clusters is None else "give cluster= larger clusters"
 
 
 def along(covariate: Covariate) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from semimix_jax.answers import points, residuals
-from semimix_jax.answers.dependence import is_ordered
+from semimix_jax.answers.neighbours import consecutive, is_ordered, panel_of, times_of
 from semimix_jax.answers.outliers import outlying_rows
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.codings import Coding, Levels, infer_coding
@@ -54,6 +54,20 @@ class Covariate(NamedTuple):
         return np.searchsorted(np.append(edges, np.inf), values)
 
 
+class Neighbours(NamedTuple):
+    """Pairs of cases; or with `units`, of the sets of cases that those number.
+
+    Attributes:
+        description: What they are, in a finding.
+        cluster: The column that would hold each pair in one cluster, if one is known.
+    """
+
+    description: str
+    pairs: Int[np.ndarray, "2 pairs"]
+    units: Int[np.ndarray, " cases"] | None = None
+    cluster: str | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Cases:
     """A row with a case weight of 3 is three cases. They come in an order that ignores the input's.
@@ -82,8 +96,8 @@ class Cases:
         ranks, _, weights = single_cases(weights, fewest=1)
         evaluated, places = _to_evaluate(estimate.job, order, random)
         rows, places = order[ranks], places[ranks]
-        tails = residuals.tails_of(estimate, evaluated).take(places)
-        return cls(estimate, rows, weights, tails.residuals(random), evaluated, places)
+        tails = residuals.unsmoothed_tails(estimate, evaluated, np.bincount(places, weights, len(evaluated)))
+        return cls(estimate, rows, weights, tails.take(places).residuals(random), evaluated, places)
 
     @cached_property
     def count(self) -> float:
@@ -116,20 +130,27 @@ class Cases:
     def chances_up_to(self, value: float) -> Float[np.ndarray, " cases"]:
         return residuals.chances_up_to(self.estimate, self.dataset, value)[self.places]
 
-    def neighbours(self) -> Int[np.ndarray, "2 pairs"]:
-        """Cases that follow each other, and that both the model and its errors take as independent."""
-        job, rows = self.estimate.job, _in_order(self.estimate.job)
-        pairs = np.stack([rows[:-1], rows[1:]])
-        if (units := labels_of(job.model)._units(job.dataset)) is not None:
-            first, second = units[pairs]
-            pairs = pairs[:, first == second]
-        case_of = np.zeros(len(job.dataset), int)
+    def neighbours(self) -> Iterator[Neighbours]:
+        """Each way in which cases follow each other while both the model and its errors take them as independent."""
+        job, dataset = self.estimate.job, self.estimate.job.dataset
+        units, case_of = labels_of(job.model)._units(dataset), np.zeros(len(dataset), int)
         case_of[self.rows] = np.arange(len(self.rows))
-        pairs = case_of[pairs]
-        if self.clusters is not None:
-            first, second = self.clusters[pairs]
-            pairs = pairs[:, first != second]
-        return pairs
+        times = times_of(dataset) if units is None and dataset.weights.max() <= 1 else []
+        if panel := panel_of(dataset, self.rows, times):
+            key = panel.key
+            yield Neighbours(f"neighbouring rows of one {key}", self._apart(panel.along_time), cluster=key)
+            yield Neighbours(f"rows that differ only in their {key}", self._apart(panel.across_series))
+            return
+        yield Neighbours("neighbouring rows", self._apart(case_of[consecutive(rows := _in_order(job), units)]))
+        for time in (time for time in times[:1] if time.is_sure and not np.isnan(time.values[self.rows]).any()):
+            steps, description = np.unique(time.values[self.rows], return_inverse=True)[1], f"neighbours in {time.name}"
+            if steps.max() + 1 < len(steps) and self.clusters is None:
+                yield Neighbours(f"{description}, in total,", consecutive(np.arange(steps.max() + 1)), steps)
+            elif steps.max() + 1 == len(steps) and not np.array_equal(self.rows[order := np.argsort(steps)], rows):
+                yield Neighbours(description, self._apart(consecutive(order)))
+
+    def _apart(self, pairs: Int[np.ndarray, "2 pairs"]) -> Int[np.ndarray, "2 some"]:
+        return pairs if self.clusters is None else pairs[:, self.clusters[pairs[0]] != self.clusters[pairs[1]]]
 
     def covariates(self, others: str | Sequence[str]) -> Iterator[Covariate]:
         """The model's, but for those that only tell groups apart; and some others of the fitted data."""

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semimix_jax.checks.penalties import outlasts_any_curve
 from semimix_jax.diagnostics import advice
-from semimix_jax.diagnostics.cases import Cases, Covariate
+from semimix_jax.diagnostics.cases import Cases, Covariate, Neighbours
 from semimix_jax.diagnostics.scores import allowance, allowing_for_clusters, p_value, polynomials, z_of_count
 
+LEVEL = 0.05
 OUTLYING = 3.0
 _CLIP = 4.0  # for the other tests, which one outlier must not decide; a right model has 1 residual in 16,000 beyond
 _UNIFORM_BINS = 128
@@ -27,10 +29,27 @@ class Misfit(NamedTuple):
     advice: str
 
 
-def misfits(cases: Cases, covariates: Sequence[Covariate], freedom: float) -> Iterator[Misfit]:
-    """All that apply, given the fit's degrees of freedom."""
-    structure, allowed = cases.estimate.job.structure, allowance(cases, freedom)
+def misfits(cases: Cases, covariates: Sequence[Covariate], freedom: float) -> list[Misfit]:
+    """All that apply, given the fit's degrees of freedom. Dependence sets off the others, so its advice comes first."""
     clipped = np.clip(cases.residuals, -_CLIP, _CLIP)
+    found = list(_of_independent_cases(cases, covariates, clipped, allowance(cases, freedom)))
+    ways = [own for own in cases.neighbours() if own.pairs.shape[1] >= _FEWEST_PAIRS]
+    if not ways:
+        return found
+    each = [(_serial_dependence(cases, clipped, own, freedom), own) for own in ways]
+    serial, neighbours = min(each, key=lambda tested: (tested[0].p_value, -abs(tested[0].size)))
+    serial = serial._replace(p_value=min(len(ways) * serial.p_value, 1))
+    is_found = serial.p_value * (len(found) + 1) < LEVEL and neighbours.units is None
+    if is_found and outlasts_any_curve(clipped, neighbours.pairs):
+        first = advice.after_dependence(cases, neighbours)
+        found = [misfit._replace(advice=f"{first} {misfit.advice}") for misfit in found]
+    return [*found, serial]
+
+
+def _of_independent_cases(
+    cases: Cases, covariates: Sequence[Covariate], clipped: np.ndarray, allowed: float
+) -> Iterator[Misfit]:
+    structure = cases.estimate.job.structure
     yield _uniformity(cases, allowed)
     yield _dispersion(cases, clipped, allowed)
     if structure.is_discrete or structure.atom is not None:
@@ -40,8 +59,6 @@ def misfits(cases: Cases, covariates: Sequence[Covariate], freedom: float) -> It
     width = np.sqrt(5) * (6 * cases.levels * (cases.levels - 1) + 1)  # bounded, unlike a square, so few cases will do
     for covariate in covariates:
         yield from _patterns(cases, covariate, clipped, width)
-    if (pairs := cases.neighbours()).shape[1] >= _FEWEST_PAIRS:
-        yield _serial_dependence(cases, clipped, pairs, allowed)
 
 
 def _uniformity(cases: Cases, allowed: float) -> Misfit:
@@ -131,13 +148,20 @@ def _patterns(cases: Cases, covariate: Covariate, clipped: np.ndarray, width: np
         yield Misfit(f"{name} along {covariate.label}", size, p, finding, remedy)
 
 
-def _serial_dependence(cases: Cases, clipped: np.ndarray, pairs: np.ndarray, allowed: float) -> Misfit:
-    earlier, later = (clipped - cases.weights @ clipped / cases.count)[pairs]
+def _serial_dependence(cases: Cases, clipped: np.ndarray, neighbours: Neighbours, freedom: float) -> Misfit:
+    centred, pairs, units = clipped - cases.weights @ clipped / cases.count, neighbours.pairs, neighbours.units
+    if units is not None:
+        centred = np.bincount(units, centred) / np.sqrt(np.bincount(units))
+    earlier, later = centred[pairs]
     correlation = earlier @ later / max(np.sqrt((earlier @ earlier) * (later @ later)), 1e-300)
-    finding = f"the residuals of neighbouring rows have a correlation of {correlation:.2f}"
-    z = correlation * len(earlier) ** 0.5
+    finding = f"the residuals of {neighbours.description} have a correlation of {correlation:.2f}"
+    z, allowed = correlation * len(earlier) ** 0.5, allowance(cases, freedom)
+    if correlation < 0:  # as it is within every group that has a level of its own: −1 for pairs
+        allowed = max(allowed, len(earlier) ** 0.5 * freedom / max(len(centred) - freedom, 1))
     if cases.clusters is not None:  # in a panel the same two clusters are neighbours again and again
         meetings = np.unique(np.sort(cases.clusters[pairs], axis=0), axis=1, return_inverse=True)[1].ravel()
         totals = np.bincount(meetings, earlier * later)
         z = min(abs(z), abs(totals.sum()) / max(np.linalg.norm(totals), 1e-300))
-    return Misfit("serial dependence", correlation, p_value(z, allowed), finding, advice.for_dependence(cases))
+    return Misfit(
+        "serial dependence", correlation, p_value(z, allowed), finding, advice.for_dependence(cases, neighbours)
+    )

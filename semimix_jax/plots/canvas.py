@@ -71,6 +71,12 @@ def add_legend(axes: Axes, entries: Mapping[str, Artist]) -> None:
             text.set_text(label)
 
 
+def add_note(axes: Axes, text: str) -> None:
+    """Small print under a panel, on what it leaves out."""
+    place = {"xycoords": ("axes fraction", axes.xaxis.label), "xytext": (0, -3), "textcoords": "offset points"}
+    axes.annotate(text, (0.5, 0), ha="center", va="top", fontsize=_LEGEND_POINTS, color="0.35", **place)
+
+
 def _legend_columns(axes: Axes, labels: Iterable[str]) -> int:
     from semimix_jax.plots.ticks import panel_width, text_width
 

@@ -14,6 +14,7 @@ from semimix_jax.data.describe import quantiles
 from semimix_jax.diagnostics.cases import Cases, Covariate
 from semimix_jax.plots.canvas import add_legend, figure_with
 from semimix_jax.plots.rulers import ruler_for
+from semimix_jax.plots.thinning import say_if_thinned, thinned
 
 _MOST_PANELS = 9
 _MOST_DOTS = 3000
@@ -79,7 +80,8 @@ def _along(cases: Cases, covariate: Covariate, is_misfit: bool, axes: Axes) -> N
     is_known, random = ~np.isnan(covariate.values), np.random.default_rng(0)
     values, residuals, weights = (a[is_known] for a in (covariate.values, _finite(cases.residuals), cases.weights))
     ruler = ruler_for(covariate.name, covariate.coding, covariate.period, values[[values.argmin()]], values)
-    dots = random.permutation(len(values))[:_MOST_DOTS]
+    dots = thinned(values, residuals, _MOST_DOTS)
+    say_if_thinned(axes, len(dots), len(values), "residuals")
     x = ruler.place(values[dots])
     x = x + random.uniform(-0.25, 0.25, len(x)) if covariate.has_levels else x
     axes.scatter(x, residuals[dots], s=7, color="0.45", alpha=np.clip(9 / len(x) ** 0.5, 0.2, 0.7), linewidths=0)

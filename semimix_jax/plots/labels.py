@@ -13,6 +13,7 @@ from semimix_jax.labels.grouped import Grouped
 from semimix_jax.labels.markov import Markov
 from semimix_jax.plots.canvas import add_legend
 from semimix_jax.plots.rulers import ruler_for
+from semimix_jax.plots.thinning import say_if_thinned, thinned
 from semimix_jax.plots.views import Sample
 from semimix_jax.terms.base import columns_read
 
@@ -26,13 +27,16 @@ def draw_trajectories(sample: Sample, x: np.ndarray, axes: Axes) -> bool:
     """Join the rows of each group along `x`, in the colour of its class; if there are groups, and it varies in them."""
     if not isinstance(labels := sample.fit.model.labels, Grouped):
         return False
-    groups = labels._units(sample.rows)
+    dataset, groups = sample.fit._estimate.job.dataset, labels._units(sample.rows)
     order = np.lexsort((x, groups))
     is_next = np.diff(groups[order]) != 0
     if not np.any((x[order][1:] != x[order][:-1]) & ~is_next):
         return False
     each = np.split(order, np.flatnonzero(is_next) + 1)
-    each = each[:: -(-len(each) // _MOST_TRAJECTORIES)]
+    firsts = np.flatnonzero(np.append(True, is_next))
+    lowest, highest = (extreme.reduceat(sample.rows.y[order], firsts) for extreme in (np.minimum, np.maximum))
+    each = [each[k] for k in thinned(lowest, highest, _MOST_TRAJECTORIES)]
+    say_if_thinned(axes, len(each), len(np.unique(labels._units(dataset)[dataset.used])), "groups")
     style = {"linewidth": 0.8, "marker": ".", "markersize": 2, "alpha": np.clip(4 / len(each) ** 0.5, 0.2, 0.7)}
     for rows in each:
         axes.plot(x[rows], sample.rows.y[rows], color=f"C{np.argmax(sample.membership[rows[0]])}", **style)

@@ -21,11 +21,12 @@ from semimix_jax.errors import ModelError, check_choice
 from semimix_jax.inference import quantities
 from semimix_jax.labels.grouped import Grouped
 from semimix_jax.model.unknown import Unknown
-from semimix_jax.plots.canvas import add_legend, figure_with
+from semimix_jax.plots.canvas import add_legend, add_note, figure_with
 from semimix_jax.plots.checks import quantile_plot
 from semimix_jax.plots.densities import density_panels, tested_signal
 from semimix_jax.plots.labels import draw_trajectories, series_panels, trajectories_by_position, transition_panels
 from semimix_jax.plots.terms import term_panels
+from semimix_jax.plots.thinning import say_if_thinned, thinned
 from semimix_jax.plots.views import Along, Sample, View, spline_axes
 from semimix_jax.terms.base import (
     columns_read,
@@ -97,16 +98,18 @@ def _data_panels(sample: Sample, level: float) -> list[Panel]:
 
 def _scatter(sample: Sample, level: float, along: Along, axes: Axes) -> None:
     view, structure = View(sample, along), sample.fit._estimate.job.structure
-    x, y = view.ruler.place(view.x[:_MOST_DOTS]), sample.rows.y[:_MOST_DOTS]
+    dots = thinned(view.x, sample.rows.y, _MOST_DOTS)
+    x, y = view.ruler.place(view.x[dots]), sample.rows.y[dots]
     jitter = np.random.default_rng(0).uniform(-0.2, 0.2, (2, len(y)))
     colours = to_rgba_array([f"C{c}" for c in range(len(structure.names))])
     view.is_joined = draw_trajectories(sample, view.ruler.place(view.x), axes)
     if not view.is_joined:
+        say_if_thinned(axes, len(dots), sample.count, "rows")
         axes.scatter(
             x + jitter[0] if view.has_levels else x,
             y + jitter[1] * structure.is_discrete,
             s=9,
-            c=colours[np.argmax(sample.membership[:_MOST_DOTS], axis=1)],
+            c=colours[np.argmax(sample.membership[dots], axis=1)],
             alpha=np.clip(12 / len(y) ** 0.5, 0.2, 0.8) / (1 + view.has_levels),
             linewidths=0,
         )
@@ -168,6 +171,9 @@ def _histogram(fit: FitNumbers, axes: Axes) -> None:
     title = "Fitted parts"
     if at_atom.any():
         title += f"; {weights @ at_atom / weights.sum():.0%} exact zeros not shown"
+    if (is_beyond := (y < lowest) | (y > highest)).any():
+        furthest = y[np.argmax(np.maximum(lowest - y, y - highest))]
+        add_note(axes, f"{weights @ is_beyond:,.10g} row(s) lie beyond the axis, as far as {furthest:.4g}")
     if is_outlier.any():
         title += f"; {dataset.weights @ is_outlier:.10g} outlier(s) not shown"
     axes.set(xlabel=fit.response, ylabel="probability" if structure.is_discrete else "density", title=title)

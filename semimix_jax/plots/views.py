@@ -23,7 +23,7 @@ from semimix_jax.terms.design import AVERAGE_LEVEL, Design
 from semimix_jax.terms.linear import Linear
 from semimix_jax.terms.local import Local, axis_of
 
-_MOST_ROWS = 100_000
+_MOST_ROWS, _EXTREMES = 100_000, 500
 _BEYOND_DOUBT = 0.9
 
 
@@ -56,8 +56,16 @@ class Sample:
 
     @cached_property
     def chosen(self) -> np.ndarray:
-        weights = self.fit._estimate.job.dataset.weights
-        return np.random.default_rng(0).permutation(np.flatnonzero(weights > 0))[:_MOST_ROWS]
+        """Of very many, a sample with the least and the greatest responses."""
+        dataset = self.fit._estimate.job.dataset
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(dataset.weights > 0))
+        is_kept, by_size = np.arange(len(rows)) < _MOST_ROWS, np.argsort(dataset.y[rows])
+        is_kept[by_size[:_EXTREMES]] = is_kept[by_size[-_EXTREMES:]] = True
+        return rows[is_kept]
+
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.fit._estimate.job.dataset.weights))
 
     @cached_property
     def rows(self) -> Dataset:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from semimix_jax.answers.numbers import FitNumbers
 from semimix_jax.diagnostics.cases import Cases, Covariate
-from semimix_jax.diagnostics.misfits import Misfit, misfits
+from semimix_jax.diagnostics.misfits import LEVEL, Misfit, misfits
 from semimix_jax.diagnostics.scores import holm
 from semimix_jax.results.reports import as_html, as_text
 from semimix_jax.runtime.threads import ONE_BLAS_THREAD
@@ -16,7 +16,6 @@ from semimix_jax.runtime.threads import ONE_BLAS_THREAD
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEVEL = 0.05
 _MUCH_FREEDOM = 0.1  # for each case; the tests then allow for misfits that would matter
 
 
@@ -80,7 +79,7 @@ class Check:
     def _remarks(self) -> list[str]:
         found = self.tests[self.tests["is_misfit"]]
         remarks = [f"{name[0].upper()}{name[1:]}: {row.finding}. {row.advice}" for name, row in found.iterrows()]
-        remarks = remarks or [f"No misfit was found at the {_LEVEL:.0%} level, allowing for {len(self.tests)} tests."]
+        remarks = remarks or [f"No misfit was found at the {LEVEL:.0%} level, allowing for {len(self.tests)} tests."]
         freedom, count = self._fit.degrees_of_freedom, self._cases.count
         if freedom > _MUCH_FREEDOM * count:
             remarks.append(
@@ -99,7 +98,7 @@ def check_fit(fit: FitNumbers, seed: int, along: str | Sequence[str]) -> Check:
     cases = Cases.of(fit._estimate, seed)
     covariates = tuple(cases.covariates(along))
     with ONE_BLAS_THREAD:  # its products are of vectors, which threads only slow down
-        found = list(misfits(cases, covariates, fit.degrees_of_freedom))
+        found = misfits(cases, covariates, fit.degrees_of_freedom)
     tests = pd.DataFrame(found, columns=Misfit._fields).set_index("test")
-    tests.insert(2, "is_misfit", holm(tests["p_value"].to_numpy()) < _LEVEL)
+    tests.insert(2, "is_misfit", holm(tests["p_value"].to_numpy()) < LEVEL)
     return Check(tests, fit, cases, covariates)

@@ -176,3 +176,14 @@ def test_a_column_that_sets_only_a_spread_warns():
     for rows in (data, data[["n"]]):
         with pytest.warns(sm.FitWarning, match="sets only a spread"):
             assert_allclose(fit.effect("x", data=rows, case_weights="n")["estimate"], fit.params["c0.mean"])
+
+
+@pytest.mark.slow
+def test_all_the_levels_of_a_large_grouping_are_refused_and_a_few_are_not():
+    random, groups = np.random.default_rng(0), np.arange(2400).repeat(2)
+    data = {"g": groups, "y": random.normal(random.standard_normal(2400)[groups])}
+    fit = sm.fit(sm.Mixture([sm.Gaussian(sm.Random("g"))]), data, "y")
+    with pytest.raises(sm.DataError, match=r"2,400 levels.*at most 1,000.*values="):
+        fit.effect("g")
+    np.testing.assert_allclose(fit.effect("g", values=[3, 2000])["estimate"], fit.predict({"g": [3, 2000]}))
+    assert fit.params["c0.mean[g]"].shape == fit.stderr()["c0.mean[g]"].shape == (2400,)

@@ -3,7 +3,8 @@ import pandas as pd
 import penalised
 import pytest
 import shared_labels
-from findings import POISSON, counts, poisson_fit
+from batches import LINE
+from findings import POISSON, counts, panel, poisson_fit
 from numpy.testing import assert_allclose
 from zoo import ROWS, SIGNAL, quietly, signal_data
 
@@ -98,3 +99,42 @@ def test_the_outliers_that_a_fit_set_aside_are_left_out():
     y[:3] = 60, 70, -80
     check = sm.fit(SIGNAL, y).check()
     assert check.passed and "3 outlier(s) that the fit set aside" in str(check)
+
+
+def serial(data, model=LINE, **options):
+    return quietly(sm.fit, model, data, "y", **options).check().tests.loc["serial dependence"]
+
+
+def test_the_series_of_a_panel_are_followed_in_any_order_of_the_rows():
+    data = panel(0.7)
+    found = serial(data)
+    assert found["is_misfit"] and found["size"] == pytest.approx(0.7, abs=0.06) and "cluster='site'" in found["advice"]
+    shuffled = data.sample(frac=1, random_state=0)
+    numbered = shuffled.assign(week=shuffled["date"].rank(method="dense")).drop(columns="date")
+    for other in (shuffled, data.sort_values("y"), shuffled.set_index(["site", "date"]), numbered):
+        assert serial(other)["size"] == pytest.approx(found["size"])
+    assert serial(shuffled.drop(columns="site"))["is_misfit"]
+    assert serial(shuffled.query("site == 'a'"))["is_misfit"]
+    assert not serial(data, cluster="site")["is_misfit"]
+
+
+def test_a_panel_shows_the_shocks_that_its_series_share():
+    data = panel(0.0)
+    data["y"] += np.random.default_rng(1).standard_normal(80).repeat(12)
+    assert serial(data.sample(frac=1, random_state=0))["is_misfit"]
+    assert not serial(data, cluster="date")["is_misfit"]
+
+
+def test_independent_rows_of_a_panel_pass():
+    for dropped in ([], ["site"]):
+        assert sum(serial(panel(0.0, seed).drop(columns=dropped))["p_value"] < 0.05 for seed in range(40)) <= 4
+
+
+@pytest.mark.slow
+def test_short_series_with_levels_of_their_own_are_not_blamed_for_negative_correlation():
+    data = panel(0.0).assign(site=[f"s{k // 3}" for k in range(960)], date=np.arange(960) % 3)
+    found = serial(
+        data.assign(y=data["y"] + np.random.default_rng(1).normal(0, 5, 320).repeat(3)),
+        sm.Mixture([sm.Gaussian(sm.Random("site"))]),
+    )
+    assert found["size"] < -0.4 and not found["is_misfit"]

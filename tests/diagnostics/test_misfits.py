@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shared_labels
-from findings import POISSON, counts, poisson_fit
+from findings import POISSON, autoregressive, counts, poisson_fit
 from scipy import stats
 from zoo import ROWS, fit_case, fitted, quietly, rain_data, signal_data
 
@@ -114,3 +114,40 @@ def test_a_right_model_passes_and_names_are_shown_as_typed():
     data = counts().rename(columns={"unused": "<b>$x_$"})
     check = sm.fit(POISSON, data, "y").check(along="<b>$x_$")
     assert "along &lt;b&gt;$x_$" in check._repr_html_() and "<b>" not in check._repr_html_()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "errors, is_symmetric",
+    [
+        (lambda random: random.uniform(-1, 1, 500), True),
+        (lambda random: random.normal(random.choice([-2, 2], 500), 0.5), True),
+        (lambda random: random.standard_t(1.5, 500), True),
+        (lambda random: random.exponential(size=500), False),
+    ],
+)
+def test_a_symmetric_line_is_held_to_symmetry_and_to_no_shape(errors, is_symmetric):
+    model, x = sm.Mixture([sm.Symmetric(sm.Linear("x"))]), np.linspace(0, 1, 500)
+    samples = ({"x": x, "y": 2 * x + errors(np.random.default_rng(seed))} for seed in range(20))
+    passes = sum(quietly(sm.fit, model, data, "y").check().passed for data in samples)
+    assert passes >= 19 if is_symmetric else passes == 0
+
+
+@pytest.mark.slow
+def test_the_first_advice_tells_dependent_rows_from_a_spline_that_is_too_coarse():
+    model, x = sm.Mixture([sm.Gaussian(sm.Spline("x"))]), np.linspace(0, 1, 600)
+    warned = 0
+    for random in map(np.random.default_rng, range(8)):
+        data = {"x": x, "y": np.sin(2 * np.pi * x) + 0.5 * autoregressive(random, 0.7, 600)}
+        fit = quietly(sm.fit, model, data, "y")
+        tests = fit.check().tests
+        for advice in (*fit.warnings, *tests["advice"][tests["is_misfit"]]):
+            assert "cluster=" in advice.split("size")[0]
+        assert tests.loc["serial dependence", "is_misfit"]
+        warned += bool(fit.warnings)
+    assert warned >= 3
+    assert not any("size=" in text for text in quietly(sm.fit, model, data, "y", cluster=np.arange(600) // 30).warnings)
+    for noise in (0.3, 0.02):
+        with pytest.warns(sm.FitWarning, match="Raise its size="):
+            fit = sm.fit(model, {"x": x, "y": random.normal(np.sin(30 * np.pi * x), noise)}, "y")
+        assert not fit.check().tests["advice"].str.startswith("The rows are dependent").any()
