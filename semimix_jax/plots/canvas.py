@@ -73,8 +73,8 @@ def add_legend(axes: Axes, entries: Mapping[str, Artist]) -> None:
 
 def add_note(axes: Axes, text: str) -> None:
     """Small print under a panel, on what it leaves out."""
-    place = {"xycoords": ("axes fraction", axes.xaxis.label), "xytext": (0, -3), "textcoords": "offset points"}
-    axes.annotate(text, (0.5, 0), ha="center", va="top", fontsize=_LEGEND_POINTS, color="0.35", **place)
+    across = ("axes fraction", axes.xaxis.label)
+    axes.annotate(text, (0.5, 0), (0, -3), across, "offset points", ha="center", va="top", color="0.35", size="small")
 
 
 def _legend_columns(axes: Axes, labels: Iterable[str]) -> int:
