@@ -318,13 +318,13 @@ def true_nulls(declaration, fit):
     return {name: list(own.dropna() < LEVEL) for name, own in p_values.items()} | {"check": [not fit.check().passed]}
 
 
-def answers(declaration, frame, probes):
+def answers(declaration, frame, probes, with_tests):
     """The summary's table, then the main parameter at the probes; the tests; and the warnings on the way."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = declaration.fit(frame)
         table, curve = fit.summary().table, fit.curve(f"c0.{KINDS[declaration.family].key}", probes)
-        rejections = {} if caught else true_nulls(declaration, fit)
+        rejections = true_nulls(declaration, fit) if with_tests and not caught else {}
     curve.index = [f"probe {k}" for k in range(len(curve))]
     return pd.concat([table, curve[table.columns]]), rejections, caught
 
@@ -337,7 +337,7 @@ class Outcome(NamedTuple):
     rejections: dict  # for each kind of test, a list for each silent replicate
 
 
-def examine(declaration, replicates, seed=0):
+def examine(declaration, replicates, seed=0, with_tests=False):
     random = np.random.default_rng([1, seed])
     frame = declaration.covariates(random)
     at = [0, *np.argsort(frame["x"].to_numpy())[[0, len(frame) // 2, -3, -1]]]
@@ -346,7 +346,7 @@ def examine(declaration, replicates, seed=0):
         effects = declaration.random_effects(frame, random)
         try:
             data = frame.assign(y=declaration.responses(frame, random, effects))
-            table, rejected, caught = answers(declaration, data, probes)
+            table, rejected, caught = answers(declaration, data, probes, with_tests)
         except (sm.DataError, sm.ModelError):
             continue
         # Each replicate has its own effects. Without them, the probes of all have one truth.
@@ -407,7 +407,7 @@ if __name__ == "__main__":
     print("| Number |", " | ".join(Declaration._fields), "| silent | warned |")
     print("|" + " --- |" * (len(Declaration._fields) + 3))
     for number in range(options.first, options.first + options.declarations):
-        outcome = examine(declaration := Declaration.number(number), options.replicates, number)
+        outcome = examine(declaration := Declaration.number(number), options.replicates, number, with_tests=True)
         print("|", " | ".join(map(str, [number, *declaration, outcome.silent, outcome.warned])), "|", flush=True)
         faults += [f"- Declaration {number}: {fault}" for fault in outcome.faults]
         totals.update(dict(zip(outcome._fields, outcome[:3])), declarations=1, faulty=bool(outcome.faults))
