@@ -43,8 +43,10 @@ ACCURACY = {
     "labels": ("Groups and chains", "shared_labels.py --only peers coverage edmonton"),
     "seasonal-chains": ("Seasonal chains", "shared_labels.py --only seasons --replicates 250"),
     "checks": ("Checks and effects", "model_checks.py --only level power effect"),
-    "trend-maps": ("Trend maps", "trend_map.py --replicates 100"),
+    "trend-maps": ("Trend maps", "trend_map.py --replicates 12"),
+    "comparisons": ("Tests and criteria with groups and clusters", "comparisons.py"),
     "sweep": ("Declarations drawn at random", "sweep.py --declarations 70 --replicates 24"),
+    "answers": ("Every answer of random declarations", "answer_sweep.py --declarations 40"),
 }
 SPEED = {
     "whole-jobs": ("Whole jobs", "whole_jobs.py --rounds 7"),

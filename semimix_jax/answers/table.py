@@ -83,7 +83,7 @@ class MeasuredLines(NamedTuple):
     Attributes:
         frame: The `TESTED` of the single ones, by label.
         stderr: That of every entry of `params`.
-        doubts: All those about the lines.
+        doubts: Those about the lines, beside any about all the errors.
     """
 
     frame: pd.DataFrame
@@ -120,7 +120,7 @@ def measure_lines(fit: FitNumbers, shown: Sequence[Line], level: float, kind: st
     frame = pd.DataFrame(list(rows.values()), list(rows), TESTED, float)
     is_shown = np.isin(np.arange(layout.size), np.concatenate([line.entries.ravel() for line in shown]))
     unsupported = fit._doubts(is_shown, support, is_fragile, cluster)
-    return MeasuredLines(frame, stderr, [*fit._doubts_about_all_errors(), *degenerate, *unsupported, *of_rivals])
+    return MeasuredLines(frame, stderr, [*degenerate, *unsupported, *of_rivals])
 
 
 def table_of(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> pd.DataFrame:
@@ -129,6 +129,7 @@ def table_of(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> pd.D
     lines = [line for line in lines_of(fit._estimate.job, layout) if line.is_single]
     if not lines:
         return pd.DataFrame(names_of(lines) | dict.fromkeys(TESTED, np.zeros(0)))
+    fit._warn_about_errors()
     found = measure_lines(fit, lines, level, kind, cluster)
     for doubt in found.doubts:
         warn(doubt)

@@ -27,7 +27,7 @@ class Options:
         method: The estimator; `"auto"` chooses from the declaration.
         seed: Seeds the starts, folds and shuffles.
         dtype: `"float64"` or `"float32"`; by default float64, except on a TPU.
-        restarts: How many starts to try; by default 10 where labels are in doubt (8 for Hellinger fits).
+        restarts: How many starts to try; by default 10 where labels are in doubt (6 for Hellinger fits).
         tolerance: The distance to the fixed point at which to stop, in standard units. float32 stops at 2e-5.
         max_steps: The most steps of one iteration.
         scale_floor: The least scale of a component, relative to the spread of the data's densest quarter.

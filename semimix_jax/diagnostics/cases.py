@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from semimix_jax.answers import points, residuals
 from semimix_jax.answers.neighbours import consecutive, is_ordered, panel_of, times_of
 from semimix_jax.answers.outliers import outlying_rows
+from semimix_jax.answers.symmetry import unsmoothed_tails
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.codings import Coding, Levels, infer_coding
 from semimix_jax.data.dataset import Dataset
@@ -96,7 +97,7 @@ class Cases:
         ranks, _, weights = single_cases(weights, fewest=1)
         evaluated, places = _to_evaluate(estimate.job, order, random)
         rows, places = order[ranks], places[ranks]
-        tails = residuals.unsmoothed_tails(estimate, evaluated, np.bincount(places, weights, len(evaluated)))
+        tails = unsmoothed_tails(estimate, evaluated, np.bincount(places, weights, len(evaluated)))
         return cls(estimate, rows, weights, tails.take(places).residuals(random), evaluated, places)
 
     @cached_property

@@ -138,7 +138,8 @@ class Support(NamedTuple):
             unmodelled = unmodelled + own.lost * (is_clustered or unknown.is_curve)
 
         def cases(lost: Values) -> Values:
-            return xp.where(lost > 0, expected / xp.where(lost > 0, lost, 1), np.inf)
+            with np.errstate(all="ignore"):
+                return xp.where(lost > 0, expected / xp.where(lost > 0, lost, 1), np.inf)
 
         is_tied = (expected > 0) & (observed < _TIED * expected)
         stderr = xp.sqrt(xp.maximum(expected, 0))

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _LEAST_WEIGHT = 1e-11  # whose logarithm an optimiser can still start from
 _LINK_EDGE = 25.0  # a curve with no events beneath it stops here
+_BEYOND_A_CEILING = 10.0  # on the log scale; the likelihood is flat long before
 _LARGEST_LOGARITHM = 700.0  # whose exponential is finite
 
 
@@ -61,7 +62,11 @@ class Link:
 
     def inverse(self, unknown: Unknown, predictors: list[ByRow]) -> list[ByRow]:
         """The parameter on its natural scale."""
-        return [unknown.domain.from_real(part) for part in predictors] if unknown.on_link_scale else predictors
+        if not unknown.on_link_scale:
+            return predictors
+        if math.isfinite(ceiling := unknown.domain.ceiling):  # coefficients can run on to an overflow
+            predictors = [jnp.minimum(part, math.log(ceiling) + _BEYOND_A_CEILING) for part in predictors]
+        return [unknown.domain.from_real(part) for part in predictors]
 
     def natural(self, domain: Domain, linked: AnyArray) -> Any:
         """`inverse` for stacked predictors, on the host or under a trace."""

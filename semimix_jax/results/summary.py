@@ -73,6 +73,7 @@ def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Sum
     # The first warning is of any dropped rows, which are counted among the facts.
     has_dropped_rows = not fit._estimate.job.dataset.complete.all()
     doubts = list(fit.warnings[1:] if has_dropped_rows else fit.warnings)
+    doubts += fit._doubts_about_all_errors()
     for doubt in unsupported:
         doubts.append(doubt)
         warn(doubt)

@@ -73,10 +73,10 @@ def test_the_summary_tests_each_term_and_the_plot_shows_it(name):
 
 
 def test_the_test_of_a_term_keeps_its_level():
-    samples = ({"x": U, "y": np.random.default_rng(seed).standard_normal(ROWS)} for seed in range(60))
+    samples = ({"x": U, "y": np.random.default_rng(seed).standard_normal(ROWS)} for seed in range(200))
     p_values = np.array([sm.fit(CURVE, data, "y").summary().terms["p_value"].item() for data in samples])
-    assert np.sum(p_values < 0.05) <= 6
-    assert 15 <= np.sum(p_values < 0.5) <= 40
+    assert 3 <= np.sum(p_values < 0.05) <= 17
+    assert 36 <= np.sum(p_values < 0.25) <= 64
 
 
 @pytest.mark.slow
@@ -131,11 +131,12 @@ def test_a_lazy_grid_whose_series_have_their_own_covariate():
         sm.fit_many(CURVE, grid.compute(), "y", dim="row").predict({"x": [0.5, 2]})
 
 
-@pytest.mark.parametrize("name", ["curve", "counts"])
-def test_a_saved_fit_opens_whole_and_needs_the_third_version(name, tmp_path):
+@pytest.mark.parametrize(("name", "version"), [("curve", 3), ("counts", 4)])
+def test_a_saved_fit_opens_whole_in_the_first_version_that_holds_it(name, version, tmp_path):
     fit = fitted(name)
     loaded = reopened(fit, tmp_path)
-    assert (loaded.model, loaded.terms, read_archive(tmp_path / "saved")["version"]) == (fit.model, fit.terms, 3)
+    assert (loaded.model, loaded.terms, loaded.aic) == (fit.model, fit.terms, fit.aic)
+    assert read_archive(tmp_path / "saved")["version"] == version
     for ours, own in ((loaded.params, fit.params), (loaded.stderr(), fit.stderr()), (loaded.edf, fit.edf)):
         assert_close(ours, own, 1e-8)
 
