@@ -89,7 +89,7 @@ class Bayesian:
     def with_spread(self, effects: Unknown, spread: Scalar) -> Covariance:
         """V if some effects had another spread."""
         program, state = self._fit
-        other = Bayesian((Solved(program, state | {effects.spreads_key: spread}),), self._options, self._branches)
+        other = Bayesian((Solved(program, state | {effects.spreads_key: cast(Array, spread)}),), self._options, self._branches)
         other._curvature = self._curvature
         return other.covariance
 

@@ -232,7 +232,7 @@ def percentile_limits(
     if np.isfinite(freedom).any():
         normal = normal_multiplier(level)
         widening = (_student_multiplier(normal, freedom) / normal - 1) * (ends - np.median(draws, axis=0))
-        ends = _shifted(np.clip(ends, domain.lower, domain.upper), widening, domain)
+        ends = np.asarray(_shifted(np.clip(ends, domain.lower, domain.upper), widening, domain))
     lower, upper = np.clip(ends, domain.lower, domain.upper)
     if not is_recentred:
         return lower, upper

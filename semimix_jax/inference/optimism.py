@@ -40,7 +40,7 @@ def _scores(fit: Solved, clusters: Clusters, names: tuple[str, ...]) -> dict[str
 
     def by_cluster(x: Array) -> Array:
         log_density = program.evaluate(state | layout.unflatten(x)).log_density
-        return clusters.totals(jnp.where(weights > 0, weights * log_density, 0))
+        return jnp.asarray(clusters.totals(jnp.where(weights > 0, weights * log_density, 0)))
 
     found = layout.unflatten(jacobian_by_columns(by_cluster, layout.flatten(state), keep=True))
     return {name: own.reshape(-1, own.shape[-1]) for name, own in found.items()}

@@ -102,7 +102,8 @@ class Sandwich:
         plain = self.by_cluster[cases.units] / xp.sqrt(cases.counts + (cases.counts == 0))[:, None]
         squares = plain**2 / (cases.counts @ plain**2 + tiny(plain))
         chosen = xp.argsort(-squares.max(axis=1), stable=True)[:count]
-        exact = self._left_out(Cases(*(xp.asarray(own)[chosen] for own in cases[:3]), cases.total))
+        units, counts, sizes = (xp.asarray(own)[chosen] for own in cases[:3])
+        exact = self._left_out(Cases(units, counts, sizes, cases.total))
         is_chosen = np.arange(len(plain))[:, None] == chosen
         return xp.where(is_chosen.any(axis=1)[:, None], exact[is_chosen.argmax(axis=1)], plain)
 

@@ -78,7 +78,7 @@ class _Tested:
             kept = np.tile(self._is_tested, len(self._between))
             return found[np.ix_(kept, kept)] if self._is_joint else found[kept]
         if not self._is_joint:
-            return self._inference.stderr(jacobian_of_entries(self._entries, self._layout.size))[0] ** 2
+            return np.square(self._inference.stderr(jacobian_of_entries(self._entries, self._layout.size))[0])
         scales = [self._layout.positions[u.name].ravel() for u in scales_beside(self._structure, self._term)]
         both = self._inference.covariance(jacobian_of_entries(np.hstack([self._entries, *scales]), self._layout.size))
         count = len(self._entries)
@@ -141,7 +141,7 @@ class _Tested:
         weights = np.tile(self._weights[self._is_tested], len(self._between)) / np.diag(self.covariance)
         found = inference.sandwich().covariance.variances(gradient) @ weights
         units = inference.case_count * self._rows / self._program.problem.rows.weights.sum()
-        left = max(units - self._state[self._term.freedom_key][0], 1)
+        left = max(float(units - self._state[self._term.freedom_key][0]), 1)
         return max(found / (np.diag(self.covariance - self._share) @ weights) * units / left, _ROUNDING), left
 
     def noise_between(self, codes: np.ndarray, count: int) -> tuple[float, float]:

@@ -36,7 +36,8 @@ def platforms(monkeypatch):
         return found[backend]
 
     monkeypatch.setattr(devices.jax, "local_devices", local_devices)
-    return found
+    with jax.default_device(None):
+        yield found
 
 
 @pytest.mark.parametrize(

@@ -29,4 +29,4 @@ import semimix_jax as sm
 )
 def test_unusable_data_fail_before_anything_compiles(model, data, message):
     with pytest.raises((sm.DataError, sm.ModelError), match=message):
-        sm.fit(model, data, "y")
+        sm.fit(model, data, "y", device="cpu")  # a GPU has room for more

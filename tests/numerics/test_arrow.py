@@ -35,6 +35,7 @@ def test_eliminating_the_levels_inverts_the_whole(seed, dense, effects, levels):
 
 
 @pytest.mark.parametrize("has_second", [False, True])
+@jax.default_matmul_precision("highest")  # as within every job
 def test_weighted_products_are_the_same_in_a_batch_and_have_derivatives(has_second):
     random = np.random.default_rng(0)
     weights, first, other = random.random((5, 2, 30)), random.normal(size=(4, 30)), random.normal(size=(3, 30))

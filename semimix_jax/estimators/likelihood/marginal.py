@@ -71,7 +71,7 @@ def _log_determinant(information: Arrow, prior: PenaltyMatrix) -> Scalar:
 
 def _log_pivots(blocks: Float[Array, "effects effects levels"]) -> Scalar:
     """The sum of their log determinants, by Gaussian elimination, with no pivot below 1."""
-    total = 0.0
+    total: Scalar = 0.0
     for _ in range(len(blocks)):
         pivot = jnp.maximum(blocks[0, 0], 1)
         total, blocks = total + jnp.log(pivot).sum(), blocks[1:, 1:] - blocks[1:, :1] * blocks[:1, 1:] / pivot
