@@ -30,7 +30,7 @@ from semimix_jax.numerics.settings import is_double
 
 _UNINFORMED = 1e-6  # a singular value of I − ∂M/∂θ below this marks a direction that the rows do not fix
 _ENTRIES_AT_ONCE = 16  # of the rows' influences, where they are too many to hold
-_ROWS_TO_LEAVE_OUT_ON, _FEWEST_LEFT_OUT = 2**22, 64  # clusters × rows, in the corrections that are made unasked
+_ROWS_TO_LEAVE_OUT_ON, _FEWEST_LEFT_OUT = 2**20, 32  # clusters × rows, in the corrections that are made unasked
 _ENGINES: dict[str, type[Engine]] = {"passes": Passes, "totals": Totals, "curvatures": Curvatures}
 
 

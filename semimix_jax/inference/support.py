@@ -107,6 +107,7 @@ class Support(NamedTuple):
         return cls(no, plenty, plenty, no, nothing, nothing)
 
     @classmethod
+    @np.errstate(all="ignore")  # the gradient of a mean that has run off can overflow
     def of(
         cls,
         program: Program,
@@ -138,8 +139,7 @@ class Support(NamedTuple):
             unmodelled = unmodelled + own.lost * (is_clustered or unknown.is_curve)
 
         def cases(lost: Values) -> Values:
-            with np.errstate(all="ignore"):
-                return xp.where(lost > 0, expected / xp.where(lost > 0, lost, 1), np.inf)
+            return xp.where(lost > 0, expected / xp.where(lost > 0, lost, 1), np.inf)
 
         is_tied = (expected > 0) & (observed < _TIED * expected)
         stderr = xp.sqrt(xp.maximum(expected, 0))

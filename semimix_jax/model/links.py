@@ -64,8 +64,9 @@ class Link:
         """The parameter on its natural scale."""
         if not unknown.on_link_scale:
             return predictors
-        if math.isfinite(ceiling := unknown.domain.ceiling):  # coefficients can run on to an overflow
-            predictors = [jnp.minimum(part, math.log(ceiling) + _BEYOND_A_CEILING) for part in predictors]
+        if math.isfinite(ceiling := unknown.domain.ceiling):  # a slope can run on until both ends overflow
+            reach = math.log(ceiling) + _BEYOND_A_CEILING
+            predictors = [jnp.clip(part, -reach, reach) for part in predictors]
         return [unknown.domain.from_real(part) for part in predictors]
 
     def natural(self, domain: Domain, linked: AnyArray) -> Any:

@@ -6,9 +6,11 @@ import pytest
 import statsmodels.formula.api as smf
 from oracles import gaussian_kernel
 from scipy import stats
+from shared_labels import CLASSES
 from zoo import ROWS, fit_case, fitted, local, robust_data
 
 import semimix_jax as sm
+from semimix_jax.inference import engines
 
 LINE = sm.Mixture([sm.Gaussian(sm.Linear("x"))])
 
@@ -60,3 +62,22 @@ def test_a_wild_step_is_cut_short():
     frame.loc[0, "x"] = 1e4
     fit, hc3 = sm.fit(LINE, frame, "y"), smf.ols("y ~ x", frame).fit(cov_type="HC3").bse["x"]
     assert fit.stderr()["c0.mean"][1] < fit.stderr("jackknife")["c0.mean"][1] < hc3 / 100
+
+
+@pytest.mark.slow
+def test_of_many_groups_only_the_most_influential_cost_a_pass(monkeypatch):
+    random, g = np.random.default_rng(0), np.arange(50_000) // 25
+    data = {"g": g, "y": random.normal(3.0 * (g < 4))}  # four groups make up a class
+    passes, leave_out = [], engines.Passes.leave_out_changes
+    monkeypatch.setattr(
+        engines.Passes,
+        "leave_out_changes",
+        lambda self, cases: passes.append(len(cases.units)) or leave_out(self, cases),
+    )
+    fit = sm.fit(CLASSES, data, "y")
+    limits = fit.summary().table.loc["c1.mean"]
+    assert 0 < sum(passes) <= 32
+    means = data["y"][:100].reshape(4, 25).mean(axis=1)
+    assert limits["upper"] - limits["lower"] > 2 * 2.5 * stats.sem(means)  # far beyond the sandwich's 1.96 × 0.87
+    batch = sm.fit_many(CLASSES, data, data["y"][None]).estimate(lambda params: params["c1.mean"])
+    assert np.ravel(batch["upper"]) == pytest.approx([limits["upper"]], rel=1e-4)

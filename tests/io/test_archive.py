@@ -185,6 +185,29 @@ def test_files_of_version_3_still_open():
         assert_close(found, dict(expected))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["effects", "business-days"])
+def test_files_of_version_4_still_open(name):
+    fit = sm.load(SAVED.with_name("version-4") / f"{name}.semimix")
+    with np.load(SAVED.with_name("version-4") / f"{name}.expected.npz") as expected:
+        errors = {f"{key}.stderr": own for key, own in fit.stderr().items()}
+        assert_close({"mean": fit.predict(), "aic": fit.aic, **fit.params, **errors}, dict(expected))
+
+
+@pytest.mark.slow
+def test_a_spline_that_was_not_smoothed_for_its_clusters_keeps_its_curve_and_errors(tmp_path):
+    random, x, g = np.random.default_rng(0), np.linspace(0, 1, ROWS), np.arange(ROWS) // 20
+    data = {"x": x, "y": np.sin(6 * x) + random.normal(size=ROWS)[g] + random.normal(size=ROWS)}
+    model = sm.Mixture([sm.Gaussian(sm.Spline("x"))])
+    plain = quietly(sm.fit, model, data, "y")
+    plain.save(tmp_path / "plain")
+    contents = read_archive(tmp_path / "plain")
+    contents["data"]["clusters"] = g  # as version 3 held a fit with clusters
+    write_archive(tmp_path / "earlier", contents | {"version": 3})
+    found = quietly(sm.load(tmp_path / "earlier").curve, "c0.mean")
+    pd.testing.assert_frame_equal(found, quietly(plain.curve, "c0.mean", cluster=g))
+
+
 def test_a_fit_of_version_3_gets_its_marginal_likelihood(tmp_path):
     path = SAVED.with_name("version-3") / "terms.semimix"
     fit, saved = sm.load(path), read_archive(path)["outcome"]

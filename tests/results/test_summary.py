@@ -1,5 +1,7 @@
 """Tests of `results/summary.py`."""
 
+import warnings
+
 import numpy as np
 import pytest
 from zoo import (
@@ -46,3 +48,26 @@ def test_a_weakly_identified_weight_is_shown_with_one_interval():
     profile, row = fit.profile("null.weight"), quietly(fit.summary).table.loc["null.weight"]
     assert fit.weakly_identified
     assert (row["lower"], row["upper"]) == pytest.approx((profile.lower, profile.upper))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rate", "options"),
+    [
+        (sm.Mixing(-1, 3, 30) + sm.Linear("x"), {"method": "npmle"}),
+        (sm.Linear("x", "rare"), {}),
+        (sm.Spline("x") + sm.Linear("rare"), {"cluster": "half"}),
+    ],
+    ids=["atoms", "a level of two rows", "two clusters"],
+)
+def test_a_summary_has_the_doubts_of_the_table(rate, options):
+    random, rows = np.random.default_rng(0), np.arange(200)
+    data = {"x": random.random(200), "rare": rows < 2, "half": rows % 2, "y": random.poisson(2 + 6 * (rows % 3 == 0))}
+    fit = quietly(sm.fit, sm.Mixture([sm.Poisson(rate)]), data, "y", **options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit.table()
+    doubts = [*fit.warnings, *(str(warning.message) for warning in caught)]
+    shown = " ".join(str(quietly(fit.summary)).split())
+    assert doubts
+    assert all(doubt[-60:] in shown for doubt in doubts)  # it may name curves too, at the start
