@@ -62,7 +62,7 @@ if is_long:
     trend = trends.estimate(per_decade)
     result = result.assign(trend=trend["estimate"], trend_stderr=trend["stderr"], trend_q_value=trend["q_value"])
     trends.plot(per_decade).savefig("trend.png")
-    print(f"{int((trend['q_value'] <= 0.1).sum())} of {trend['q_value'].size} cells have a trend at q <= 0.1")
+    print(f"{int((trend['q_value'] <= 0.1).sum())} of {int(trend['q_value'].count())} cells have a trend at q <= 0.1")
 
 result.to_netcdf("dry_weeks.nc")
 print("Wrote dry_weeks.nc and dry_weeks.png" + ", and trend.png" * bool(is_long))

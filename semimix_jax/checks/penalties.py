@@ -45,9 +45,10 @@ def explain_too_few_functions(examined: Examined, term: Unknown, _: np.ndarray) 
     """Dependent rows leave such a pattern too. A finer spline would follow their noise; clusters allow for it."""
     share = f"about {_share_in_pattern(examined.evidence, term)[0]:.0%} of their variance"
     if not _are_dependent_along(examined, term):
+        remedy = "cluster=" if examined.job.dataset.clusters is None else "longer clusters"
         yield (
             f"The residuals have a pattern that the spline of {term.keys[-1]} is too coarse to follow: {share}. Raise "
-            "its size=, perhaps fourfold. If neighbouring rows are dependent instead, fit with cluster=, or add a "
+            f"its size=, perhaps fourfold. If neighbouring rows are dependent instead, fit with {remedy}, or add a "
             "Random term."
         )
     elif examined.job.dataset.clusters is None:

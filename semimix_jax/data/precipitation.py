@@ -167,9 +167,10 @@ def millimetres_a_day(units: str | None) -> float:
     text = re.sub(r" of water( equivalent)?", "", units).translate(_PLAIN).strip() if isinstance(units, str) else ""
     found = _parse(text)
     if found is None or found[1] != 1 or found[2] not in (0, -1):
+        fault = f"The units {units!r} are not a known depth of water, or mass per area, in a day or per unit of time"
         raise DataError(
-            f"The units {units!r} are not a known depth of water, or mass per area, in a day or per unit of time. "
-            "Set the variable's units attribute to one such as 'mm', 'mm day-1' or 'kg m-2 s-1'."
+            f"{'The variable has no units' if units is None else fault}. "
+            "Set its units attribute to one such as 'mm', 'mm day-1' or 'kg m-2 s-1'."
         )
     return float(f"{np.exp(found[0]):.12g}")  # so that 1 mm is not a hair over a threshold of 1
 

@@ -92,7 +92,7 @@ def fit_many(
     stack = Stack(replace(solver.template, dataset=batch.shared), arrays, record, memory, per_task, pages or Pages())
     fits = Fits(stack, batch.labels)
     if not lazy and record["status"].any():
-        statuses, counts = np.unique(fits.status[record["status"] > 0], return_counts=True)
+        statuses, counts = np.unique(np.asarray(fits.status)[record["status"] > 0], return_counts=True)
         listed = ", ".join(f"{count} {status}" for status, count in zip(statuses, counts))
         summary = f"Of {record['status'].size} series, some are doubtful or unfitted: {listed}. See .status for which."
         warn(" ".join([summary, *explain_unfitted(solver.template, arrays, record["status"])]))

@@ -25,6 +25,7 @@ from semimix_jax.language.mixture import labels_of
 from semimix_jax.model.design_effects import penalty_at
 from semimix_jax.model.ordering import matched
 from semimix_jax.model.problem import HellingerSetup, State
+from semimix_jax.model.unknown import Unknown
 from semimix_jax.results.fit import Fit
 from semimix_jax.results.resampled import Bootstrap, Comparison
 from semimix_jax.runtime.batches import Inputs, in_blocks
@@ -51,7 +52,8 @@ def bootstrap(
     """Refit to resampled data, at the fit's bandwidths and starting from its estimates.
 
     Replicates allow for the bias of penalties, as `Fit.curve` does. Parametric ones choose their own smoothness, and
-    cases keep the fit's. The spreads of a `Random` always come from parametric replicates.
+    cases keep the fit's. The spreads of a `Random` always come from parametric replicates. So do its effects if each
+    level lies in one cluster.
 
     Args:
         fit: The fit to resample.
@@ -89,6 +91,7 @@ def bootstrap(
     if kind == "cases" and structure.has_groupings:  # other rows of the same levels say nothing of other levels
         drawn, also_sound = _replicates(estimate, estimate.program, "parametric", *settings[1:])
         states |= {term.spreads_key: drawn[term.spreads_key] for term in structure.effects}
+        states |= {term.name: drawn[term.name] for term in structure.effects if _are_drawn_whole(estimate.job, term)}
         sound &= also_sound
     failures = _count_failures(sound, "did not converge or collapsed")
     is_smoothed = has_smoothing_bias(estimate.program)
@@ -111,6 +114,15 @@ def _checked_kind(job: Job, kind: str | None) -> str:
         remedy = "Use kind='cases'." if has_cases else "The fit's own errors allow for them."
         warn(f"A parametric bootstrap draws from the model alone, so it ignores the fit's clusters. {remedy}")
     return kind
+
+
+def _are_drawn_whole(job: Job, effects: Unknown) -> bool:
+    """Whether most levels lie in one case or cluster, so that a replicate has all of a level's rows or none."""
+    used, clusters = np.flatnonzero(job.dataset.weights), job.dataset.clusters
+    levels = np.asarray(job.program.problem.rows.groups[effects.design])[used]
+    if clusters is None:
+        return np.median(np.bincount(levels, job.dataset.weights[used])) <= 1
+    return np.median(np.bincount(np.unique([levels, clusters[used]], axis=1)[0])) <= 1
 
 
 def _holds_whole_units(job: Job, clusters: np.ndarray | None) -> bool:
@@ -183,8 +195,8 @@ def compare(
     if small.has_unmodelled_clusters or large.has_unmodelled_clusters:
         raise ModelError(
             "compare simulates rows from the null fit, so it cannot respect cluster=: the model does not "
-            "say how the rows of a cluster depend on each other. Test the extra parameters with fit.estimate, whose "
-            "p_value allows for clusters."
+            "say how the rows of a cluster depend on each other. Use the p-values of fit.table(), fit.estimate or "
+            "fit.summary().terms, which allow for clusters."
         )
     if not np.array_equal(small.dataset.y, large.dataset.y, equal_nan=True):
         raise DataError("The two fits have different responses. Fit both models to the same rows, in the same order.")

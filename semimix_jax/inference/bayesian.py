@@ -24,20 +24,22 @@ from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.ends import relative_units
 from semimix_jax.inference.engines import Solved, placed
 from semimix_jax.inference.gradients import Covariance, Factored, LevelBlocks, Summed
-from semimix_jax.inference.observed import undrawn_labels
+from semimix_jax.inference.observed import small_weights
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.model.clusters import Clusters
 from semimix_jax.model.layout import Layout
+from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import JacobianMatrix, Scalar, StateChanges
 from semimix_jax.numerics.arrow import Arrow, Inverse, InverseWithLevels, Vectors, inverse_of
 from semimix_jax.numerics.linear_algebra import eigh, whitening
-from semimix_jax.numerics.safe import namespace, tiny
+from semimix_jax.numerics.safe import namespace, ratio, tiny
 from semimix_jax.runtime.executables import compiled_once
 from semimix_jax.runtime.threads import ONE_BLAS_THREAD
 
 # In standard units, a direction with less information in all, or for each case, is not fixed by the rows.
 _LEAST_INFORMATION, _LEAST_FOR_EACH_CASE = 1e-3, 1e-8
+PERHAPS_ZERO = 1e-3  # a weight that heads for 0 stops below this, in float32 too
 _SERIES_TERMS = 4  # the factor is then within 1% for a leverage of a half
 
 
@@ -76,10 +78,17 @@ class Bayesian:
 
     @cached_property
     def by_cluster(self) -> StateChanges:
-        """The influence of each, by the binomial series of (I − V H꜀)^(−½). It is bounded where a leverage nears 1."""
-        term = total = self._inverse.solve(_cluster_scores(self._fit, self._clusters))
+        """The influence of each, by the binomial series of (I − V H꜀)^(−½). It is bounded where a leverage nears 1.
+
+        In a mixture H꜀ need not lie between 0 and H. A term then outgrows the last, and ends that cluster's series.
+        """
+        scores = _cluster_scores(self._fit, self._clusters)
+        term = total = self._inverse.solve(scores)
         for power in range(1, _SERIES_TERMS + 1):
-            term = (1 - 1 / (2 * power)) * self._inverse.solve(_within_clusters(self._fit, self._clusters, term))
+            pulled = _within_clusters(self._fit, self._clusters, term)
+            moved = self._inverse.solve(pulled)
+            is_shorter = (moved * pulled).sum(axis=1, keepdims=True) <= (term * scores).sum(axis=1, keepdims=True)
+            term, scores = ((1 - 1 / (2 * power)) * is_shorter * own for own in (moved, pulled))
             total = total + term
         return self._in_state(total)
 
@@ -89,7 +98,9 @@ class Bayesian:
     def with_spread(self, effects: Unknown, spread: Scalar) -> Covariance:
         """V if some effects had another spread."""
         program, state = self._fit
-        other = Bayesian((Solved(program, state | {effects.spreads_key: cast(Array, spread)}),), self._options, self._branches)
+        other = Bayesian(
+            (Solved(program, state | {effects.spreads_key: cast(Array, spread)}),), self._options, self._branches
+        )
         other._curvature = self._curvature
         return other.covariance
 
@@ -99,12 +110,36 @@ class Bayesian:
     @cached_property
     def divergent_directions(self) -> StateChanges:
         """As in `Sandwich`. They need not be left out of V, since only what moves along them meets their variance."""
-        if not self._branches.taken(~((self._root**2).sum() < self._most)):
+        changes = self._with_plain_weights(self._root)
+        if not self._branches.taken(~((changes**2).sum() < self._most)):
             return np.zeros((0, self._layout.size))
-        xp, (variances, vectors) = namespace(self._root), eigh(self._root.T @ self._root)
-        moves = self._in_state(self._inverse.with_levels(vectors.T)) / relative_units(self._structure, self._fit.state)
+        xp, (variances, vectors) = namespace(changes), eigh(changes @ changes.T)
+        moves = self._in_state(self._inverse.with_levels(vectors.T @ self._root))
+        moves = moves / relative_units(self._structure, self._fit.state)
         lengths = xp.linalg.norm(moves, axis=1, keepdims=True)
         return moves / (lengths + tiny(lengths)) * (variances > self._most)[:, None]
+
+    def _with_plain_weights(self, changes: Float[Array, "changes dense"]) -> Float[Array, "changes _"]:
+        """Constant weights in place of their log-odds, whose error is huge for a weight that is known to be tiny."""
+        in_state, is_kept, plain = self._in_state(self._inverse.with_levels(changes)), np.ones(changes.shape[1]), []
+        for name in small_weights(*self._fit):
+            is_kept[self._predictors.layout.positions[name]] = 0
+            plain.append(in_state[:, self._layout.positions[name]])
+        return namespace(changes).hstack([changes * is_kept, *plain])
+
+    def boundary_factor(self) -> StateChanges:
+        """For the variance that a weight at 0 would have if it were free, which V lacks. Rows must be independent.
+
+        Its precision is its information less what the other unknowns account for. The likelihood also falls at once
+        with the slope g, so adding g² puts the upper limit near where it has fallen by 1.96² / 2.
+        """
+        weights, (slopes, information, cross) = self._fit.state[WEIGHTS], _along_weights(self._fit)
+        xp, others = namespace(cross), self._inverse.solve(cross)
+        precisions = xp.maximum(information - (cross * others).sum(axis=1), 0) + slopes**2
+        is_zero = (weights < PERHAPS_ZERO) & (weights * precisions < -slopes)  # a Newton step would pass 0
+        own = placed(np.eye(len(weights)) - weights, self._layout.positions[WEIGHTS], self._layout.size)
+        sizes = is_zero / xp.sqrt(xp.maximum(precisions, 4))  # no weight's error can exceed one half
+        return xp.where(is_zero[:, None], (own + self._in_state(others)) * sizes[:, None], 0)
 
     def influence(self, jacobian: JacobianMatrix) -> Float[np.ndarray, "rows values"]:
         """As in `Sandwich`."""
@@ -172,12 +207,22 @@ def _curvature(fit: Solved) -> _Curvature:
     is_held = (likelihood.is_held(x, slope) & ~is_weight)[: predictors.dense_size]
     layout = Layout.of({u.name: state[u.name] for u in predictors.formulas if u.grouping is None})
     to_state = jax.jacfwd(lambda own: layout.flatten(coordinates.state(x.at[:count].set(own))))(x[:count])
-    # A label that was never drawn gets its variance from `undrawn_factor`, so its log chance is pinned here.
-    for name, is_undrawn in undrawn_labels(program, state).items():
-        slopes = (np.eye(len(is_undrawn)) - state[name])[:, 1:] * is_undrawn[:, None]  # of log π in the log-odds
-        own = predictors.layout.positions[name]
-        information = information._replace(dense=information.dense.at[np.ix_(own, own)].add(slopes.T @ slopes))
     return _Curvature(information.holding(is_held), is_held, to_state)
+
+
+@compiled_once
+def _along_weights(fit: Solved) -> tuple[Float[Array, " components"], Float[Array, " components"], Vectors]:
+    """As weight moves to each component: the slope of the log-likelihood, the information, and the slope's gradient."""
+    program, state = fit
+    coordinates, weights = Likelihood(program.evaluate(state), state).coordinates, program.problem.rows.weights
+
+    def slopes(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        moved = state | coordinates.state(x)
+        by_row = ratio(jnp.stack(program.evaluate(moved).memberships), moved[WEIGHTS][:, None]) - 1  # f꜀ / f − 1
+        return by_row @ weights, (by_row @ weights, by_row**2 @ weights)
+
+    cross, (slope, information) = jax.jacrev(slopes, has_aux=True)(coordinates.vector)
+    return slope, information, cross
 
 
 def _row_derivatives(fit: Solved) -> tuple[GroupedPredictors, Designs, RowDerivatives]:

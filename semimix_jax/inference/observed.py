@@ -84,18 +84,17 @@ def variance_floor(program: Program, state: State, covariance: Any, divergent_di
     return (basis @ (vectors * roots) @ directions * xp.sqrt(xp.maximum(1 - ratios, 0))).T
 
 
-def undrawn_labels(program: Program, state: State) -> dict[str, Any]:
-    """Which constant weights of shared labels are 0. Those of independent rows have `boundary_factor`."""
-    structure = program.estimator.structure
-    weights = () if structure.is_rowwise else (u for u in structure.formulas if u.by_component and u.is_constant)
-    return {unknown.name: state[unknown.name] < BOUNDARY for unknown in weights}
+def small_weights(program: Program, state: State, below: float = BOUNDARY) -> dict[str, Any]:
+    """For each set of constant weights, which are so small; by default, which are 0."""
+    weights = (u for u in program.estimator.structure.formulas if u.by_component and u.is_constant)
+    return {unknown.name: state[unknown.name] < below for unknown in weights}
 
 
 @compiled_once
 def undrawn_factor(program: Program, state: State) -> Array:
-    """For the variance of a chance that none of n draws has shown: from a flat prior, that of Beta(1, n + 1)."""
+    """For the variance of a shared label that none of n draws has shown: from a flat prior, Beta(1, n + 1)'s."""
     details, layout, rows = program.evaluate(state)._labelling.details, Layout.of_state(state), []
-    for name, is_undrawn in undrawn_labels(program, state).items():
+    for name, is_undrawn in small_weights(program, state).items():
         draws = details[DRAWS + name] * program.problem.rows.weights.sum()
         moves = (jnp.eye(len(is_undrawn)) - state[name]) * jnp.sqrt((draws + 1) / (draws + 3)) / (draws + 2)
         rows += [layout.filled({name: move}, 0.0) for move in moves * is_undrawn[:, None]]

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from semimix_jax.inference.bayesian import Bayesian
+from semimix_jax.inference.bayesian import PERHAPS_ZERO, Bayesian
 from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.debiasing import Debias, DebiasingFit, debiasing_fit
 from semimix_jax.inference.ends import at_a_limit, near_zero, towards_zero
@@ -30,7 +30,7 @@ from semimix_jax.inference.gradients import Covariance, Factored, Gradient, Line
 from semimix_jax.inference.intervals import Errors, Inferred
 from semimix_jax.inference.jackknife import Cases
 from semimix_jax.inference.leverage import Leverage, leverages
-from semimix_jax.inference.observed import observed_factor, undrawn_factor, undrawn_labels, variance_floor
+from semimix_jax.inference.observed import observed_factor, small_weights, undrawn_factor, variance_floor
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.inference.penalties import (
     design_effects,
@@ -206,8 +206,11 @@ class Inference:
     @cached_property
     def _added_variance(self) -> list[Covariance]:
         always = [Factored(spread_factor(*self.fit))] if self._structure.has_groupings else []
-        if self.branches.taken(anywhere(undrawn_labels(*self.fit).values())):
-            always.append(Factored(undrawn_factor(*self.fit)))
+        if not self._structure.is_rowwise:
+            if self.branches.taken(anywhere(small_weights(*self.fit).values())):
+                always.append(Factored(undrawn_factor(*self.fit)))
+        elif self._is_bayesian and self.branches.taken(anywhere(small_weights(*self.fit, PERHAPS_ZERO).values())):
+            always.append(Factored(self.sandwich().boundary_factor()))
         if not self.options.uses_residuals:
             return [*always]
         penalised = self._structure.penalised

@@ -6,7 +6,7 @@ the model's own, since a sandwich is too noisy in so many. A sandwich or cluster
 """
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jaxtyping import Float
 from semimix_jax.compiler.padding import padded_clusters
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.estimators.likelihood.marginal import penalised_information
+from semimix_jax.estimators.steps.groupings import GroupedPredictors
 from semimix_jax.estimators.steps.tuning import Penalties
 from semimix_jax.inference.engines import Solved
 from semimix_jax.inference.estimate import Estimate
@@ -23,9 +24,9 @@ from semimix_jax.inference.penalties import freedom_within, scales_beside
 from semimix_jax.inference.pipeline import Inference
 from semimix_jax.inference.variance_components import Parts, TermTest, restricted_ratio_test
 from semimix_jax.model.clusters import Clusters
-from semimix_jax.model.design_effects import design_effect_for_a_test
+from semimix_jax.model.design_effects import design_effect_for_a_test, observed_values
 from semimix_jax.model.layout import Layout
-from semimix_jax.model.penalties import DesignEffect
+from semimix_jax.model.penalties import DesignEffect, Ridge
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.arrow import inverse_of
@@ -40,16 +41,19 @@ _ROUNDING = 1e-9
 
 
 def term_test(estimate: Estimate, term: Unknown, kind: str, cluster: Cluster) -> TermTest:
-    """That of a lone curve is against a constant. That of a spread is the model's own, whatever the clusters."""
+    """That of a lone curve is against a constant."""
     if term.grouping and not np.any(estimate.state[term.spreads_key]):
         return TermTest(0.0, 1.0)
-    codes = None if term.grouping else estimate.job.clusters_for(cluster)
+    codes = estimate.job.clusters_for(cluster)
     with estimate.inference(kind, False) as inference:
         tested = _Tested(inference, term)
         if not np.isfinite(tested.covariance).all():
             return TermTest(np.nan, np.nan)
         noise, freedom = tested.noise_of_the_errors()
-        if codes is not None and not estimate.job.are_units(codes):
+        is_clustered = codes is not None and not estimate.job.are_units(codes)
+        if is_clustered and term.grouping and (within := tested.noise_within_levels(codes)):
+            return restricted_ratio_test(tested.parts, *within)
+        if is_clustered and not term.grouping:
             between, freedom = tested.noise_between(codes, estimate.cluster_count(cluster))
             return restricted_ratio_test(tested.parts, noise * between, freedom)
         if freedom == np.inf and scales_beside(estimate.job.structure, term):
@@ -152,8 +156,25 @@ class _Tested:
         if inference.options.uses_residuals:
             units = inference.options.clusters or padded_clusters(np.arange(len(codes)))
             noise /= _design_effect(inference.fit, self._term, units, self._weights, is_free).ratio
+        elif self._structure.is_rowwise and not self._term.by_component:
+            noise *= _expected_over_observed(inference.fit, self._term)
         # Fitted effects hide the part of the clusters' shocks that the errors have allowed for already.
         return max(float(noise), 1.0 if self._structure.effects else _ROUNDING), max(float(freedom), 1)
+
+    def noise_within_levels(self, codes: np.ndarray) -> tuple[float, float] | None:
+        """The variance between the clusters of one level over the model's, and its degrees of freedom.
+
+        It is the denominator of the nested analysis of variance. There is none if no level has two clusters.
+        """
+        scores, information, levels = (own[: len(codes)] for own in _about_effects(self._inference.fit, self._term))
+        is_used = information > 0
+        (owners, _), cells = np.unique([levels[is_used], codes[is_used]], axis=1, return_inverse=True)
+        totals, sizes = np.bincount(cells, scores[is_used]), np.bincount(cells, information[is_used])
+        if not (freedom := len(owners) - len(np.unique(owners))):
+            return None
+        shares = sizes / np.bincount(owners, sizes)[owners]
+        noise = np.sum((totals - shares * np.bincount(owners, totals)[owners]) ** 2) / (sizes @ (1 - shares))
+        return max(noise, 1.0 if len(self._structure.effects) > 1 else _ROUNDING), freedom  # as in `noise_between`
 
     def with_unknown_scale(self) -> tuple[Parts, float, float]:
         """The analysis of variance: what is left without the term, less its parts, estimates the scale afresh.
@@ -192,6 +213,26 @@ def _working_covariance(fit: Solved, term: Unknown, is_joint: bool) -> Any:
 @compiled_once
 def _design_effect(fit: Solved, term: Unknown, clusters: Clusters, weights: Any, is_free: Any) -> DesignEffect:
     return design_effect_for_a_test(term, fit.program.evaluate(fit.state), clusters, weights, is_free)
+
+
+@compiled_once
+def _expected_over_observed(fit: Solved, term: Unknown) -> Scalar:
+    """A design effect is relative to the first information and V to the second. They part where the family is wrong."""
+    evaluation = fit.program.evaluate(fit.state)
+    base = evaluation.structure.base_of(term)
+    predictors = GroupedPredictors(evaluation.structure.formulas, fit.state).ordinary
+    own = predictors.unknowns.index(base)
+    observed = predictors.derivatives(evaluation).observed[own, own] @ evaluation.frequency
+    return observed_values(base, evaluation).information.sum() / observed
+
+
+@compiled_once
+def _about_effects(fit: Solved, effects: Unknown) -> tuple[Any, Any, Any]:
+    """Each row's score and information for the effect of its level, and that level."""
+    evaluation = fit.program.evaluate(fit.state)
+    ridge = cast(Ridge, effects.regression(evaluation))
+    scores, information = observed_values(evaluation.structure.base_of(effects), evaluation)
+    return scores[-1] * ridge.design[0], information * ridge.design[0] ** 2, ridge.levels
 
 
 @compiled_once

@@ -12,6 +12,7 @@ EVERY_DAY = "all"
 _BUSINESS_DAYS = "Mon Tue Wed Thu Fri"
 _NAMES = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
 _A_MONDAY = np.datetime64("1970-01-05")
+_STRAY = 0.1  # of the rows of the fullest weekday; so few do not make a day a step, and are pointed out
 _CHANCE = 0.002  # below which the absence of some weekdays is no accident
 
 
@@ -42,7 +43,10 @@ def weekdays_of(earlier: np.ndarray, later: np.ndarray) -> str:
     chance C(m, c) / C(n, c).
     """
     pairs = np.unique(np.stack([earlier, later]).astype(int), axis=1).astype("datetime64[D]")  # chains may share dates
-    is_open = np.isin(np.arange(7), (pairs - _A_MONDAY).astype(int) % 7)
+    weekday = (pairs - _A_MONDAY).astype(int) % 7
+    counts = np.bincount(weekday.ravel(), minlength=7)
+    is_open = counts > _STRAY * counts.max()
+    pairs = pairs[:, is_open[weekday].all(axis=0)]
     if not 1 < is_open.sum() < 7 or (pairs[0] == pairs[1]).any():  # it is weekly, or has several rows in a day
         return EVERY_DAY
     steps = np.busday_count(pairs[0], pairs[1], is_open)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from semimix_jax.model.design_effects import penalty_at
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.safe import ratio
@@ -29,4 +30,5 @@ def _pattern(evaluation: Evaluation, term: Unknown) -> Float[Array, " 2"]:
     totals, squares, expected = jax.ops.segment_sum(by_row, evaluation.groups[term.design], count).T
     # A stretch's own squares are too small where it has none of some rare event, and the model's where rows vary more.
     variances = jnp.maximum(squares, expected * ratio(squares.sum(), expected.sum()))
-    return jnp.stack([ratio(totals**2, variances).sum(), jnp.sum(squares > 0)])
+    design_effect = penalty_at(term, evaluation).rule.design_effect[0]  # what clusters share is noise
+    return jnp.stack([ratio(totals**2, variances).sum() / design_effect, jnp.sum(squares > 0)])
