@@ -156,8 +156,7 @@ class _Tested:
         if inference.options.uses_residuals:
             units = inference.options.clusters or padded_clusters(np.arange(len(codes)))
             noise /= _design_effect(inference.fit, self._term, units, self._weights, is_free).ratio
-        elif self._structure.is_rowwise and not self._term.by_component:
-            noise *= _expected_over_observed(inference.fit, self._term)
+        noise *= self._expected_over_observed
         # Fitted effects hide the part of the clusters' shocks that the errors have allowed for already.
         return max(float(noise), 1.0 if self._structure.effects else _ROUNDING), max(float(freedom), 1)
 
@@ -174,7 +173,18 @@ class _Tested:
             return None
         shares = sizes / np.bincount(owners, sizes)[owners]
         noise = np.sum((totals - shares * np.bincount(owners, totals)[owners]) ** 2) / (sizes @ (1 - shares))
+        noise *= self._expected_over_observed
         return max(noise, 1.0 if len(self._structure.effects) > 1 else _ROUNDING), freedom  # as in `noise_between`
+
+    @property
+    def _expected_over_observed(self) -> float:
+        """Clusters are held against the first information, and the Bayesian V has the second.
+
+        The two part where the family is wrong, as a robust one often is.
+        """
+        if self._inference.options.uses_residuals or not self._structure.is_rowwise or self._term.by_component:
+            return 1.0
+        return float(_ratio_of_informations(self._inference.fit, self._term))
 
     def with_unknown_scale(self) -> tuple[Parts, float, float]:
         """The analysis of variance: what is left without the term, less its parts, estimates the scale afresh.
@@ -216,8 +226,7 @@ def _design_effect(fit: Solved, term: Unknown, clusters: Clusters, weights: Any,
 
 
 @compiled_once
-def _expected_over_observed(fit: Solved, term: Unknown) -> Scalar:
-    """A design effect is relative to the first information and V to the second. They part where the family is wrong."""
+def _ratio_of_informations(fit: Solved, term: Unknown) -> Scalar:
     evaluation = fit.program.evaluate(fit.state)
     base = evaluation.structure.base_of(term)
     predictors = GroupedPredictors(evaluation.structure.formulas, fit.state).ordinary

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 import jax.numpy as jnp
+from jax import Array
 from jaxtyping import Bool
 
 from semimix_jax.model.clusters import Clusters
@@ -35,6 +36,12 @@ def penalty_at(term: Unknown, evaluation: Evaluation) -> Penalty:
     working = observed_values(evaluation.structure.base_of(term), evaluation)
     found = cast(Ridge, term.regression(evaluation)).design_effect(working, clusters, penalty.is_penalised)
     return penalty.with_design_effect(found.ratio)
+
+
+def greatest_design_effect(evaluation: Evaluation) -> Array:
+    """Over all the splines; 1 if there are none, or no clusters."""
+    each = [penalty_at(term, evaluation).rule.design_effect for term in evaluation.structure.splines]
+    return jnp.nanmax(jnp.concatenate([jnp.ones(1), *each]))
 
 
 def design_effect_for_a_test(

@@ -20,6 +20,7 @@ from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
 from semimix_jax.estimators.likelihood.marginal import cost_of_effects
 from semimix_jax.estimators.steps.adequacy import residual_patterns
 from semimix_jax.estimators.steps.starts import flat_state, spline_evidence
+from semimix_jax.model.design_effects import greatest_design_effect
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.ordering import ordered
 from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, Solution, State
@@ -54,6 +55,7 @@ class Report(NamedTuple):
         memberships: Each row's, unless the rows are many. They spare later programs an E-step.
         details: What only some models report, such as a likelihood path.
         complexity: What the flexibility of splines costs in the choice among starts.
+        design_effect: How many times as much it costs for the clusters, whose shocks a rough curve can follow.
     """
 
     solution: Solution
@@ -69,6 +71,7 @@ class Report(NamedTuple):
     memberships: Float[Array, "components rows"] | None
     details: dict[str, Array]
     complexity: Float[Array, " *starts"]
+    design_effect: Float[Array, " *starts"]
 
     def best(self) -> Int[Array, ""]:
         """Among stacked reports, the least objective with its penalties. A collapsed one wins only if all have."""
@@ -76,7 +79,9 @@ class Report(NamedTuple):
         sound = (self.penalty < COLLAPSE_PENALTY) & xp.isfinite(self.objective)
         shortfall = xp.max(xp.where(sound, self.plausibility, -1e30)) - self.plausibility
         implausibility = xp.clip(shortfall - _TRIVIAL_SHORTFALL, 0, _GREATEST_SHORTFALL)
-        scores = self.objective + self.complexity + implausibility + xp.where(sound, self.penalty, 0)
+        # As in quasi-likelihood criteria, the closest fit gives one design effect for all.
+        design_effect = self.design_effect[xp.argmin(xp.where(sound, self.objective, xp.inf))]
+        scores = self.objective + design_effect * self.complexity + implausibility + xp.where(sound, self.penalty, 0)
         return xp.argmin(xp.where((sound | ~xp.any(sound)) & ~xp.isnan(scores), scores, xp.inf))
 
 
@@ -105,6 +110,7 @@ def finish(program: Program, state: State) -> Report:
         jnp.stack(evaluation.memberships) if reports_memberships(program) else None,
         details,
         _COST_OF_FREEDOM * jnp.asarray(sum(term.freedom(program, evaluation.state) for term in structure.splines)),
+        greatest_design_effect(evaluation),
     )
 
 

@@ -264,3 +264,9 @@ def test_a_loop_gives_none_for_unfitted_series(hold):
     assert [[fit is None for fit in row] for row in fit_rain(hold(y).reshape(4, 2, ROWS))[:1]] == [[True, False]]
     with pytest.raises(sm.DataError, match="too few rows"):
         fits[0]
+
+
+def test_a_lone_series_with_no_axis_is_warned_about():
+    with pytest.warns(sm.FitWarning, match="1 boundary"):
+        fits = sm.fit_many(sm.Mixture([sm.Poisson()]), None, np.zeros(50))
+    assert fits.status == "boundary"

@@ -101,3 +101,31 @@ def test_a_spline_in_one_class_of_a_few_groups_keeps_its_level():
         data = {"g": g, "x": random.random(180), "y": 4 * (g % 2) + random.normal(size=180)}
         p_values.append(p_value(quietly(sm.fit, model, data, "y", restarts=3)))
     assert np.mean(np.less(p_values, 0.05)) <= 0.125 < np.mean(np.less(p_values, 0.5))
+
+
+def test_effects_over_clusters_get_the_f_test_of_the_nested_analysis_of_variance():
+    random, cluster = np.random.default_rng(0), np.arange(600) // 20
+    data = {"g": cluster // 3, "y": random.normal(size=30)[cluster] + random.normal(size=600)}
+    fit = quietly(sm.fit, sm.Mixture([sm.Gaussian(sm.Random("g"))]), data, "y", cluster=cluster)
+    exact = stats.f_oneway(*data["y"].reshape(10, 3, 20).mean(axis=2)).pvalue
+    assert p_value(fit) == pytest.approx(exact, rel=0.02)
+    assert p_value(fit, cluster=False) < 1e-10 < exact
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [6, 26])
+def test_curves_that_cross_to_follow_the_shocks_are_not_preferred(seed):
+    random, cluster = np.random.default_rng(seed), np.arange(600) // 20
+    y = random.normal(0, 0.7, 30)[cluster] + random.normal(0, 0.5, 600) + 4 * (random.random(600) < 0.4)
+    fit = quietly(
+        sm.fit, sm.Mixture([sm.Gaussian(sm.Spline("x"))] * 2), {"x": cluster / 29, "y": y}, "y", cluster=cluster
+    )
+    assert np.abs(fit.params["c1.mean"] - fit.params["c0.mean"]).min() > 3
+    assert p_value(fit) > 0.01
+
+
+@pytest.mark.slow
+def test_shocks_of_the_clusters_are_no_sign_that_a_basis_is_too_coarse():
+    data = years(0)
+    responses = np.stack([years(seed)["y"] for seed in range(4)]) * 2 + 0.05 * data["x"]
+    assert (sm.fit_many(CURVE, data, responses, cluster="x").status == "ok").all()

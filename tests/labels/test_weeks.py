@@ -75,3 +75,9 @@ def test_refusals():
         sm.Markov("t", weekdays="business")
     with pytest.raises(sm.DataError, match="needs real dates"):
         sm.fit(sm.Mixture(REGIMES.components, labels=sm.Markov("t", weekdays="mon, fri")), series(), "y")
+
+
+def test_a_stray_saturday_is_pointed_out():
+    dates = days(periods=199).union([pd.Timestamp("2021-03-06")])
+    with pytest.raises(sm.DataError, match=r"2021-03-06, a Saturday.*weekdays='all'"):
+        sm.fit(REGIMES, series().assign(t=dates), "y")

@@ -208,3 +208,28 @@ def test_a_start_at_the_estimate_stays_there():
     again = sm.fit(COUNTS, counts_data(), "y", start=fit.params)
     assert_close(again.params, fit.params, 1e-5)
     pd.testing.assert_frame_equal(again.curve("c0.rate", term="g"), fit.curve("c0.rate[g]"), atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("term", [sm.Spline("z"), sm.Random("g")], ids=["spline", "effects"])
+def test_a_weight_of_zero_leaves_the_errors_that_a_plain_regression_has(term, dtype):
+    random = np.random.default_rng(2)
+    data = {"x": random.random(300), "z": random.random(300), "g": np.arange(300) % 15}
+    data["y"] = random.poisson(np.exp(data["x"] - 1))
+    plain, model = (sm.Mixture([sm.Zero(), sm.Poisson(rate)]) for rate in (sm.Linear("x"), sm.Linear("x") + term))
+    expected, fit = quietly(sm.fit, plain, data, "y").stderr(), quietly(sm.fit, model, data, "y", dtype=dtype)
+    batch = quietly(sm.fit_many, model, data, data["y"][None], dtype=dtype)
+    assert fit.params["c0.weight"] < 1e-3
+    for key in ("c0.weight", "c1.rate"):
+        assert_allclose(quietly(fit.stderr)[key], expected[key], rtol=0.2)
+        assert_allclose(quietly(batch.stderr)[key][0], expected[key], rtol=0.2)
+
+
+@pytest.mark.slow
+def test_a_bootstrap_of_whole_levels_keeps_the_errors_of_their_effects():
+    random, g = np.random.default_rng(0), np.arange(ROWS) % 20
+    data = {"g": g, "y": 3 * random.normal(size=20)[g] + random.normal(size=ROWS)}
+    fit = sm.fit(sm.Mixture([sm.Gaussian(sm.Random("g"))]), data, "y", cluster="g")
+    ours, own = (result.curve("c0.mean", term="g")["stderr"] for result in (sm.bootstrap(fit, 100), fit))
+    assert (ours / own).between(0.6, 1.4).all()
