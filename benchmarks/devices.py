@@ -271,14 +271,15 @@ def agreement(run, reference, root):
 
 def row(run, root):
     found, head = run.measures(root), {"Job": run.name, "Platform": run.platform, "Precision": run.dtype}
+    first = f"{found['first']:.3g} s" if "first" in found else ""
     if "failed" in found or "warm" not in found:
-        return head | {"Series": "**failed**" if "failed" in found else "out of time"}
+        return head | {"Series": "**failed**" if "failed" in found else "out of time", "First": first}
     reference = Run("splines" if run.name == "globe" else run.name, "cpu", "float64")
     is_comparable = run != reference and "warm" in reference.measures(root)
     return head | {
         "Series": f"{found['series']:,}",
         "Fitted on": found["device"].split()[0],
-        "First": f"{found['first']:.3g} s" if "first" in found else "",
+        "First": first,
         "Warm": f"{found['warm']:.3g} s",
         "Host's share": f"{found['host']:.2g}" if isinstance(JOBS[run.name], Grid) and run.platform == "cpu" else "",
         "Host's memory": f"{found['peak']:.2g} GB" if "peak" in found else "",
