@@ -6,8 +6,7 @@ A cell with three numbers has the RMSE, the mean coverage of 95% limits, and the
 peer is `gam(y ~ s(x, k = 20), method = "REML")`. The rain design has a zero weight of .3 + .1 sin 2πt. The season is a
 pure cosine, which is smoother than the prior expects, so its limits allow for more bias than there is.
 
-The random intercepts have a spread of 0.7. Their limits take that spread as known, so with ten groups those of the
-intercept are a little narrow. The held-out score leaves out every fifth row in turn.
+The random intercepts have a spread of 0.7. The held-out score leaves out every fifth row in turn.
 """
 
 import cao_yao
