@@ -163,6 +163,12 @@ class FitNumbers(Predictions):
     def _charged_freedom(self) -> float:
         return max(self.degrees_of_freedom, self._estimate.optimism)
 
+    @property
+    def _spent_freedom(self) -> float:
+        """What the residuals have lost. They are taken at the fitted effects, so those count too."""
+        state, effects = self._estimate.state, self._estimate.job.structure.effects
+        return self.degrees_of_freedom + sum(float(state[term.freedom_key][0]) for term in effects)
+
     def _bic_for(self, cases: float) -> float:
         return math.log(cases) * self._charged_freedom - 2 * self.log_likelihood
 

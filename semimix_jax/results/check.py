@@ -80,7 +80,7 @@ class Check:
         found = self.tests[self.tests["is_misfit"]]
         remarks = [f"{name[0].upper()}{name[1:]}: {row.finding}. {row.advice}" for name, row in found.iterrows()]
         remarks = remarks or [f"No misfit was found at the {LEVEL:.0%} level, allowing for {len(self.tests)} tests."]
-        freedom, count = self._fit.degrees_of_freedom, self._cases.count
+        freedom, count = self._fit._spent_freedom, self._cases.count
         if freedom > _MUCH_FREEDOM * count:
             remarks.append(
                 f"With {freedom:.0f} degrees of freedom for {count:.0f} rows, the fit follows its own rows closely. "
@@ -98,7 +98,7 @@ def check_fit(fit: FitNumbers, seed: int, along: str | Sequence[str]) -> Check:
     cases = Cases.of(fit._estimate, seed)
     covariates = tuple(cases.covariates(along))
     with ONE_BLAS_THREAD:  # its products are of vectors, which threads only slow down
-        found = misfits(cases, covariates, fit.degrees_of_freedom)
+        found = misfits(cases, covariates, fit._spent_freedom)
     tests = pd.DataFrame(found, columns=Misfit._fields).set_index("test")
     tests.insert(2, "is_misfit", holm(tests["p_value"].to_numpy()) < LEVEL)
     return Check(tests, fit, cases, covariates)

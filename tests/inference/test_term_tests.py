@@ -84,9 +84,9 @@ def test_clusters_govern_the_smoothness_under_serial_dependence_also_in_a_batch(
     assert np.mean(fits.edf["c0.mean"]) < 9
     assert np.mean((limits["lower"] < truth) & (truth < limits["upper"])) >= 0.88
     own = sm.fit(CURVE, {"x": x}, y[0], cluster=clusters)
-    np.testing.assert_allclose(own.curve("c0.mean", at)["upper"], limits["upper"][0], atol=1e-5)
+    np.testing.assert_allclose(quietly(own.curve, "c0.mean", at)["upper"], limits["upper"][0], atol=1e-5)
     assert fits.bic[0] == pytest.approx(own.bic)
-    spread = sm.bootstrap(own, 200).stderr()["c0.mean"] / own.stderr()["c0.mean"]
+    spread = sm.bootstrap(own, 200).stderr()["c0.mean"] / quietly(own.stderr)["c0.mean"]
     assert 0.75 < np.median(spread) < 1.25
 
 

@@ -70,7 +70,7 @@ def test_later_responses_do_not_change_earlier_answers(model, draw):
 def test_a_saved_fit_answers_alike(model, draw, tmp_path):
     fit = sm.fit(model, draw(), "y")
     again = reopened(fit, tmp_path)
-    assert again.model == model
+    assert again.model == fit.model
     assert again.summary() == fit.summary()
     np.testing.assert_array_equal(again.labels(), fit.labels())
 
