@@ -118,11 +118,12 @@ def _checked_kind(job: Job, kind: str | None) -> str:
 
 def _are_drawn_whole(job: Job, effects: Unknown) -> bool:
     """Whether most levels lie in one case or cluster, so that a replicate has all of a level's rows or none."""
+    assert effects.design is not None
     used, clusters = np.flatnonzero(job.dataset.weights), job.dataset.clusters
     levels = np.asarray(job.program.problem.rows.groups[effects.design])[used]
     if clusters is None:
-        return np.median(np.bincount(levels, job.dataset.weights[used])) <= 1
-    return np.median(np.bincount(np.unique([levels, clusters[used]], axis=1)[0])) <= 1
+        return bool(np.median(np.bincount(levels, job.dataset.weights[used])) <= 1)
+    return bool(np.median(np.bincount(np.unique([levels, clusters[used]], axis=1)[0])) <= 1)
 
 
 def _holds_whole_units(job: Job, clusters: np.ndarray | None) -> bool:

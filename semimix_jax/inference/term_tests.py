@@ -45,15 +45,15 @@ def term_test(estimate: Estimate, term: Unknown, kind: str, cluster: Cluster) ->
     if term.grouping and not np.any(estimate.state[term.spreads_key]):
         return TermTest(0.0, 1.0)
     codes = estimate.job.clusters_for(cluster)
+    codes = None if estimate.job.are_units(codes) else codes
     with estimate.inference(kind, False) as inference:
         tested = _Tested(inference, term)
         if not np.isfinite(tested.covariance).all():
             return TermTest(np.nan, np.nan)
         noise, freedom = tested.noise_of_the_errors()
-        is_clustered = codes is not None and not estimate.job.are_units(codes)
-        if is_clustered and term.grouping and (within := tested.noise_within_levels(codes)):
+        if codes is not None and term.grouping and (within := tested.noise_within_levels(codes)):
             return restricted_ratio_test(tested.parts, *within)
-        if is_clustered and not term.grouping:
+        if codes is not None and not term.grouping:
             between, freedom = tested.noise_between(codes, estimate.cluster_count(cluster))
             return restricted_ratio_test(tested.parts, noise * between, freedom)
         if freedom == np.inf and scales_beside(estimate.job.structure, term):
