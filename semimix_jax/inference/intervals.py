@@ -301,10 +301,10 @@ def _shifted_log_limits(estimate: Values, errors: Errors, confidence: Confidence
 def _shifted(estimate: Values, shift: Values, domain: Domain) -> Values:
     """The estimate plus a shift. One that goes over half the way to the end of the range fades out before it."""
     xp = namespace(estimate)
-    room = xp.where(shift < 0, estimate - domain.lower, domain.upper - estimate)
     with np.errstate(all="ignore"):
+        room = xp.where(shift < 0, estimate - domain.lower, domain.upper - estimate)
         faded = room * (1 - 0.5 * xp.exp(1 - 2 * xp.abs(shift) / room))
-    return estimate + xp.sign(shift) * xp.where(xp.abs(shift) > room / 2, faded, xp.abs(shift))
+        return estimate + xp.sign(shift) * xp.where(xp.abs(shift) > room / 2, faded, xp.abs(shift))
 
 
 def _spread_limits(
