@@ -9,6 +9,7 @@ for a column of clusters has a random effect for each. `compare` has 39 replicat
 The last table is of a sine on 600 steps with AR(1) errors of 0.7, and its 95% limits at 17 points.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -79,7 +80,9 @@ def takes_the_last(*models, **options):
 
 
 def bootstrap_test(*models):
-    return lambda data: sm.compare(*(sm.fit(model, data, "y") for model in models), 39).p_value <= 0.05
+    """With one seed, all data sets would share the same few draws, and so the same chance critical value."""
+    seeds = itertools.count()
+    return lambda data: sm.compare(*(sm.fit(model, data, "y") for model in models), 39, next(seeds)).p_value <= 0.05
 
 
 class Study(NamedTuple):
