@@ -170,7 +170,7 @@ def millimetres_a_day(units: str | None) -> float:
         fault = f"The units {units!r} are not a known depth of water, or mass per area, in a day or per unit of time"
         raise DataError(
             f"{'The variable has no units' if units is None else fault}. "
-            "Set its units attribute to one such as 'mm', 'mm day-1' or 'kg m-2 s-1'."
+            "Set the variable's units attribute to one such as 'mm', 'mm day-1' or 'kg m-2 s-1'."
         )
     return float(f"{np.exp(found[0]):.12g}")  # so that 1 mm is not a hair over a threshold of 1
 
