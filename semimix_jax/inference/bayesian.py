@@ -121,8 +121,10 @@ class Bayesian:
 
     def _with_plain_weights(self, changes: Float[Array, "changes dense"]) -> Float[Array, "changes _"]:
         """Constant weights in place of their log-odds, whose error is huge for a weight that is known to be tiny."""
+        if not (constant_weights := small_weights(*self._fit)):
+            return changes
         in_state, is_kept, plain = self._in_state(self._inverse.with_levels(changes)), np.ones(changes.shape[1]), []
-        for name in small_weights(*self._fit):
+        for name in constant_weights:
             is_kept[self._predictors.layout.positions[name]] = 0
             plain.append(in_state[:, self._layout.positions[name]])
         return namespace(changes).hstack([changes * is_kept, *plain])
