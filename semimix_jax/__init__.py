@@ -10,7 +10,6 @@ from semimix_jax.compiler import forks as _forks  # noqa: F401
 from semimix_jax import domains
 from semimix_jax.answers.facts import Optimum
 from semimix_jax.answers.theory import Information
-from semimix_jax.compiler import editions as _editions
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.precipitation import weekly_rain_days
@@ -115,5 +114,3 @@ __all__ = [
     "simulate",
     "weekly_rain_days",
 ]
-
-_editions.record()

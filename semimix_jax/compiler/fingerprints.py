@@ -7,6 +7,7 @@ traced anew, and known by its operations and constants.
 import contextlib
 import hashlib
 import inspect
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,10 +17,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import PyTree
 
-from semimix_jax.compiler import editions
 from semimix_jax.families.base import Family
-
-_patched: dict[tuple[int, type], str] = {}  # what each kind of family computed in a patched edition
 
 
 def fingerprint(jaxpr: object) -> str:
@@ -55,31 +53,27 @@ def _is_rule(value: object) -> bool:
     return hasattr(value, "call_wrapped") or getattr(value, "__qualname__", "").startswith("sequential_vmap.")
 
 
+def is_foreign(cls: type) -> bool:
+    """Whether a class was defined outside the package, whatever module it claims."""
+    claims_ours = cls.__module__.partition(".")[0] == __name__.partition(".")[0]
+    return not claims_ours or getattr(sys.modules.get(cls.__module__), cls.__qualname__, None) is not cls
+
+
 def is_users(family: Family) -> bool:
     inner = [field for field in vars(family).values() if isinstance(field, Family)]
-    return editions.is_foreign(type(family)) or any(map(is_users, inner))
+    return is_foreign(type(family)) or any(map(is_users, inner))
 
 
 def behaviour(families: tuple[Family, ...]) -> str:
     """A fingerprint of every method that users have written for these families."""
-    own = [family for family in families if is_users(family)]
-    return _behaviour_of(own) if own else ""
+    written = [family for family in families if is_users(family)]
+    if not written:
+        return ""
 
+    def every_call(y: jax.Array, key: jax.Array) -> list[PyTree]:
+        return [call() for family in written for call in _calls(family, y, key)]
 
-def notice_patches(families: tuple[Family, ...]) -> None:
-    """Bring the edition up to date for a new job. A patch is a user's function too, and may read a variable."""
-    if (edition := editions.current()) == editions.IMPORTED:
-        return
-    found = {type(family): _behaviour_of([family]) for family in families}
-    if any(_patched.get((edition, kind), now) != now for kind, now in found.items()):
-        editions.start_another()
-    _patched.update({(editions.current(), kind): now for kind, now in found.items()})
-
-
-def _behaviour_of(families: list[Family]) -> str:
-    return fingerprint(
-        jax.make_jaxpr(lambda y, key: [call() for f in families for call in _calls(f, y, key)])(*_PROBES)
-    )
+    return fingerprint(jax.make_jaxpr(every_call)(*_PROBES))
 
 
 _PROBES = (jax.ShapeDtypeStruct((3,), np.float32), jax.ShapeDtypeStruct((2,), np.uint32))

@@ -18,7 +18,7 @@ from semimix_jax.compiler.analysis import analyse, find_reduction, window_labels
 from semimix_jax.compiler.choice import choose
 from semimix_jax.compiler.devices import Placement
 from semimix_jax.compiler.feasibility import check_data, doubts_about_data, parameter_count
-from semimix_jax.compiler.fingerprints import behaviour, notice_patches
+from semimix_jax.compiler.fingerprints import behaviour
 from semimix_jax.compiler.memory import Footprint, bin_count, footprint, vertex_count
 from semimix_jax.compiler.offsets import doubts_about_offsets
 from semimix_jax.compiler.options import Options, scope_of
@@ -152,7 +152,6 @@ def lower(
     saved: Mapping[int, Any] | None = None,
 ) -> Job:
     """The job of one fit. The arguments are those of `plan`."""
-    notice_patches(model.families)
     dataset = without_impossible_responses(model, dataset)
     placement = Placement(str(options.device), 1, len(dataset))
     placement = like.memory.placement if like and like.memory.placement.problems == 1 else placement

@@ -1,6 +1,5 @@
 """The compiled program: pure functions of a state, for use under `jit`, `vmap` and `grad`."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
@@ -14,7 +13,6 @@ from jax.lax import stop_gradient
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
-from semimix_jax.compiler import editions
 from semimix_jax.compiler.dealing import Dealer
 from semimix_jax.compiler.forks import refuse_if_forked
 from semimix_jax.compiler.padding import padded_size
@@ -152,7 +150,6 @@ class Program(eqx.Module):
     def _run(self, function: Callable[..., Result], *args: object) -> Result:
         """Programs of one padded size share their compiled methods."""
         refuse_if_forked()
-        editions.last_seen()
         return function(replace(self, _length=None, _dealer=None), *args)
 
     def _checked(self, name: str, values: ArrayLike | None) -> ArrayLike | None:
@@ -259,18 +256,7 @@ class Program(eqx.Module):
         return describe_plan(self.estimator, self.method, self.reason, self.problem, self.units, self.window_labels)
 
 
-def _method(function: Callable[..., Result]) -> Callable[..., Result]:
-    """`traceable`, which notes any patch that goes into a trace, so that the trace does not outlive it."""
-
-    @functools.wraps(function)
-    def noting_patches(*args: object) -> Result:
-        editions.current()
-        return function(*args)
-
-    return traceable(noting_patches)
-
-
-@_method
+@traceable
 def _bind(program: Program, y: Array | None, frequency: Array | None, dealer: Dealer | None) -> Program:
     earlier, structure = program.problem, program.estimator.structure
 
@@ -295,7 +281,7 @@ def _bind(program: Program, y: Array | None, frequency: Array | None, dealer: De
     return replace(program, problem=problem, is_served=jnp.asarray(is_served))
 
 
-@_method
+@traceable
 def _init(program: Program, key: Array) -> State:
     estimator, scout = program.estimator, program.estimator.scout
     problem = program.problem.sampled() if scout.searches_a_sample else program.problem
@@ -317,18 +303,18 @@ def _init(program: Program, key: Array) -> State:
     return estimator.adopt(program.problem, jax.tree.map(lambda values: values[best], states))
 
 
-@_method
+@traceable
 def _step(program: Program, state: State) -> State:
     return program.estimator.on(program.problem)(state)[0]
 
 
-@_method
+@traceable
 def _objective(program: Program, state: State) -> Array:
     value = program.estimator.objective(program.evaluate(state))
     return value - program.problem.rows.weights @ program.log_jacobian() * program.estimator.is_likelihood
 
 
-@_method
+@traceable
 def _solve(program: Program, state: State) -> Solution:
     """`run`, in order, with derivatives from the implicit function theorem."""
     estimator, (problem, start) = program.estimator, stop_gradient((program.problem, state))
@@ -347,6 +333,6 @@ def _solve(program: Program, state: State) -> Solution:
     return Solution(layout.unflatten(root), solution.converged & sound, solution.steps)
 
 
-@_method
+@traceable
 def _params(program: Program, state: State) -> dict[str, Array]:
     return program.user_params(state, program.windows(state)[1])

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from semimix_jax.answers.records import Stack
 from semimix_jax.compiler.devices import Placement
-from semimix_jax.compiler.fingerprints import notice_patches
 from semimix_jax.compiler.lowering import plan
 from semimix_jax.compiler.options import Options
 from semimix_jax.data.chunks import is_lazy, map_series
@@ -77,7 +76,6 @@ def fit_many(
     batch = read_batch(model, data, response, dim, case_weights, cluster)
     placement = Placement(str(settings.device), math.prod(batch.shape), len(batch.shared))
     working = placement.memory(memory)
-    notice_patches(model.families)
     template = plan(model, batch.shared, settings, placement, check=True, own=tuple(batch.own)[1:])
     per_task = template.memory.series_per_task(memory, len(batch.own))
     arrays = batch.arrays(per_task)

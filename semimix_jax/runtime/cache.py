@@ -24,8 +24,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from semimix_jax.compiler import editions
-from semimix_jax.runtime import folders, threads
+from semimix_jax.runtime import folders, sources, threads
 from semimix_jax.runtime.keys import key_text
 
 SWITCH = "SEMIMIX_NO_CACHE"
@@ -213,7 +212,7 @@ def _environment() -> str | None:
 
     None if any of that is unknown.
     """
-    versions = [editions.digest(), *map(_version, _LIBRARIES)]
+    versions = [sources.DIGEST, *map(_version, _LIBRARIES)]
     if None in versions:
         return None
     devices = [(device.device_kind, device.client.platform_version) for device in jax.local_devices()]

@@ -22,7 +22,6 @@ from jax import stages
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from semimix_jax.compiler import editions
 from semimix_jax.compiler.fingerprints import fingerprint
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.policy import Policy, platform, policy
@@ -128,7 +127,6 @@ class Compiled:
             if _is_crowded(sum(len(other._programs) for other in list(self._all))):
                 for other in list(self._all):  # those still in use come back from the disk
                     other._programs.clear()
-            editions.current()
             key = _key(leaves, tree)
             return self._programs.get(key) or self._build(key, leaves, tree)
 
@@ -142,7 +140,7 @@ class Compiled:
             shapes.append(packing.shapes_of(result))
             return packing.packed(result)
 
-        name = cache.name_for(self._function, key) if key.edition == editions.IMPORTED else None
+        name = cache.name_for(self._function, key)
         if name is not None and (kept := cache.load(name)):
             future.set_result(kept[0])
             return self._programs.setdefault(key, _Program(future, kept[1], began))
@@ -162,7 +160,6 @@ class Compiled:
         lowered, settings = traced.lower(), present_settings()
         has_short_sums = is_double() and all(array.size <= _LONGEST_PLAIN_SUM for array in arrays)
         hints = _hints(is_small=is_small, has_short_sums=has_short_sums, has_many_turns=self._is_batch or has_long_scan)
-        is_of_one_edition = editions.current() == key.edition  # another thread may have patched the code meanwhile
 
         def executable() -> stages.Compiled:
             try:
@@ -174,12 +171,11 @@ class Compiled:
 
         def compile() -> None:
             threads.settle(future, executable)
-            if name is not None and is_of_one_edition and future.exception() is None:
+            if name is not None and future.exception() is None:
                 cache.store(name, future.result(), shapes[0])
 
         try:
-            if is_of_one_edition:
-                self._programs[key] = _Program(future, shapes[0], began)
+            self._programs[key] = _Program(future, shapes[0], began)
             if threads.start(compile, _THREAD) is None:
                 compile()
         except BaseException:  # an interrupt must not leave a program that nobody is compiling
@@ -249,13 +245,12 @@ class _Key(NamedTuple):
     is_double: bool
     device: object
     policy: Policy
-    edition: int
 
 
 def _key(leaves: list[object], tree: PyTreeDef) -> _Key:
     config: Any = jax.config
     kinds = [(getattr(x, "shape", ()), getattr(x, "dtype", _FLOAT)) if isinstance(x, _ARRAYS) else x for x in leaves]
-    return _Key(tree, tuple(kinds), config.jax_enable_x64, config.jax_default_device, policy(), editions.last_seen())
+    return _Key(tree, tuple(kinds), config.jax_enable_x64, config.jax_default_device, policy())
 
 
 def _inner(params: dict[str, Any]) -> list[ClosedJaxpr]:

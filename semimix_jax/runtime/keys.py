@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from semimix_jax.compiler import editions
+from semimix_jax.compiler.fingerprints import is_foreign
 
 _ATOMS = (type(None), bool, int, float, str, np.dtype)
 _CONTAINERS = (tuple, list, dict, type(None))
@@ -52,7 +52,7 @@ def _text(value: object) -> str:
 
 
 def _class_text(cls: type) -> str:
-    if cls not in _CONTAINERS and editions.is_foreign(cls):
+    if cls not in _CONTAINERS and is_foreign(cls):
         raise _NoKey
     return f"{cls.__module__}.{cls.__qualname__}"
 

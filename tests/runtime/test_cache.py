@@ -14,12 +14,10 @@ from caches import call_afresh
 from processes import run_script
 
 import semimix_jax as sm
-from semimix_jax.compiler import editions
-from semimix_jax.estimators.densities import mixing
-from semimix_jax.runtime import cache, executables
+from semimix_jax.runtime import cache, executables, sources
 
 BARE_INSTALLATION = """
-import gc, importlib.metadata, pkgutil, sys, types, typing
+import importlib.metadata, sys
 import equinox, jax, narwhals, optax, pandas
 
 def missing(name):
@@ -28,25 +26,14 @@ def missing(name):
 importlib.metadata.version = importlib.metadata.distribution = missing
 sys.modules["jax.experimental.serialize_executable"] = None
 import semimix_jax as sm
-from semimix_jax.compiler import editions, inventory
-
-ours = [f for f in gc.get_objects() if type(f) is types.FunctionType and f.__code__.co_filename != "<string>"]
-ours = {f for f in ours if inventory._can_be_traced(f.__globals__.get("__name__", ""))}
-ours -= {stub for f in ours for stub in typing.get_overloads(f)}
-print(len(ours) > 500, sorted(f.__qualname__ for f in ours - set(editions._record.inventory._functions)))
-modules = [module.name for module in pkgutil.walk_packages(sm.__path__, "semimix_jax.")]
-print([name for name in modules if name not in sys.modules and inventory._can_be_traced(name)])
 print(sm.fit(sm.Mixture([sm.Poisson()]), [1, 2, 3, 6]).params["c0.rate"].round(6))
 """
 
 
 @pytest.mark.slow
 def test_a_jax_that_cannot_serialise_and_no_metadata(tmp_path):
-    unlisted_functions, unlisted_modules, rate = run_script(BARE_INSTALLATION, cache=tmp_path)
-    assert rate == "3.0"
+    assert run_script(BARE_INSTALLATION, cache=tmp_path) == ["3.0"]
     assert not list(tmp_path.rglob("*.program"))
-    assert unlisted_functions == "True []", "The digest misses these: teach the inventory about what holds them."
-    assert unlisted_modules == "[]", "Import these with the package, or list them in HOST_ONLY if never traced."
 
 
 @pytest.mark.parametrize("unknown", ["code", "version"])
@@ -55,12 +42,7 @@ def test_nothing_is_kept_where_the_key_cannot_be_known(unknown, folder, monkeypa
     if unknown == "version":
         monkeypatch.delattr("optax.__version__")
     else:
-        native = type("Native", (), {"__code__": None})()
-        native.__module__ = mixing.__name__
-        with monkeypatch.context() as patches:
-            patches.setattr(mixing, "ratio", native)
-            monkeypatch.setattr(editions, "_record", None)
-            editions.record()
+        monkeypatch.setattr(sources, "DIGEST", None)
     assert [call_afresh(jnp.sin, np.zeros(1)) for _ in range(2)] == [(0, True), (0, True)]
     assert not list(folder.glob("*"))
 
@@ -167,7 +149,7 @@ def test_the_key_covers_the_structure_the_shapes_and_the_code(folder, monkeypatc
     assert [call_afresh(count, program) for program in programs] == [(2, True), (1, True), (1, True), (2, True)]
     assert call_afresh(count, sm.compile(sm.Mixture([sm.Gaussian(3.0)]), y + 1)) == (1, False)
     assert call_afresh(count, sm.compile(sm.Mixture([sm.Gaussian()]), np.arange(200.0)))[1]
-    assert editions.digest() in cache._environment()
+    assert sources.DIGEST in cache._environment()
     monkeypatch.setattr(cache, "_environment", lambda: "another release")
     assert call_afresh(count, programs[0])[1]
 
