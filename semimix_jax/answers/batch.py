@@ -388,8 +388,7 @@ class BatchNumbers:
         return pickler.loads(pickler.dumps(function))
 
     def _error_options(self, kind: str, cluster: Cluster, *, for_limits: bool) -> ErrorOptions:
-        template = self._template
-        return ErrorOptions.for_batch(template, kind, template.clusters_for(cluster), for_limits=for_limits)
+        return ErrorOptions.for_batch(self._template, kind, cluster, for_limits=for_limits)
 
     def _work(
         self,

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from semimix_jax.answers import rowwise
-from semimix_jax.answers.neighbours import consecutive, is_ordered, panel_of, times_of
+from semimix_jax.answers.neighbours import Time, consecutive, is_ordered, panel_of, unmodelled_times
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.inference.estimate import Estimate
 
@@ -15,12 +15,10 @@ _MOST_ROWS = 20_000  # enough to tell
 
 
 def serial_doubt(estimate: Estimate) -> list[str]:
-    if not estimate.job.structure.is_rowwise:
-        return []
     dataset = estimate.job.dataset
     rows = np.flatnonzero(dataset.weights > 0)[:_MOST_ROWS]
     y = dataset.y[rows]
-    for layout, cluster, pairs in _neighbours(dataset, rows):
+    for layout, cluster, pairs in _neighbours(dataset, rows, unmodelled_times(estimate.job)):
         if not _is_plain(y, pairs):  # residuals need compiled code, so the responses are looked at first
             continue
         residuals = y - rowwise.on_dataset(estimate, rowwise.mean, dataset.take(rows))
@@ -33,9 +31,10 @@ def serial_doubt(estimate: Estimate) -> list[str]:
     return []
 
 
-def _neighbours(dataset: Dataset, rows: np.ndarray) -> Iterator[tuple[str, str, Int[np.ndarray, "2 pairs"]]]:
+def _neighbours(
+    dataset: Dataset, rows: np.ndarray, times: list[Time]
+) -> Iterator[tuple[str, str, Int[np.ndarray, "2 pairs"]]]:
     """Pairs among some rows, with the words for their layout and for the clusters that would hold them."""
-    times = times_of(dataset)
     if panel := panel_of(dataset, rows, (time for time in times if time.is_sure)):
         yield f"make a series for each {panel.key}", repr(panel.key), panel.along_time
     if not is_ordered(dataset.y[rows]) and any(is_ordered(time.values[rows]) for time in times):

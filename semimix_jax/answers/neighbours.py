@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.codings import Dates, Levels, ModelDates, distinct, infer_coding
 from semimix_jax.data.columns import Column
 from semimix_jax.data.dataset import Dataset
@@ -108,3 +109,8 @@ def _other_columns(dataset: Dataset) -> Iterator[tuple[str, Column]]:
             if np.shape(table.held(name)) == (len(dataset),):
                 hash(next(iter(column := table[name])))  # lists name nothing
                 yield name, column
+
+
+def unmodelled_times(job: Job) -> list[Time]:
+    """The times along which the model takes the rows as independent. Groups and chains describe their dependence."""
+    return times_of(job.dataset) if job.structure.is_rowwise else []

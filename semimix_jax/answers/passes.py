@@ -133,11 +133,10 @@ class Pass:
             shared, own = zip(*(self._rows(edit(dataset), (), units) for edit in edits))
             return _stacked(shared, axis=0), _stacked(own, axis=1)
         found = encode_rows(self.template.model, dataset, units)
-        single = self.template.program.problem.rows._replace(pattern=None)
-        if found.links is None:
-            # A few points are often asked for, and every case's effect is pushed through the padding too.
-            count = 4 ** math.ceil(math.log(max(len(dataset), 1), 4))
-            found, single = jax.tree.map(lambda column: column[..., :count], found), single._replace(links=None)
+        # A few points are often asked for, and every case's effect is pushed through the padding too.
+        found = found.cut_to(4 ** math.ceil(math.log(max(len(dataset), 1), 4)))
+        planned = self.template.program.problem.rows
+        single = planned._replace(pattern=None, links=found.links and planned.links)
         return eqx.partition(found, jax.tree.map(lambda new, old: new.ndim <= old.ndim, found, single))
 
 

@@ -137,7 +137,7 @@ class Cumulative(NamedTuple):
     def __call__(self, program: Program, evaluation: Evaluation, key: Array) -> Array:
         y, structure = program.problem.rows.filled, evaluation.structure
         is_mass = (y == 0) & (structure.is_discrete or structure.atom is not None)
-        alone = evaluation if structure.is_rowwise else replace(evaluation, links=None)
+        alone = replace(evaluation, links=None)
         mass = jnp.where(is_mass, jnp.exp(mix(alone.log_densities, evaluation.prior).log_density), 0)
         return evaluation.cdf(jnp.floor(y) if structure.is_discrete else y) - self.left_out * mass
 

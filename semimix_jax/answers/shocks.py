@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from semimix_jax.answers.neighbours import is_ordered, times_of
+from semimix_jax.answers.neighbours import is_ordered, unmodelled_times
 from semimix_jax.answers.passes import Work
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
@@ -54,7 +54,7 @@ class _Parts(NamedTuple):
 
 def work_for(template: Job) -> Work | None:
     """The pass that measures each series; None if the rows have no time, or the model describes their dependence."""
-    if not template.structure.is_rowwise or (steps := _steps(template)) is None or steps.max() + 1 < _FEWEST_TIMES:
+    if (steps := _steps(template)) is None or steps.max() + 1 < _FEWEST_TIMES:
         return None
     padded, columns = len(template.program.problem.rows.y), template.dataset.columns
     phases = [
@@ -69,7 +69,9 @@ def work_for(template: Job) -> Work | None:
 def _steps(template: Job) -> Int[np.ndarray, " rows"] | None:
     """Each row's place in time, from 0. Tied rows share one, as they may have been sorted by their responses."""
     dataset = template.dataset
-    times = [time for time in times_of(dataset) if COLUMN + time.name not in template.own or is_ordered(time.values)]
+    times = [
+        time for time in unmodelled_times(template) if COLUMN + time.name not in template.own or is_ordered(time.values)
+    ]
     cycles = {name for window in template.model.windows if window.period for name in window.columns}
     dates = [time for time in times if time.name in dataset.columns and dataset.holds_dates(time.name)]
     if not dates and (ordered := [time.values for time in times if is_ordered(time.values)]):

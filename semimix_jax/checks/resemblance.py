@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Float
 
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.compiler.padding import pad_rows
 from semimix_jax.compiler.rank import compared_functions, has_terms_to_tell_apart
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.inference.concurvity import MOST_CONCURVITY, concurvities, imitating_functions
 from semimix_jax.model.problem import Rows
 from semimix_jax.numerics.arrays import Flag
 from semimix_jax.numerics.linear_algebra import eigh
+from semimix_jax.numerics.padding import pad_rows
 from semimix_jax.terms.base import designs_of
 
 _LEAST_KEPT = 1e-4  # the checks of rank refuse ratios far below this

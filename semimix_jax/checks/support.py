@@ -97,7 +97,7 @@ def _remedy_for_few_cases(estimate: Estimate, unknowns: Sequence[Unknown], clust
             f"There are {count} clusters{within}. "
             + (
                 "Bring more of them, or use kind='observed' for the model's own errors."
-                if job.are_units(codes)
+                if job.unmodelled_clusters(cluster) is None
                 else "Bring more or finer clusters, or if the rows are independent, use cluster=False."
             )
         )

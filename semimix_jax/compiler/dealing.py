@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import MOST_COPIES, covariate_ranks
 from semimix_jax.model.problem import MixingSetup, Problem, Rows
 from semimix_jax.numerics.arrays import AnyArray, ByRow
+from semimix_jax.numerics.padding import pad_rows, padded_size
 
 ORDERS = 25  # of the rows in a predictive recursion; more change the average little
 _ROOM_IN_FOLDS = 4  # times the copies; room costs one longer shuffle here, but in a recursion a longer solve

@@ -22,7 +22,6 @@ from semimix_jax.compiler.fingerprints import behaviour
 from semimix_jax.compiler.memory import Footprint, bin_count, footprint, vertex_count
 from semimix_jax.compiler.offsets import doubts_about_offsets
 from semimix_jax.compiler.options import Options, scope_of
-from semimix_jax.compiler.padding import pad_rows, padded_clusters, padded_size
 from semimix_jax.compiler.preparation import (
     in_units,
     response_scales,
@@ -42,9 +41,11 @@ from semimix_jax.errors import ModelError
 from semimix_jax.estimators.base import Estimator
 from semimix_jax.labels.base import padded_order
 from semimix_jax.language.mixture import Mixture, labels_of, weight_sets_of
+from semimix_jax.model.cases import Cases
 from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, HellingerSetup, MixingSetup, Problem, Rows, State
 from semimix_jax.model.structure import OFFSET, Structure
 from semimix_jax.model.units import Units
+from semimix_jax.numerics.padding import pad_rows, padded_size
 from semimix_jax.smoothing.kernels import kernel_constants
 from semimix_jax.smoothing.smoother import Smoother
 from semimix_jax.terms.base import designs_of, offsets_of
@@ -115,17 +116,37 @@ class Job:
             return self.dataset.clusters
         return self.dataset.clusters_for(labels_of(self.model)._clusters(self.dataset, cluster))
 
-    def are_units(self, codes: np.ndarray | None) -> bool:
-        """Whether some clusters are the groups or chains of the labels, whose dependence the model describes."""
-        if codes is None or (units := labels_of(self.model)._units(self.dataset)) is None:
+    def unmodelled_clusters(self, cluster: Cluster = None) -> np.ndarray | None:
+        """The same, unless they are the groups or chains of the labels, whose dependence the likelihood describes."""
+        codes = self.clusters_for(cluster)
+        return None if codes is None or self._are_units(codes) else codes
+
+    def cases(self, cluster: Cluster = None) -> Cases:
+        """The independent units of the errors and the bootstrap."""
+        codes = self.clusters_for(cluster)
+        are_copied = codes is not None and self._are_units(codes) and self.structure.labels._units_are_copied
+        return Cases.of(codes, are_copied=are_copied)
+
+    def has_whole_cases(self) -> bool:
+        """Whether no chain reaches over several of its cases, so that they can be drawn again."""
+        labels, clusters = labels_of(self.model), self.dataset.clusters
+        if labels._units_are_copied:
+            return True
+        units = cast(np.ndarray, labels._units(self.dataset))
+        return clusters is not None and self._are_units(units * len(units) + clusters)
+
+    def _are_units(self, codes: np.ndarray) -> bool:
+        """Whether some clusters divide the rows as the groups or chains of the labels do."""
+        if (units := labels_of(self.model)._units(self.dataset)) is None:
             return False
-        codes, units = np.unique(codes[self.dataset.used], return_inverse=True)[1], units[self.dataset.used]
+        codes = np.unique(codes[self.dataset.used], return_inverse=True)[1]
+        units = units[self.dataset.used]
         return len(np.unique(codes)) == len(np.unique(units)) == len(np.unique(codes * len(self.dataset) + units))
 
     @property
     def has_unmodelled_clusters(self) -> bool:
         """Whether rows may depend on each other in ways that the likelihood leaves out."""
-        return self.dataset.clusters is not None and not self.are_units(self.dataset.clusters)
+        return self.unmodelled_clusters() is not None
 
     def rows_at_once(self, dataset: Dataset, most: int) -> int:
         """How many rows of some data to evaluate in one call. Those that share labels cannot be parted."""
@@ -233,7 +254,7 @@ def plan(
     program = Program(problem, units, counts[0], counts[1], np.True_, *choice, window_labels(model))
     job = Job(model, dataset, options, program, memory, own=own)
     if (like.program.problem.clusters is not None) if like else (structure.splines and job.has_unmodelled_clusters):
-        return job.with_program(program.with_problem(problem._replace(clusters=padded_clusters(dataset.clusters))))
+        return job.with_program(program.with_problem(problem._replace(clusters=Cases.of(dataset.clusters))))
     return job
 
 

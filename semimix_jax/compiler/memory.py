@@ -12,7 +12,6 @@ import numpy as np
 from semimix_jax.compiler.dealing import ORDERS
 from semimix_jax.compiler.devices import HOST_MEMORY, Placement
 from semimix_jax.compiler.options import Options
-from semimix_jax.compiler.padding import padded_size
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import ModelError
 from semimix_jax.estimators.base import Estimator
@@ -25,6 +24,7 @@ from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.blocks import rows_at_once
+from semimix_jax.numerics.padding import padded_size
 from semimix_jax.smoothing.density import LATTICE_POINTS
 from semimix_jax.terms.base import designs_of
 from semimix_jax.terms.local import Local, axis_of

@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 
 from semimix_jax.compiler.dealing import Dealer
 from semimix_jax.compiler.forks import refuse_if_forked
-from semimix_jax.compiler.padding import padded_size
 from semimix_jax.compiler.plan import describe_plan
 from semimix_jax.compiler.preparation import is_possible, response_scales, with_sample
 from semimix_jax.data.table import as_numbers
@@ -28,6 +27,7 @@ from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.model.units import Units
 from semimix_jax.numerics.arrays import AnyArray, Flag
 from semimix_jax.numerics.linear_algebra import eigh, solve
+from semimix_jax.numerics.padding import padded_size
 from semimix_jax.numerics.settings import traceable
 from semimix_jax.smoothing.smoother import EMPTY_WINDOW
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from semimix_jax.compiler.dealing import ORDERS, copies_at_most, drawn_shuffles
 from semimix_jax.compiler.options import Options
-from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.compiler.preparation import LatticeFacts
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import copies, fold_shares
@@ -15,6 +14,7 @@ from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.problem import HellingerSetup, MixingSetup, endless_reach
 from semimix_jax.model.structure import Structure
 from semimix_jax.model.units import Units
+from semimix_jax.numerics.padding import pad_rows, padded_size
 
 
 def planned_setup(

@@ -1,14 +1,14 @@
 """The model to try for each kind of misfit, given the one that was fitted."""
 
-from semimix_jax.diagnostics.cases import Cases, Covariate, Neighbours
+from semimix_jax.diagnostics.residuals import Covariate, Neighbours, Residuals
 from semimix_jax.terms.base import columns_read, is_penalised, parts_of, predictors, window_of
 
 
-def for_shape(cases: Cases) -> str:
+def for_shape(cases: Residuals) -> str:
     return f"Try {_one_more(cases)}{_or_wider(cases)}."
 
 
-def for_dispersion(cases: Cases, is_too_wide: bool) -> str:
+def for_dispersion(cases: Residuals, is_too_wide: bool) -> str:
     if is_too_wide:
         wider = _wider(cases)
         return f"Try {wider + ', or ' if wider else 'a Global in place of any known spread, or '}{_one_more(cases)}."
@@ -17,7 +17,7 @@ def for_dispersion(cases: Cases, is_too_wide: bool) -> str:
     return "Try a Global in place of any known spread, or a smaller bandwidth for a steep mean."
 
 
-def for_zeros(cases: Cases, are_too_many: bool) -> str:
+def for_zeros(cases: Residuals, are_too_many: bool) -> str:
     structure = cases.estimate.job.structure
     if not structure.is_discrete:
         return "Try weights=Global(), or a smaller bandwidth for the weights."
@@ -26,11 +26,11 @@ def for_zeros(cases: Cases, are_too_many: bool) -> str:
     return "Try a hurdle model, which fits the zeros on their own: Zero() beside Positive(...), with free weights."
 
 
-def for_outliers(cases: Cases) -> str:
+def for_outliers(cases: Residuals) -> str:
     return f"Look for mistakes in those rows. If they are sound, try {_wider(cases) or _one_more(cases)}."
 
 
-def for_pattern(cases: Cases, covariate: Covariate, *, of_spread: bool) -> str:
+def for_pattern(cases: Residuals, covariate: Covariate, *, of_spread: bool) -> str:
     """A term for the covariate, in the parameters that could explain the pattern and lack one."""
     job, name = cases.estimate.job, covariate.name
     term = f"Spline({name!r}{'' if covariate.period is None else f', period={covariate.period:g}'})"
@@ -55,22 +55,17 @@ def for_pattern(cases: Cases, covariate: Covariate, *, of_spread: bool) -> str:
     return f"Try {term} in {' or '.join(lacking)}{', in place of the straight line' * has_slope}."
 
 
-def for_dependence(cases: Cases, neighbours: Neighbours) -> str:
-    of_model = cases.estimate.job.structure.labels._for_dependence
-    if not cases.estimate.job.structure.is_rowwise:  # clusters cannot part the rows of a group
-        return of_model
-    return (
-        f"If only the errors matter, {_with_clusters(cases, neighbours)}. Otherwise {of_model.replace('Try', 'try', 1)}"
-    )
+def for_dependence(cases: Residuals, neighbours: Neighbours) -> str:
+    return cases.estimate.job.structure.labels._for_dependence(_with_clusters(cases, neighbours))
 
 
-def after_dependence(cases: Cases, neighbours: Neighbours) -> str:
+def after_dependence(cases: Residuals, neighbours: Neighbours) -> str:
     """What precedes the advice of the other tests."""
-    remedy = _with_clusters(cases, neighbours) if cases.estimate.job.structure.is_rowwise else "mend that"
+    remedy = cases.estimate.job.structure.labels._first_remedy(_with_clusters(cases, neighbours))
     return f"The rows are dependent, which alone can cause this. First {remedy}, and check again. If it remains:"
 
 
-def _with_clusters(cases: Cases, neighbours: Neighbours) -> str:
+def _with_clusters(cases: Residuals, neighbours: Neighbours) -> str:
     if neighbours.cluster is not None:
         return f"fit with cluster={neighbours.cluster!r}"
     return "fit with cluster=, such as the year" if cases.clusters is None else "give cluster= larger clusters"
@@ -84,22 +79,22 @@ def _is_smooth(form: object) -> bool:
     return bool(window_of(form)) or is_penalised(form)
 
 
-def _keys(cases: Cases, *, of_spread: bool) -> tuple[str, ...]:
+def _keys(cases: Residuals, *, of_spread: bool) -> tuple[str, ...]:
     """The parameters that set the components' means, or their spreads."""
     structure = cases.estimate.job.structure
     names = [family._spread if of_spread else family._location for family in structure.families]
     return tuple(structure.key(component, name) for component, name in enumerate(names) if name)
 
 
-def _wider(cases: Cases) -> str:
+def _wider(cases: Residuals) -> str:
     families = (family for family in cases.estimate.job.model.families if family._wider)
     return next((f"{family._wider} in place of {family.label}" for family in families), "")
 
 
-def _or_wider(cases: Cases) -> str:
+def _or_wider(cases: Residuals) -> str:
     return f", or {wider}" if (wider := _wider(cases)) else ""
 
 
-def _one_more(cases: Cases) -> str:
+def _one_more(cases: Residuals) -> str:
     families = (family for family in cases.estimate.job.model.families if family.support != "zero")
     return f"one more {next((family.label + ' ' for family in families if not family.unknown_density), '')}component"

@@ -7,7 +7,7 @@ import numpy as np
 
 from semimix_jax.checks.penalties import outlasts_any_curve
 from semimix_jax.diagnostics import advice
-from semimix_jax.diagnostics.cases import Cases, Covariate, Neighbours
+from semimix_jax.diagnostics.residuals import Covariate, Neighbours, Residuals
 from semimix_jax.diagnostics.scores import allowance, allowing_for_clusters, p_value, polynomials, z_of_count
 
 LEVEL = 0.05
@@ -29,7 +29,7 @@ class Misfit(NamedTuple):
     advice: str
 
 
-def misfits(cases: Cases, covariates: Sequence[Covariate], freedom: float) -> list[Misfit]:
+def misfits(cases: Residuals, covariates: Sequence[Covariate], freedom: float) -> list[Misfit]:
     """All that apply, given the fit's degrees of freedom. Dependence sets off the others, so its advice comes first."""
     clipped = np.clip(cases.residuals, -_CLIP, _CLIP)
     found = list(_of_independent_cases(cases, covariates, clipped, allowance(cases, freedom)))
@@ -47,7 +47,7 @@ def misfits(cases: Cases, covariates: Sequence[Covariate], freedom: float) -> li
 
 
 def _of_independent_cases(
-    cases: Cases, covariates: Sequence[Covariate], clipped: np.ndarray, allowed: float
+    cases: Residuals, covariates: Sequence[Covariate], clipped: np.ndarray, allowed: float
 ) -> Iterator[Misfit]:
     structure = cases.estimate.job.structure
     yield _uniformity(cases, allowed)
@@ -61,7 +61,7 @@ def _of_independent_cases(
         yield from _patterns(cases, covariate, clipped, width)
 
 
-def _uniformity(cases: Cases, allowed: float) -> Misfit:
+def _uniformity(cases: Residuals, allowed: float) -> Misfit:
     """Neyman's smooth test. Kolmogorov's distance is its size, but as a test that loses most of its power to a fit."""
     bins = np.minimum(cases.levels * _UNIFORM_BINS, _UNIFORM_BINS - 1).astype(int)
     counts, ends = np.bincount(bins, cases.weights, _UNIFORM_BINS), np.arange(1, _UNIFORM_BINS + 1) / _UNIFORM_BINS
@@ -72,7 +72,7 @@ def _uniformity(cases: Cases, allowed: float) -> Misfit:
     return Misfit("uniformity", distance, p_value(z, allowed, _DEGREES[1:]), finding, advice.for_shape(cases))
 
 
-def _dispersion(cases: Cases, clipped: np.ndarray, allowed: float) -> Misfit:
+def _dispersion(cases: Residuals, clipped: np.ndarray, allowed: float) -> Misfit:
     ratio, spread = cases.weights @ clipped**2 / cases.count, 2 / (9 * cases.count)
     z = (np.cbrt(ratio) - 1 + spread) / np.sqrt(spread)  # Wilson and Hilferty's, for a chi-squared
     z = allowing_for_clusters(cases, z, clipped**2 - ratio)
@@ -80,7 +80,7 @@ def _dispersion(cases: Cases, clipped: np.ndarray, allowed: float) -> Misfit:
     return Misfit("dispersion", ratio, p_value(z, allowed), finding, advice.for_dispersion(cases, ratio > 1))
 
 
-def _zeros(cases: Cases, allowed: float) -> Misfit:
+def _zeros(cases: Residuals, allowed: float) -> Misfit:
     chances, is_zero = cases.masses[0], cases.y == 0
     observed, expected = cases.weights @ is_zero, cases.weights @ chances
     z = z_of_count(observed, expected, cases.weights @ (chances * (1 - chances)))
@@ -90,7 +90,7 @@ def _zeros(cases: Cases, allowed: float) -> Misfit:
     return Misfit("zeros", ratio, p, finding, advice.for_zeros(cases, observed > expected))
 
 
-def _small_counts(cases: Cases, allowed: float) -> Iterator[Misfit]:
+def _small_counts(cases: Residuals, allowed: float) -> Iterator[Misfit]:
     """Pearson's test of the rootogram. Where rows differ, their residuals blur a misfit at single counts."""
     expected = cases.masses @ cases.weights
     counts = 1 + np.flatnonzero(expected[1:] >= _LEAST_EXPECTED)
@@ -106,7 +106,7 @@ def _small_counts(cases: Cases, allowed: float) -> Iterator[Misfit]:
     )
 
 
-def _outliers(cases: Cases, allowed: float) -> Misfit:
+def _outliers(cases: Residuals, allowed: float) -> Misfit:
     """Too many of them, or one that is too far."""
     from scipy.special import ndtr
 
@@ -125,7 +125,7 @@ def _outliers(cases: Cases, allowed: float) -> Misfit:
     return Misfit("outliers", observed / expected, either, finding, advice.for_outliers(cases))
 
 
-def _patterns(cases: Cases, covariate: Covariate, clipped: np.ndarray, width: np.ndarray) -> Iterator[Misfit]:
+def _patterns(cases: Residuals, covariate: Covariate, clipped: np.ndarray, width: np.ndarray) -> Iterator[Misfit]:
     """Whether the residuals' mean changes along a covariate, and whether their spread does."""
     bins, weights = covariate.bins(), cases.weights * ~np.isnan(covariate.values)
     counts = np.bincount(bins, weights)
@@ -148,7 +148,7 @@ def _patterns(cases: Cases, covariate: Covariate, clipped: np.ndarray, width: np
         yield Misfit(f"{name} along {covariate.label}", size, p, finding, remedy)
 
 
-def _serial_dependence(cases: Cases, clipped: np.ndarray, neighbours: Neighbours, freedom: float) -> Misfit:
+def _serial_dependence(cases: Residuals, clipped: np.ndarray, neighbours: Neighbours, freedom: float) -> Misfit:
     centred, pairs, units = clipped - cases.weights @ clipped / cases.count, neighbours.pairs, neighbours.units
     if units is not None:
         centred = np.bincount(units, centred) / np.sqrt(np.bincount(units))

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from semimix_jax.diagnostics.cases import Cases
+from semimix_jax.diagnostics.residuals import Residuals
 
 NEGLIGIBLE = 0.01  # a mean score; as a correlation, it would explain one part in 10,000
 
 
-def allowance(cases: Cases, freedom: float = 0.0) -> float:
+def allowance(cases: Residuals, freedom: float = 0.0) -> float:
     """On the scale of z. A fit follows its own rows, and each degree of freedom can move a total score by about 1."""
     return NEGLIGIBLE * cases.count**0.5 + freedom / cases.count**0.5
 
@@ -28,7 +28,7 @@ def polynomials(places: Float[np.ndarray, " bins"], counts: Float[np.ndarray, " 
 
 
 def allowing_for_clusters(
-    cases: Cases,
+    cases: Residuals,
     z: np.ndarray | float,
     scores: np.ndarray | float,
     bins: Int[np.ndarray, " cases"] | None = None,

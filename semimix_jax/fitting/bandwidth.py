@@ -6,13 +6,13 @@ import numpy as np
 from jax import Array
 
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.compiler.padding import pad_rows
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.resampling import fold_shares
 from semimix_jax.inference.asymptotics import Asymptotics, require_room_for_bias
 from semimix_jax.inference.information import moments_in_trace, require_one_smoother
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import Scalar
+from semimix_jax.numerics.padding import pad_rows
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.runtime.bandwidths import UNDERSMOOTHING_RATE, WIDEST, apply_rules, rules_of, solved
 from semimix_jax.runtime.search import explore, start_noise

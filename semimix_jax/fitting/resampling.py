@@ -17,11 +17,10 @@ from semimix_jax.data.resampling import as_single_rows
 from semimix_jax.errors import DataError, ModelError, check_choice, check_count, warn
 from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
 from semimix_jax.estimators.likelihood.marginal import cost_of_effects
-from semimix_jax.fitting.cases import Cases
 from semimix_jax.fitting.selection import check_comparable
 from semimix_jax.inference.debiasing import has_smoothing_bias
 from semimix_jax.inference.estimate import Estimate
-from semimix_jax.language.mixture import labels_of
+from semimix_jax.model.cases import Cases
 from semimix_jax.model.design_effects import penalty_at
 from semimix_jax.model.ordering import matched
 from semimix_jax.model.problem import HellingerSetup, State
@@ -103,7 +102,7 @@ def bootstrap(
 
 def _checked_kind(job: Job, kind: str | None) -> str:
     clusters = job.dataset.clusters
-    has_cases = job.structure.labels._units_are_cases or _holds_whole_units(job, clusters)
+    has_cases = job.has_whole_cases()
     kind = ("cases" if clusters is not None and has_cases else "parametric") if kind is None else kind
     check_choice("kind of bootstrap", kind, ("parametric", "cases"))
     if kind == "cases" and not has_cases:
@@ -126,12 +125,6 @@ def _are_drawn_whole(job: Job, effects: Unknown) -> bool:
     return bool(np.median(np.bincount(np.unique([levels, clusters[used]], axis=1)[0])) <= 1)
 
 
-def _holds_whole_units(job: Job, clusters: np.ndarray | None) -> bool:
-    if clusters is None or (units := labels_of(job.model)._units(job.dataset)) is None:
-        return False
-    return job.are_units(units * len(units) + clusters)
-
-
 def _replicates(
     source: Estimate, refitted: Program, kind: str, count: int, seed: int, memory: float | None, progress: bool | None
 ) -> tuple[State, np.ndarray]:
@@ -143,8 +136,11 @@ def _replicates(
         program = program.with_problem(program.problem._replace(smoothers=other.smoothers, setup=other.setup))
         program = program.with_estimator(refitted.estimator)
 
-    function, cases = (_refit_draw, None) if kind == "parametric" else (_refit_cases, Cases.of(source.job))
-    return _collect([(job, 1)], function, (program, source.state, cases), count, seed, memory, progress)
+    if kind == "parametric":
+        return _collect([(job, 1)], _refit_draw, (program, source.state), count, seed, memory, progress)
+    cases = job.cases()
+    shared = program, source.state, cases, cases.room_for_draws(program.problem.rows.weights)
+    return _collect([(job, 1)], _refit_cases, shared, count, seed, memory, progress)
 
 
 def _undersmoothed_replicates(
@@ -301,16 +297,16 @@ def _refit(program: Program, state: State) -> tuple[State, Array]:
     return aligned, solution.converged & (estimator.penalty(program.evaluate(aligned)) < COLLAPSE_PENALTY)
 
 
-def _refit_draw(shared: tuple[Program, State, None], key: Array) -> tuple[State, Array]:
+def _refit_draw(shared: tuple[Program, State], key: Array) -> tuple[State, Array]:
     """The fitted terms lie about the penalties' new centres as the truth does about 0, so the spreads are refitted."""
-    program, state, _ = shared
+    program, state = shared
     return _refit(_recentred(_on_draw(program, *_draw(program, state, key)), state, key, about=state), state)
 
 
-def _refit_cases(shared: tuple[Program, State, Cases], key: Array) -> tuple[State, Array]:
+def _refit_cases(shared: tuple[Program, State, Cases, int], key: Array) -> tuple[State, Array]:
     """At the fit's own smoothness, since repeated rows would pass for detail."""
-    program, state, cases = shared
-    frequencies = cases.drawn(jax.random.fold_in(key, 2**31 - 2))
+    program, state, cases, room = shared
+    frequencies = cases.drawn(jax.random.fold_in(key, 2**31 - 2), program.problem.rows.weights, room)
     evaluation = program.evaluate(state)
     held = {term.name: penalty_at(term, evaluation).held() for term in evaluation.structure.penalised}
     program = program.with_problem(program.problem._replace(penalties=held, clusters=None)).with_frequencies(

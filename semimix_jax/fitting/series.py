@@ -19,7 +19,6 @@ from semimix_jax.checks.table import STATUSES
 from semimix_jax.compiler.feasibility import ExpectedSigns
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.memory import Blocks
-from semimix_jax.compiler.padding import padded_size
 from semimix_jax.compiler.portable import export_state
 from semimix_jax.data.chunks import Arrays
 from semimix_jax.data.resampling import canonical_order, covariate_ranks
@@ -31,6 +30,7 @@ from semimix_jax.fitting.series_checks import blank, confirm_statuses
 from semimix_jax.labels.base import padded_order
 from semimix_jax.language.mixture import labels_of
 from semimix_jax.model.problem import State, endless_reach
+from semimix_jax.numerics.padding import padded_size
 from semimix_jax.runtime.bandwidths import HeldOut, candidate_bandwidths, rules_of
 from semimix_jax.runtime.batches import Inputs
 from semimix_jax.runtime.pages import Page, Pages, of_series, page_size

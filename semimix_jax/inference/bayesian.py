@@ -26,7 +26,7 @@ from semimix_jax.inference.engines import Solved, placed
 from semimix_jax.inference.gradients import Covariance, Factored, LevelBlocks, Summed
 from semimix_jax.inference.observed import small_weights
 from semimix_jax.inference.options import ErrorOptions
-from semimix_jax.model.clusters import Clusters
+from semimix_jax.model.cases import Cases
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.model.unknown import Unknown
@@ -55,7 +55,7 @@ class Bayesian:
     """It stands in for a `Sandwich`, on the host or under a trace."""
 
     def __init__(self, fits: tuple[Solved, ...], options: ErrorOptions, branches: Branches) -> None:
-        (self._fit,), self._clusters, self._branches = fits, options.clusters, branches
+        (self._fit,), self._clusters, self._branches = fits, options.cases, branches
         program, state = self._fit
         self._options = options
         self._structure, self._layout = program.estimator.structure, Layout.of_state(state)
@@ -68,7 +68,7 @@ class Bayesian:
     @cached_property
     def covariance(self) -> Covariance:
         """V itself; or with clusters the sandwich alone, to which each `penalty_share` is to be added."""
-        if self._clusters is not None:
+        if not self._clusters.are_rows:
             return Factored(self.by_cluster)
         dense = Factored(self._in_state(self._inverse.with_levels(self._root)))
         if not isinstance(self._inverse, InverseWithLevels):
@@ -235,14 +235,14 @@ def _row_derivatives(fit: Solved) -> tuple[GroupedPredictors, Designs, RowDeriva
 
 
 @compiled_once
-def _cluster_scores(fit: Solved, clusters: Clusters) -> Float[Array, "clusters coordinates"]:
+def _cluster_scores(fit: Solved, clusters: Cases) -> Float[Array, "clusters coordinates"]:
     predictors, designs, rows = _row_derivatives(fit)
     weighted = rows.scores * fit.program.problem.rows.weights
     return predictors.by_cluster(designs, weighted, jnp.asarray(clusters.labels), len(clusters.slots))
 
 
 @compiled_once
-def _within_clusters(fit: Solved, clusters: Clusters, moves: Vectors) -> Float[Array, "clusters coordinates"]:
+def _within_clusters(fit: Solved, clusters: Cases, moves: Vectors) -> Float[Array, "clusters coordinates"]:
     """Each cluster's information H꜀ times its own move, in one pass over the rows."""
     predictors, designs, rows = _row_derivatives(fit)
 

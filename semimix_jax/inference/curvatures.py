@@ -21,7 +21,7 @@ from semimix_jax.estimators.steps.damped import em_metric
 from semimix_jax.estimators.steps.newton import is_pressed, least_curvature
 from semimix_jax.estimators.steps.predictors import LinearPredictors, RowDerivatives
 from semimix_jax.inference.engines import Derivatives, Engine, Solved
-from semimix_jax.inference.jackknife import Cases
+from semimix_jax.inference.jackknife import Jackknife
 from semimix_jax.inference.totals import RIDGE
 from semimix_jax.model.coordinates import LINK_REACH, LinkCoordinates
 from semimix_jax.model.layout import Layout
@@ -66,7 +66,7 @@ class _Totals(NamedTuple):
 class Curvatures(Engine):
     """For a `MaximumLikelihood`. On the host the rows are taken in blocks, so memory does not grow with them."""
 
-    def prepare(self, cases: Cases | None) -> None:
+    def prepare(self, jackknife: Jackknife | None) -> None:
         _row_derivatives.prepare(self._on(self._slices[0]))
 
     @ONE_BLAS_THREAD
@@ -74,7 +74,7 @@ class Curvatures(Engine):
         chart, totals, everywhere = self._first[1], self._totals, np.arange(len(self.moves))
         by_state = namespace(chart.x).diag(~totals.is_held) - self._metric @ self._metric.T @ totals.observed
         system = (1 + RIDGE) * np.eye(len(everywhere)) - chart.to_state @ by_state @ chart.from_state
-        if self.options.clusters is not None:
+        if not self.options.cases.are_rows:
             return Derivatives(system, self._cluster_scores @ self._effects, None, everywhere)
         scores = (self._scores(block) * (block.weights / self._size)[:, None] ** 0.5 for block in self._blocks())
         if self.is_traced:
@@ -90,19 +90,19 @@ class Curvatures(Engine):
         return np.concatenate([self._scores(block) @ along for block in self._blocks()])
 
     @ONE_BLAS_THREAD
-    def leave_out_changes(self, cases: Cases) -> Float[AnyArray, "cases unknowns"]:
+    def leave_out_changes(self, jackknife: Jackknife) -> Float[AnyArray, "cases unknowns"]:
         """The M-step's Newton step without the case.
 
         A scale's own curvature falls as it grows, and that undoes half of what the case's curvature adds to its step.
         It steps on the log scale, and its change is returned on its own. Other steps stay straight: bent, they would
         leave a ridge such as that of a mean and a concentration, and bias every quantity that is flat along it.
         """
-        plain, steps = self._without_rows() if self.options.clusters is None else self._without_clusters(cases)
+        plain, steps = self._without_rows() if self.options.cases.are_rows else self._without_clusters(jackknife)
         xp, of_coordinates, unknowns = namespace(steps), self._predictors.of_coordinates, self._predictors.unknowns
         steps = xp.where(of_coordinates([u.domain.is_spread for u in unknowns]), (plain + steps) / 2, steps)
         is_logarithm = of_coordinates([u.is_constant and u.domain.is_spread for u in unknowns])
         steps = xp.where(is_logarithm, -xp.expm1(-xp.clip(steps, -LINK_REACH, LINK_REACH)), steps)
-        return (steps[cases.units] if self.options.clusters is None else steps) @ self._first[1].to_state.T
+        return (steps[jackknife.units] if self.options.cases.are_rows else steps) @ self._first[1].to_state.T
 
     def _without_rows(self) -> tuple[Array, Array]:
         """The steps with the whole curvature, and without the row's own. That has low rank, so Woodbury serves."""
@@ -117,9 +117,8 @@ class Curvatures(Engine):
         inverse = self._metric @ self._metric.T
         return xp.concatenate(plain) @ inverse, xp.concatenate(steps) @ inverse
 
-    def _without_clusters(self, cases: Cases) -> tuple[Array, Array]:
-        assert self.options.clusters is not None
-        labels, totals, scores = self.options.clusters.labels, self._totals, self._cluster_scores[cases.units]
+    def _without_clusters(self, jackknife: Jackknife) -> tuple[Array, Array]:
+        labels, totals, scores = self.options.cases.labels, self._totals, self._cluster_scores[jackknife.units]
         weights, designs, curvatures = jax.tree.map(
             lambda *parts: namespace(*parts).concatenate(parts, axis=-1),
             *((block.weights, block.designs, block.derivatives.complete) for block in self._blocks()),
@@ -134,8 +133,8 @@ class Curvatures(Engine):
 
         plain = scores @ self._metric @ self._metric.T
         if self.is_traced:
-            return plain, jax.lax.map(lambda case: step(*case), (cases.units, scores))
-        return plain, np.array(list(map(step, cases.units, scores)))  # type: ignore[return-value]
+            return plain, jax.lax.map(lambda case: step(*case), (jackknife.units, scores))
+        return plain, np.array(list(map(step, jackknife.units, scores)))  # type: ignore[return-value]
 
     @cached_property
     def _predictors(self) -> LinearPredictors:
@@ -173,11 +172,9 @@ class Curvatures(Engine):
 
     @cached_property
     def _cluster_scores(self) -> Float[AnyArray, "clusters coordinates"]:
-        clusters = self.options.clusters
-        assert clusters is not None
+        clusters = self.options.cases
         each = (
-            clusters._replace(labels=clusters.labels[block.rows]).totals(self._scores(block) * block.weights[:, None])
-            for block in self._blocks()
+            clusters.among(block.rows).totals(self._scores(block) * block.weights[:, None]) for block in self._blocks()
         )
         return functools.reduce(operator.add, each)
 

@@ -22,14 +22,14 @@ from jaxtyping import Float, Int, PyTree
 from semimix_jax.compiler.program import Program
 from semimix_jax.compiler.ties import Ties
 from semimix_jax.inference.ends import can_move
-from semimix_jax.inference.jackknife import Cases, Removals
+from semimix_jax.inference.jackknife import Jackknife
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.inference.totals import RIDGE, Linearised
-from semimix_jax.model.clusters import Clusters
+from semimix_jax.model.cases import Cases
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import AnyArray, StateChanges
-from semimix_jax.numerics.safe import is_traced, namespace
+from semimix_jax.numerics.safe import is_traced, namespace, ratio
 from semimix_jax.runtime.batches import side_by_side
 from semimix_jax.runtime.executables import Each, compiled_once
 from semimix_jax.runtime.search import finish
@@ -78,14 +78,14 @@ class Engine(ABC):
         return self.is_traced or self.moves.sum() * len(self.weights) <= _MOST_HELD
 
     @abstractmethod
-    def prepare(self, cases: Cases | None) -> None:
-        """Start compiling `derivatives`, and with `cases` also `leave_out_changes`."""
+    def prepare(self, jackknife: Jackknife | None) -> None:
+        """Start compiling `derivatives`, and with a `jackknife` also `leave_out_changes`."""
 
     @abstractmethod
     def derivatives(self) -> Derivatives: ...
 
     @abstractmethod
-    def leave_out_changes(self, cases: Cases) -> Float[AnyArray, "cases unknowns"]:
+    def leave_out_changes(self, jackknife: Jackknife) -> Float[AnyArray, "cases unknowns"]:
         """M(θ; w) − M(θ; w without a case), for each case of a single fit."""
 
     @abstractmethod
@@ -106,7 +106,7 @@ class Passes(Engine):
     def __init__(self, fits: tuple[Solved, ...], options: ErrorOptions) -> None:
         super().__init__(fits, options)
         ties = None if self.is_traced else Ties.of(fits[0].program)
-        if ties and options.clusters is not None and self.moves.sum() * len(ties.examples) > _MOST_HELD:
+        if ties and not options.cases.are_rows and self.moves.sum() * len(ties.examples) > _MOST_HELD:
             ties = None  # the meat is then summed in compiled code, which needs the clusters' own rows
         self._ties = ties
         self._merged = tuple(Solved(ties.merged(program), state) for program, state in fits) if ties else fits
@@ -116,11 +116,11 @@ class Passes(Engine):
     def holds_scores(self) -> bool:
         return self.is_traced or self.moves.sum() * len(self._merged_weights) <= _MOST_HELD
 
-    def prepare(self, cases: Cases | None) -> None:
+    def prepare(self, jackknife: Jackknife | None) -> None:
         squared = not self.holds_scores
-        _passes.prepare(self._merged, self._calls(self._directions)[0], self._clusters(squared), squared)
-        if cases is not None and not self.solves_its_changes:
-            _steps_without.prepare(self.fits[0], self._removals, self._blocks(cases)[0])
+        _passes.prepare(self._merged, self._calls(self._directions)[0], self._cases_to_square(squared))
+        if jackknife is not None and not self.solves_its_changes:
+            _steps_without.prepare(self.fits[0], self.options.cases, self._blocks(jackknife)[0])
 
     def derivatives(self) -> Derivatives:
         everywhere, size = np.arange(len(self.moves)), len(self.moves)
@@ -142,23 +142,19 @@ class Passes(Engine):
         """The solver of an exact Hellinger fit takes Newton steps itself, and a copy of it would be dear to compile."""
         return self.fits[0].program.method == "mphd"
 
-    def leave_out_changes(self, cases: Cases) -> Float[AnyArray, "cases unknowns"]:
+    def leave_out_changes(self, jackknife: Jackknife) -> Float[AnyArray, "cases unknowns"]:
         steps = _solver_steps if self.solves_its_changes else _steps_without
         reached = _over_parts(
-            functools.partial(steps, self.fits[0], self._removals), self._blocks(cases), self.is_traced
+            functools.partial(steps, self.fits[0], self.options.cases), self._blocks(jackknife), self.is_traced
         )
-        return reached[0] - reached[1 : len(cases.units) + 1]
+        return reached[0] - reached[1 : len(jackknife.units) + 1]
 
     @property
     def _directions(self) -> np.ndarray:
         return np.eye(len(self.moves))[self.moves]
 
-    @property
-    def _removals(self) -> Removals:
-        return Removals.of(self.weights, self.options.clusters)
-
-    def _blocks(self, cases: Cases) -> np.ndarray:
-        units = namespace(cases.units).append(-1, cases.units).astype(np.int32)  # the first takes nothing out
+    def _blocks(self, jackknife: Jackknife) -> np.ndarray:
+        units = namespace(jackknife.units).append(-1, jackknife.units).astype(np.int32)  # the first takes nothing out
         if self.is_traced or self.solves_its_changes:
             return _equal_parts(
                 units, min(self.options.cases_at_once, len(units) if self.is_traced else -(-len(units) // 2))
@@ -166,8 +162,8 @@ class Passes(Engine):
         size = min(self.options.cases_at_once, 1 << (len(units) - 1).bit_length())  # so that few sizes compile
         return np.resize(units, (-(-len(units) // size), size))
 
-    def _clusters(self, squared: bool) -> Clusters | None:
-        return self.options.clusters if squared else None
+    def _cases_to_square(self, squared: bool) -> Cases | None:
+        return self.options.cases if squared else None
 
     def _calls(self, directions: np.ndarray) -> Float[np.ndarray, "calls parts directions unknowns"]:
         """The directions in parts that fit in memory. Each call linearises the map anew.
@@ -181,21 +177,20 @@ class Passes(Engine):
 
     def _along(self, directions: np.ndarray, *, squared: bool) -> list[AnyArray]:
         def of_call(parts: Array) -> tuple[Array, Array]:
-            return _passes(self._merged, parts, self._clusters(squared), squared)
+            return _passes(self._merged, parts, self._cases_to_square(squared))
 
         return [found[: len(directions)] for found in _over_parts(of_call, self._calls(directions), self.is_traced)]
 
     def _by_case(self, by_row: AnyArray) -> AnyArray:
-        if (clusters := self.options.clusters) is None:
-            return by_row * self._merged_weights[:, None] ** 0.5
-        if self._ties is None:
-            totals = clusters.totals(by_row * self.weights[:, None])
-        else:
-            from scipy.sparse import csr_array
+        cases = self.options.cases
+        if self._ties is None or cases.are_rows:
+            return cases.scaled(cases.totals(by_row * self._merged_weights[:, None]), self._merged_weights)
+        from scipy.sparse import csr_array
 
-            shape = len(clusters.slots), len(by_row)
-            totals = csr_array((self.weights, (clusters.labels, self._ties.places)), shape) @ by_row
-        return (totals.T / clusters.copies(self.weights) ** 0.5).T
+        weights_by_cluster = csr_array(
+            (self.weights, (cases.labels, self._ties.places)), (len(cases.slots), len(by_row))
+        )
+        return cases.scaled(weights_by_cluster @ by_row, self.weights)
 
 
 class Totals(Engine):
@@ -207,18 +202,18 @@ class Totals(Engine):
 
     @property
     def holds_scores(self) -> bool:
-        return super().holds_scores or self.options.clusters is not None
+        return super().holds_scores or not self.options.cases.are_rows
 
-    def prepare(self, cases: Cases | None) -> None:
-        _from_totals.prepare(self.fits, self.options.clusters, not self.holds_scores)
-        if cases is not None:
-            _changes_from_totals.prepare(self.fits[0], self.options.clusters)
+    def prepare(self, jackknife: Jackknife | None) -> None:
+        _from_totals.prepare(self.fits, self.options.cases, not self.holds_scores)
+        if jackknife is not None:
+            _changes_from_totals.prepare(self.fits[0], self.options.cases)
 
     def derivatives(self) -> Derivatives:
         if self.is_traced:
             whole = None if self.options.is_block_diagonal else self.linearised.system()
-            return Derivatives(whole, self.linearised.by_case(self.options.clusters), None, self.linearised.positions)
-        systems, found, own = _from_totals(self.fits, self.options.clusters, not self.holds_scores)
+            return Derivatives(whole, self.linearised.by_case(self.options.cases), None, self.linearised.positions)
+        systems, found, own = _from_totals(self.fits, self.options.cases, not self.holds_scores)
         system, size = np.zeros((len(systems) * len(own),) * 2), len(self.moves) // len(systems)
         for k, block in enumerate(systems):
             system[k * len(own) : (k + 1) * len(own), k * len(own) : (k + 1) * len(own)] = block
@@ -229,10 +224,10 @@ class Totals(Engine):
             else Derivatives(system, None, found, positions)
         )
 
-    def leave_out_changes(self, cases: Cases) -> Float[AnyArray, "cases unknowns"]:
+    def leave_out_changes(self, jackknife: Jackknife) -> Float[AnyArray, "cases unknowns"]:
         if self.is_traced:
-            return self.linearised.leave_out_changes(self.options.clusters)
-        return _changes_from_totals(self.fits[0], self.options.clusters)[cases.units]
+            return self.linearised.leave_out_changes(self.options.cases)
+        return _changes_from_totals(self.fits[0], self.options.cases)[jackknife.units]
 
     def scores_along(
         self, directions: Float[np.ndarray, "directions unknowns"]
@@ -280,21 +275,19 @@ def _vector(fits: tuple[Solved, ...]) -> Array:
 
 @compiled_once
 def _passes(
-    fits: tuple[Solved, ...], parts: Float[Array, "parts directions unknowns"], clusters: Clusters | None, squared: bool
+    fits: tuple[Solved, ...], parts: Float[Array, "parts directions unknowns"], cases: Cases | None
 ) -> tuple[Array, Array]:
-    """For each direction d: dᵀ ∂M/∂θ, and dᵀ ∂M/∂w or with `squared` the sum of its outer products applied to d."""
+    """For each direction d: dᵀ ∂M/∂θ, and dᵀ ∂M/∂w or with `cases` the sum of their outer products applied to d."""
     vector, rows = _vector(fits), fits[0].program.problem.rows
     _, forward = jax.linearize(functools.partial(_fixed_point, fits), vector, rows.frequency)
     backward = jax.linear_transpose(forward, vector, rows.frequency)
 
     def both(direction: Array) -> tuple[Array, Array]:
         by_state, by_row = backward(direction)
-        if not squared:
+        if cases is None:
             return by_state, by_row
-        weighted = rows.weights * by_row
-        if clusters is not None:
-            weighted = rows.weights * (clusters.totals(weighted) / clusters.copies(rows.weights))[clusters.labels]
-        return by_state, forward(jnp.zeros_like(vector), weighted)
+        of_one_copy = ratio(cases.totals(rows.weights * by_row), cases.copies(rows.weights))
+        return by_state, forward(jnp.zeros_like(vector), rows.weights * cases.at_rows(of_one_copy))
 
     return jax.vmap(both)(parts[0]) if len(parts) == 1 else _over_parts(jax.vmap(both), parts, in_trace=True)
 
@@ -321,31 +314,30 @@ def penalty_scores(fit: Solved, at_once: int) -> dict[str, StateChanges]:
 
 
 @compiled_once
-def _steps_without(fit: Solved, removals: Removals, units: Array) -> StateChanges:
+def _steps_without(fit: Solved, cases: Cases, units: Array) -> StateChanges:
     """M(θ; w) without each of some cases."""
-    frequencies = removals.frequencies(fit.program.problem.rows.frequency, units)
+    rows = fit.program.problem.rows
+    frequencies = cases.without(rows.frequency, rows.weights, units)
     return jax.vmap(functools.partial(_fixed_point, (fit,), _vector((fit,))))(frequencies)
 
 
-def _solver_steps(fit: Solved, removals: Removals, units: Array) -> StateChanges:
+def _solver_steps(fit: Solved, cases: Cases, units: Array) -> StateChanges:
     """The same by one step of the compiled solver, with the labels left alone."""
     program, state = fit
     estimator, problem = program.estimator.with_fixed(program.problem, "")
-    problem = problem.with_rows(frequency=Each(removals.frequencies(problem.rows.frequency, units)))
+    problem = problem.with_rows(frequency=Each(cases.without(problem.rows.frequency, problem.rows.weights, units)))
     moved = finish(program.with_estimator(estimator).with_problem(problem._replace(max_steps=np.int32(1))), state)
     stacks = {name: namespace(stack).moveaxis(stack, 0, -1) for name, stack in moved.solution.state.items()}
     return Layout.of_state(state).flatten(stacks).T
 
 
 @compiled_once
-def _from_totals(
-    fits: tuple[Solved, ...], clusters: Clusters | None, squared: bool
-) -> tuple[list[Array], Array, np.ndarray]:
+def _from_totals(fits: tuple[Solved, ...], cases: Cases, squared: bool) -> tuple[list[Array], Array, np.ndarray]:
     """Each fit's I − ∂M/∂θ; the scores of all, or with `squared` their sum of squares; and the entries' places."""
     each = [Linearised(*fit) for fit in fits]
     systems, size = [one.system() for one in each], sum(len(one.positions) for one in each)
     if not squared:
-        return systems, jnp.hstack([one.by_case(clusters) for one in each]), each[0].positions
+        return systems, jnp.hstack([one.by_case(cases) for one in each]), each[0].positions
     if each[0].shares_bins:
         upper = {(j, k): each[j].meat_with(each[k]) for k in range(len(each)) for j in range(k + 1)}
         blocks = [[upper[j, k] if j <= k else upper[k, j].T for k in range(len(each))] for j in range(len(each))]
@@ -368,5 +360,5 @@ def _scores_from_totals(fit: Solved, directions: Array) -> Array:
 
 
 @compiled_once
-def _changes_from_totals(fit: Solved, clusters: Clusters | None) -> Array:
-    return Linearised(*fit).leave_out_changes(clusters)
+def _changes_from_totals(fit: Solved, cases: Cases) -> Array:
+    return Linearised(*fit).leave_out_changes(cases)

@@ -79,7 +79,7 @@ class Estimate:
         with self.job.scope():
             if key not in self._cache:
                 self.require_errors()
-                options = ErrorOptions.for_fit(self.job, kind, codes)
+                options = ErrorOptions.for_fit(self.job, kind, cluster)
                 solved = Solved(self.program, self.state)
                 self._cache[key] = Inference(
                     solved, self.empty, options, Branches(), self.memberships, self._debiasing_fits

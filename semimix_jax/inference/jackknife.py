@@ -12,29 +12,12 @@ from jaxtyping import Float, Int
 
 from semimix_jax.inference.gradients import Covariance, covariance_from
 from semimix_jax.inference.intervals import Errors
-from semimix_jax.model.clusters import Clusters
+from semimix_jax.model.cases import Cases
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Scalar, StateChanges, StateVector
 from semimix_jax.numerics.safe import is_traced, namespace
 
 
-class Removals(NamedTuple):
-    """The case or cluster that each row leaves with, and how much of its weight goes."""
-
-    units: Int[AnyArray, " rows"]
-    amounts: Float[AnyArray, " rows"]
-
-    @classmethod
-    def of(cls, weights: ByRow, clusters: Clusters | None) -> "Removals":
-        one_case = namespace(weights).minimum(weights, 1)
-        if clusters is not None:
-            return cls(clusters.labels, one_case if clusters.are_cases else weights)
-        return cls(np.arange(len(weights), dtype=np.int32), one_case)
-
-    def frequencies(self, whole: ByRow, without: Int[AnyArray, " cases"]) -> Float[AnyArray, "cases rows"]:
-        return whole - self.amounts * (self.units == without[:, None])
-
-
-class Cases(NamedTuple):
+class Jackknife(NamedTuple):
     """What is left out in turn. A row stands for as many cases as its weight, and one of them goes.
 
     Attributes:
@@ -50,11 +33,11 @@ class Cases(NamedTuple):
     total: Scalar
 
     @classmethod
-    def of(cls, weights: ByRow, clusters: Clusters | None) -> "Cases":
+    def of(cls, cases: Cases, weights: ByRow) -> "Jackknife":
         xp = namespace(weights)
-        counts = weights if clusters is None else clusters.copies(weights) * (clusters.totals(weights) > 0)
+        counts = cases.copies(weights)
         sizes = xp.where(counts > 0, xp.minimum(counts, 1), 1)
-        total = xp.maximum(xp.sum(counts / sizes), 2)
+        total = xp.maximum(cases.count(weights), 2)
         if is_traced(weights):
             return cls(np.arange(len(counts)), counts, sizes, total)
         units = np.flatnonzero(counts)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from semimix_jax.inference.engines import Solved
 from semimix_jax.inference.pipeline import Inference
-from semimix_jax.model.clusters import Clusters
+from semimix_jax.model.cases import Cases
 from semimix_jax.model.layout import Layout
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.derivatives import jacobian_by_columns
@@ -21,7 +21,7 @@ from semimix_jax.runtime.executables import compiled_once
 
 def optimism(inference: Inference) -> Scalar:
     """Random effects have no part in it, since the likelihood is integrated over them."""
-    (program, state), clusters = inference.fit, inference.options.clusters
+    (program, state), clusters = inference.fit, inference.options.cases
     structure, positions = program.estimator.structure, Layout.of_state(state).positions
     fitted = tuple(u.name for u in structure.unknowns if not (u.grouping or u.tunes))
     if not fitted:
@@ -34,7 +34,7 @@ def optimism(inference: Inference) -> Scalar:
 
 
 @compiled_once
-def _scores(fit: Solved, clusters: Clusters, names: tuple[str, ...]) -> dict[str, Float[Array, "entries clusters"]]:
+def _scores(fit: Solved, clusters: Cases, names: tuple[str, ...]) -> dict[str, Float[Array, "entries clusters"]]:
     program, state = fit
     layout, weights = Layout.of({name: state[name] for name in names}), program.problem.rows.weights
 

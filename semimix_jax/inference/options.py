@@ -2,12 +2,10 @@
 
 from typing import Literal, NamedTuple, TypeAlias
 
-import numpy as np
-
 from semimix_jax.compiler.devices import HOST_MEMORY
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.memory import Footprint, smoothers_over_all_rows
-from semimix_jax.compiler.padding import padded_clusters
+from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import ModelError, check_choice
 from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood
 from semimix_jax.families.base import has_a_corner
@@ -15,7 +13,7 @@ from semimix_jax.inference.ends import with_linked_slopes
 from semimix_jax.inference.formulas import outcome_count
 from semimix_jax.inference.information import require_one_smoother
 from semimix_jax.inference.totals import has_totals
-from semimix_jax.model.clusters import Clusters
+from semimix_jax.model.cases import Cases
 
 _LIVE_CHANGES = 4  # arrays with a change for each case or entry
 _MOST_ROWS_FOR_PASSES = 2000  # with fewer, the passes take less time than compiling the totals would
@@ -29,7 +27,7 @@ EngineName: TypeAlias = Literal["passes", "totals", "curvatures", "bayesian"]
 
 
 class ErrorOptions(NamedTuple):
-    """All but `clusters` is static under a trace.
+    """All but `cases` is static under a trace.
 
     Attributes:
         kind: `"sandwich"`, `"jackknife"`, `"asymptotic"` or `"observed"`.
@@ -44,7 +42,7 @@ class ErrorOptions(NamedTuple):
     """
 
     kind: str
-    clusters: Clusters | None
+    cases: Cases
     refines: bool
     engine: EngineName
     outcomes: int
@@ -55,30 +53,26 @@ class ErrorOptions(NamedTuple):
     is_marginal: bool = False
 
     @classmethod
-    def for_fit(cls, job: Job, kind: str, codes: np.ndarray | None) -> "ErrorOptions":
-        """`codes` are the rows' clusters."""
-        are_units = job.are_units(codes)
-        check_kind(job, kind, is_adjusted=codes is not None and not are_units)
-        if kind == "sandwich" and codes is None and _uses_its_information(job) and _has_no_penalty(job):
+    def for_fit(cls, job: Job, kind: str, cluster: Cluster) -> "ErrorOptions":
+        check_kind(job, kind, is_adjusted=job.unmodelled_clusters(cluster) is not None)
+        cases = Cases() if kind == "observed" else job.cases(cluster)
+        if kind == "sandwich" and cases.are_rows and _uses_its_information(job) and _has_no_penalty(job):
             kind = "observed"
-        codes = None if kind == "observed" else codes
         if kind == "jackknife":
-            _require_jackknife(job, codes)
-        are_cases = are_units and job.structure.labels._units_are_cases
-        clusters = padded_clusters(codes, are_cases=are_cases)
-        engine = choose_engine(job, is_compiled_for_many=False, is_clustered=codes is not None)
-        if clusters is not None and engine in ("totals", "bayesian"):
-            what = {"the clusters": 3 * len(clusters.slots) * job.memory.state}
+            _require_jackknife(job, cases)
+        engine = choose_engine(job, is_compiled_for_many=False, is_clustered=not cases.are_rows)
+        if not cases.are_rows and engine in ("totals", "bayesian"):
+            what = {"the clusters": 3 * len(cases.slots) * job.memory.state}
             job.memory.require("Standard errors", what, "Use fewer clusters")
-        if clusters is not None and engine == "bayesian":
+        if not cases.are_rows and engine == "bayesian":
             what = {f"the penalty's share for {job.memory.state:,} numbers": 4 * job.memory.state**2}
             job.memory.require("Errors with clusters", what, "Use cluster=False, since Random allows for its groups")
         placement = job.memory.placement
         room = placement.memory() / 2
         return cls(
             kind=kind,
-            clusters=clusters,
-            refines=kind == "jackknife" or (kind == "sandwich" and _is_routine(job, codes)),
+            cases=cases,
+            refines=kind == "jackknife" or (kind == "sandwich" and _is_routine(job, cases)),
             engine=engine,
             outcomes=outcome_count(job),
             directions_at_once=min(placement.policy.directions, job.memory.batch(room)),
@@ -86,9 +80,9 @@ class ErrorOptions(NamedTuple):
         )
 
     @classmethod
-    def for_batch(cls, job: Job, kind: str, codes: np.ndarray | None, *, for_limits: bool) -> "ErrorOptions":
+    def for_batch(cls, job: Job, kind: str, cluster: Cluster, *, for_limits: bool) -> "ErrorOptions":
         """Those of each series' own fit, arranged for many. Without `for_limits` only `params` get errors."""
-        own, memory, program = cls.for_fit(job, kind, codes), job.memory, job.program
+        own, memory, program = cls.for_fit(job, kind, cluster), job.memory, job.program
         memory.require_covariance(memory.state)
         influences = {f"{memory.rows:,} rows by {memory.state:,} numbers": 4 * memory.rows * memory.state}
         if own.uses_residuals or not (job.structure.penalised or own.kind == "observed"):
@@ -96,9 +90,9 @@ class ErrorOptions(NamedTuple):
         refines = own.refines and (for_limits or kind == "jackknife")
         # Without a case, a global spread sees the new means in a sweep but not in its equations.
         engines_differ = refines and any(unknown.uses for unknown in job.structure.global_formulas)
-        engine = choose_engine(job, is_compiled_for_many=not engines_differ, is_clustered=own.clusters is not None)
+        engine = choose_engine(job, is_compiled_for_many=not engines_differ, is_clustered=not own.cases.are_rows)
         is_block_diagonal = engine == "totals" and program.method == "local" and not with_linked_slopes(job.structure)
-        has_few_totals = is_block_diagonal and kind == "sandwich" and codes is None and _has_few_totals(job)
+        has_few_totals = is_block_diagonal and kind == "sandwich" and own.cases.are_rows and _has_few_totals(job)
         at_once = memory.batch(HOST_MEMORY // 8)
         return own._replace(
             refines=refines,
@@ -126,7 +120,7 @@ class ErrorOptions(NamedTuple):
     @property
     def uses_residuals(self) -> bool:
         """Whether the errors come from the rows' influences, and not from the model alone."""
-        return self.kind in ("sandwich", "jackknife") and (self.engine != "bayesian" or self.clusters is not None)
+        return self.kind in ("sandwich", "jackknife") and (self.engine != "bayesian" or not self.cases.are_rows)
 
 
 def choose_engine(job: Job, *, is_compiled_for_many: bool, is_clustered: bool = True) -> EngineName:
@@ -164,7 +158,7 @@ def _uses_its_information(job: Job) -> bool:
     """
     structure = job.structure
     is_smooth = structure.has_only_formulas and not any(map(has_a_corner, structure.families))
-    return not structure.labels._units_are_cases and is_smooth and not (structure.smoothers or structure.has_groupings)
+    return not structure.labels._units_are_copied and is_smooth and not (structure.smoothers or structure.has_groupings)
 
 
 def _has_no_penalty(job: Job) -> bool:
@@ -172,31 +166,26 @@ def _has_no_penalty(job: Job) -> bool:
     return not any(unknown.is_penalised or unknown.penalty_key in constants for unknown in job.structure.formulas)
 
 
-def _case_count(job: Job, clusters: np.ndarray | None) -> float:
-    weights = job.dataset.weights
-    return float(weights[weights > 0].clip(1).sum()) if clusters is None else len(np.unique(clusters[weights > 0]))
-
-
-def _is_routine(job: Job, clusters: np.ndarray | None) -> bool:
+def _is_routine(job: Job, cases: Cases) -> bool:
     """Whether the jackknife applies, and is cheap enough to correct limits without being asked."""
     estimator = job.program.estimator
     most = _MOST_BY_DEFAULT_IF_STEPS_ARE_SLOW if smoothers_over_all_rows(estimator) else _MOST_BY_DEFAULT
-    has_cases = clusters is not None or job.structure.labels._units_are_cases
-    return job.program.estimator.has_jackknife and has_cases and _case_count(job, clusters) <= most
+    has_cases = not cases.are_rows or job.structure.labels._units_are_copied
+    return job.program.estimator.has_jackknife and has_cases and cases.count(job.program.problem.rows.weights) <= most
 
 
-def _require_jackknife(job: Job, clusters: np.ndarray | None) -> None:
+def _require_jackknife(job: Job, cases: Cases) -> None:
     if not job.program.estimator.has_jackknife:
         raise ModelError(
             "The jackknife misleads for a Mixing and for a one-step Index, which do not change smoothly as rows "
             "leave, and for a Spline or a Random, whose penalty it cannot see. Use kind='sandwich', or sm.bootstrap."
         )
-    if clusters is None and not job.structure.labels._units_are_cases:
+    if cases.are_rows and not job.structure.labels._units_are_copied:
         raise ModelError(
             "The jackknife leaves out independent cases, and the steps of a chain are none. Use the default errors, "
             "or give cluster=, such as the year."
         )
-    if (count := _case_count(job, clusters)) > _MOST_ON_REQUEST:
+    if (count := cases.count(job.program.problem.rows.weights)) > _MOST_ON_REQUEST:
         raise ModelError(
             f"The jackknife would leave out {count:,.0f} cases or clusters in turn, and the limit is "
             f"{_MOST_ON_REQUEST:,}. With so many, use kind='sandwich'."

@@ -28,7 +28,7 @@ from semimix_jax.inference.engines import Solved
 from semimix_jax.inference.formulas import asymptotic_factor, boundary_factor, is_on_boundary
 from semimix_jax.inference.gradients import Covariance, Factored, Gradient, Linearisation, covariance_from, matrix_of
 from semimix_jax.inference.intervals import Errors, Inferred
-from semimix_jax.inference.jackknife import Cases
+from semimix_jax.inference.jackknife import Jackknife
 from semimix_jax.inference.leverage import Leverage, leverages
 from semimix_jax.inference.observed import observed_factor, small_weights, undrawn_factor, variance_floor
 from semimix_jax.inference.options import ErrorOptions
@@ -144,8 +144,8 @@ class Inference:
             return
         self._prepared.add(for_limits)
         if self._structure.formulas:  # first, since it is quick to trace, and compiles while the engine is traced
-            leverages.prepare(*self.fit, self._memberships, self.options.clusters)
-        self.sandwich().prepare(self._cases if for_limits and self.options.refines else None)
+            leverages.prepare(*self.fit, self._memberships, self.options.cases)
+        self.sandwich().prepare(self._jackknife if for_limits and self.options.refines else None)
 
     # 1. Influences
 
@@ -170,7 +170,7 @@ class Inference:
             own.joined(self.sandwich(debias)) if debias else (own.covariance, own.divergent_directions)
         )
         if self.options.kind == "jackknife":
-            covariance = self._cases.covariance(self._left_out_of(debias))
+            covariance = self._jackknife.covariance(self._left_out_of(debias))
         return _Influences(covariance, directions)
 
     def _from_the_model(self) -> _Influences:
@@ -184,20 +184,20 @@ class Inference:
     @property
     def case_count(self) -> Scalar:
         """The number of independent rows or clusters."""
-        return self._cases.total
+        return self._jackknife.total
 
     def cluster_influences(self) -> tuple[np.ndarray, StateChanges]:
         """The clusters that have rows, and the influence of each: by the jackknife, where limits use that."""
-        units = self._cases.units
+        units = self._jackknife.units
         return units, self._left_out_of(False) if self.options.refines else self.sandwich().by_cluster[units]
 
     @cached_property
-    def _cases(self) -> Cases:
-        return Cases.of(self.fit.program.problem.rows.weights, self.options.clusters)
+    def _jackknife(self) -> Jackknife:
+        return Jackknife.of(self.options.cases, self.fit.program.problem.rows.weights)
 
     def _left_out_of(self, debias: Debias) -> StateChanges:
         if debias not in self._left_out:
-            own = self.sandwich(debias).left_out(self._cases)
+            own = self.sandwich(debias).left_out(self._jackknife)
             self._left_out[debias] = namespace(own).hstack([self._left_out_of(False), own]) if debias else own
         return self._left_out[debias]
 
@@ -240,7 +240,7 @@ class Inference:
         if not self.options.uses_residuals:
             return False
         is_thin = has_thin_coefficients(*self.fit, self._leverages)
-        if self.options.clusters is None or self._structure.is_rowwise:
+        if self.options.cases.are_rows or self._structure.is_rowwise:
             return is_thin
         return is_thin | draws_never_vary(*self.fit, self._leverages, matrix_of(self._influences_of(False).covariance))
 
@@ -250,7 +250,7 @@ class Inference:
     def _leverages(self) -> dict[str, Leverage]:
         """The model's own errors need no residuals, and so no leverages."""
         is_needed = self.options.uses_residuals and self._structure.formulas
-        return leverages(*self.fit, self._memberships, self.options.clusters) if is_needed else {}
+        return leverages(*self.fit, self._memberships, self.options.cases) if is_needed else {}
 
     @cached_property
     def _judges_support(self) -> bool:
@@ -281,16 +281,16 @@ class Inference:
         )
         support = Support.full(len(variances))
         if self._leverages:
-            support = Support.of(*self.fit, own.matrix, self._leverages, is_clustered=self.options.clusters is not None)
+            support = Support.of(*self.fit, own.matrix, self._leverages, is_clustered=not self.options.cases.are_rows)
         return support._replace(is_uninformed=self._open_ends.reach(own) | divergent.reach(gradient))
 
     # 5. Small samples
 
     def _errors(self, gradient: Gradient, debias: Debias) -> tuple[Errors, Support]:
         stderr, support = self.stderr(gradient, debias)
-        errors = Errors.normal(stderr, np.inf if self.options.clusters is None else self._cases.total - 1)
+        errors = Errors.normal(stderr, self.options.cases.freedom(self.fit.program.problem.rows.weights))
         if self.options.refines and self._size and len(stderr):
-            errors = self._cases.refine(errors, gradient(self._left_out_of(debias)), self._structure.is_discrete)
+            errors = self._jackknife.refine(errors, gradient(self._left_out_of(debias)), self._structure.is_discrete)
         if self._structure.penalised and len(stderr):
             errors = errors.with_at_most(self._penalised_freedom(gradient.in_one_state(self._size), stderr**2))
         return support.with_freedom(errors), support
@@ -306,7 +306,7 @@ class Inference:
         with np.errstate(all="ignore"):
             for term in self._structure.effects:
                 noise = noise + (self._moved_by_spread(term, gradient) / variances) ** 2
-            if self._is_bayesian and self.options.clusters is not None:
+            if self._is_bayesian and not self.options.cases.are_rows:
                 noise = noise + ((gradient(self.sandwich().by_cluster) ** 2 / variances) ** 2).sum(axis=0) / 3
             freedom = xp.where(noise > 0, 1 / noise, np.inf)
         for term in (term for term in self._structure.penalised if scales_beside(self._structure, term)):

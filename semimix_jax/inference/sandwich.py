@@ -7,7 +7,6 @@ the covariance is Σ wᵢ · influenceᵢ · influenceᵢᵀ. An engine gives th
 from __future__ import annotations
 
 from functools import cached_property
-from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,9 +17,8 @@ from semimix_jax.inference.curvatures import Curvatures
 from semimix_jax.inference.ends import can_run_off, relative_units
 from semimix_jax.inference.engines import Derivatives, Engine, Passes, Solved, Totals, penalty_scores, placed
 from semimix_jax.inference.gradients import Covariance, Dense, Factored, matrix_of
-from semimix_jax.inference.jackknife import Cases, within_reach
+from semimix_jax.inference.jackknife import Jackknife, within_reach
 from semimix_jax.inference.options import ErrorOptions
-from semimix_jax.model.clusters import Clusters
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray, JacobianMatrix, StateChanges
@@ -41,8 +39,8 @@ class Sandwich:
         self.engine, self._branches = _ENGINES[options.engine](fits, options), branches
         self._size = len(self.engine.moves)
 
-    def prepare(self, cases: Cases | None) -> None:
-        self.engine.prepare(cases)
+    def prepare(self, jackknife: Jackknife | None) -> None:
+        self.engine.prepare(jackknife)
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -63,10 +61,10 @@ class Sandwich:
         """The influence of each, times the root of its copies."""
         if (scores := self._derivatives.scores) is not None:
             return self._solved(scores)
-        clusters, weights = cast(Clusters, self.engine.options.clusters), self.engine.weights
+        cases, weights = self.engine.options.cases, self.engine.weights
         blocks = np.array_split(np.eye(self._size), -(-self._size // _ENTRIES_AT_ONCE))
-        totals = np.hstack([clusters.totals(weights[:, None] * self.influence(block)) for block in blocks])
-        return (totals.T / clusters.copies(weights) ** 0.5).T
+        totals = np.hstack([cases.totals(weights[:, None] * self.influence(block)) for block in blocks])
+        return cases.scaled(totals, weights)
 
     def penalty_share(self, term: Unknown) -> StateChanges:
         """The factor of what the bias of a term's penalty adds to the covariance: the influence of its prior."""
@@ -88,33 +86,33 @@ class Sandwich:
             np.block([[matrix_of(self.covariance), cross], [cross.T, matrix_of(other.covariance)]])
         ), directions
 
-    def left_out(self, cases: Cases) -> StateChanges:
+    def left_out(self, jackknife: Jackknife) -> StateChanges:
         """Each case's influence by the jackknife: one Newton step from the estimate, for a unit of its weight.
 
         Where each cluster costs a pass over the rows, only the most influential are left out. The correction is of
         second order in the influence, so the others keep that of the sandwich.
         """
         options, count = self.engine.options, max(_ROWS_TO_LEAVE_OUT_ON // len(self.engine.weights), _FEWEST_LEFT_OUT)
-        is_dear = options.engine == "passes" and options.clusters is not None and options.kind != "jackknife"
-        if not is_dear or len(cases.units) <= count:
-            return self._left_out(cases)
+        is_dear = options.engine == "passes" and not options.cases.are_rows and options.kind != "jackknife"
+        if not is_dear or len(jackknife.units) <= count:
+            return self._left_out(jackknife)
         xp = namespace(self.engine.weights)
-        plain = self.by_cluster[cases.units] / xp.sqrt(cases.counts + (cases.counts == 0))[:, None]
-        squares = plain**2 / (cases.counts @ plain**2 + tiny(plain))
+        plain = self.by_cluster[jackknife.units] / xp.sqrt(jackknife.counts + (jackknife.counts == 0))[:, None]
+        squares = plain**2 / (jackknife.counts @ plain**2 + tiny(plain))
         chosen = xp.argsort(-squares.max(axis=1), stable=True)[:count]
-        units, counts, sizes = (xp.asarray(own)[chosen] for own in cases[:3])
-        exact = self._left_out(Cases(units, counts, sizes, cases.total))
+        units, counts, sizes = (xp.asarray(own)[chosen] for own in jackknife[:3])
+        exact = self._left_out(Jackknife(units, counts, sizes, jackknife.total))
         is_chosen = np.arange(len(plain))[:, None] == chosen
         return xp.where(is_chosen.any(axis=1)[:, None], exact[is_chosen.argmax(axis=1)], plain)
 
-    def _left_out(self, cases: Cases) -> StateChanges:
+    def _left_out(self, jackknife: Jackknife) -> StateChanges:
         ((_, state),) = self.engine.fits
-        changes = self.engine.leave_out_changes(cases)
+        changes = self.engine.leave_out_changes(jackknife)
         xp = namespace(changes)
         changes = xp.where(xp.isfinite(changes), changes, 0)  # an entry that is undefined without a case lacks support
         steps = changes if self.engine.solves_its_changes else self._solved(changes)
         steps = within_reach(steps, Layout.of_state(state).flatten(state))
-        return xp.where(cases.counts[:, None] > 0, steps / cases.sizes[:, None], 0)
+        return xp.where(jackknife.counts[:, None] > 0, steps / jackknife.sizes[:, None], 0)
 
     def influence(self, jacobian: JacobianMatrix) -> Float[np.ndarray, "rows values"]:
         """The derivative of some quantities in each row's case weight, on the host."""

@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from semimix_jax.inference.engines import Totals, placed
 from semimix_jax.inference.gradients import Covariance, Factored, Marginal
-from semimix_jax.inference.jackknife import Cases, reach_of
+from semimix_jax.inference.jackknife import Jackknife, reach_of
 from semimix_jax.inference.sandwich import Sandwich
 from semimix_jax.inference.totals import RIDGE, Linearised
 from semimix_jax.model.layout import Layout
@@ -37,7 +37,7 @@ class Sitewise(Sandwich):
     def covariance(self) -> Covariance:
         if self.engine.options.is_marginal:
             return Marginal(self.variances)
-        if self.engine.options.clusters is not None:
+        if not self.engine.options.cases.are_rows:
             return super().covariance
         statistics = self._statistics * jnp.sqrt(self._linearised.weights)
         return Factored(self._as_changes(self._kernel * _combined(self._effects[:, self._order], statistics)))
@@ -46,9 +46,9 @@ class Sitewise(Sandwich):
     def divergent_directions(self) -> StateChanges:
         return np.zeros((0, self._size))
 
-    def left_out(self, cases: Cases) -> StateChanges:
-        if self.engine.options.clusters is not None:
-            return super().left_out(cases)
+    def left_out(self, jackknife: Jackknife) -> StateChanges:
+        if not self.engine.options.cases.are_rows:
+            return super().left_out(jackknife)
         ((program, state),), linearised = self.engine.fits, self._linearised
         layout = Layout({name: value.shape[:-1] for name, value in sorted(state.items())})
         totals, taken = linearised.totals[_SMOOTHER][:, 0], self._statistics * jnp.minimum(linearised.weights, 1)
@@ -68,7 +68,7 @@ class Sitewise(Sandwich):
         bread = self._bread_by_site[self._order][:, self._order]
         points = (lines.T, updated(lines, totals).T, totals.T, self._kernel, jnp.moveaxis(bread, -1, 0))
         steps, lengths = jax.lax.map(at_point, points, batch_size=math.gcd(len(lines.T), policy().points))
-        per_case = jnp.where(cases.counts > 0, 1 / (lengths.max(axis=0, initial=1) * cases.sizes), 0)
+        per_case = jnp.where(jackknife.counts > 0, 1 / (lengths.max(axis=0, initial=1) * jackknife.sizes), 0)
         return self._as_changes(jnp.swapaxes(steps, 0, 1) * jax.lax.optimization_barrier(per_case))
 
     @cached_property

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from semimix_jax.compiler.padding import padded_clusters
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.estimators.likelihood.marginal import penalised_information
 from semimix_jax.estimators.steps.groupings import GroupedPredictors
@@ -23,7 +22,7 @@ from semimix_jax.inference.gradients import jacobian_of_entries
 from semimix_jax.inference.penalties import freedom_within, scales_beside
 from semimix_jax.inference.pipeline import Inference
 from semimix_jax.inference.variance_components import Parts, TermTest, restricted_ratio_test
-from semimix_jax.model.clusters import Clusters
+from semimix_jax.model.cases import Cases
 from semimix_jax.model.design_effects import design_effect_for_a_test, observed_values
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.penalties import DesignEffect, Ridge
@@ -44,8 +43,7 @@ def term_test(estimate: Estimate, term: Unknown, kind: str, cluster: Cluster) ->
     """That of a lone curve is against a constant."""
     if term.grouping and not np.any(estimate.state[term.spreads_key]):
         return TermTest(0.0, 1.0)
-    codes = estimate.job.clusters_for(cluster)
-    codes = None if estimate.job.are_units(codes) else codes
+    codes = estimate.job.unmodelled_clusters(cluster)
     with estimate.inference(kind, False) as inference:
         tested = _Tested(inference, term)
         if not np.isfinite(tested.covariance).all():
@@ -152,10 +150,9 @@ class _Tested:
         """A spline's variance between so many clusters over that in the errors, and its degrees of freedom."""
         inference = self._inference
         is_free = (self._penalty.is_pinned == 0) & (self._is_tested.cumsum() <= count // 3)
-        noise, freedom = _design_effect(inference.fit, self._term, padded_clusters(codes), self._weights, is_free)
+        noise, freedom = _design_effect(inference.fit, self._term, Cases.of(codes), self._weights, is_free)
         if inference.options.uses_residuals:
-            units = inference.options.clusters or padded_clusters(np.arange(len(codes)))
-            noise /= _design_effect(inference.fit, self._term, units, self._weights, is_free).ratio
+            noise /= _design_effect(inference.fit, self._term, inference.options.cases, self._weights, is_free).ratio
         noise *= self._expected_over_observed
         # Fitted effects hide the part of the clusters' shocks that the errors have allowed for already.
         return max(float(noise), 1.0 if self._structure.effects else _ROUNDING), max(float(freedom), 1)
@@ -221,7 +218,7 @@ def _working_covariance(fit: Solved, term: Unknown, is_joint: bool) -> Any:
 
 
 @compiled_once
-def _design_effect(fit: Solved, term: Unknown, clusters: Clusters, weights: Any, is_free: Any) -> DesignEffect:
+def _design_effect(fit: Solved, term: Unknown, clusters: Cases, weights: Any, is_free: Any) -> DesignEffect:
     return design_effect_for_a_test(term, fit.program.evaluate(fit.state), clusters, weights, is_free)
 
 

@@ -18,7 +18,7 @@ from jax import Array
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.steps.equations import LEVEL, Equation, equations, has_equations, levels
-from semimix_jax.model.clusters import Clusters
+from semimix_jax.model.cases import Cases
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import AnyArray
@@ -258,16 +258,16 @@ class Linearised:
         blocks = jnp.minimum(rows, count - 1), jnp.pad(self.weights, (0, rows.size - count)).reshape(rows.shape)
         return jax.lax.scan(lambda total, block: (add(total, *block), None), start, blocks)[0]
 
-    def by_case(self, clusters: Clusters | None) -> Array:
+    def by_case(self, cases: Cases) -> Array:
         """The scores of each row or cluster, scaled so that their squares add up to a variance."""
-        if clusters is None:
+        if cases.are_rows:
             return self.scores(jnp.arange(len(self.weights))) * jnp.sqrt(self.weights)[:, None]
         return self.in_blocks(
-            lambda total, rows, weights: total.at[clusters.labels[rows]].add(self.scores(rows) * weights[:, None]),
-            jnp.zeros((len(clusters.slots), len(self.positions))),
+            lambda total, rows, weights: total.at[cases.labels[rows]].add(self.scores(rows) * weights[:, None]),
+            jnp.zeros((len(cases.slots), len(self.positions))),
         )
 
-    def leave_out_changes(self, clusters: Clusters | None) -> Array:
+    def leave_out_changes(self, cases: Cases) -> Array:
         """The update, less what it is without each cluster, or without one case of each row."""
 
         def share(rows: Array, amounts: Array) -> ByPlace:
@@ -284,11 +284,11 @@ class Linearised:
             return change(jax.tree.map(lambda a: a[0], share(row[None], jnp.minimum(self.weights[row], 1))))
 
         def add(total: ByPlace, rows: Array, weights: Array) -> ByPlace:
-            return jax.tree.map(lambda a, b: a.at[clusters.labels[rows]].add(b), total, share(rows, weights))  # type: ignore[union-attr]
+            return jax.tree.map(lambda a, b: a.at[cases.labels[rows]].add(b), total, share(rows, weights))
 
         whole = self.vector(self._update(self.lines, self.totals))
-        if clusters is None:
+        if cases.are_rows:
             rows = jnp.arange(len(self.weights))
             return jax.lax.map(of_row, rows, batch_size=math.gcd(len(rows), policy().moves))
-        nothing = jax.tree.map(lambda a: jnp.zeros((len(clusters.slots), *a.shape)), self.totals)
+        nothing = jax.tree.map(lambda a: jnp.zeros((len(cases.slots), *a.shape)), self.totals)
         return jax.vmap(change)(self.in_blocks(add, nothing))

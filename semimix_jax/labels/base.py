@@ -57,16 +57,12 @@ class Labels:
 
     Attributes:
         _is_rowwise: Whether each row has a label of its own. Only then may rows be pooled, binned or taken in blocks.
-        _units_are_cases: Whether a case weight counts copies of a whole unit. Otherwise the model says how the rows
+        _units_are_copied: Whether a case weight counts copies of a whole unit. Otherwise the model says how the rows
             of a unit depend on each other, and its own errors serve where the units are few.
-        _for_dependence: What `Fit.check` advises if neighbouring rows have like residuals.
     """
 
     _is_rowwise: ClassVar[bool] = False
-    _units_are_cases: ClassVar[bool] = True
-    _for_dependence: ClassVar[str] = (
-        "Try labels=Markov(...) if regimes persist, or a Spline in time, or a Random for rows that belong together."
-    )
+    _units_are_copied: ClassVar[bool] = True
 
     # The declaration
 
@@ -149,6 +145,18 @@ class Labels:
         """Its lines of the summary."""
         return []
 
+    def _for_dependence(self, with_clusters: str) -> str:
+        """What `Fit.check` advises if neighbouring rows have like residuals. `with_clusters` says how to give some."""
+        raise NotImplementedError
+
+    def _first_remedy(self, with_clusters: str) -> str:
+        """The same in a few words. Clusters are no remedy within a group or a chain."""
+        return "mend that"
+
+    def _with_companions(self, dataset: Dataset, rows: Int[np.ndarray, " some"]) -> tuple[Dataset, np.ndarray]:
+        """The data to evaluate in order to learn about some rows, and their places in it."""
+        return dataset, rows
+
     def _numbers_by_row(self, components: int) -> int:
         """About how many numbers its E-step holds for each row, beyond those of independent labels."""
         return 0
@@ -178,7 +186,10 @@ class Labels:
 
     def _labelling(self, evaluation: Evaluation) -> Labelling:
         """Rows that have no `links` stand alone, as the points of a curve do."""
-        return Labelling(evaluation)
+        return Labelling(evaluation) if evaluation.links is None else self._linked_labelling(evaluation)
+
+    def _linked_labelling(self, evaluation: Evaluation) -> Labelling:
+        raise NotImplementedError
 
 
 def evenly_through(weights: AnyArray, order: Int[AnyArray, " some"], size: int) -> tuple[Any, Any]:

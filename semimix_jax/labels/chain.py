@@ -155,6 +155,9 @@ class ChainLabelling(Labelling):
         draws = self._by_origin(jnp.roll(chances, 1, axis=0)[..., None] * drawn[:, None])
         return Shares(super().shares_from(memberships), draws | {None: self._listed(drawn)})
 
+    def shares_given(self, memberships: Sequence[ByRow]) -> Shares:
+        return self.shares  # memberships say nothing of the transitions
+
     def sample(self, key: Array) -> Int[Array, " rows"]:
         return self._by_row(recursions.drawn_path(self._matrices, self.levels(key)))
 

@@ -52,8 +52,6 @@ class Grouped(Labels):
 
     group: str
 
-    _for_dependence = "Try one more class, or one component with a Mixing in the mean, which gives each group a level."
-
     def __post_init__(self) -> None:
         check_column("Grouped", "its group", self.group)
 
@@ -154,6 +152,9 @@ class Grouped(Labels):
         span = f"{sizes.min()} to {sizes.max()}" if np.ptp(sizes) else sizes[0]
         return [("groups", f"{len(sizes)} of {self.group}, with {span} rows each; BIC counts groups")]
 
+    def _for_dependence(self, with_clusters: str) -> str:
+        return "Try one more class, or one component with a Mixing in the mean, which gives each group a level."
+
     def _numbers_by_row(self, components: int) -> int:
         return 4 * components
 
@@ -171,8 +172,8 @@ class Grouped(Labels):
         if not self._allows_frequencies(rows._replace(frequency=np.nan_to_num(padded))):
             raise DataError("case_weights vary within a group, but they count whole groups. Give its rows one weight.")
 
-    def _labelling(self, evaluation: Evaluation) -> Labelling:
-        return Labelling(evaluation) if evaluation.links is None else GroupLabelling(evaluation)
+    def _linked_labelling(self, evaluation: Evaluation) -> Labelling:
+        return GroupLabelling(evaluation)
 
     def _group_that_varies(self, dataset: Dataset, values: np.ndarray, among: np.ndarray) -> str | None:
         """The first in which some rows of a series differ, as a message names it."""
@@ -255,6 +256,10 @@ class GroupLabelling(Labelling):
 
     def pooled(self, values: Float[Array, "*many rows"]) -> Float[Array, "*many rows"]:
         return self._links.totals(jnp.where(self._is_counted, values, 0))
+
+    def standardised_means(self, standardised: ByRow, weights: ByRow) -> ByRow:
+        means = ratio(self.pooled(standardised), self.pooled(jnp.ones_like(standardised)))
+        return means / (jnp.sqrt(weights @ means**2) + 1e-12)
 
     def earlier(self, logs: Float[Array, "many rows"]) -> Float[Array, "many rows"]:
         """At each row, the totals over the earlier rows of its group, less the greatest of them."""

@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from jaxtyping import Int
+
+from semimix_jax.data.dataset import Dataset
 from semimix_jax.labels.base import Labels
 
 
@@ -10,3 +14,15 @@ class Independent(Labels):
     """The labels of an ordinary mixture, which `labels=None` stands for."""
 
     _is_rowwise = True
+
+    def _for_dependence(self, with_clusters: str) -> str:
+        return (
+            f"If only the errors matter, {with_clusters}. Otherwise try labels=Markov(...) if regimes persist, or a "
+            "Spline in time, or a Random for rows that belong together."
+        )
+
+    def _first_remedy(self, with_clusters: str) -> str:
+        return with_clusters
+
+    def _with_companions(self, dataset: Dataset, rows: Int[np.ndarray, " some"]) -> tuple[Dataset, np.ndarray]:
+        return dataset.take(rows), np.arange(len(rows))

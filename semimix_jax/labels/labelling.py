@@ -97,6 +97,10 @@ class Labelling:
         """The same for memberships that were guessed."""
         return [self.evaluation.frequency * membership for membership in memberships]
 
+    def shares_given(self, memberships: Sequence[ByRow]) -> list[ByRow]:
+        """`shares` from the memberships of an earlier E-step, where that saves another."""
+        return self.shares_from(memberships)
+
     @property
     def cases(self) -> ByRow:
         """How many independent cases each row stands for."""
@@ -105,6 +109,10 @@ class Labelling:
     def pooled(self, values: Float[Array, "*many rows"]) -> Float[Array, "*many rows"]:
         """At each row, the total over the rows that always have its label."""
         return values
+
+    def standardised_means(self, standardised: ByRow, weights: ByRow) -> ByRow:
+        """At each row the mean over those rows, which a start splits them by. Its mean square is 1, as the rows' is."""
+        return standardised
 
     def levels(self, key: Array) -> ByRow:
         """A uniform number for each row, which the rows that always have its label share."""

@@ -90,8 +90,7 @@ class Markov(Labels):
     initial: str = "auto"
     weekdays: str = "auto"
 
-    _units_are_cases = False
-    _for_dependence = "Try a chain with one more component, or the previous response as a column of a Linear."
+    _units_are_copied = False
 
     def __post_init__(self) -> None:
         check_column("Markov", "its order", self.order)
@@ -240,6 +239,9 @@ class Markov(Labels):
             text += f", {skipped} skipped" * bool(skipped)
         return [("chains", f"{is_first.sum()} along {self.order}; {text}; {self.initial} first label")]
 
+    def _for_dependence(self, with_clusters: str) -> str:
+        return "Try a chain with one more component, or the previous response as a column of a Linear."
+
     def _numbers_by_row(self, components: int) -> int:
         return 8 * components**2
 
@@ -249,9 +251,7 @@ class Markov(Labels):
     def _chances(self, evaluation: Evaluation) -> list[ByRow]:
         return list(stationary(transition_matrices(evaluation)).T)
 
-    def _labelling(self, evaluation: Evaluation) -> Labelling:
-        if evaluation.links is None:
-            return Labelling(evaluation)
+    def _linked_labelling(self, evaluation: Evaluation) -> Labelling:
         return ChainLabelling(evaluation, is_stationary=self.initial == "stationary")
 
     def _gaps(self, dataset: Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

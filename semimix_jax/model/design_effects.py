@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
-from semimix_jax.model.clusters import Clusters
+from semimix_jax.model.cases import Cases
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.penalties import DesignEffect, Penalty, Ridge, least_spread
@@ -45,7 +45,7 @@ def greatest_design_effect(evaluation: Evaluation) -> Array:
 
 
 def design_effect_for_a_test(
-    spline: Unknown, evaluation: Evaluation, clusters: Clusters, weights: Any, is_free: Bool[Any, " coefficients"]
+    spline: Unknown, evaluation: Evaluation, clusters: Cases, weights: Any, is_free: Bool[Any, " coefficients"]
 ) -> DesignEffect:
     """From a plain regression on some of its functions. The fitted curve, if it is rough, would hide the noise."""
     coefficients = spline.link.to_coefficients(spline, evaluation.state[spline.name])[..., 0]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from semimix_jax.model.clusters import Clusters
+from semimix_jax.model.cases import Cases
 from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.regression import Regression
 from semimix_jax.numerics.arrays import ByRow, Coefficients, Scalar
@@ -162,7 +162,7 @@ class Ridge(Regression):
     def freedom(self, information: ByRow) -> Float[Array, " coefficients"]:
         return jnp.abs(self._inverse(information).freedom[1:])
 
-    def design_effect(self, working: WorkingValues, clusters: Clusters, weights: Any) -> DesignEffect:
+    def design_effect(self, working: WorkingValues, clusters: Cases, weights: Any) -> DesignEffect:
         """The variance of a spline's coefficients between clusters, over what the information implies.
 
         It is a mean design effect (Rao & Scott, 1984), with `weights` for the coefficients in units of their errors.
@@ -178,7 +178,7 @@ class Ridge(Regression):
         found = jnp.sum(influences**2, axis=1) @ weights
         expected = clusters.totals(information * (weights @ (covariance @ design) ** 2))
 
-        at_own_rows = jnp.sum(influences[clusters.labels] * design.T[:, None], axis=2)
+        at_own_rows = jnp.sum(clusters.at_rows(influences) * design.T[:, None], axis=2)
         taken_up = clusters.totals(information * jnp.sum(at_own_rows**2, axis=1))
         left = jnp.maximum(1 - ratio(taken_up, jnp.sum(influences * totals, axis=(1, 2))), least_spread())
         sizes = clusters.totals(information) * (expected > 0)

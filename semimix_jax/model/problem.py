@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from semimix_jax.model.clusters import Clusters
+from semimix_jax.model.cases import Cases
 from semimix_jax.model.penalties import Penalty
 from semimix_jax.model.structure import INDEX
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix, Scalar
@@ -58,6 +58,10 @@ class Rows(NamedTuple):
     def filled(self) -> ByRow:
         """The response, with zeros where it is missing."""
         return namespace(self.y).where(self.y == self.y, self.y, 0)
+
+    def cut_to(self, count: int) -> "Rows":
+        """With less padding. Rows that have links are left as they are."""
+        return jax.tree.map(lambda column: column[..., :count], self) if self.links is None else self
 
 
 class HellingerSetup(NamedTuple):
@@ -148,7 +152,7 @@ class Problem(NamedTuple):
     totals: Array | None = None
     penalties: Mapping[str, Penalty] = {}
     sample_links: Any = None
-    clusters: Clusters | None = None
+    clusters: Cases | None = None
 
     @property
     def floor(self) -> Float[Array, ""]:
@@ -198,7 +202,7 @@ class Problem(NamedTuple):
         """The problem on some of its rows, each standing alone, with their weights multiplied by `share`."""
         xp = namespace(which, self.rows.y)
         rows = jax.tree.map(lambda column: xp.take(column, which, axis=-1, mode="clip"), self.rows._replace(links=None))
-        clusters = self.clusters and self.clusters._replace(labels=xp.take(self.clusters.labels, which, mode="clip"))
+        clusters = self.clusters and self.clusters.among(which)
         return self._replace(rows=rows._replace(frequency=rows.frequency * share), clusters=clusters)
 
     def sampled(self) -> "Problem":

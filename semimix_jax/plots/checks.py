@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
 from semimix_jax.data.describe import quantiles
-from semimix_jax.diagnostics.cases import Cases, Covariate
+from semimix_jax.diagnostics.residuals import Covariate, Residuals
 from semimix_jax.plots.canvas import add_legend, figure_with
 from semimix_jax.plots.rulers import ruler_for
 from semimix_jax.plots.thinning import say_if_thinned, thinned
@@ -24,7 +24,7 @@ _DASHES = {"marker": "_", "linestyle": "", "markersize": 14, "markeredgewidth": 
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
-def plot_check(cases: Cases, covariates: Sequence[Covariate], tests: pd.DataFrame) -> Figure:
+def plot_check(cases: Residuals, covariates: Sequence[Covariate], tests: pd.DataFrame) -> Figure:
     panels: list[Callable[[Axes], None]] = [functools.partial(quantile_plot, cases)]
     if cases.estimate.job.structure.is_discrete:
         panels.append(functools.partial(_rootogram, cases))
@@ -43,7 +43,7 @@ def plot_check(cases: Cases, covariates: Sequence[Covariate], tests: pd.DataFram
     return figure
 
 
-def quantile_plot(cases: Cases, axes: Axes) -> None:
+def quantile_plot(cases: Residuals, axes: Axes) -> None:
     """Of many cases it draws fewer in the middle, where they would overlap, and all in the tails."""
     order, count = np.argsort(cases.residuals), cases.count
     ranks = np.cumsum(cases.weights[order]) - cases.weights[order] / 2
@@ -58,7 +58,7 @@ def quantile_plot(cases: Cases, axes: Axes) -> None:
     axes.set(xlabel="normal quantile", ylabel="quantile residual", title="Q-Q plot")
 
 
-def _rootogram(cases: Cases, axes: Axes) -> None:
+def _rootogram(cases: Residuals, axes: Axes) -> None:
     """Bars hang from the expected counts, so that a misfit is a gap from the axis (Kleiber & Zeileis, 2016)."""
     lowest, highest = quantiles(cases.y, cases.weights, np.array([0.002, 0.995]))
     lowest = 0 if lowest < _MOST_BARS / 4 else lowest
@@ -76,7 +76,7 @@ def _rootogram(cases: Cases, axes: Axes) -> None:
     axes.set(xlabel=cases.dataset.response, ylabel="square root of the frequency", title="Rootogram")
 
 
-def _along(cases: Cases, covariate: Covariate, is_misfit: bool, axes: Axes) -> None:
+def _along(cases: Residuals, covariate: Covariate, is_misfit: bool, axes: Axes) -> None:
     is_known, random = ~np.isnan(covariate.values), np.random.default_rng(0)
     values, residuals, weights = (a[is_known] for a in (covariate.values, _finite(cases.residuals), cases.weights))
     ruler = ruler_for(covariate.name, covariate.coding, covariate.period, values[[values.argmin()]], values)

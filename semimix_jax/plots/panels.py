@@ -16,7 +16,7 @@ from semimix_jax.answers import curves, rowwise
 from semimix_jax.answers.numbers import FitNumbers
 from semimix_jax.answers.outliers import outlying_rows
 from semimix_jax.data.describe import quantiles
-from semimix_jax.diagnostics.cases import Cases
+from semimix_jax.diagnostics.residuals import Residuals
 from semimix_jax.errors import ModelError, check_choice
 from semimix_jax.inference import quantities
 from semimix_jax.labels.grouped import Grouped
@@ -259,4 +259,4 @@ def _path(fit: FitNumbers, axes: Axes) -> None:
 
 
 def _residuals(fit: FitNumbers, axes: Axes) -> None:
-    quantile_plot(Cases.of(fit._estimate, seed=0), axes)
+    quantile_plot(Residuals.of(fit._estimate, seed=0), axes)

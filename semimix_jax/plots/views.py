@@ -77,9 +77,9 @@ class Sample:
             return np.ones((len(self.rows), 1))
         if (reported := self.fit._estimate.memberships) is not None:
             return np.asarray(reported).T[self.chosen]
-        if not self.fit._estimate.job.structure.is_rowwise:
-            return np.nan_to_num(self.fit.predict_proba()[self.chosen])
-        return np.nan_to_num(rowwise.on_dataset(self.fit._estimate, rowwise.membership, self.rows))
+        job = self.fit._estimate.job
+        rows, places = job.structure.labels._with_companions(job.dataset, self.chosen)
+        return np.nan_to_num(rowwise.on_dataset(self.fit._estimate, rowwise.membership, rows)[places])
 
 
 class View:

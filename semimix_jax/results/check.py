@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from semimix_jax.answers.numbers import FitNumbers
-from semimix_jax.diagnostics.cases import Cases, Covariate
 from semimix_jax.diagnostics.misfits import LEVEL, Misfit, misfits
+from semimix_jax.diagnostics.residuals import Covariate, Residuals
 from semimix_jax.diagnostics.scores import holm
 from semimix_jax.results.reports import as_html, as_text
 from semimix_jax.runtime.threads import ONE_BLAS_THREAD
@@ -31,7 +31,7 @@ class Check:
 
     tests: pd.DataFrame
     _fit: FitNumbers
-    _cases: Cases
+    _cases: Residuals
     _covariates: tuple[Covariate, ...]
 
     @property
@@ -95,7 +95,7 @@ class Check:
 
 
 def check_fit(fit: FitNumbers, seed: int, along: str | Sequence[str]) -> Check:
-    cases = Cases.of(fit._estimate, seed)
+    cases = Residuals.of(fit._estimate, seed)
     covariates = tuple(cases.covariates(along))
     with ONE_BLAS_THREAD:  # its products are of vectors, which threads only slow down
         found = misfits(cases, covariates, fit._spent_freedom)

@@ -56,8 +56,8 @@ def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Sum
     if len(table) or len(curves):
         with fit._estimate.inference(kind, cluster) as inference:
             errors = inference.options.kind
-            if inference.options.clusters is not None:
-                errors += f", clustered ({fit._estimate.cluster_count(cluster)} clusters)"
+            if errors != "observed" and (count := fit._estimate.cluster_count(cluster)):
+                errors += f", clustered ({count} clusters)"
             if len(terms):
                 errors = f"{errors}, with the penalties' share" if inference.options.uses_residuals else "Bayesian"
             if inference.has_thin_coefficients:

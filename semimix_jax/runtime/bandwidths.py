@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from semimix_jax.compiler.padding import padded_size
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.steps.starts import comparable_response
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import AnyArray
+from semimix_jax.numerics.padding import padded_size
 from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.runtime.batches import side_by_side
 from semimix_jax.runtime.executables import compiled

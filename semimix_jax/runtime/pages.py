@@ -15,10 +15,10 @@ from jaxtyping import Int, PyTree
 from semimix_jax.compiler.dealing import drawn_shuffles
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.memory import Blocks
-from semimix_jax.compiler.padding import pad_rows, padded_size
 from semimix_jax.compiler.preparation import changes_of_units
 from semimix_jax.compiler.series import Pivot, Plan, Prepared, Series, plan_for, prepare
 from semimix_jax.data.chunks import Arrays
+from semimix_jax.numerics.padding import pad_rows, padded_size
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.numerics.settings import is_double, present_settings
 from semimix_jax.runtime.batches import Inputs, in_blocks

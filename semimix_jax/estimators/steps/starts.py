@@ -140,10 +140,8 @@ def _spline_mixture(evaluation: Evaluation, weights: Array, noise: Array, number
     for windows in (evaluation.windows[smoother] for smoother in splines.smoothers):
         residual -= windows.interpolate(ratio(*windows.total(jnp.stack([weights * residual, weights]))))
     spread = jnp.sqrt(weights @ residual**2) + 1e-12
-    level = standardised = residual / spread
-    if not evaluation.structure.is_rowwise:  # rows that share a label are split by their mean
-        level = ratio(splines.pooled(standardised), splines.pooled(jnp.ones_like(standardised)))
-        level /= jnp.sqrt(weights @ level**2) + 1e-12
+    standardised = residual / spread
+    level = evaluation._labelling.standardised_means(standardised, weights)
     groups = _first_split(standardised, level, splines.trends, weights, noise, number)
     if len(splines.basis) > 1:
         refined = jax.lax.fori_loop(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from semimix_jax.answers import points, residuals
-from semimix_jax.answers.neighbours import consecutive, is_ordered, panel_of, times_of
+from semimix_jax.answers.neighbours import consecutive, is_ordered, panel_of, unmodelled_times
 from semimix_jax.answers.outliers import outlying_rows
 from semimix_jax.answers.symmetry import unsmoothed_tails
 from semimix_jax.compiler.lowering import Job
@@ -21,6 +21,7 @@ from semimix_jax.data.table import as_name
 from semimix_jax.errors import DataError
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.language.mixture import labels_of
+from semimix_jax.model.cases import Cases
 
 MOST_CASES = 1_000_000  # case weights that add more are scaled down
 _MOST_BINS = 32
@@ -70,7 +71,7 @@ class Neighbours(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Cases:
+class Residuals:
     """A row with a case weight of 3 is three cases. They come in an order that ignores the input's.
 
     Attributes:
@@ -118,10 +119,8 @@ class Cases:
     @cached_property
     def clusters(self) -> Int[np.ndarray, " cases"] | None:
         """Those that the user declared. The residuals already allow for the groups or chains of the labels."""
-        job = self.estimate.job
-        if job.dataset.clusters is None or job.are_units(job.dataset.clusters):
-            return None
-        return np.unique(job.dataset.clusters[self.rows], return_inverse=True)[1]
+        codes = self.estimate.job.unmodelled_clusters()
+        return None if codes is None else np.unique(codes[self.rows], return_inverse=True)[1]
 
     @cached_property
     def masses(self) -> Float[np.ndarray, "counts cases"]:
@@ -136,7 +135,7 @@ class Cases:
         job, dataset = self.estimate.job, self.estimate.job.dataset
         units, case_of = labels_of(job.model)._units(dataset), np.zeros(len(dataset), int)
         case_of[self.rows] = np.arange(len(self.rows))
-        times = times_of(dataset) if units is None and dataset.weights.max() <= 1 else []
+        times = unmodelled_times(job) if dataset.weights.max() <= 1 else []
         if panel := panel_of(dataset, self.rows, times):
             key = panel.key
             yield Neighbours(f"neighbouring rows of one {key}", self._apart(panel.along_time), cluster=key)
@@ -194,7 +193,7 @@ def _to_evaluate(job: Job, order: np.ndarray, random: np.random.Generator) -> tu
             [np.diff(a[order], prepend=np.nan) != 0 for a in (dataset.y, *dataset.columns.values())], axis=0
         )
         return dataset.take(order[is_new]), np.cumsum(is_new) - 1
-    if labels._units_are_cases:  # a group's rows have no order but the input's, which may follow their responses
+    if labels._units_are_copied:  # a group's rows have no order but the input's, which may follow their responses
         shuffle = random.permutation(len(order))
         return dataset.take(order[shuffle]), np.argsort(shuffle)
     return dataset, order
@@ -208,7 +207,7 @@ def _in_order(job: Job) -> Int[np.ndarray, " placed"]:
     dataset, labels = job.dataset, labels_of(job.model)
     rows, units = labels._in_sequence(dataset), labels._units(dataset)
     rows = rows[dataset.weights[rows] > 0]
-    if not labels._units_are_cases:
+    if not labels._units_are_copied:
         return rows
     if units is None and dataset.weights.max() > 1:
         return rows[:0]

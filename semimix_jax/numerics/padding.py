@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from semimix_jax.model.clusters import Clusters
-
 _FINE_FROM = 4608  # rows; beyond this padding costs more time than compiling again does
 
 
@@ -25,9 +23,3 @@ def pad_rows(values: np.ndarray, filler: float, dtype: DTypeLike | None = None) 
     padded = np.empty((*values.shape[:-1], padded_size(rows)), dtype or values.dtype)
     padded[..., :rows], padded[..., rows:] = values, filler
     return padded
-
-
-def padded_clusters(codes: np.ndarray | None, *, are_cases: bool = False) -> Clusters | None:
-    if codes is None:
-        return None
-    return Clusters(pad_rows(codes, 0, np.int32), np.zeros(padded_size(8 * (int(codes.max()) + 1)) // 8), are_cases)

@@ -6,14 +6,15 @@ import pytest
 from tables import lowered
 
 import semimix_jax as sm
-from semimix_jax.fitting.cases import Cases
 
 COUNTS = sm.Mixture([sm.Poisson()])
 
 
 def draws(**arguments):
-    cases = Cases.of(lowered(COUNTS, {"y": np.arange(6)}, **arguments))
-    return np.asarray(jax.jit(jax.vmap(cases.drawn))(jax.random.split(jax.random.key(0), 4000)))
+    job = lowered(COUNTS, {"y": np.arange(6)}, **arguments)
+    cases, weights = job.cases(), job.program.problem.rows.weights
+    drawn = jax.vmap(lambda key: cases.drawn(key, weights, cases.room_for_draws(weights)))
+    return np.asarray(jax.jit(drawn)(jax.random.split(jax.random.key(0), 4000)))
 
 
 @pytest.mark.parametrize("scale", [1, 1000], ids=["one by one", "a table of frequencies"])
