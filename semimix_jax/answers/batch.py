@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from semimix_jax.answers import curves, rowwise, series, shocks
 from semimix_jax.answers.numbers import ParamsFunction
-from semimix_jax.answers.passes import Points, Work
+from semimix_jax.answers.passes import BatchPoints, Work
 from semimix_jax.answers.points import warn_of_new_rows
 from semimix_jax.answers.questions import LIMITS, TESTED, OfParams, Question
 from semimix_jax.answers.records import Stack
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 BatchArray: TypeAlias = "np.ndarray | dask.array.Array"
 # One such array, and several by name. They carry labels if the input did.
 LabelledArray: TypeAlias = "BatchArray | xarray.DataArray"
-Columns: TypeAlias = "dict[str, BatchArray] | xarray.Dataset"
+BatchColumns: TypeAlias = "dict[str, BatchArray] | xarray.Dataset"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,7 +79,7 @@ class BatchNumbers:
     def params(self) -> dict[str, BatchArray]:
         """The estimates, as in `Fit.params`; NaN for a series that could not be fitted."""
         batch, params = (slice(None),) * len(self.shape), Arrays()
-        for unknown in self._template.structure.unknowns:
+        for unknown in self._template.structure.entries:
             value = self._stack.record[f"{'reported' if unknown.is_penalised else 'state'}/{unknown.name}"]
             params |= {key: value[(*batch, k)] if unknown.by_component else value for k, key in enumerate(unknown.keys)}
         return self._stack.without_gaps(params)
@@ -87,7 +87,7 @@ class BatchNumbers:
     @property
     def terms(self) -> dict[str, list[str]]:
         """The names of the coefficients of each parameter that has some."""
-        keys = (key for unknown in self._template.structure.unknowns for key in unknown.keys)
+        keys = (key for unknown in self._template.structure.entries for key in unknown.keys)
         return {key: names for key in keys if (names := curves.term_names(self._template, key))}
 
     @property
@@ -104,7 +104,7 @@ class BatchNumbers:
     @property
     def edf(self) -> dict[str, BatchArray]:
         """Each series' effective degrees of freedom, as in `Fit.edf`."""
-        unknowns = self._template.structure.unknowns
+        unknowns = self._template.structure.entries
         of_curves = {u: self._likelihood["freedom"][..., k] for k, u in enumerate(unknowns) if u.is_curve}
         return self._penalised_edf | curve_freedom(self._template, of_curves)
 
@@ -172,7 +172,7 @@ class BatchNumbers:
         kind: str = "sandwich",
         cluster: Cluster = None,
         debias: bool | None = None,
-    ) -> Columns:
+    ) -> BatchColumns:
         """`Fit.estimate` for every series, with a `q_value`: Benjamini and Hochberg's adjustment across them.
 
         A series whose status is `"doubtful"` or graver, or whose estimate the data do not support, enters the
@@ -192,7 +192,7 @@ class BatchNumbers:
         """
         confidence = Confidence.of(level)
         template, function = self._template, self._snapshot(function)
-        quantity, params = quantities.Function(UsersFunction(function), at_rows=False), curves.Recorder({})
+        quantity, params = quantities.UsersQuantity(UsersFunction(function), at_rows=False), curves.Recorder({})
 
         def evaluated(state: State) -> Array:
             params.update(template.program.user_params(state))
@@ -215,7 +215,7 @@ class BatchNumbers:
         *,
         term: str | None = None,
         **options: Any,
-    ) -> Columns:
+    ) -> BatchColumns:
         """`Fit.curve` for every series.
 
         Args:
@@ -237,7 +237,7 @@ class BatchNumbers:
             return self._along(request, {"y": own}, dict.fromkeys(request.points.shown, own), level, **options)
         return self._at(curves.curve_request(self._blank, grids, name, at, term), at, level, **options)
 
-    def probability(self, value: float, at: UserData = None, level: float = 0.95, **options: Any) -> Columns:
+    def probability(self, value: float, at: UserData = None, level: float = 0.95, **options: Any) -> BatchColumns:
         """The probability of one value of the response along the covariate, for every series.
 
         Args:
@@ -251,7 +251,7 @@ class BatchNumbers:
         """
         return self._at(curves.probability_request(self._blank, value, at), at, level, **options)
 
-    def mean(self, data: UserData = None, level: float = 0.95, **options: Any) -> Columns:
+    def mean(self, data: UserData = None, level: float = 0.95, **options: Any) -> BatchColumns:
         """The mean response of each series and row, with its error and limits.
 
         Args:
@@ -362,7 +362,7 @@ class BatchNumbers:
 
     @cached_property
     def _likelihood(self) -> Arrays:
-        shapes = {"log_likelihood": (), "cases": (), "freedom": (len(self._template.structure.unknowns),)}
+        shapes = {"log_likelihood": (), "cases": (), "freedom": (len(self._template.structure.entries),)}
         return self._stack.run(Work(series.likelihood, None, shapes))
 
     @cached_property
@@ -372,7 +372,7 @@ class BatchNumbers:
     @cached_property
     def _freedom(self) -> BatchArray:
         """What the criteria charge for."""
-        each = {u: self._likelihood["freedom"][..., k] for k, u in enumerate(self._template.structure.unknowns)}
+        each = {u: self._likelihood["freedom"][..., k] for k, u in enumerate(self._template.structure.entries)}
         counted = total_freedom(self._template, each)
         if not self._template.has_unmodelled_clusters:
             return counted
@@ -420,8 +420,8 @@ class BatchNumbers:
         is_smoothed = request.is_smoothed(self._template)
         shapes = dict.fromkeys(LIMITS, (len(points),)) | {"beyond": (), "any unsupported": ()}
         work = self._work(question, shapes, is_smoothed, kind, cluster, debias, question.smoothers)
-        found = self._stack.run(work, Points(points, own))
-        warn_if_beyond(found.pop("beyond") + self._stack.beyond_own_splines(Points(points, own), request.keys))
+        found = self._stack.run(work, BatchPoints(points, own))
+        warn_if_beyond(found.pop("beyond") + self._stack.beyond_own_splines(BatchPoints(points, own), request.keys))
         is_unsupported = found.pop("any unsupported") == 1
         self._warn_if_unsupported([is_unsupported] if request.is_judged else [])
         return found
@@ -451,7 +451,7 @@ class BatchNumbers:
                 f"fits[{first}] the same, or for its summary, to learn the cause."
             )
 
-    def _at(self, request: curves.Request, at: UserData, level: float, **options: Any) -> Columns:
+    def _at(self, request: curves.Request, at: UserData, level: float, **options: Any) -> BatchColumns:
         """Along an index, or by default along a covariate of each series' own, the points differ by series."""
         shown, own = dict(request.points.shown), {}
         for label, grid in self._stack.own_spline_grids(shown) if at is None and len(shown) == 1 else ():
@@ -467,12 +467,12 @@ class BatchNumbers:
                 own = {INDEX: np.broadcast_to(values, (*self.shape, len(values)))}
         return self._along(request, own, shown, level, **options)
 
-    def _along(self, request: curves.Request, own: Arrays, shown: Arrays, level: float, **options: Any) -> Columns:
+    def _along(self, request: curves.Request, own: Arrays, shown: Arrays, level: float, **options: Any) -> BatchColumns:
         found = self._measure(request, own, level, **options)
         is_axis = len(shown) == 1 and np.ndim(next(iter(shown.values()))) == 1
         return self._by_name(found, (next(iter(shown)) if is_axis else "point",), shown)
 
-    def _by_name(self, found: Arrays, axes: tuple[str, ...], shown: Arrays) -> Columns:
+    def _by_name(self, found: Arrays, axes: tuple[str, ...], shown: Arrays) -> BatchColumns:
         if not self._labels.is_labelled:
             return {name + "_" * (name in found): values for name, values in shown.items()} | found
         coords = [Output(name, values, axes, np.ndim(values) == 1) for name, values in shown.items()]
@@ -481,20 +481,20 @@ class BatchNumbers:
     def _with_labels(self, values: BatchArray, name: str) -> LabelledArray:
         return self._labels.by_row(values, name) if self._labels.is_labelled else values
 
-    def _rows(self, data: UserData, *, with_response: bool) -> tuple[Points, BatchAxes]:
+    def _rows(self, data: UserData, *, with_response: bool) -> tuple[BatchPoints, BatchAxes]:
         stack = self._stack
         if data is None:
-            return Points(stack.template.dataset, stack.arrays), self._labels
+            return BatchPoints(stack.template.dataset, stack.arrays), self._labels
         fitted = Batch(stack.template.dataset, {}, self.shape, self._labels)
         rows = read_new_rows(self.model, fitted, data, with_response=with_response)
         warn_of_new_rows(stack.template, self.model.forms.values(), rows.shared)
-        points = Points(rows.shared, rows.arrays(stack.per_task))
+        points = BatchPoints(rows.shared, rows.arrays(stack.per_task))
         if points.own and not any(map(is_lazy, points.own.values())):
             flat = {name: values.reshape(-1, len(rows.shared)) for name, values in points.own.items()}
             labels_of(self.model)._check_rows(self.model, rows.shared.with_arrays(flat))
         return points, rows.labels
 
-    def _on_rows(self, function: rowwise.RowFunction, points: Points, are_new: bool, *tail: int) -> BatchArray:
+    def _on_rows(self, function: rowwise.RowFunction, points: BatchPoints, are_new: bool, *tail: int) -> BatchArray:
         shapes = {"value": (len(points.shared), *tail), "beyond": ()}
         found = self._stack.run(Work(series.by_row, function, shapes), points)
         if are_new:

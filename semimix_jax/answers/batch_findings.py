@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from semimix_jax.answers import effects, table
-from semimix_jax.answers.batch import Columns, warn_if_beyond
+from semimix_jax.answers.batch import BatchColumns, warn_if_beyond
 from semimix_jax.answers.batch_labels import BatchLabels
-from semimix_jax.answers.passes import Points
+from semimix_jax.answers.passes import BatchPoints
 from semimix_jax.answers.questions import EFFECTS, TESTED
 from semimix_jax.data.chunks import Arrays, is_lazy
 from semimix_jax.data.columns import UserColumn, UserData
@@ -25,7 +25,7 @@ from semimix_jax.model.layout import Layout
 class BatchFindings(BatchLabels):
     """The numbers of a batch, with those that go into a report."""
 
-    def table(self, level: float = 0.95, *, kind: str = "sandwich", cluster: Cluster = None) -> Columns:
+    def table(self, level: float = 0.95, *, kind: str = "sandwich", cluster: Cluster = None) -> BatchColumns:
         """`Fit.table` for every series, with a `q_value` as `estimate` has it.
 
         The limits never come from a profile. For a series whose weight is weakly identified, ask `fits[i]`.
@@ -42,7 +42,7 @@ class BatchFindings(BatchLabels):
         normal_multiplier(level)
         template = self._template
         params = template.run(jax.eval_shape, template.program.user_params, self._blank.state)
-        keys = (key for unknown in template.structure.unknowns for key in unknown.keys)
+        keys = (key for unknown in template.structure.entries for key in unknown.keys)
         layout = Layout.of({key: np.empty(params[key].shape) for key in keys})
         lines = [line for line in table.lines_of(template, layout) if line.is_single]
         found: Arrays = {name: np.zeros((*self.shape, 0)) for name in (*TESTED, "q_value")}
@@ -63,7 +63,7 @@ class BatchFindings(BatchLabels):
         kind: str = "sandwich",
         cluster: Cluster = None,
         debias: bool | None = None,
-    ) -> Columns:
+    ) -> BatchColumns:
         """`Fit.effect` for every series, with a `q_value` for each difference, as `estimate` has it.
 
         Args:
@@ -87,7 +87,7 @@ class BatchFindings(BatchLabels):
         edits = effects.edits_of(template, name, values, self._pooled(name) if values is None else None)
         points = self._rows_to_average(edits, data)
         effects.warn_of_new_rows(self._blank, edits, points.shared)
-        is_smoothed = any(unknown.is_smoothed for unknown in template.structure.unknowns)
+        is_smoothed = any(unknown.is_smoothed for unknown in template.structure.entries)
         question, smoothers = effects.question_of(template, level), tuple(range(len(self.model.windows)))
         shapes = dict.fromkeys((*EFFECTS, "unsupported"), (len(edits),)) | {"beyond": ()}
         found = self._stack.run(self._work(question, shapes, is_smoothed, kind, cluster, debias, smoothers), points)
@@ -102,15 +102,15 @@ class BatchFindings(BatchLabels):
         pooled = self._template.dataset.with_arrays(in_memory)
         return pooled if pooled.weights.any() else self._template.dataset
 
-    def _rows_to_average(self, edits: tuple[effects.Edit, ...], data: UserData) -> Points:
+    def _rows_to_average(self, edits: tuple[effects.Edit, ...], data: UserData) -> BatchPoints:
         stack, template = self._stack, self._template
         if data is None:
-            return Points(template.dataset, stack.arrays, edits)
+            return BatchPoints(template.dataset, stack.arrays, edits)
         fitted = Batch(template.dataset, {}, self.shape, self._labels)
         rows = read_new_rows(self.model, fitted, data, with_response=False, given=effects.stand_in(template, edits))
-        return Points(effects.ready_to_average(rows.shared), rows.arrays(stack.per_task), edits)
+        return BatchPoints(effects.ready_to_average(rows.shared), rows.arrays(stack.per_task), edits)
 
-    def _beyond_own_splines(self, points: Points, edits: Sequence[effects.Edit]) -> np.ndarray:
+    def _beyond_own_splines(self, points: BatchPoints, edits: Sequence[effects.Edit]) -> np.ndarray:
         """The most rows of each series that some edit leaves outside a spline on a covariate of its own."""
         each = (points.own | {COLUMN + name: np.array([v]) for name, v in edit.values.items()} for edit in edits)
         return functools.reduce(np.maximum, (self._stack.beyond_own_splines(points._replace(own=own)) for own in each))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from semimix_jax.answers import chains, rowwise
-from semimix_jax.answers.batch import BatchNumbers, Columns, LabelledArray
-from semimix_jax.answers.passes import Points
+from semimix_jax.answers.batch import BatchColumns, BatchNumbers, LabelledArray
+from semimix_jax.answers.passes import BatchPoints
 from semimix_jax.data.chunks import is_lazy
 from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import COLUMN
@@ -47,7 +47,9 @@ class BatchLabels(BatchNumbers):
         (request, is_single), names = chains.points_of_transitions(self._blank, at), list(self.model.names)
         if at is None and any(COLUMN + name in self._template.own for name in request.points.shown):
             raise DataError(f"Each series has its own range of {list(request.points.shown)}. Give the points as at=.")
-        found = self._on_rows(rowwise.transitions, Points(request.points.dataset, {}), False, len(names), len(names))
+        found = self._on_rows(
+            rowwise.transitions, BatchPoints(request.points.dataset, {}), False, len(names), len(names)
+        )
         found, shown = (found[..., 0, :, :], {}) if is_single else (found, request.points.shown)
         if not self._labels.is_labelled:
             return found
@@ -59,7 +61,9 @@ class BatchLabels(BatchNumbers):
         ).data_vars.values()
         return matrices
 
-    def forecast(self, steps: int, data: UserData = None, level: float = 0.95, *, future: UserData = None) -> Columns:
+    def forecast(
+        self, steps: int, data: UserData = None, level: float = 0.95, *, future: UserData = None
+    ) -> BatchColumns:
         """`Fit.forecast` for every series.
 
         Args:
@@ -75,5 +79,5 @@ class BatchLabels(BatchNumbers):
         question = chains.Forecast.of(self._template, steps, level)
         past, _ = self._rows(data, with_response=True)
         whole, shown, own = chains.continued(self._blank, past.shared, steps, future, past.own)
-        found = self._on_rows(question, Points(whole, own), False, len(self.model.names) + 3)
+        found = self._on_rows(question, BatchPoints(whole, own), False, len(self.model.names) + 3)
         return self._by_name(question.columns(found[..., len(past.shared) :, :], self.model.names), ("ahead",), shown)

@@ -131,15 +131,15 @@ def curve_request(
             name(params)
         read = [forms.get(key) for key in params.read or forms]
         varying = [window_of(form) or form for form in read if window_of(form) or is_penalised(form)]
-        function = quantities.Function(UsersFunction(name), at_rows=True)
+        function = quantities.UsersQuantity(UsersFunction(name), at_rows=True)
         return request_along(estimate, function, varying, at, keys=tuple(params.read), on_their_own=True)
 
     unknown = job.structure.supplier(name)
     if unknown is None or name == INDEX:
-        curves = [key for u in job.structure.unknowns if u.name != INDEX for key in u.keys]
+        curves = [key for u in job.structure.entries if u.name != INDEX for key in u.keys]
         raise ModelError(f"The fit has no curve {name!r}. {suggest(name, curves)}")
     within = Range.of(job.structure, unknown)
-    if unknown.tunes:
+    if unknown not in job.structure.unknowns:
         return request_along(estimate, quantities.Coefficient(name, None), [], at, within, (name,))
     if not unknown.is_formula:
         values = grids[name] if at is None else as_numbers(at if np.shape(at) else [at], "at")

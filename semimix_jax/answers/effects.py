@@ -9,7 +9,7 @@ import numpy as np
 
 from semimix_jax import domains
 from semimix_jax.answers import curves, points, rowwise
-from semimix_jax.answers.questions import Effect, Subject, overflows, range_of_means
+from semimix_jax.answers.questions import OfEdits, Subject, overflows, range_of_means
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.codings import Groups, Levels
@@ -186,5 +186,5 @@ def measure(
     return question.columns(reading)
 
 
-def question_of(job: Job, level: float) -> Effect:
-    return Effect(range_of_means(job.program, is_averaged=True), Confidence.of(level))
+def question_of(job: Job, level: float) -> OfEdits:
+    return OfEdits(range_of_means(job.program, is_averaged=True), Confidence.of(level))

@@ -52,7 +52,7 @@ def declared_grids(job: Job) -> dict[str, np.ndarray]:
 
 def fitted_grids(program: Program, state: State) -> dict[str, AnyArray]:
     """The grids that follow the fit, on the host or under a trace. Those of a spline are stacked."""
-    each = [unknown.fitted_grids(program, state) for unknown in program.estimator.structure.unknowns]
+    each = [unknown.fitted_grids(program, state) for unknown in program.estimator.structure.entries]
     return {key: grid for grids in each for key, grid in grids.items()}
 
 
@@ -61,7 +61,7 @@ def distinct_optima(estimate: Estimate, candidates: Report) -> tuple[Optimum, ..
     structure, objectives = estimate.job.structure, np.asarray(candidates.objective)
     compared = [
         np.reshape(candidates.solution.state[u.name], (len(objectives), -1))
-        for u in structure.unknowns
+        for u in structure.entries
         if not u.is_derived
     ]
     collapsed = np.asarray(candidates.penalty) >= COLLAPSE_PENALTY

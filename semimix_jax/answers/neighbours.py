@@ -28,7 +28,7 @@ class Time(NamedTuple):
     is_sure: bool
 
 
-class Panel(NamedTuple):
+class PanelData(NamedTuple):
     """Several series on one axis of time, as the column `key` tells them apart. Codes count from 0."""
 
     key: str
@@ -73,7 +73,7 @@ def times_of(dataset: Dataset) -> list[Time]:
     return sorted(times, key=lambda time: -len(pd.unique(time.values)) if time.is_sure else 0)
 
 
-def panel_of(dataset: Dataset, rows: Int[np.ndarray, " used"], times: Iterable[Time]) -> Panel | None:
+def panel_of(dataset: Dataset, rows: Int[np.ndarray, " used"], times: Iterable[Time]) -> PanelData | None:
     """A time that repeats, and the coarsest column within whose levels it does not; among some of the rows."""
     keys: dict[str, np.ndarray] | None = None
     for time in times:
@@ -83,7 +83,7 @@ def panel_of(dataset: Dataset, rows: Int[np.ndarray, " used"], times: Iterable[T
         keys = _keys(dataset, rows) if keys is None else keys
         for key, series in keys.items():
             if pd.Index(series * len(found) + steps).is_unique:
-                return Panel(key, series, steps)
+                return PanelData(key, series, steps)
     return None
 
 

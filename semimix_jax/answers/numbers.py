@@ -249,7 +249,7 @@ class FitNumbers(Predictions):
         if name is not None and name not in positions:
             raise ModelError(f"The fit has no parameter {name!r}. {suggest(name, positions)}")
         job, found = self._estimate.job, {}
-        spreads = {key for unknown in job.structure.unknowns if unknown.tunes for key in unknown.keys}
+        spreads = positions.keys() - {key for unknown in job.structure.unknowns for key in unknown.keys}
         if name in spreads:
             raise ModelError(f"Influences take the spreads as known, so {name!r} has none. Refit without the rows.")
         for key in [key for key in positions if key not in spreads] if name is None else [name]:
@@ -288,7 +288,7 @@ class FitNumbers(Predictions):
             fit.estimate(lambda params: jnp.mean(params["wet.prob"]) - 0.5)
             ```
         """
-        question = OfParams(quantities.Function(UsersFunction(function), at_rows=False), Confidence.of(level))
+        question = OfParams(quantities.UsersQuantity(UsersFunction(function), at_rows=False), Confidence.of(level))
         estimate = self._estimate
         found = estimate.measure(question.target(estimate.program), kind, cluster, debias)
         reading = question.read(self._subject, estimate.program, found)

@@ -30,7 +30,7 @@ from semimix_jax.runtime.progress import progress_bar
 from semimix_jax.runtime.residence import Resident, taken
 
 
-class Points(NamedTuple):
+class BatchPoints(NamedTuple):
     """Rows at which to evaluate: those that the series share, and any of `Dataset.arrays` that are their own.
 
     Under the key "index" are positions along each series' own direction.
@@ -60,7 +60,7 @@ class Pass:
 
     template: Job
     work: Work
-    points: Points | None
+    points: BatchPoints | None
     memory: float | None
     pages: Pages | None
     progress: bool | None

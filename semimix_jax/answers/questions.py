@@ -58,7 +58,7 @@ class Subject(NamedTuple):
 
     @classmethod
     def of_fit(cls, estimate: Estimate, unidentified: Container[str] = ()) -> "Subject":
-        lost = {key: key in unidentified for unknown in estimate.job.structure.unknowns for key in unknown.keys}
+        lost = {key: key in unidentified for unknown in estimate.job.structure.entries for key in unknown.keys}
         solution = estimate.program, estimate.state, estimate.empty
         return cls(*solution, lost, estimate.details, lambda number: estimate.window_rows[number])
 
@@ -66,7 +66,7 @@ class Subject(NamedTuple):
     def of_series(cls, program: Program, state: State) -> "Subject":
         evaluation, structure = program.evaluate(state), program.estimator.structure
         lost = without_rows(structure, bounded_component_rows(evaluation))
-        by_key = {key: lost[unknown.name] for unknown in structure.unknowns for key in unknown.keys}
+        by_key = {key: lost[unknown.name] for unknown in structure.entries for key in unknown.keys}
         window_rows = functools.partial(effective_rows, program, state)
         return cls(program, state, program.windows(state)[1], by_key, evaluation._labelling.details, window_rows)
 
@@ -154,7 +154,7 @@ class AtPoints(NamedTuple):
     confidence: Confidence
 
     def target(self, rows: Program, options: ErrorOptions) -> Linearisable:
-        may_mix_rows = isinstance(self.quantity, quantities.Function)
+        may_mix_rows = isinstance(self.quantity, quantities.UsersQuantity)
         return Target(self.quantity, rows, is_banded=options.is_block_diagonal and not may_mix_rows)
 
     def read(self, subject: Subject, rows: Program, measured: Measured) -> Reading:
@@ -187,7 +187,7 @@ class OfParams(NamedTuple):
         return with_test(reading.inferred, self.confidence)
 
 
-class Entries(NamedTuple):
+class OfLines(NamedTuple):
     """Some single entries of `params`, each with its key and its range: the lines of a table."""
 
     quantity: quantities.Entries
@@ -219,7 +219,7 @@ class Entries(NamedTuple):
         return found
 
 
-class Effect(NamedTuple):
+class OfEdits(NamedTuple):
     """The mean response averaged over some rows under each edit of them, and then the differences from the first."""
 
     within: Range
@@ -281,7 +281,7 @@ def _of_whole_state(
 def standard_errors(subject: Subject, stderr: Mapping[str, AnyArray], kind: str) -> dict[str, Any]:
     """The errors of `params`, with NaN where there is none: no row informs it, or the papers give no formula."""
     found = {}
-    for unknown in subject.program.estimator.structure.unknowns:
+    for unknown in subject.program.estimator.structure.entries:
         has_no_formula = kind == "asymptotic" and not unknown.is_formula
         for key in unknown.keys:
             found[key] = namespace(stderr[key]).where(subject.unidentified[key] | has_no_formula, np.nan, stderr[key])

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from semimix_jax.answers.facts import declared_grids
-from semimix_jax.answers.passes import Pass, Points, Work
+from semimix_jax.answers.passes import BatchPoints, Pass, Work
 from semimix_jax.answers.points import spline_grids
 from semimix_jax.answers.restoring import recorded_state
 from semimix_jax.compiler.given import user_grid
@@ -94,7 +94,7 @@ class Stack:
                 if name in names and COLUMN + name in self.template.own and key in (None, own_key):
                     yield name, self.record[f"grid/{own_key}"][..., position, :]
 
-    def beyond_own_splines(self, points: Points, keys: tuple[str, ...] = ()) -> Any:
+    def beyond_own_splines(self, points: BatchPoints, keys: tuple[str, ...] = ()) -> Any:
         """For each series, how many rows lie outside a spline on a covariate of its own: under some keys, or any."""
         outside = np.zeros(1, bool)
         for key, axes in spline_grids(self.template).items():
@@ -116,7 +116,7 @@ class Stack:
         ones = {name: np.ones(values.shape[batch:]) for name, values in recorded_state(self.record).items()}
         return Estimate(self.template, import_state(self.template.program, ones), ())
 
-    def run(self, work: Work, points: Points | None = None, progress: bool | None = None) -> Arrays:
+    def run(self, work: Work, points: BatchPoints | None = None, progress: bool | None = None) -> Arrays:
         """The results of all series; NaN for those with no estimates. They are lazy if the estimates are."""
         own_points = {} if points is None else dict(points.own)
         if points is not None:

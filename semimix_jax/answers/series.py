@@ -16,8 +16,8 @@ from semimix_jax.estimators.likelihood.marginal import cost_of_effects
 from semimix_jax.inference import quantities
 from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.debiasing import Debias
-from semimix_jax.inference.engines import Solved
 from semimix_jax.inference.gradients import Target
+from semimix_jax.inference.influences import Solved
 from semimix_jax.inference.optimism import optimism
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.inference.pipeline import Inference
@@ -29,7 +29,7 @@ AGAIN = "again"  # among results, whether the series needs the careful pass
 
 def likelihood(program: Program, state: State, _: Program, settings: None) -> Arrays:
     """The log-likelihood, the cases, and the degrees of freedom of each unknown's coefficients."""
-    evaluation, unknowns = program.evaluate(state), program.estimator.structure.unknowns
+    evaluation, unknowns = program.evaluate(state), program.estimator.structure.entries
     return {
         "log_likelihood": evaluation.log_likelihood
         + evaluation.frequency @ program.log_jacobian()

@@ -34,7 +34,7 @@ _NEARLY_ALL = (
 )
 
 
-class _Parts(NamedTuple):
+class _Partition(NamedTuple):
     """Some rows in parts: the rows in the order of their parts, the place where each part starts, and each row's."""
 
     order: Int[Any, " rows"]
@@ -42,7 +42,7 @@ class _Parts(NamedTuple):
     labels: Int[Any, " rows"]
 
     @classmethod
-    def of(cls, labels: np.ndarray, count: int, padded: int) -> "_Parts":
+    def of(cls, labels: np.ndarray, count: int, padded: int) -> "_Partition":
         labels = np.pad(labels, (0, padded - len(labels))).astype(np.int32)
         order = np.argsort(labels, kind="stable").astype(np.int32)
         return cls(order, np.searchsorted(labels[order], np.arange(count + 1)).astype(np.int32), labels)
@@ -58,11 +58,11 @@ def work_for(template: Job) -> Work | None:
         return None
     padded, columns = len(template.program.problem.rows.y), template.dataset.columns
     phases = [
-        _Parts.of(np.nan_to_num(columns[name] / window.period % 1) * _PHASES // 1 % _PHASES, _PHASES, padded)
+        _Partition.of(np.nan_to_num(columns[name] / window.period % 1) * _PHASES // 1 % _PHASES, _PHASES, padded)
         for window in template.model.windows
         if window.period and COLUMN + (name := window.columns[0]) not in template.own
     ]
-    stretches = _Parts.of(steps * _STRETCHES[-1] // (steps.max() + 1), _STRETCHES[-1], padded)
+    stretches = _Partition.of(steps * _STRETCHES[-1] // (steps.max() + 1), _STRETCHES[-1], padded)
     return Work(_excess, (stretches, phases), {"excess": (len(_STRETCHES), _STRETCHES[0] + 1)})
 
 
@@ -80,7 +80,7 @@ def _steps(template: Job) -> Int[np.ndarray, " rows"] | None:
     return np.unique(sure[0].values, return_inverse=True)[1] if sure else None
 
 
-def _excess(program: Program, state: State, _: Program, parts: tuple[_Parts, list[_Parts]]) -> Arrays:
+def _excess(program: Program, state: State, _: Program, parts: tuple[_Partition, list[_Partition]]) -> Arrays:
     """For each length, what each of the longest stretches adds to the factor beyond 1, and then its variance."""
     (stretches, phases), rows = parts, program.problem.rows
     weights = ratio(rows.weights, rows.weights.max())

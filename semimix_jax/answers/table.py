@@ -8,7 +8,7 @@ import pandas as pd
 
 from semimix_jax.answers.curves import term_names
 from semimix_jax.answers.numbers import FitNumbers
-from semimix_jax.answers.questions import TESTED, Entries
+from semimix_jax.answers.questions import TESTED, OfLines
 from semimix_jax.answers.rivals import beyond_limits, close_rivals
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.dataset import Cluster
@@ -51,7 +51,7 @@ class Line(NamedTuple):
 def lines_of(job: Job, layout: Layout) -> list[Line]:
     """`layout` is that of `params`."""
     structure, lines = job.structure, []
-    for unknown in (u for u in structure.unknowns if u not in structure.densities):
+    for unknown in (u for u in structure.entries if u not in structure.densities):
         base = structure.base_of(unknown)
         for key in unknown.keys[unknown.has_baseline :]:  # the baseline's coefficients are zero by definition
             entries, terms = layout.positions[key], [] if unknown.grouping else term_names(job, key)
@@ -63,10 +63,10 @@ def lines_of(job: Job, layout: Layout) -> list[Line]:
     return lines
 
 
-def question_of(lines: Sequence[Line], level: float) -> Entries:
+def question_of(lines: Sequence[Line], level: float) -> OfLines:
     """For single lines."""
     quantity = quantities.Entries(tuple(int(line.entries) for line in lines))
-    return Entries(
+    return OfLines(
         quantity, tuple(line.key for line in lines), tuple(line.range for line in lines), Confidence.of(level)
     )
 

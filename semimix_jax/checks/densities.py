@@ -6,7 +6,7 @@ import numpy as np
 
 from semimix_jax.checks.evidence import Evidence, Examined, Hits
 from semimix_jax.checks.signals import explain_fault, signal_of
-from semimix_jax.families.shifted import Effects
+from semimix_jax.families.shifted import Shifts
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.terms.mixing import Mixing
 
@@ -52,7 +52,7 @@ def explain_coarse_grid(examined: Examined, unknown: Unknown, _: np.ndarray) -> 
 def unlikely_signal(evidence: Evidence) -> Hits:
     """Effects on next to no rows, or on most of them beside an estimated null."""
     structure, rows = evidence.structure, evidence.component_rows
-    if (signal := signal_of(structure)) is None or not structure.find(Effects):
+    if (signal := signal_of(structure)) is None or not structure.find(Shifts):
         return {}
     is_absent = rows[signal] < _FEWEST_SIGNALS
     is_most = ~is_absent & (rows[signal] > rows[1 - signal]) & bool(structure.owned_by(1 - signal))

@@ -125,12 +125,12 @@ class Examined:
     def unidentified(self) -> frozenset[str]:
         """The keys of the parameters that belong only to components with no rows."""
         lost = self.evidence.without_rows
-        return frozenset(key for unknown in self.job.structure.unknowns if lost[unknown.name] for key in unknown.keys)
+        return frozenset(key for unknown in self.job.structure.entries if lost[unknown.name] for key in unknown.keys)
 
 
 def without_rows(structure: Structure, rows: Float[AnyArray, " components"]) -> dict[str, Flag]:
     """For each unknown, whether it belongs only to components with no rows."""
-    users = {unknown.name: np.array([c for c, _ in unknown.uses], int) for unknown in structure.unknowns}
+    users = {unknown.name: np.array([c for c, _ in unknown.uses], int) for unknown in structure.entries}
     return {name: (rows[own] < NO_ROWS).all() if len(own) else np.False_ for name, own in users.items()}
 
 

@@ -11,8 +11,8 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.dataset import COLUMN, Dataset
 from semimix_jax.estimators.steps.adequacy import PATTERN
-from semimix_jax.inference.penalties import reliability
 from semimix_jax.model.problem import State
+from semimix_jax.model.spreads import reliability
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.runtime.executables import compiled_once
@@ -34,9 +34,9 @@ def _share_in_pattern(evidence: Evidence, term: Unknown) -> tuple[Scalar, Scalar
 def too_few_functions(evidence: Evidence) -> Hits:
     """Unless `df` was given, which asks for a curve that is so smooth."""
     hits = {}
-    for term in (term for term in evidence.structure.penalised if term.grouping is None):
+    for term in (term for term in evidence.structure.splines if PATTERN + term.name in evidence.details):
         share, surprise = _share_in_pattern(evidence, term)
-        is_chosen = evidence.program.problem.penalties[term.name].rule.target[0] == 0
+        is_chosen = evidence.program.problem.penalties[term.name].target[0] == 0
         hits[term] = (share > _MATERIAL) & (surprise > _BEYOND_CHANCE) & is_chosen
     return hits
 

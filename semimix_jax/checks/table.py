@@ -23,7 +23,7 @@ FIRST_UNSOUND = STATUSES.index("doubtful")  # from here on, no estimate of a ser
 FIRST_FAILURE = STATUSES.index("invalid response")  # and from here on, it has none
 
 
-class Check(NamedTuple):
+class Doubt(NamedTuple):
     """One doubt.
 
     Attributes:
@@ -47,36 +47,36 @@ class Check(NamedTuple):
 
 # In the order of a fit's warnings.
 CHECKS = (
-    Check("ok", None, data.explain_dropped_rows),  # in a batch, NaN is how a series leaves a row out
-    Check("doubtful", None, data.explain_notes, is_screen=True, of_data=data.has_doubtful_designs),
-    Check("doubtful", data.has_notes, None),  # those of the notes that concern the responses
-    Check("not converged", solver.not_converged, solver.explain_not_converged),
-    Check("boundary", solver.impossible_rows, solver.explain_impossible_rows),
-    Check("empty windows", windows.empty_windows, windows.explain_empty_windows),
-    Check("empty windows", windows.too_thin_for_slopes, windows.explain_too_thin_for_slopes),
-    Check("doubtful", windows.beyond_the_grid, windows.explain_beyond_the_grid),
-    Check("bandwidth at edge", windows.bandwidth_at_edge, windows.explain_bandwidth_at_edge),
-    Check("boundary", ends.saturated, ends.explain_separation, is_screen=True),
-    Check("doubtful", None, data.explain_concurvity, of_data=data.has_concurvity),
-    Check("empty windows", None, penalties.explain_gaps, of_data=penalties.has_gaps),
-    Check("doubtful", penalties.too_few_functions, penalties.explain_too_few_functions, is_screen=True),
-    Check("doubtful", penalties.small_groups, penalties.explain_small_groups),
-    Check("boundary", penalties.no_spread, penalties.explain_no_spread),
-    Check("collapsed", ends.where_informed(ends.at_the_floor), ends.explain_end),
-    Check("boundary", ends.where_informed(ends.at_the_ceiling), ends.explain_end),
-    Check("boundary", ends.where_informed(ends.nearly_zero), ends.explain_end, is_screen=True),
-    Check("boundary", ends.where_informed(ends.on_a_boundary), ends.explain_end),
-    Check("boundary", solver.no_rows, solver.explain_no_rows),
-    Check("collapsed", solver.collapsed, solver.explain_collapsed),
-    Check("doubtful", solver.few_rows, solver.explain_few_rows),
-    Check("doubtful", solver.spare_component, solver.explain_spare_component),
-    Check("doubtful", labels.unlikely_first_labels, labels.explain_unlikely_first_labels),
-    Check("boundary", densities.piled_at_an_end, densities.explain_piled_at_an_end),
-    Check("doubtful", densities.coarse_grid, densities.explain_coarse_grid),
-    Check("doubtful", densities.unlikely_signal, densities.explain_unlikely_signal),
-    Check("doubtful", densities.misread_signal, densities.explain_misread_signal),
-    Check("invalid response", solver.invalid_response, None),
-    Check("too few rows", solver.too_few_rows, None),
+    Doubt("ok", None, data.explain_dropped_rows),  # in a batch, NaN is how a series leaves a row out
+    Doubt("doubtful", None, data.explain_notes, is_screen=True, of_data=data.has_doubtful_designs),
+    Doubt("doubtful", data.has_notes, None),  # those of the notes that concern the responses
+    Doubt("not converged", solver.not_converged, solver.explain_not_converged),
+    Doubt("boundary", solver.impossible_rows, solver.explain_impossible_rows),
+    Doubt("empty windows", windows.empty_windows, windows.explain_empty_windows),
+    Doubt("empty windows", windows.too_thin_for_slopes, windows.explain_too_thin_for_slopes),
+    Doubt("doubtful", windows.beyond_the_grid, windows.explain_beyond_the_grid),
+    Doubt("bandwidth at edge", windows.bandwidth_at_edge, windows.explain_bandwidth_at_edge),
+    Doubt("boundary", ends.saturated, ends.explain_separation, is_screen=True),
+    Doubt("doubtful", None, data.explain_concurvity, of_data=data.has_concurvity),
+    Doubt("empty windows", None, penalties.explain_gaps, of_data=penalties.has_gaps),
+    Doubt("doubtful", penalties.too_few_functions, penalties.explain_too_few_functions, is_screen=True),
+    Doubt("doubtful", penalties.small_groups, penalties.explain_small_groups),
+    Doubt("boundary", penalties.no_spread, penalties.explain_no_spread),
+    Doubt("collapsed", ends.where_informed(ends.at_the_floor), ends.explain_end),
+    Doubt("boundary", ends.where_informed(ends.at_the_ceiling), ends.explain_end),
+    Doubt("boundary", ends.where_informed(ends.nearly_zero), ends.explain_end, is_screen=True),
+    Doubt("boundary", ends.where_informed(ends.on_a_boundary), ends.explain_end),
+    Doubt("boundary", solver.no_rows, solver.explain_no_rows),
+    Doubt("collapsed", solver.collapsed, solver.explain_collapsed),
+    Doubt("doubtful", solver.few_rows, solver.explain_few_rows),
+    Doubt("doubtful", solver.spare_component, solver.explain_spare_component),
+    Doubt("doubtful", labels.unlikely_first_labels, labels.explain_unlikely_first_labels),
+    Doubt("boundary", densities.piled_at_an_end, densities.explain_piled_at_an_end),
+    Doubt("doubtful", densities.coarse_grid, densities.explain_coarse_grid),
+    Doubt("doubtful", densities.unlikely_signal, densities.explain_unlikely_signal),
+    Doubt("doubtful", densities.misread_signal, densities.explain_misread_signal),
+    Doubt("invalid response", solver.invalid_response, None),
+    Doubt("too few rows", solver.too_few_rows, None),
 )
 
 
@@ -87,7 +87,7 @@ class Finding(NamedTuple):
     message: str
 
 
-def findings(examined: Examined, checks: Iterable[Check] = CHECKS) -> list[Finding]:
+def findings(examined: Examined, checks: Iterable[Doubt] = CHECKS) -> list[Finding]:
     """The view of one fit, on the host."""
     found = []
     for check in checks:

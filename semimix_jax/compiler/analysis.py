@@ -25,6 +25,7 @@ from semimix_jax.terms.base import (
     window_of,
 )
 from semimix_jax.terms.local import axis_of, declare_index
+from semimix_jax.terms.penalised import priors_of
 
 _MOST_PATTERNS = 128
 _MOST_LEVELS = 64
@@ -59,10 +60,12 @@ def analyse(model: Mixture, behaviour: str, scores_slopes: bool) -> Structure:
                 declared.append(declare(form, _slot(model, component, parameter, scores_slopes), model))
         declared.append(declare_own(family, model, component))
     index_smoother, direction = declare_index(model)
+    unknowns = (*_with_ties(declared), *direction)
     return Structure(
         names=model.names,
         families=tuple(map(without_numbers, model.families)),
-        unknowns=(*_with_ties(declared), *direction),
+        unknowns=unknowns,
+        priors=priors_of(unknowns),
         alike=_alike(model),
         labels=labels_of(model)._stand_in,
         index_smoother=index_smoother,

@@ -12,7 +12,6 @@ from semimix_jax.estimators.densities.mixing import NearMaximum, PredictiveRecur
 from semimix_jax.estimators.likelihood.em import Backfit, LocalLikelihood, OneStep, SharedLabels
 from semimix_jax.estimators.likelihood.index import SingleIndex
 from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood, suits_newton
-from semimix_jax.estimators.likelihood.penalised import PenalisedLikelihood
 from semimix_jax.model.structure import Structure
 
 _MIXING_METHODS = ("near-mle", "npmle", "predictive-recursion")
@@ -107,7 +106,7 @@ def _build(structure: Structure, method: str, options: Options) -> Estimator:
         rule: Literal["held-out", "likelihood-gap"] = "held-out" if options.stop == "held-out" else "likelihood-gap"
         return NearMaximum(structure, rule=rule)
     if method == "em" and suits_newton(structure):
-        return PenalisedLikelihood(structure) if structure.penalised else MaximumLikelihood(structure)
+        return MaximumLikelihood(structure)
     simple: dict[str, type[Estimator]] = {
         "em": SharedLabels,
         "local": LocalLikelihood,

@@ -24,7 +24,7 @@ MOST_CROSSED_EFFECTS = 2000  # their block of the information is dense
 
 
 def parameter_count(model: Mixture, structure: Structure, dataset: Dataset) -> int:
-    return sum(unknown.coefficient_count(model, dataset) for unknown in structure.unknowns)
+    return sum(unknown.coefficient_count(model, dataset) for unknown in structure.entries)
 
 
 def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:

@@ -41,14 +41,14 @@ def state_from(job: Job, params: Mapping[str, Any] | None) -> State:
     if not isinstance(params, Mapping):
         raise ModelError(f"Give parameters as a mapping such as {{'c0.mean': 1.0}}; got {type(params).__name__}.")
     structure = job.structure
-    keys = [key for unknown in structure.unknowns for key in unknown.keys]
+    keys = [key for unknown in structure.entries for key in unknown.keys]
     for key in params:
         if key in job.model.forms and key not in keys:
             raise ModelError(f"{key!r} is declared as known, so it takes no value here. Leave it out.")
         if key not in keys:
             raise ModelError(f"The model has no unknown {key!r}. {suggest(key, keys)}")
     state: dict[str, Any] = {}
-    for unknown in sorted(structure.unknowns, key=lambda unknown: unknown.name != INDEX):  # grids follow it
+    for unknown in sorted(structure.entries, key=lambda unknown: unknown.name != INDEX):  # grids follow it
         given = [key for key in unknown.keys if key in params and not unknown.is_derived]
         if given and unknown.is_penalised:
             state[unknown.name] = unknown.from_reported({key: params[key] for key in given}, job.program.units)

@@ -32,7 +32,7 @@ def with_smoothers(
 
 
 def _unknown_behind(program: Program, name: str) -> Unknown | None:
-    for unknown in program.estimator.structure.unknowns:
+    for unknown in program.estimator.structure.entries:
         if name == unknown.name:
             return unknown
         if name == PILOT + unknown.name:

@@ -226,7 +226,7 @@ class Program(eqx.Module):
     def user_params(self, state: Any, empty: Sequence[AnyArray] | None = None) -> dict[str, Any]:
         """`params` for NumPy or JAX arrays. Curves are NaN in the windows that `empty` marks."""
         params: dict[str, Any] = {}
-        for unknown in self.estimator.structure.unknowns:
+        for unknown in self.estimator.structure.entries:
             value = state[unknown.name]
             if empty is not None and unknown.is_curve:
                 value = value.__array_namespace__().where(unknown.in_empty_windows(empty), np.nan, value)
@@ -244,11 +244,9 @@ class Program(eqx.Module):
         """Whether there are as many rows as parameters, and they or a penalty inform every coefficient."""
         rows = jax.lax.stop_gradient(self.problem.rows)
         enough = jnp.maximum(rows.weights.sum(), jnp.count_nonzero(rows.weights)) >= self.parameter_count
-        constants = jax.lax.stop_gradient(self.problem.constants)
-        penalties = {u.design: constants.get(u.penalty_key, 0.0) for u in self.estimator.structure.formulas}
         tuned = {unknown.design for unknown in self.estimator.structure.penalised}  # those are checked on the host
-        for number, design in ((k, design) for k, design in enumerate(rows.designs) if k not in tuned):
-            spectrum, _ = eigh((design * (rows.weights > 0)) @ design.T + penalties.get(number, 0.0))
+        for design in (design for k, design in enumerate(rows.designs) if k not in tuned):
+            spectrum, _ = eigh((design * (rows.weights > 0)) @ design.T)
             enough &= spectrum[0] > 10 * jnp.finfo(spectrum.dtype).eps * spectrum[-1]
         return enough
 

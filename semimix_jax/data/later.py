@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from semimix_jax.data.codings import Coding, Dates, Entry, ModelDates
-from semimix_jax.labels.steps import Step
+from semimix_jax.labels.steps import TimeStep
 from semimix_jax.labels.weeks import local_days
 
 
-def later(coding: Coding, times: np.ndarray, step: Step, counts: np.ndarray, known: np.ndarray) -> np.ndarray:
+def later(coding: Coding, times: np.ndarray, step: TimeStep, counts: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Days keep their hour. Months keep their day, or the place that the last `known` times all have in theirs.
 
     Such a place is the month's end, or its first or last business day.

@@ -8,7 +8,7 @@ import numpy as np
 from semimix_jax.checks.penalties import outlasts_any_curve
 from semimix_jax.diagnostics import advice
 from semimix_jax.diagnostics.residuals import Covariate, Neighbours, Residuals
-from semimix_jax.diagnostics.scores import allowance, allowing_for_clusters, p_value, polynomials, z_of_count
+from semimix_jax.diagnostics.scores import allowance, deflated_for_clusters, p_value, polynomials, z_of_count
 
 LEVEL = 0.05
 OUTLYING = 3.0
@@ -66,7 +66,7 @@ def _uniformity(cases: Residuals, allowed: float) -> Misfit:
     bins = np.minimum(cases.levels * _UNIFORM_BINS, _UNIFORM_BINS - 1).astype(int)
     counts, ends = np.bincount(bins, cases.weights, _UNIFORM_BINS), np.arange(1, _UNIFORM_BINS + 1) / _UNIFORM_BINS
     terms = polynomials(ends - 0.5 / _UNIFORM_BINS, np.ones(_UNIFORM_BINS), max(_DEGREES))
-    z = allowing_for_clusters(cases, terms @ counts / cases.count**0.5, 1.0, bins, terms)
+    z = deflated_for_clusters(cases, terms @ counts / cases.count**0.5, 1.0, bins, terms)
     distance = np.abs(np.cumsum(counts) / cases.count - ends).max()
     finding = f"the residuals' distribution function is off by up to {distance:.3f}"
     return Misfit("uniformity", distance, p_value(z, allowed, _DEGREES[1:]), finding, advice.for_shape(cases))
@@ -75,7 +75,7 @@ def _uniformity(cases: Residuals, allowed: float) -> Misfit:
 def _dispersion(cases: Residuals, clipped: np.ndarray, allowed: float) -> Misfit:
     ratio, spread = cases.weights @ clipped**2 / cases.count, 2 / (9 * cases.count)
     z = (np.cbrt(ratio) - 1 + spread) / np.sqrt(spread)  # Wilson and Hilferty's, for a chi-squared
-    z = allowing_for_clusters(cases, z, clipped**2 - ratio)
+    z = deflated_for_clusters(cases, z, clipped**2 - ratio)
     finding = f"the residuals have {ratio:.2f} times the variance that they should"
     return Misfit("dispersion", ratio, p_value(z, allowed), finding, advice.for_dispersion(cases, ratio > 1))
 
@@ -84,7 +84,7 @@ def _zeros(cases: Residuals, allowed: float) -> Misfit:
     chances, is_zero = cases.masses[0], cases.y == 0
     observed, expected = cases.weights @ is_zero, cases.weights @ chances
     z = z_of_count(observed, expected, cases.weights @ (chances * (1 - chances)))
-    p = p_value(allowing_for_clusters(cases, z, is_zero - chances), allowed)
+    p = p_value(deflated_for_clusters(cases, z, is_zero - chances), allowed)
     ratio = observed / max(expected, 1e-300) if observed or expected else 1.0
     finding = f"{observed:,.0f} zeros, where {expected:,.1f} are expected"
     return Misfit("zeros", ratio, p, finding, advice.for_zeros(cases, observed > expected))
@@ -99,7 +99,7 @@ def _small_counts(cases: Residuals, allowed: float) -> Iterator[Misfit]:
     observed, expected = np.array([cases.weights @ (cases.y == count) for count in counts]), expected[counts]
     z = (observed - expected) / np.sqrt(expected)
     worst = np.argmax(np.abs(z))
-    z = np.hstack([allowing_for_clusters(cases, own, (cases.y == k) - cases.masses[k]) for k, own in zip(counts, z)])
+    z = np.hstack([deflated_for_clusters(cases, own, (cases.y == k) - cases.masses[k]) for k, own in zip(counts, z)])
     finding = f"{observed[worst]:,.0f} responses of {counts[worst]}, where {expected[worst]:,.1f} are expected"
     yield Misfit(
         "small counts", observed[worst] / expected[worst], p_value(z, allowed), finding, advice.for_shape(cases)
@@ -112,7 +112,7 @@ def _outliers(cases: Residuals, allowed: float) -> Misfit:
 
     sizes, chance = np.abs(cases.residuals), 2 * ndtr(-OUTLYING)
     observed, expected = cases.weights @ (sizes > OUTLYING), chance * cases.count
-    z = allowing_for_clusters(
+    z = deflated_for_clusters(
         cases, z_of_count(observed, expected, expected * (1 - chance)), (sizes > OUTLYING) - chance
     )
     furthest = np.argmax(sizes)
@@ -141,7 +141,7 @@ def _patterns(cases: Residuals, covariate: Covariate, clipped: np.ndarray, width
         totals = np.bincount(bins, weights * centred)
         z = totals / np.sqrt(np.maximum(counts, 1e-300)) if terms is None else terms @ totals / total**0.5
         size = np.sqrt(max(z @ z - np.count_nonzero(z), 0) / total)  # less what chance alone gives
-        z = allowing_for_clusters(cases, z, centred, bins, terms)
+        z = deflated_for_clusters(cases, z, centred, bins, terms)
         p = p_value(z[counts > 0], allowance(cases)) if terms is None else p_value(z, allowance(cases), _DEGREES)
         finding = f"the residuals' {what} has a correlation of {size:.2f} with {advice.along(covariate)}"
         remedy = advice.for_pattern(cases, covariate, of_spread=name == "spread")

@@ -27,7 +27,7 @@ def polynomials(places: Float[np.ndarray, " bins"], counts: Float[np.ndarray, " 
     return (np.linalg.solve(triangle.T, legendre.T) * np.sign(np.diag(triangle))[:, None])[1:]
 
 
-def allowing_for_clusters(
+def deflated_for_clusters(
     cases: Residuals,
     z: np.ndarray | float,
     scores: np.ndarray | float,

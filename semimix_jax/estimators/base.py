@@ -50,7 +50,7 @@ class Estimator(ABC):
 
     def run(self, problem: Problem, state: State) -> Solution:
         """Iterate to the estimate. This is not differentiable."""
-        return iterate(self.on(problem), problem, state, self.free)
+        return iterate(self.on(problem), problem, state, self.structure.with_priors(self.free))
 
     def run_in_detail(self, problem: Problem, state: State) -> tuple[Solution, dict[str, Array]]:
         """`run`, with whatever else it finds on the way. An "objective" among that saves computing it again."""
@@ -109,6 +109,11 @@ class Estimator(ABC):
     def adapted(self, problem: Problem, earlier: Problem) -> tuple[Problem, Flag]:
         """The problem with its `setup` remade for its own rows from one made for `earlier`'s, and whether it serves."""
         return problem, True
+
+    @property
+    def for_passes(self) -> "Estimator":
+        """The estimator whose `fixed_point` is cheapest to take for many case weights."""
+        return self
 
     @property
     def scout(self) -> "Estimator":

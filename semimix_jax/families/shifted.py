@@ -90,7 +90,7 @@ class Shifted(Family):
 
     def _declare(self, model: Mixture, component: int) -> dict[Hashable, Unknown]:
         key = f"{model.names[component]}.effects"
-        return {key: Unknown(key, Effects(), domains.NONNEGATIVE, (key,), ((component, "effects"),))}
+        return {key: Unknown(key, Shifts(), domains.NONNEGATIVE, (key,), ((component, "effects"),))}
 
     def _check_among(self, name: str, components: Mapping[str, Family]) -> None:
         nearest = "The nearest model that works is Mixture({'null': Gaussian(), 'signal': Shifted('null')})."
@@ -152,7 +152,7 @@ class _SmoothedEM(EMRules):
 
 
 @dataclass(frozen=True)
-class Effects(Parametrisation):
+class Shifts(Parametrisation):
     """The probability of each of the `effect_nodes`."""
 
     _sweep_step = "smoothed EM step"

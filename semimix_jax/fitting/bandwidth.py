@@ -9,7 +9,7 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.resampling import fold_shares
 from semimix_jax.inference.asymptotics import Asymptotics, require_room_for_bias
-from semimix_jax.inference.information import moments_in_trace, require_one_smoother
+from semimix_jax.inference.expected import moments_in_trace, require_one_smoother
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.padding import pad_rows

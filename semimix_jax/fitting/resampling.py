@@ -21,7 +21,7 @@ from semimix_jax.fitting.selection import check_comparable
 from semimix_jax.inference.debiasing import has_smoothing_bias
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.model.cases import Cases
-from semimix_jax.model.design_effects import penalty_at
+from semimix_jax.model.design_effects import allowing_for_clusters
 from semimix_jax.model.ordering import matched
 from semimix_jax.model.problem import HellingerSetup, State
 from semimix_jax.model.unknown import Unknown
@@ -89,7 +89,8 @@ def bootstrap(
     structure = estimate.job.structure
     if kind == "cases" and structure.has_groupings:  # other rows of the same levels say nothing of other levels
         drawn, also_sound = _replicates(estimate, estimate.program, "parametric", *settings[1:])
-        states |= {term.spreads_key: drawn[term.spreads_key] for term in structure.effects}
+        of_priors = set(structure.with_priors(structure.effects)) - set(structure.effects)
+        states |= {entry.name: drawn[entry.name] for entry in of_priors if entry.keys}
         states |= {term.name: drawn[term.name] for term in structure.effects if _are_drawn_whole(estimate.job, term)}
         sound &= also_sound
     failures = _count_failures(sound, "did not converge or collapsed")
@@ -307,8 +308,7 @@ def _refit_cases(shared: tuple[Program, State, Cases, int], key: Array) -> tuple
     """At the fit's own smoothness, since repeated rows would pass for detail."""
     program, state, cases, room = shared
     frequencies = cases.drawn(jax.random.fold_in(key, 2**31 - 2), program.problem.rows.weights, room)
-    evaluation = program.evaluate(state)
-    held = {term.name: penalty_at(term, evaluation).held() for term in evaluation.structure.penalised}
+    held = {name: penalty.held() for name, penalty in allowing_for_clusters(program.evaluate(state)).penalties.items()}
     program = program.with_problem(program.problem._replace(penalties=held, clusters=None)).with_frequencies(
         frequencies
     )
@@ -321,23 +321,23 @@ def _recentred(program: Program, state: State, key: Array, about: State | None =
     New rows alone would miss the penalty's share of the error: the bias of a curve, and for an intercept the chance of
     other levels.
     """
-    penalties = {}
-    for number, term in enumerate(program.estimator.structure.penalised):
-        penalty = program.problem.penalties[term.name]
+    problem = program.problem
+    for number, prior in enumerate(program.estimator.structure.priors):
+        centres = prior.centres(problem)
         if about is not None:
-            centre = term.link.to_free(term, about[term.name]).reshape(penalty.centre.shape)
-            penalty = penalty._replace(centre=centre * penalty.is_penalised)
-        noise = jax.random.normal(jax.random.fold_in(key, 2**30 + number), penalty.centre.shape)
-        penalties[term.name] = penalty.centred(
-            noise, state[term.spreads_key], term.link.penalty_between_predictors(term)
-        )
-    return program.with_problem(program.problem._replace(penalties=penalties))
+            centres = prior.coefficients(about) * problem.penalties[prior.terms[0].name].is_penalised
+        noise = jax.random.normal(jax.random.fold_in(key, 2**30 + number), centres.shape)
+        problem = prior.centred_at(problem, centres + prior.drawn(problem, state, noise))
+    return program.with_problem(problem)
 
 
 def _with_new_effects(program: Program, state: State, key: Array) -> State:
     """Drawn from their prior. The fitted ones would keep whatever a larger model could explain."""
-    penalties, effects = _recentred(program, state, key).problem.penalties, program.estimator.structure.effects
-    return state | {u.name: u.link.from_free(u, penalties[u.name].centre).reshape(state[u.name].shape) for u in effects}
+    problem = _recentred(program, state, key).problem
+    for prior in program.estimator.structure.priors:
+        if prior.terms[0].grouping:
+            state = prior.with_coefficients(state, prior.centres(problem))
+    return state
 
 
 @dataclass(frozen=True)

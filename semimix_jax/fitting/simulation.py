@@ -4,20 +4,22 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from semimix_jax.answers import rowwise
 from semimix_jax.compiler.given import state_from, user_grid
-from semimix_jax.compiler.lowering import Job, lower
+from semimix_jax.compiler.lowering import lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.portable import with_smoothers
+from semimix_jax.compiler.program import Program
 from semimix_jax.data.columns import UserData
 from semimix_jax.data.reading import read_covariates
 from semimix_jax.errors import ModelError
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.model.problem import State
 from semimix_jax.model.structure import INDEX
-from semimix_jax.model.unknown import Unknown
 from semimix_jax.terms.base import window_of
 from semimix_jax.terms.lengths import MAX_GRID
 from semimix_jax.terms.local import with_windows
@@ -64,13 +66,13 @@ def simulate(model: Mixture, params: Mapping[str, Any], data: UserData, seed: in
     stand_in = replace(dataset, y=np.zeros(len(dataset)))
     job = lower(model, stand_in, Options(seed=seed, bins=2), check=False)
     state = state_from(job, params)
-    for unknown in (u for u in job.structure.penalised if u.name not in state and u.spreads_key in state):
-        state[unknown.name] = _drawn_effects(job, unknown, state[unknown.spreads_key], seed)
+    with job.scope():
+        state = drawn_from_priors(job.program, state, seed) | state
     for unknown in (unknown for unknown in job.structure.unknowns if unknown.is_derived):
         given = next((params[key] for key in unknown.keys if key in params), None)
         program, entries = unknown.simulated(given, job.program)
         job, state = job.with_program(program), state | entries
-    missing = [key for u in job.structure.unknowns if u.name not in state and not u.tunes for key in u.keys]
+    missing = [key for u in job.structure.unknowns if u.name not in state for key in u.keys]
     for weights in job.structure.weight_sets:
         if len(absent := [key for key in weights.keys if key not in params]) > 1:
             missing = list(dict.fromkeys(missing + absent))
@@ -83,9 +85,14 @@ def simulate(model: Mixture, params: Mapping[str, Any], data: UserData, seed: in
     return rowwise.on_dataset(Estimate(job, state, ()), rowwise.draw, stand_in, seed)
 
 
-def _drawn_effects(job: Job, term: Unknown, spread: Any, seed: int) -> Any:
-    penalty = job.program.problem.penalties[term.name]
-    noise = np.random.default_rng([seed, job.structure.unknowns.index(term)]).standard_normal(penalty.centre.shape)
-    with job.scope():
-        drawn = np.asarray(penalty.centred(noise, spread, term.link.penalty_between_predictors(term)).centre)
-    return np.vstack([0 * drawn[:1], drawn]) if term.by_component else drawn[0]
+def drawn_from_priors(program: Program, given: State, seed: int) -> State:
+    """The coefficients of each prior for which some parameters are given."""
+    structure, problem, drawn = program.estimator.structure, program.problem, State()
+    for prior in structure.priors:
+        if all(entry.name in given for entry in prior.entries if not entry.is_derived) and any(
+            entry.keys for entry in prior.entries
+        ):
+            random = np.random.default_rng([seed, structure.entries.index(prior.terms[0])])
+            noise = random.standard_normal(prior.centres(problem).shape)
+            drawn = prior.with_coefficients(drawn, prior.drawn(problem, given, noise))
+    return jax.tree.map(np.asarray, drawn)

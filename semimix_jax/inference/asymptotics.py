@@ -19,7 +19,7 @@ from jaxtyping import Float
 
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
-from semimix_jax.inference.information import Moments, inverse, moments, require_one_smoother
+from semimix_jax.inference.expected import Moments, inverse, moments, require_one_smoother
 from semimix_jax.model.coordinates import SiteCoordinates
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import AnyArray, Scalar

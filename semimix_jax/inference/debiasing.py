@@ -7,7 +7,7 @@ from jax import Array
 
 from semimix_jax.compiler.program import Program
 from semimix_jax.errors import ModelError
-from semimix_jax.inference.engines import Solved
+from semimix_jax.inference.influences import Solved
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.safe import anywhere, is_traced, namespace

@@ -6,43 +6,33 @@ unbounded, so where the estimate stops is arbitrary.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
 from semimix_jax.compiler.program import Program
+from semimix_jax.inference.branches import Branches
+from semimix_jax.inference.influences import Solved
+from semimix_jax.inference.information import ObservedInformation
 from semimix_jax.inference.leverage import leverages
-from semimix_jax.model.coordinates import LinkCoordinates
+from semimix_jax.model.cases import Cases
+from semimix_jax.model.coordinates import positive_values, relative_units
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
 from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import BOUNDARY, Unknown
-from semimix_jax.numerics.linear_algebra import eigh
-from semimix_jax.numerics.safe import namespace, tiny
+from semimix_jax.numerics.safe import namespace
 from semimix_jax.runtime.executables import compiled_once
 
 _NEAR_ZERO = 1e-4  # an iteration that heads for 0 stops below this, in float32 too
 _FLAT = 0.1  # so little information leaves a logarithm with an error above 3
 
 
-def _positive_values(structure: Structure) -> list[Unknown]:
-    return [u for u in structure.formulas if not u.on_link_scale and u.domain.link == "log"]
-
-
-def relative_units(structure: Structure, state: State) -> Any:
-    """For each entry of the state, the unit in which to compare changes: a positive value is its own."""
-    values = {unknown.name: state[unknown.name] for unknown in _positive_values(structure)}
-    return Layout.of_state(state).filled(
-        {name: namespace(v).where(v > tiny(v), v, 1.0) for name, v in values.items()}, 1.0
-    )
-
-
 def at_a_limit(program: Program, state: State) -> dict[str, Any]:
     """Which values the solver holds at their ceiling, or at the floor of a spread."""
     found = {}
-    for unknown in _positive_values(program.estimator.structure) if program.estimator.is_likelihood else ():
+    for unknown in positive_values(program.estimator.structure) if program.estimator.is_likelihood else ():
         value, domain = state[unknown.name], unknown.domain
         if domain.is_spread or domain.ceiling < np.inf:
             is_collapsed = program.problem.at_floor(value) & domain.is_spread
@@ -52,7 +42,7 @@ def at_a_limit(program: Program, state: State) -> dict[str, Any]:
 
 def near_zero(program: Program, state: State) -> dict[str, Any]:
     """Which values are so small that they may be on their way to an open end at 0. Only the information can tell."""
-    unknowns = _positive_values(program.estimator.structure) if program.estimator.is_likelihood else ()
+    unknowns = positive_values(program.estimator.structure) if program.estimator.is_likelihood else ()
     least = namespace(program.problem.tolerance).maximum(_NEAR_ZERO, 10 * program.problem.tolerance)
     return {u.name: state[u.name] < least for u in unknowns if u.domain.open_below and not u.domain.is_spread}
 
@@ -68,24 +58,16 @@ def towards_zero(program: Program, state: State) -> tuple[dict[str, Array], Arra
     curves = {u.name for u in structure.curves}
     found = {
         name: is_small[name] & (leverage.expected[:, 0, 0] > 1 / _FLAT)
-        for name, leverage in leverages(program, state, None, None).items()
+        for name, leverage in leverages(program, state, None, Cases()).items()
         if name in curves & is_small.keys()
     }
     units = relative_units(structure, state)
     if not (numbers := {name: mask for name, mask in is_small.items() if name not in curves}):
         return found, jnp.zeros((0, len(units)))
-    coordinates = LinkCoordinates(structure.global_formulas, state, program.problem.floor)
     layout = Layout.of_state(state)
-
-    def moved(vector: Array) -> State:
-        return state | coordinates.state(vector)
-
-    curvature = jax.hessian(lambda vector: program.estimator.objective(program.evaluate(moved(vector))))
-    information, vectors = eigh(jnp.nan_to_num(curvature(coordinates.vector)))
-    directions = (jax.jacfwd(lambda vector: layout.flatten(moved(vector)))(coordinates.vector) @ vectors).T / units
+    directions = ObservedInformation(Solved(program, state), Cases(), Branches()).flat_directions(_FLAT)
     takes_part = {
-        name: (jnp.abs(information) < _FLAT) & (jnp.abs(directions) @ layout.filled({name: mask}, False) > 0.1)
-        for name, mask in numbers.items()
+        name: jnp.abs(directions) @ layout.filled({name: mask}, False) > 0.1 for name, mask in numbers.items()
     }
     has_run_off = jnp.stack(list(takes_part.values())).any(axis=0)
     return found | {name: each.any() for name, each in takes_part.items()}, directions * has_run_off[:, None]
@@ -110,5 +92,5 @@ def can_move(structure: Structure, state: State) -> Bool[np.ndarray, " entries"]
     masks = {u.name: np.ones(np.shape(state[u.name]), bool) for u in structure.formulas if u.has_baseline and u.base}
     for mask in masks.values():
         mask[0] = False
-    masks |= {unknown.name: np.array(False) for unknown in structure.tuning_of(structure.penalised)}
+    masks |= {unknown.name: np.array(False) for unknown in structure.of_priors}
     return np.asarray(Layout.of_state(state).filled(masks, True))

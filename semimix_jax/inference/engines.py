@@ -1,8 +1,7 @@
 """Ways to the derivatives of an estimator's fixed point θ = M(θ; w), with w the case weights.
 
 `Passes` differentiates the map itself, so it serves any estimator. `Totals` serves those whose sweep is a function of
-kernel-weighted totals, with a few passes for each curve where the other takes one for each grid point. A third, in
-`curvatures.py`, serves Newton's method.
+kernel-weighted totals, with a few passes for each curve where the other takes one for each grid point.
 """
 
 from __future__ import annotations
@@ -19,15 +18,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from semimix_jax.compiler.program import Program
 from semimix_jax.compiler.ties import Ties
 from semimix_jax.inference.ends import can_move
+from semimix_jax.inference.influences import Solved, placed
 from semimix_jax.inference.jackknife import Jackknife
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.inference.totals import RIDGE, Linearised
 from semimix_jax.model.cases import Cases
 from semimix_jax.model.layout import Layout
-from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import AnyArray, StateChanges
 from semimix_jax.numerics.safe import is_traced, namespace, ratio
 from semimix_jax.runtime.batches import side_by_side
@@ -35,13 +33,6 @@ from semimix_jax.runtime.executables import Each, compiled_once
 from semimix_jax.runtime.search import finish
 
 _MOST_HELD = 2**23  # rows × parameters
-
-
-class Solved(NamedTuple):
-    """A program, and the state that solves it."""
-
-    program: Program
-    state: State
 
 
 class Derivatives(NamedTuple):
@@ -235,15 +226,6 @@ class Totals(Engine):
         return _scores_from_totals(self.fits[0], directions)
 
 
-def placed(vectors: AnyArray, positions: np.ndarray, size: int) -> AnyArray:
-    """Vectors on the last axis as states. Entries with no position are dropped."""
-    if np.array_equal(positions, np.arange(size)):
-        return vectors
-    sources = np.full(size + 1, -1)
-    sources[positions] = np.arange(len(positions))
-    return vectors[..., sources[:size]] * (sources[:size] >= 0)
-
-
 def _equal_parts(inputs: np.ndarray, most: int) -> np.ndarray:
     """A stack cut into parts of one size, so that a function of them is compiled once. The last wraps round."""
     count = -(-len(inputs) // most)
@@ -259,13 +241,13 @@ def _over_parts(function: Callable[[Array], PyTree], parts: AnyArray, in_trace: 
 
 
 def _fixed_point(fits: tuple[Solved, ...], vector: Array, frequency: AnyArray) -> Array:
-    """M(θ; w) of several fits to the same rows, with their states side by side."""
+    """M(θ; w) of several fits to the same rows, with their states side by side. Only the entries that can move do."""
     moved = []
-    for (program, state), own in zip(fits, jnp.split(vector, len(fits))):
-        layout, problem = Layout.of_state(state), program.problem.with_rows(frequency=frequency)
-        structure = program.estimator.structure
-        held = {unknown.name: state[unknown.name] for unknown in structure.tuning_of(structure.penalised)}
-        moved.append(layout.flatten(program.estimator.fixed_point(problem, layout.unflatten(own) | held) | held))
+    for (program, state), entries in zip(fits, jnp.split(vector, len(fits))):
+        layout, estimator = Layout.of_state(state), program.estimator.for_passes
+        held = {entry.name: state[entry.name] for entry in estimator.structure.of_priors}
+        image = estimator.fixed_point(program.problem.with_rows(frequency=frequency), layout.unflatten(entries) | held)
+        moved.append(layout.flatten(image | held))
     return jnp.concatenate(moved)
 
 
@@ -294,23 +276,21 @@ def _passes(
 
 @compiled_once
 def penalty_scores(fit: Solved, at_once: int) -> dict[str, StateChanges]:
-    """For each term, ∂M/∂c along each independent part of its prior, with c the centre of its penalty."""
+    """For each term, ∂M/∂c along each independent part of its prior, with c the prior's centre."""
     program, state = fit
-    terms, penalties = program.estimator.structure.penalised, program.problem.penalties
-    layout = Layout.of({term.name: penalties[term.name].centre for term in terms})
+    structure = program.estimator.structure
+    layout = Layout.of({term.name: program.problem.penalties[term.name].centre for term in structure.penalised})
 
     def moved(noise: Array) -> Array:
-        each = layout.unflatten(noise)
-        centred = {
-            t.name: penalties[t.name].centred(each[t.name], state[t.spreads_key], t.link.penalty_between_predictors(t))
-            for t in terms
-        }
-        problem = program.problem._replace(penalties=centred)
+        by_term, problem = layout.unflatten(noise), program.problem
+        for prior in structure.priors:
+            drawn = prior.drawn(problem, state, jnp.stack([by_term[term.name] for term in prior.terms]))
+            problem = prior.centred_at(problem, prior.centres(problem) + drawn)
         return _fixed_point((Solved(program.with_problem(problem), state),), _vector((fit,)), problem.rows.frequency)
 
     _, push = jax.linearize(moved, jnp.zeros(layout.size))
     changes = layout.unflatten(jax.lax.map(push, jnp.eye(layout.size), batch_size=at_once))
-    return {name: own.reshape(-1, own.shape[-1]) for name, own in changes.items()}
+    return {name: values.reshape(-1, values.shape[-1]) for name, values in changes.items()}
 
 
 @compiled_once

@@ -13,15 +13,16 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import ModelError, warn
+from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood
 from semimix_jax.inference.asymptotics import Asymptotics, effective_rows
 from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.concurvity import Concurvity, find_concurvity
 from semimix_jax.inference.debiasing import Debias, DebiasingFit, debiasing_fit, has_smoothing_bias
 from semimix_jax.inference.ends import near_zero, towards_zero
-from semimix_jax.inference.engines import Solved
 from semimix_jax.inference.gradients import Linearisable
+from semimix_jax.inference.influences import Solved
 from semimix_jax.inference.optimism import optimism
-from semimix_jax.inference.options import ErrorOptions, check_kind, choose_engine
+from semimix_jax.inference.options import ErrorOptions, check_kind
 from semimix_jax.inference.pipeline import Inference, Measured
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
@@ -66,8 +67,8 @@ class Estimate:
         return Layout.of_state(self.state)
 
     def require_errors(self, *, debias: Debias = False) -> None:
-        """The Bayesian covariance is held in the form that the fit itself needed."""
-        if choose_engine(self.job, is_compiled_for_many=False) != "bayesian":
+        """Newton's method has held the information already, in a form that grows no faster than the levels."""
+        if not isinstance(self.program.estimator, MaximumLikelihood):
             self.job.memory.require_covariance(self.layout.size * (1 + bool(debias)))
 
     @contextlib.contextmanager

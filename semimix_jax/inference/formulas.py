@@ -18,7 +18,7 @@ from semimix_jax.compiler.analysis import largest_response
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.estimators.densities.hellinger import WEIGHT_EDGE, Hellinger
-from semimix_jax.inference.information import inverse, site_moments
+from semimix_jax.inference.expected import inverse, site_moments
 from semimix_jax.model.coordinates import SiteCoordinates
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import Problem, State

@@ -20,7 +20,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.inference.quantities import Function, Quantity, linearise, linearise_by_level
+from semimix_jax.inference.quantities import Quantity, UsersQuantity, linearise, linearise_by_level
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
 from semimix_jax.numerics.arrays import (
@@ -283,7 +283,7 @@ class Target(NamedTuple):
 
     def linearised(self, state: State) -> Linearisation:
         if not is_traced(*state.values()):
-            is_by_row = self.rows.problem.rows.links is None and not isinstance(self.quantity, Function)
+            is_by_row = self.rows.problem.rows.links is None and not isinstance(self.quantity, UsersQuantity)
             if self.rows.estimator.structure.has_groupings and is_by_row:
                 value, sparse = linearise_by_level(self.quantity, self.rows, state)
                 return Linearisation(value[: self.length], SparseJacobian(sparse[: self.length]), self)

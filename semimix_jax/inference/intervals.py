@@ -171,7 +171,7 @@ class Range(NamedTuple):
     def of(cls, structure: Structure, unknown: Unknown) -> "Range":
         """That of a parameter's own values. A penalised weight never sits at zero."""
         is_weight = unknown.name == WEIGHTS and not any(term.by_component for term in structure.penalised)
-        return cls(unknown.domain, is_weight, is_spread_of_effects=unknown.tunes is not None)
+        return cls(unknown.domain, is_weight, is_spread_of_effects=unknown not in structure.unknowns)
 
 
 def with_limits(inferred: Inferred, within: Range, confidence: Confidence, rows: Values | float) -> dict[str, Values]:

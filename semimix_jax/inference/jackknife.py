@@ -43,6 +43,16 @@ class Jackknife(NamedTuple):
         units = np.flatnonzero(counts)
         return cls(units, counts[units], sizes[units], total)
 
+    def influences(self, steps: StateChanges, state: StateVector) -> StateChanges:
+        """From each case's Newton step, that for a unit of its weight.
+
+        Near a singular system the step overshoots without bound, and one such case would swamp every limit. So none may
+        change an entry by more than its reach.
+        """
+        xp = namespace(steps)
+        steps = steps / (xp.abs(steps) / reach_of(state)).max(axis=1, keepdims=True, initial=1)
+        return xp.where(self.counts[:, None] > 0, steps / self.sizes[:, None], 0)
+
     def covariance(self, influences: StateChanges) -> Covariance:
         """The jackknife's, from each case's influence."""
         return covariance_from(influences * ((self.counts * (1 - 1 / self.total)) ** 0.5)[:, None])
@@ -68,15 +78,6 @@ class Jackknife(NamedTuple):
             refined = xp.stack([errors.stderr, spread, bias, 2 / xp.maximum(relative_variance, 2 / (self.total - 1))])
         # A quantity that no row moves has no jackknife, nor has one with an infinite error.
         return Errors(*xp.where(xp.isfinite(refined).all(axis=0), refined, xp.stack(errors)))
-
-
-def within_reach(moves: StateChanges, state: StateVector) -> StateChanges:
-    """Shorten any move that changes an entry by more than its reach.
-
-    Near a singular system Newton's step overshoots without bound, and one such case would swamp every limit.
-    """
-    xp = namespace(moves)
-    return moves / (xp.abs(moves) / reach_of(state)).max(axis=1, keepdims=True, initial=1)
 
 
 def reach_of(entries: AnyArray) -> Array:

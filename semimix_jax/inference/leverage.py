@@ -20,6 +20,7 @@ from semimix_jax.model.cases import Cases
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import State
 from semimix_jax.model.regression import Regression, slope_ridge
+from semimix_jax.model.ridge import regression_of
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.blocks import total_in_blocks
 from semimix_jax.numerics.linear_algebra import invert_positive
@@ -73,7 +74,7 @@ def leverages(
         if unknown.design is None and not unknown.degree and cases.are_rows:
             averages.setdefault(unknown.smoother, {})[unknown.name] = rows
         else:
-            found[unknown.name] = _of_regressions(rows, unknown.regression(evaluation), cases)
+            found[unknown.name] = _of_regressions(rows, regression_of(unknown, evaluation), cases)
     for smoother, each in averages.items():
         windows = None if smoother is None else evaluation.windows[smoother]
         found |= zip(each, _of_averages(list(each.values()), windows))

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from semimix_jax.inference.engines import Solved
+from semimix_jax.inference.influences import Solved
 from semimix_jax.inference.pipeline import Inference
 from semimix_jax.model.cases import Cases
 from semimix_jax.model.layout import Layout
 from semimix_jax.numerics.arrays import Scalar
-from semimix_jax.numerics.derivatives import jacobian_by_columns
+from semimix_jax.numerics.derivatives import with_jacobian
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.runtime.executables import compiled_once
 
@@ -23,7 +23,7 @@ def optimism(inference: Inference) -> Scalar:
     """Random effects have no part in it, since the likelihood is integrated over them."""
     (program, state), clusters = inference.fit, inference.options.cases
     structure, positions = program.estimator.structure, Layout.of_state(state).positions
-    fitted = tuple(u.name for u in structure.unknowns if not (u.grouping or u.tunes))
+    fitted = tuple(u.name for u in structure.unknowns if not u.grouping)
     if not fitted:
         return 0.0
     units, influences = inference.cluster_influences()
@@ -42,5 +42,5 @@ def _scores(fit: Solved, clusters: Cases, names: tuple[str, ...]) -> dict[str, F
         log_density = program.evaluate(state | layout.unflatten(x)).log_density
         return jnp.asarray(clusters.totals(jnp.where(weights > 0, weights * log_density, 0)))
 
-    found = layout.unflatten(jacobian_by_columns(by_cluster, layout.flatten(state), keep=True))
+    found = layout.unflatten(with_jacobian(by_cluster, layout.flatten(state))[1])
     return {name: own.reshape(-1, own.shape[-1]) for name, own in found.items()}

@@ -8,10 +8,10 @@ from semimix_jax.compiler.memory import Footprint, smoothers_over_all_rows
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import ModelError, check_choice
 from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood
-from semimix_jax.families.base import has_a_corner
+from semimix_jax.estimators.steps.likelihood import is_smooth
 from semimix_jax.inference.ends import with_linked_slopes
+from semimix_jax.inference.expected import require_one_smoother
 from semimix_jax.inference.formulas import outcome_count
-from semimix_jax.inference.information import require_one_smoother
 from semimix_jax.inference.totals import has_totals
 from semimix_jax.model.cases import Cases
 
@@ -23,7 +23,7 @@ _MOST_BY_DEFAULT = 2000
 _MOST_BY_DEFAULT_IF_STEPS_ARE_SLOW = 500
 _MOST_ON_REQUEST = 20_000
 
-EngineName: TypeAlias = Literal["passes", "totals", "curvatures", "bayesian"]
+EngineName: TypeAlias = Literal["passes", "totals", "scores", "information"]
 
 
 class ErrorOptions(NamedTuple):
@@ -56,15 +56,16 @@ class ErrorOptions(NamedTuple):
     def for_fit(cls, job: Job, kind: str, cluster: Cluster) -> "ErrorOptions":
         check_kind(job, kind, is_adjusted=job.unmodelled_clusters(cluster) is not None)
         cases = Cases() if kind == "observed" else job.cases(cluster)
-        if kind == "sandwich" and cases.are_rows and _uses_its_information(job) and _has_no_penalty(job):
+        if kind == "sandwich" and cases.are_rows and _uses_its_information(job) and not job.structure.priors:
             kind = "observed"
         if kind == "jackknife":
             _require_jackknife(job, cases)
-        engine = choose_engine(job, is_compiled_for_many=False, is_clustered=not cases.are_rows)
-        if not cases.are_rows and engine in ("totals", "bayesian"):
+        engine = choose_engine(job, kind, cases, is_compiled_for_many=False)
+        is_penalised_sandwich = engine == "scores" and bool(job.structure.priors)
+        if not cases.are_rows and (engine == "totals" or is_penalised_sandwich):
             what = {"the clusters": 3 * len(cases.slots) * job.memory.state}
             job.memory.require("Standard errors", what, "Use fewer clusters")
-        if not cases.are_rows and engine == "bayesian":
+        if is_penalised_sandwich:
             what = {f"the penalty's share for {job.memory.state:,} numbers": 4 * job.memory.state**2}
             job.memory.require("Errors with clusters", what, "Use cluster=False, since Random allows for its groups")
         placement = job.memory.placement
@@ -85,12 +86,12 @@ class ErrorOptions(NamedTuple):
         own, memory, program = cls.for_fit(job, kind, cluster), job.memory, job.program
         memory.require_covariance(memory.state)
         influences = {f"{memory.rows:,} rows by {memory.state:,} numbers": 4 * memory.rows * memory.state}
-        if own.uses_residuals or not (job.structure.penalised or own.kind == "observed"):
+        if own.engine != "information":
             memory.require("The errors of a series in a batch", influences, "Take the series one at a time, as fits[i]")
         refines = own.refines and (for_limits or kind == "jackknife")
         # Without a case, a global spread sees the new means in a sweep but not in its equations.
         engines_differ = refines and any(unknown.uses for unknown in job.structure.global_formulas)
-        engine = choose_engine(job, is_compiled_for_many=not engines_differ, is_clustered=not own.cases.are_rows)
+        engine = choose_engine(job, own.kind, own.cases, is_compiled_for_many=not engines_differ)
         is_block_diagonal = engine == "totals" and program.method == "local" and not with_linked_slopes(job.structure)
         has_few_totals = is_block_diagonal and kind == "sandwich" and own.cases.are_rows and _has_few_totals(job)
         at_once = memory.batch(HOST_MEMORY // 8)
@@ -107,7 +108,7 @@ class ErrorOptions(NamedTuple):
     @property
     def is_heavy(self) -> bool:
         """Whether one series of a batch is enough work for the device."""
-        return not self.is_marginal and (self.engine != "bayesian" or self.uses_residuals)
+        return not self.is_marginal and self.engine != "information"
 
     def numbers_alive(self, memory: Footprint, values: int) -> float:
         """About how many one series of a batch needs beside a solve, for the errors of so many values."""
@@ -120,16 +121,19 @@ class ErrorOptions(NamedTuple):
     @property
     def uses_residuals(self) -> bool:
         """Whether the errors come from the rows' influences, and not from the model alone."""
-        return self.kind in ("sandwich", "jackknife") and (self.engine != "bayesian" or not self.cases.are_rows)
+        return self.kind in ("sandwich", "jackknife") and self.engine != "information"
 
 
-def choose_engine(job: Job, *, is_compiled_for_many: bool, is_clustered: bool = True) -> EngineName:
-    """Totals run faster and compile slower. They pay for many rows, for sums, and for a batch."""
-    if isinstance(job.program.estimator, MaximumLikelihood):
-        return "bayesian" if job.structure.penalised else "curvatures"
-    if job.structure.penalised and not is_clustered and _uses_its_information(job):
-        return "bayesian"
-    is_scored = any(unknown.scored for unknown in job.structure.unknowns)
+def choose_engine(job: Job, kind: str, cases: Cases, *, is_compiled_for_many: bool) -> EngineName:
+    """Totals run faster than passes, and compile slower. They pay for many rows, for sums, and for a batch."""
+    structure = job.structure
+    has_row_scores = isinstance(job.program.estimator, MaximumLikelihood) and structure.is_rowwise
+    is_bayesian = bool(structure.priors) and cases.are_rows and (has_row_scores or _uses_its_information(job))
+    if kind == "observed" or is_bayesian:
+        return "information"
+    if has_row_scores:
+        return "scores"
+    is_scored = any(unknown.scored for unknown in structure.unknowns)
     pays = is_compiled_for_many or is_scored or len(job.dataset) > _MOST_ROWS_FOR_PASSES
     return "totals" if pays and has_totals(job) else "passes"
 
@@ -147,6 +151,11 @@ def check_kind(job: Job, kind: str, *, is_adjusted: bool = False) -> None:
         raise ModelError(
             f"{kind.title()} errors allow neither cluster= nor debias=. Use kind='sandwich', or cluster=False."
         )
+    if kind == "observed" and not (job.structure.is_parametric and job.program.estimator.is_likelihood):
+        raise ModelError(
+            "The observed information is for a maximum of the likelihood with no curves or unknown densities. "
+            "Use kind='sandwich' or kind='asymptotic'."
+        )
     if kind == "asymptotic" and job.program.estimator.is_likelihood:
         require_one_smoother(job.structure, "The asymptotic variance")
 
@@ -157,13 +166,7 @@ def _uses_its_information(job: Job) -> bool:
     Where the likelihood has no curvature to give those, the sandwich takes the score of each step given its past.
     """
     structure = job.structure
-    is_smooth = structure.has_only_formulas and not any(map(has_a_corner, structure.families))
-    return not structure.labels._units_are_copied and is_smooth and not (structure.smoothers or structure.has_groupings)
-
-
-def _has_no_penalty(job: Job) -> bool:
-    constants = job.program.problem.constants
-    return not any(unknown.is_penalised or unknown.penalty_key in constants for unknown in job.structure.formulas)
+    return not structure.labels._units_are_copied and is_smooth(structure)
 
 
 def _is_routine(job: Job, cases: Cases) -> bool:

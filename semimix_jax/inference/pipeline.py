@@ -2,8 +2,8 @@
 
 | Stage | Gives | Where |
 |---|---|---|
-| 1. Influences | the covariance of the state: a sandwich, a jackknife, or the model's | `sandwich.py`, `bayesian.py` |
-| 2. Added variance | for a weight on its boundary, a thin coefficient, or a penalty | `formulas.py`, `observed.py` |
+| 1. Influences | the covariance of the state: a sandwich, or the model's | `sandwich.py`, `information.py` |
+| 2. Added variance | for a weight on its boundary, a thin coefficient, or a penalty | `formulas.py`, `information.py` |
 | 3. Delta method | a quantity's standard errors | `gradients.py` |
 | 4. Support | a floor under those, or infinity, where the data hold too little | `support.py` |
 | 5. Small samples | the jackknife's spread and bias; degrees of freedom | `jackknife.py`, `penalties.py` |
@@ -20,26 +20,26 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from semimix_jax.inference.bayesian import PERHAPS_ZERO, Bayesian
 from semimix_jax.inference.branches import Branches
 from semimix_jax.inference.debiasing import Debias, DebiasingFit, debiasing_fit
 from semimix_jax.inference.ends import at_a_limit, near_zero, towards_zero
-from semimix_jax.inference.engines import Solved
 from semimix_jax.inference.formulas import asymptotic_factor, boundary_factor, is_on_boundary
 from semimix_jax.inference.gradients import Covariance, Factored, Gradient, Linearisation, covariance_from, matrix_of
+from semimix_jax.inference.influences import Influences, Solved
+from semimix_jax.inference.information import PERHAPS_ZERO, ObservedInformation, small_weights, undrawn_factor
 from semimix_jax.inference.intervals import Errors, Inferred
 from semimix_jax.inference.jackknife import Jackknife
 from semimix_jax.inference.leverage import Leverage, leverages
-from semimix_jax.inference.observed import observed_factor, small_weights, undrawn_factor, variance_floor
 from semimix_jax.inference.options import ErrorOptions
 from semimix_jax.inference.penalties import (
     design_effects,
+    errors_of_priors,
     freedom_within,
     scales_beside,
-    spread_factor,
     squared_freedoms,
 )
 from semimix_jax.inference.sandwich import Sandwich
+from semimix_jax.inference.scores import PenalisedScores, Scores
 from semimix_jax.inference.sitewise import Sitewise
 from semimix_jax.inference.support import (
     NullSpace,
@@ -51,7 +51,7 @@ from semimix_jax.inference.support import (
     pooled_leverages,
 )
 from semimix_jax.model.layout import Layout
-from semimix_jax.model.penalties import least_spread
+from semimix_jax.model.priors import least_spread
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray, Flag, Scalar, StateChanges, ValueMask, Values
 from semimix_jax.numerics.safe import anywhere, namespace
@@ -78,7 +78,7 @@ class Measured(NamedTuple):
         return self.support.is_doubtful | self.is_fragile | self.is_unsettled
 
 
-class _Influences(NamedTuple):
+class _Variation(NamedTuple):
     covariance: Covariance
     divergent_directions: StateChanges
 
@@ -101,12 +101,13 @@ class Inference:
     ) -> None:
         self.fit, self.options, self.branches = fit, options, branches
         self._empty, self._structure = empty, fit.program.estimator.structure
-        self._memberships, self._is_bayesian = memberships, options.engine == "bayesian"
+        self._memberships = memberships
+        self._has_information = options.engine in ("information", "scores")
         self._size = Layout.of_state(fit.state).size
         self._prepared: set[bool] = set()
         self._debiasing_fits = {} if debiasing_fits is None else debiasing_fits
-        self._sandwiches: dict[Debias, Sandwich | Bayesian] = {}
-        self._influences: dict[Debias, _Influences] = {}
+        self._sandwiches: dict[Debias, Influences] = {}
+        self._variations: dict[Debias, _Variation] = {}
         self._shares: dict[str, StateChanges] = {}
         self._left_out: dict[Debias, StateChanges] = {}
 
@@ -127,7 +128,7 @@ class Inference:
 
     def stderr(self, gradient: Gradient, debias: Debias = False) -> tuple[Values, Support]:
         """Stages 1 to 4."""
-        variances = self._influences_of(debias).covariance.variances(gradient)
+        variances = self._variation(debias).covariance.variances(gradient)
         for added in self._added_variance:
             variances = variances + added.variances(gradient.in_one_state(self._size))
         xp, support = namespace(variances), self._support(gradient, debias, variances)
@@ -135,7 +136,7 @@ class Inference:
 
     def covariance(self, gradient: Gradient, debias: Debias = False) -> Float[np.ndarray, "values values"]:
         """Stages 1 to 3 for all pairs of values, on the host."""
-        covariance, own = self._influences_of(debias).covariance.between(gradient), gradient.in_one_state(self._size)
+        covariance, own = self._variation(debias).covariance.between(gradient), gradient.in_one_state(self._size)
         return np.asarray(sum((added.between(own) for added in self._added_variance), covariance))
 
     def prepare(self, *, for_limits: bool) -> None:
@@ -153,33 +154,42 @@ class Inference:
         """That of the fit; with `debias`, that of the debiasing fit alone."""
         if debias not in self._sandwiches:
             fit = self.debiasing_fit(debias).solved if debias else self.fit
-            kind = Sitewise if self.options.is_block_diagonal else Bayesian if self._is_bayesian else Sandwich
-            self._sandwiches[debias] = kind((fit,), self.options, self.branches)
+            self._sandwiches[debias] = _influences(fit, self.options, self.branches)
         return self._sandwiches[debias]
 
-    def _influences_of(self, debias: Debias) -> _Influences:
-        """On the state; with `debias`, on it and the debiasing fit's together."""
-        if debias not in self._influences:
-            uses_residuals = (self.options.uses_residuals or self._is_bayesian) and self._size
-            self._influences[debias] = self._from_residuals(debias) if uses_residuals else self._from_the_model()
-        return self._influences[debias]
+    @cached_property
+    def information(self) -> ObservedInformation:
+        """That of the global unknowns."""
+        return (
+            self.sandwich()
+            if self._has_information
+            else ObservedInformation(self.fit, self.options.cases, self.branches)
+        )
 
-    def _from_residuals(self, debias: Debias) -> _Influences:
+    @property
+    def is_bayesian(self) -> bool:
+        """Whether the covariance rests on V = (H + S)⁻¹ with some prior."""
+        return self._has_information and bool(self._structure.priors)
+
+    def _variation(self, debias: Debias) -> _Variation:
+        """On the state; with `debias`, on it and the debiasing fit's together."""
+        if debias not in self._variations:
+            is_by_formula = self.options.kind == "asymptotic" or not self._size
+            self._variations[debias] = self._from_the_papers() if is_by_formula else self._from_the_fit(debias)
+        return self._variations[debias]
+
+    def _from_the_fit(self, debias: Debias) -> _Variation:
         own = self.sandwich()
         covariance, directions = (
             own.joined(self.sandwich(debias)) if debias else (own.covariance, own.divergent_directions)
         )
         if self.options.kind == "jackknife":
             covariance = self._jackknife.covariance(self._left_out_of(debias))
-        return _Influences(covariance, directions)
+        return _Variation(covariance, directions)
 
-    def _from_the_model(self) -> _Influences:
-        factor: StateChanges = np.zeros((0, self._size))
-        if self._size and self.options.kind == "observed":
-            factor = observed_factor(*self.fit)
-        elif self._size:
-            factor = asymptotic_factor(*self.fit, self.options.outcomes)
-        return _Influences(covariance_from(factor), factor[:0])
+    def _from_the_papers(self) -> _Variation:
+        factor = asymptotic_factor(*self.fit, self.options.outcomes) if self._size else np.zeros((0, 0))
+        return _Variation(covariance_from(factor), factor[:0])
 
     @property
     def case_count(self) -> Scalar:
@@ -205,21 +215,24 @@ class Inference:
 
     @cached_property
     def _added_variance(self) -> list[Covariance]:
-        always = [Factored(spread_factor(*self.fit))] if self._structure.has_groupings else []
+        always = [Factored(errors_of_priors(*self.fit))] if self._structure.has_groupings else []
         if not self._structure.is_rowwise:
             if self.branches.taken(anywhere(small_weights(*self.fit).values())):
                 always.append(Factored(undrawn_factor(*self.fit)))
-        elif self._is_bayesian and self.branches.taken(anywhere(small_weights(*self.fit, PERHAPS_ZERO).values())):
-            always.append(Factored(self.sandwich().boundary_factor()))
+        elif self.is_bayesian and self.branches.taken(anywhere(small_weights(*self.fit, PERHAPS_ZERO).values())):
+            always.append(Factored(self.information.boundary_factor()))
         if not self.options.uses_residuals:
             return [*always]
         penalised = self._structure.penalised
         factors: list[tuple[Flag, Any]] = [(True, self.penalty_share(term)) for term in penalised]
         if self.branches.taken(is_held := is_on_boundary(*self.fit)):
             factors.append((is_held, boundary_factor(*self.fit, self.options.outcomes)))
-        if self._judges_support and self.branches.taken(is_thin := self.has_thin_coefficients):
-            covariance, directions = self._influences_of(False)
-            factors.append((is_thin, variance_floor(*self.fit, matrix_of(covariance), directions)))
+        if (
+            self._judges_support
+            and self._structure.global_formulas
+            and self.branches.taken(is_thin := self.has_thin_coefficients)
+        ):
+            factors.append((is_thin, self.information.variance_floor(matrix_of(self._variation(False).covariance))))
         return [*always, *(Factored(namespace(factor).where(applies, factor, 0)) for applies, factor in factors)]
 
     def penalty_share(self, term: Unknown) -> StateChanges:
@@ -242,7 +255,7 @@ class Inference:
         is_thin = has_thin_coefficients(*self.fit, self._leverages)
         if self.options.cases.are_rows or self._structure.is_rowwise:
             return is_thin
-        return is_thin | draws_never_vary(*self.fit, self._leverages, matrix_of(self._influences_of(False).covariance))
+        return is_thin | draws_never_vary(*self.fit, self._leverages, matrix_of(self._variation(False).covariance))
 
     # 4. Support
 
@@ -277,7 +290,7 @@ class Inference:
             return Support.full(len(variances))
         own, units = gradient.in_one_state(self._size), self._open_ends.units
         divergent = NullSpace(
-            False, self._influences_of(debias).divergent_directions, namespace(units).tile(units, 1 + bool(debias))
+            False, self._variation(debias).divergent_directions, namespace(units).tile(units, 1 + bool(debias))
         )
         support = Support.full(len(variances))
         if self._leverages:
@@ -306,7 +319,7 @@ class Inference:
         with np.errstate(all="ignore"):
             for term in self._structure.effects:
                 noise = noise + (self._moved_by_spread(term, gradient) / variances) ** 2
-            if self._is_bayesian and not self.options.cases.are_rows:
+            if self.is_bayesian and not self.options.cases.are_rows:
                 noise = noise + ((gradient(self.sandwich().by_cluster) ** 2 / variances) ** 2).sum(axis=0) / 3
             freedom = xp.where(noise > 0, 1 / noise, np.inf)
         for term in (term for term in self._structure.penalised if scales_beside(self._structure, term)):
@@ -324,7 +337,7 @@ class Inference:
 
     @cached_property
     def _relative_errors(self) -> dict[str, Scalar]:
-        if not self._is_bayesian:
+        if not self.is_bayesian:
             return {name: squares**-0.5 for name, squares in squared_freedoms(*self.fit).items()}
         return {term.name: self.sandwich().squared_freedom(term) ** -0.5 for term in self._structure.effects}
 
@@ -335,7 +348,7 @@ class Inference:
         for term in self._structure.effects:
             spread = self.fit.state[term.spreads_key]
             wider = namespace(spread).maximum(spread, least_spread()) * (1 + self._relative_errors[term.name]) ** 0.5
-            found[term.name] = self.sandwich().with_spread(term, wider)
+            found[term.name] = self.information.with_entries({term.spreads_key: wider}).covariance
         return found
 
     # 6. Smoothing bias
@@ -351,3 +364,11 @@ class Inference:
         other = quantity.target.linearised(solved.state)
         value = quantity.value + factor * (other.value - quantity.value)
         return Linearisation(value, quantity.gradient.extrapolated(other.gradient, factor))
+
+
+def _influences(fit: Solved, options: ErrorOptions, branches: Branches) -> Influences:
+    if options.engine == "information":
+        return ObservedInformation(fit, options.cases, branches)
+    if options.engine == "scores":
+        return (PenalisedScores if fit.program.estimator.structure.priors else Scores)(fit, options.cases, branches)
+    return (Sitewise if options.is_block_diagonal else Sandwich)((fit,), options, branches)

@@ -61,7 +61,7 @@ def params_jacobian(program: Program, state: State) -> Any:
     """The Jacobian of `all_params`, on the host. With random effects it is sparse."""
     layout, structure = Layout.of_state(state), program.estimator.structure
     blocks = []
-    for unknown in structure.unknowns:
+    for unknown in structure.entries:
         own = program.units.reported_jacobian(unknown, np.asarray(state[unknown.name]))
         blocks += [(own, layout.positions[unknown.name].ravel())] * (1 if unknown.by_component else len(unknown.keys))
     if structure.has_groupings:
@@ -85,7 +85,7 @@ def probability(program: Program, state: State) -> Array:
     return jnp.exp(program.evaluate(state).log_density + program.log_jacobian())
 
 
-class _Line(NamedTuple):
+class _AtRows(NamedTuple):
     """One of the parameters, or of the components' means after them. One compiled program serves them all."""
 
     position: Any
@@ -103,12 +103,14 @@ class _Line(NamedTuple):
 def value_of(structure: Structure, key: str) -> Quantity:
     """A parameter at each row, on its natural scale."""
     keys = [key for unknown in structure.formulas for key in unknown.keys]
-    return _Line(np.int32(keys.index(key)), not structure.behaviour)  # a user's family may need quadrature for its mean
+    return _AtRows(
+        np.int32(keys.index(key)), not structure.behaviour
+    )  # a user's family may need quadrature for its mean
 
 
 def mean_of(structure: Structure, component: int) -> Quantity:
     """The mean response of one component at each row."""
-    return _Line(np.int32(sum(len(unknown.keys) for unknown in structure.formulas) + component), True)
+    return _AtRows(np.int32(sum(len(unknown.keys) for unknown in structure.formulas) + component), True)
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,7 @@ class Density:
         return unknown.density(self.key, program, state, units.center + units.scale * program.problem.rows.filled)
 
 
-class Function(NamedTuple):
+class UsersQuantity(NamedTuple):
     """A user's function of the parameter dict, with curves taken at the rows or left on their grids."""
 
     function: UsersFunction

@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Float
 
 from semimix_jax.inference.branches import Branches
-from semimix_jax.inference.curvatures import Curvatures
-from semimix_jax.inference.ends import can_run_off, relative_units
-from semimix_jax.inference.engines import Derivatives, Engine, Passes, Solved, Totals, penalty_scores, placed
+from semimix_jax.inference.ends import can_run_off
+from semimix_jax.inference.engines import Derivatives, Engine, Passes, Totals, penalty_scores
 from semimix_jax.inference.gradients import Covariance, Dense, Factored, matrix_of
-from semimix_jax.inference.jackknife import Jackknife, within_reach
+from semimix_jax.inference.influences import Influences, Solved, placed
+from semimix_jax.inference.jackknife import Jackknife
 from semimix_jax.inference.options import ErrorOptions
+from semimix_jax.model.coordinates import relative_units
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray, JacobianMatrix, StateChanges
@@ -29,10 +30,10 @@ from semimix_jax.numerics.settings import is_double
 _UNINFORMED = 1e-6  # a singular value of I − ∂M/∂θ below this marks a direction that the rows do not fix
 _ENTRIES_AT_ONCE = 16  # of the rows' influences, where they are too many to hold
 _ROWS_TO_LEAVE_OUT_ON, _FEWEST_LEFT_OUT = 2**20, 32  # clusters × rows, in the corrections that are made unasked
-_ENGINES: dict[str, type[Engine]] = {"passes": Passes, "totals": Totals, "curvatures": Curvatures}
+_ENGINES: dict[str, type[Engine]] = {"passes": Passes, "totals": Totals}
 
 
-class Sandwich:
+class Sandwich(Influences):
     """That of one or more fits to the same rows, over their states side by side, on the host or under a trace."""
 
     def __init__(self, fits: tuple[Solved, ...], options: ErrorOptions, branches: Branches) -> None:
@@ -53,7 +54,6 @@ class Sandwich:
 
     @cached_property
     def divergent_directions(self) -> StateChanges:
-        """In `relative_units`, the directions that no row fixes, perhaps among rows of zeros."""
         return placed(self._bread[1], self._derivatives.positions, self._size)
 
     @cached_property
@@ -67,7 +67,6 @@ class Sandwich:
         return cases.scaled(totals, weights)
 
     def penalty_share(self, term: Unknown) -> StateChanges:
-        """The factor of what the bias of a term's penalty adds to the covariance: the influence of its prior."""
         return self._solved(self._penalty_scores[term.name])
 
     def joined(self, other: Sandwich) -> tuple[Covariance, StateChanges]:
@@ -111,11 +110,9 @@ class Sandwich:
         xp = namespace(changes)
         changes = xp.where(xp.isfinite(changes), changes, 0)  # an entry that is undefined without a case lacks support
         steps = changes if self.engine.solves_its_changes else self._solved(changes)
-        steps = within_reach(steps, Layout.of_state(state).flatten(state))
-        return xp.where(jackknife.counts[:, None] > 0, steps / jackknife.sizes[:, None], 0)
+        return jackknife.influences(steps, Layout.of_state(state).flatten(state))
 
     def influence(self, jacobian: JacobianMatrix) -> Float[np.ndarray, "rows values"]:
-        """The derivative of some quantities in each row's case weight, on the host."""
         bread = self._solved(np.eye(len(self._derivatives.positions))).T
         return self.engine.scores_along(np.asarray(jacobian @ bread))
 

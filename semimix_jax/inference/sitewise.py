@@ -16,8 +16,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from semimix_jax.inference.engines import Totals, placed
+from semimix_jax.inference.engines import Totals
 from semimix_jax.inference.gradients import Covariance, Factored, Marginal
+from semimix_jax.inference.influences import placed
 from semimix_jax.inference.jackknife import Jackknife, reach_of
 from semimix_jax.inference.sandwich import Sandwich
 from semimix_jax.inference.totals import RIDGE, Linearised

@@ -17,10 +17,11 @@ from jax import Array
 from jaxtyping import Float
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.inference.ends import at_a_limit, can_move, relative_units
+from semimix_jax.inference.ends import at_a_limit, can_move
 from semimix_jax.inference.gradients import Gradient
 from semimix_jax.inference.intervals import Errors
 from semimix_jax.inference.leverage import Leverage
+from semimix_jax.model.coordinates import relative_units
 from semimix_jax.model.evaluation import parameters_of
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.links import per_unit_of_link
@@ -193,7 +194,11 @@ def has_thin_coefficients(program: Program, state: State, leverages: dict[str, L
 def draws_never_vary(program: Program, state: State, leverages: dict[str, Leverage], covariance: StateMatrix) -> Flag:
     """Whether every cluster holds the same draws of some labels, so that the sandwich gives their weights no error."""
     structure, variances = program.estimator.structure, Layout.of_state(state).unflatten(covariance.diagonal())
-    weights = [u for u in structure.global_formulas if u.by_component] if structure.is_plain_likelihood else []
+    weights = (
+        [u for u in structure.global_formulas if u.by_component]
+        if structure.is_parametric and not structure.priors
+        else []
+    )
     expected = {u.name: _off_the_ends(u, state, leverages[u.name]).expected[0].trace() for u in weights}
     return anywhere(variances[name].sum() < _TIED * own for name, own in expected.items())
 

@@ -13,19 +13,19 @@ import numpy as np
 from jaxtyping import Float
 
 from semimix_jax.data.dataset import Cluster
-from semimix_jax.estimators.likelihood.marginal import penalised_information
 from semimix_jax.estimators.steps.groupings import GroupedPredictors
-from semimix_jax.estimators.steps.tuning import Penalties
-from semimix_jax.inference.engines import Solved
+from semimix_jax.estimators.steps.likelihood import Likelihood
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.inference.gradients import jacobian_of_entries
+from semimix_jax.inference.influences import Solved
 from semimix_jax.inference.penalties import freedom_within, scales_beside
 from semimix_jax.inference.pipeline import Inference
 from semimix_jax.inference.variance_components import Parts, TermTest, restricted_ratio_test
 from semimix_jax.model.cases import Cases
 from semimix_jax.model.design_effects import design_effect_for_a_test, observed_values
 from semimix_jax.model.layout import Layout
-from semimix_jax.model.penalties import DesignEffect, Ridge
+from semimix_jax.model.priors import Prior
+from semimix_jax.model.ridge import DesignEffect
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.arrow import inverse_of
@@ -66,7 +66,12 @@ class _Tested:
         self._inference, self._term, (self._program, self._state) = inference, term, inference.fit
         self._structure, self._layout = self._program.estimator.structure, Layout.of_state(self._state)
         self._penalty = self._program.problem.penalties[term.name]
-        self._between = term.link.penalty_between_predictors(term)
+        prior = cast(Prior, self._structure.prior_of(term))
+        place = prior.terms.index(term)
+        self._between, self._precisions = (
+            prior.between,
+            prior.precision(self._program.problem, self._state)[place, place],
+        )
         self._is_tested = self._penalty.is_pinned == 0
         self._is_tested[0] &= term.base is not None
         self._entries = np.atleast_2d(self._layout.positions[term.name])[term.by_component :, self._is_tested].ravel()
@@ -75,7 +80,7 @@ class _Tested:
     @cached_property
     def covariance(self) -> np.ndarray:
         """V = (H + S)⁻¹ at the fitted scale; or of very many effects, its diagonal."""
-        if self._inference.options.engine != "bayesian":
+        if not self._inference.is_bayesian:
             found = _working_covariance(self._inference.fit, self._term, self._is_joint)
             kept = np.tile(self._is_tested, len(self._between))
             return found[np.ix_(kept, kept)] if self._is_joint else found[kept]
@@ -90,7 +95,7 @@ class _Tested:
     @cached_property
     def _share(self) -> Float[np.ndarray, "entries entries"]:
         """The penalty's share V S V."""
-        precisions = self._penalty.precisions(self._state[self._term.spreads_key])[self._is_tested]
+        precisions = self._precisions[self._is_tested]
         return self.covariance @ np.kron(self._between, np.diag(precisions)) @ self.covariance
 
     @cached_property
@@ -209,8 +214,11 @@ class _Tested:
 
 @compiled_once
 def _working_covariance(fit: Solved, term: Unknown, is_joint: bool) -> Any:
-    predictors, information = penalised_information(fit.program.evaluate(fit.state))
-    inverse = inverse_of(information, Penalties(predictors, fit.program.problem, fit.state).matrix())
+    likelihood = Likelihood(fit.program.evaluate(fit.state))
+    predictors, inverse = (
+        likelihood.predictors,
+        inverse_of(likelihood.information_for_priors(), likelihood.priors.matrix()),
+    )
     places = predictors.layout.positions[term.name].ravel()
     if not is_joint:
         return (1 - inverse.freedom[places]) * fit.state[term.spreads_key] ** 2
@@ -236,9 +244,9 @@ def _ratio_of_informations(fit: Solved, term: Unknown) -> Scalar:
 def _about_effects(fit: Solved, effects: Unknown) -> tuple[Any, Any, Any]:
     """Each row's score and information for the effect of its level, and that level."""
     evaluation = fit.program.evaluate(fit.state)
-    ridge = cast(Ridge, effects.regression(evaluation))
+    (multiplier,), levels = evaluation.designs[cast(int, effects.design)], evaluation.groups[cast(int, effects.design)]
     scores, information = observed_values(evaluation.structure.base_of(effects), evaluation)
-    return scores[-1] * ridge.design[0], information * ridge.design[0] ** 2, ridge.levels
+    return scores[-1] * multiplier, information * multiplier**2, levels
 
 
 @compiled_once

@@ -169,7 +169,7 @@ def _with_effects_integrated(job: Job, state: State, facts: Record) -> Record:
     cost = float(job.run(_cost_of_effects, job.program, state))
     return {
         "log_likelihood": facts["log_likelihood"] - cost,
-        "degrees_of_freedom": degrees_of_freedom(job, state, job.structure.unknowns),
+        "degrees_of_freedom": degrees_of_freedom(job, state, job.structure.entries),
         "optima": tuple(replace(optimum, objective=optimum.objective + cost) for optimum in facts["optima"]),
     }
 

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Int
 from semimix_jax.labels import recursions
 from semimix_jax.labels.base import first_of, padded_order
 from semimix_jax.labels.labelling import Labelling, Posterior
-from semimix_jax.labels.recursions import ByLabel, Filter, Matrices, Smoother
+from semimix_jax.labels.recursions import ByLabel, Filtered, Matrices, Smoothed
 from semimix_jax.model.evaluation import Evaluation, weighted_sum
 from semimix_jax.model.shares import DRAWS, Shares
 from semimix_jax.numerics.arrays import AnyArray, ByRow
@@ -234,17 +234,17 @@ class ChainLabelling(Labelling):
         return self._with_jumps(each, self._jumped(*self._before_jumps))
 
     @cached_property
-    def _fitted(self) -> Filter:
+    def _fitted(self) -> Filtered:
         """A row with no weight is a missing one, as in a fold that holds it out."""
         return recursions.forward(self._matrices, self._logs, self._weights > 0)
 
     @cached_property
-    def _answered(self) -> Filter:
+    def _answered(self) -> Filtered:
         """Rows are scored given every earlier response, held out or not."""
         return recursions.forward(self._matrices, self._logs, self._has_response)
 
     @cached_property
-    def _smoothed(self) -> Smoother:
+    def _smoothed(self) -> Smoothed:
         return recursions.backward(self._matrices, self._fitted, self._weights, self._links.is_first)
 
 

@@ -15,7 +15,7 @@ from semimix_jax.labels.base import Labels, Sample, WeightSet, check_column, fir
 from semimix_jax.labels.chain import ChainLabelling, ChainLinks, initial_keys, transition_keys, transition_matrices
 from semimix_jax.labels.labelling import Labelling
 from semimix_jax.labels.recursions import stationary
-from semimix_jax.labels.steps import Step
+from semimix_jax.labels.steps import TimeStep
 from semimix_jax.labels.weeks import EVERY_DAY, local_days, open_days_before, read_weekdays, weekdays_of
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.problem import Rows
@@ -42,7 +42,7 @@ _NO_CASE_WEIGHTS = (
 )
 
 
-class Positions(NamedTuple):
+class ChainPositions(NamedTuple):
     """Some rows in the order of their chains.
 
     Attributes:
@@ -54,12 +54,12 @@ class Positions(NamedTuple):
     is_first: Bool[np.ndarray, " placed"]
     steps: Int[np.ndarray, " placed"]
 
-    def among(self, is_kept: np.ndarray) -> Positions:
+    def among(self, is_kept: np.ndarray) -> ChainPositions:
         """Those of some rows. The others become skipped steps."""
         chains, clock = np.cumsum(self.is_first) - 1, np.cumsum(self.steps)
         chains, clock = chains[is_kept], (clock - (clock - self.steps)[self.is_first][chains])[is_kept]
         is_first = np.diff(chains, prepend=-1) != 0
-        return Positions(self.rows[is_kept], is_first, np.where(is_first, clock, np.diff(clock, prepend=0)))
+        return ChainPositions(self.rows[is_kept], is_first, np.where(is_first, clock, np.diff(clock, prepend=0)))
 
 
 @dataclass(frozen=True)
@@ -175,9 +175,9 @@ class Markov(Labels):
     def _doubts_about_fitted_rows(self, dataset: Dataset) -> Iterator[str]:
         rows, is_first, gaps = self._gaps(dataset)
         are_days = dataset.holds_dates(self.order)
-        if Step.of(gaps[~is_first], are_days=are_days).length:
+        if TimeStep.of(gaps[~is_first], are_days=are_days).length:
             return
-        for step in Step.commonest(gaps[~is_first], are_days=are_days)[:1]:
+        for step in TimeStep.commonest(gaps[~is_first], are_days=are_days)[:1]:
             misfits = np.flatnonzero(step.misfits(np.where(is_first, step.length, gaps)))
             if len(misfits) < _FEW_MISFITS * np.sum(~is_first):
                 yield (
@@ -186,16 +186,16 @@ class Markov(Labels):
                     "gap. Round or drop the odd times to have the skipped steps counted."
                 )
 
-    def _transform(self, dataset: Dataset) -> Step:
+    def _transform(self, dataset: Dataset) -> TimeStep:
         _, is_first, gaps = self._gaps(dataset)
-        return Step.of(gaps[~is_first], are_days=dataset.holds_dates(self.order))
+        return TimeStep.of(gaps[~is_first], are_days=dataset.holds_dates(self.order))
 
     def _placed(self, model: Mixture, dataset: Dataset) -> np.ndarray:
         """Those with a place in a chain, and a matrix."""
         needed = (dataset.columns[name] for name in (*self._roles, *columns_read(model.weights, dataset.columns)))
         return ~np.isnan(sum(needed, np.zeros(len(dataset))))
 
-    def _links(self, model: Mixture, dataset: Dataset, transform: Step, size: int) -> ChainLinks:
+    def _links(self, model: Mixture, dataset: Dataset, transform: TimeStep, size: int) -> ChainLinks:
         positions = self._positions(dataset, transform)
 
         def links(series: Dataset) -> ChainLinks:
@@ -229,7 +229,7 @@ class Markov(Labels):
         are_many = np.count_nonzero(np.bincount(self._units(dataset)[dataset.used])) >= FEWEST_CHAINS_AS_CLUSTERS
         return self._units(dataset) if cluster is None and are_many else cluster
 
-    def _facts(self, dataset: Dataset, transform: Step) -> list[tuple[str, str]]:
+    def _facts(self, dataset: Dataset, transform: TimeStep) -> list[tuple[str, str]]:
         _, is_first, steps = self._positions(dataset, transform)
         text = "the gaps are uneven, so each row is one step"
         if transform.length:
@@ -288,7 +288,7 @@ class Markov(Labels):
             )
         return open_days_before(days, self.weekdays)
 
-    def _positions(self, dataset: Dataset, step: Step) -> Positions:
+    def _positions(self, dataset: Dataset, step: TimeStep) -> ChainPositions:
         rows, is_first, gaps = self._gaps(dataset)
         gaps = np.where(is_first, step.length, gaps)
         if len(misfits := np.flatnonzero(step.misfits(gaps))):
@@ -296,7 +296,7 @@ class Markov(Labels):
                 f"{self._pair(dataset, rows, misfits[0])}, but the chain was fitted in steps of "
                 f"{step.describe(are_days=dataset.holds_dates(self.order))}. Give rows that lie whole steps apart."
             )
-        return Positions(rows, is_first, step.counts(gaps) * ~is_first)
+        return ChainPositions(rows, is_first, step.counts(gaps) * ~is_first)
 
     def _pair(self, dataset: Dataset, rows: np.ndarray, place: np.integer) -> str:
         pair = rows[place - 1 : place + 1]

@@ -30,7 +30,7 @@ ByLabel: TypeAlias = Float[Array, "*steps labels"]
 _RULED_OUT = -1e30  # the logarithm of a chance of 0; sums and differences of it stay finite
 
 
-class Filter(NamedTuple):
+class Filtered(NamedTuple):
     """What is known of each step from the responses up to it.
 
     Attributes:
@@ -45,7 +45,7 @@ class Filter(NamedTuple):
     gains: Float[Array, "origins labels steps"]
 
 
-class Smoother(NamedTuple):
+class Smoothed(NamedTuple):
     """The derivatives of Σ weight · log density.
 
     Attributes:
@@ -71,7 +71,7 @@ class _Stretch(NamedTuple):
     passed_over: Int[Array, " origins *blocks"]
 
 
-def forward(matrices: Matrices, logs: ByLabel, is_seen: Bool[Array, " steps"]) -> Filter:
+def forward(matrices: Matrices, logs: ByLabel, is_seen: Bool[Array, " steps"]) -> Filtered:
     """From each label's log density. Later steps learn nothing from a response that is not seen, or is impossible.
 
     α(j) ∝ Σᵢ α_before(i) · matrix(i, j) · density(j)
@@ -105,10 +105,10 @@ def forward(matrices: Matrices, logs: ByLabel, is_seen: Bool[Array, " steps"]) -
     passage = Passage(_Stretch(unmoved, 0 * ones, zeros), extended, crossed)
     steps = _steps_last(matrices), densities, is_seen
     log_chance, predicted, filtered, gains = blocked_scan(advance, Wide(ones, zeros), steps, passage)
-    return Filter(top + log_chance, predicted.T, filtered.T, gains)
+    return Filtered(top + log_chance, predicted.T, filtered.T, gains)
 
 
-def backward(matrices: Matrices, found: Filter, weights: ByRow, is_first: Bool[Array, " steps"]) -> Smoother:
+def backward(matrices: Matrices, found: Filtered, weights: ByRow, is_first: Bool[Array, " steps"]) -> Smoothed:
     """A step with no weight passes on what comes from later ones.
 
     The derivative of the result in one weight gives that step's score given its past. Those scores are uncorrelated, as
@@ -133,7 +133,7 @@ def backward(matrices: Matrices, found: Filter, weights: ByRow, is_first: Bool[A
     passage = Passage(jnp.eye(count, count + 1, dtype=matrices.dtype), extended, crossed)
     steps = _steps_last(matrices), found.gains, found.filtered.T, weights, is_first
     shares = blocked_scan(retreat, jnp.zeros(count, matrices.dtype), steps, passage, reverse=True)
-    return Smoother(shares.T, jnp.moveaxis(found.gains * shares, -1, 0))
+    return Smoothed(shares.T, jnp.moveaxis(found.gains * shares, -1, 0))
 
 
 @jax.custom_jvp

@@ -12,20 +12,20 @@ _MOST_EQUAL_MONTHS = 3  # or years, in a row; more gaps of one length are a numb
 _IN_A_DAY = {"day": 1, "hour": 24, "minute": 24 * 60, "second": 24 * 3600}
 
 
-class Step(NamedTuple):
+class TimeStep(NamedTuple):
     """Its length in the column's units, which is 0 if each row is one step; and its calendar months, if it has any."""
 
     length: Float[np.ndarray, ""]
     months: Int[np.ndarray, ""]
 
     @classmethod
-    def of(cls, gaps: np.ndarray, *, are_days: bool) -> "Step":
+    def of(cls, gaps: np.ndarray, *, are_days: bool) -> "TimeStep":
         """The commonest gap between neighbouring rows, if every other is a whole multiple of it."""
         fitting = (step for step in cls.commonest(gaps, are_days=are_days) if not step.misfits(gaps).any())
         return next(fitting, cls(np.array(0.0), np.array(0)))
 
     @classmethod
-    def commonest(cls, gaps: np.ndarray, *, are_days: bool) -> list["Step"]:
+    def commonest(cls, gaps: np.ndarray, *, are_days: bool) -> list["TimeStep"]:
         """The ways to read the commonest gap, with the likeliest first."""
         if not len(gaps):
             return []

@@ -2,19 +2,44 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from semimix_jax.model.layout import Layout
 from semimix_jax.model.problem import State
+from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import Unknown
-from semimix_jax.numerics.arrays import Scalar
+from semimix_jax.numerics.arrays import AnyArray, Scalar
+from semimix_jax.numerics.safe import namespace, tiny
 
 LINK_REACH = 2.0  # the longest step on a log or logit scale
+_AT_BOUND = 1e-5
 _ZERO = 1e-15  # where a number that may be zero rests; far below, its curvature would pass for none
+
+
+class Bounds(NamedTuple):
+    """For each coordinate: its least and greatest value, and its longest step."""
+
+    lower: Float[Any, " coordinates"]
+    upper: Float[Any, " coordinates"]
+    reach: Float[Any, " coordinates"]
+
+    def clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper)
+
+    def are_pressed(self, x: AnyArray, slope: AnyArray) -> Any:
+        """Which coordinates lie at a bound that the loss would take them beyond."""
+        at_lower = (x <= self.lower + _AT_BOUND) & (slope > 0)
+        at_upper = (x >= self.upper - _AT_BOUND) & (slope < 0)
+        return at_lower | at_upper
+
+    def holding(self, is_held: Bool[Any, " coordinates"], x: Array) -> "Bounds":
+        """With no room for some coordinates to move."""
+        return self._replace(lower=jnp.where(is_held, x, self.lower), upper=jnp.where(is_held, x, self.upper))
 
 
 class LinkCoordinates:
@@ -24,7 +49,6 @@ class LinkCoordinates:
 
     Attributes:
         vector: The unknowns as the state had them.
-        lower: The least value of each coordinate; likewise `upper`, and `reach` for its longest step.
     """
 
     def __init__(self, unknowns: Sequence[Unknown], state: State, floor: Array) -> None:
@@ -36,10 +60,8 @@ class LinkCoordinates:
         self.layout = free_layout(unknowns, state)
         self.vector = self.layout.flatten(free)
         limits = {unknown.name: _limits(unknown, floor) for unknown in unknowns}
-        self.lower, self.upper, self.reach = (
-            self.layout.flatten({name: jnp.full(free[name].shape, own[k], floor.dtype) for name, own in limits.items()})
-            for k in range(3)
-        )
+        each = (self.layout.filled({name: ends[k] for name, ends in limits.items()}, 0.0) for k in range(3))
+        self.bounds = Bounds(*(jnp.asarray(values, floor.dtype) for values in each))
 
     def state(self, vector: Float[Array, " coordinates"]) -> State:
         free, state = self.layout.unflatten(vector), State()
@@ -104,3 +126,15 @@ class SiteCoordinates:
         for name, own in self.bases.items():
             basis[layout.positions[name].ravel()] = own
         return basis
+
+
+def positive_values(structure: Structure) -> list[Unknown]:
+    return [u for u in structure.formulas if not u.on_link_scale and u.domain.link == "log"]
+
+
+def relative_units(structure: Structure, state: State) -> Any:
+    """For each entry of the state, the unit in which to compare changes: a positive value is its own."""
+    values = {unknown.name: state[unknown.name] for unknown in positive_values(structure)}
+    return Layout.of_state(state).filled(
+        {name: namespace(v).where(v > tiny(v), v, 1.0) for name, v in values.items()}, 1.0
+    )

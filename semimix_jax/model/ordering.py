@@ -58,7 +58,7 @@ def _own(structure: Structure, component: int) -> list[Unknown]:
     is_own = density is not None and len(density.uses) == 1
     entries = [u for u in structure.shapes if density and is_own and f"{u.name}/".startswith(f"{density.name}/")]
     terms = [*structure.owned_by(component), *structure.following(component)]
-    return [*terms, *structure.tuning_of(terms), *entries]
+    return [*structure.with_priors(terms), *entries]
 
 
 def _orient_index(structure: Structure, problem: Problem, state: State) -> State:

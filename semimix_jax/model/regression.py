@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from semimix_jax.model.links import WorkingValues
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Coefficients, DesignMatrix
 from semimix_jax.numerics.linear_algebra import solve_normal_equations
 from semimix_jax.smoothing.kernels import kernel_constants
@@ -22,12 +23,14 @@ class Regression:
 
     Attributes:
         windows: Those that weight the rows, for a curve.
-        penalty: The matrix S of a penalty βᵀSβ / 2 on the log-likelihood.
+        penalty: The matrix S of a penalty βᵀSβ / 2 on the log-likelihood, which leverages allow for.
+        centring: For a curve in a sum, the rows' weights, over which its mean is 0.
     """
 
     design: DesignMatrix
     windows: Windows | None = None
     penalty: Float[AnyArray, "coefficients coefficients"] | None = None
+    centring: ByRow | None = None
 
     def fitted(self, coefficients: Coefficients) -> Float[Array, "components rows"]:
         on_rows = coefficients if self.windows is None else self.windows.interpolate(coefficients)
@@ -48,8 +51,6 @@ class Regression:
     def solve(self, totals: Sequence[Array]) -> Coefficients:
         size = totals[0].shape[1]
         gram, moment = totals[0][:size], totals[0][size:]
-        if self.penalty is not None:
-            gram = gram + self.penalty[..., None]
         if self.windows is not None and len(totals) > 1:
             tilt = totals[1][:size]
             spread = totals[2][:size] + slope_ridge(self.windows.smoother.kernel) * gram
@@ -57,16 +58,20 @@ class Regression:
             moment = jnp.concatenate([moment, totals[1][size:]], axis=1)
         return jax.vmap(lambda one: solve_normal_equations(gram, one))(moment)[:, :size]
 
-    def fit(self, weights: ByRow, weighted: Float[Array, "components rows"]) -> Coefficients:
-        return self.solve(self.totals(self.statistics(weights, weighted)))
+    def change(self, working: WorkingValues, old: Coefficients) -> Coefficients:
+        """The step to the maximum of the quadratic approximation: a regression on the working response η + u / W."""
+        weighted_responses = working.information * self.fitted(old) + working.scores
+        new = self.solve(self.totals(self.statistics(working.information, weighted_responses)))
+        if self.centring is None:
+            return new - old
+        mean = self.intercepts(new) @ self.centring / self.centring.sum()
+        return new - old - mean[:, None, None] * (jnp.arange(len(self.design)) == 0)[:, None]
 
     def shortened(self, change: Coefficients, information: ByRow, bound: ByRow) -> Coefficients:
         """A step as it would be with `bound` for each row's information. It ends at the same fixed point."""
         design, size = self.design, len(self.design)
         grams = self.totals(jnp.concatenate([design * bound, design * information])[:, None] * design)
         moments = [jnp.sum(gram[size:] * change[:, None], axis=2) for gram in grams]
-        if self.penalty is not None:
-            moments[0] += self.penalty @ change
         return self.solve([jnp.concatenate([gram[:size], moment]) for gram, moment in zip(grams, moments)])
 
 

@@ -17,6 +17,7 @@ from semimix_jax.model.unknown import Unknown, smoothers_of
 if TYPE_CHECKING:
     from semimix_jax.families.base import Family
     from semimix_jax.labels.base import Labels
+    from semimix_jax.model.priors import Prior
 
 WEIGHTS = "weights"
 INITIAL = "initial"  # the free chances of a chain's first label
@@ -42,6 +43,7 @@ class Structure:
     """Components, unknowns and how the data may be reduced.
 
     Attributes:
+        priors: Those of the penalised terms.
         alike: Groups of components that were declared alike, and so can trade labels.
         labels: Which rows share a component.
         index_smoother: The smoother whose covariate is an unknown direction, if there is one.
@@ -55,6 +57,7 @@ class Structure:
     labels: Labels
     index_smoother: int | None
     behaviour: str
+    priors: tuple[Prior, ...] = ()
     reduction: Reduction | None = None
 
     @cached_property
@@ -70,7 +73,7 @@ class Structure:
 
     def supplier(self, key: str) -> Unknown | None:
         """The unknown behind a key of `Fit.params`."""
-        return next((unknown for unknown in self.unknowns if key in unknown.keys), None)
+        return next((unknown for unknown in self.entries if key in unknown.keys), None)
 
     def base_of(self, unknown: Unknown) -> Unknown:
         """The unknown that a term is added to; any other is its own."""
@@ -142,12 +145,12 @@ class Structure:
 
     @property
     def has_only_formulas(self) -> bool:
-        return all(unknown.is_formula or unknown.tunes for unknown in self.unknowns)
+        return all(unknown.is_formula for unknown in self.unknowns)
 
     @property
-    def is_plain_likelihood(self) -> bool:
-        """Whether it has no kernels, no unknown density and no penalty whose strength the fit chooses."""
-        return self.has_only_formulas and not self.smoothers and not self.penalised
+    def is_parametric(self) -> bool:
+        """Whether it has no kernels and no unknown density."""
+        return self.has_only_formulas and not self.smoothers
 
     @cached_property
     def penalised(self) -> tuple[Unknown, ...]:
@@ -164,10 +167,28 @@ class Structure:
         """And the others."""
         return tuple(term for term in self.penalised if not term.grouping)
 
-    def tuning_of(self, terms: Iterable[Unknown]) -> tuple[Unknown, ...]:
-        """The spreads and degrees of freedom of some terms."""
-        names = {term.name for term in terms}
-        return tuple(unknown for unknown in self.unknowns if unknown.tunes in names)
+    def prior_of(self, unknown: Unknown) -> Prior | None:
+        return next((prior for prior in self.priors if unknown in prior.terms), None)
+
+    def fitted_with(self, unknown: Unknown) -> tuple[Unknown, ...]:
+        """The unknown, among any terms that share its prior."""
+        prior = self.prior_of(unknown)
+        return (unknown,) if prior is None else prior.terms
+
+    def with_priors(self, unknowns: Iterable[Unknown]) -> tuple[Unknown, ...]:
+        """Some unknowns, with the entries of each prior after the last of its terms."""
+        following = {prior.terms[-1]: prior.entries for prior in self.priors}
+        return tuple(entry for unknown in unknowns for entry in (unknown, *following.get(unknown, ())))
+
+    @cached_property
+    def entries(self) -> tuple[Unknown, ...]:
+        """All that a state holds, in the order of `Fit.params`."""
+        return self.with_priors(self.unknowns)
+
+    @property
+    def of_priors(self) -> tuple[Unknown, ...]:
+        """Those of them that are no unknowns, but belong to a prior."""
+        return tuple(entry for prior in self.priors for entry in prior.entries)
 
     @property
     def has_groupings(self) -> bool:

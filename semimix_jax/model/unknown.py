@@ -13,9 +13,9 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from semimix_jax.domains import Domain
-from semimix_jax.model.links import Link, WorkingValues
+from semimix_jax.model.links import Link
 from semimix_jax.model.parametrisation import Parametrisation
-from semimix_jax.numerics.arrays import AnyArray, ByRow, Coefficients, DesignMatrix, Scalar
+from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix, Scalar
 
 if TYPE_CHECKING:
     from semimix_jax.compiler.options import Options
@@ -64,7 +64,7 @@ class Unknown:
         scored: Whether it is updated by a scoring step.
         degree: That of the polynomial fitted in each window.
         grouping: For random effects, what their levels are of. Each row then meets only one of the coefficients.
-        tunes: For the spreads or the degrees of freedom of a penalised term, that term's name.
+        prior: For a penalised term, the name of its prior. Terms with the same name share one.
     """
 
     name: str
@@ -81,7 +81,7 @@ class Unknown:
     scored: bool = False
     degree: int = 0
     grouping: str | None = None
-    tunes: str | None = None
+    prior: str | None = None
 
     @property
     def by_component(self) -> bool:
@@ -133,18 +133,13 @@ class Unknown:
         return lower, min(domain.upper, domain.ceiling)
 
     @property
-    def penalty_key(self) -> str:
-        """Where `Problem.constants` holds the matrix of its penalty, if it has one."""
-        return f"the penalty of {self.name}"
-
-    @property
     def spreads_key(self) -> str:
         """For a penalised term, where the state holds the spread of each penalty."""
         return f"{self.name}/spreads"
 
     @property
     def freedom_key(self) -> str:
-        """And where it holds `summed_freedom`."""
+        """And where it holds the sum of its degrees of freedom, and that of their squares."""
         return f"{self.name}/freedom"
 
     def in_empty_windows(self, empty: Sequence[AnyArray]) -> AnyArray | np.bool_:
@@ -172,7 +167,7 @@ class Unknown:
 
     @property
     def is_penalised(self) -> bool:
-        return self.form._is_penalised
+        return self.prior is not None
 
     @property
     def is_smoothed(self) -> bool:
@@ -256,12 +251,6 @@ class Unknown:
 
     def regression(self, evaluation: Evaluation) -> Regression:
         return self._term._regression(self, evaluation)
-
-    def scoring_step(self, evaluation: Evaluation, old: Coefficients, working: WorkingValues) -> Coefficients:
-        return self._term._scoring_step(self, evaluation, old, working)
-
-    def retuned(self, evaluation: Evaluation, value: Array, information: ByRow) -> State:
-        return self._term._retuned(self, evaluation, value, information)
 
     def sketch(self, evaluation: Evaluation) -> tuple[Array, Array]:
         return self._term._sketch(self, evaluation)

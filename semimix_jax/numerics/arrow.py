@@ -89,6 +89,14 @@ class Inverse:
         """The diagonal of V H. As 1 − V S it would lose its digits under a heavy penalty."""
         return self._xp.sum(self.dense * self.reduced, axis=1)
 
+    def traces_of_squares(self, left: Vectors, right: Vectors) -> Float[Array, "left right"]:
+        """tr(A F B F) with F = V H, for each diagonal A on the left and B on the right. Levels count as independent."""
+        size = len(self.complement)
+        of_dense = left[:, :size] @ (self.dense_hat * self.dense_hat.T) @ right[:, :size].T
+        if size == left.shape[1]:
+            return of_dense
+        return of_dense + (left[:, size:] * self.freedom[size:] ** 2) @ right[:, size:].T
+
 
 class InverseWithLevels(Inverse):
     """The same, by the Schur complement of the levels.

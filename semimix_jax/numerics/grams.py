@@ -13,12 +13,12 @@ from semimix_jax.numerics.settings import within_settings
 
 _MOST_PRODUCTS = 2**23  # rows × pairs of columns
 
-Weights = Float[Array, "*many rows"]
+RowWeights = Float[Array, "*many rows"]
 Grams = Float[Array, "*many first second"]
 
 
 @jax.custom_jvp
-def weighted_grams(weights: Weights, first: Float[Array, "first rows"], second: Array | None) -> Grams:
+def weighted_grams(weights: RowWeights, first: Float[Array, "first rows"], second: Array | None) -> Grams:
     """Σ weight · first · secondᵀ over the rows. A `second` of None is the first again."""
     return _arranged(*jax.lax.stop_gradient((weights, first, second)))
 
@@ -30,11 +30,11 @@ def _change_of_grams(given: tuple, changes: tuple) -> tuple[Grams, Grams]:
     return weighted_grams(*given), jax.jvp(_by_weighting, given, changes)[1]
 
 
-def _by_weighting(weights: Weights, first: Array, second: Array | None) -> Grams:
+def _by_weighting(weights: RowWeights, first: Array, second: Array | None) -> Grams:
     return jnp.tensordot(weights[..., None, :] * first, first if second is None else second, (-1, -1))
 
 
-def _by_pairs(weights: Weights, first: Array, second: Array | None) -> Grams:
+def _by_pairs(weights: RowWeights, first: Array, second: Array | None) -> Grams:
     """The products of pairs of columns serve all the weights, in one matrix product."""
     if second is not None:
         return jnp.tensordot(weights, first[:, None] * second, (-1, -1))
@@ -44,7 +44,7 @@ def _by_pairs(weights: Weights, first: Array, second: Array | None) -> Grams:
 
 
 @custom_vmap
-def _arranged(weights: Weights, first: Array, second: Array | None) -> Grams:
+def _arranged(weights: RowWeights, first: Array, second: Array | None) -> Grams:
     width = len(first if second is None else second)
     pays = 2 * math.prod(weights.shape[:-1]) > width and width * first.size <= _MOST_PRODUCTS
     return (_by_pairs if pays else _by_weighting)(weights, first, second)

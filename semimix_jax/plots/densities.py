@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from semimix_jax.answers.numbers import FitNumbers
-from semimix_jax.families.shifted import Effects
+from semimix_jax.families.shifted import Shifts
 from semimix_jax.families.symmetric_density import KernelDensity
 from semimix_jax.model.structure import Structure
 from semimix_jax.model.unknown import Unknown
@@ -33,7 +33,7 @@ def density_panels(fit: FitNumbers, level: float) -> list[Callable[[Axes], None]
 
 def tested_signal(structure: Structure) -> int | None:
     """The component whose discoveries a histogram of the responses shows, if there is one."""
-    effects = structure.find(Effects)
+    effects = structure.find(Shifts)
     return None if effects is None else effects.uses[0][0]
 
 

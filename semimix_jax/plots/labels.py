@@ -14,7 +14,7 @@ from semimix_jax.labels.markov import Markov
 from semimix_jax.plots.canvas import add_legend
 from semimix_jax.plots.rulers import ruler_for
 from semimix_jax.plots.thinning import say_if_thinned, thinned
-from semimix_jax.plots.views import Sample
+from semimix_jax.plots.views import Shown
 from semimix_jax.terms.base import columns_read
 
 _MOST_TRAJECTORIES = 300
@@ -23,7 +23,7 @@ _MOST_STEPS = 366  # more would hide spells of a step or two
 _MOST_WRITTEN = 8  # components, whose chances still fit in their cells
 
 
-def draw_trajectories(sample: Sample, x: np.ndarray, axes: Axes) -> bool:
+def draw_trajectories(sample: Shown, x: np.ndarray, axes: Axes) -> bool:
     """Join the rows of each group along `x`, in the colour of its class; if there are groups, and it varies in them."""
     if not isinstance(labels := sample.fit.model.labels, Grouped):
         return False
@@ -43,7 +43,7 @@ def draw_trajectories(sample: Sample, x: np.ndarray, axes: Axes) -> bool:
     return True
 
 
-def trajectories_by_position(sample: Sample, axes: Axes) -> None:
+def trajectories_by_position(sample: Shown, axes: Axes) -> None:
     """For a model with no covariate to draw them along."""
     fit, labels = sample.fit, sample.fit.model.labels
     assert isinstance(labels, Grouped)
@@ -57,7 +57,7 @@ def trajectories_by_position(sample: Sample, axes: Axes) -> None:
     axes.set(xlabel=f"row within {labels.group}", ylabel=fit.response, title="Groups by their likeliest class")
 
 
-def series_panels(sample: Sample) -> list[Callable[[Axes], None]]:
+def series_panels(sample: Shown) -> list[Callable[[Axes], None]]:
     """One for each of the longest chains."""
     fit = sample.fit
     if not isinstance(chain := fit.model.labels, Markov):

@@ -66,7 +66,7 @@ def plot_batch(
 def _shown(fits: BatchNumbers) -> list[str]:
     """All parameters but the weights' baseline, and one of two weights."""
     keys: list[str] = []
-    for u in fits._template.structure.unknowns:
+    for u in fits._template.structure.entries:
         keys += u.keys[1:] if u.has_baseline else u.keys if u.by_component and len(u.keys) > 2 else u.keys[:1]
     return keys
 

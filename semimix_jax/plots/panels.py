@@ -27,7 +27,7 @@ from semimix_jax.plots.densities import density_panels, tested_signal
 from semimix_jax.plots.labels import draw_trajectories, series_panels, trajectories_by_position, transition_panels
 from semimix_jax.plots.terms import term_panels
 from semimix_jax.plots.thinning import say_if_thinned, thinned
-from semimix_jax.plots.views import Along, Sample, View, spline_axes
+from semimix_jax.plots.views import Along, Shown, Slice, spline_axes
 from semimix_jax.terms.base import (
     columns_read,
     design_of,
@@ -48,7 +48,7 @@ Panel = Callable[[Axes], None]
 
 
 def plot_fit(fit: FitNumbers, wanted: str | Sequence[str] | None, level: float) -> Figure:
-    sample = Sample(fit)
+    sample = Shown(fit)
     available: dict[str, list[Panel]] = {
         "data": [*series_panels(sample), *_data_panels(sample, level)],
         "curves": [*transition_panels(fit), *_curve_panels(sample, level)],
@@ -79,7 +79,7 @@ def _covariates(form: object, fit: FitNumbers) -> tuple[Along, ...]:
     return tuple(dict.fromkeys(design.columns(fit._estimate.job.dataset.columns))) if design else ()
 
 
-def _data_panels(sample: Sample, level: float) -> list[Panel]:
+def _data_panels(sample: Shown, level: float) -> list[Panel]:
     """A panel for each covariate of the locations; failing that, of the other parameters, or of the weights."""
     fit, structure = sample.fit, sample.fit._estimate.job.structure
     varying = [
@@ -96,8 +96,8 @@ def _data_panels(sample: Sample, level: float) -> list[Panel]:
     return [functools.partial(_histogram, fit)] * (tested_signal(structure) is not None or not chosen) + panels
 
 
-def _scatter(sample: Sample, level: float, along: Along, axes: Axes) -> None:
-    view, structure = View(sample, along), sample.fit._estimate.job.structure
+def _scatter(sample: Shown, level: float, along: Along, axes: Axes) -> None:
+    view, structure = Slice(sample, along), sample.fit._estimate.job.structure
     dots = thinned(view.x, sample.rows.y, _MOST_DOTS)
     x, y = view.ruler.place(view.x[dots]), sample.rows.y[dots]
     jitter = np.random.default_rng(0).uniform(-0.2, 0.2, (2, len(y)))
@@ -124,7 +124,7 @@ def _scatter(sample: Sample, level: float, along: Along, axes: Axes) -> None:
     axes.set(ylabel=sample.fit.response, title=f"Means, {_OTHERS_HELD}" if has_others else "Component means")
 
 
-def _covariate_names(sample: Sample) -> set[str]:
+def _covariate_names(sample: Shown) -> set[str]:
     """The columns that parameters depend on, or are."""
     forms = sample.fit.model.forms.values()
     known = {form for form in forms if isinstance(form, str)}
@@ -179,7 +179,7 @@ def _histogram(fit: FitNumbers, axes: Axes) -> None:
     axes.set(xlabel=fit.response, ylabel="probability" if structure.is_discrete else "density", title=title)
 
 
-def _curve_panels(sample: Sample, level: float) -> list[Panel]:
+def _curve_panels(sample: Shown, level: float) -> list[Panel]:
     """A panel for each parameter name and covariate, shared by the components."""
     groups: dict[tuple[str, str | None, Along], list[str]] = {}
     fit, apart = sample.fit, list[Panel]()
@@ -215,9 +215,9 @@ def _parameter_name(fit: FitNumbers, unknown: Unknown) -> str:
 
 
 def _curves(
-    sample: Sample, level: float, parameter: str, term: str | None, along: Along, keys: list[str], axes: Axes
+    sample: Shown, level: float, parameter: str, term: str | None, along: Along, keys: list[str], axes: Axes
 ) -> None:
-    view, model, handles = View(sample, along), sample.fit.model, {}
+    view, model, handles = Slice(sample, along), sample.fit.model, {}
     for k, key in enumerate(keys):
         unknown = view.estimate.job.structure.supplier(key)
         assert unknown is not None

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from semimix_jax.answers import curves
 from semimix_jax.plots.canvas import add_legend
 from semimix_jax.plots.rulers import ruler_for
-from semimix_jax.plots.views import Sample, View, draw_band, spline_axes
+from semimix_jax.plots.views import Shown, Slice, draw_band, spline_axes
 
 _MOST_NAMED_LEVELS = 30
 _MOST_IN_LEGEND = 10  # the colours repeat after so many
@@ -19,7 +19,7 @@ _MOST_DOTS = 2000
 _FAR_FROM_ROWS = 0.1  # of the covariates' ranges; a surface is left blank there
 
 
-def term_panels(sample: Sample, level: float, key: str, label: str) -> list[Callable[[Axes], None]]:
+def term_panels(sample: Shown, level: float, key: str, label: str) -> list[Callable[[Axes], None]]:
     """Those of one key of `params`, whose values `label` describes; none for a plain curve."""
     fit = sample.fit
     axes, levels = spline_axes(fit, fit.model.forms[key]), fit.terms.get(key, [])
@@ -32,15 +32,15 @@ def term_panels(sample: Sample, level: float, key: str, label: str) -> list[Call
     return [functools.partial(_by_level, sample, level, key, label)] * has_by
 
 
-def _answer(sample: Sample, key: str, level: float) -> pd.DataFrame:
+def _answer(sample: Shown, key: str, level: float) -> pd.DataFrame:
     estimate = sample.fit._estimate
     return curves.answer(estimate, curves.curve_request(estimate, {}, key, None, None), level, warns=False)
 
 
-def _by_level(sample: Sample, level: float, key: str, label: str, axes: Axes) -> None:
+def _by_level(sample: Shown, level: float, key: str, label: str, axes: Axes) -> None:
     """A line for each level of a factor, where that level has rows; or the one slope on a number."""
     (along,), names = spline_axes(sample.fit, sample.fit.model.forms[key]), sample.fit.terms.get(key, [])
-    view, frame, handles = View(sample, along), _answer(sample, key, level), {}
+    view, frame, handles = Slice(sample, along), _answer(sample, key, level), {}
     (x, shown), by = view.ruler.trace(view.grid), along.design.columns(())[-1]
     for position, name in enumerate(names or [by]):
         own = frame.iloc[position :: max(len(names), 1)].reset_index(drop=True)
@@ -54,7 +54,7 @@ def _by_level(sample: Sample, level: float, key: str, label: str, axes: Axes) ->
     axes.set(ylabel=label if names else f"{label}, for each unit of {by}", title=key)
 
 
-def _surface(sample: Sample, key: str, label: str, position: int | None, axes: Axes) -> None:
+def _surface(sample: Shown, key: str, label: str, position: int | None, axes: Axes) -> None:
     fit, rows = sample.fit, sample.rows
     first, second = pair = spline_axes(fit, fit.model.forms[key])
     values, title = fit.params[key], key
@@ -76,7 +76,7 @@ def _surface(sample: Sample, key: str, label: str, position: int | None, axes: A
     axes.set(xlabel=first.covariate, ylabel=second.covariate, title=title)
 
 
-def _effects(sample: Sample, level: float, key: str, label: str, axes: Axes) -> None:
+def _effects(sample: Shown, level: float, key: str, label: str, axes: Axes) -> None:
     """In rising order, each with its limits."""
     frame = _answer(sample, key, level).sort_values("estimate", kind="stable")
     ranks, is_named = np.arange(1, len(frame) + 1), len(frame) <= _MOST_NAMED_LEVELS

@@ -49,7 +49,7 @@ def spline_axes(fit: FitNumbers, form: object) -> tuple[SplineAxis, ...]:
 
 
 @dataclass(frozen=True)
-class Sample:
+class Shown:
     """The fitted rows in a random order, shared by the panels of a figure."""
 
     fit: FitNumbers
@@ -82,7 +82,7 @@ class Sample:
         return np.nan_to_num(rowwise.on_dataset(self.fit._estimate, rowwise.membership, rows)[places])
 
 
-class View:
+class Slice:
     """One covariate varies over its grid, and other columns stay at their medians or first levels.
 
     Attributes:
@@ -91,7 +91,7 @@ class View:
 
     is_joined = False
 
-    def __init__(self, sample: Sample, along: Along) -> None:
+    def __init__(self, sample: Shown, along: Along) -> None:
         self.sample, self.estimate = sample, sample.fit._estimate
         self.window = window = window_of(along)
         name, period = (along, None) if isinstance(along, str) else (str(along.covariate), along.period)

@@ -45,7 +45,7 @@ def assemble(
     return fit_of(
         estimate,
         log_likelihood=float(report.log_likelihood),
-        degrees_of_freedom=degrees_of_freedom(job, estimate.state, job.structure.unknowns),
+        degrees_of_freedom=degrees_of_freedom(job, estimate.state, job.structure.entries),
         converged=bool(report.solution.converged),
         steps=int(report.solution.steps),
         warnings=tuple(finding.message for finding in findings(examined)),

@@ -8,7 +8,7 @@ import pandas as pd
 from semimix_jax.answers import rowwise
 from semimix_jax.answers.facts import declared_grids
 from semimix_jax.data.columns import UserData
-from semimix_jax.families.shifted import Effects
+from semimix_jax.families.shifted import Shifts
 from semimix_jax.families.symmetric_density import SymmetricDensity
 from semimix_jax.inference.estimate import Estimate
 from semimix_jax.results.fit import Fit
@@ -87,5 +87,5 @@ class MixingFit(Fit):
 def fit_of(estimate: Estimate, **facts: Any) -> Fit:
     """The kind of `Fit` that suits the model."""
     structure = estimate.job.structure
-    kinds = {SymmetricDensity: SymmetricFit, Effects: ShiftedFit, Mixing: MixingFit}
+    kinds = {SymmetricDensity: SymmetricFit, Shifts: ShiftedFit, Mixing: MixingFit}
     return next((kind for density, kind in kinds.items() if structure.find(density)), Fit)(estimate, **facts)

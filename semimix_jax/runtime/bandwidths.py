@@ -37,7 +37,7 @@ Rules: TypeAlias = tuple[tuple[int, str], ...]  # a smoother's number, and its r
 ByCandidate: TypeAlias = Float[AnyArray, " candidates"]
 
 
-class Search(NamedTuple):
+class BandwidthSearch(NamedTuple):
     """The outcome for one smoother."""
 
     bandwidth: Array
@@ -77,7 +77,7 @@ def apply_rules(
     splits: Mapping[int, Sequence[Split]],
     undersmooth: bool,
     known: Mapping[int, ByCandidate] | None = None,
-) -> tuple[Program, dict[int, Search]]:
+) -> tuple[Program, dict[int, BandwidthSearch]]:
     """The program at the chosen bandwidths. Works eagerly, reusing compiled pieces, and under `vmap`.
 
     Several smoothers are chosen in turn, twice over, each at the others' latest bandwidths. The terms of a sum
@@ -242,7 +242,7 @@ def corrected_aic(program: Program, state: State, number: int, candidates: ByCan
     return jax.lax.map(score, candidates)
 
 
-def best_bandwidth(candidates: ByCandidate, scores: ByCandidate) -> Search:
+def best_bandwidth(candidates: ByCandidate, scores: ByCandidate) -> BandwidthSearch:
     """The minimum of a parabola through the best three of the scores."""
     xp, last = namespace(scores), len(scores) - 1
     scores = xp.where(xp.isnan(scores), np.inf, scores)
@@ -254,4 +254,6 @@ def best_bandwidth(candidates: ByCandidate, scores: ByCandidate) -> Search:
         0,
         (before - after) / (2 * xp.where(curvature > 0, curvature, 1)),
     )
-    return Search(candidates[best] * (candidates[1] / candidates[0]) ** xp.clip(shift, -0.5, 0.5), candidates, scores)
+    return BandwidthSearch(
+        candidates[best] * (candidates[1] / candidates[0]) ** xp.clip(shift, -0.5, 0.5), candidates, scores
+    )

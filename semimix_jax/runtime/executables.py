@@ -44,7 +44,7 @@ _FLOAT = np.dtype(float)
 _Hints = dict[str, str | int]
 
 
-class _Program(NamedTuple):
+class _Executable(NamedTuple):
     """An executable that may still be compiling, zeros shaped like its result, and when work on it began."""
 
     executable: Future[stages.Compiled]
@@ -82,7 +82,7 @@ class Compiled:
         functools.update_wrapper(self, function)
         self._function, self._once, self._nested = function, once, eqx.filter_jit(function)
         self._calls, self._is_batch = calls, is_batch
-        self._programs: dict[_Key, _Program] = {}
+        self._programs: dict[_Key, _Executable] = {}
         self._lock = threading.RLock()  # a user's function may call this again while it is being traced
         self._all.add(self)
 
@@ -120,7 +120,7 @@ class Compiled:
         """Whether such arguments have yet to be compiled for."""
         return _key(*jax.tree.flatten(args)) not in self._programs
 
-    def _program(self, leaves: list[object], tree: PyTreeDef) -> _Program:
+    def _program(self, leaves: list[object], tree: PyTreeDef) -> _Executable:
         if found := self._programs.get(_key(leaves, tree)):
             return found
         with self._lock:
@@ -130,7 +130,7 @@ class Compiled:
             key = _key(leaves, tree)
             return self._programs.get(key) or self._build(key, leaves, tree)
 
-    def _build(self, key: _Key, leaves: list[object], tree: PyTreeDef) -> _Program:
+    def _build(self, key: _Key, leaves: list[object], tree: PyTreeDef) -> _Executable:
         began, future, shapes = time.monotonic(), Future[stages.Compiled](), []
 
         def flat(*arrays: jax.Array) -> list[jax.Array]:
@@ -143,7 +143,7 @@ class Compiled:
         name = cache.name_for(self._function, key)
         if name is not None and (kept := cache.load(name)):
             future.set_result(kept[0])
-            return self._programs.setdefault(key, _Program(future, kept[1], began))
+            return self._programs.setdefault(key, _Executable(future, kept[1], began))
         # A program that came from JAX's own cache is stored without its code. A new name keeps it from coming so.
         flat.__name__ = self._function.__name__ + (f"_{uuid.uuid4().hex}" if name and cache.folder() else "")
         arrays = [
@@ -175,13 +175,13 @@ class Compiled:
                 cache.store(name, future.result(), shapes[0])
 
         try:
-            self._programs[key] = _Program(future, shapes[0], began)
+            self._programs[key] = _Executable(future, shapes[0], began)
             if threads.start(compile, _THREAD) is None:
                 compile()
         except BaseException:  # an interrupt must not leave a program that nobody is compiling
             self._programs.pop(key, None)
             raise
-        return _Program(future, shapes[0], began)
+        return _Executable(future, shapes[0], began)
 
 
 def _is_crowded(programs: int) -> bool:

@@ -19,8 +19,9 @@ from semimix_jax.compiler.ties import Ties
 from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
 from semimix_jax.estimators.likelihood.marginal import cost_of_effects
 from semimix_jax.estimators.steps.adequacy import residual_patterns
-from semimix_jax.estimators.steps.starts import flat_state, spline_evidence
-from semimix_jax.model.design_effects import greatest_design_effect
+from semimix_jax.estimators.steps.priors import first_parameters
+from semimix_jax.estimators.steps.starts import spline_evidence
+from semimix_jax.model.design_effects import allowing_for_clusters, greatest_design_effect
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.ordering import ordered
 from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, Solution, State
@@ -93,7 +94,8 @@ def finish(program: Program, state: State) -> Report:
     evaluation = program.evaluate(ordered(structure, problem, solution.state))
     merit = -details["objective"] if details and estimator.is_likelihood else evaluation._labelling.merit
     objective = details.pop("objective", -merit)
-    details |= residual_patterns(evaluation) | evaluation._labelling.details
+    for_clusters = allowing_for_clusters(evaluation)
+    details |= residual_patterns(evaluation, for_clusters) | evaluation._labelling.details
     if can_merge(program):
         details["overlap"] = overlap(evaluation)
     log_likelihood = merit + evaluation.frequency @ program.log_jacobian() - cost_of_effects(evaluation)
@@ -110,7 +112,7 @@ def finish(program: Program, state: State) -> Report:
         jnp.stack(evaluation.memberships) if reports_memberships(program) else None,
         details,
         _COST_OF_FREEDOM * jnp.asarray(sum(term.freedom(program, evaluation.state) for term in structure.splines)),
-        greatest_design_effect(evaluation),
+        greatest_design_effect(for_clusters),
     )
 
 
@@ -199,7 +201,7 @@ def merge_loss(
     pair = xp.asarray(_pairs(structure))[xp.argmax(overlaps)]
     is_merged = (np.arange(len(rows))[:, None] == pair).any(axis=1)
     shares = is_merged * xp.maximum(rows, 1e-30)
-    merged = {unknown.name: state[unknown.name] for unknown in structure.unknowns}
+    merged = {unknown.name: state[unknown.name] for unknown in structure.entries}
     for name in (unknown.name for unknown in structure.weight_sets):
         merged[name] = xp.where(is_merged, state[name][pair].mean(axis=0).T[..., None], state[name].T).T
     for group in structure.alike:
@@ -228,9 +230,7 @@ def _starts(program: Program, noise: Array, given: State) -> tuple[State, Scalar
     def start(noise: Array, number: Array) -> tuple[State, Scalar]:
         structure = estimator.structure
         if given and all(u.name in given for u in structure.unknowns if not u.is_derived):
-            flat = flat_state(structure, problem) if structure.penalised else {}
-            tuning = {u.name: flat[u.name] for u in structure.tuning_of(structure.penalised)}
-            return estimator.adopt(problem, tuning | given), 0.0
+            return estimator.adopt(problem, first_parameters(structure, problem) | given), 0.0
         state, score = estimator.start(problem, noise, number)
         if not given:
             return state, score

@@ -19,13 +19,13 @@ from semimix_jax import domains
 from semimix_jax.domains import Domain
 from semimix_jax.errors import ModelError, is_number
 from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.links import Link, WorkingValues
+from semimix_jax.model.links import Link
 from semimix_jax.model.parametrisation import Parametrisation
 from semimix_jax.model.problem import Problem, State
 from semimix_jax.model.regression import Regression
 from semimix_jax.model.units import Units
 from semimix_jax.model.unknown import Guess, Unknown
-from semimix_jax.numerics.arrays import AnyArray, ByRow, Coefficients, DesignMatrix
+from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
 from semimix_jax.numerics.linear_algebra import invert
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.terms.design import Design
@@ -244,21 +244,7 @@ class Term(Parametrisation):
         """The least squares fit that a scoring step makes. It also gives the leverages."""
         if unknown.design is None:
             return Regression(jnp.ones((1, len(evaluation.frequency))))
-        return Regression(
-            evaluation.designs[unknown.design], penalty=evaluation.problem.constants.get(unknown.penalty_key)
-        )
-
-    def _scoring_step(
-        self, unknown: Unknown, evaluation: Evaluation, old: Coefficients, working: WorkingValues
-    ) -> Coefficients:
-        """The change that maximises the quadratic approximation, less any penalty."""
-        regression = self._regression(unknown, evaluation)
-        weighted_responses = working.information * regression.fitted(old) + working.scores
-        return regression.fit(working.information, weighted_responses) - old
-
-    def _retuned(self, unknown: Unknown, evaluation: Evaluation, value: Array, information: ByRow) -> State:
-        """Any other entries of the state that follow from a scoring step to `value`."""
-        return {}
+        return Regression(evaluation.designs[unknown.design])
 
     def _sketch(self, unknown: Unknown, evaluation: Evaluation) -> tuple[Array, Array]:
         """For one with a design: the lines, and the few bends, that the search for starts may follow."""

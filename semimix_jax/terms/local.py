@@ -12,13 +12,12 @@ from jax import Array
 
 from semimix_jax.errors import ModelError, check_choice, check_count, suggest
 from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.problem import Problem, State
 from semimix_jax.model.regression import Regression
 from semimix_jax.model.structure import INDEX
 from semimix_jax.model.units import Units
 from semimix_jax.model.unknown import Guess, Unknown
-from semimix_jax.numerics.arrays import AnyArray, Coefficients, Scalar
+from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.smoothing.kernels import kernel_constants
 from semimix_jax.smoothing.smoother import Smoother
@@ -178,18 +177,9 @@ class Local(Term):
 
     def _regression(self, unknown: Unknown, evaluation: Evaluation) -> Regression:
         assert unknown.smoother is not None
-        return replace(super()._regression(unknown, evaluation), windows=evaluation.windows[unknown.smoother])
-
-    def _scoring_step(
-        self, unknown: Unknown, evaluation: Evaluation, old: Coefficients, working: WorkingValues
-    ) -> Coefficients:
-        """In a sum, the new curve is centred over the rows."""
-        change = super()._scoring_step(unknown, evaluation, old, working)
-        if unknown.base is None:
-            return change
-        regression, frequency = self._regression(unknown, evaluation), evaluation.frequency
-        level = regression.intercepts(old + change) @ frequency / frequency.sum()
-        return change - level[:, None, None] * (jnp.arange(len(regression.design)) == 0)[:, None]
+        centring = None if unknown.base is None else evaluation.frequency
+        windows = evaluation.windows[unknown.smoother]
+        return replace(super()._regression(unknown, evaluation), windows=windows, centring=centring)
 
     def _to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
         return super()._to_user(unknown, _swapped(unknown, value), units)

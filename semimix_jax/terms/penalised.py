@@ -6,21 +6,18 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, cast
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from semimix_jax import domains
 from semimix_jax.errors import ModelError
-from semimix_jax.model.design_effects import penalty_at
-from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.parametrisation import Parametrisation
-from semimix_jax.model.penalties import LONGEST_CHANGE, Penalty, Ridge, Rule, Spreads, changed, summed_freedom
+from semimix_jax.model.penalties import Penalty
+from semimix_jax.model.priors import Prior
 from semimix_jax.model.problem import Problem, State
+from semimix_jax.model.spreads import DiagonalPrior
 from semimix_jax.model.units import Units
 from semimix_jax.model.unknown import Guess, Unknown
-from semimix_jax.numerics.arrays import ByRow, Coefficients, Scalar
+from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.terms.base import Slot, Term, designs_of
 from semimix_jax.terms.sum import Sum
 
@@ -43,7 +40,7 @@ class Tuning(Parametrisation):
 class Penalised(Term):
     """A basis, its penalties and a prediction rule. The `Design` has the first and the last.
 
-    A subclass gives `_design`, `_stand_in`, `_penalty_of`, `_first_spreads`, and the way to and from `Fit.params`.
+    A subclass gives `_design`, `_stand_in`, `_penalty_of`, and the way to and from `Fit.params`.
     """
 
     _is_penalised = True
@@ -61,50 +58,24 @@ class Penalised(Term):
         """On the declaration: its entry of `Problem.penalties`."""
         raise NotImplementedError
 
-    def _first_spreads(self, penalty: Penalty, problem: Problem) -> Spreads:
-        raise NotImplementedError
-
     def _from_reported(self, unknown: Unknown, given: Mapping[str, Any], units: Units) -> np.ndarray:
         """An entry of the state, from what a user gave under some of its keys."""
         raise NotImplementedError
 
     def _declare(self, slot: Slot, model: Mixture) -> dict[Hashable, Unknown]:
         assert self._design is not None
-        own = replace(slot.unknown(self._stand_in), design=designs_of(model).index(self._design), scored=True)
-        spreads = Unknown(own.spreads_key, Tuning(), domains.NONNEGATIVE, (), tunes=own.name)
-        freedom = Unknown(own.freedom_key, Tuning(), domains.NONNEGATIVE, (), tunes=own.name)
-        return {unknown.name: unknown for unknown in (own, spreads, freedom)}
+        design = designs_of(model).index(self._design)
+        return {slot.name: replace(slot.unknown(self._stand_in), design=design, scored=True, prior=slot.name)}
+
+    def _prior(self, terms: tuple[Unknown, ...]) -> Prior:
+        """That of the unknowns which were declared with one name for it."""
+        (term,) = terms
+        return DiagonalPrior(terms, (kept_entry(term.spreads_key), kept_entry(term.freedom_key)))
 
     def _start(self, unknown: Unknown, problem: Problem, guess: Guess) -> State:
-        penalty, constant = problem.penalties[unknown.name], self._first_constant(unknown, problem, guess)
-        value = constant[..., None] * (np.arange(len(penalty.is_pinned)) == 0)
-        spreads = self._first_spreads(penalty, problem)
-        entries = {unknown.name: value, unknown.spreads_key: spreads, unknown.freedom_key: jnp.ones(2)}
-        return {name: entry.astype(problem.rows.y.dtype) for name, entry in entries.items()}
-
-    def _regression(self, unknown: Unknown, evaluation: Evaluation) -> Ridge:
-        assert unknown.design is not None
-        precisions = evaluation.problem.penalties[unknown.name].precisions(evaluation.state[unknown.spreads_key])
-        return Ridge(evaluation.designs[unknown.design], precisions=precisions, has_intercept=unknown.base is not None)
-
-    def _scoring_step(
-        self, unknown: Unknown, evaluation: Evaluation, old: Coefficients, working: WorkingValues
-    ) -> Coefficients:
-        centre = jnp.pad(evaluation.problem.penalties[unknown.name].centre, ((int(unknown.by_component), 0), (0, 0)))
-        return self._regression(unknown, evaluation).step(working, old[..., 0] - centre)
-
-    def _retuned(self, unknown: Unknown, evaluation: Evaluation, value: Array, information: ByRow) -> State:
-        """One Fellner-Schall update, from the term's own working regression."""
-        penalty, spreads = penalty_at(unknown, evaluation), evaluation.state[unknown.spreads_key]
-        distances = unknown.link.to_free(unknown, value).reshape(penalty.centre.shape) - penalty.centre
-        freedom = jnp.broadcast_to(self._regression(unknown, evaluation).freedom(information), distances.shape)
-        squares = jnp.sum(distances * (unknown.link.penalty_between_predictors(unknown) @ distances), axis=0)
-        governed, charged = penalty.shares(spreads) @ freedom.sum(axis=0), penalty.parts(spreads) @ squares
-        change = jnp.clip(penalty.rule.imbalance(spreads.ravel(), governed, charged), -LONGEST_CHANGE, LONGEST_CHANGE)
-        return {
-            unknown.spreads_key: changed(spreads.ravel(), change).reshape(spreads.shape),
-            unknown.freedom_key: summed_freedom(freedom),
-        }
+        is_first = np.arange(len(problem.penalties[unknown.name].is_pinned)) == 0
+        value = self._first_constant(unknown, problem, guess)[..., None] * is_first
+        return {unknown.name: value.astype(problem.rows.y.dtype)}
 
     def _coefficient_count(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
         return 1  # the penalty settles the rest
@@ -117,15 +88,33 @@ class Penalised(Term):
         return designs_of(model)[unknown.design].levels(dataset, units.transforms[unknown.design])
 
 
+def kept_entry(name: str) -> Unknown:
+    """An entry of a prior that `Fit.params` does not show."""
+    return Unknown(name, Tuning(), domains.NONNEGATIVE, ())
+
+
+def priors_of(unknowns: Sequence[Unknown]) -> tuple[Prior, ...]:
+    names = dict.fromkeys(unknown.prior for unknown in unknowns if unknown.prior)
+    each = [tuple(unknown for unknown in unknowns if unknown.prior == name) for name in names]
+    return tuple(cast(Penalised, terms[0].form)._prior(terms) for terms in each)
+
+
 def penalty_for(
-    unknown: Unknown, roughness: np.ndarray, *, pinned: int = 0, prior: Any = 0.0, target: float = 0.0
+    unknown: Unknown, roughness: np.ndarray, *, pinned: int = 0, support: Any = 0.0, target: float = 0.0
 ) -> Penalty:
     """The first `pinned` coefficients are held at 0, as are the infinitely rough. Weights' spreads are in log-odds."""
     between, (count, size) = unknown.link.penalty_between_predictors(unknown), roughness.shape[-2:]
-    rule = Rule(prior + np.zeros(count), np.full(count, target * len(between)), np.ones(count), np.ones(count))
     is_pinned = 1.0 * ((np.arange(size) < pinned) | np.isinf(roughness).any(axis=-2))
     finite = np.nan_to_num(roughness, posinf=0) * np.linalg.inv(between)[0, 0]
-    return Penalty(finite, is_pinned, np.zeros((len(between), size)), rule)
+    return Penalty(
+        roughness=finite,
+        is_pinned=is_pinned,
+        centre=np.zeros((len(between), size)),
+        support=support + np.zeros(count),
+        target=np.full(count, target * len(between)),
+        is_free=np.ones(count),
+        design_effect=np.ones(count),
+    )
 
 
 def terms_beside(unknown: Unknown, model: Mixture) -> tuple[Term, ...]:

@@ -15,14 +15,15 @@ from semimix_jax import domains
 from semimix_jax.domains import Domain
 from semimix_jax.errors import DataError, ModelError
 from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.penalties import Penalty, Ridge, Spreads
-from semimix_jax.model.problem import Problem
+from semimix_jax.model.penalties import Penalty
+from semimix_jax.model.priors import Prior
+from semimix_jax.model.spreads import DiagonalPrior
 from semimix_jax.model.units import Units
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.terms.base import Feature, Slot, Term, column_names, predictors
 from semimix_jax.terms.design import AVERAGE_LEVEL, Design, Matrix, factors_of
-from semimix_jax.terms.penalised import Penalised, Tuning, given_values, penalty_for, terms_beside
+from semimix_jax.terms.penalised import Penalised, Tuning, given_values, kept_entry, penalty_for, terms_beside
 from semimix_jax.terms.sum import Sum
 
 if TYPE_CHECKING:
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
     from semimix_jax.language.mixture import Mixture
 
 MOST_LEVELS = 100_000
-_FIRST_SPREAD = 0.3  # in standard units
 
 
 @dataclass(frozen=True, init=False)
@@ -102,15 +102,11 @@ class Effects(Penalised):
         return []  # their spread stands for them
 
     def _declare(self, slot: Slot, model: Mixture) -> dict[Hashable, Unknown]:
-        declared = super()._declare(slot, model)
-        own = replace(declared[slot.name], grouping=self.group)
-        spread = replace(
-            declared[own.spreads_key],
-            form=Spread(own.design),
-            domain=replace(domains.NONNEGATIVE, power=own.domain.power),
-            keys=tuple(f"{key}.sd" for key in own.keys[own.has_baseline :]),
-        )
-        return declared | {own.name: own, spread.name: spread}
+        return {slot.name: replace(super()._declare(slot, model)[slot.name], grouping=self.group)}
+
+    def _prior(self, terms: tuple[Unknown, ...]) -> Prior:
+        (term,) = terms
+        return DiagonalPrior(terms, (_spread_entry(term), kept_entry(term.freedom_key)))
 
     def _check_rows(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> None:
         design, rows = self._design, dataset.take(dataset.used)
@@ -138,16 +134,9 @@ class Effects(Penalised):
     def _penalty_of(self, unknown: Unknown, model: Mixture, dataset: Dataset, units: Units) -> Penalty:
         return penalty_for(unknown, np.ones((1, _levels(unknown.design, units).cells.shape[1] + 1)))
 
-    def _first_spreads(self, penalty: Penalty, problem: Problem) -> Spreads:
-        return jnp.asarray(_FIRST_SPREAD)
-
     def _coefficients_on_rows(self, unknown: Unknown, value: Array, evaluation: Evaluation) -> Array:
         assert unknown.design is not None
         return value[..., None, evaluation.groups[unknown.design]]
-
-    def _regression(self, unknown: Unknown, evaluation: Evaluation) -> Ridge:
-        assert unknown.design is not None
-        return replace(super()._regression(unknown, evaluation), levels=evaluation.groups[unknown.design])
 
     def _coefficient_count(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
         return 0  # they are integrated out, and their spread counts instead
@@ -297,6 +286,12 @@ class Indicators(Design):
 
     def _cells(self, dataset: Dataset) -> Float[np.ndarray, "columns rows"]:
         return np.stack([dataset.columns[name] for name in factors_of(self.group, dataset.columns)])
+
+
+def _spread_entry(effects: Unknown) -> Unknown:
+    keys = tuple(f"{key}.sd" for key in effects.keys[effects.has_baseline :])
+    domain = replace(domains.NONNEGATIVE, power=effects.domain.power)
+    return Unknown(effects.spreads_key, Spread(effects.design), domain, keys)
 
 
 def _ranks(cells: Float[np.ndarray, "columns rows"]) -> Int[np.ndarray, " rows"]:

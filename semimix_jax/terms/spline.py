@@ -7,15 +7,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, cast
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from semimix_jax.domains import Domain
 from semimix_jax.errors import DataError, ModelError, check_count, is_number
 from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.penalties import Penalty, Ridge, Spreads
-from semimix_jax.model.problem import Problem, State
+from semimix_jax.model.penalties import Penalty
+from semimix_jax.model.problem import State
 from semimix_jax.model.units import Units
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
@@ -25,7 +24,7 @@ from semimix_jax.smoothing.splines import distinct_values
 from semimix_jax.terms.base import Feature, Term, column_names, curve_features, lines_of
 from semimix_jax.terms.lengths import TimeSpan, read_length
 from semimix_jax.terms.penalised import Penalised, given_values, penalty_for, terms_beside
-from semimix_jax.terms.spline_basis import MOST_FUNCTIONS, Placement, SplineBasis
+from semimix_jax.terms.spline_basis import MOST_FUNCTIONS, PlacedBasis, SplineBasis
 from semimix_jax.terms.sum import Sum
 
 if TYPE_CHECKING:
@@ -36,9 +35,7 @@ if TYPE_CHECKING:
 Period = float | str | TimeSpan | None
 
 _DEFAULT_SIZES = {1: 20, 2: 8}  # along each covariate of a curve, and of a surface
-_FIRST_INFORMATION = 0.3  # of a row, in standard units; a start's penalty matches that at its middle function
-_ROWS_FOR_A_PRIOR = 30  # a curve with fewer has that share of it
-_STIFFEST = 1e3  # times the rows; for a leverage, a stiffer penalty is as good as infinite
+_ROWS_FOR_SUPPORT = 30  # a curve with fewer has that share of it
 _SKETCHED = 8  # functions; enough for two or three bends
 _NO_FREEDOM = 1e-9
 
@@ -168,16 +165,16 @@ class Spline(Penalised):
         left = self._constants_left(terms_beside(unknown, model), dataset)
         pinned = 0 if unknown.base is None else left
         if self.df is None:
-            return penalty_for(unknown, roughness, pinned=pinned, prior=self._prior(dataset))
+            return penalty_for(unknown, roughness, pinned=pinned, support=self._support(dataset))
         target = self.df - self._least_df(max(len(self._design.levels(dataset)), 1), left)
         return penalty_for(unknown, roughness.sum(-2, keepdims=True), pinned=pinned, target=max(target, _NO_FREEDOM))
 
-    def _prior(self, dataset: Dataset) -> np.ndarray:
-        """For each penalty. At its full weight, the prior of many short curves would take every row from the noise."""
+    def _support(self, dataset: Dataset) -> np.ndarray:
+        """For each penalty. In full, that of many short curves would take every row from the noise."""
         levels = len(self._design.levels(dataset))
         codes = dataset.columns[str(self.by)] if levels else np.zeros(len(dataset))
         rows = np.stack([np.sum((codes == k) * dataset.weights, axis=-1) for k in range(max(levels, 1))], axis=-1)
-        return np.repeat(np.clip(rows, 1, _ROWS_FOR_A_PRIOR) / _ROWS_FOR_A_PRIOR, len(self.covariates), axis=-1)
+        return np.repeat(np.clip(rows, 1, _ROWS_FOR_SUPPORT) / _ROWS_FOR_SUPPORT, len(self.covariates), axis=-1)
 
     def _constants_left(self, terms: Sequence[Term], dataset: Dataset) -> int:
         """The levels' heights, or the mean slope, go to any term that holds the effect of `by` already."""
@@ -199,19 +196,9 @@ class Spline(Penalised):
                 "For more, raise size=."
             )
 
-    def _first_spreads(self, penalty: Penalty, problem: Problem) -> Spreads:
-        roughness = jnp.sum(penalty.roughness, axis=0)
-        middle = roughness[(jnp.argmax(roughness) + 1) // 2 + 1]
-        rows = jnp.maximum(problem.rows.weights.sum(), 1)
-        return jnp.full(len(penalty.roughness), jnp.sqrt(jnp.maximum(middle, 1) / (_FIRST_INFORMATION * rows)))
-
     def _predictor(self, unknown: Unknown, coefficients: Array, designs: Sequence[DesignMatrix]) -> ByRow:
         assert unknown.design is not None
         return coefficients @ designs[unknown.design]
-
-    def _regression(self, unknown: Unknown, evaluation: Evaluation) -> Ridge:
-        ridge = super()._regression(unknown, evaluation)
-        return replace(ridge, penalty=jnp.diag(jnp.minimum(ridge.precisions, _STIFFEST * evaluation.frequency.sum())))
 
     def _sketch(self, unknown: Unknown, evaluation: Evaluation) -> tuple[Array, Array]:
         assert unknown.design is not None
@@ -265,9 +252,9 @@ def _for_each(what: str, value: Any, count: int) -> tuple[Any, ...]:
     return tuple(value)
 
 
-def _placement(unknown: Unknown, units: Units) -> Placement:
+def _placement(unknown: Unknown, units: Units) -> PlacedBasis:
     assert unknown.design is not None
-    return cast(Placement, units.transforms[unknown.design])
+    return cast(PlacedBasis, units.transforms[unknown.design])
 
 
 def _changes_of_units(unknown: Unknown, units: Units) -> tuple[Any, Any]:

@@ -26,7 +26,7 @@ _LONGEST_EMPTY_END = 0.05  # as a share of the values that the knots were placed
 _GRID_POINTS = {1: 100, 2: 25}  # along each covariate of a curve, and of a surface
 
 
-class Placement(NamedTuple):
+class PlacedBasis(NamedTuple):
     """A basis as it was placed on the fitted rows.
 
     Attributes:
@@ -96,13 +96,13 @@ class SplineBasis(Design):
             rows = _products(rows, np.stack([np.ones(len(x)), x - np.median(x)]))
         return _products(self._by(dataset.columns, len(self.levels(dataset))), rows)
 
-    def witnesses(self, dataset: Dataset, transform: Placement) -> Matrix:
+    def witnesses(self, dataset: Dataset, transform: PlacedBasis) -> Matrix:
         """Also the two ends of each covariate."""
         each = self._reached(dataset, transform).values()
         ends = [own <= _LONGEST_EMPTY_END for reached in each for own in (reached, 1 - reached)]
         return np.vstack([self.unpenalised(dataset), *ends])
 
-    def transform(self, dataset: Dataset) -> Placement:
+    def transform(self, dataset: Dataset) -> PlacedBasis:
         if dataset.y.ndim > 1:
             return jax.tree.map(lambda *each: np.stack(each), *map(self.transform, dataset.series()))
         rows, levels = dataset.take(dataset.used), len(self.levels(dataset))
@@ -121,16 +121,16 @@ class SplineBasis(Design):
         grids = tuple(splines.grid_for(own, points, is_cyclic=bool(p)) for own, p in zip(knots, self.periods))
         on_grid = self._bsplines(self._mesh(grids, levels), knots, levels).T @ functions
         shape = (*map(len, grids), *[levels] * bool(levels), -1)
-        return Placement(knots, functions, roughness[:, order], grids, on_grid.reshape(shape))
+        return PlacedBasis(knots, functions, roughness[:, order], grids, on_grid.reshape(shape))
 
-    def standardised(self, dataset: Dataset, transform: Placement) -> Matrix:
-        def of_series(columns: dict[str, np.ndarray], placement: Placement) -> Matrix:
+    def standardised(self, dataset: Dataset, transform: PlacedBasis) -> Matrix:
+        def of_series(columns: dict[str, np.ndarray], placement: PlacedBasis) -> Matrix:
             return placement.functions.T @ self._bsplines(columns, placement.knots, len(self.levels(dataset)))
 
         return self._each_series(of_series, dataset, transform)
 
-    def groups(self, dataset: Dataset, transform: Placement) -> Int[np.ndarray, "*series rows"]:
-        def of_series(columns: dict[str, np.ndarray], placement: Placement) -> np.ndarray:
+    def groups(self, dataset: Dataset, transform: PlacedBasis) -> Int[np.ndarray, "*series rows"]:
+        def of_series(columns: dict[str, np.ndarray], placement: PlacedBasis) -> np.ndarray:
             found = np.nan_to_num(columns[str(self.by)]).astype(int) if self.levels(dataset) else 0
             for name, size, period, knots in zip(self.covariates, self.sizes, self.periods, placement.knots):
                 count = size * round(STRETCHES_PER_FUNCTION ** (1 / len(self.covariates)))
@@ -139,10 +139,10 @@ class SplineBasis(Design):
 
         return self._each_series(of_series, dataset, transform)
 
-    def axes(self, transform: Placement) -> dict[str, np.ndarray]:
+    def axes(self, transform: PlacedBasis) -> dict[str, np.ndarray]:
         return dict(zip(self.covariates, transform.grids))
 
-    def points(self, dataset: Dataset, transform: Placement) -> dict[str, np.ndarray]:
+    def points(self, dataset: Dataset, transform: PlacedBasis) -> dict[str, np.ndarray]:
         return self._mesh(transform.grids, len(self.levels(dataset)))
 
     def doubts_about_fitted_rows(self, dataset: Dataset) -> Iterator[str]:
@@ -154,7 +154,7 @@ class SplineBasis(Design):
                     "holds its end value there. Check those values, or smooth along the logarithm or the ranks."
                 )
 
-    def doubts_about_series(self, dataset: Dataset, transform: Placement) -> Iterator[str]:
+    def doubts_about_series(self, dataset: Dataset, transform: PlacedBasis) -> Iterator[str]:
         for name, reached in self._reached(dataset, transform).items():
             if max(reached.min(), 1 - reached.max()) > _LONGEST_EMPTY_END:
                 yield (
@@ -162,7 +162,7 @@ class SplineBasis(Design):
                     "Beyond them its Spline goes on as a straight line, with wide limits. Do not rely on it there."
                 )
 
-    def doubts_about_new_rows(self, dataset: Dataset, transform: Placement) -> Iterator[str]:
+    def doubts_about_new_rows(self, dataset: Dataset, transform: PlacedBasis) -> Iterator[str]:
         for name, period, knots in zip(self.covariates, self.periods, transform.knots):
             if period is None and (count := _count_beyond(dataset.columns[name], knots)):
                 yield (
@@ -170,10 +170,10 @@ class SplineBasis(Design):
                     "Refit with data that cover them."
                 )
 
-    def restored(self, parts: list[Any]) -> Placement:
-        return Placement(*parts)
+    def restored(self, parts: list[Any]) -> PlacedBasis:
+        return PlacedBasis(*parts)
 
-    def _reached(self, dataset: Dataset, transform: Placement) -> dict[str, np.ndarray]:
+    def _reached(self, dataset: Dataset, transform: PlacedBasis) -> dict[str, np.ndarray]:
         """Along each covariate that has ends, the share of the knots that lies before each row in use."""
         return {
             name: np.interp(dataset.columns[name][dataset.used], knots, np.linspace(0, 1, len(knots)))
@@ -213,7 +213,7 @@ class SplineBasis(Design):
         )
         return functools.reduce(_products, each, self._by(columns, levels))
 
-    def _each_series(self, function: Any, dataset: Dataset, transform: Placement) -> np.ndarray:
+    def _each_series(self, function: Any, dataset: Dataset, transform: PlacedBasis) -> np.ndarray:
         """A function of one series' columns and placement, stacked if either differs between series."""
         columns, has_own = {name: dataset.columns[name] for name in self.columns(())}, transform.functions.ndim > 2
         counts = [len(column) for column in columns.values() if column.ndim > 1] + [len(transform.functions)] * has_own

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from semimix_jax.data.codings import infer_coding
 from semimix_jax.data.later import later
-from semimix_jax.labels.steps import Step
+from semimix_jax.labels.steps import TimeStep
 
 
 def gaps_in_days(dates):
@@ -36,7 +36,7 @@ def test_dates_keep_their_calendar(frequency, zone, words):
     gaps = gaps_in_days(
         pd.date_range("1901-01-01" if zone is None else "2001-03-01", periods=200, freq=frequency, tz=zone)[kept]
     )
-    step = Step.of(gaps, are_days=True)
+    step = TimeStep.of(gaps, are_days=True)
     assert step.describe(are_days=True) == words
     np.testing.assert_array_equal(step.counts(gaps), np.diff(kept))
 
@@ -45,17 +45,17 @@ def test_dates_keep_their_calendar(frequency, zone, words):
 def test_the_commonest_gap_is_the_step_in_any_units(unit, seed):
     counts = np.random.default_rng(seed).permutation([1] * 12 + [2, 2, 3, 400])
     gaps = np.diff(unit * (1000 + np.cumsum([0, *counts])))
-    np.testing.assert_array_equal(Step.of(gaps, are_days=False).counts(gaps), counts)
+    np.testing.assert_array_equal(TimeStep.of(gaps, are_days=False).counts(gaps), counts)
 
 
 def test_rounded_decimal_years_are_months():
     gaps = np.diff(np.round(1990 + np.delete(np.arange(60), 9) / 12, 3))
-    assert Step.of(gaps, are_days=False).counts(gaps).sum() == 59
+    assert TimeStep.of(gaps, are_days=False).counts(gaps).sum() == 59
 
 
 @pytest.mark.parametrize("gaps", [[2, 2, 2, 3], [2, 2, 2, 1], []])
 def test_otherwise_each_row_is_a_step(gaps):
-    step = Step.of(gaps := np.array(gaps, float), are_days=False)
+    step = TimeStep.of(gaps := np.array(gaps, float), are_days=False)
     assert step.length == 0
     assert (step.counts(gaps) == 1).all()
 
@@ -86,5 +86,5 @@ def test_otherwise_each_row_is_a_step(gaps):
 def test_later_times_continue_the_calendar(dates):
     coding = infer_coding(column := pd.Series(list(dates)), labels=False)
     known, expected = np.split(coding.encode(column, "t"), [30])
-    step = Step.of(np.diff(known), are_days=True)
+    step = TimeStep.of(np.diff(known), are_days=True)
     np.testing.assert_allclose(later(coding, np.full(10, known[-1]), step, np.arange(1, 11), known), expected, 0, 1e-9)

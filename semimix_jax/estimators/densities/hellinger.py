@@ -16,10 +16,11 @@ from semimix_jax.estimators.base import COLLAPSE_PENALTY, Estimator
 from semimix_jax.estimators.densities import symmetric
 from semimix_jax.estimators.densities.bells import START_LEVELS, bell_start
 from semimix_jax.estimators.densities.outliers import find_reach, has_lonely_rows
-from semimix_jax.estimators.steps.newton import minimise, newton_step
+from semimix_jax.estimators.steps.newton import Proposal, Search, least_tolerance, minimise, rounding_of, within
+from semimix_jax.estimators.steps.newton_step import newton_direction, newton_step
 from semimix_jax.estimators.steps.solver import iterate
 from semimix_jax.estimators.steps.sweeps import Step
-from semimix_jax.model.coordinates import LinkCoordinates
+from semimix_jax.model.coordinates import Bounds, LinkCoordinates
 from semimix_jax.model.evaluation import Evaluation, parameters_of
 from semimix_jax.model.problem import Problem, Solution, State, endless_reach, within_reach
 from semimix_jax.model.unknown import Unknown
@@ -193,14 +194,54 @@ class Hellinger(Estimator):
     def adopt(self, problem: Problem, state: State) -> State:
         return state | self._profile(self.histogram(problem), state)[1]
 
-    def _coordinates(self, problem: Problem, state: State) -> tuple[LinkCoordinates, tuple[Array, Array, Array]]:
-        """The formulas as a vector, with its bounds and its longest step."""
+    def _coordinates(self, problem: Problem, state: State) -> tuple[LinkCoordinates, Bounds]:
+        """The formulas as a vector, with its bounds."""
         coordinates = LinkCoordinates(self.structure.formulas, state, problem.floor)
         is_weight = np.array([unknown.by_component for unknown in self.structure.formulas])[coordinates.layout.owners]
-        held, here = coordinates.layout.owners == problem.lattice.held, jax.lax.stop_gradient(coordinates.vector)
-        lower = jnp.where(held, here, jnp.where(is_weight, -WEIGHT_EDGE, coordinates.lower))
-        upper = jnp.where(held, here, jnp.where(is_weight, WEIGHT_EDGE, coordinates.upper))
-        return coordinates, (lower, upper, jnp.minimum(coordinates.reach, _LONGEST_STEP))
+        bounds = Bounds(
+            lower=jnp.where(is_weight, -WEIGHT_EDGE, coordinates.bounds.lower),
+            upper=jnp.where(is_weight, WEIGHT_EDGE, coordinates.bounds.upper),
+            reach=jnp.minimum(coordinates.bounds.reach, _LONGEST_STEP),
+        )
+        is_held = coordinates.layout.owners == problem.lattice.held
+        return coordinates, bounds.holding(is_held, jax.lax.stop_gradient(coordinates.vector))
+
+    def _minimised(self, histogram: Histogram, state: State) -> tuple[Solution, Array]:
+        """The minimum of the exact profile, and the distance there.
+
+        The curvature comes from differences of the gradient, so the program holds one copy of the profile.
+        """
+        problem = histogram.problem.roughly(0.0, _MOST_NEWTON_STEPS)
+        coordinates, bounds = self._coordinates(problem, state)
+        size = len(coordinates.vector)
+        nudge = float(jnp.finfo(coordinates.vector.dtype).eps) ** 0.4
+        nudges = nudge * jnp.eye(size + 1, size, -1)
+        slopes_at = jax.jit(functools.partial(self._slopes, histogram, coordinates))
+
+        def descent(x: Array, last: Search) -> Proposal:
+            distances, slopes, density = slopes_at(x + nudges)
+            distance, slope = distances[0], slopes[0]
+            differences = (slopes[1:] - slope) / nudge
+            step = within(newton_direction(x, slope, (differences + differences.T) / 2, bounds), bounds.reach)
+            length = jnp.max(jnp.abs(bounds.clip(x + step) - x))
+            last_length = jnp.max(jnp.abs(bounds.clip(x - last.step) - x))
+            # Steps that stop shrinking and gain nothing are rounding noise.
+            is_noise = (last.steps >= 0) & (length > last_length / 2) & (-slope @ step < rounding_of(distance))
+            return Proposal(
+                loss=distance,
+                level=distance + rounding_of(distance),
+                step=step,
+                is_usable=jnp.array(True),
+                has_arrived=(length < least_tolerance(problem.tolerance)) | is_noise,
+                memory=(distance, density),
+            )
+
+        density = jax.tree.map(jnp.zeros_like, jax.eval_shape(slopes_at, coordinates.vector + nudges)[2])
+        unknown_distance = jnp.asarray(jnp.nan, coordinates.vector.dtype)
+        end = minimise(descent, coordinates.vector, (unknown_distance, density), bounds, problem.max_steps)
+        distance, density = end.memory
+        converged = (end.converged | end.is_stuck) & jnp.isfinite(distance)  # the profile has kinks
+        return Solution(coordinates.state(end.x) | density, converged, jnp.maximum(end.steps, 0)), distance
 
     def _descend(self, histogram: Histogram, state: State) -> tuple[State, Array]:
         if not self.structure.formulas:
@@ -210,7 +251,7 @@ class Hellinger(Estimator):
         def loss(vector: Array, data: tuple[Histogram, State]) -> Array:
             return self._loss(data[0], data[1] | coordinates.state(vector))
 
-        vector, distance = newton_step(loss, coordinates.vector, (histogram, state), *bounds)
+        vector, distance = newton_step(loss, coordinates.vector, (histogram, state), bounds)
         return state | coordinates.state(vector), -4 * histogram.size * distance
 
     def on(self, problem: Problem) -> Step:
@@ -241,15 +282,10 @@ class Hellinger(Estimator):
         if self.alternating or not formulas:
             solution = iterate(self.on(problem), problem, state, formulas)
             distance, density = self._profile(histogram, solution.state)
+            solution = solution._replace(state=solution.state | density)
         else:
-            coordinates, bounds = self._coordinates(problem, state)
-            slope, brief = (
-                functools.partial(self._slopes, histogram, coordinates),
-                problem.roughly(0.0, _MOST_NEWTON_STEPS),
-            )
-            vector, distance, density, converged, steps = minimise(slope, coordinates.vector, bounds, brief)
-            solution = Solution(coordinates.state(vector), converged, steps)
-        return solution._replace(state=solution.state | density), {"objective": 4 * histogram.size * distance}
+            solution, distance = self._minimised(histogram, state)
+        return solution, {"objective": 4 * histogram.size * distance}
 
     def penalty(self, evaluation: Evaluation) -> Array:
         spreads = [evaluation.state[u.name] for u in self.structure.formulas if u.domain.is_spread]

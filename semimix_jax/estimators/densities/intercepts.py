@@ -51,7 +51,7 @@ def start_of_sum(structure: Structure, problem: Problem, mixing: Unknown) -> Sta
         return state | cycle(evaluation, working, None, terms), spread
 
     state, spread = jax.lax.fori_loop(0, _STEPS, step, (first.state, jnp.asarray(_FIRST_SPREAD, float)))
-    found = {unknown.name: state[unknown.name] for unknown in (*terms, *structure.tuning_of(terms))}
+    found = {unknown.name: state[unknown.name] for unknown in structure.with_priors(terms)}
     return found | {base.name: base.constrained(_within_interval(problem, state[base.name], spread), problem)}
 
 

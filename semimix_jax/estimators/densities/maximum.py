@@ -9,7 +9,7 @@ from jax import Array
 from semimix_jax.estimators.densities.kernels import Kernels
 from semimix_jax.estimators.densities.mixing import OUTER_STEPS, OUTER_TOLERANCE, MixingEstimator, NearMaximum
 from semimix_jax.estimators.steps.binning import bin_response, worth_binning
-from semimix_jax.estimators.steps.newton import ROUNDING
+from semimix_jax.estimators.steps.newton import rounding_of
 from semimix_jax.estimators.steps.solver import iterate, maximises_likelihood
 from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.numerics.arrays import Scalar
@@ -47,7 +47,7 @@ class FullMaximum(MixingEstimator):
 
     def _settled(self, problem: Problem, state: State) -> Solution:
         """Each step is shortened until it raises the likelihood, which then judges the jumps too."""
-        if not maximises_likelihood(self.structure, problem):
+        if not maximises_likelihood(self.structure):
             return super()._settled(problem, state)
 
         def step(state: State) -> tuple[State, Array]:
@@ -60,8 +60,7 @@ class FullMaximum(MixingEstimator):
 
             def falls(share: Array) -> Array:
                 reached = self._over_all_rows(self._given(problem, after(share)), self.pack(state))[0]
-                slack = ROUNDING * jnp.finfo(level.dtype).eps * (1 + jnp.abs(level))
-                return (share > _LEAST_SHARE) & ~(reached >= level - slack)
+                return (share > _LEAST_SHARE) & ~(reached >= level - rounding_of(level))
 
             share = jax.lax.while_loop(falls, lambda share: share / 2, jnp.ones((), level.dtype))
             return after(jnp.where(share > _LEAST_SHARE, share, 0)), level
@@ -89,7 +88,7 @@ class FullMaximum(MixingEstimator):
         def closer(centre: State, width: Array) -> tuple[State, tuple[Solution, Array]]:
             nudges = jnp.linspace(-width / 2, width / 2, _NUDGES)[:, None] * one_spacing
             nearby = jax.vmap(lambda nudge: constrained(centre, centre[name] + nudge))(nudges)
-            if maximises_likelihood(self.structure, problem):  # the way back to the grid may lose all that was gained
+            if maximises_likelihood(self.structure):  # the way back to the grid may lose all that was gained
                 start = constrained(state, state[name])
                 nearby = jax.tree.map(lambda stack, own: jnp.concatenate([stack, own[None]]), nearby, start)
             found, paths = jax.lax.map(solved, nearby)

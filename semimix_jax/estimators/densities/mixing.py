@@ -71,7 +71,7 @@ class MixingEstimator(Estimator):
     def others(self) -> tuple[Unknown, ...]:
         """The unknowns that are not among the probabilities."""
         formulas = tuple(u for u in self.structure.formulas if not (self._free_atom and u.name == WEIGHTS))
-        return formulas + self.structure.tuning_of(formulas)
+        return self.structure.with_priors(formulas)
 
     def _given(self, problem: Problem, state: State) -> Problem:
         return problem.with_setup(others={unknown.name: state[unknown.name] for unknown in self.others})

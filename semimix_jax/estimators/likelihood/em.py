@@ -63,8 +63,10 @@ class SharedLabels(Estimator):
         def several(state: State) -> tuple[State, Array | None]:
             return jax.lax.fori_loop(0, rules.steps_as_one, lambda _, last: step(last[0]), (state, jnp.zeros(())))
 
-        whole, climbs = step if rules.steps_as_one == 1 else several, maximises_likelihood(self.structure, problem)
-        return iterate(whole, problem, state, self.free, patience=rules.steps_with_jumps, climbs=climbs)
+        whole, climbs = step if rules.steps_as_one == 1 else several, maximises_likelihood(self.structure)
+        return iterate(
+            whole, problem, state, self.structure.with_priors(self.free), patience=rules.steps_with_jumps, climbs=climbs
+        )
 
     def run(self, problem: Problem, state: State) -> Solution:
         if len(self.sweeps) == 1 and self.sweeps[0].sets_weights:

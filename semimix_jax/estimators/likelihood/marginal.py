@@ -1,7 +1,8 @@
 """The likelihood with the random effects integrated out, by Laplace's approximation.
 
-For effects b with the prior's precision S and the information H, it is ℓ(b̂) − b̂ᵀS b̂ / 2 − log |I + S⁻¹H| / 2. That is
-exact for a Gaussian response. ℓ(b̂) alone cannot compare models, since b̂ absorbs whatever the rest of a model misses.
+For effects b with the prior's precision S and the information H, it is ℓ(b̂) − b̂ᵀS b̂ / 2 − log |I + S⁻¹H| / 2. That
+is exact for a Gaussian response. ℓ(b̂) alone cannot compare models, since b̂ absorbs whatever the rest of a model
+misses.
 """
 
 import jax.numpy as jnp
@@ -9,11 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from semimix_jax.estimators.likelihood.parametric import suits_newton
-from semimix_jax.estimators.steps.groupings import GroupedPredictors
-from semimix_jax.estimators.steps.laplace import Likelihood, rounding_ridge
-from semimix_jax.estimators.steps.tuning import Penalties
-from semimix_jax.model.design_effects import observed_values
+from semimix_jax.estimators.steps.likelihood import Likelihood
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.arrow import Arrow, PenaltyMatrix, inverse_of
@@ -22,37 +19,17 @@ from semimix_jax.numerics.linear_algebra import eigh, whitening
 
 def cost_of_effects(evaluation: Evaluation) -> Scalar:
     """What the marginal log-likelihood lacks of that at the fitted effects."""
-    if not evaluation.structure.effects:
+    if not (effects := evaluation.structure.effects):
         return 0.0
-    predictors, information = penalised_information(evaluation)
-    penalties = Penalties(predictors, evaluation.problem, evaluation.state)
-    first = predictors.ordinary_size
-    dense, cross, blocks = information
-    prior = penalties.matrix()
-    of_effects = Arrow(dense[first:, first:], cross[:, first:], blocks)
-    effects = [u.link.to_free(u, evaluation.state[u.name]).ravel() for u in predictors.formulas if u.grouping]
-    x = jnp.concatenate([jnp.zeros(first), *effects])
-    roughness = (penalties.distances(x) * penalties.pull(x))[first:].sum()
-    return (roughness + _log_determinant(of_effects, prior._replace(dense=prior.dense[first:, first:]))) / 2
-
-
-def penalised_information(evaluation: Evaluation) -> tuple[GroupedPredictors, Arrow]:
-    """That about penalised terms and the coefficients beside them. Under EM it is that of the working regressions."""
-    structure, state = evaluation.structure, evaluation.state
-    if suits_newton(structure):
-        likelihood = Likelihood(evaluation, state)
-        return likelihood.predictors, likelihood.expanded(likelihood.coordinates.vector).information
-    predictors = GroupedPredictors([u for u in structure.global_formulas if not structure.base_of(u).is_curve], state)
-    bases = predictors.ordinary.unknowns
-    curvatures = jnp.zeros((len(bases), len(bases), len(evaluation.frequency)))
-    for base in dict.fromkeys(map(structure.base_of, structure.penalised)):
-        own = np.flatnonzero([other == base for other in bases])
-        between = base.link.penalty_between_predictors(base)[..., None]
-        curvatures = curvatures.at[np.ix_(own, own)].set(between * observed_values(base, evaluation).information)
-    designs = predictors.designs(evaluation.designs, evaluation.groups, evaluation.frequency)
-    information = predictors.matrix(designs, curvatures)
-    ridge = rounding_ridge() * evaluation.frequency.sum() * np.eye(predictors.dense_size)
-    return predictors, information._replace(dense=information.dense + ridge)
+    likelihood = Likelihood(evaluation)
+    first = likelihood.predictors.ordinary_size
+    dense, cross, blocks = likelihood.information_for_priors()
+    precision = likelihood.priors.matrix()
+    log_determinant = _log_determinant(
+        Arrow(dense[first:, first:], cross[:, first:], blocks),
+        precision._replace(dense=precision.dense[first:, first:]),
+    )
+    return likelihood.priors.penalty(likelihood.x, among=effects) + log_determinant / 2
 
 
 def _log_determinant(information: Arrow, prior: PenaltyMatrix) -> Scalar:

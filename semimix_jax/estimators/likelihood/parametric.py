@@ -1,83 +1,81 @@
-"""The maximum of a likelihood that has no kernels and no closed M-step, by Newton's method."""
+"""The maximum of a likelihood that has no kernels and no closed M-step, with any priors, by Newton's method."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 from jax.lax import stop_gradient
 
+from semimix_jax.estimators.base import Estimator
 from semimix_jax.estimators.likelihood.em import SharedLabels
-from semimix_jax.estimators.steps.damped import Expansion, descend, em_metric
+from semimix_jax.estimators.steps.descent import Descent, Memory
+from semimix_jax.estimators.steps.likelihood import Likelihood, is_smooth
 from semimix_jax.estimators.steps.maximise import has_closed_form
-from semimix_jax.estimators.steps.newton import is_pressed
-from semimix_jax.estimators.steps.predictors import LinearPredictors
-from semimix_jax.estimators.steps.sweeps import Sweep
-from semimix_jax.families.base import has_a_corner
-from semimix_jax.model.coordinates import LinkCoordinates
-from semimix_jax.model.evaluation import Evaluation, by_observation
+from semimix_jax.estimators.steps.newton import TRUSTED_DAMPING, least_tolerance, minimise
+from semimix_jax.estimators.steps.sweeps import Step, Sweep
+from semimix_jax.model.coordinates import Bounds
 from semimix_jax.model.problem import Problem, Solution, State
 from semimix_jax.model.structure import Structure
-from semimix_jax.numerics.blocks import total_in_blocks
-from semimix_jax.numerics.safe import ratio
+from semimix_jax.numerics.arrow import inverse_of
 
 
 def suits_newton(structure: Structure) -> bool:
-    """Whether the likelihood is a smooth sum over the rows, and EM lacks a closed form that would be cheaper."""
-    is_parametric = structure.has_only_formulas and not structure.smoothers
-    is_smooth_sum = structure.is_rowwise and not any(map(has_a_corner, structure.families))
-    if not (is_parametric and is_smooth_sum) or Sweep(structure, structure.formulas).is_pooled:
+    """Whether the likelihood is smooth, and EM lacks a closed form that would be cheaper."""
+    if not is_smooth(structure) or Sweep(structure, structure.formulas).is_pooled:
         return False
     return not has_closed_form(structure, structure.unknowns)
 
 
 @dataclass(frozen=True)
 class MaximumLikelihood(SharedLabels):
-    """It has the fixed point of EM, whose step it takes until the likelihood's own curvature can be trusted."""
+    """It starts as EM does, and takes EM's step until the likelihood's own curvature can be trusted."""
 
-    notes = (("solver", "Newton's method on the likelihood, damped towards EM; `step` takes the M-step above"),)
+    notes = (("solver", "Newton's method on the likelihood, damped towards EM, with REML for any priors"),)
+
+    @property
+    def for_passes(self) -> Estimator:
+        return SharedLabels(self.structure, self.held)
+
+    def on(self, problem: Problem) -> Step:
+        """EM's step. Where priors are free it has another fixed point, so one step of the solver takes its place."""
+        if self.held or not self.structure.priors:
+            return super().on(problem)
+        one_step = problem._replace(max_steps=jnp.int32(1))
+        return lambda state: (self._maximised(one_step, state, damping=0.0).state, None)
 
     def fixed_point(self, problem: Problem, state: State) -> State:
-        """EM's step with the curvature held, which has the same influences and needs no third derivatives."""
-        coordinates, (lower, upper, _) = self._coordinates(problem, state)
-        x = coordinates.vector
-        here = self._expansion(self.sweeps[0].observations(problem), coordinates, x)
-        is_held = is_pressed(x, here.slope, lower, upper)
-        metric = em_metric(stop_gradient(here.complete), stop_gradient(here.slope), is_held)
-        return coordinates.state(jnp.where(is_held, stop_gradient(x), x) - metric @ (here.slope @ metric))
+        """Newton's step with the curvature held, and each prior's own update."""
+        likelihood = self._likelihood(problem, state)
+        x, priors = likelihood.x, likelihood.priors
+        _, slope, information = likelihood.expanded(x, 0.0)
+        is_held = self._bounds(likelihood).are_pressed(x, slope)
+        information = information.holding(is_held[: len(information.dense)])
+        inverse = inverse_of(information, priors.matrix())
+        slope = jnp.where(is_held, 0, slope + priors.pull(x) + likelihood.tilt(x, inverse))
+        step = -inverse_of(*stop_gradient((information, priors.matrix()))).solve(slope)
+        coefficients = likelihood.coordinates.state(jnp.where(is_held, stop_gradient(x), x) + step)
+        return coefficients | priors.allowing_for(likelihood.at(x)).updated(inverse, x)
 
     def _iterate(self, problem: Problem, state: State) -> Solution:
         if self.sweeps[0].held_weight is not None:  # that constraint is not linear in the log-odds
             return super()._iterate(problem, state)
-        evaluation, (coordinates, bounds) = self.sweeps[0].observations(problem), self._coordinates(problem, state)
-        x, converged, steps = descend(
-            lambda x: self._expansion(evaluation, coordinates, x), coordinates.vector, bounds, problem
-        )
-        return Solution(coordinates.state(x), converged, steps)
+        has_rivals = len(self.structure.spread_out) > 1  # EM's steps then find the basin
+        return self._maximised(problem, state, damping=1.0 if has_rivals else TRUSTED_DAMPING)
 
-    def _coordinates(self, problem: Problem, state: State) -> tuple[LinkCoordinates, tuple[Array, Array, Array]]:
-        """The state as a vector, with its bounds and its longest step. What is held has no room between its bounds."""
-        coordinates = LinkCoordinates(self.structure.formulas, state, problem.floor)
-        lower, upper, here = coordinates.lower, coordinates.upper, coordinates.vector
-        if self.held:
-            is_free = np.array([unknown in self.free for unknown in self.structure.formulas])[coordinates.layout.owners]
-            lower, upper = jnp.where(is_free, lower, here), jnp.where(is_free, upper, here)
-        return coordinates, (lower, upper, coordinates.reach)
+    def _maximised(self, problem: Problem, state: State, damping: float) -> Solution:
+        likelihood = self._likelihood(problem, state)
+        bounds = self._bounds(likelihood)
+        descent = Descent(likelihood, bounds, least_tolerance(problem.tolerance))
+        end = minimise(descent, likelihood.x, Memory.first(likelihood), bounds, problem.max_steps, damping)
+        # The last step is too short to need a trial, and it squares the error.
+        x = bounds.clip(end.x + jnp.where(end.converged, end.step, 0))
+        found = likelihood.coordinates.state(x) | end.memory.entries
+        kept = {name: jnp.where(problem.max_steps > 0, value, state[name]) for name, value in found.items()}
+        steps = jnp.clip(end.steps + end.converged, 0, problem.max_steps)
+        return Solution(kept, end.converged, steps.astype(jnp.int32))
 
-    def _expansion(self, evaluation: Evaluation, coordinates: LinkCoordinates, x: Array) -> Expansion:
-        state = coordinates.state(x)
-        predictors = LinearPredictors(self.structure.formulas, state)
-        per_case = ratio(jnp.ones(()), stop_gradient(evaluation.frequency.sum()))
+    def _likelihood(self, problem: Problem, state: State) -> Likelihood:
+        return Likelihood(self.sweeps[0].observations(problem).at(state))
 
-        def of_block(arrays: dict[str, Any]) -> Expansion:
-            at = replace(evaluation, **arrays).at(state)
-            weights = at.frequency * per_case
-            rows, designs = predictors.derivatives(at), predictors.designs(at.designs, weights)
-            curvatures = predictors.matrix(designs, jnp.stack([rows.complete, rows.observed]) * weights)
-            slope = -predictors.gradient(designs, rows.scores * weights)
-            return Expansion(-at.log_likelihood * per_case, slope, *curvatures)
-
-        total = total_in_blocks(of_block, by_observation(evaluation), len(evaluation.frequency), len(predictors.owners))
-        penalty = predictors.penalty(evaluation.problem)
-        return total.penalised(None if penalty is None else penalty * per_case, x)
+    def _bounds(self, likelihood: Likelihood) -> Bounds:
+        is_held = likelihood.of_formulas(lambda unknown: unknown not in self.free)
+        return likelihood.bounds.holding(is_held, stop_gradient(likelihood.x)) if self.held else likelihood.bounds

@@ -1,26 +1,35 @@
 """Whether the residuals have detail along a spline's covariates that its basis is too small to follow."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from semimix_jax.model.design_effects import penalty_at
 from semimix_jax.model.evaluation import Evaluation
+from semimix_jax.model.problem import Problem
 from semimix_jax.model.unknown import Unknown
+from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.safe import ratio
 from semimix_jax.terms.spline_basis import STRETCHES_PER_FUNCTION
 
 PATTERN = "pattern/"  # among a report's details, before a term's name
 
 
-def residual_patterns(evaluation: Evaluation) -> dict[str, Float[Array, " 2"]]:
-    """For each spline, a chi-squared statistic for its scores' means in short stretches, and its degrees of freedom."""
-    splines = (term for term in evaluation.structure.penalised if term.grouping is None)
-    return {PATTERN + term.name: _pattern(evaluation, term) for term in splines}
+def residual_patterns(evaluation: Evaluation, problem: Problem) -> dict[str, Float[Array, " 2"]]:
+    """For each spline, a chi-squared statistic for its scores' means in short stretches, and its degrees of freedom.
+
+    What clusters share is noise, so the statistic is divided by the design effect that `problem` has.
+    """
+    return {
+        PATTERN + term.name: _pattern(evaluation, term, problem.penalties[term.name].design_effect[0])
+        for term in evaluation.structure.splines
+        if evaluation.groups[cast(int, term.design)] is not None
+    }
 
 
-def _pattern(evaluation: Evaluation, term: Unknown) -> Float[Array, " 2"]:
+def _pattern(evaluation: Evaluation, term: Unknown, design_effect: Scalar) -> Float[Array, " 2"]:
     assert term.design is not None
     base, design = evaluation.structure.base_of(term), evaluation.designs[term.design]
     scores, information = base.link.working_values(base, evaluation, evaluation.shares)
@@ -30,5 +39,4 @@ def _pattern(evaluation: Evaluation, term: Unknown) -> Float[Array, " 2"]:
     totals, squares, expected = jax.ops.segment_sum(by_row, evaluation.groups[term.design], count).T
     # A stretch's own squares are too small where it has none of some rare event, and the model's where rows vary more.
     variances = jnp.maximum(squares, expected * ratio(squares.sum(), expected.sum()))
-    design_effect = penalty_at(term, evaluation).rule.design_effect[0]  # what clusters share is noise
     return jnp.stack([ratio(totals**2, variances).sum() / design_effect, jnp.sum(squares > 0)])

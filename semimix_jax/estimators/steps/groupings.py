@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from semimix_jax.estimators.steps.predictors import Curvatures, LinearPredictors, Scores
+from semimix_jax.estimators.steps.predictors import LinearPredictors, RowCurvatures, RowScores
 from semimix_jax.model.coordinates import free_layout
 from semimix_jax.model.problem import State
 from semimix_jax.model.unknown import Unknown
@@ -78,7 +78,7 @@ class GroupedPredictors:
         levels = [groups[grouping.designs[0]] for grouping in self.groupings]
         return Designs(self.ordinary.designs(designs, like), multipliers, levels)
 
-    def gradient(self, designs: Designs, scores: Scores) -> Float[Array, " coordinates"]:
+    def gradient(self, designs: Designs, scores: RowScores) -> Float[Array, " coordinates"]:
         """The total of the rows' scores in the coordinates."""
         each = zip(self.groupings, designs.multipliers, designs.levels)
         totals = (
@@ -87,7 +87,7 @@ class GroupedPredictors:
         return jnp.concatenate([self.ordinary.gradient(designs.ordinary, scores), *totals])
 
     def by_cluster(
-        self, designs: Designs, scores: Scores, labels: Int[Array, " rows"], count: int
+        self, designs: Designs, scores: RowScores, labels: Int[Array, " rows"], count: int
     ) -> Float[Array, "clusters coordinates"]:
         """`gradient` within each cluster."""
         parts = [_by_level(self.ordinary.by_row(designs.ordinary, scores).T, labels, count)]
@@ -96,7 +96,7 @@ class GroupedPredictors:
             parts.append(cells.reshape(grouping.size, count))
         return jnp.concatenate(parts).T
 
-    def matrix(self, designs: Designs, curvatures: Curvatures) -> Arrow:
+    def matrix(self, designs: Designs, curvatures: RowCurvatures) -> Arrow:
         """The total of the rows' curvatures in the coordinates."""
         dense = self._ordinary_matrix(designs.ordinary, curvatures)
         if not self.groupings:
@@ -108,7 +108,7 @@ class GroupedPredictors:
             dense = jnp.block([[dense, cross], [cross.T, own]])
         return Arrow(dense, *last)
 
-    def _ordinary_matrix(self, designs: list[DesignMatrix], curvatures: Curvatures) -> Array:
+    def _ordinary_matrix(self, designs: list[DesignMatrix], curvatures: RowCurvatures) -> Array:
         """`LinearPredictors.matrix` for wide designs: only its upper blocks, with those of equal designs together."""
         kinds, pairs = self.ordinary.design_numbers, list(zip(*np.triu_indices(len(designs))))
         blocks: dict[Any, Array] = {}
@@ -120,7 +120,7 @@ class GroupedPredictors:
         whole = jnp.block([[blocks[j, k] if j <= k else blocks[k, j].T for k in places] for j in places])
         return self.ordinary.in_coordinates(self.ordinary.in_coordinates(whole).T)
 
-    def _beside_earlier(self, number: int, designs: Designs, curvatures: Curvatures) -> tuple[Array, Array]:
+    def _beside_earlier(self, number: int, designs: Designs, curvatures: RowCurvatures) -> tuple[Array, Array]:
         """A grouping's `Arrow.cross` with all earlier coordinates, and its `Arrow.blocks`."""
         grouping, levels = self.groupings[number], designs.levels[number]
         weighted = curvatures[grouping.owners] * designs.multipliers[number][:, None]

@@ -11,14 +11,9 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Float
 
-from semimix_jax.estimators.steps.newton import (
-    BACKTRACK,
-    MOST_BACKTRACKS,
-    inverse_root,
-    is_pressed,
-    newton_step,
-)
-from semimix_jax.model.coordinates import LinkCoordinates
+from semimix_jax.estimators.steps.newton import BACKTRACK, MOST_BACKTRACKS
+from semimix_jax.estimators.steps.newton_step import inverse_root, newton_step
+from semimix_jax.model.coordinates import Bounds, LinkCoordinates
 from semimix_jax.model.distribution import Distribution
 from semimix_jax.model.evaluation import Evaluation, parameters_of
 from semimix_jax.model.problem import State
@@ -83,9 +78,8 @@ class _Objective(NamedTuple):
             gain = jnp.sum(self.gain(coordinates.state(vector), observations))
             return -ratio(gain, stop_gradient(jnp.sum(self.mass(observations))))
 
-        limits = coordinates.lower, coordinates.upper, coordinates.reach
         stride = self.structure.stride(self.unknowns)
-        return coordinates.state(newton_step(loss, coordinates.vector, observations, *limits, stride)[0])
+        return coordinates.state(newton_step(loss, coordinates.vector, observations, coordinates.bounds, stride)[0])
 
 
 def numerical_step(
@@ -124,14 +118,14 @@ def _from_vertices(objective: _Objective, current: State, cells: _Observations, 
     """A vertex takes its own Newton step. A point between two takes one from the straight line that joins them."""
     unknowns, floor = objective.unknowns, objective.floor
     coordinates = LinkCoordinates(unknowns, {name: curve[..., 0] for name, curve in current.items()}, floor)
-    lower, upper, reach = (limit[:, None] for limit in (coordinates.lower, coordinates.upper, coordinates.reach))
+    lower, upper, reach = bounds = Bounds(*(limit[:, None] for limit in coordinates.bounds))
     x = jax.vmap(lambda site: LinkCoordinates(unknowns, site, floor).vector, in_axes=-1, out_axes=-1)(current)
     mass, slopes, curvatures = _totals_at_vertices(objective, coordinates, x, cells, vertices)
 
     around = x[:, vertices.sides]
     between = jnp.sum(around * vertices.nearness, axis=1)
     slope = _slope_between(slopes, curvatures, between[:, None] - around, vertices)
-    is_held = is_pressed(between, slope, lower, upper)
+    is_held = bounds.are_pressed(between, slope)
     whole = _newton_steps(slope, curvatures.sum(axis=2), is_held)
     whole *= jnp.where(vertices.is_vertex, objective.structure.stride(unknowns), 1)
 

@@ -17,15 +17,15 @@ from jaxtyping import Float, Int
 from semimix_jax.model.coordinates import free_layout
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.links import per_unit_of_link
-from semimix_jax.model.problem import Problem, State
+from semimix_jax.model.problem import State
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
 from semimix_jax.numerics.safe import namespace
 
 _MOST_MULTIPLIED = 32  # coordinates; more are put in order by indexing
 
-Scores = Float[Array, "predictors rows"]
-Curvatures = Float[Array, "*kinds predictors predictors rows"]
+RowScores = Float[Array, "predictors rows"]
+RowCurvatures = Float[Array, "*kinds predictors predictors rows"]
 
 
 class RowDerivatives(NamedTuple):
@@ -37,14 +37,14 @@ class RowDerivatives(NamedTuple):
             labels (Louis, 1982).
     """
 
-    scores: Scores
-    complete: Curvatures
-    observed: Curvatures
+    scores: RowScores
+    complete: RowCurvatures
+    observed: RowCurvatures
 
 
 def component_derivatives(
     evaluation: Evaluation, component: int, predictors: Sequence[Unknown]
-) -> tuple[Scores, Curvatures]:
+) -> tuple[RowScores, RowCurvatures]:
     """The slopes of a component's log density in some predictors, and its curvatures with their sign changed."""
     distribution, y = evaluation.distribution(component), evaluation.responses[component]
     own = {name: (k, u.domain) for k, u in enumerate(predictors) for c, name in u.uses if c == component}
@@ -56,7 +56,7 @@ def component_derivatives(
     def change(values: dict[str, ByRow], direction: Array) -> dict[str, ByRow]:
         return {name: direction[k] * per_unit_of_link(domain, values[name]) for name, (k, domain) in own.items()}
 
-    def slopes(values: dict[str, ByRow]) -> Scores:
+    def slopes(values: dict[str, ByRow]) -> RowScores:
         return jax.vmap(lambda direction: jax.jvp(log_density, (values,), (change(values, direction),))[1])(directions)
 
     directions = np.eye(len(predictors))
@@ -78,7 +78,7 @@ class LinearPredictors:
     """
 
     def __init__(self, formulas: Sequence[Unknown], state: State) -> None:
-        self._formulas, self._layout = formulas, free_layout(formulas, state)
+        self._layout = free_layout(formulas, state)
         self.unknowns: list[Unknown] = []
         self._terms: list[list[Unknown]] = []
         coordinates = []
@@ -103,16 +103,16 @@ class LinearPredictors:
         of_weights = sum(unknown.by_component for unknown in self.unknowns)
         weights = [jnp.broadcast_to(weight, shape) for weight in evaluation.weights[1 : 1 + of_weights]]
         chances = jnp.stack(weights) if of_weights else jnp.zeros((0, *shape))
-        complete = _embedded(chances[:, None] * (np.eye(of_weights)[..., None] - chances), range(of_weights), count, 2)
+        complete = embedded(chances[:, None] * (np.eye(of_weights)[..., None] - chances), range(of_weights), count, 2)
         complete = jnp.where(evaluation.frequency > 0, complete, 0)
         each, memberships = [], [jnp.where(evaluation.frequency > 0, part, 0) for part in evaluation.memberships]
         for c, membership in enumerate(memberships):
             is_own = np.arange(of_weights) == c - 1
-            score = _embedded(jnp.subtract(is_own[:, None], chances), range(of_weights), count, 1)
+            score = embedded(jnp.subtract(is_own[:, None], chances), range(of_weights), count, 1)
             if own := [k for k, unknown in enumerate(self.unknowns) if any(user == c for user, _ in unknown.uses)]:
                 slopes, bends = component_derivatives(evaluation, c, [self.unknowns[k] for k in own])
-                score += _embedded(jnp.where(membership > 0, slopes, 0), own, count, 1)
-                complete += _embedded(jnp.where(membership > 0, membership * bends, 0), own, count, 2)
+                score += embedded(jnp.where(membership > 0, slopes, 0), own, count, 1)
+                complete += embedded(jnp.where(membership > 0, membership * bends, 0), own, count, 2)
             each.append(score)
         scores = sum(membership * score for membership, score in zip(memberships, each))
         missing = sum(r * (score - scores) * (score - scores)[:, None] for r, score in zip(memberships, each))
@@ -142,18 +142,18 @@ class LinearPredictors:
         """Which coordinates belong to some of the predictors."""
         return self.in_coordinates(np.array(by_predictor)[self.owners]) > 0
 
-    def by_row(self, designs: Sequence[DesignMatrix], scores: Scores) -> Float[Array, "rows coordinates"]:
+    def by_row(self, designs: Sequence[DesignMatrix], scores: RowScores) -> Float[Array, "rows coordinates"]:
         """Each row's scores in the coordinates."""
         xp = namespace(scores, *designs)
         return self.in_coordinates(xp.concatenate([own * design for own, design in zip(scores, designs)]).T)
 
-    def gradient(self, designs: Sequence[DesignMatrix], scores: Scores) -> Float[Array, " coordinates"]:
+    def gradient(self, designs: Sequence[DesignMatrix], scores: RowScores) -> Float[Array, " coordinates"]:
         """The total of `by_row`."""
         xp = namespace(scores, *designs)
         return self.in_coordinates(xp.concatenate([design @ own for own, design in zip(scores, designs)]))
 
     def matrix(
-        self, designs: Sequence[DesignMatrix], curvatures: Curvatures
+        self, designs: Sequence[DesignMatrix], curvatures: RowCurvatures
     ) -> Float[Array, "*kinds coordinates coordinates"]:
         """The total of the rows' curvatures in the coordinates."""
         xp = namespace(curvatures, *designs)
@@ -167,17 +167,8 @@ class LinearPredictors:
         moves = xp.stack([by_column[self.owners == k].T @ design for k, design in enumerate(designs)])
         return xp.einsum("jdn,kdn->jkn", moves, moves)
 
-    def penalty(self, problem: Problem) -> Float[Array, "coordinates coordinates"] | None:
-        """The matrix S of the terms' penalty βᵀSβ / 2 on the log-likelihood, if any has one."""
-        total = None
-        for unknown in (u for u in self._formulas if u.penalty_key in problem.constants):
-            own, places = problem.constants[unknown.penalty_key], self._layout.positions[unknown.name].ravel()
-            block = namespace(own).kron(unknown.link.penalty_between_predictors(unknown), own)
-            total = _embedded(block, places, self._layout.size, 2) + (0 if total is None else total)
-        return total
 
-
-def _embedded(values: Array, places: Sequence[int] | np.ndarray, count: int, axes: int) -> Array:
+def embedded(values: Array, places: Sequence[int] | np.ndarray, count: int, axes: int) -> Array:
     """Values whose first axes run over some of `count` places, with zeros at the others."""
     xp, first = namespace(values), places[0] if len(places) else 0
     if list(places) == list(range(first, first + len(places))):

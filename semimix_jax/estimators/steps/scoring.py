@@ -7,12 +7,14 @@ then a weighted smooth of what the others leave, so nothing is evaluated for eve
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 
 from semimix_jax.estimators.steps.newton import within
-from semimix_jax.model.design_effects import as_observed
+from semimix_jax.model.design_effects import as_observed, updated_priors
 from semimix_jax.model.evaluation import Evaluation
 from semimix_jax.model.links import WorkingValues
 from semimix_jax.model.problem import State
+from semimix_jax.model.ridge import regression_of
 from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import ByRow
 
@@ -29,19 +31,22 @@ def score(evaluation: Evaluation, shares: Sequence[ByRow], terms: Sequence[Unkno
 
 def cycle(evaluation: Evaluation, working: WorkingValues, bound: ByRow | None, terms: Sequence[Unknown]) -> State:
     """The same on any working values. A `bound` on the curvature shortens the steps so that none overshoots."""
-    structure, problem, (scores, information) = evaluation.structure, evaluation.problem, working
+    structure, problem = evaluation.structure, evaluation.problem
     base = structure.base_of(terms[0])
-    stride = structure.stride([base])
-    new, observed = {}, as_observed(working, base, evaluation).information if structure.penalised else information
-    for term in sorted(terms, key=lambda term: term is base):  # the intercept takes up the curves' means
-        value, regression = evaluation.state[term.name], term.regression(evaluation)
-        old = term.link.to_coefficients(term, value)
-        change = term.scoring_step(evaluation, old, WorkingValues(scores, information))
-        change = stride * change if bound is None else regression.shortened(change, information, bound)
+    scores, information = working
+    new = State()
+    in_turn = sorted(terms, key=lambda term: term is base)  # the intercept takes up the curves' means
+    for block in dict.fromkeys(map(structure.fitted_with, in_turn)):
+        regression = regression_of(block[0], evaluation)
+        old = jnp.concatenate([term.link.to_coefficients(term, evaluation.state[term.name]) for term in block], axis=1)
+        change = regression.change(WorkingValues(scores, information), old)
+        change = (
+            structure.stride([base]) * change if bound is None else regression.shortened(change, information, bound)
+        )
         if base.domain.link != "identity":
             change = within(change, LONGEST_STEP, axis=(0, 1))
         scores -= information * (regression.fitted(old + change) - regression.fitted(old))
-        updated = term.link.from_coefficients(term, old + change, problem.floor).reshape(value.shape)
-        new[term.name] = term.constrained(updated, problem)
-        new |= term.retuned(evaluation, updated, observed)
-    return new
+        for term, coefficients in zip(block, jnp.split(old + change, len(block), axis=1)):
+            value = term.link.from_coefficients(term, coefficients, problem.floor)
+            new[term.name] = term.constrained(value.reshape(evaluation.state[term.name].shape), problem)
+    return new | updated_priors(evaluation, new, as_observed(working, base, evaluation))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from semimix_jax.estimators.steps.newton import least_tolerance
 from semimix_jax.estimators.steps.sweeps import Step
 from semimix_jax.families.base import has_a_corner
 from semimix_jax.model.layout import Layout
@@ -38,10 +39,11 @@ class _Progress(NamedTuple):
     steps: Array
 
 
-def maximises_likelihood(structure: Structure, problem: Problem) -> bool:
+def maximises_likelihood(structure: Structure) -> bool:
     """Whether nothing but the likelihood sets the unknowns: no kernel, penalty, smoothed step or rounded corner."""
-    has_penalty = any(u.is_penalised or u.penalty_key in problem.constants for u in structure.formulas)
-    return not (structure.smoothers or has_penalty or structure.shapes or any(map(has_a_corner, structure.families)))
+    return not (
+        structure.smoothers or structure.priors or structure.shapes or any(map(has_a_corner, structure.families))
+    )
 
 
 def iterate(
@@ -73,7 +75,7 @@ def iterate(
     lower = jnp.where(np.isnan(least), problem.floor, np.nan_to_num(least, neginf=-np.inf))
     upper = greatest.astype(start.dtype)
     eps = float(jnp.finfo(start.dtype).eps)
-    tolerance, merits = jnp.maximum(problem.tolerance, 200 * eps), []
+    tolerance, merits = least_tolerance(problem.tolerance), []
 
     def cycle(last: _Progress) -> _Progress:
         def plain(_: Array, past: tuple[Array, ...]) -> tuple[Array, ...]:

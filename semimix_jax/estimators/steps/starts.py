@@ -14,6 +14,7 @@ from jax import Array
 from jax.scipy.special import erf
 
 from semimix_jax.estimators.steps.maximise import has_closed_form, maximise
+from semimix_jax.estimators.steps.priors import first_parameters
 from semimix_jax.labels.labelling import mix
 from semimix_jax.model.evaluation import Evaluation, parameters_of
 from semimix_jax.model.problem import Problem, State
@@ -37,7 +38,7 @@ def flat_state(structure: Structure, problem: Problem, number: Array | int = 0) 
     sd = jnp.sqrt(ratio(weights @ (rows.filled - mean) ** 2, weights.sum(), 1.0)) + problem.floor
     plain = Guess(structure.families, mean, sd, np.full(count, 1 / count))
     guess = structure.em_rules.guess(structure, problem, plain, number)
-    state = State()
+    state = first_parameters(structure, problem)
     for unknown in structure.unknowns:
         state |= unknown.start(problem, guess)
     return state

@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from semimix_jax.estimators.steps.newton import newton_step, within
+from semimix_jax.estimators.steps.newton import within
+from semimix_jax.estimators.steps.newton_step import newton_step
+from semimix_jax.model.coordinates import Bounds
 
 
 @pytest.mark.parametrize(("step", "factor"), [([0.0, 0.0], 1), ([1e-17, -3e-17], 1), ([1.0, -6.0], 0.25)])
@@ -20,7 +22,7 @@ def test_a_failed_line_search_does_not_reach_the_derivative():
         def loss(x, target):
             return jnp.sum((x - target) ** 2) + 10 * jnp.any(x != 0)  # every trial is worse
 
-        return newton_step(loss, jnp.zeros(1), target, *jnp.array([[-9.0], [9.0], [0.1]]))[0]
+        return newton_step(loss, jnp.zeros(1), target, Bounds(*jnp.array([[-9.0], [9.0], [0.1]])))[0]
 
     assert abs(step(0.5)[0]) < 1e-6
     assert jax.jacfwd(step)(0.5)[0] == pytest.approx(1)
