@@ -8,18 +8,16 @@ from semimix_jax.compiler import forks as _forks  # noqa: F401
 
 # isort: split
 from semimix_jax import domains
-from semimix_jax.answers.facts import Optimum
-from semimix_jax.answers.theory import Information
+from semimix_jax.ask.facts import Optimum
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.program import Program
+from semimix_jax.core.problem import Solution
 from semimix_jax.data.precipitation import weekly_rain_days
 from semimix_jax.errors import DataError, FitWarning, ModelError
 from semimix_jax.families.base import ClosedForm, Family, parameter
 from semimix_jax.families.continuous import Gamma, Gaussian, Laplace, LogNormal, StudentT
 from semimix_jax.families.discrete import Binomial, Poisson, Zero
 from semimix_jax.families.dispersed import BetaBinomial, NegativeBinomial, Positive
-from semimix_jax.families.shifted import Shifted
-from semimix_jax.families.symmetric import Symmetric
 from semimix_jax.fitting.fitting import compile, fit
 from semimix_jax.fitting.many import fit_many
 from semimix_jax.fitting.resampling import bootstrap, compare
@@ -28,16 +26,19 @@ from semimix_jax.fitting.simulation import simulate
 from semimix_jax.labels.grouped import Grouped
 from semimix_jax.labels.markov import Markov
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.model.problem import Solution
+from semimix_jax.methods.hellinger.family import Symmetric
+from semimix_jax.methods.kernels.theory import Information
+from semimix_jax.methods.mixing.fit import MixingFit
+from semimix_jax.methods.mixing.term import Mixing
+from semimix_jax.methods.testing.family import Shifted
+from semimix_jax.methods.testing.fit import Discoveries, ShiftedFit, SymmetricFit
 from semimix_jax.results.check import Check
-from semimix_jax.results.densities import MixingFit
 from semimix_jax.results.effect import Effect
 from semimix_jax.results.fit import Fit
 from semimix_jax.results.loading import load
 from semimix_jax.results.many import Fits
 from semimix_jax.results.profile import Profile
 from semimix_jax.results.resampled import Bootstrap, Comparison
-from semimix_jax.results.testing import Discoveries, ShiftedFit, SymmetricFit
 from semimix_jax.runtime.cache import enable_compilation_cache
 from semimix_jax.terms import basis as _basis  # noqa: F401  # for subclasses; the digest must cover it
 from semimix_jax.terms.base import Form
@@ -45,7 +46,6 @@ from semimix_jax.terms.constant import Global
 from semimix_jax.terms.index import Index
 from semimix_jax.terms.linear import Linear
 from semimix_jax.terms.local import Local
-from semimix_jax.terms.mixing import Mixing
 from semimix_jax.terms.offset import Offset
 from semimix_jax.terms.random import Random
 from semimix_jax.terms.spline import Spline

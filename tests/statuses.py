@@ -1,8 +1,8 @@
 """The status that the table of checks gives a single fit."""
 
-from semimix_jax.checks.evidence import Examined
-from semimix_jax.checks.table import STATUSES, findings, gravest
-from semimix_jax.model.problem import Solution
+from semimix_jax.ask.checks.evidence import Examined
+from semimix_jax.ask.checks.table import STATUSES, findings, gravest
+from semimix_jax.core.problem import Solution
 from semimix_jax.runtime.search import examine
 
 

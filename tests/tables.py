@@ -9,7 +9,7 @@ from scipy import special, stats
 import semimix_jax as sm
 from semimix_jax.compiler.lowering import lower
 from semimix_jax.compiler.options import Options
-from semimix_jax.data.reading import read
+from semimix_jax.reading.tables import read
 
 LEVELS = {"g": "abc", "h": "uv", "k": "pqr"}
 

@@ -38,7 +38,12 @@ def test_outside_the_seams_only_what_exists_for_one_density_asks_for_a_kind():
     asking = {
         name for name, path in files.items() if not name.startswith(SEAMS) and kinds_asked_for(path.read_text("utf-8"))
     }
-    assert asking == {"answers/symmetry.py", "checks/densities.py", "checks/signals.py", "plots/densities.py"}
+    assert asking == {
+        "methods/hellinger/residuals.py",
+        "ask/checks/densities.py",
+        "methods/hellinger/checks.py",
+        "results/plots/densities.py",
+    }
 
 
 def test_the_folders_of_the_tests_are_those_of_the_package():

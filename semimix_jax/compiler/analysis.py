@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from semimix_jax import domains
+from semimix_jax.core.links import Link, Softmax
+from semimix_jax.core.structure import Reduction, Structure
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.families.base import declare_own, without_numbers
-from semimix_jax.families.symmetric_density import has_a_profile
 from semimix_jax.language.mixture import Mixture, labels_of, weight_sets_of
-from semimix_jax.model.links import Link, Softmax
-from semimix_jax.model.structure import Reduction, Structure
-from semimix_jax.model.unknown import Unknown
+from semimix_jax.methods.hellinger.density import has_a_profile
 from semimix_jax.terms.base import (
     Slot,
     declare,

@@ -4,15 +4,15 @@ import functools
 from typing import Literal, NamedTuple
 
 from semimix_jax.compiler.options import Options
+from semimix_jax.core.structure import Structure
 from semimix_jax.errors import ModelError
-from semimix_jax.estimators.base import Estimator
-from semimix_jax.estimators.densities.hellinger import Hellinger
-from semimix_jax.estimators.densities.maximum import FullMaximum
-from semimix_jax.estimators.densities.mixing import NearMaximum, PredictiveRecursion
-from semimix_jax.estimators.likelihood.em import Backfit, LocalLikelihood, OneStep, SharedLabels
-from semimix_jax.estimators.likelihood.index import SingleIndex
-from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood, suits_newton
-from semimix_jax.model.structure import Structure
+from semimix_jax.methods.hellinger.estimator import Hellinger
+from semimix_jax.methods.kernels.single_index import SingleIndex
+from semimix_jax.methods.mixing.estimators import NearMaximum, PredictiveRecursion
+from semimix_jax.methods.mixing.maximum import FullMaximum
+from semimix_jax.solve.em import Backfit, LocalLikelihood, OneStep, SharedLabels
+from semimix_jax.solve.estimator import Estimator
+from semimix_jax.solve.maximum_likelihood import MaximumLikelihood, suits_newton
 
 _MIXING_METHODS = ("near-mle", "npmle", "predictive-recursion")
 _HELLINGER_METHODS = ("mphd", "mphd-alternating")

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from semimix_jax.core.problem import MixingSetup, Problem, Rows
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import MOST_COPIES, covariate_ranks
-from semimix_jax.model.problem import MixingSetup, Problem, Rows
 from semimix_jax.numerics.arrays import AnyArray, ByRow
 from semimix_jax.numerics.padding import pad_rows, padded_size
 

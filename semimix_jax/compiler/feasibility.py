@@ -7,13 +7,13 @@ import numpy as np
 from semimix_jax.compiler.analysis import largest_response, predictor_sets
 from semimix_jax.compiler.memory import entry_count
 from semimix_jax.compiler.rank import is_constant
+from semimix_jax.core.structure import Structure
 from semimix_jax.data.codings import Levels
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import DataError, listed
 from semimix_jax.families.base import moved_component
 from semimix_jax.language.identifiability import absorbed_by_mixing, check_enough_outcomes
 from semimix_jax.language.mixture import Mixture, labels_of
-from semimix_jax.model.structure import Structure
 from semimix_jax.numerics.arrays import AnyArray, Flag
 from semimix_jax.terms.base import designs_of
 from semimix_jax.terms.design import factors_of

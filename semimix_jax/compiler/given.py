@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from semimix_jax.compiler.analysis import predictor_sets
 from semimix_jax.compiler.lowering import Job
+from semimix_jax.core.evaluation import INDEX_MARGIN
+from semimix_jax.core.problem import State
+from semimix_jax.core.structure import INDEX
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.data.designs import coded_terms
 from semimix_jax.errors import ModelError, suggest
-from semimix_jax.model.evaluation import INDEX_MARGIN
-from semimix_jax.model.problem import State
-from semimix_jax.model.structure import INDEX
-from semimix_jax.model.unknown import Unknown
 
 
 def user_grid(job: Job, smoother: int, direction: Any = None) -> np.ndarray:

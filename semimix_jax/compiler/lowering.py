@@ -33,25 +33,25 @@ from semimix_jax.compiler.preparation import (
 from semimix_jax.compiler.program import Program
 from semimix_jax.compiler.rank import check_rank
 from semimix_jax.compiler.setups import dealt, notes_on, planned_setup
+from semimix_jax.core.cases import Cases
+from semimix_jax.core.problem import MOST_ROWS_TO_SEARCH, HellingerSetup, MixingSetup, Problem, Rows, State
+from semimix_jax.core.structure import OFFSET, Structure
+from semimix_jax.core.units import Units
 from semimix_jax.data.dataset import COLUMN, Cluster, Dataset
-from semimix_jax.data.reading import without_impossible_responses
 from semimix_jax.data.resampling import canonical_order
-from semimix_jax.data.settling import settled
 from semimix_jax.errors import ModelError
-from semimix_jax.estimators.base import Estimator
 from semimix_jax.labels.base import padded_order
 from semimix_jax.language.mixture import Mixture, labels_of, weight_sets_of
-from semimix_jax.model.cases import Cases
-from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, HellingerSetup, MixingSetup, Problem, Rows, State
-from semimix_jax.model.structure import OFFSET, Structure
-from semimix_jax.model.units import Units
+from semimix_jax.methods.mixing.term import mixing_widths
 from semimix_jax.numerics.padding import pad_rows, padded_size
-from semimix_jax.smoothing.kernels import kernel_constants
-from semimix_jax.smoothing.smoother import Smoother
+from semimix_jax.numerics.smoothing.kernels import kernel_constants
+from semimix_jax.numerics.smoothing.smoother import Smoother
+from semimix_jax.reading.settling import settled
+from semimix_jax.reading.tables import without_impossible_responses
+from semimix_jax.solve.estimator import Estimator
 from semimix_jax.terms.base import designs_of, offsets_of
 from semimix_jax.terms.design import Design
 from semimix_jax.terms.local import Local, axis_of
-from semimix_jax.terms.mixing import mixing_widths
 
 PILOT_RATE = -0.2  # of the rows, in the bandwidth that a rule starts from
 

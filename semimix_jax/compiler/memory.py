@@ -12,20 +12,20 @@ import numpy as np
 from semimix_jax.compiler.dealing import ORDERS
 from semimix_jax.compiler.devices import HOST_MEMORY, Placement
 from semimix_jax.compiler.options import Options
+from semimix_jax.core.structure import Structure
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import ModelError
-from semimix_jax.estimators.base import Estimator
-from semimix_jax.estimators.densities.mixing import MixingEstimator
-from semimix_jax.estimators.likelihood.parametric import MaximumLikelihood
-from semimix_jax.estimators.steps.maximise import plan_stages
 from semimix_jax.families.base import has_a_corner
-from semimix_jax.families.symmetric_density import KERNEL_POINTS
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.model.structure import Structure
-from semimix_jax.model.unknown import Unknown
+from semimix_jax.methods.hellinger.density import KERNEL_POINTS
+from semimix_jax.methods.mixing.estimators import MixingEstimator
 from semimix_jax.numerics.blocks import rows_at_once
 from semimix_jax.numerics.padding import padded_size
-from semimix_jax.smoothing.density import LATTICE_POINTS
+from semimix_jax.numerics.smoothing.density import LATTICE_POINTS
+from semimix_jax.solve.estimator import Estimator
+from semimix_jax.solve.maximise import plan_stages
+from semimix_jax.solve.maximum_likelihood import MaximumLikelihood
 from semimix_jax.terms.base import designs_of
 from semimix_jax.terms.local import Local, axis_of
 

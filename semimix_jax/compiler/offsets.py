@@ -11,11 +11,11 @@ import numpy as np
 from semimix_jax.compiler.analysis import predictor_sets
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import systematic_sample
-from semimix_jax.data.values import on_log_scales, size_doubt
 from semimix_jax.errors import DataError
 from semimix_jax.families.base import Family
 from semimix_jax.families.dispersed import Positive
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.reading.values import on_log_scales, size_doubt
 from semimix_jax.terms.base import Form, is_same_in_all_rows, offsets_of
 
 _ROWS_TO_JUDGE, _FEWEST_SPARE_ROWS = 2000, 10

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from semimix_jax.estimators.base import Estimator
-from semimix_jax.estimators.steps.maximise import plan_stages
-from semimix_jax.estimators.steps.sweeps import Sweep
-from semimix_jax.model.problem import Problem
-from semimix_jax.model.units import Units
+from semimix_jax.core.problem import Problem
+from semimix_jax.core.units import Units
+from semimix_jax.solve.estimator import Estimator
+from semimix_jax.solve.maximise import plan_stages
+from semimix_jax.solve.sweeps import Sweep
 
 
 def describe_plan(

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.model.problem import PILOT, State
-from semimix_jax.model.structure import INDEX
-from semimix_jax.model.unknown import Unknown
+from semimix_jax.core.problem import PILOT, State
+from semimix_jax.core.structure import INDEX
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.terms.local import as_curve
 

@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
+from semimix_jax.core.evaluation import parameters_of
+from semimix_jax.core.problem import HellingerSetup, MixingSetup, Problem, Rows, endless_reach, within_reach
+from semimix_jax.core.structure import OFFSET, Structure
+from semimix_jax.core.units import Units
 from semimix_jax.data.describe import Scales, robust_scales
 from semimix_jax.domains import Domain
-from semimix_jax.estimators.base import Estimator
-from semimix_jax.estimators.densities.hellinger import Hellinger
 from semimix_jax.families.base import moved_component
-from semimix_jax.model.evaluation import parameters_of
-from semimix_jax.model.problem import HellingerSetup, MixingSetup, Problem, Rows, endless_reach, within_reach
-from semimix_jax.model.structure import OFFSET, Structure
-from semimix_jax.model.units import Units
+from semimix_jax.methods.hellinger.estimator import Hellinger
 from semimix_jax.numerics.arrays import AnyArray, Flag, Scalar
 from semimix_jax.numerics.safe import is_traced, namespace
-from semimix_jax.smoothing.density import LEAST_COVERAGE, choose_lattice
+from semimix_jax.numerics.smoothing.density import LEAST_COVERAGE, choose_lattice
+from semimix_jax.solve.estimator import Estimator
 
 # A bandwidth, in spreads of the response. In a small sample of overlapping components the diffusion rule sees one wide
 # bell, and would blur away the signal that the profile has to place.

@@ -17,19 +17,19 @@ from semimix_jax.compiler.dealing import Dealer
 from semimix_jax.compiler.forks import refuse_if_forked
 from semimix_jax.compiler.plan import describe_plan
 from semimix_jax.compiler.preparation import is_possible, response_scales, with_sample
+from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.layout import Layout
+from semimix_jax.core.ordering import ordered
+from semimix_jax.core.problem import Problem, Solution, State
+from semimix_jax.core.units import Units
 from semimix_jax.data.table import as_numbers
 from semimix_jax.errors import DataError
-from semimix_jax.estimators.base import Estimator, noise_shape
-from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.layout import Layout
-from semimix_jax.model.ordering import ordered
-from semimix_jax.model.problem import Problem, Solution, State
-from semimix_jax.model.units import Units
 from semimix_jax.numerics.arrays import AnyArray, Flag
 from semimix_jax.numerics.linear_algebra import eigh, solve
 from semimix_jax.numerics.padding import padded_size
 from semimix_jax.numerics.settings import traceable
-from semimix_jax.smoothing.smoother import EMPTY_WINDOW
+from semimix_jax.numerics.smoothing.smoother import EMPTY_WINDOW
+from semimix_jax.solve.estimator import Estimator, noise_shape
 
 _MOST_DIRECTIONS = 64  # bounds the memory of a derivative on any device, since the caller may batch it again
 

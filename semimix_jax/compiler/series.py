@@ -20,10 +20,10 @@ from semimix_jax.compiler.preparation import (
     standard_units,
 )
 from semimix_jax.compiler.program import Program
+from semimix_jax.core.problem import Rows
+from semimix_jax.core.units import Units
 from semimix_jax.data.chunks import Arrays
 from semimix_jax.data.describe import Scales
-from semimix_jax.model.problem import Rows
-from semimix_jax.model.units import Units
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.safe import ratio
 

@@ -7,13 +7,13 @@ import numpy as np
 from semimix_jax.compiler.dealing import ORDERS, copies_at_most, drawn_shuffles
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.preparation import LatticeFacts
+from semimix_jax.core.problem import HellingerSetup, MixingSetup, endless_reach
+from semimix_jax.core.structure import Structure
+from semimix_jax.core.units import Units
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import copies, fold_shares
-from semimix_jax.estimators.densities.mixing import UNCHOSEN
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.model.problem import HellingerSetup, MixingSetup, endless_reach
-from semimix_jax.model.structure import Structure
-from semimix_jax.model.units import Units
+from semimix_jax.methods.mixing.estimators import UNCHOSEN
 from semimix_jax.numerics.padding import pad_rows, padded_size
 
 

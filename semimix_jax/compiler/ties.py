@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, MixingSetup, Problem
+from semimix_jax.core.problem import MOST_ROWS_TO_SEARCH, MixingSetup, Problem
 from semimix_jax.numerics.padding import pad_rows, padded_size
 from semimix_jax.numerics.safe import is_traced
 

@@ -1,1 +1,1 @@
-"""From frames and mappings to checked arrays."""
+"""Columns, their codings, and the `Dataset` that holds them. Nothing here knows of a model."""

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.domains import Domain
 from semimix_jax.errors import ModelError, check_choice, is_number
-from semimix_jax.families.symmetric_density import declare_density
-from semimix_jax.model.unknown import Unknown
+from semimix_jax.methods.hellinger.density import declare_density
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.quadrature import count_nodes, real_nodes
 from semimix_jax.numerics.tails import Tails

@@ -7,7 +7,6 @@ from dataclasses import replace
 import jax
 from numpy.typing import ArrayLike, DTypeLike
 
-from semimix_jax.checks.windows import edge_notes
 from semimix_jax.compiler.binding import bindable
 from semimix_jax.compiler.devices import AUTO
 from semimix_jax.compiler.forks import refuse_if_forked
@@ -15,18 +14,19 @@ from semimix_jax.compiler.given import state_from
 from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.program import Program
+from semimix_jax.core.problem import State
 from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import Cluster
-from semimix_jax.data.reading import read
 from semimix_jax.errors import warn
-from semimix_jax.estimators.densities.mixing import MixingEstimator
-from semimix_jax.fitting.bandwidth import choose_bandwidths
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.model.problem import State
+from semimix_jax.methods.hellinger.outliers import with_outliers_aside
+from semimix_jax.methods.kernels.bandwidths import choose_bandwidths
+from semimix_jax.methods.kernels.checks import edge_notes
+from semimix_jax.methods.mixing.estimators import MixingEstimator
 from semimix_jax.numerics.settings import is_double
+from semimix_jax.reading.tables import read
 from semimix_jax.results.assembly import assemble
 from semimix_jax.results.fit import Fit
-from semimix_jax.runtime.outliers import with_outliers_aside
 from semimix_jax.runtime.search import explore, finish_merged, start_noise
 from semimix_jax.runtime.threads import ONE_BLAS_THREAD
 

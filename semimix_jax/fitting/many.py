@@ -8,19 +8,19 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from semimix_jax.answers.records import Stack
+from semimix_jax.ask.records import Stack
 from semimix_jax.compiler.devices import Placement
 from semimix_jax.compiler.lowering import plan
 from semimix_jax.compiler.options import Options
 from semimix_jax.data.chunks import is_lazy, map_series
 from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import Cluster
-from semimix_jax.data.series import read_batch
-from semimix_jax.data.values import Allowed, warn_if_unlogged
 from semimix_jax.errors import ModelError, warn
 from semimix_jax.fitting.series import SeriesSolver
 from semimix_jax.fitting.series_checks import explain_unfitted
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.reading.series import read_batch
+from semimix_jax.reading.values import Allowed, warn_if_unlogged
 from semimix_jax.results.many import Fits
 from semimix_jax.runtime.pages import Pages
 

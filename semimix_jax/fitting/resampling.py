@@ -13,23 +13,23 @@ from jax import Array
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.options import raw_key
 from semimix_jax.compiler.program import Program
+from semimix_jax.core.cases import Cases
+from semimix_jax.core.ordering import matched
+from semimix_jax.core.problem import HellingerSetup, State
+from semimix_jax.core.unknown import Unknown
+from semimix_jax.core.working import allowing_for_clusters
 from semimix_jax.data.resampling import as_single_rows
 from semimix_jax.errors import DataError, ModelError, check_choice, check_count, warn
-from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
-from semimix_jax.estimators.likelihood.marginal import cost_of_effects
 from semimix_jax.fitting.selection import check_comparable
-from semimix_jax.inference.debiasing import has_smoothing_bias
-from semimix_jax.inference.estimate import Estimate
-from semimix_jax.model.cases import Cases
-from semimix_jax.model.design_effects import allowing_for_clusters
-from semimix_jax.model.ordering import matched
-from semimix_jax.model.problem import HellingerSetup, State
-from semimix_jax.model.unknown import Unknown
+from semimix_jax.infer.debiasing import has_smoothing_bias
+from semimix_jax.infer.estimate import Estimate
 from semimix_jax.results.fit import Fit
 from semimix_jax.results.resampled import Bootstrap, Comparison
 from semimix_jax.runtime.batches import Inputs, in_blocks
 from semimix_jax.runtime.progress import progress_bar
 from semimix_jax.runtime.search import explore
+from semimix_jax.solve.estimator import COLLAPSE_PENALTY, noise_shape
+from semimix_jax.solve.marginal import cost_of_effects
 
 MAX_REPLICATES = 1_000_000
 _REPLICATE_TOLERANCE = 1e-5  # far below any sampling error

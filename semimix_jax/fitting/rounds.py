@@ -5,28 +5,28 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.answers.facts import fitted_grids
-from semimix_jax.answers.restoring import restored
-from semimix_jax.checks.evidence import Evidence
-from semimix_jax.checks.resemblance import Witnesses
-from semimix_jax.checks.table import FIRST_FAILURE, traced_gravities
-from semimix_jax.checks.windows import bandwidth_at_edge
+from semimix_jax.ask.checks.evidence import Evidence
+from semimix_jax.ask.checks.resemblance import Witnesses
+from semimix_jax.ask.checks.table import FIRST_FAILURE, traced_gravities
+from semimix_jax.ask.facts import fitted_grids
+from semimix_jax.ask.restoring import restored
 from semimix_jax.compiler.feasibility import ExpectedSigns
 from semimix_jax.compiler.lowering import PILOT_RATE
 from semimix_jax.compiler.portable import export_state, import_state
 from semimix_jax.compiler.preparation import with_lattice, with_sample
 from semimix_jax.compiler.program import Program
 from semimix_jax.compiler.series import Prepared
+from semimix_jax.core.ordering import ordered
+from semimix_jax.core.problem import HellingerSetup, State
+from semimix_jax.core.structure import INDEX
 from semimix_jax.data.chunks import Arrays
-from semimix_jax.estimators.densities.outliers import find_reach, has_lonely_rows
-from semimix_jax.fitting.bandwidth import plugin_bandwidth
-from semimix_jax.model.ordering import ordered
-from semimix_jax.model.problem import HellingerSetup, State
-from semimix_jax.model.structure import INDEX
+from semimix_jax.methods.hellinger.reach import find_reach, has_lonely_rows
+from semimix_jax.methods.kernels.bandwidths import plugin_bandwidth
+from semimix_jax.methods.kernels.checks import bandwidth_at_edge
+from semimix_jax.methods.kernels.cross_validation import HeldOut, Rules, apply_rules
 from semimix_jax.numerics.arrays import Flag
 from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import anywhere
-from semimix_jax.runtime.bandwidths import HeldOut, Rules, apply_rules
 from semimix_jax.runtime.search import explore
 
 # In a record until the batch is solved: the gravest status that a screen has left open, and whether the series lacks

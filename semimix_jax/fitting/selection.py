@@ -12,12 +12,12 @@ from semimix_jax.compiler.lowering import Job, lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.data.columns import UserData, in_memory
 from semimix_jax.data.dataset import Cluster
-from semimix_jax.data.reading import read
 from semimix_jax.errors import DataError, ModelError, check_choice, warn
 from semimix_jax.fitting.fitting import fit_job
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.plots.canvas import add_legend, figure_with
+from semimix_jax.reading.tables import read
 from semimix_jax.results.fit import Fit
+from semimix_jax.results.plots.canvas import add_legend, figure_with
 from semimix_jax.terms.lengths import TimeSpan
 from semimix_jax.terms.local import with_windows
 

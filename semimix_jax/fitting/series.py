@@ -12,26 +12,26 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from semimix_jax.answers.restoring import has_rules, to_restore
-from semimix_jax.checks.data import offset_doubts
-from semimix_jax.checks.resemblance import Witnesses
-from semimix_jax.checks.table import STATUSES
+from semimix_jax.ask.checks.data import offset_doubts
+from semimix_jax.ask.checks.resemblance import Witnesses
+from semimix_jax.ask.checks.table import STATUSES
+from semimix_jax.ask.restoring import has_rules, to_restore
 from semimix_jax.compiler.feasibility import ExpectedSigns
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.memory import Blocks
 from semimix_jax.compiler.portable import export_state
+from semimix_jax.core.problem import State, endless_reach
 from semimix_jax.data.chunks import Arrays
 from semimix_jax.data.resampling import canonical_order, covariate_ranks
 from semimix_jax.errors import warn
-from semimix_jax.fitting.bandwidth import require_plugin, splits_of
 from semimix_jax.fitting.fitting import with_start
 from semimix_jax.fitting.rounds import IS_UNLIKE, SUSPECTED, Folds, Round, Settings, is_lonely, reach_of, solve_series
 from semimix_jax.fitting.series_checks import blank, confirm_statuses
 from semimix_jax.labels.base import padded_order
 from semimix_jax.language.mixture import labels_of
-from semimix_jax.model.problem import State, endless_reach
+from semimix_jax.methods.kernels.bandwidths import require_plugin, splits_of
+from semimix_jax.methods.kernels.cross_validation import HeldOut, candidate_bandwidths, rules_of
 from semimix_jax.numerics.padding import padded_size
-from semimix_jax.runtime.bandwidths import HeldOut, candidate_bandwidths, rules_of
 from semimix_jax.runtime.batches import Inputs
 from semimix_jax.runtime.pages import Page, Pages, of_series, page_size
 from semimix_jax.runtime.progress import progress_bar

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from semimix_jax.answers.restoring import series_as_a_fit
-from semimix_jax.checks.data import series_of
-from semimix_jax.checks.evidence import Examined
-from semimix_jax.checks.table import FIRST_FAILURE, STATUSES, confirmed_gravity, gravity_of_data
+from semimix_jax.ask.checks.data import series_of
+from semimix_jax.ask.checks.evidence import Examined
+from semimix_jax.ask.checks.table import FIRST_FAILURE, STATUSES, confirmed_gravity, gravity_of_data
+from semimix_jax.ask.restoring import series_as_a_fit
 from semimix_jax.compiler.feasibility import check_terms
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.rank import check_rank, has_terms_to_tell_apart
@@ -15,7 +15,7 @@ from semimix_jax.data.chunks import Arrays
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import DataError, ModelError
 from semimix_jax.fitting.rounds import IS_UNLIKE, SUSPECTED
-from semimix_jax.inference.estimate import Estimate
+from semimix_jax.infer.estimate import Estimate
 from semimix_jax.runtime.progress import progress_bar
 
 _SERIES_TO_TRY = 20

@@ -7,19 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from semimix_jax.answers import rowwise
+from semimix_jax.ask import rowwise
 from semimix_jax.compiler.given import state_from, user_grid
 from semimix_jax.compiler.lowering import lower
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.portable import with_smoothers
 from semimix_jax.compiler.program import Program
+from semimix_jax.core.problem import State
+from semimix_jax.core.structure import INDEX
 from semimix_jax.data.columns import UserData
-from semimix_jax.data.reading import read_covariates
 from semimix_jax.errors import ModelError
-from semimix_jax.inference.estimate import Estimate
+from semimix_jax.infer.estimate import Estimate
 from semimix_jax.language.mixture import Mixture
-from semimix_jax.model.problem import State
-from semimix_jax.model.structure import INDEX
+from semimix_jax.reading.tables import read_covariates
 from semimix_jax.terms.base import window_of
 from semimix_jax.terms.lengths import MAX_GRID
 from semimix_jax.terms.local import with_windows

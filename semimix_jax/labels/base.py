@@ -14,11 +14,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.labelling import Labelling
+from semimix_jax.core.problem import Rows
+from semimix_jax.core.structure import WEIGHTS
 from semimix_jax.errors import ModelError
-from semimix_jax.labels.labelling import Labelling
-from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.problem import Rows
-from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Flag, Scalar
 from semimix_jax.numerics.safe import namespace
 

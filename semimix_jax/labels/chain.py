@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
+from semimix_jax.core.evaluation import Evaluation, weighted_sum
+from semimix_jax.core.labelling import Labelling, Posterior
+from semimix_jax.core.shares import DRAWS, Shares
 from semimix_jax.labels import recursions
 from semimix_jax.labels.base import first_of, padded_order
-from semimix_jax.labels.labelling import Labelling, Posterior
 from semimix_jax.labels.recursions import ByLabel, Filtered, Matrices, Smoothed
-from semimix_jax.model.evaluation import Evaluation, weighted_sum
-from semimix_jax.model.shares import DRAWS, Shares
 from semimix_jax.numerics.arrays import AnyArray, ByRow
 from semimix_jax.numerics.safe import namespace, ratio, tiny
 from semimix_jax.numerics.scans import walk

@@ -15,13 +15,13 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from semimix_jax.core.evaluation import Evaluation, weighted_sum
+from semimix_jax.core.labelling import Labelling, Posterior, mix
+from semimix_jax.core.problem import Rows
+from semimix_jax.core.shares import DRAWS, Shares
+from semimix_jax.core.structure import WEIGHTS
 from semimix_jax.errors import DataError, ModelError
 from semimix_jax.labels.base import Labels, Sample, check_column, first_of, padded_order, scaled_up
-from semimix_jax.labels.labelling import Labelling, Posterior, mix
-from semimix_jax.model.evaluation import Evaluation, weighted_sum
-from semimix_jax.model.problem import Rows
-from semimix_jax.model.shares import DRAWS, Shares
-from semimix_jax.model.structure import WEIGHTS
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Flag, Scalar
 from semimix_jax.numerics.safe import is_traced, namespace, ratio
 from semimix_jax.terms.base import columns_read, terms_in

@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
+from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.labelling import Labelling
+from semimix_jax.core.problem import Rows
+from semimix_jax.core.structure import INITIAL
 from semimix_jax.errors import DataError, ModelError, check_choice
 from semimix_jax.labels.base import Labels, Sample, WeightSet, check_column, first_of, of_each_series, scaled_up
 from semimix_jax.labels.chain import ChainLabelling, ChainLinks, initial_keys, transition_keys, transition_matrices
-from semimix_jax.labels.labelling import Labelling
 from semimix_jax.labels.recursions import stationary
 from semimix_jax.labels.steps import TimeStep
 from semimix_jax.labels.weeks import EVERY_DAY, local_days, open_days_before, read_weekdays, weekdays_of
-from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.problem import Rows
-from semimix_jax.model.structure import INITIAL
 from semimix_jax.numerics.arrays import AnyArray, ByRow
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.terms.base import columns_read, is_known, is_random

@@ -17,7 +17,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Bool, Float, Int
 
-from semimix_jax.model.evaluation import weighted_sum
+from semimix_jax.core.evaluation import weighted_sum
 from semimix_jax.numerics.arrays import ByRow
 from semimix_jax.numerics.safe import ratio, tiny
 from semimix_jax.numerics.scans import Passage, blocked_scan, walk

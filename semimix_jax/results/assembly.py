@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from semimix_jax.answers.facts import Optimum, distinct_optima, read_only
-from semimix_jax.checks.evidence import Examined
-from semimix_jax.checks.signals import FLAGS
-from semimix_jax.checks.table import findings
+from semimix_jax.ask.checks.evidence import Examined
+from semimix_jax.ask.checks.table import findings
+from semimix_jax.ask.facts import Optimum, distinct_optima, read_only
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.estimators.base import COLLAPSE_PENALTY
-from semimix_jax.inference.estimate import Estimate
-from semimix_jax.inference.freedom import degrees_of_freedom
-from semimix_jax.results.densities import fit_of
+from semimix_jax.infer.estimate import Estimate
+from semimix_jax.infer.freedom import degrees_of_freedom
+from semimix_jax.methods.hellinger.checks import FLAGS
+from semimix_jax.methods.mixing.fit import fit_of
 from semimix_jax.results.fit import Fit
 from semimix_jax.runtime.search import MOST_ROWS_TO_JUDGE, Report, merge_loss
+from semimix_jax.solve.estimator import COLLAPSE_PENALTY
 
 
 def assemble(

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from semimix_jax.answers.numbers import FitNumbers
-from semimix_jax.diagnostics.misfits import LEVEL, Misfit, misfits
-from semimix_jax.diagnostics.residuals import Covariate, Residuals
-from semimix_jax.diagnostics.scores import holm
+from semimix_jax.ask.diagnostics.misfits import LEVEL, Misfit, misfits
+from semimix_jax.ask.diagnostics.residuals import Covariate, Residuals
+from semimix_jax.ask.diagnostics.scores import holm
+from semimix_jax.ask.numbers import FitNumbers
 from semimix_jax.results.reports import as_html, as_text
 from semimix_jax.runtime.threads import ONE_BLAS_THREAD
 
@@ -45,7 +45,7 @@ class Check:
         Returns:
             A Matplotlib figure. Of many covariates, it shows those with the least p-values.
         """
-        from semimix_jax.plots.checks import plot_check  # Matplotlib is slow to import
+        from semimix_jax.results.plots.checks import plot_check  # Matplotlib is slow to import
 
         return plot_check(self._cases, self._covariates, self.tests)
 

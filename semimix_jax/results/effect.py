@@ -28,6 +28,6 @@ class Effect(pd.DataFrame):
         Returns:
             A Matplotlib figure.
         """
-        from semimix_jax.plots.effects import plot_effect  # Matplotlib is slow to import
+        from semimix_jax.results.plots.effects import plot_effect  # Matplotlib is slow to import
 
         return plot_effect(self, self.attrs["response"], self.attrs["level"])

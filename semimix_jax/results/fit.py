@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from semimix_jax.answers import effects
-from semimix_jax.answers.numbers import FitNumbers
-from semimix_jax.answers.outliers import outlying_rows
-from semimix_jax.answers.points import Points
-from semimix_jax.answers.table import table_of
+from semimix_jax.ask import effects
+from semimix_jax.ask.numbers import FitNumbers
+from semimix_jax.ask.outliers import outlying_rows
+from semimix_jax.ask.points import Points
+from semimix_jax.ask.table import table_of
 from semimix_jax.data.columns import UserColumn, UserData
 from semimix_jax.data.dataset import Cluster
-from semimix_jax.io.archive import write_archive
-from semimix_jax.io.contents import fit_to_plain
 from semimix_jax.results.check import Check, check_fit
 from semimix_jax.results.effect import Effect
+from semimix_jax.results.io.archive import write_archive
+from semimix_jax.results.io.contents import fit_to_plain
 from semimix_jax.results.profile import Profile, trace_profile
 from semimix_jax.results.summary import Summary, summarise
 
@@ -201,7 +201,7 @@ class Fit(FitNumbers):
             fit.plot("curves").savefig("curves.png")
             ```
         """
-        from semimix_jax.plots.panels import plot_fit  # Matplotlib is slow to import
+        from semimix_jax.results.plots.panels import plot_fit  # Matplotlib is slow to import
 
         return plot_fit(self, panels, level)
 

@@ -5,10 +5,16 @@ import os
 from semimix_jax.compiler.portable import import_state
 from semimix_jax.data.labelled import BatchAxes
 from semimix_jax.errors import ModelError
-from semimix_jax.io.archive import damaged, read_archive
-from semimix_jax.io.contents import each_replicate, fit_from_plain, from_version_1, job_from_plain, stack_from_plain
-from semimix_jax.results.densities import fit_of
+from semimix_jax.methods.mixing.fit import fit_of
 from semimix_jax.results.fit import Fit
+from semimix_jax.results.io.archive import damaged, read_archive
+from semimix_jax.results.io.contents import (
+    each_replicate,
+    fit_from_plain,
+    from_version_1,
+    job_from_plain,
+    stack_from_plain,
+)
 from semimix_jax.results.many import Fits
 from semimix_jax.results.resampled import Bootstrap
 

@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from semimix_jax.answers.batch_findings import BatchFindings
-from semimix_jax.answers.numbers import ParamsFunction
-from semimix_jax.answers.points import spline_grids
-from semimix_jax.answers.restoring import series_as_a_fit
-from semimix_jax.checks.data import series_of
-from semimix_jax.checks.table import FIRST_FAILURE
+from semimix_jax.ask.batch_findings import BatchFindings
+from semimix_jax.ask.checks.data import series_of
+from semimix_jax.ask.checks.table import FIRST_FAILURE
+from semimix_jax.ask.numbers import ParamsFunction
+from semimix_jax.ask.points import spline_grids
+from semimix_jax.ask.restoring import series_as_a_fit
+from semimix_jax.core.structure import INDEX
 from semimix_jax.data.chunks import computed, is_lazy, task_chunks
 from semimix_jax.data.labelled import Output
 from semimix_jax.errors import DataError
-from semimix_jax.io.archive import write_archive
-from semimix_jax.io.contents import job_to_plain, stack_to_plain
-from semimix_jax.model.structure import INDEX
 from semimix_jax.results.assembly import assemble
 from semimix_jax.results.fit import Fit
+from semimix_jax.results.io.archive import write_archive
+from semimix_jax.results.io.contents import job_to_plain, stack_to_plain
 from semimix_jax.results.reports import as_text
 from semimix_jax.runtime.pages import Pages
 from semimix_jax.terms.base import window_of
@@ -101,7 +101,7 @@ class Fits(BatchFindings):
         Returns:
             A Matplotlib figure.
         """
-        from semimix_jax.plots.maps import plot_batch  # Matplotlib is slow to import
+        from semimix_jax.results.plots.maps import plot_batch  # Matplotlib is slow to import
 
         return plot_batch(self.compute(), function, rate)
 

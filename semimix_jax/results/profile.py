@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from semimix_jax.checks.signals import rivals
-from semimix_jax.inference.estimate import Estimate
-from semimix_jax.inference.intervals import normal_multiplier
-from semimix_jax.inference.profile import Profiler
-from semimix_jax.plots.canvas import figure_with
+from semimix_jax.infer.estimate import Estimate
+from semimix_jax.infer.intervals import normal_multiplier
+from semimix_jax.infer.profile import Profiler
+from semimix_jax.methods.hellinger.checks import rivals
+from semimix_jax.results.plots.canvas import figure_with
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,18 +8,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from semimix_jax.answers import curves
-from semimix_jax.answers.facts import read_only
-from semimix_jax.answers.numbers import Params, ParamsFunction
+from semimix_jax.ask import curves
+from semimix_jax.ask.facts import read_only
+from semimix_jax.ask.numbers import Params, ParamsFunction
 from semimix_jax.compiler.portable import export_state
+from semimix_jax.core.problem import State
 from semimix_jax.data.columns import UserData
-from semimix_jax.inference import quantities
-from semimix_jax.inference.gradients import Target
-from semimix_jax.inference.intervals import normal_multiplier, percentile_limits
-from semimix_jax.io.archive import write_archive
-from semimix_jax.io.contents import each_replicate, fit_to_plain
-from semimix_jax.model.problem import State
+from semimix_jax.infer import quantities
+from semimix_jax.infer.gradients import Target
+from semimix_jax.infer.intervals import normal_multiplier, percentile_limits
 from semimix_jax.results.fit import Fit
+from semimix_jax.results.io.archive import write_archive
+from semimix_jax.results.io.contents import each_replicate, fit_to_plain
 
 
 @dataclass(frozen=True, eq=False, repr=False)

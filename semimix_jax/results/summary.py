@@ -5,17 +5,17 @@ import html
 import numpy as np
 import pandas as pd
 
-from semimix_jax.answers.dependence import serial_doubt
-from semimix_jax.answers.facts import Optimum
-from semimix_jax.answers.numbers import FitNumbers
-from semimix_jax.answers.table import lines_of, measure_lines
-from semimix_jax.checks.data import missing_values
+from semimix_jax.ask.checks.data import missing_values
+from semimix_jax.ask.dependence import serial_doubt
+from semimix_jax.ask.facts import Optimum
+from semimix_jax.ask.numbers import FitNumbers
+from semimix_jax.ask.table import lines_of, measure_lines
+from semimix_jax.core.layout import Layout
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import warn
-from semimix_jax.inference.intervals import normal_multiplier
-from semimix_jax.inference.term_tests import term_test
+from semimix_jax.infer.intervals import normal_multiplier
 from semimix_jax.language.mixture import labels_of, weight_sets_of
-from semimix_jax.model.layout import Layout
+from semimix_jax.methods.penalised.term_tests import term_test
 from semimix_jax.results.reports import as_html, as_text
 from semimix_jax.terms.base import offsets_of
 

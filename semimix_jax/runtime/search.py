@@ -16,20 +16,20 @@ from jaxtyping import Bool, Float, Int
 
 from semimix_jax.compiler.program import Program
 from semimix_jax.compiler.ties import Ties
-from semimix_jax.estimators.base import COLLAPSE_PENALTY, noise_shape
-from semimix_jax.estimators.likelihood.marginal import cost_of_effects
-from semimix_jax.estimators.steps.adequacy import residual_patterns
-from semimix_jax.estimators.steps.priors import first_parameters
-from semimix_jax.estimators.steps.starts import spline_evidence
-from semimix_jax.model.design_effects import allowing_for_clusters, greatest_design_effect
-from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.ordering import ordered
-from semimix_jax.model.problem import MOST_ROWS_TO_SEARCH, Solution, State
-from semimix_jax.model.structure import Structure
+from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.ordering import ordered
+from semimix_jax.core.problem import MOST_ROWS_TO_SEARCH, Solution, State
+from semimix_jax.core.structure import Structure
+from semimix_jax.core.working import allowing_for_clusters, greatest_design_effect
+from semimix_jax.methods.penalised.adequacy import residual_patterns
 from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.runtime.executables import Compiled, Each, compiled, compiled_once, import_while_compiling
+from semimix_jax.solve.estimator import COLLAPSE_PENALTY, noise_shape
+from semimix_jax.solve.marginal import cost_of_effects
+from semimix_jax.solve.priors import first_parameters
+from semimix_jax.solve.starts import spline_evidence
 
 # Starts are only ranked, so they need not be solved to the end.
 _ROUGH_TOLERANCE, _ROUGH_STEPS, _ROUGH_NEWTON_STEPS = 2e-3, 150, 6

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from jaxtyping import Float
 
-from semimix_jax.model.problem import State
+from semimix_jax.core.problem import State
 from semimix_jax.numerics.arrays import Scalar
 
 if TYPE_CHECKING:

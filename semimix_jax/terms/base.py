@@ -16,15 +16,15 @@ import numpy as np
 from jax import Array
 
 from semimix_jax import domains
+from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.links import Link
+from semimix_jax.core.parametrisation import Parametrisation
+from semimix_jax.core.problem import Problem, State
+from semimix_jax.core.regression import Regression
+from semimix_jax.core.units import Units
+from semimix_jax.core.unknown import Guess, Unknown
 from semimix_jax.domains import Domain
 from semimix_jax.errors import ModelError, is_number
-from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.links import Link
-from semimix_jax.model.parametrisation import Parametrisation
-from semimix_jax.model.problem import Problem, State
-from semimix_jax.model.regression import Regression
-from semimix_jax.model.units import Units
-from semimix_jax.model.unknown import Guess, Unknown
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
 from semimix_jax.numerics.linear_algebra import invert
 from semimix_jax.numerics.safe import namespace
@@ -123,7 +123,7 @@ class Term(Parametrisation):
 
     Attributes:
         _is_constant: Whether it has one value for all rows.
-        _has_totals: Whether `estimators/steps/equations.py` can write its update in totals over the rows.
+        _has_totals: Whether `methods/kernels/equations.py` can write its update in totals over the rows.
     """
 
     _is_formula = True

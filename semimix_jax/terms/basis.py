@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
+from semimix_jax.core.units import Units
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.domains import Domain
-from semimix_jax.model.units import Units
-from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.terms.base import Slot, Term, designs_of
 from semimix_jax.terms.design import Design, Matrix, Transform

@@ -6,8 +6,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.errors import ModelError
-from semimix_jax.model.unknown import Unknown
 from semimix_jax.terms.base import Slot, Term
 
 if TYPE_CHECKING:

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from semimix_jax import domains
+from semimix_jax.core.parametrisation import Needs, Parametrisation
+from semimix_jax.core.problem import State
+from semimix_jax.core.structure import INDEX
+from semimix_jax.core.units import Units
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.errors import ModelError
-from semimix_jax.model.parametrisation import Needs, Parametrisation
-from semimix_jax.model.problem import State
-from semimix_jax.model.structure import INDEX
-from semimix_jax.model.units import Units
-from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.terms.axis import Axis
 from semimix_jax.terms.base import column_names

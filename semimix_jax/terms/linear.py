@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from semimix_jax.model.unknown import Unknown
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.terms.base import Slot, Term, column_names, designs_of
 from semimix_jax.terms.constant import Global
 from semimix_jax.terms.design import Design, Predictors

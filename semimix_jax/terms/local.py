@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.problem import Problem, State
+from semimix_jax.core.regression import Regression
+from semimix_jax.core.structure import INDEX
+from semimix_jax.core.units import Units
+from semimix_jax.core.unknown import Guess, Unknown
 from semimix_jax.errors import ModelError, check_choice, check_count, suggest
-from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.problem import Problem, State
-from semimix_jax.model.regression import Regression
-from semimix_jax.model.structure import INDEX
-from semimix_jax.model.units import Units
-from semimix_jax.model.unknown import Guess, Unknown
 from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.safe import namespace
-from semimix_jax.smoothing.kernels import kernel_constants
-from semimix_jax.smoothing.smoother import Smoother
+from semimix_jax.numerics.smoothing.kernels import kernel_constants
+from semimix_jax.numerics.smoothing.smoother import Smoother
 from semimix_jax.terms.axis import Axis
 from semimix_jax.terms.base import Feature, Slot, Term, column_names, curve_features, designs_of, windows_in
 from semimix_jax.terms.design import Design, Predictors

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from semimix_jax import domains
+from semimix_jax.core.parametrisation import Parametrisation
+from semimix_jax.core.penalties import Penalty
+from semimix_jax.core.priors import Prior
+from semimix_jax.core.problem import Problem, State
+from semimix_jax.core.spreads import DiagonalPrior
+from semimix_jax.core.units import Units
+from semimix_jax.core.unknown import Guess, Unknown
 from semimix_jax.errors import ModelError
-from semimix_jax.model.parametrisation import Parametrisation
-from semimix_jax.model.penalties import Penalty
-from semimix_jax.model.priors import Prior
-from semimix_jax.model.problem import Problem, State
-from semimix_jax.model.spreads import DiagonalPrior
-from semimix_jax.model.units import Units
-from semimix_jax.model.unknown import Guess, Unknown
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.terms.base import Slot, Term, designs_of
 from semimix_jax.terms.sum import Sum

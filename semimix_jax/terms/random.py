@@ -12,14 +12,14 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from semimix_jax import domains
+from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.penalties import Penalty
+from semimix_jax.core.priors import Prior
+from semimix_jax.core.spreads import DiagonalPrior
+from semimix_jax.core.units import Units
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.domains import Domain
 from semimix_jax.errors import DataError, ModelError
-from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.penalties import Penalty
-from semimix_jax.model.priors import Prior
-from semimix_jax.model.spreads import DiagonalPrior
-from semimix_jax.model.units import Units
-from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.terms.base import Feature, Slot, Term, column_names, predictors
 from semimix_jax.terms.design import AVERAGE_LEVEL, Design, Matrix, factors_of

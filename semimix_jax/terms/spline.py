@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from jax import Array
 
+from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.penalties import Penalty
+from semimix_jax.core.problem import State
+from semimix_jax.core.units import Units
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.domains import Domain
 from semimix_jax.errors import DataError, ModelError, check_count, is_number
-from semimix_jax.model.evaluation import Evaluation
-from semimix_jax.model.penalties import Penalty
-from semimix_jax.model.problem import State
-from semimix_jax.model.units import Units
-from semimix_jax.model.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
 from semimix_jax.numerics.linear_algebra import invert
 from semimix_jax.numerics.safe import namespace
-from semimix_jax.smoothing.splines import distinct_values
+from semimix_jax.numerics.smoothing.splines import distinct_values
 from semimix_jax.terms.base import Feature, Term, column_names, curve_features, lines_of
 from semimix_jax.terms.lengths import TimeSpan, read_length
 from semimix_jax.terms.penalised import Penalised, given_values, penalty_for, terms_beside

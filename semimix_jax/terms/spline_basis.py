@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from semimix_jax.errors import DataError
-from semimix_jax.smoothing import splines
+from semimix_jax.numerics.smoothing import splines
 from semimix_jax.terms.design import Design, Matrix
 
 if TYPE_CHECKING:

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax import domains
+from semimix_jax.core.problem import Problem
+from semimix_jax.core.structure import OFFSET
+from semimix_jax.core.unknown import Guess, Unknown
 from semimix_jax.errors import ModelError
-from semimix_jax.model.problem import Problem
-from semimix_jax.model.structure import OFFSET
-from semimix_jax.model.unknown import Guess, Unknown
+from semimix_jax.methods.mixing.term import MIDDLE, RANDOM, Mixing
 from semimix_jax.terms.base import Form, Slot, Term, designs_of, predictors
 from semimix_jax.terms.constant import Global
 from semimix_jax.terms.design import Design, Predictors
 from semimix_jax.terms.linear import Linear
 from semimix_jax.terms.local import Local
-from semimix_jax.terms.mixing import MIDDLE, RANDOM, Mixing
 from semimix_jax.terms.offset import Offset
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ import semimix_jax as sm
 from semimix_jax.compiler.devices import Placement
 from semimix_jax.compiler.lowering import lower, plan
 from semimix_jax.compiler.options import Options
-from semimix_jax.data.series import read_batch
+from semimix_jax.reading.series import read_batch
 
 LEVEL_VALUES = DATA["g"].map({"a": 0.1, "b": 0.7, "c": 0.4})
 

@@ -27,10 +27,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from zoo import ROWS, fit_case, fitted, rain_data, rain_model
 
 import semimix_jax as sm
-from semimix_jax.answers.points import resolve
+from semimix_jax.ask.points import resolve
 from semimix_jax.data.codings import Dates, Levels
-from semimix_jax.data.reading import read, read_covariates, read_responses, read_shared_columns
 from semimix_jax.data.table import as_numbers
+from semimix_jax.reading.tables import read, read_covariates, read_responses, read_shared_columns
 
 VALUES = np.array([1.0, 2, 4, 5, 7, 9])
 
@@ -384,7 +384,7 @@ def test_many_levels_are_read_without_their_design():
 @pytest.mark.slow
 def test_pandas_and_numpy_do_not_import_narwhals():
     code = (
-        "import sys, pandas as pd, semimix_jax as sm; from semimix_jax.data.reading import read;"
+        "import sys, pandas as pd, semimix_jax as sm; from semimix_jax.reading.tables import read;"
         "model = sm.Mixture([sm.Gaussian()]); read(model, pd.DataFrame({'y': [1, 2]})); read(model, [1, 2]);"
         "assert 'narwhals' not in sys.modules"
     )

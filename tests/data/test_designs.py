@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from tables import ROWS, crossed, every_cell, in_each_place, least_squares, lowered, mean_of
 
 import semimix_jax as sm
-from semimix_jax.data.reading import read
+from semimix_jax.reading.tables import read
 
 
 def test_two_factors_give_the_cell_means(tmp_path):

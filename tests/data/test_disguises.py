@@ -8,8 +8,8 @@ import pytest
 
 import semimix_jax as sm
 from semimix_jax.data.disguises import is_date_text
-from semimix_jax.data.reading import read, read_covariates
-from semimix_jax.data.series import read_batch
+from semimix_jax.reading.series import read_batch
+from semimix_jax.reading.tables import read, read_covariates
 
 LINE = sm.Mixture([sm.Gaussian(sm.Linear("x"))])
 CURVE = sm.Mixture([sm.Gaussian(sm.Spline("x"))])

@@ -7,8 +7,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import semimix_jax as sm
-from semimix_jax.data.reading import read, read_covariates
-from semimix_jax.data.series import read_batch, read_new_rows
+from semimix_jax.reading.series import read_batch, read_new_rows
+from semimix_jax.reading.tables import read, read_covariates
 
 STORED = [3, 4, 120, -5, 100, 0]
 NORMAL, LINE = sm.Mixture([sm.Gaussian()]), sm.Mixture([sm.Gaussian(sm.Linear("v"))])

@@ -4,8 +4,8 @@ import numpy as np
 from batches import LINE, YEAR, X
 from zoo import ROWS
 
-from semimix_jax.data.reading import read
 from semimix_jax.data.resampling import fold_shares
+from semimix_jax.reading.tables import read
 
 
 def test_folds_hold_clusters_out_whole_in_any_order_of_rows():

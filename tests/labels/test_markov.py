@@ -17,8 +17,8 @@ from shared_labels import (
 )
 
 import semimix_jax as sm
-from semimix_jax.data.reading import read
-from semimix_jax.data.settling import settled
+from semimix_jax.reading.settling import settled
+from semimix_jax.reading.tables import read
 
 KEYS = "c0->c1.weight", "c1->c0.weight", "c0.mean", "c0.sd", "c1.mean", "c1.sd"
 CHAINS = sm.Mixture([sm.Gaussian()] * 2, labels=sm.Markov("t", by="id"))

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from semimix_jax.data.codings import infer_coding
-from semimix_jax.data.later import later
 from semimix_jax.labels.steps import TimeStep
+from semimix_jax.reading.later import later
 
 
 def gaps_in_days(dates):

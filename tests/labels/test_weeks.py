@@ -6,9 +6,9 @@ import pytest
 from shared_labels import REGIMES, series
 
 import semimix_jax as sm
-from semimix_jax.data.reading import read
-from semimix_jax.data.settling import settled
-from semimix_jax.io.archive import read_archive
+from semimix_jax.reading.settling import settled
+from semimix_jax.reading.tables import read
+from semimix_jax.results.io.archive import read_archive
 
 BUSINESS = "Mon Tue Wed Thu Fri"
 

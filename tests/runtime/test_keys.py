@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import semimix_jax as sm
-from semimix_jax.inference import quantities
+from semimix_jax.infer import quantities
 from semimix_jax.runtime.executables import UsersFunction
 from semimix_jax.runtime.keys import key_text
 from semimix_jax.terms.basis import BasisTerm

@@ -17,7 +17,7 @@ from statuses import status_of
 from zoo import ROWS, assert_close, curves_data, quietly, rain_data
 
 import semimix_jax as sm
-from semimix_jax.io.archive import read_archive
+from semimix_jax.results.io.archive import read_archive
 
 AT = np.linspace(0.1, 0.9, 9)
 RANDOM = np.random.default_rng(0)

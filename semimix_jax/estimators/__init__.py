@@ -1,1 +1,0 @@
-"""Estimators as pure JAX functions of a `Problem`. None knows a family by name."""

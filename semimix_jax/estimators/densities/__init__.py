@@ -1,1 +1,0 @@
-"""Estimators of a whole unknown density."""

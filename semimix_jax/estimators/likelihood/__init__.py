@@ -1,1 +1,0 @@
-"""Estimators of parameters and curves by EM."""

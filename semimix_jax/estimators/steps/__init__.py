@@ -1,1 +1,0 @@
-"""The pieces of an iteration: starts, sweeps, M-steps and the one loop."""

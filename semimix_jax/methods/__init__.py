@@ -1,0 +1,1 @@
+"""A room for each method, with its setup, estimator, engine, checks and panels."""

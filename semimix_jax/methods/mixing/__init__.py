@@ -1,0 +1,1 @@
+"""A parameter with an unknown mixing density."""

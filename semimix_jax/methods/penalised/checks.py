@@ -1,0 +1,144 @@
+"""Doubts about splines and random effects. Each predicate's subject is the term."""
+
+from collections.abc import Container, Iterator
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from semimix_jax.ask.checks.evidence import Evidence, Examined, Hits
+from semimix_jax.compiler.lowering import Job
+from semimix_jax.compiler.program import Program
+from semimix_jax.core.problem import State
+from semimix_jax.core.spreads import reliability
+from semimix_jax.core.unknown import Unknown
+from semimix_jax.data.dataset import COLUMN, Dataset
+from semimix_jax.methods.penalised.adequacy import PATTERN
+from semimix_jax.numerics.arrays import Scalar
+from semimix_jax.runtime.executables import compiled_once
+from semimix_jax.terms.base import designs_of
+
+_BEYOND_CHANCE = 5.0  # standard deviations of a chi-squared statistic
+_MATERIAL = 0.1  # of the scores' variance
+_LEAST_Z = 2.5  # for the dependence of second differences
+_WIDEST_POSTERIOR = 0.3  # a variance on a log or logit scale; beyond it a spread comes out over a tenth too small
+
+
+def _share_in_pattern(evidence: Evidence, term: Unknown) -> tuple[Scalar, Scalar]:
+    """The statistic's excess over chance, as a share of the rows and in its standard deviations."""
+    statistic, stretches = evidence.details[PATTERN + term.name]
+    excess = statistic - stretches
+    return excess / (1 + evidence.program.problem.rows.weights.sum()), excess / (1 + 2 * stretches) ** 0.5
+
+
+def too_few_functions(evidence: Evidence) -> Hits:
+    """Unless `df` was given, which asks for a curve that is so smooth."""
+    hits = {}
+    for term in (term for term in evidence.structure.splines if PATTERN + term.name in evidence.details):
+        share, surprise = _share_in_pattern(evidence, term)
+        is_chosen = evidence.program.problem.penalties[term.name].target[0] == 0
+        hits[term] = (share > _MATERIAL) & (surprise > _BEYOND_CHANCE) & is_chosen
+    return hits
+
+
+def explain_too_few_functions(examined: Examined, term: Unknown, _: np.ndarray) -> Iterator[str]:
+    """Dependent rows leave such a pattern too. A finer spline would follow their noise; clusters allow for it."""
+    share = f"about {_share_in_pattern(examined.evidence, term)[0]:.0%} of their variance"
+    if not _are_dependent_along(examined, term):
+        remedy = "cluster=" if examined.job.dataset.clusters is None else "longer clusters"
+        yield (
+            f"The residuals have a pattern that the spline of {term.keys[-1]} is too coarse to follow: {share}. Raise "
+            f"its size=, perhaps fourfold. If neighbouring rows are dependent instead, fit with {remedy}, or add a "
+            "Random term."
+        )
+    elif examined.job.dataset.clusters is None:
+        yield (
+            f"Neighbouring rows are dependent: {share} lies in runs of residuals that no curve would explain. The "
+            f"spline of {term.keys[-1]} follows them, so it is too rough, and its limits are too narrow. Fit with "
+            "cluster=, such as the year or any stretches that outlast the runs."
+        )
+
+
+def _are_dependent_along(examined: Examined, term: Unknown) -> bool:
+    assert term.design is not None
+    job, rows = examined.job, np.flatnonzero(examined.job.dataset.weights)
+    axes = designs_of(job.model)[term.design].axes(job.program.units.transforms[term.design])
+    x = job.dataset.columns[next(iter(axes))][rows]
+    if len(axes) > 1 or len(np.unique(x)) < 0.9 * len(x):  # such rows have no one order
+        return False
+    rows = rows[np.argsort(x)]
+    return outlasts_any_curve(
+        job.run(_residuals, job.program, examined.estimate.state), np.stack([rows[:-1], rows[1:]])
+    )
+
+
+@compiled_once
+def _residuals(program: Program, state: State) -> Float[Array, " rows"]:
+    return program.problem.rows.filled - program.evaluate(state).mean()
+
+
+def outlasts_any_curve(residuals: Float[np.ndarray, " rows"], pairs: Int[np.ndarray, "2 pairs"]) -> bool:
+    """Whether neighbours are alike even in second differences, from which a smooth misfit has all but gone.
+
+    Those of independent rows have correlations of −2/3 at lag one, with a variance of 0.3 / n by Bartlett's formula,
+    and 1/6 at lag two. Autoregressive errors raise the first and lower the second, and what is left of a curve raises
+    both. The pairs come in order, so that each may begin where the last ended.
+    """
+    is_joined = pairs[1, :-1] == pairs[0, 1:]
+    second = is_joined * np.diff(residuals[pairs[1]] - residuals[pairs[0]])
+    runs, squares = np.cumsum(~is_joined), second @ second / max(is_joined.sum(), 1)
+
+    def correlation(lag: int) -> tuple[float, int]:
+        products = (second[:-lag] * second[lag:])[is_joined[:-lag] & (runs[:-lag] == runs[lag:])]
+        return products.sum() / max(len(products) * squares, 1e-300), len(products)
+
+    (near, _), (far, count) = correlation(1), correlation(2)
+    return bool((near + 2 / 3) * np.sqrt(count / 0.3) > _LEAST_Z and far < 1 / 6)
+
+
+def _gaps(job: Job, dataset: Dataset, passed_over: Container[str] = ()) -> Iterator[str]:
+    for design, transform in zip(designs_of(job.model), job.program.units.transforms):
+        if not any(COLUMN + name in passed_over for name in design.axes(transform)):
+            yield from design.doubts_about_series(dataset, transform)
+
+
+def has_gaps(template: Job, series: Dataset) -> bool:
+    """A spline on a series' own covariate has its own knots."""
+    return any(_gaps(template, series, template.own))
+
+
+def explain_gaps(examined: Examined, *_: object) -> Iterator[str]:
+    yield from dict.fromkeys(_gaps(examined.job, examined.job.dataset))
+
+
+def _effects(evidence: Evidence) -> list[Unknown]:
+    return [term for term in evidence.structure.penalised if term.grouping]
+
+
+def no_spread(evidence: Evidence) -> Hits:
+    return {term: evidence.state[term.spreads_key] == 0 for term in _effects(evidence)}
+
+
+def explain_no_spread(examined: Examined, term: Unknown, _: np.ndarray) -> Iterator[str]:
+    yield (
+        f"{term.keys[-1]}.sd is on its boundary of 0: the levels of {term.grouping!r} differ no more than chance would "
+        "make them. Its upper limit says how large a spread the data allow. The other estimates are those of the model "
+        "without this term."
+    )
+
+
+def small_groups(evidence: Evidence) -> Hits:
+    """Laplace's approximation needs each effect to be known well enough for its link to be nearly straight."""
+    linked = (term for term in _effects(evidence) if evidence.structure.base_of(term).domain.link != "identity")
+    return {
+        term: evidence.state[term.spreads_key] ** 2 * (1 - reliability(term, evidence.state)[1]) > _WIDEST_POSTERIOR
+        for term in linked
+    }
+
+
+def explain_small_groups(examined: Examined, term: Unknown, _: np.ndarray) -> Iterator[str]:
+    yield (
+        f"The groups of {term.grouping!r} are too small for the Laplace approximation: each says little about its own "
+        f"effect, so {term.keys[-1]}.sd and the other coefficients are biased towards 0. Use larger groups, or leave "
+        f"the term out and fit with cluster={term.grouping!r} for effects that are averaged over the groups."
+    )

@@ -1,0 +1,1 @@
+"""False discovery rates: a null beside a signal of unknown shape."""

@@ -1,1 +1,0 @@
-"""A model as compiled code sees it, and its evaluation at a state."""

@@ -1,0 +1,170 @@
+"""What every estimator offers the compiler."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.problem import Problem, Solution, State
+from semimix_jax.core.structure import Structure
+from semimix_jax.core.unknown import Unknown
+from semimix_jax.numerics.arrays import Flag, Scalar
+from semimix_jax.solve.squarem import iterate
+from semimix_jax.solve.sweeps import Step, Sweep
+
+COLLAPSE_PENALTY = 1e9
+_THIN_COMPONENT_PENALTY = 10.0  # in log-likelihood: about what a component gains by fitting a row or two exactly
+_RESTARTS = 10  # with these, 99% of the papers' simulated samples reach their best optimum
+
+
+@dataclass(frozen=True)
+class Estimator(ABC):
+    """A way from a problem to a state. It holds no arrays, so it is a static argument of compiled code.
+
+    Attributes:
+        held: Keys of `Fit.params` that keep their value in the state: one weight or all, and any parameters.
+        sweeps: The EM sweeps inside a step.
+        notes: Further lines of the printed plan.
+        is_resumable: Whether it can go on from any state. Otherwise it runs from a first guess to its own stop.
+    """
+
+    structure: Structure
+    held: frozenset[str] = frozenset()
+    is_likelihood: ClassVar[bool] = True
+    is_resumable: ClassVar[bool] = True
+    notes: ClassVar[tuple[tuple[str, str], ...]] = ()
+
+    @abstractmethod
+    def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
+        """Start `number` of a series, and a log-likelihood of it that counts in the choice among optima.
+
+        The first few are the likeliest to succeed. `noise` is standard normal, with the shape of `noise_shape`.
+        """
+
+    @abstractmethod
+    def on(self, problem: Problem) -> Step:
+        """Prepare the data once and return the step."""
+
+    def run(self, problem: Problem, state: State) -> Solution:
+        """Iterate to the estimate. This is not differentiable."""
+        return iterate(self.on(problem), problem, state, self.structure.with_priors(self.free))
+
+    def run_in_detail(self, problem: Problem, state: State) -> tuple[Solution, dict[str, Array]]:
+        """`run`, with whatever else it finds on the way. An "objective" among that saves computing it again."""
+        return self.run(problem, state), {}
+
+    def fixed_point(self, problem: Problem, state: State) -> State:
+        """The map M with estimate = M(estimate), whose derivatives give every row's influence."""
+        return self.on(problem)(state)[0]
+
+    def objective(self, evaluation: Evaluation) -> Array:
+        """Lower is better. Twice a difference is on the scale of a chi-squared statistic."""
+        return -evaluation.log_likelihood
+
+    def penalty(self, evaluation: Evaluation) -> Array:
+        """What a start forfeits for a component that has collapsed or rests on too few rows."""
+        structure, penalty = self.structure, jnp.zeros(())
+        if (own_penalty := structure.em_rules.penalty(evaluation)) is not None:
+            return own_penalty
+        if structure.is_discrete or len(structure.spread_out) == 1:
+            return penalty
+        for c in structure.spread_out:
+            own = structure.owned_by(c)
+            if not any(u.domain.link == "log" for u in own):
+                continue
+            share = evaluation.frequency * evaluation.memberships[c]
+            # This height is reached only at the scale floor, whatever the family calls its scale.
+            spiked = evaluation.log_densities[c] > jnp.log(0.3 / evaluation.problem.floor)
+            coefficients = sum(_coefficients(unknown, evaluation) for unknown in own)
+            rows = jnp.sum(share) / jnp.minimum(1, jnp.max(evaluation.frequency))
+            penalty += COLLAPSE_PENALTY * (jnp.sum(share * (spiked - 0.25)) > 0)
+            penalty += _THIN_COMPONENT_PENALTY * (rows < 2 * coefficients)
+        return penalty
+
+    def with_fixed(self, problem: Problem, key: str) -> tuple["Estimator", Problem]:
+        """The estimator and problem that leave one global parameter, and the labels, as the state has them."""
+        return replace(self, structure=replace(self.structure, alike=()), held=frozenset([key])), problem
+
+    def for_folds(self, problem: Problem, state: State) -> Problem:
+        """The problem for the refits that score a bandwidth, which need not repeat the choices made for `state`."""
+        return problem
+
+    def less_smoothed(self, problem: Problem, state: State) -> tuple["Estimator", Problem] | None:
+        """Where the estimator itself smooths: one with which that bias has mostly gone, and its problem."""
+        return None
+
+    @property
+    def smooths(self) -> bool:
+        """Whether `less_smoothed` gives one."""
+        return False
+
+    @property
+    def has_jackknife(self) -> bool:
+        """Whether the estimate changes smoothly as whole rows leave, and they alone make its error."""
+        return not self.structure.penalised
+
+    def adapted(self, problem: Problem, earlier: Problem) -> tuple[Problem, Flag]:
+        """The problem with its `setup` remade for its own rows from one made for `earlier`'s, and whether it serves."""
+        return problem, True
+
+    @property
+    def for_passes(self) -> "Estimator":
+        """The estimator whose `fixed_point` is cheapest to take for many case weights."""
+        return self
+
+    @property
+    def scout(self) -> "Estimator":
+        """The estimator that ranks starts. Its best state is handed to `adopt`."""
+        return self
+
+    def adopt(self, problem: Problem, state: State) -> State:
+        """Complete a state that holds only the model's own unknowns."""
+        return state
+
+    @property
+    def sweeps(self) -> tuple[Sweep, ...]:
+        return ()
+
+    @property
+    def reduced(self) -> Sweep | None:
+        """The only sweep, if kernel-weighted totals are all that it needs of the rows."""
+        (first, *others) = self.sweeps or (None,)
+        return first if first and not others and first.pointwise is not None and first.reduction else None
+
+    @property
+    def restarts(self) -> int:
+        """How many starts to try by default."""
+        structure = self.structure
+        has_parameters = any(unknown.uses for unknown in structure.formulas)
+        usual = _RESTARTS if has_parameters and len(structure.spread_out) > 1 else 1
+        return structure.em_rules.restarts(structure) or usual
+
+    @property
+    def searches_a_sample(self) -> bool:
+        """Whether starts are tried on `Problem.sample`. Reduced data are small enough as they are."""
+        reduction = self.structure.reduction
+        return bool(self.sweeps) and (reduction is None or reduction.kind != "pooled")
+
+    @property
+    def free(self) -> tuple[Unknown, ...]:
+        """The unknowns that a step changes."""
+        unknowns = self.structure.unknowns
+        is_held = {u.name: (all if u.by_component else any)(key in self.held for key in u.keys) for u in unknowns}
+        # Slopes that are tied to held ones cannot move either.
+        ties = {u.tie for u in unknowns if u.tie and is_held[u.name]}
+        return tuple(u for u in unknowns if not is_held[u.name] and u.tie not in ties)
+
+
+def _coefficients(unknown: Unknown, evaluation: Evaluation) -> Scalar:
+    if unknown.is_penalised:  # the effect of a level needs no rows of its own
+        return 0 if unknown.grouping else evaluation.state[unknown.freedom_key][0]
+    return 1 if unknown.design is None else len(evaluation.designs[unknown.design])
+
+
+def noise_shape(structure: Structure, problem: Problem) -> tuple[int, int]:
+    """For each component: three numbers for its place, and one for each column that it might follow."""
+    columns = (*problem.rows.designs, *problem.rows.covariates)
+    return len(structure.names), 3 + sum(len(column) if column.ndim > 1 else 1 for column in columns)

@@ -1,0 +1,238 @@
+"""The log-likelihood to second order in the global unknowns. Every information matrix is formed here."""
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+from jaxtyping import Bool, Float, PyTree
+
+from semimix_jax.core.coordinates import LINK_REACH, LinkCoordinates
+from semimix_jax.core.evaluation import Evaluation, by_observation
+from semimix_jax.core.links import per_unit_of_link
+from semimix_jax.core.problem import State
+from semimix_jax.core.structure import Structure
+from semimix_jax.core.unknown import Unknown
+from semimix_jax.core.working import complete_information, observed_values
+from semimix_jax.families.base import has_a_corner
+from semimix_jax.numerics.arrays import ByRow, Scalar
+from semimix_jax.numerics.arrow import Arrow, Inverse
+from semimix_jax.numerics.blocks import total_in_blocks
+from semimix_jax.numerics.derivatives import with_jacobian
+from semimix_jax.solve.groupings import GroupedPredictors
+from semimix_jax.solve.newton import least_curvature
+from semimix_jax.solve.predictors import RowCurvatures, RowDerivatives, embedded
+from semimix_jax.solve.priors import Priors
+
+_MOST_ROWS_KEPT = 2**19  # about half a gigabyte of a chain's derivatives
+LEAST_INFORMATION = 1e-15  # for each case; it keeps a coordinate that no row informs from dividing by 0
+
+
+def is_smooth(structure: Structure) -> bool:
+    """Whether the likelihood alone has the information: there is no kernel, unknown density or corner.
+
+    Labels that rows share would join the levels of a grouping, whose information is held level by level.
+    """
+    joins_levels = bool(structure.effects) and not structure.is_rowwise
+    return structure.is_parametric and not joins_levels and not any(map(has_a_corner, structure.families))
+
+
+class Expansion(NamedTuple):
+    """The negative log-likelihood, with its slope and its curvature."""
+
+    loss: Float[Array, ""]
+    slope: Float[Array, " coordinates"]
+    information: Arrow
+
+
+class _Scaling(NamedTuple):
+    """Two parameters of a component, of which the second may scale the information about the first."""
+
+    component: int
+    informed: str
+    scale: str
+    predictors: tuple[int, int]
+
+
+class Likelihood:
+    """That of some observations near their state, in the coordinates of `GroupedPredictors`. Any curves are held.
+
+    Attributes:
+        x: The state in those coordinates.
+        cases: The total of the case weights.
+    """
+
+    def __init__(self, evaluation: Evaluation) -> None:
+        structure, state = evaluation.structure, evaluation.state
+        self._evaluation, self._structure = evaluation, structure
+        self.predictors = GroupedPredictors(structure.global_formulas, state)
+        self.priors = Priors(structure, self.predictors, evaluation.problem, state)
+        self.coordinates = LinkCoordinates(self.predictors.formulas, state, evaluation.problem.floor)
+        self.x = self.coordinates.vector
+        self.is_linked = self.of_formulas(lambda term: structure.base_of(term).domain.link != "identity")
+        self.bounds = self.coordinates.bounds._replace(reach=np.where(self.is_linked, LINK_REACH, np.inf))
+        total = stop_gradient(evaluation.frequency.sum())
+        self.cases = jnp.where(total > 0, total, 1)
+
+    def of_formulas(self, test: Callable[[Unknown], bool]) -> Bool[np.ndarray, " coordinates"]:
+        """Which coordinates belong to the unknowns that pass a test."""
+        return np.array([test(term) for term in self.predictors.formulas], bool)[self.predictors.layout.owners]
+
+    def at(self, x: Float[Array, " coordinates"], entries: State | None = None) -> Evaluation:
+        """The observations there, perhaps with other entries of the priors."""
+        return self._evaluation.at(self._evaluation.state | self.coordinates.state(x) | (entries or {}))
+
+    def expanded(self, x: Float[Array, " coordinates"], damping: Scalar | None = None) -> Expansion:
+        """With the observed information H, or with a `damping` d the solver's (1 − d) H + d C.
+
+        C has each predictor's complete-data information alone, so a damping of 1 gives a cycle of EM (Lange, 1995).
+        """
+        is_sum_over_rows = self._structure.is_rowwise and self._structure.is_parametric
+        loss, slope, information = self._row_by_row(x, damping) if is_sum_over_rows else self._as_a_whole(x, damping)
+        return Expansion(loss, slope, self._with_ridge(information))
+
+    def information_for_priors(self) -> Arrow:
+        """That about the penalised terms and the coefficients beside them, as the fit's own solver has it."""
+        if is_smooth(self._structure):
+            return self.expanded(self.x, 0.0).information
+        bases = dict.fromkeys(self._structure.base_of(prior.terms[0]) for prior in self._structure.priors)
+        working = {base: observed_values(base, self._evaluation).information for base in bases}
+        return self._with_ridge(self._of_working_regressions(working))
+
+    def tilt(self, x: Float[Array, " coordinates"], inverse: Inverse) -> Float[Array, " coordinates"] | float:
+        """The slope of ½ log |H + S| in the parameters that scale the information about a penalised one.
+
+        A curve takes up some of its rows' residuals, so a spread that is fitted beside it comes out too small. This is
+        REML's remedy: a Gaussian variance is then divided by the rows less the mean's degrees of freedom. With Wᵢ a
+        row's information, and vᵢ the variance of its predictor, the slope is ½ Σ vᵢ ∂Wᵢ.
+        """
+        if not (scalings := self._scalings()):
+            return 0.0
+        predictors, count = self.predictors, len(self.predictors.ordinary.unknowns)
+        dense, cross, blocks = inverse.arrow
+        covariance = Arrow(dense, None if cross is None else 2 * cross, blocks)  # it stands on both sides of V
+
+        def of_block(at: Evaluation) -> Array:
+            designs = predictors.designs(at.designs, at.groups, at.frequency)
+            # The variances are the transpose of the map from the rows' curvatures to H.
+            to_information = functools.partial(predictors.matrix, designs)
+            (variances,) = jax.vjp(to_information, jnp.zeros((count, count, len(at.frequency))))[1](covariance)
+            scores = [jnp.zeros_like(at.frequency)] * count
+            for component, informed, scale, (j, k) in scalings:
+                share, rise = at.shares[component], _rise_of_information(at, component, informed, scale)
+                scores[k] = scores[k] + jnp.where(share > 0, share * variances[j, j] * rise / 2, 0)
+            return predictors.gradient(designs, jnp.stack(scores))
+
+        return self._total(of_block, x)
+
+    def _row_by_row(self, x: Float[Array, " coordinates"], damping: Scalar | None) -> Expansion:
+        """From each row's derivatives in its few predictors, by matrix products with the designs."""
+        predictors = self.predictors
+
+        def of_block(at: Evaluation) -> Expansion:
+            rows = predictors.ordinary.derivatives(at)
+            designs = predictors.designs(at.designs, at.groups, at.frequency)
+            curvatures = rows.observed if damping is None else self._damped(rows, damping)
+            return Expansion(
+                loss=-at.log_likelihood,
+                slope=-predictors.gradient(designs, rows.scores * at.frequency),
+                information=predictors.matrix(designs, curvatures * at.frequency),
+            )
+
+        return self._total(of_block, x)
+
+    def _damped(self, rows: RowDerivatives, damping: Scalar) -> RowCurvatures:
+        observed = rows.observed
+        if (funnels := self._funnels()).any():
+            observed = observed - funnels[..., None] * rows.complete
+        safe = jnp.abs(rows.complete) * np.eye(len(rows.scores))[..., None]
+        return observed + damping * (safe - observed)
+
+    def _as_a_whole(self, x: Float[Array, " coordinates"], damping: Scalar | None) -> Expansion:
+        """Rows that share labels have no curvatures of their own, so the whole is differentiated twice."""
+
+        def loss_at(x: Array) -> Array:
+            return -self.at(x).log_likelihood
+
+        keep = len(self._evaluation.frequency) <= _MOST_ROWS_KEPT
+        (loss, slope), (_, observed) = with_jacobian(jax.value_and_grad(loss_at), x, keep=keep)
+        if damping is None:
+            return Expansion(loss, slope, Arrow(observed))
+        at = self.at(x)
+        working = {base: complete_information(base, at) for base in dict.fromkeys(self.predictors.ordinary.unknowns)}
+        safe = self._of_working_regressions(working).dense
+        return Expansion(loss, slope, Arrow(observed + damping * (safe - observed)))
+
+    def _of_working_regressions(self, by_parameter: Mapping[Unknown, ByRow]) -> Arrow:
+        """The information of scoring steps that take some parameters one at a time, from that of each row."""
+        evaluation, bases = self._evaluation, self.predictors.ordinary.unknowns
+        curvatures = jnp.zeros((len(bases), len(bases), len(evaluation.frequency)))
+        for base, information in by_parameter.items():
+            places = np.flatnonzero([other == base for other in bases])
+            between = base.link.penalty_between_predictors(base)[..., None]
+            curvatures = curvatures + embedded(between * information, places, len(bases), 2)
+        designs = self.predictors.designs(evaluation.designs, evaluation.groups, evaluation.frequency)
+        return self.predictors.matrix(designs, curvatures)
+
+    def _with_ridge(self, information: Arrow) -> Arrow:
+        """One at the level of rounding, so that a flat direction stays definite."""
+        ridge = rounding_ridge() * jnp.abs(jnp.diag(information.dense)) + LEAST_INFORMATION * self.cases
+        return information._replace(dense=information.dense + jnp.diag(ridge))
+
+    def _scalings(self) -> list[_Scaling]:
+        """Each penalised parameter, with each other parameter of its component."""
+        bases = self.predictors.ordinary.unknowns
+        penalised = {self._structure.base_of(prior.terms[0]) for prior in self._structure.priors}
+        uses = [(component, name, k) for k, base in enumerate(bases) for component, name in base.uses]
+        return [
+            _Scaling(component, informed, scale, (j, k))
+            for (component, informed, j), (other, scale, k) in itertools.permutations(uses, 2)
+            if component == other and bases[j] in penalised
+        ]
+
+    def _funnels(self) -> Float[np.ndarray, "predictors predictors"]:
+        """The pairs of a location that has effects and its scale, whose curvature is replaced by its mean of 0.
+
+        In small groups the effects and the scale can shrink each other without end, so the likelihood in both is far
+        from quadratic. REML integrates over the effects at a given scale.
+        """
+        bases = self.predictors.ordinary.unknowns
+        with_effects = {self._structure.base_of(term) for term in self._structure.effects}
+        pairs = np.zeros((len(bases), len(bases)))
+        for j, k in (scaling.predictors for scaling in self._scalings()):
+            pairs[j, k] = bases[j] in with_effects and bases[j].domain.shifts and bases[k].domain.power != 0
+        return pairs + pairs.T
+
+    def _total(self, of_block: Callable[[Evaluation], PyTree], x: Float[Array, " coordinates"]) -> PyTree:
+        """The sum of a function of the observations at `x`: in blocks that stay in the cache, if they can be parted."""
+        at = self.at(x)
+        if not self._structure.is_rowwise:
+            return of_block(at)
+        columns = len(self.predictors.ordinary.owners)
+        return total_in_blocks(
+            lambda rows: of_block(replace(at, **rows)), by_observation(at), len(at.frequency), columns
+        )
+
+
+def rounding_ridge() -> float:
+    """Relative to each coordinate's own information, what is added to it."""
+    return least_curvature() / 10
+
+
+def _rise_of_information(evaluation: Evaluation, component: int, informed: str, scaling: str) -> Array:
+    """The slope of the information about one parameter in another, on the link scale; 0 if the family gives none."""
+    distribution = evaluation.distribution(component)
+    value = jnp.broadcast_to(distribution.params[scaling], evaluation.frequency.shape)
+
+    def information(value: Array) -> Array:
+        found = distribution.at(distribution.params | {scaling: value}).information()
+        return jnp.broadcast_to(jnp.asarray(found.get(informed, 0.0), value.dtype), value.shape)
+
+    domain = evaluation.structure.families[component].domains[scaling]
+    return jax.jvp(information, (value,), (per_unit_of_link(domain, value),))[1]
