@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
@@ -28,6 +29,18 @@ class Posterior(NamedTuple):
 
     log_density: ByRow
     memberships: list[ByRow]
+
+
+class MissingInformation(NamedTuple):
+    """The variance of the complete data's score, given the responses, in two parts that add up.
+
+    Attributes:
+        within_rows: Each row's own, in its predictors.
+        across_rows: The rest, in the columns of the designs.
+    """
+
+    within_rows: Float[Array, "predictors predictors rows"] | float
+    across_rows: Float[Array, "columns columns"]
 
 
 def mix(log_densities: Sequence[ByRow], weights: Sequence[ByRow]) -> Posterior:
@@ -100,6 +113,25 @@ class Labelling:
     def shares_given(self, memberships: Sequence[ByRow]) -> list[ByRow]:
         """`shares` from the memberships of an earlier E-step, where that saves another."""
         return self.shares_from(memberships)
+
+    # The observed information is that of the complete data, less the variance of their score (Louis, 1982). Rows that
+    # stand alone have theirs from `LinearPredictors.derivatives`.
+
+    @property
+    def complete_logs(self) -> Array:
+        """What each row adds to the log-likelihood of the complete data, under each label that it may have."""
+        raise NotImplementedError
+
+    @property
+    def expected_counts(self) -> Array:
+        """How often each of those terms counts, given the responses."""
+        raise NotImplementedError
+
+    def missing_information(
+        self, scores: Array, owners: Int[np.ndarray, " columns"], columns: Float[Array, "columns rows"]
+    ) -> MissingInformation:
+        """From the derivatives of `complete_logs` in each predictor, and the columns of the predictors' designs."""
+        raise NotImplementedError
 
     @property
     def cases(self) -> ByRow:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -68,6 +68,14 @@ class Link:
             reach = math.log(ceiling) + _BEYOND_A_CEILING
             predictors = [jnp.clip(part, -reach, reach) for part in predictors]
         return [unknown.domain.from_real(part) for part in predictors]
+
+    def shifted(self, unknown: Unknown, values: Mapping[str, ByRow], changes: Array) -> dict[str, ByRow]:
+        """The parameter under each of its keys, after each row's predictors have changed."""
+        value, (change,) = values[unknown.keys[0]], changes
+        if unknown.domain.link == "identity":
+            return dict.fromkeys(unknown.keys, value + change)
+        grown = value * jnp.exp(change)
+        return dict.fromkeys(unknown.keys, grown if unknown.domain.link == "log" else grown / (1 - value + grown))
 
     def natural(self, domain: Domain, linked: AnyArray) -> Any:
         """`inverse` for stacked predictors, on the host or under a trace."""
@@ -177,6 +185,11 @@ class Softmax(Link):
             predictors = [jnp.exp(part - top) for part in predictors]
         total = sum(predictors)
         return [part / total for part in predictors]
+
+    def shifted(self, unknown: Unknown, values: Mapping[str, ByRow], changes: Array) -> dict[str, ByRow]:
+        baseline, *others = (values[key] for key in unknown.keys)
+        odds = [baseline, *(weight * jnp.exp(change) for weight, change in zip(others, changes))]
+        return {key: part / sum(odds) for key, part in zip(unknown.keys, odds)}
 
     def natural(self, domain: Domain, linked: AnyArray) -> Any:
         top = (jax.lax.stop_gradient(linked) if isinstance(linked, Array) else linked).max(axis=0)

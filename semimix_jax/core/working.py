@@ -1,6 +1,5 @@
 """How much noisier clustered rows are, for one penalised term, than the likelihood takes them to be."""
 
-import functools
 from dataclasses import replace
 from typing import Any, cast
 
@@ -15,7 +14,6 @@ from semimix_jax.core.priors import least_spread
 from semimix_jax.core.problem import Problem, State
 from semimix_jax.core.ridge import DesignEffect, Ridge, regression_of
 from semimix_jax.core.unknown import Unknown
-from semimix_jax.numerics.arrays import ByRow
 from semimix_jax.numerics.safe import ratio
 
 
@@ -30,13 +28,6 @@ def as_observed(working: WorkingValues, base: Unknown, evaluation: Evaluation) -
 def observed_values(base: Unknown, evaluation: Evaluation) -> WorkingValues:
     """Those of a parameter or of the weights, at the evaluation's own state."""
     return as_observed(base.link.working_values(base, evaluation, evaluation.shares), base, evaluation)
-
-
-def complete_information(base: Unknown, evaluation: Evaluation) -> ByRow:
-    """Each row's about a parameter if the labels were known, over all the components that share it."""
-    users = [replace(base, uses=(use,)) for use in base.uses] or [base]
-    each = [user.link.working_values(user, evaluation, evaluation.shares).information for user in users]
-    return functools.reduce(jnp.add, each)
 
 
 def allowing_for_clusters(evaluation: Evaluation) -> Problem:

@@ -37,7 +37,7 @@ from semimix_jax.solve.likelihood import Likelihood, rounding_ridge
 from semimix_jax.solve.newton import least_curvature
 from semimix_jax.solve.priors import Priors
 
-# In the units of `ObservedInformation._sizes`, a direction with less information in all, or for each case, is not fixed.
+# In the units of `_sizes`, a direction with less information in all, or for each case, is not fixed by the rows.
 _LEAST_IN_ALL, _LEAST_FOR_EACH_CASE = 1e-3, 1e-8
 PERHAPS_ZERO = 1e-3  # a weight that heads for 0 stops below this, in float32 too
 
@@ -228,7 +228,7 @@ class ObservedInformation(Influences):
 def curvature_at(fit: Solved) -> Curvature:
     likelihood = Likelihood(fit.program.evaluate(fit.state))
     x, predictors = likelihood.x, likelihood.predictors
-    _, slope, information = likelihood.expanded(x)
+    _, slope, information = likelihood.expanded(likelihood.at(x))
     # A weight that has run to 0 is not known to be there, so it is left free, and found to have no information.
     is_weight = likelihood.of_formulas(lambda term: term.by_component)
     is_held = (likelihood.bounds.are_pressed(x, slope) & ~is_weight)[: predictors.dense_size]

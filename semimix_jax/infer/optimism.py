@@ -5,6 +5,7 @@ those is the trace in Takeuchi's criterion (Konishi & Kitagawa, 1996; Lumley & S
 about the number of parameters, and a parameter that rests on shared shocks counts many times.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -14,7 +15,6 @@ from semimix_jax.core.layout import Layout
 from semimix_jax.infer.influences import Solved
 from semimix_jax.infer.pipeline import Inference
 from semimix_jax.numerics.arrays import Scalar
-from semimix_jax.numerics.derivatives import with_jacobian
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.runtime.executables import compiled_once
 
@@ -42,5 +42,6 @@ def _scores(fit: Solved, clusters: Cases, names: tuple[str, ...]) -> dict[str, F
         log_density = program.evaluate(state | layout.unflatten(x)).log_density
         return jnp.asarray(clusters.totals(jnp.where(weights > 0, weights * log_density, 0)))
 
-    found = layout.unflatten(with_jacobian(by_cluster, layout.flatten(state))[1])
+    _, push = jax.linearize(by_cluster, layout.flatten(state))
+    found = layout.unflatten(jax.lax.map(push, jnp.eye(layout.size)))
     return {name: own.reshape(-1, own.shape[-1]) for name, own in found.items()}

@@ -10,21 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from semimix_jax.core.evaluation import Evaluation, weighted_sum
-from semimix_jax.core.labelling import Labelling, Posterior
+from semimix_jax.core.labelling import Labelling, MissingInformation, Posterior
 from semimix_jax.core.shares import DRAWS, Shares
 from semimix_jax.labels import recursions
 from semimix_jax.labels.base import first_of, padded_order
 from semimix_jax.labels.recursions import ByLabel, Filtered, Matrices, Smoothed
 from semimix_jax.numerics.arrays import AnyArray, ByRow
+from semimix_jax.numerics.blocks import divisor_within
+from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import namespace, ratio, tiny
-from semimix_jax.numerics.scans import walk
+from semimix_jax.numerics.scans import affine_scan, walk
 
 FIRST_LABELS = "first labels"  # among a report's details: the log-likelihood that free first labels would gain
 _DAMPING = 2.0  # with 1, many short chains would make the M-step overshoot by as much as it had to move
 _FEWEST_JUMPS = 64  # lengths are rounded up, so that similar data share a program
+_CELLS_AT_ONCE = 8  # times those of a policy: the columns of a chain share the turns of one loop
 _UNSEEN_MOVES = 0.02  # in a start, since EM never moves a chance of zero
 
 
@@ -158,6 +161,51 @@ class ChainLabelling(Labelling):
     def shares_given(self, memberships: Sequence[ByRow]) -> Shares:
         return self.shares  # memberships say nothing of the transitions
 
+    @property
+    def complete_logs(self) -> Matrices:
+        """Under each move, from the label before to its own."""
+        of_responses = jnp.where(self._weights[:, None] > 0, self._logs, 0)
+        return jnp.log(jnp.maximum(self._matrices, tiny(self._matrices))) + of_responses[:, None]
+
+    @property
+    def expected_counts(self) -> Matrices:
+        return self._matrices * self._smoothed.slopes
+
+    def missing_information(
+        self,
+        scores: Float[Array, "predictors steps origins labels"],
+        owners: np.ndarray,
+        columns: Float[Array, "columns rows"],
+    ) -> MissingInformation:
+        """Given the responses the labels are still a chain, which runs backwards by R(i | j) = P(zₜ₋₁ = i | zₜ = j).
+
+        With uₜ(i, j) the centred score of a move, the expected score up to step t, given its label, follows from
+
+            pastₜ(j) = Σᵢ R(i | j) · (pastₜ₋₁(i) + uₜ(i, j))
+
+        and the covariances between steps are M + Mᵀ with M = Σₜ E[uₜ(i, j) · pastₜ₋₁(i)] (Cappé, Moulines & Rydén,
+        2005, section 4.1).
+        """
+        reversal = jnp.moveaxis(self._matrices, 0, -1) * self._fitted.gains
+        counts = reversal * self._smoothed.shares.T
+        scores = jnp.where(reversal > 0, jnp.moveaxis(scores, 1, -1), 0)
+        centred = scores - ratio(jnp.sum(counts * scores, axis=(1, 2)), counts.sum(axis=(0, 1)))[:, None, None]
+        within_rows = jnp.sum((counts * centred)[:, None] * centred, axis=(2, 3))
+
+        goes_on = ~self._links.is_first
+        carried = goes_on * reversal.swapaxes(0, 1)
+        given_label = jnp.sum(reversal * centred, axis=1)
+        columns = self._by_step(columns.T).T
+        by_origin = goes_on * jnp.sum(counts * centred, axis=2)[owners] * columns[:, None]
+
+        def column_of_m(column: tuple[Array, ByRow]) -> Float[Array, " columns"]:
+            predictor, values = column
+            return jnp.tensordot(by_origin, affine_scan(carried, given_label[predictor] * values), 2)
+
+        at_once = divisor_within(len(owners), _CELLS_AT_ONCE * policy().cells // len(goes_on))
+        between_steps = jax.lax.map(column_of_m, (jnp.asarray(owners), columns), batch_size=at_once)
+        return MissingInformation(self._by_row(within_rows.T).T, between_steps + between_steps.T)
+
     def sample(self, key: Array) -> Int[Array, " rows"]:
         return self._by_row(recursions.drawn_path(self._matrices, self.levels(key)))
 
@@ -218,9 +266,12 @@ class ChainLabelling(Labelling):
     @cached_property
     def _before_jumps(self) -> tuple[Matrices, ByLabel]:
         """At each jump, its row's matrix and any free chances of a first label."""
-        keys = () if self._is_stationary else initial_keys(self.evaluation.structure.names)
-        initial = jnp.array([self.evaluation.values[key] for key in keys], float)
-        return self._at_jumps(self._transitions), jnp.broadcast_to(initial, (len(self._links.jumps), len(keys)))
+        at_jumps = self._at_jumps(self._transitions)
+        if self._is_stationary:
+            return at_jumps, jnp.zeros((len(at_jumps), 0))
+        chances = [self.evaluation.values[key] for key in initial_keys(self.evaluation.structure.names)]
+        initial = jnp.stack(chances, axis=-1).reshape(-1, len(chances))
+        return at_jumps, self._at_jumps(initial if len(initial) == 1 else self._by_step(initial))
 
     def _jumped(self, matrices: Matrices, initial: ByLabel) -> Matrices:
         """Skipped steps take the matrix of the row that follows them."""

@@ -16,14 +16,14 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from semimix_jax.core.evaluation import Evaluation, weighted_sum
-from semimix_jax.core.labelling import Labelling, Posterior, mix
+from semimix_jax.core.labelling import Labelling, MissingInformation, Posterior, mix
 from semimix_jax.core.problem import Rows
 from semimix_jax.core.shares import DRAWS, Shares
 from semimix_jax.core.structure import WEIGHTS
 from semimix_jax.errors import DataError, ModelError
 from semimix_jax.labels.base import Labels, Sample, check_column, first_of, padded_order, scaled_up
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Flag, Scalar
-from semimix_jax.numerics.safe import is_traced, namespace, ratio
+from semimix_jax.numerics.safe import is_traced, namespace, ratio, tiny
 from semimix_jax.terms.base import columns_read, terms_in
 from semimix_jax.terms.random import Effects
 
@@ -248,6 +248,28 @@ class GroupLabelling(Labelling):
     def shares_from(self, memberships: Sequence[ByRow]) -> Shares:
         cases = self.cases
         return Shares(super().shares_from(memberships), {None: [cases * membership for membership in memberships]})
+
+    @property
+    def complete_logs(self) -> Array:
+        evaluation = self.evaluation
+        of_a_draw = ratio(self.cases, evaluation.frequency)
+        each = zip(evaluation.weights, evaluation.log_densities)
+        return jnp.stack([of_a_draw * jnp.log(jnp.maximum(weight, tiny(log))) + log for weight, log in each])
+
+    @property
+    def expected_counts(self) -> Array:
+        return jnp.stack(self.shares)
+
+    def missing_information(
+        self, scores: Float[Array, "predictors labels rows"], owners: np.ndarray, columns: Float[Array, "columns rows"]
+    ) -> MissingInformation:
+        """Σ draws · T Tᵀ over the groups and their labels, where T is a group's total of its centred scores."""
+        counts, groups = self.expected_counts, self._links.groups
+        scores = jnp.where(counts > 0, scores, 0)
+        centred = scores - ratio(jnp.sum(counts * scores, axis=1), counts.sum(axis=0))[:, None]
+        draws = jax.ops.segment_sum(jnp.stack(self.shares.draws[None], axis=1), groups, len(groups))
+        totals = jax.ops.segment_sum(centred.T[..., owners] * columns.T[:, None], groups, len(groups))
+        return MissingInformation(0.0, jnp.tensordot(draws[..., None] * totals, totals, ((0, 1), (0, 1))))
 
     @property
     def cases(self) -> ByRow:

@@ -33,3 +33,8 @@ def total_in_blocks(function: Callable[[PyTree], PyTree], by_row: PyTree, count:
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, by_row, jnp.int32(0)))
     numbers = jnp.arange(count // size, dtype=jnp.int32)
     return jax.lax.scan(lambda total, k: (jax.tree.map(jnp.add, total, of_block(by_row, k)), None), zeros, numbers)[0]
+
+
+def divisor_within(count: int, most: int) -> int:
+    """The size of the largest equal blocks of so many things. A last, smaller one would be compiled apart."""
+    return max(size for size in range(1, max(min(count, most), 1) + 1) if count % size == 0)

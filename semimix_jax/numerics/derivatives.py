@@ -62,16 +62,3 @@ def _with_rule(function: Callable[..., PyTree], rule: _Rule) -> Callable[..., Py
         return differentiable(*leaves)
 
     return with_derivative
-
-
-def with_jacobian(function: Callable[[Array], PyTree], x: Array, *, keep: bool = True) -> tuple[PyTree, PyTree]:
-    """A function's value, and its Jacobian: transposed, and found one direction at a time.
-
-    To `keep` what the directions share saves a third of the time, but doubles the memory and takes longer to compile.
-    """
-    directions = jnp.eye(len(x), dtype=x.dtype)
-    if not keep:
-        values, columns = jax.lax.map(lambda along: jax.jvp(function, (x,), (along,)), directions)
-        return jax.tree.map(lambda each: each[0], values), columns
-    value, push = jax.linearize(function, x)
-    return value, jax.lax.map(push, directions)

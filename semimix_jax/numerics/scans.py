@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from semimix_jax.numerics.policy import policy
 
@@ -65,6 +65,23 @@ def blocked_scan(
     _, firsts = scan(lambda carry, summary: (passage.crossed(carry, summary), carry), first, _first(summaries))
     _, outputs = scan(advance, _last(firsts), steps)
     return jax.tree.map(joined, outputs)
+
+
+def affine_scan(
+    matrices: Float[Array, "after before steps"], offsets: Float[Array, "after steps"]
+) -> Float[Array, "before steps"]:
+    """The x before each step of x ← matrix · x + offset, from 0. A stretch of steps is one such map."""
+
+    def mapped(x: Array, step: tuple[Array, Array]) -> Array:
+        matrix, offset = step
+        return functools.reduce(jnp.add, [matrix[:, k] * x[k] for k in range(len(x))]) + offset
+
+    def extended(stretch: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.sum(step[0][:, :, None] * stretch[0], axis=1), mapped(stretch[1], step)
+
+    zeros = jnp.zeros(len(offsets), offsets.dtype)
+    passage = Passage((jnp.diag(zeros + 1), zeros), extended, mapped)
+    return blocked_scan(lambda x, step: (mapped(x, step), x), zeros, (matrices, offsets), passage)
 
 
 def walk(successors: Int[Array, "places steps"], *, reverse: bool = False) -> Int[Array, " steps"]:

@@ -15,9 +15,10 @@ from jax import Array
 from jaxtyping import Float
 
 from semimix_jax.core.coordinates import Bounds
+from semimix_jax.core.priors import Change
 from semimix_jax.core.problem import State
 from semimix_jax.numerics.arrays import Flag, Scalar
-from semimix_jax.numerics.arrow import Inverse, inverse_of
+from semimix_jax.numerics.arrow import inverse_of
 from semimix_jax.solve.likelihood import Expansion, Likelihood, rounding_ridge
 from semimix_jax.solve.newton import TRUSTED_DAMPING, Proposal, Search, least_curvature, rounding_of, within
 
@@ -71,20 +72,26 @@ class Descent:
 
     def __call__(self, x: Array, last: Search) -> Proposal:
         likelihood, is_trusted = self.likelihood, last.damping <= TRUSTED_DAMPING
-        loss, slope, information = likelihood.expanded(x, last.damping)
+        at = likelihood.at(x, last.memory.entries)
+        loss, slope, information = likelihood.expanded(at, last.damping)
         before = likelihood.priors.at(last.memory.entries)
 
         is_held = self.bounds.are_pressed(x, slope)
         information = information.holding(is_held[: len(information.dense)])
         inverse = inverse_of(information, before.matrix())
-        tilt = jnp.where(is_trusted & ~is_held, likelihood.tilt(x, inverse), 0)
+        tilt = jnp.where(is_trusted & ~is_held, likelihood.tilt(at, inverse), 0)
         slope = jnp.where(is_held, 0, slope) + tilt
 
         # Newton's step, −(H + S)⁻¹ (g + Sβ).
         step = -inverse.solve(slope + before.pull(x))
         retuned = _Retuned(last.memory._replace(tilt=tilt), step, to_gain=0.0, may_stop=True)
         if before:
-            retuned = self._retuned(retuned, x, Expansion(loss, slope, information), inverse, is_trusted)
+            maximum = x + within(step, self.bounds.reach)
+            change = before.allowing_for(at).change(inverse, maximum)
+            kept = retuned.memory._replace(entries=before.entries | before.summaries(inverse, maximum))
+            retuned = self._retuned(
+                retuned._replace(memory=kept), change, x, Expansion(loss, slope, information), is_trusted
+            )
         after = before.at(retuned.memory.entries)
 
         has_arrived = is_trusted & self._has_arrived(x, loss, slope + after.pull(x), retuned, last.step)
@@ -98,25 +105,16 @@ class Descent:
             memory=retuned.memory,
         )
 
-    def _retuned(self, plain: _Retuned, x: Array, here: Expansion, inverse: Inverse, is_trusted: Array) -> _Retuned:
-        """Move the priors as REML would at the maximum of the quadratic, unless that leaves H + S indefinite."""
-        memory = plain.memory
-        before = self.likelihood.priors.at(memory.entries)
-        maximum = x + within(plain.step, self.bounds.reach)
-        change = before.allowing_for(self.likelihood.at(x, memory.entries)).change(inverse, maximum)
-        gain = _gain(change.steps, memory)
-        after, taken = before.moved(gain * change.steps)
+    def _retuned(self, plain: _Retuned, change: Change, x: Array, here: Expansion, is_trusted: Array) -> _Retuned:
+        """With the priors moved as REML would at the maximum of the quadratic, unless that leaves H + S indefinite."""
+        gain = _gain(change.steps, plain.memory)
+        after, taken = self.likelihood.priors.at(plain.memory.entries).moved(gain * change.steps)
+        inverse = inverse_of(here.information, after.matrix())
+        step = -inverse.solve(here.slope + after.pull(x))
+        succeeds = is_trusted & inverse.is_definite & jnp.isfinite(step).all()
 
-        retuned = inverse_of(here.information, after.matrix())
-        step = -retuned.solve(here.slope + after.pull(x))
-        succeeds = is_trusted & retuned.is_definite & jnp.isfinite(step).all()
-        moved = Memory(after.entries | after.summaries(retuned, maximum), memory.tilt, taken, gain)
-        unmoved = Memory(
-            entries=before.entries | before.summaries(inverse, maximum),
-            tilt=memory.tilt,
-            change=jnp.zeros_like(taken),
-            gain=jnp.where(is_trusted, gain / 4, gain),
-        )
+        moved = Memory(after.entries | after.summaries(inverse, x + step), plain.memory.tilt, taken, gain)
+        unmoved = plain.memory._replace(change=jnp.zeros_like(taken), gain=jnp.where(is_trusted, gain / 4, gain))
         whole_steps = jnp.abs(taken / gain)
         return _Retuned(
             memory=jax.tree.map(functools.partial(jnp.where, succeeds), moved, unmoved),

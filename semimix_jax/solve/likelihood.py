@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,18 +19,16 @@ from semimix_jax.core.links import per_unit_of_link
 from semimix_jax.core.problem import State
 from semimix_jax.core.structure import Structure
 from semimix_jax.core.unknown import Unknown
-from semimix_jax.core.working import complete_information, observed_values
+from semimix_jax.core.working import observed_values
 from semimix_jax.families.base import has_a_corner
-from semimix_jax.numerics.arrays import ByRow, Scalar
+from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.arrow import Arrow, Inverse
 from semimix_jax.numerics.blocks import total_in_blocks
-from semimix_jax.numerics.derivatives import with_jacobian
 from semimix_jax.solve.groupings import GroupedPredictors
 from semimix_jax.solve.newton import least_curvature
 from semimix_jax.solve.predictors import RowCurvatures, RowDerivatives, embedded
 from semimix_jax.solve.priors import Priors
 
-_MOST_ROWS_KEPT = 2**19  # about half a gigabyte of a chain's derivatives
 LEAST_INFORMATION = 1e-15  # for each case; it keeps a coordinate that no row informs from dividing by 0
 
 
@@ -88,24 +86,22 @@ class Likelihood:
         """The observations there, perhaps with other entries of the priors."""
         return self._evaluation.at(self._evaluation.state | self.coordinates.state(x) | (entries or {}))
 
-    def expanded(self, x: Float[Array, " coordinates"], damping: Scalar | None = None) -> Expansion:
+    def expanded(self, at: Evaluation, damping: Scalar | None = None) -> Expansion:
         """With the observed information H, or with a `damping` d the solver's (1 − d) H + d C.
 
         C has each predictor's complete-data information alone, so a damping of 1 gives a cycle of EM (Lange, 1995).
         """
-        is_sum_over_rows = self._structure.is_rowwise and self._structure.is_parametric
-        loss, slope, information = self._row_by_row(x, damping) if is_sum_over_rows else self._as_a_whole(x, damping)
+        of_rows = self._of_independent_rows if self._structure.is_rowwise else self._of_linked_rows
+        loss, slope, information = self._total(lambda rows: of_rows(rows, damping), at)
         return Expansion(loss, slope, self._with_ridge(information))
 
     def information_for_priors(self) -> Arrow:
         """That about the penalised terms and the coefficients beside them, as the fit's own solver has it."""
         if is_smooth(self._structure):
-            return self.expanded(self.x, 0.0).information
-        bases = dict.fromkeys(self._structure.base_of(prior.terms[0]) for prior in self._structure.priors)
-        working = {base: observed_values(base, self._evaluation).information for base in bases}
-        return self._with_ridge(self._of_working_regressions(working))
+            return self.expanded(self._evaluation, 0.0).information
+        return self._with_ridge(self._of_working_regressions())
 
-    def tilt(self, x: Float[Array, " coordinates"], inverse: Inverse) -> Float[Array, " coordinates"] | float:
+    def tilt(self, here: Evaluation, inverse: Inverse) -> Float[Array, " coordinates"] | float:
         """The slope of ½ log |H + S| in the parameters that scale the information about a penalised one.
 
         A curve takes up some of its rows' residuals, so a spread that is fitted beside it comes out too small. This is
@@ -129,51 +125,49 @@ class Likelihood:
                 scores[k] = scores[k] + jnp.where(share > 0, share * variances[j, j] * rise / 2, 0)
             return predictors.gradient(designs, jnp.stack(scores))
 
-        return self._total(of_block, x)
+        return self._total(of_block, here)
 
-    def _row_by_row(self, x: Float[Array, " coordinates"], damping: Scalar | None) -> Expansion:
+    def _of_independent_rows(self, at: Evaluation, damping: Scalar | None) -> Expansion:
         """From each row's derivatives in its few predictors, by matrix products with the designs."""
-        predictors = self.predictors
+        rows = self.predictors.ordinary.derivatives(at)
+        designs = self.predictors.designs(at.designs, at.groups, at.frequency)
+        return Expansion(
+            loss=-at.log_likelihood,
+            slope=-self.predictors.gradient(designs, rows.scores * at.frequency),
+            information=self.predictors.matrix(designs, self._damped(rows, damping) * at.frequency),
+        )
 
-        def of_block(at: Evaluation) -> Expansion:
-            rows = predictors.ordinary.derivatives(at)
-            designs = predictors.designs(at.designs, at.groups, at.frequency)
-            curvatures = rows.observed if damping is None else self._damped(rows, damping)
-            return Expansion(
-                loss=-at.log_likelihood,
-                slope=-predictors.gradient(designs, rows.scores * at.frequency),
-                information=predictors.matrix(designs, curvatures * at.frequency),
-            )
-
-        return self._total(of_block, x)
-
-    def _damped(self, rows: RowDerivatives, damping: Scalar) -> RowCurvatures:
+    def _damped(self, rows: RowDerivatives, damping: Scalar | None) -> RowCurvatures:
         observed = rows.observed
+        if damping is None:
+            return observed
         if (funnels := self._funnels()).any():
             observed = observed - funnels[..., None] * rows.complete
         safe = jnp.abs(rows.complete) * np.eye(len(rows.scores))[..., None]
         return observed + damping * (safe - observed)
 
-    def _as_a_whole(self, x: Float[Array, " coordinates"], damping: Scalar | None) -> Expansion:
-        """Rows that share labels have no curvatures of their own, so the whole is differentiated twice."""
+    def _of_linked_rows(self, at: Evaluation, damping: Scalar | None) -> Expansion:
+        """The same, less the information that is missing because the scores of rows with shared labels are correlated.
 
-        def loss_at(x: Array) -> Array:
-            return -self.at(x).log_likelihood
+        Random effects have only their rows' own part of that.
+        """
+        rows, across_rows = self.predictors.ordinary.shared_derivatives(at)
+        designs = self.predictors.designs(at.designs, at.groups, at.frequency)
+        information = self.predictors.matrix(designs, self._damped(rows, damping))
+        missing = jnp.pad(across_rows, (0, len(information.dense) - len(across_rows)))
+        undamped = 1 if damping is None else 1 - damping
+        return Expansion(
+            loss=-at._labelling.merit,
+            slope=-self.predictors.gradient(designs, rows.scores),
+            information=information._replace(dense=information.dense - undamped * missing),
+        )
 
-        keep = len(self._evaluation.frequency) <= _MOST_ROWS_KEPT
-        (loss, slope), (_, observed) = with_jacobian(jax.value_and_grad(loss_at), x, keep=keep)
-        if damping is None:
-            return Expansion(loss, slope, Arrow(observed))
-        at = self.at(x)
-        working = {base: complete_information(base, at) for base in dict.fromkeys(self.predictors.ordinary.unknowns)}
-        safe = self._of_working_regressions(working).dense
-        return Expansion(loss, slope, Arrow(observed + damping * (safe - observed)))
-
-    def _of_working_regressions(self, by_parameter: Mapping[Unknown, ByRow]) -> Arrow:
-        """The information of scoring steps that take some parameters one at a time, from that of each row."""
+    def _of_working_regressions(self) -> Arrow:
+        """The information of EM's scoring steps, which take the penalised parameters one at a time."""
         evaluation, bases = self._evaluation, self.predictors.ordinary.unknowns
         curvatures = jnp.zeros((len(bases), len(bases), len(evaluation.frequency)))
-        for base, information in by_parameter.items():
+        for base in self._penalised_parameters:
+            information = observed_values(base, evaluation).information
             places = np.flatnonzero([other == base for other in bases])
             between = base.link.penalty_between_predictors(base)[..., None]
             curvatures = curvatures + embedded(between * information, places, len(bases), 2)
@@ -185,15 +179,18 @@ class Likelihood:
         ridge = rounding_ridge() * jnp.abs(jnp.diag(information.dense)) + LEAST_INFORMATION * self.cases
         return information._replace(dense=information.dense + jnp.diag(ridge))
 
+    @property
+    def _penalised_parameters(self) -> list[Unknown]:
+        return list(dict.fromkeys(self._structure.base_of(prior.terms[0]) for prior in self._structure.priors))
+
     def _scalings(self) -> list[_Scaling]:
         """Each penalised parameter, with each other parameter of its component."""
         bases = self.predictors.ordinary.unknowns
-        penalised = {self._structure.base_of(prior.terms[0]) for prior in self._structure.priors}
         uses = [(component, name, k) for k, base in enumerate(bases) for component, name in base.uses]
         return [
             _Scaling(component, informed, scale, (j, k))
             for (component, informed, j), (other, scale, k) in itertools.permutations(uses, 2)
-            if component == other and bases[j] in penalised
+            if component == other and bases[j] in self._penalised_parameters
         ]
 
     def _funnels(self) -> Float[np.ndarray, "predictors predictors"]:
@@ -209,10 +206,9 @@ class Likelihood:
             pairs[j, k] = bases[j] in with_effects and bases[j].domain.shifts and bases[k].domain.power != 0
         return pairs + pairs.T
 
-    def _total(self, of_block: Callable[[Evaluation], PyTree], x: Float[Array, " coordinates"]) -> PyTree:
-        """The sum of a function of the observations at `x`: in blocks that stay in the cache, if they can be parted."""
-        at = self.at(x)
-        if not self._structure.is_rowwise:
+    def _total(self, of_block: Callable[[Evaluation], PyTree], at: Evaluation) -> PyTree:
+        """The sum of a function of some observations: in blocks that stay in the cache, if they can be parted."""
+        if not (self._structure.is_rowwise and self._structure.is_parametric):
             return of_block(at)
         columns = len(self.predictors.ordinary.owners)
         return total_in_blocks(

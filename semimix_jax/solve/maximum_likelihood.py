@@ -46,14 +46,15 @@ class MaximumLikelihood(SharedLabels):
         """Newton's step with the curvature held, and each prior's own update."""
         likelihood = self._likelihood(problem, state)
         x, priors = likelihood.x, likelihood.priors
-        _, slope, information = likelihood.expanded(x, 0.0)
+        at = likelihood.at(x)
+        _, slope, information = likelihood.expanded(at, 0.0)
         is_held = self._bounds(likelihood).are_pressed(x, slope)
         information = information.holding(is_held[: len(information.dense)])
         inverse = inverse_of(information, priors.matrix())
-        slope = jnp.where(is_held, 0, slope + priors.pull(x) + likelihood.tilt(x, inverse))
+        slope = jnp.where(is_held, 0, slope + priors.pull(x) + likelihood.tilt(at, inverse))
         step = -inverse_of(*stop_gradient((information, priors.matrix()))).solve(slope)
         coefficients = likelihood.coordinates.state(jnp.where(is_held, stop_gradient(x), x) + step)
-        return coefficients | priors.allowing_for(likelihood.at(x)).updated(inverse, x)
+        return coefficients | priors.allowing_for(at).updated(inverse, x)
 
     def _iterate(self, problem: Problem, state: State) -> Solution:
         if self.sweeps[0].held_weight is not None:  # that constraint is not linear in the log-odds

@@ -6,13 +6,14 @@ with the coefficients. Gradients and Hessians are then matrix products with the 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from semimix_jax.core.coordinates import free_layout
 from semimix_jax.core.evaluation import Evaluation
@@ -117,6 +118,36 @@ class LinearPredictors:
         scores = sum(membership * score for membership, score in zip(memberships, each))
         missing = sum(r * (score - scores) * (score - scores)[:, None] for r, score in zip(memberships, each))
         return RowDerivatives(jnp.asarray(scores), complete, complete - missing)
+
+    def shared_derivatives(
+        self, evaluation: Evaluation
+    ) -> tuple[RowDerivatives, Float[Array, "coordinates coordinates"]]:
+        """The same where rows share labels, for all their cases; and the information that is missing across rows.
+
+        Each row's complete-data terms depend on its own predictors alone, so one direction serves all the rows.
+        """
+        labelling = evaluation._labelling
+        unmoved = jnp.zeros((len(self.unknowns), len(evaluation.frequency)), evaluation.frequency.dtype)
+
+        def complete_logs(changes: RowScores) -> Array:
+            values = dict(evaluation.values)
+            for base in dict.fromkeys(self.unknowns):
+                values |= base.link.shifted(base, values, changes[np.flatnonzero([u == base for u in self.unknowns])])
+            return replace(evaluation, computed_values=values)._labelling.complete_logs
+
+        def logs_and_scores(changes: RowScores) -> tuple[Array, RowScores]:
+            logs, pull = jax.vjp(complete_logs, changes)
+            return logs, pull(labelling.expected_counts)[0]
+
+        def along(direction: Array) -> tuple[PyTree, PyTree]:
+            return jax.jvp(logs_and_scores, (unmoved,), (unmoved + direction[:, None],))
+
+        directions = jnp.eye(len(self.unknowns), dtype=unmoved.dtype)
+        (_, scores), (by_label, bends) = jax.vmap(along, out_axes=(None, 0))(directions)
+        columns = jnp.concatenate(self.designs(evaluation.designs, evaluation.frequency))
+        missing = labelling.missing_information(by_label, self.owners, columns)
+        across_rows = self.in_coordinates(self.in_coordinates(missing.across_rows).T)
+        return RowDerivatives(scores, -bends, -bends - missing.within_rows), across_rows
 
     def designs(self, designs: Sequence[DesignMatrix], like: ByRow) -> list[DesignMatrix]:
         """That of each predictor, from `Rows.designs` and any array of their rows."""
