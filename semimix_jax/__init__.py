@@ -11,10 +11,11 @@ from semimix_jax import domains
 from semimix_jax.ask.facts import Optimum
 from semimix_jax.compiler.options import Options
 from semimix_jax.compiler.program import Program
+from semimix_jax.core.family import ClosedForm
 from semimix_jax.core.problem import Solution
 from semimix_jax.data.precipitation import weekly_rain_days
 from semimix_jax.errors import DataError, FitWarning, ModelError
-from semimix_jax.families.base import ClosedForm, Family, parameter
+from semimix_jax.families.base import Family, parameter
 from semimix_jax.families.continuous import Gamma, Gaussian, Laplace, LogNormal, StudentT
 from semimix_jax.families.discrete import Binomial, Poisson, Zero
 from semimix_jax.families.dispersed import BetaBinomial, NegativeBinomial, Positive

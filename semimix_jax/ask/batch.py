@@ -16,9 +16,10 @@ from semimix_jax.ask.passes import BatchPoints, Work
 from semimix_jax.ask.points import warn_of_new_rows
 from semimix_jax.ask.questions import LIMITS, TESTED, OfParams, Question
 from semimix_jax.ask.records import Stack
+from semimix_jax.ask.restoring import recorded_state
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.core.problem import State
-from semimix_jax.core.structure import INDEX
+from semimix_jax.compiler.views import differs_by_series
+from semimix_jax.core.problem import INDEX, State
 from semimix_jax.data.chunks import Arrays, Shapes, is_lazy
 from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import COLUMN, Cluster
@@ -27,15 +28,14 @@ from semimix_jax.errors import optional_module, warn
 from semimix_jax.infer import quantities
 from semimix_jax.infer.debiasing import Debias, require_smoothing
 from semimix_jax.infer.estimate import Estimate
-from semimix_jax.infer.freedom import curve_freedom, total_freedom
+from semimix_jax.infer.freedom import total_freedom
 from semimix_jax.infer.intervals import Confidence
 from semimix_jax.infer.options import ErrorOptions, check_kind
 from semimix_jax.language.mixture import Mixture, labels_of
-from semimix_jax.methods.penalised.errors import effective_freedom
+from semimix_jax.methods.kernels.facts import edf_of_curves
+from semimix_jax.methods.penalised.errors import edf_of_penalised
 from semimix_jax.reading.series import Batch, read_new_rows
-from semimix_jax.runtime.executables import UsersFunction
-from semimix_jax.terms.axis import Axis
-from semimix_jax.terms.local import axis_of
+from semimix_jax.runtime.executables import Partial, UsersFunction
 
 if TYPE_CHECKING:
     import dask.array
@@ -78,22 +78,26 @@ class BatchNumbers:
     @property
     def params(self) -> dict[str, BatchArray]:
         """The estimates, as in `Fit.params`; NaN for a series that could not be fitted."""
-        batch, params = (slice(None),) * len(self.shape), Arrays()
+        batch, record, params = (slice(None),) * len(self.shape), self._stack.record, Arrays()
         for unknown in self._template.structure.entries:
-            value = self._stack.record[f"{'reported' if unknown.is_penalised else 'state'}/{unknown.name}"]
+            if not unknown.keys:
+                continue
+            value = record[
+                f"reported/{unknown.name}" if f"reported/{unknown.name}" in record else f"state/{unknown.name}"
+            ]
             params |= {key: value[(*batch, k)] if unknown.by_component else value for k, key in enumerate(unknown.keys)}
         return self._stack.without_gaps(params)
 
     @property
     def terms(self) -> dict[str, list[str]]:
         """The names of the coefficients of each parameter that has some."""
-        keys = (key for unknown in self._template.structure.entries for key in unknown.keys)
-        return {key: names for key in keys if (names := curves.term_names(self._template, key))}
+        return {key: list(view.names) for key, view in self._blank.views.items() if view.names}
 
     @property
     def grids(self) -> dict[str, BatchArray]:
         """As in `Fit.grids`. Those that differ by series, as an index's and a `Symmetric`'s do, have the batch axes."""
-        return self._stack.grids()
+        dataset = self._template.dataset
+        return {key: view.decoded_grids(dataset) for key, view in self._stack.views.items() if view.grids}
 
     @property
     def bandwidths(self) -> dict[str, BatchArray]:
@@ -104,9 +108,9 @@ class BatchNumbers:
     @property
     def edf(self) -> dict[str, BatchArray]:
         """Each series' effective degrees of freedom, as in `Fit.edf`."""
-        unknowns = self._template.structure.entries
-        of_curves = {u: self._likelihood["freedom"][..., k] for k, u in enumerate(unknowns) if u.is_curve}
-        return self._penalised_edf | curve_freedom(self._template, of_curves)
+        place = self._template.structure.entries.index
+        of_curves = edf_of_curves(self._template, lambda curve: self._likelihood["freedom"][..., place(curve)])
+        return self._penalised_edf | of_curves
 
     @property
     def converged(self) -> BatchArray:
@@ -202,7 +206,7 @@ class BatchNumbers:
         shape = template.run(jax.eval_shape, evaluated, self._blank.state).shape
         shape = shape if len(shape) < 2 else (int(np.prod(shape)),)
         read = [template.structure.supplier(key) for key in params.read or params]
-        is_smoothed = any(unknown and unknown.is_smoothed for unknown in read)
+        is_smoothed = any(unknown and unknown.form.is_smoothed for unknown in read)
         shapes = dict.fromkeys((*TESTED, "unsupported"), shape)
         found = self._stack.run(self._work(OfParams(quantity, confidence), shapes, is_smoothed, kind, cluster, debias))
         return self._by_name(self._with_q_values(found, cluster), ("entry",) * len(shape), {})
@@ -229,13 +233,8 @@ class BatchNumbers:
             A dict of the covariate, and of `estimate`, `stderr`, `lower` and `upper` with a last axis along it; or for
                 xarray input a Dataset.
         """
-        name, grids = self._snapshot(name) if callable(name) else name, self.grids
-        densities = {key: grid for key, grid in grids.items() if key not in self.model.forms}
-        if at is None and isinstance(name, str) and name in densities and densities[name].ndim > 1:
-            own = densities[name]  # each series has its own points
-            request = curves.curve_request(self._blank, {name: np.zeros(own.shape[-1])}, name, None, term)
-            return self._along(request, {"y": own}, dict.fromkeys(request.points.shown, own), level, **options)
-        return self._at(curves.curve_request(self._blank, grids, name, at, term), at, level, **options)
+        request = curves.curve_request(self._blank, self._snapshot(name) if callable(name) else name, at, term)
+        return self._at(request, at, level, **options)
 
     def probability(self, value: float, at: UserData = None, level: float = 0.95, **options: Any) -> BatchColumns:
         """The probability of one value of the response along the covariate, for every series.
@@ -291,7 +290,7 @@ class BatchNumbers:
         Returns:
             An array like that of `predict`.
         """
-        return self._rowwise(rowwise.Cumulative.of(zeros), data, "cdf")
+        return self._rowwise(rowwise.cumulative(zeros), data, "cdf")
 
     def quantile(self, q: ArrayLike, data: UserData = None) -> LabelledArray:
         """`Fit.quantile` for every series.
@@ -304,7 +303,9 @@ class BatchNumbers:
             An array like that of `predict`. Several levels give a last axis.
         """
         levels, (points, labels) = rowwise.levels_of(q), self._rows(data, with_response=False)
-        found = [self._on_rows(rowwise.Quantile(float(level)), points, data is not None) for level in levels]
+        found = [
+            self._on_rows(Partial(rowwise.quantile, (float(level),)), points, data is not None) for level in levels
+        ]
         values, axes = (np.stack(found, axis=-1), {"quantile": levels}) if np.ndim(q) else (found[0], {})
         return labels.by_row(values, "response", **axes) if labels.is_labelled else values
 
@@ -353,12 +354,11 @@ class BatchNumbers:
 
     @property
     def _penalised_edf(self) -> dict[str, BatchArray]:
-        record, terms = self._stack.record, self._template.structure.penalised
-        return {key: effective_freedom(t, record[f"state/{t.freedom_key}"]) for t in terms for key in t.keys}
+        return edf_of_penalised(self._template.structure, recorded_state(self._stack.record))
 
-    @cached_property
+    @property
     def _blank(self) -> Estimate:
-        return self._stack.blank()
+        return self._stack.blank
 
     @cached_property
     def _likelihood(self) -> Arrays:
@@ -398,14 +398,13 @@ class BatchNumbers:
         kind: str,
         cluster: Cluster,
         debias: bool | None,
-        smoothers: tuple[int, ...] = (),
     ) -> Work:
         if debias:
             require_smoothing(self._template.program)
         check_kind(self._template, kind, is_adjusted=bool(debias))
         options = self._error_options(kind, cluster, for_limits=True)
         correction: Debias = self._blank.default_debias(kind) if debias is None and is_smoothed else bool(debias)
-        return Work(series.with_errors, series.Asked(question, options, correction, smoothers), shapes)
+        return Work(series.with_errors, series.Asked(question, options, correction), shapes)
 
     def _measure(
         self,
@@ -416,12 +415,12 @@ class BatchNumbers:
         cluster: Cluster = None,
         debias: bool | None = None,
     ) -> Arrays:
-        question, points = request.question(self._template, level), request.points.dataset
+        question, points = request.question(level), request.points.dataset
         is_smoothed = request.is_smoothed(self._template)
-        shapes = dict.fromkeys(LIMITS, (len(points),)) | {"beyond": (), "any unsupported": ()}
-        work = self._work(question, shapes, is_smoothed, kind, cluster, debias, question.smoothers)
+        shapes = dict.fromkeys(LIMITS, (len(points),)) | {"any unsupported": ()}
+        work = self._work(question, shapes, is_smoothed, kind, cluster, debias)
         found = self._stack.run(work, BatchPoints(points, own))
-        warn_if_beyond(found.pop("beyond") + self._stack.beyond_own_splines(BatchPoints(points, own), request.keys))
+        self._stack.warn_if_outside(request.views, BatchPoints(points, own))
         is_unsupported = found.pop("any unsupported") == 1
         self._warn_if_unsupported([is_unsupported] if request.is_judged else [])
         return found
@@ -452,22 +451,17 @@ class BatchNumbers:
             )
 
     def _at(self, request: curves.Request, at: UserData, level: float, **options: Any) -> BatchColumns:
-        """Along an index, or by default along a covariate of each series' own, the points differ by series."""
+        """Along an index, or by default along a grid of each series' own, the points differ by series."""
         shown, own = dict(request.points.shown), {}
-        for label, grid in self._stack.own_spline_grids(shown) if at is None and len(shown) == 1 else ():
-            own, shown = {COLUMN + label: grid}, {label: self._stack.decoded(Axis(label, (label,)), grid)}
-        for window in request.windows[:1] if len(shown) == 1 else ():
-            number, ((label, values),) = self.model.windows.index(window), shown.items()
-            if at is None and (grid := self._stack.own_grid(number)) is not None:
-                own, shown = (
-                    {INDEX if len(window.columns) > 1 else COLUMN + label: grid},
-                    {label: self._stack.decoded(axis_of(window), grid)},
-                )
-            elif len(window.columns) > 1:
-                own = {INDEX: np.broadcast_to(values, (*self.shape, len(values)))}
-        return self._along(request, own, shown, level, **options)
-
-    def _along(self, request: curves.Request, own: Arrays, shown: Arrays, level: float, **options: Any) -> BatchColumns:
+        grids = (grid for view in request.views for grid in view.grids if list(shown) == [grid.axis.label])
+        if (grid := next(grids, None)) is not None and differs_by_series(self._template, grid):
+            axis = grid.axis
+            name = INDEX if axis.is_estimated else COLUMN + axis.label if axis.columns else "y"
+            if at is None:
+                grid = self._stack.as_recorded(grid)
+                own, shown = {name: grid.points}, {axis.label: grid.decoded(self._template.dataset)}
+            elif axis.is_estimated:
+                own = {name: np.broadcast_to(shown[axis.label], (*self.shape, len(request.points.dataset)))}
         found = self._measure(request, own, level, **options)
         is_axis = len(shown) == 1 and np.ndim(next(iter(shown.values()))) == 1
         return self._by_name(found, (next(iter(shown)) if is_axis else "point",), shown)
@@ -487,29 +481,21 @@ class BatchNumbers:
             return BatchPoints(stack.template.dataset, stack.arrays), self._labels
         fitted = Batch(stack.template.dataset, {}, self.shape, self._labels)
         rows = read_new_rows(self.model, fitted, data, with_response=with_response)
-        warn_of_new_rows(stack.template, self.model.forms.values(), rows.shared)
+        warn_of_new_rows(self._blank, self._blank.views.values(), rows.shared)
         points = BatchPoints(rows.shared, rows.arrays(stack.per_task))
         if points.own and not any(map(is_lazy, points.own.values())):
             flat = {name: values.reshape(-1, len(rows.shared)) for name, values in points.own.items()}
-            labels_of(self.model)._check_rows(self.model, rows.shared.with_arrays(flat))
+            labels_of(self.model)._check_rows(self.model.weights, rows.shared.with_arrays(flat))
         return points, rows.labels
 
     def _on_rows(self, function: rowwise.RowFunction, points: BatchPoints, are_new: bool, *tail: int) -> BatchArray:
-        shapes = {"value": (len(points.shared), *tail), "beyond": ()}
+        shapes = {"value": (len(points.shared), *tail)}
         found = self._stack.run(Work(series.by_row, function, shapes), points)
         if are_new:
-            warn_if_beyond(found["beyond"] + self._stack.beyond_own_splines(points))
+            self._stack.warn_if_outside(self._blank.views.values(), points)
         return found["value"]
 
     def _rowwise(self, function: rowwise.RowFunction, data: UserData, name: str, **axes: list[str]) -> LabelledArray:
         points, labels = self._rows(data, with_response=rowwise.needs_response(function))
         values = self._on_rows(function, points, data is not None, *map(len, axes.values()))
         return labels.by_row(values, name, **axes) if labels.is_labelled else values
-
-
-def warn_if_beyond(counts: BatchArray) -> None:
-    if not is_lazy(counts) and (most := np.nanmax(counts, initial=0)):
-        warn(
-            f"Up to {most:g} row(s) of a series lie outside its fitted range, and get values from the curves' ends. "
-            "Refit with data or a grid that covers them."
-        )

@@ -1,14 +1,12 @@
 """A batch's tables of coefficients, and the effects of its columns."""
 
-import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 
 from semimix_jax.ask import effects, table
-from semimix_jax.ask.batch import BatchColumns, warn_if_beyond
+from semimix_jax.ask.batch import BatchColumns
 from semimix_jax.ask.batch_labels import BatchLabels
 from semimix_jax.ask.passes import BatchPoints
 from semimix_jax.ask.questions import EFFECTS, TESTED
@@ -44,7 +42,7 @@ class BatchFindings(BatchLabels):
         params = template.run(jax.eval_shape, template.program.user_params, self._blank.state)
         keys = (key for unknown in template.structure.entries for key in unknown.keys)
         layout = Layout.of({key: np.empty(params[key].shape) for key in keys})
-        lines = [line for line in table.lines_of(template, layout) if line.is_single]
+        lines = [line for line in table.lines_of(self._blank, layout) if line.is_single]
         found: Arrays = {name: np.zeros((*self.shape, 0)) for name in (*TESTED, "q_value")}
         if lines:
             shapes = dict.fromkeys((*TESTED, "unsupported"), (len(lines),))
@@ -87,11 +85,13 @@ class BatchFindings(BatchLabels):
         edits = effects.edits_of(template, name, values, self._pooled(name) if values is None else None)
         points = self._rows_to_average(edits, data)
         effects.warn_of_new_rows(self._blank, edits, points.shared)
-        is_smoothed = any(unknown.is_smoothed for unknown in template.structure.entries)
-        question, smoothers = effects.question_of(template, level), tuple(range(len(self.model.windows)))
-        shapes = dict.fromkeys((*EFFECTS, "unsupported"), (len(edits),)) | {"beyond": ()}
-        found = self._stack.run(self._work(question, shapes, is_smoothed, kind, cluster, debias, smoothers), points)
-        warn_if_beyond(found.pop("beyond") + self._beyond_own_splines(points, edits))
+        is_smoothed = any(unknown.form.is_smoothed for unknown in template.structure.entries)
+        question = effects.question_of(template, level)
+        shapes = dict.fromkeys((*EFFECTS, "unsupported"), (len(edits),))
+        found = self._stack.run(self._work(question, shapes, is_smoothed, kind, cluster, debias), points)
+        for edit in edits:
+            edited = {COLUMN + name: np.array([value]) for name, value in edit.values.items()}
+            self._stack.warn_if_outside(self._blank.views.values(), points._replace(own=points.own | edited))
         return self._by_name(self._with_q_values(found, cluster), (name,), effects.shown(template, edits))
 
     def _pooled(self, name: str) -> Dataset:
@@ -109,8 +109,3 @@ class BatchFindings(BatchLabels):
         fitted = Batch(template.dataset, {}, self.shape, self._labels)
         rows = read_new_rows(self.model, fitted, data, with_response=False, given=effects.stand_in(template, edits))
         return BatchPoints(effects.ready_to_average(rows.shared), rows.arrays(stack.per_task), edits)
-
-    def _beyond_own_splines(self, points: BatchPoints, edits: Sequence[effects.Edit]) -> np.ndarray:
-        """The most rows of each series that some edit leaves outside a spline on a covariate of its own."""
-        each = (points.own | {COLUMN + name: np.array([v]) for name, v in edit.values.items()} for edit in edits)
-        return functools.reduce(np.maximum, (self._stack.beyond_own_splines(points._replace(own=own)) for own in each))

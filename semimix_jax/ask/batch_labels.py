@@ -76,8 +76,10 @@ class BatchLabels(BatchNumbers):
             A dict of that frame's columns, with the steps of each chain in turn on a last axis; or for xarray input a
                 Dataset.
         """
-        question = chains.Forecast.of(self._template, steps, level)
+        question = chains.forecast_of(self._template, steps, level)
         past, _ = self._rows(data, with_response=True)
         whole, shown, own = chains.continued(self._blank, past.shared, steps, future, past.own)
         found = self._on_rows(question, BatchPoints(whole, own), False, len(self.model.names) + 3)
-        return self._by_name(question.columns(found[..., len(past.shared) :, :], self.model.names), ("ahead",), shown)
+        return self._by_name(
+            chains.forecast_columns(found[..., len(past.shared) :, :], self.model.names), ("ahead",), shown
+        )

@@ -1,14 +1,14 @@
 """What only a `Markov` chain answers: where its matrices are wanted, and its forecasts."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from semimix_jax.ask import curves, points
+from semimix_jax.ask import curves, points, rowwise
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.core.evaluation import Evaluation
@@ -26,6 +26,7 @@ from semimix_jax.labels.markov import Markov
 from semimix_jax.numerics.safe import least_reaching
 from semimix_jax.reading.later import later, open_days_later
 from semimix_jax.reading.tables import read_column
+from semimix_jax.runtime.executables import Partial
 from semimix_jax.terms.base import columns_read
 
 _MOST_STEPS = 1_000_000
@@ -42,40 +43,36 @@ def points_of_transitions(estimate: Estimate, at: UserData) -> tuple[curves.Requ
     chain_of(job := estimate.job, "transitions")
     is_constant = not columns_read(job.model.weights, job.dataset.columns)
     is_one_value = at is not None and np.ndim(at) == 0 and not hasattr(at, "keys")
-    request = curves.request_along(estimate, quantities.mean, [job.model.weights], at)
+    request = curves.request_along(estimate, quantities.mean, estimate.views_of([job.model.weights]), at)
     return request, (is_constant if at is None else is_one_value) and len(request.points.dataset) == 1
 
 
-class Forecast(NamedTuple):
+def forecast_of(job: Job, steps: int, level: float) -> Partial:
+    chain_of(job, "forecast")
+    check_count("steps", steps, 1, _MOST_STEPS)
+    normal_multiplier(level)
+    return Partial(_forecast, (float(level),))
+
+
+@rowwise.without_response
+def _forecast(level: float, program: Program, evaluation: Evaluation, key: Array) -> Array:
     """For each row, given the earlier responses: the chance of each label, and the response's mean and limits."""
+    chances, units = jnp.stack(evaluation._labelling.predicted), program.units
 
-    level: float
-    needs_response: bool = False
+    def cdf(y: Array) -> Array:
+        return sum(chance * part.cdf(y) for chance, part in zip(chances, evaluation.distributions))  # type: ignore[return-value]
 
-    @classmethod
-    def of(cls, job: Job, steps: int, level: float) -> "Forecast":
-        chain_of(job, "forecast")
-        check_count("steps", steps, 1, _MOST_STEPS)
-        normal_multiplier(level)
-        return cls(float(level))
+    is_wanted = jnp.isnan(program.problem.rows.y)
+    levels = (jnp.where(is_wanted, (1 + sign * level) / 2, 0.5) for sign in (-1, 1))
+    limits = [least_reaching(cdf, own, whole=evaluation.structure.is_discrete) for own in levels]
+    responses = jnp.stack([jnp.sum(chances * evaluation.means(), axis=0), *limits])
+    return jnp.concatenate([chances, units.center + units.scale * responses]).T
 
-    def __call__(self, program: Program, evaluation: Evaluation, key: Array) -> Array:
-        chances, units = jnp.stack(evaluation._labelling.predicted), program.units
 
-        def cdf(y: Array) -> Array:
-            return sum(chance * part.cdf(y) for chance, part in zip(chances, evaluation.distributions))  # type: ignore[return-value]
-
-        is_wanted = jnp.isnan(program.problem.rows.y)
-        levels = (jnp.where(is_wanted, (1 + sign * self.level) / 2, 0.5) for sign in (-1, 1))
-        limits = [least_reaching(cdf, level, whole=evaluation.structure.is_discrete) for level in levels]
-        responses = jnp.stack([jnp.sum(chances * evaluation.means(), axis=0), *limits])
-        return jnp.concatenate([chances, units.center + units.scale * responses]).T
-
-    @staticmethod
-    def columns(found: Any, names: tuple[str, ...]) -> dict[str, Any]:
-        """Its results by name. A component named like a column of the response gains an underscore."""
-        own = ("mean", "lower", "upper")
-        return {name: found[..., k] for k, name in enumerate((*(n + "_" * (n in own) for n in names), *own))}
+def forecast_columns(found: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    """Its results by name. A component named like a column of the response gains an underscore."""
+    own = ("mean", "lower", "upper")
+    return {name: found[..., k] for k, name in enumerate((*(n + "_" * (n in own) for n in names), *own))}
 
 
 def past_and_future(job: Job, data: UserData, future: UserData) -> tuple[UserData, UserData]:
@@ -111,8 +108,7 @@ def continued(
         else:
             columns[name] = _of_each_chain(name, past.columns[name], chain._units(past), lasts)
     added = replace(past, y=np.full(len(lasts), np.nan), case_weights=np.ones(len(lasts)), columns=columns)
-    points.warn_if_outside(estimate, job.model.windows, added)
-    points.warn_of_new_rows(job, job.model.forms.values(), added)
+    points.warn_of_new_rows(estimate, estimate.views.values(), added)
     whole = replace(past.with_arrays(_joined(past.arrays, added.arrays)), clusters=None, source=None)
     return whole, shown, _joined(own, added.arrays | of_series)
 

@@ -1,6 +1,6 @@
 """What `curve` and `probability` ask for, and the frame of estimates with limits that answers them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,9 @@ from semimix_jax.ask.points import Points
 from semimix_jax.ask.questions import AtPoints, Reading, Subject, range_of_means
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
-from semimix_jax.core.structure import INDEX, Structure
+from semimix_jax.core.problem import INDEX
+from semimix_jax.core.structure import Structure
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.data.dataset import Cluster, Dataset
 from semimix_jax.data.table import as_numbers
 from semimix_jax.errors import DataError, ModelError, is_number, suggest, warn
@@ -28,9 +30,9 @@ from semimix_jax.infer.intervals import Confidence, Range, band_multiplier
 from semimix_jax.infer.pipeline import Measured
 from semimix_jax.infer.support import Support
 from semimix_jax.reading.tables import as_responses
-from semimix_jax.runtime.executables import UsersFunction
-from semimix_jax.terms.base import is_penalised, is_random, parts_of, predictors, window_of
-from semimix_jax.terms.local import Local
+from semimix_jax.runtime.executables import Partial, UsersFunction
+from semimix_jax.terms.base import is_random, parts_of
+from semimix_jax.terms.view import View
 
 _MOST_POINTS = 1152  # in one call, which bounds the Jacobian that the host is given
 _MOST_POINTS_IN_BAND = 400
@@ -43,21 +45,23 @@ class Request:
     """A quantity at some points.
 
     Attributes:
-        windows: The smoothers it depends on.
+        views: Those of the terms that it depends on.
         keys: The parameters it depends on.
         reads_mixing: Whether it depends on the density of a `Mixing`.
+        is_judged: Whether a lack of support is worth a warning. A density's tails always rest on a row or two.
     """
 
     quantity: quantities.Quantity
     points: Points
     within: Range = _ANYWHERE
-    windows: tuple[Local, ...] = ()
+    views: Sequence[View] = ()
     keys: tuple[str, ...] = ()
     reads_mixing: bool = False
+    is_judged: bool = True
 
     def is_smoothed(self, job: Job) -> bool:
         """Whether smoothing biases it. One fit reads that off the gradient, which a batch and a bootstrap lack."""
-        return bool(self.windows or self.reads_mixing) and has_smoothing_bias(job.program)
+        return bool(self.kernels or self.reads_mixing) and has_smoothing_bias(job.program)
 
     @property
     def domain(self) -> domains.Domain:
@@ -67,11 +71,6 @@ class Request:
     def range(self) -> Range:
         return self.within._replace(is_parameter=bool(self.keys))
 
-    @property
-    def is_judged(self) -> bool:
-        """Whether a lack of support is worth a warning. A density's tails always rest on a row or two."""
-        return not isinstance(self.quantity, quantities.Density)
-
     def programs(self, estimate: Estimate) -> Iterator[tuple[Program, int]]:
         """The points as programs of bounded size, each with its count of real rows."""
         dataset = self.points.dataset
@@ -80,16 +79,17 @@ class Request:
             rows = dataset.take(slice(first, first + size))
             yield estimate.job.on(rows), len(rows)
 
-    def smoothers(self, job: Job) -> tuple[int, ...]:
-        return tuple(map(job.model.windows.index, self.windows))
+    @property
+    def kernels(self) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(number for view in self.views for number in view.kernels))
 
-    def question(self, job: Job, level: float) -> AtPoints:
-        return AtPoints(self.quantity, self.range, self.smoothers(job), self.keys, Confidence.of(level))
+    def question(self, level: float) -> AtPoints:
+        return AtPoints(self.quantity, self.range, self.kernels, self.keys, Confidence.of(level))
 
     def blank(self, estimate: Estimate) -> np.ndarray:
         """The points with no result."""
-        subject, smoothers = Subject.of_fit(estimate), self.smoothers(estimate.job)
-        return np.concatenate([subject.is_blank(rows, smoothers)[:count] for rows, count in self.programs(estimate)])
+        subject = Subject.of_fit(estimate)
+        return np.concatenate([subject.is_blank(rows, self.kernels)[:count] for rows, count in self.programs(estimate)])
 
     def frame(self, estimate: Estimate, /, **columns: np.ndarray) -> pd.DataFrame:
         blank = self.blank(estimate)
@@ -114,64 +114,69 @@ class Recorder(dict):
         return super().get(key, default)
 
 
-def term_names(job: Job, key: str) -> list[str]:
-    """The names of the entries on the last axis of a parameter with coefficients, or of the index."""
-    unknown = job.structure.supplier(key)
-    return [] if unknown is None else unknown.coefficient_names(job.model, job.dataset, job.program.units)
-
-
-def curve_request(
-    estimate: Estimate, grids: dict[str, Any], name: str | Callable[..., Any], at: Any, term: str | None
-) -> Request:
-    job, forms = estimate.job, estimate.job.model.forms
+def curve_request(estimate: Estimate, name: str | Callable[..., Any], at: Any, term: str | None) -> Request:
     if callable(name):
-        single = points.typical_rows(job.dataset, 1, {})
-        params = Recorder(job.run(quantities.params_at_rows_compiled, job.on(single), estimate.state))
-        with job.scope():
-            name(params)
-        read = [forms.get(key) for key in params.read or forms]
-        varying = [window_of(form) or form for form in read if window_of(form) or is_penalised(form)]
-        function = quantities.UsersQuantity(UsersFunction(name), at_rows=True)
-        return request_along(estimate, function, varying, at, keys=tuple(params.read), on_their_own=True)
-
-    unknown = job.structure.supplier(name)
+        return _function_request(estimate, name, at)
+    job, unknown = estimate.job, estimate.job.structure.supplier(name)
     if unknown is None or name == INDEX:
         curves = [key for u in job.structure.entries if u.name != INDEX for key in u.keys]
         raise ModelError(f"The fit has no curve {name!r}. {suggest(name, curves)}")
-    within = Range.of(job.structure, unknown)
-    if unknown not in job.structure.unknowns:
-        return request_along(estimate, quantities.Coefficient(name, None), [], at, within, (name,))
+    if unknown in job.structure.densities:
+        return _density_request(estimate, unknown, name, at)
+    within, view, form = Range.of(job.structure, unknown), estimate.views[name], job.model.forms.get(name)
+    if lines := unknown.form.lines(unknown):
+        if term not in lines:
+            raise ModelError(f"{name!r} has several numbers. Name one with term=, from {list(lines)}.")
+        return request_along(estimate, Partial(quantities.coefficient, (name, lines[term])), [], at, within, (name,))
     if not unknown.is_formula:
-        values = grids[name] if at is None else as_numbers(at if np.shape(at) else [at], "at")
-        rows = replace(points.typical_rows(job.dataset, len(values), {}), y=values)
-        label = unknown.density_axis(name, job.dataset.response)
-        return Request(
-            quantities.Density(name),
-            Points(rows, {label: values}),
-            _NONNEGATIVE,
-            (),
-            (name,),
-            is_random(forms.get(name)),
-        )
-    form = forms[name]
+        return request_along(estimate, Partial(quantities.coefficient, (name, ())), [], at, within, (name,))
     if term in parts_of(form):
-        return curve_request(estimate, grids, f"{name}[{term}]", at, None)
-    if term is None and is_random(form):
+        return curve_request(estimate, f"{name}[{term}]", at, None)
+    if term is not None:
+        if term not in view.coefficients:
+            raise ModelError(f"{name!r} has no term {term!r}. {suggest(term, [*view.coefficients, *parts_of(form)])}")
+        coefficient = Partial(quantities.coefficient, (name, (view.coefficients.index(term),)))
+        return request_along(estimate, coefficient, [replace(view, others=())], at, keys=(name,))
+    if is_random(form):
         raise ModelError(f"{name!r} is random from row to row. For its average effect use fit.mean, or name a term=.")
-    if term is None:
-        hint = " For one varying coefficient, name it with term=." if window_of(form) and predictors(form) else ""
+    try:
+        quantity, views = quantities.value_of(job.structure, name), estimate.views_of([form])
+        return request_along(estimate, quantity, views, at, within, (name,), on_their_own=not parts_of(form))
+    except DataError as error:
+        hint = " For one varying coefficient, name it with term=." * bool(view.grids and view.coefficients)
         if parts_of(form):
             hint = f" For one term on the link scale, name it with term=, from {list(parts_of(form))}."
-        try:
-            quantity = quantities.value_of(job.structure, name)
-            return request_along(estimate, quantity, [form], at, within, (name,), on_their_own=unknown.is_penalised)
-        except DataError as error:
-            raise DataError(f"{error}{hint}") from None
-    terms = [] if unknown.is_penalised else term_names(job, name)
-    if term not in terms:
-        raise ModelError(f"{name!r} has no term {term!r}. {suggest(term, [*terms, *parts_of(form)])}")
-    windows = [window] if (window := window_of(form)) else []
-    return request_along(estimate, quantities.Coefficient(name, terms.index(term)), windows, at, keys=(name,))
+        raise DataError(f"{error}{hint}") from None
+
+
+def _function_request(estimate: Estimate, function: Callable[..., Any], at: Any) -> Request:
+    """It is tried once, to learn which parameters it reads."""
+    job = estimate.job
+    single = job.on(points.typical_rows(job.dataset, 1, {}))
+    params = Recorder(job.run(quantities.params_at_rows_compiled, single, estimate.state))
+    with job.scope():
+        function(params)
+    views = [replace(estimate.views[key], others=()) for key in params.read or params if key in estimate.views]
+    quantity = quantities.UsersQuantity(UsersFunction(function), at_rows=True)
+    varying = [view for view in views if view.along]
+    return request_along(estimate, quantity, varying, at, keys=tuple(params.read), on_their_own=True)
+
+
+def _density_request(estimate: Estimate, density: Unknown, key: str, at: Any) -> Request:
+    """Its points are held as the rows' responses."""
+    (grid,) = estimate.views[key].grids
+    values = grid.points if at is None else as_numbers(at if np.shape(at) else [at], "at")
+    rows = replace(points.typical_rows(estimate.job.dataset, len(values), {}), y=values)
+    where = Points(rows, {grid.axis.label: values})
+    return Request(
+        Partial(quantities.density, (key,)),
+        where,
+        _NONNEGATIVE,
+        [estimate.views[key]],
+        (key,),
+        reads_mixing=density.form.is_random,
+        is_judged=False,
+    )
 
 
 def probability_request(estimate: Estimate, value: float, at: Any) -> Request:
@@ -186,9 +191,9 @@ def probability_request(estimate: Estimate, value: float, at: Any) -> Request:
     within, keys = Range(domains.PROBABILITY), _weight_that_equals(structure, value)
     if keys and structure.weights:
         within = Range.of(structure, structure.weights)
-    request = request_along(estimate, quantities.probability, involved, at, within, keys)
+    request = request_along(estimate, quantities.probability, estimate.views_of(involved), at, within, keys)
     rows = replace(request.points.dataset, y=np.full(len(request.points.dataset), response))
-    return replace(request, points=Points(rows, request.points.shown))
+    return replace(request, points=Points(rows, request.points.shown), reads_mixing=any(map(is_random, involved)))
 
 
 def _weight_that_equals(structure: Structure, value: float) -> tuple[str, ...]:
@@ -203,21 +208,18 @@ def _weight_that_equals(structure: Structure, value: float) -> tuple[str, ...]:
 def request_along(
     estimate: Estimate,
     quantity: quantities.Quantity,
-    forms: Any,
+    views: Sequence[View],
     at: Any,
     within: Range = _ANYWHERE,
     keys: tuple[str, ...] = (),
     *,
     on_their_own: bool = False,
 ) -> Request:
-    where = points.resolve(estimate, forms, at, on_their_own=on_their_own)
-    windows = tuple(points.columns_of(forms, estimate.job.dataset)[0])
-    points.warn_if_outside(estimate, windows, where.dataset)
+    where = points.resolve(estimate, views, at, on_their_own=on_their_own)
     if at is not None and where is not at:
-        points.warn_of_new_rows(estimate.job, forms, where.dataset)
+        points.warn_of_new_rows(estimate, views, where.dataset)
     suppliers = filter(None, map(estimate.job.structure.supplier, keys))
-    reads_mixing = any(map(is_random, forms)) or any(unknown.is_random for unknown in suppliers)
-    return Request(quantity, where, within, windows, keys, reads_mixing)
+    return Request(quantity, where, within, views, keys, any(unknown.form.is_random for unknown in suppliers))
 
 
 def warn_of_doubts(
@@ -242,9 +244,9 @@ def warn_of_doubts(
 
 
 def mean_request(estimate: Estimate, rows: Dataset) -> Request:
-    within, windows = range_of_means(estimate.program), estimate.job.model.windows
     where, forms = Points(replace(rows, case_weights=np.ones(len(rows))), {}), estimate.job.model.forms.values()
-    return Request(quantities.mean, where, within, windows, reads_mixing=any(map(is_random, forms)))
+    within, views = range_of_means(estimate.program), list(estimate.views.values())
+    return Request(quantities.mean, where, within, views, reads_mixing=any(map(is_random, forms)))
 
 
 def answer(
@@ -261,7 +263,7 @@ def answer(
 ) -> pd.DataFrame:
     """Estimates, delta-method errors and limits. By default only the limits are corrected for smoothing bias."""
     question, subject, parts, readings = (
-        request.question(estimate.job, level),
+        request.question(level),
         Subject.of_fit(estimate, unidentified),
         [],
         [],

@@ -25,6 +25,7 @@ from semimix_jax.infer.estimate import Estimate
 from semimix_jax.infer.intervals import Confidence
 from semimix_jax.language.mixture import labels_of
 from semimix_jax.reading.tables import needed_columns, read_column, read_covariates, read_weights
+from semimix_jax.terms.base import columns_read
 
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 MOST_LEVELS = 1000  # each takes a pass over the rows, so all those of a large grouping would cost groups × rows
@@ -77,8 +78,9 @@ def edits_of(job: Job, column: object, values: UserColumn, fitted: Dataset | Non
 
 def column_read(job: Job, column: object) -> str:
     """The name of a column that some parameter or weight depends on."""
-    windows, plain = points.columns_of(job.model.forms.values(), job.dataset)
-    read, name = [*(name for window in windows for name in window.columns), *plain], as_name(column)
+    forms, name = job.model.forms.values(), as_name(column)
+    known = [form for form in forms if isinstance(form, str)]
+    read = list(dict.fromkeys([*(each for form in forms for each in columns_read(form, job.dataset.columns)), *known]))
     if not isinstance(name, str):
         raise ModelError(f"effect takes the name of one column; got {column!r}. Ask for each column in turn.")
     if name not in read:
@@ -144,11 +146,8 @@ def ready_to_average(rows: Dataset) -> Dataset:
 
 
 def warn_of_new_rows(estimate: Estimate, edits: Sequence[Edit], rows: Dataset) -> None:
-    job = estimate.job
     for edit in edits:
-        edited = edit(rows).take(rows.used)
-        points.warn_if_outside(estimate, job.model.windows, edited)
-        points.warn_of_new_rows(job, job.model.forms.values(), edited)
+        points.warn_of_new_rows(estimate, estimate.views.values(), edit(rows).take(rows.used))
 
 
 def measure(

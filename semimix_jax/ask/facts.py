@@ -6,11 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from semimix_jax.compiler.lowering import Job
-from semimix_jax.compiler.program import Program
-from semimix_jax.core.problem import State
 from semimix_jax.infer.estimate import Estimate
-from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.runtime.search import Report
 from semimix_jax.solve.estimator import COLLAPSE_PENALTY
 
@@ -44,25 +40,13 @@ def read_only(params: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value[()] if value.ndim == 0 else value for name, value in frozen.items()}
 
 
-def declared_grids(job: Job) -> dict[str, np.ndarray]:
-    """The grids of densities that the declaration fixes."""
-    grids = {unknown.name: unknown.declared_grid(job.model) for unknown in job.structure.densities}
-    return {key: grid for key, grid in grids.items() if grid is not None}
-
-
-def fitted_grids(program: Program, state: State) -> dict[str, AnyArray]:
-    """The grids that follow the fit, on the host or under a trace. Those of a spline are stacked."""
-    each = [unknown.fitted_grids(program, state) for unknown in program.estimator.structure.entries]
-    return {key: grid for grids in each for key, grid in grids.items()}
-
-
 def distinct_optima(estimate: Estimate, candidates: Report) -> tuple[Optimum, ...]:
     """The candidates merged: the chosen one first, then by objective, and collapsed ones last."""
     structure, objectives = estimate.job.structure, np.asarray(candidates.objective)
     compared = [
         np.reshape(candidates.solution.state[u.name], (len(objectives), -1))
         for u in structure.entries
-        if not u.is_derived
+        if not u.form.is_derived
     ]
     collapsed = np.asarray(candidates.penalty) >= COLLAPSE_PENALTY
     counts: dict[int, int] = {}

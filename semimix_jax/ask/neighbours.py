@@ -13,6 +13,7 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.codings import Dates, Levels, ModelDates, distinct, infer_coding
 from semimix_jax.data.columns import Column
 from semimix_jax.data.dataset import Dataset
+from semimix_jax.language.mixture import labels_of
 
 _HINTS_AT_TIME = re.compile(r"date|time|year|month|week|day", re.IGNORECASE)
 _NAMES_A_TIME = re.compile(r"(.*[\W_])?(date|time|datetime|timestamp|year|month|week|day|hour|step|t)", re.IGNORECASE)
@@ -113,4 +114,4 @@ def _other_columns(dataset: Dataset) -> Iterator[tuple[str, Column]]:
 
 def unmodelled_times(job: Job) -> list[Time]:
     """The times along which the model takes the rows as independent. Groups and chains describe their dependence."""
-    return times_of(job.dataset) if job.structure.is_rowwise else []
+    return labels_of(job.model)._unmodelled(times_of(job.dataset))

@@ -13,9 +13,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from semimix_jax import domains
-from semimix_jax.ask import curves, points, rowwise
+from semimix_jax.ask import curves, rowwise
 from semimix_jax.ask.checks.support import doubts_about
-from semimix_jax.ask.facts import Optimum, declared_grids, fitted_grids, read_only
+from semimix_jax.ask.facts import Optimum, read_only
 from semimix_jax.ask.predictions import Predictions
 from semimix_jax.ask.questions import OfParams, Subject, standard_errors
 from semimix_jax.compiler.binding import bindable
@@ -25,17 +25,16 @@ from semimix_jax.data.columns import UserData
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import ModelError, suggest, warn
 from semimix_jax.infer import quantities
-from semimix_jax.infer.freedom import curve_freedom
 from semimix_jax.infer.gradients import Jacobian, jacobian_from
 from semimix_jax.infer.intervals import Confidence
 from semimix_jax.infer.support import Support
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.methods.kernels import theory
-from semimix_jax.methods.penalised.errors import effective_freedom
+from semimix_jax.methods.kernels.facts import edf_of_curves
+from semimix_jax.methods.kernels.portable import bandwidths_of
+from semimix_jax.methods.penalised.errors import edf_of_penalised, freedom_of_effects
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.runtime.executables import UsersFunction
-from semimix_jax.terms.base import window_of
-from semimix_jax.terms.local import axis_of
 
 # Values by parameter. That of a global parameter is a NumPy scalar, which acts as an array with no axes.
 Params: TypeAlias = dict[str, np.ndarray]
@@ -94,31 +93,18 @@ class FitNumbers(Predictions):
     @property
     def grids(self) -> dict[str, np.ndarray]:
         """The points at which each curve and density is given: dates along dates, and a pair for a surface."""
-        estimate, grids = self._estimate, {}
-        for key, form in self.model.forms.items():
-            if window := window_of(form):
-                grids[key] = estimate.job.dataset.coding_of(axis_of(window)).decode(points.grid_of(estimate, window))
-        fitted = {key: np.asarray(grid) for key, grid in fitted_grids(estimate.program, estimate.state).items()}
-        splines = {
-            key: points.decoded_grid(estimate.job.dataset, own)
-            for key, own in points.spline_grids(estimate.job).items()
-        }
-        return grids | declared_grids(estimate.job) | fitted | splines
+        dataset = self._estimate.job.dataset
+        return {key: view.decoded_grids(dataset) for key, view in self._estimate.views.items() if view.grids}
 
     @property
     def terms(self) -> dict[str, list[str]]:
         """The names of the coefficients of each parameter that has some."""
-        return {key: names for key in self._params if (names := curves.term_names(self._estimate.job, key))}
+        return {key: list(names) for key in self._params if (names := self._estimate.views[key].names)}
 
     @property
     def bandwidths(self) -> dict[str, float]:
         """Each bandwidth in its covariate's units (days for dates), keyed by covariate or `"index"`."""
-        program = self._estimate.program
-        settings = zip(program.window_labels, self.model.windows, program.problem.smoothers, program.units.spans)
-        return {
-            label: float(smoother.bandwidth * span) if isinstance(window.bandwidth, str) else window.bandwidth
-            for label, window, smoother, span in settings
-        }
+        return bandwidths_of(self._estimate.job)
 
     @property
     def edf(self) -> dict[str, float]:
@@ -127,8 +113,9 @@ class FitNumbers(Predictions):
         An intercept is not counted, so a straight line has 1. Those of a `Local` follow from its bandwidth.
         """
         job, state = self._estimate.job, self._estimate.state
-        found = {key: effective_freedom(u, state[u.freedom_key]) for u in job.structure.penalised for key in u.keys}
-        found |= curve_freedom(job, {curve: curve.freedom(job.program, state) for curve in job.structure.curves})
+        found = edf_of_penalised(job.structure, state) | edf_of_curves(
+            job, lambda curve: job.program.freedom(curve, state)
+        )
         return {key: float(value) for key, value in found.items()}
 
     @property
@@ -167,8 +154,7 @@ class FitNumbers(Predictions):
     @property
     def _spent_freedom(self) -> float:
         """What the residuals have lost. They are taken at the fitted effects, so those count too."""
-        state, effects = self._estimate.state, self._estimate.job.structure.effects
-        return self.degrees_of_freedom + sum(float(state[term.freedom_key][0]) for term in effects)
+        return self.degrees_of_freedom + freedom_of_effects(self._estimate.job.structure, self._estimate.state)
 
     def _bic_for(self, cases: float) -> float:
         return math.log(cases) * self._charged_freedom - 2 * self.log_likelihood
@@ -336,7 +322,7 @@ class FitNumbers(Predictions):
             fit.curve("wet.prob", at=[0.25, 0.5, 0.75], level=0.9)
             ```
         """
-        request = curves.curve_request(self._estimate, self.grids, name, at, term)
+        request = curves.curve_request(self._estimate, name, at, term)
         return self._answer(request, level, kind=kind, cluster=cluster, simultaneous=simultaneous, debias=debias)
 
     def probability(self, value: float, at: UserData = None, level: float = 0.95, **options: Any) -> pd.DataFrame:

@@ -14,16 +14,16 @@ import numpy as np
 from jax import Array
 
 from semimix_jax.ask.checks.table import FIRST_FAILURE
-from semimix_jax.ask.restoring import has_rules, restored, to_restore
+from semimix_jax.ask.restoring import restored, to_restore
 from semimix_jax.ask.series import AGAIN, Asked
 from semimix_jax.compiler.lowering import Job, encode_rows
 from semimix_jax.compiler.memory import Blocks
 from semimix_jax.compiler.series import Prepared
-from semimix_jax.core.problem import Rows
-from semimix_jax.core.structure import INDEX
+from semimix_jax.core.problem import INDEX, Rows
 from semimix_jax.core.units import Units
 from semimix_jax.data.chunks import Arrays, Shapes
 from semimix_jax.data.dataset import Dataset
+from semimix_jax.methods.kernels.portable import has_rules
 from semimix_jax.runtime.batches import Inputs
 from semimix_jax.runtime.pages import Page, Pages, page_size
 from semimix_jax.runtime.progress import progress_bar

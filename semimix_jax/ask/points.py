@@ -1,28 +1,24 @@
 """Where to evaluate a fit: the `at` argument as rows, and the covariate to show beside them."""
 
-import itertools
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semimix_jax.compiler.given import user_grid
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.core.structure import INDEX
+from semimix_jax.compiler.views import differs_by_series
+from semimix_jax.data.chunks import is_lazy
 from semimix_jax.data.codings import Levels
-from semimix_jax.data.dataset import COLUMN, Dataset
+from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.table import Table
 from semimix_jax.errors import DataError, warn
 from semimix_jax.infer.estimate import Estimate
-from semimix_jax.numerics.arrays import AnyArray, Scalar
-from semimix_jax.numerics.safe import namespace
+from semimix_jax.language.mixture import designs_of
 from semimix_jax.reading.tables import read_column
 from semimix_jax.terms.axis import Axis
-from semimix_jax.terms.base import design_of, designs_of, is_penalised, offsets_of, parts_of, terms_in, windows_in
-from semimix_jax.terms.design import Design
-from semimix_jax.terms.local import Local, axis_of
+from semimix_jax.terms.view import Grid, View
 
 LINE_POINTS = 100
 _AT = "at="
@@ -46,82 +42,50 @@ class Points:
         return pd.DataFrame(shown | dict(columns))
 
 
-def columns_of(forms: Iterable[object], dataset: Dataset) -> tuple[list[Local], list[str]]:
-    """The smoothers that some forms use, and the other columns that they read."""
-    forms = [each for form in forms for each in (form, *parts_of(form).values())]
-    plain = [name for design in map(design_of, forms) if design for name in design.columns(dataset.columns)]
-    plain += [name for form in forms for name in ([form] if isinstance(form, str) else offsets_of(form))]
-    return windows_in(forms), list(dict.fromkeys(plain))
+def columns_of(views: Iterable[View]) -> list[str]:
+    """All that some views read."""
+    views = list(views)
+    along = [name for view in views for name in view.along]
+    return list(dict.fromkeys([*along, *(name for view in views for name in (*view.multipliers, *view.others))]))
 
 
-def positions(estimate: Estimate, window: Local, dataset: Dataset) -> np.ndarray:
-    """Each row's value of a smoother's covariate."""
-    return axis_of(window).positions(dataset, estimate.state)
+def warn_of_new_rows(estimate: Estimate, views: Iterable[View], rows: Dataset) -> None:
+    """Of those that lie outside a grid, or have a level that the fit has not seen.
+
+    The template of a batch passes over the grids that differ by series.
+    """
+    job, views = estimate.job, list(views)
+    grids = (grid for view in views for grid in view.grids)
+    known = tuple(grid for grid in grids if not (estimate.is_template and differs_by_series(job, grid)))
+    warn_if_outside(known, rows.columns, estimate.state)
+    warn_of_new_levels(job, columns_of(views), rows)
 
 
-def grid_of(estimate: Estimate, window: Local) -> np.ndarray:
-    return user_grid(estimate.job, estimate.job.model.windows.index(window), estimate.state.get(INDEX))
-
-
-def on_grid(estimate: Estimate, window: Local, values: np.ndarray, dataset: Dataset) -> np.ndarray:
-    """Values given on a smoother's grid, interpolated to some rows."""
-    return np.interp(positions(estimate, window, dataset), grid_of(estimate, window), values, period=window.period)
-
-
-def in_empty_windows(estimate: Estimate, windows: Iterable[Local], dataset: Dataset) -> np.ndarray:
-    found = np.zeros(len(dataset), bool)
-    for window in windows:
-        empty = estimate.empty[estimate.job.model.windows.index(window)]
-        found |= on_grid(estimate, window, empty.astype(float), dataset) > 1e-6
-    return found
-
-
-def is_beyond(at: AnyArray, grid: AnyArray, period: Scalar | None) -> AnyArray:
-    """Which positions a grid does not reach, on the host or under a trace. A cycle has ends only at a wide gap."""
-    xp, extent = namespace(at, grid), grid[-1] - grid[0]
-    slack = 1e-6 * extent
-    if period is None:
-        return (at < grid[0] - slack) | (at > grid[-1] + slack)
-    has_gap = period - extent > xp.maximum(3 * xp.diff(grid).max(initial=0), period / 10)
-    return has_gap & ((at - grid[0] + slack) % period > extent + 2 * slack)
-
-
-def warn_if_outside(estimate: Estimate, windows: Iterable[Local], dataset: Dataset) -> None:
-    for window in windows if estimate.empty else ():  # an estimate that only gives shapes has no range
-        if count := np.sum(is_beyond(positions(estimate, window, dataset), grid_of(estimate, window), window.period)):
-            warn(
-                f"{count} row(s) lie outside the fitted range of {window.covariate}, and get values from "
-                "the curves' ends. Refit with data or a grid that covers them."
+def warn_if_outside(grids: Iterable[Grid], columns: Mapping[str, Any], state: Mapping[str, Any]) -> None:
+    """The grids, the columns and the state may have the axes of a batch first. Lazy ones cannot tell."""
+    doubts = []
+    for grid in (grid for grid in grids if grid.axis.columns):
+        if any(map(is_lazy, [grid.points, *(columns[name] for name in grid.axis.columns)])):
+            continue
+        counts = grid.are_outside(grid.axis.positions(columns, state)).sum(axis=-1)
+        if most := counts.max(initial=0):
+            rows = f"Up to {most} row(s) of a series" if counts.ndim else f"{most} row(s)"
+            doubts.append(
+                f"{rows} lie outside the fitted range of {grid.axis.title}, and get values from the curves' ends. "
+                "Refit with data or a grid that covers them."
             )
-
-
-def warn_of_new_rows(job: Job, forms: Iterable[object], dataset: Dataset) -> None:
-    """Of those beyond a spline's range, or of an unseen level. A batch's template lacks its series' own ranges."""
-    doubts = (
-        design.doubts_about_new_rows(dataset, transform)
-        for design, transform in designs_in(job, forms).items()
-        if not any(COLUMN + name in job.own for name in design.axes(transform))
-    )
-    for doubt in dict.fromkeys(itertools.chain(*doubts)):
+    for doubt in dict.fromkeys(doubts):
         warn(doubt)
 
 
-def designs_in(job: Job, forms: Iterable[object]) -> dict[Design, Any]:
-    """Those of the penalised terms among some forms, each with its transform."""
-    designs = (design for term in terms_in(forms) if is_penalised(term) and (design := design_of(term)))
-    return {design: job.program.units.transforms[designs_of(job.model).index(design)] for design in designs}
-
-
-def spline_grids(job: Job) -> dict[str, dict[str, np.ndarray]]:
-    """For each spline's key, the coded grid of each covariate."""
-    each = {key: designs_in(job, [form]) for key, form in job.model.forms.items() if is_penalised(form)}
-    return {key: axes for key, own in each.items() for design in own if (axes := design.axes(own[design]))}
-
-
-def decoded_grid(dataset: Dataset, axes: Mapping[str, np.ndarray]) -> Any:
-    """An entry of `Fit.grids`: the grid of a curve, or the pair of a surface's."""
-    grids = tuple(dataset.codings[name].decode(np.array(grid)) for name, grid in axes.items())
-    return grids if len(grids) > 1 else grids[0]
+def warn_of_new_levels(job: Job, columns: Container[str], rows: Dataset) -> None:
+    """In the groupings that are made of some columns."""
+    doubts: list[str] = []
+    for design, transform in zip(designs_of(job.model), job.program.units.transforms):
+        if all(name in columns for name in design.columns(rows.columns)):
+            doubts += design.doubts_about_new_rows(rows, transform)
+    for doubt in dict.fromkeys(doubts):
+        warn(doubt)
 
 
 def typical_rows(dataset: Dataset, count: int, given: Mapping[str, np.ndarray]) -> Dataset:
@@ -147,73 +111,75 @@ def _table(at: Any, needed: list[str], dataset: Dataset) -> Table:
     return Table(table[_AT], _AT) if table.is_bare and getattr(at, "name", None) in (None, *needed) else table
 
 
-def _points_of_term(
-    job: Job, design: Design, transform: Any, table: Table | None, needed: list[str]
-) -> dict[str, np.ndarray] | None:
-    """If they have every column needed: those at which a term is shown, or each of its levels at some bare values."""
-    points, axes = design.points(job.dataset, transform), design.axes(transform)
-    if not set(needed) <= points.keys():
-        return None
-    if table is None:
-        return points
-    if len(axes) != 1 or len(needed) == 1:
-        return None
-    ((name, grid),) = axes.items()
-    values, levels = read_column(job.model, name, table[_AT], job.dataset.codings[name]), len(points[name]) // len(grid)
-    return {other: np.tile(own[:levels], len(values)) for other, own in points.items()} | {name: values.repeat(levels)}
-
-
-def resolve(
-    estimate: Estimate, forms: Iterable[Any], at: Any, *, hold_others: bool = False, on_their_own: bool = False
-) -> Points:
-    """The rows that `at` means, for a quantity that depends on `forms`.
+def resolve(estimate: Estimate, views: Sequence[View], at: Any, *, on_their_own: bool = False) -> Points:
+    """The rows that `at` means, for a quantity that depends on some views.
 
     `at` is None for the grid, values of the one covariate, or a frame with every column needed. Terms that are
     asked for `on_their_own` are slopes, where they multiply a column.
     """
     if isinstance(at, Points):
         return at
-    job, forms = estimate.job, list(forms)
-    model, dataset, designs = job.model, job.dataset, designs_in(job, forms)
-    windows, plain = columns_of(forms, dataset)
-    ones = [name for design in designs for name in design.multipliers(dataset)] if on_their_own else []
-    plain = [name for name in plain if name not in ones or any(name in d.axes(own) for d, own in designs.items())]
-
-    def points_at(given: dict[str, np.ndarray], count: int) -> Points:
-        rows = typical_rows(dataset, count, {name: np.ones(count) for name in ones} | given)
-        return Points(rows, {name: dataset.codings[name].decode(column) for name, column in given.items()})
-
-    needed = list(dict.fromkeys([*(name for window in windows for name in window.columns), *plain]))
+    dataset, ones = estimate.job.dataset, [name for view in views for name in view.multipliers]
+    needed = columns_of(replace(view, multipliers=()) if on_their_own else view for view in views)
     table = None if at is None else _table(at, needed, dataset)
     if table is not None and (not table.is_bare or (needed and all(name in table for name in needed))):
-        given = {name: read_column(model, name, table[name], dataset.codings[name]) for name in needed}
-        if len(lengths := {len(column) for column in given.values()}) > 1:
-            raise DataError(f"The columns of at have different lengths, {sorted(lengths)}. Give one value per row.")
-        return points_at(given, lengths.pop() if given else len(table))
-    for design, transform in designs.items() if not windows else ():
-        if (own := _points_of_term(job, design, transform, table, needed)) is not None:
-            return points_at({name: own[name] for name in needed}, len(own[needed[0]]))
-
+        return _from_table(estimate, table, needed, ones)
     if not needed:
-        if model.windows and at is not None:  # a constant, shown along the model's covariate
-            return resolve(estimate, model.windows[:1], at)
+        curves = [view for view in estimate.views.values() if len(view.grids) == 1 and view.along and not view.levels]
+        if curves and at is not None:  # a constant, shown along the model's covariate
+            return resolve(estimate, [View(curves[0].grids)], at)
         return Points(typical_rows(dataset, 1 if table is None else len(table), {}), {})
-    window = windows[0] if windows else None
-    axis = axis_of(window) if window else Axis(plain[0], (plain[0],))
-    if not hold_others and (set(needed) - set(axis.columns) or (axis.is_estimated and plain)):
+
+    view = next((view for view in views if _suffices(view, views, needed, has_values=table is not None)), None)
+    if view is None and len(needed) > 1:
         raise DataError(f"This depends on the columns {needed}. Pass at= a frame or mapping that has them all.")
-    coding = dataset.coding_of(axis)
+    view = view or View((line_along(estimate.job, needed[0]),))
     if table is not None:
-        values = read_column(model, axis.label, table[_AT], coding)
-    elif window:
-        values = grid_of(estimate, window)
-    elif isinstance(coding, Levels):
-        values = np.arange(len(coding.levels), dtype=float)
+        axis = view.grids[0].axis
+        view = view.at(read_column(estimate.job.model, axis.label, table[_AT], axis.coding(dataset)))
+    return points_of(estimate, view, ones, shown=[name for name in view.multipliers if name in needed])
+
+
+def _suffices(view: View, views: Sequence[View], needed: list[str], *, has_values: bool) -> bool:
+    """Whether its own points, or its levels at some values, have every column needed.
+
+    A position along an index leaves the index's columns open, so no other term may read them.
+    """
+    is_open = any(grid.axis.is_estimated for grid in view.grids) and any(each.others for each in views)
+    has_points = len(view.grids) == 1 if has_values else bool(view.along)
+    return has_points and not is_open and set(needed) <= {*view.along, *view.multipliers}
+
+
+def _from_table(estimate: Estimate, table: Table, needed: list[str], ones: list[str]) -> Points:
+    model, dataset = estimate.job.model, estimate.job.dataset
+    given = {name: read_column(model, name, table[name], dataset.codings[name]) for name in needed}
+    if len(lengths := {len(column) for column in given.values()}) > 1:
+        raise DataError(f"The columns of at have different lengths, {sorted(lengths)}. Give one value per row.")
+    count = lengths.pop() if given else len(table)
+    rows = typical_rows(dataset, count, dict.fromkeys(ones, np.ones(count)) | given)
+    return Points(rows, {name: dataset.codings[name].decode(column) for name, column in given.items()})
+
+
+def points_of(estimate: Estimate, view: View, ones: Sequence[str] = (), shown: Sequence[str] = ()) -> Points:
+    """Every point of a view at every level. The columns `ones` are 1, and the result names those in `shown`."""
+    dataset, mesh = estimate.job.dataset, view.mesh()
+    count = len(next(iter(mesh.values())))
+    columns, labels = dict.fromkeys(ones, np.ones(count)), {}
+    for grid in view.grids:
+        columns |= grid.axis.columns_at(mesh[grid.axis.label], estimate.state, grid.origin)
+        labels[grid.axis.label] = grid.axis.coding(dataset).decode(mesh[grid.axis.label])
+    columns |= {name: mesh[name] for name in view.levels}
+    labels |= {name: dataset.codings[name].decode(columns[name]) for name in (*view.levels, *shown)}
+    return Points(typical_rows(dataset, count, columns), labels)
+
+
+def line_along(job: Job, name: str) -> Grid:
+    """A grid for a column that has none: its levels, its values if it is a known parameter, or an even line."""
+    coding, column = job.dataset.codings[name], job.dataset.columns[name][job.dataset.used]
+    if isinstance(coding, Levels):
+        points = np.arange(len(coding.levels), dtype=float)
+    elif name in job.model.forms.values():
+        points = np.unique(column)
     else:
-        column = dataset.columns[axis.label][dataset.used]
-        is_known = axis.label in model.forms.values()
-        values = np.unique(column) if is_known else np.linspace(column.min(), column.max(), LINE_POINTS)
-    origin = estimate.program.units.origins[model.windows.index(window)] if window else np.zeros(())
-    given = {name: np.ones(len(values)) for name in ones} | axis.columns_at(values, estimate.state, origin)
-    rows = typical_rows(dataset, len(values), given)
-    return Points(rows, {axis.label: coding.decode(values)})
+        points = np.linspace(column.min(), column.max(), LINE_POINTS)
+    return Grid(Axis(name, (name,)), points)

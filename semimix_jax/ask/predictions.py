@@ -10,6 +10,7 @@ from semimix_jax.ask import chains, points, residuals, rowwise
 from semimix_jax.data.columns import UserData
 from semimix_jax.errors import warn
 from semimix_jax.infer.estimate import Estimate
+from semimix_jax.runtime.executables import Partial
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +51,7 @@ class Predictions:
             fit.cdf({"x": [0.5, 0.5], "y": [0, 4]})
             ```
         """
-        return rowwise.on_data(self._estimate, rowwise.Cumulative.of(zeros), data)
+        return rowwise.on_data(self._estimate, rowwise.cumulative(zeros), data)
 
     def quantile(self, q: ArrayLike, data: UserData = None) -> np.ndarray:
         """The least response of each row whose `cdf` reaches `q`.
@@ -69,7 +70,9 @@ class Predictions:
         """
         levels = rowwise.levels_of(q)
         rows = rowwise.rows_of(self._estimate, data, False)
-        found = [rowwise.on_dataset(self._estimate, rowwise.Quantile(float(level)), rows) for level in levels]
+        found = [
+            rowwise.on_dataset(self._estimate, Partial(rowwise.quantile, (float(level),)), rows) for level in levels
+        ]
         return np.stack(found, axis=1) if np.ndim(q) else found[0]
 
     def predict_proba(self, data: UserData = None, *, filtered: bool = False) -> np.ndarray:
@@ -164,12 +167,12 @@ class Predictions:
             chain.forecast(3)
             ```
         """
-        question, estimate = chains.Forecast.of(self._estimate.job, steps, level), self._estimate
+        question, estimate = chains.forecast_of(self._estimate.job, steps, level), self._estimate
         data, future = chains.past_and_future(estimate.job, data, future)
         past = rowwise.rows_of(estimate, data, True)
         whole, shown, _ = chains.continued(estimate, past, steps, future)
         found = rowwise.on_dataset(estimate, question, whole)[len(past) :]
-        return points.Points(whole, shown).frame(question.columns(found, estimate.job.model.names))
+        return points.Points(whole, shown).frame(chains.forecast_columns(found, estimate.job.model.names))
 
     def log_prob(self, data: UserData = None) -> np.ndarray:
         """The log density or mass of each row's response, given the earlier rows of its group or chain.

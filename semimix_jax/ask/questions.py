@@ -28,6 +28,7 @@ from semimix_jax.infer.options import ErrorOptions
 from semimix_jax.infer.pipeline import Measured
 from semimix_jax.infer.support import on_closed_ends
 from semimix_jax.methods.kernels.asymptotics import effective_rows
+from semimix_jax.methods.kernels.windows import at_rows
 from semimix_jax.numerics.arrays import AnyArray, Flag, Scalar, ValueMask, Values
 from semimix_jax.numerics.safe import anywhere, namespace
 
@@ -68,7 +69,7 @@ class Subject(NamedTuple):
         lost = without_rows(structure, bounded_component_rows(evaluation))
         by_key = {key: lost[unknown.name] for unknown in structure.entries for key in unknown.keys}
         window_rows = functools.partial(effective_rows, program, state)
-        return cls(program, state, program.windows(state)[1], by_key, evaluation._labelling.details, window_rows)
+        return cls(program, state, program.empty_windows(state), by_key, evaluation._labelling.details, window_rows)
 
     def cases(self, keys: Sequence[str]) -> Scalar:
         """How many stand behind a parameter. A weight rests on the draws of a label, which rows may share."""
@@ -80,18 +81,13 @@ class Subject(NamedTuple):
 
     def reads_empty_windows(self, measured: Measured) -> ValueMask:
         """Which values depend on an entry of the state that holds a stand-in."""
-        layout, curves = Layout.of_state(self.state), self.program.estimator.structure.curves
-        in_gaps = layout.filled({unknown.name: unknown.in_empty_windows(self.empty) for unknown in curves}, False)
+        layout, formulas = Layout.of_state(self.state), self.program.estimator.structure.formulas
+        in_gaps = layout.filled({unknown.name: unknown.in_empty_windows(self.empty) for unknown in formulas}, False)
         return measured.gradient.in_one_state(layout.size).depends_on(in_gaps)
 
-    def on_grid(self, rows: Program, number: int, values: AnyArray) -> Values:
-        """Values on a smoother's grid, interpolated to some rows."""
-        at, smoother = rows.problem.positions(number, self.state), rows.problem.smoothers[number]
-        return namespace(at, values).interp(at, smoother.grid, 1.0 * values, period=smoother.period)
-
-    def is_blank(self, rows: Program, smoothers: Sequence[int]) -> ValueMask:
+    def is_blank(self, rows: Program, kernels: Sequence[int]) -> ValueMask:
         """The rows with no result, because a covariate is missing or a window is empty."""
-        in_gaps = (self.on_grid(rows, number, self.empty[number]) > 1e-6 for number in smoothers)
+        in_gaps = (at_rows(rows, self.state, number, self.empty[number]) > 1e-6 for number in kernels)
         return functools.reduce(operator.or_, in_gaps, ~rows.problem.rows.present)
 
 
@@ -144,12 +140,12 @@ class AtPoints(NamedTuple):
     """A quantity at each row: a curve, a probability or a mean.
 
     Attributes:
-        smoothers: Those that it depends on; and `keys`, the parameters.
+        kernels: The smoothers that it depends on; and `keys`, the parameters.
     """
 
     quantity: quantities.Quantity
     within: Range
-    smoothers: tuple[int, ...]
+    kernels: tuple[int, ...]
     keys: tuple[str, ...]
     confidence: Confidence
 
@@ -159,10 +155,12 @@ class AtPoints(NamedTuple):
 
     def read(self, subject: Subject, rows: Program, measured: Measured) -> Reading:
         count, cases = len(measured.inferred.value), subject.cases(self.keys)
-        for number in self.smoothers[:1]:
-            cases = subject.on_grid(rows, number, subject.window_rows(number))[:count] * subject.draws_by_row(self.keys)
+        for number in self.kernels[:1]:
+            cases = at_rows(rows, subject.state, number, subject.window_rows(number))[:count] * subject.draws_by_row(
+                self.keys
+            )
         has_no_error = anywhere(subject.unidentified[key] for key in self.keys)
-        reading = Reading.of(measured, cases, subject.is_blank(rows, self.smoothers)[:count], has_no_error)
+        reading = Reading.of(measured, cases, subject.is_blank(rows, self.kernels)[:count], has_no_error)
         if not self.within.is_a_share:
             return reading
         return reading._replace(greatest=(greatest_response(rows) + np.zeros(len(rows.problem.rows.y)))[:count])
@@ -190,7 +188,7 @@ class OfParams(NamedTuple):
 class OfLines(NamedTuple):
     """Some single entries of `params`, each with its key and its range: the lines of a table."""
 
-    quantity: quantities.Entries
+    quantity: quantities.Quantity
     keys: tuple[str, ...]
     ranges: tuple[Range, ...]
     confidence: Confidence

@@ -14,6 +14,7 @@ from semimix_jax.core.evaluation import Evaluation
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import check_count
 from semimix_jax.infer.estimate import Estimate
+from semimix_jax.runtime.executables import Partial
 
 _SMALL_COUNTS = 10
 
@@ -51,19 +52,15 @@ class RowTails(NamedTuple):
         return np.where(below < above, -size, size)
 
 
-class _TailsAt(NamedTuple):
+def _tails_at(value: float, program: Program, evaluation: Evaluation, key: Array) -> Array:
     """The fields of `RowTails`. With a `value` other than NaN, the two tails are taken there."""
-
-    value: float
-
-    def __call__(self, program: Program, evaluation: Evaluation, key: Array) -> Array:
-        y, structure, units = program.problem.rows.filled, evaluation.structure, program.units
-        at = jnp.where(jnp.isnan(self.value), y, (self.value - units.center) / units.scale)
-        each = [part.given_earlier_rows().tails(at) for part in evaluation.distributions]
-        chances = evaluation._labelling.predicted
-        lower, upper = (sum(chance * tail for chance, tail in zip(chances, tails)) for tails in zip(*each))
-        has_mass = structure.is_discrete | ((y == 0) & (structure.atom is not None))
-        return jnp.stack(jnp.broadcast_arrays(lower, upper, evaluation.log_density, has_mass), axis=1)
+    y, structure, units = program.problem.rows.filled, evaluation.structure, program.units
+    at = jnp.where(jnp.isnan(value), y, (value - units.center) / units.scale)
+    each = [part.given_earlier_rows().tails(at) for part in evaluation.distributions]
+    chances = evaluation._labelling.predicted
+    lower, upper = (sum(chance * tail for chance, tail in zip(chances, tails)) for tails in zip(*each))
+    has_mass = structure.is_discrete | ((y == 0) & (structure.atom is not None))
+    return jnp.stack(jnp.broadcast_arrays(lower, upper, evaluation.log_density, has_mass), axis=1)
 
 
 def _masses(program: Program, evaluation: Evaluation, key: Array) -> Float[Array, "rows counts"]:
@@ -81,13 +78,13 @@ def _masses(program: Program, evaluation: Evaluation, key: Array) -> Float[Array
 
 
 def tails_of(estimate: Estimate, rows: Dataset) -> RowTails:
-    lower, upper, log_density, has_mass = rowwise.on_dataset(estimate, _TailsAt(np.nan), rows).T
+    lower, upper, log_density, has_mass = rowwise.on_dataset(estimate, Partial(_tails_at, (np.nan,)), rows).T
     return RowTails(lower, upper, log_density, has_mass == 1)
 
 
 def chances_up_to(estimate: Estimate, rows: Dataset, value: float) -> np.ndarray:
     """Each row's probability of a response of at most `value`, given the earlier rows of its group or chain."""
-    return rowwise.on_dataset(estimate, _TailsAt(float(value)), rows)[:, 0]
+    return rowwise.on_dataset(estimate, Partial(_tails_at, (float(value),)), rows)[:, 0]
 
 
 def masses_of(estimate: Estimate, rows: Dataset) -> Float[np.ndarray, "rows counts"]:

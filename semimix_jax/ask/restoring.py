@@ -7,13 +7,13 @@ import numpy as np
 
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.offsets import doubts_about_offsets
-from semimix_jax.compiler.portable import import_state, with_smoothers
+from semimix_jax.compiler.portable import import_state
 from semimix_jax.compiler.program import Program
-from semimix_jax.core.problem import HellingerSetup, Solution, State
-from semimix_jax.core.structure import INDEX
+from semimix_jax.core.problem import INDEX, HellingerSetup, Solution, State
 from semimix_jax.data.chunks import Arrays
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import DataError
+from semimix_jax.methods.kernels.portable import has_rules, with_recorded_smoothers
 from semimix_jax.runtime.search import Report, examine
 
 _NEEDED = ("state/", "bandwidth/", "lattice", "reach")
@@ -36,10 +36,8 @@ def restored(
         reach = record.get("reach", program.problem.lattice.reach)
         setup = HellingerSetup._make([*record["lattice"], np.int32(-1), reach])
         program = program.with_problem(program.problem._replace(setup=setup))
-    state, smoothers = import_state(program, recorded_state(record)), program.problem.smoothers
-    bandwidths = [record[f"bandwidth/{k}"] if is_own else None for k, is_own in enumerate(rules)]
-    grids = [record[f"grid/{INDEX}"] if is_final and s.follows is not None else None for s in smoothers]
-    return with_smoothers(program, state, bandwidths, grids), state
+    state = import_state(program, recorded_state(record))
+    return with_recorded_smoothers(program, state, record, rules, is_final=is_final), state
 
 
 def series_as_a_fit(template: Job, series: Dataset, record: Arrays) -> tuple[Job, Report]:
@@ -55,7 +53,3 @@ def series_as_a_fit(template: Job, series: Dataset, record: Arrays) -> tuple[Job
     job = replace(job, program=program, notes=(*job.notes, *offsets))
     solution = Solution(state, np.bool_(record["converged"]), np.int32(record["steps"]))  # type: ignore[arg-type]
     return job, job.run(examine, program, solution)
-
-
-def has_rules(template: Job) -> tuple[bool, ...]:
-    return tuple(isinstance(window.bandwidth, str) for window in template.model.windows)

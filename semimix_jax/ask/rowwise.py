@@ -1,8 +1,8 @@
 """Per-row output of a fit. Each result lines up with the input, and is NaN where a row is incomplete."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Any, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,26 +21,32 @@ from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import ModelError, check_choice, is_number, warn
 from semimix_jax.infer.estimate import Estimate
 from semimix_jax.labels.chain import transition_matrices
-from semimix_jax.methods.mixing.term import Mixed
+from semimix_jax.methods.kernels.windows import warn_of_empty_windows
+from semimix_jax.methods.mixing.density import Mixed
 from semimix_jax.methods.testing.shifts import Moved
 from semimix_jax.numerics.safe import least_reaching
 from semimix_jax.reading.tables import read_covariates
-from semimix_jax.runtime.executables import compiled, compiled_once
+from semimix_jax.runtime.executables import Partial, compiled, compiled_once
 
 _MOST_ROWS_AT_ONCE = 114_688  # a padded length
 _MANY_ROWS = 18_432  # likewise; beyond it, the loop in a distribution function is worth optimising
 
 
-class RowFunction(Protocol):
-    """A function, or a named tuple that is called so. Few use the random key."""
-
-    def __call__(self, program: Program, evaluation: Evaluation, key: Array, /) -> Array: ...
+RowFunction: TypeAlias = Callable[[Program, Evaluation, Array], Array]  # few use the random key
 
 
+def without_response(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Mark a function that has a value for rows with no response too."""
+    function.ignores_the_response = True  # type: ignore[attr-defined]
+    return function
+
+
+@without_response
 def mean(program: Program, evaluation: Evaluation, key: Array) -> Array:
     return program.units.center + program.units.scale * evaluation.mean()
 
 
+@without_response
 def draw(program: Program, evaluation: Evaluation, key: Array) -> Array:
     return program.units.center + program.units.scale * evaluation.draw(key)
 
@@ -68,6 +74,7 @@ def named_labels(positions: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
     return Levels(names).decode(positions)
 
 
+@without_response
 def transitions(program: Program, evaluation: Evaluation, key: Array) -> Array:
     matrices = transition_matrices(evaluation)
     return jnp.broadcast_to(matrices, (len(evaluation.frequency), *matrices.shape[1:]))
@@ -124,22 +131,18 @@ def require_null(structure: Structure) -> None:
         )
 
 
-class Cumulative(NamedTuple):
-    """The distribution function at each row's response, less a share of the mass at a response of zero."""
+def cumulative(zeros: str) -> RowFunction:
+    """The distribution function at each row's response, with the whole or half of the mass at a response of zero."""
+    check_choice("rule for zeros", zeros, ("whole", "half"))
+    return Partial(_cumulative, (0.5 * (zeros == "half"),))
 
-    left_out: float
 
-    @classmethod
-    def of(cls, zeros: str) -> "Cumulative":
-        check_choice("rule for zeros", zeros, ("whole", "half"))
-        return cls(0.5 * (zeros == "half"))
-
-    def __call__(self, program: Program, evaluation: Evaluation, key: Array) -> Array:
-        y, structure = program.problem.rows.filled, evaluation.structure
-        is_mass = (y == 0) & (structure.is_discrete or structure.atom is not None)
-        alone = replace(evaluation, links=None)
-        mass = jnp.where(is_mass, jnp.exp(mix(alone.log_densities, evaluation.prior).log_density), 0)
-        return evaluation.cdf(jnp.floor(y) if structure.is_discrete else y) - self.left_out * mass
+def _cumulative(left_out: float, program: Program, evaluation: Evaluation, key: Array) -> Array:
+    y, structure = program.problem.rows.filled, evaluation.structure
+    is_mass = (y == 0) & (structure.is_discrete or structure.atom is not None)
+    alone = replace(evaluation, links=None)
+    mass = jnp.where(is_mass, jnp.exp(mix(alone.log_densities, evaluation.prior).log_density), 0)
+    return evaluation.cdf(jnp.floor(y) if structure.is_discrete else y) - left_out * mass
 
 
 def levels_of(q: Any) -> np.ndarray:
@@ -149,21 +152,16 @@ def levels_of(q: Any) -> np.ndarray:
     return levels
 
 
-class Quantile(NamedTuple):
-    """The quantile of each row's response at a level."""
-
-    level: float
-    needs_response: bool = False
-
-    def __call__(self, program: Program, evaluation: Evaluation, key: Array) -> Array:
-        levels = jnp.full(evaluation.frequency.shape, self.level)
-        return program.units.center + program.units.scale * least_reaching(
-            evaluation.cdf, levels, whole=evaluation.structure.is_discrete
-        )
+@without_response
+def quantile(level: float, program: Program, evaluation: Evaluation, key: Array) -> Array:
+    """That of each row's response."""
+    levels = jnp.full(evaluation.frequency.shape, level)
+    found = least_reaching(evaluation.cdf, levels, whole=evaluation.structure.is_discrete)
+    return program.units.center + program.units.scale * found
 
 
 def needs_response(function: RowFunction) -> bool:
-    return function not in (mean, draw, transitions) and getattr(function, "needs_response", True)
+    return not hasattr(function.function if isinstance(function, Partial) else function, "ignores_the_response")
 
 
 def on_rows(function: RowFunction, program: Program, state: State, key: Array) -> Array:
@@ -191,17 +189,15 @@ def on_dataset(estimate: Estimate, function: RowFunction, dataset: Dataset, seed
 
 def rows_of(estimate: Estimate, data: Any, with_response: bool) -> Dataset:
     """A user's rows, with a warning of any that the curves do not reach; or with None the fitted ones."""
-    model, dataset = estimate.job.model, estimate.job.dataset
+    model, dataset, views = estimate.job.model, estimate.job.dataset, estimate.views.values()
     if data is None:
         if not dataset.weights.all():
-            points.warn_of_new_rows(estimate.job, model.forms.values(), dataset)
+            points.warn_of_new_rows(estimate, views, dataset)
         return dataset
     response = dataset.response if with_response else None
     rows = read_covariates(model, data, dataset.codings, response, fitted_response=dataset.response)
-    points.warn_if_outside(estimate, model.windows, rows)
-    points.warn_of_new_rows(estimate.job, model.forms.values(), rows)
-    if count := points.in_empty_windows(estimate, model.windows, rows).sum():
-        warn(f"{count} row(s) lie in or beside empty windows, where overall averages stand in for the curves.")
+    points.warn_of_new_rows(estimate, views, rows)
+    warn_of_empty_windows(views, estimate.empty, rows, estimate.state)
     return rows
 
 

@@ -4,10 +4,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from semimix_jax.ask import questions, rowwise
-from semimix_jax.ask.points import is_beyond
 from semimix_jax.ask.questions import Question, Subject
 from semimix_jax.compiler.options import raw_key
 from semimix_jax.compiler.program import Program
@@ -22,7 +20,7 @@ from semimix_jax.infer.influences import Solved
 from semimix_jax.infer.optimism import optimism
 from semimix_jax.infer.options import ErrorOptions
 from semimix_jax.infer.pipeline import Inference
-from semimix_jax.solve.marginal import cost_of_effects
+from semimix_jax.methods.penalised.marginal import cost_of_effects
 
 AGAIN = "again"  # among results, whether the series needs the careful pass
 
@@ -35,29 +33,19 @@ def likelihood(program: Program, state: State, _: Program, settings: None) -> Ar
         + evaluation.frequency @ program.log_jacobian()
         - cost_of_effects(evaluation),
         "cases": evaluation.structure.labels._case_count(program.problem.rows),
-        "freedom": jnp.array([unknown.freedom(program, state) for unknown in unknowns], float),
+        "freedom": jnp.array([program.freedom(unknown, state) for unknown in unknowns], float),
     }
 
 
 def charged_for_clusters(program: Program, state: State, _: Program, asked: "Asked") -> Arrays:
     """The `optimism` of the series' clusters."""
     branches = Branches(is_careful=asked.is_careful)
-    found = optimism(Inference(Solved(program, state), program.windows(state)[1], asked.options, branches))
+    found = optimism(Inference(Solved(program, state), program.empty_windows(state), asked.options, branches))
     return {"optimism": jnp.asarray(found), AGAIN: jnp.asarray(branches.needs_care & (not asked.is_careful))}
 
 
 def by_row(program: Program, state: State, rows: Program, function: rowwise.RowFunction) -> Arrays:
-    beyond = _beyond(rows, state, tuple(range(len(program.problem.smoothers))))
-    return {"value": rowwise.on_rows(function, rows, state, jnp.asarray(raw_key(0))), "beyond": beyond}
-
-
-def _beyond(rows: Program, state: State, smoothers: tuple[int, ...]) -> Array:
-    """How many rows lie outside the grid of some smoother; under edits, the most."""
-    problem, outside = rows.problem, jnp.zeros_like(rows.problem.rows.present)
-    for number in smoothers:
-        smoother = problem.smoothers[number]
-        outside |= is_beyond(problem.positions(number, state), smoother.grid, smoother.period)
-    return jnp.sum(outside & problem.rows.present, axis=-1).max()
+    return {"value": rowwise.on_rows(function, rows, state, jnp.asarray(raw_key(0)))}
 
 
 class Asked(NamedTuple):
@@ -65,14 +53,12 @@ class Asked(NamedTuple):
 
     Attributes:
         question: None for the standard errors of `params`.
-        smoothers: Those whose grids the rows should lie within.
         is_careful: Whether this is the second pass that `Branches` describes.
     """
 
     question: Question | None
     options: ErrorOptions
     debias: Debias = False
-    smoothers: tuple[int, ...] = ()
     is_careful: bool = False
 
 
@@ -88,7 +74,7 @@ def with_errors(program: Program, state: State, rows: Program, asked: Asked) -> 
         reading = question.read(subject, rows, measured)
         found = question.columns(reading)
         is_unsupported = reading.is_unsupported.reshape(-1, len(found["estimate"])).any(axis=0)
-        found |= {"unsupported": is_unsupported, "beyond": _beyond(rows, state, asked.smoothers)}
+        found |= {"unsupported": is_unsupported}
         found["any unsupported"] = is_unsupported.any()
     return found | {AGAIN: jnp.asarray(inference.branches.needs_care & (not asked.is_careful))}
 

@@ -21,6 +21,7 @@ from semimix_jax.core.problem import State
 from semimix_jax.data.chunks import Arrays, is_lazy
 from semimix_jax.data.dataset import COLUMN
 from semimix_jax.errors import warn
+from semimix_jax.methods.kernels.setup import cycles_of
 from semimix_jax.numerics.safe import ratio
 
 _STRETCHES = (20, 80, 320)  # each a multiple of the one before; long ones find lasting shocks, and short ones brief
@@ -58,9 +59,9 @@ def work_for(template: Job) -> Work | None:
         return None
     padded, columns = len(template.program.problem.rows.y), template.dataset.columns
     phases = [
-        _Partition.of(np.nan_to_num(columns[name] / window.period % 1) * _PHASES // 1 % _PHASES, _PHASES, padded)
-        for window in template.model.windows
-        if window.period and COLUMN + (name := window.columns[0]) not in template.own
+        _Partition.of(np.nan_to_num(columns[name] / period % 1) * _PHASES // 1 % _PHASES, _PHASES, padded)
+        for name, period in cycles_of(template.model)
+        if COLUMN + name not in template.own
     ]
     stretches = _Partition.of(steps * _STRETCHES[-1] // (steps.max() + 1), _STRETCHES[-1], padded)
     return Work(_excess, (stretches, phases), {"excess": (len(_STRETCHES), _STRETCHES[0] + 1)})
@@ -72,7 +73,7 @@ def _steps(template: Job) -> Int[np.ndarray, " rows"] | None:
     times = [
         time for time in unmodelled_times(template) if COLUMN + time.name not in template.own or is_ordered(time.values)
     ]
-    cycles = {name for window in template.model.windows if window.period for name in window.columns}
+    cycles = dict(cycles_of(template.model))
     dates = [time for time in times if time.name in dataset.columns and dataset.holds_dates(time.name)]
     if not dates and (ordered := [time.values for time in times if is_ordered(time.values)]):
         return np.append(0, np.cumsum(np.any(np.diff(ordered, axis=1) != 0, axis=0)))

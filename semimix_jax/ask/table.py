@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semimix_jax.ask.curves import term_names
 from semimix_jax.ask.numbers import FitNumbers
 from semimix_jax.ask.questions import TESTED, OfLines
 from semimix_jax.ask.rivals import beyond_limits, close_rivals
-from semimix_jax.compiler.lowering import Job
 from semimix_jax.core.layout import Layout
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import warn
 from semimix_jax.infer import quantities
+from semimix_jax.infer.estimate import Estimate
 from semimix_jax.infer.gradients import Linearisation
 from semimix_jax.infer.intervals import Confidence, Range, normal_multiplier
+from semimix_jax.runtime.executables import Partial
 from semimix_jax.terms.base import is_random
 
 _NATURAL = "natural"
@@ -48,24 +48,26 @@ class Line(NamedTuple):
         return not self.entries.ndim
 
 
-def lines_of(job: Job, layout: Layout) -> list[Line]:
+def lines_of(estimate: Estimate, layout: Layout) -> list[Line]:
     """`layout` is that of `params`."""
-    structure, lines = job.structure, []
+    structure, lines = estimate.job.structure, []
     for unknown in (u for u in structure.entries if u not in structure.densities):
-        base = structure.base_of(unknown)
+        base, within = structure.base_of(unknown), Range.of(structure, unknown)
         for key in unknown.keys[unknown.has_baseline :]:  # the baseline's coefficients are zero by definition
-            entries, terms = layout.positions[key], [] if unknown.grouping else term_names(job, key)
+            entries, view = layout.positions[key], estimate.views[key]
+            terms = view.names if view.grids else view.coefficients  # the levels of effects make one line
             is_linked = unknown.on_link_scale and (terms or key not in base.keys)
             scale = base.link.name(base.domain) if is_linked else _NATURAL
-            own = [Line(key, term, scale, entries[..., k], Range()) for k, term in enumerate(terms)]
-            own = own or [Line(key, "", scale, entries, Range() if unknown.grouping else Range.of(structure, unknown))]
-            lines += own[is_random(job.model.forms.get(key)) :]  # a random intercept has no one value
+            of_key = [Line(key, term, scale, entries[..., k], Range()) for k, term in enumerate(terms)]
+            of_key += [Line(key, name, scale, entries[at], within) for name, at in unknown.form.lines(unknown).items()]
+            of_key = of_key or [Line(key, "", scale, entries, within)]
+            lines += of_key[is_random(estimate.job.model.forms.get(key)) :]  # a random intercept has no one value
     return lines
 
 
 def question_of(lines: Sequence[Line], level: float) -> OfLines:
     """For single lines."""
-    quantity = quantities.Entries(tuple(int(line.entries) for line in lines))
+    quantity = Partial(quantities.entries, (tuple(int(line.entries) for line in lines),))
     return OfLines(
         quantity, tuple(line.key for line in lines), tuple(line.range for line in lines), Confidence.of(level)
     )
@@ -126,7 +128,7 @@ def measure_lines(fit: FitNumbers, shown: Sequence[Line], level: float, kind: st
 def table_of(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> pd.DataFrame:
     normal_multiplier(level)
     layout = Layout.of(fit.params)
-    lines = [line for line in lines_of(fit._estimate.job, layout) if line.is_single]
+    lines = [line for line in lines_of(fit._estimate, layout) if line.is_single]
     if not lines:
         return pd.DataFrame(names_of(lines) | dict.fromkeys(TESTED, np.zeros(0)))
     fit._warn_about_errors()

@@ -7,25 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from semimix_jax import domains
-from semimix_jax.core.links import Link, Softmax
+from semimix_jax.core.softmax import Softmax
 from semimix_jax.core.structure import Reduction, Structure
-from semimix_jax.core.unknown import Unknown
+from semimix_jax.core.unknown import Link, Unknown
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.families.base import declare_own, without_numbers
-from semimix_jax.language.mixture import Mixture, labels_of, weight_sets_of
+from semimix_jax.families.base import without_numbers
+from semimix_jax.language.mixture import Mixture, designs_of, labels_of, weight_sets_of
 from semimix_jax.methods.hellinger.density import has_a_profile
-from semimix_jax.terms.base import (
-    Slot,
-    declare,
-    designs_of,
-    is_known,
-    is_random,
-    offsets_of,
-    tie_of,
-    window_of,
-)
-from semimix_jax.terms.local import axis_of, declare_index
-from semimix_jax.terms.penalised import priors_of
+from semimix_jax.numerics.arrays import Scalar
+from semimix_jax.terms.base import Slot, Term, is_random, offsets_of, tie_of
+from semimix_jax.terms.local import declare_index, window_of
 
 _MOST_PATTERNS = 128
 _MOST_LEVELS = 64
@@ -37,11 +28,16 @@ def predictor_sets(model: Mixture) -> tuple[tuple[str, ...], ...]:
     return tuple(design.predictors for design in designs_of(model))
 
 
+def column_sets(model: Mixture) -> list[tuple[str, ...]]:
+    """The predictors of each design, and the columns of each smoother. Each set must vary independently."""
+    return [*predictor_sets(model), *(window.columns for window in model.windows)]
+
+
 def window_labels(model: Mixture) -> tuple[str, ...]:
     """The key of each smoother in `Fit.bandwidths`: its covariate, and its first user if that is ambiguous."""
     labels: list[str] = []
     for window in model.windows:
-        label = axis_of(window).label
+        label = window.axis.label
         user = next(key for key, form in model.forms.items() if window_of(form) == window)
         labels.append(f"{label} ({user})" if label in labels else label)
     return tuple(labels)
@@ -52,20 +48,28 @@ def analyse(model: Mixture, behaviour: str, scores_slopes: bool) -> Structure:
     """With `scores_slopes`, varying slopes that have no closed form are found by local scoring."""
     declared: list[dict[Hashable, Unknown]] = []
     for name, keys, weights, origin in weight_sets_of(model):
-        slot = Slot(name, domains.PROBABILITY, keys, (), Softmax(origin), scores_slopes=scores_slopes)
-        declared.append(declare(weights, slot, model))
+        slot = Slot(
+            name,
+            domains.PROBABILITY,
+            keys,
+            (),
+            Softmax(origin),
+            designs_of(model),
+            model.windows,
+            scores_slopes=scores_slopes,
+        )
+        declared.append(weights._declare(slot) if isinstance(weights, Term) else {})
     for component, family in enumerate(model.families):
         for parameter, form in family.forms.items():
-            if not is_known(form):
-                declared.append(declare(form, _slot(model, component, parameter, scores_slopes), model))
-        declared.append(declare_own(family, model, component))
-    index_smoother, direction = declare_index(model)
+            if isinstance(form, Term):
+                declared.append(form._declare(_slot(model, component, parameter, scores_slopes)))
+        declared.append(family._declare(model.names[component], component, has_profile=has_a_profile(model)))
+    index_smoother, direction = declare_index(model.windows)
     unknowns = (*_with_ties(declared), *direction)
     return Structure(
         names=model.names,
         families=tuple(map(without_numbers, model.families)),
         unknowns=unknowns,
-        priors=priors_of(unknowns),
         alike=_alike(model),
         labels=labels_of(model)._stand_in,
         index_smoother=index_smoother,
@@ -83,6 +87,8 @@ def _slot(model: Mixture, component: int, parameter: str, scores_slopes: bool) -
         (key,),
         ((component, parameter),),
         Link(),
+        designs_of(model),
+        model.windows,
         scored=has_shape and tie_of(family.forms[parameter]) is None,
         scores_slopes=scores_slopes and family.closed_form((parameter,), (parameter,)) is None,
     )
@@ -114,9 +120,7 @@ def find_reduction(
     model: Mixture, structure: Structure, dataset: Dataset, known: dict[str, np.ndarray]
 ) -> tuple[Reduction | None, np.ndarray | None, dict[str, np.ndarray]]:
     """The reduction that applies, each row's pattern, and each pattern's known values."""
-    is_plain = all(u.is_formula and not u.on_link_scale and not u.scored for u in structure.unknowns)
-    can_pool = is_plain and len(structure.smoothers) <= 1 and structure.is_rowwise
-    if not structure.is_discrete or not can_pool or structure.labels_are_observed:
+    if not structure.is_discrete or not structure.can_pool or structure.labels_are_observed:
         return None, None, {}
     pattern, patterns, count = None, {}, 1
     if known:
@@ -161,3 +165,32 @@ def largest_response(model: Mixture, dataset: Dataset) -> float | None:
 def _round_up(count: int) -> int:
     """To a power of two, so that similar data share a program."""
     return max(8, 1 << (count - 1).bit_length())
+
+
+def coefficient_count(unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
+    """As `Parametrisation.count`."""
+    return unknown.form.count(
+        unknown, 1 if unknown.design is None else designs_of(model)[unknown.design].width(dataset)
+    )
+
+
+def entry_count(unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
+    """How many numbers a formula has in a state, at one point of any grid."""
+    predictors = len(unknown.keys) if unknown.by_component else 1
+    if unknown.design is None:
+        return predictors
+    design = designs_of(model)[unknown.design]
+    return predictors * design.width(dataset) * design.level_count(dataset)
+
+
+def constants_of(model: Mixture, structure: Structure, density_bandwidth: float | None) -> dict[str, Scalar]:
+    """What the terms and the unknown densities add to `Problem.constants`."""
+    declared = ((unknown, model.forms.get(unknown.name)) for unknown in structure.unknowns)
+    each = [form._constants(unknown) for unknown, form in declared if isinstance(form, Term)]
+    each += [family._constants(density_bandwidth) for family in model.families]
+    return {name: value for constants in each for name, value in constants.items()}
+
+
+def index_columns(model: Mixture) -> list[str]:
+    """Those of its `Index`, if it has one."""
+    return [name for window in model.windows if window.axis.is_estimated for name in window.columns]

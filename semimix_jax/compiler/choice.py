@@ -7,10 +7,18 @@ from semimix_jax.compiler.options import Options
 from semimix_jax.core.structure import Structure
 from semimix_jax.errors import ModelError
 from semimix_jax.methods.hellinger.estimator import Hellinger
+from semimix_jax.methods.kernels.estimators import (
+    Backfit,
+    LocalLikelihood,
+    OneStep,
+    default_for_kernels,
+    obstacle_to_local_likelihood,
+)
 from semimix_jax.methods.kernels.single_index import SingleIndex
 from semimix_jax.methods.mixing.estimators import NearMaximum, PredictiveRecursion
 from semimix_jax.methods.mixing.maximum import FullMaximum
-from semimix_jax.solve.em import Backfit, LocalLikelihood, OneStep, SharedLabels
+from semimix_jax.methods.mixing.setup import check_stopping_rule
+from semimix_jax.solve.em import SharedLabels
 from semimix_jax.solve.estimator import Estimator
 from semimix_jax.solve.maximum_likelihood import MaximumLikelihood, suits_newton
 
@@ -34,21 +42,14 @@ def choose(structure: Structure, options: Options) -> Choice:
         raise ModelError(f"method={method!r} does not apply: {obstacle}. Use method={default!r}.")
     if options.stop != "held-out" and method != "near-mle":
         raise ModelError(f"stop= belongs to method='near-mle', not {method!r}. To limit the steps, use max_steps=.")
-    if options.stop == "likelihood-gap" and not structure.is_rowwise:
-        raise ModelError("stop='likelihood-gap' compares densities of single rows. With labels=, use stop='held-out'.")
+    check_stopping_rule(structure, options)
     return Choice(_build(structure, method, options), method, reason if method == default else "it was asked for")
 
 
 def _default(structure: Structure) -> tuple[str, str]:
     for needs in structure.needs[:1]:
         return needs.methods[0], needs.reason
-    if not structure.smoothers:
-        return "em", "the model has no kernels" if structure.penalised else "the model is parametric"
-    if not structure.is_rowwise:
-        return "em", "rows share their labels, and so do all grid points"
-    if obstacle := _obstacle(structure, "local"):
-        return "em", f"{obstacle}, so all grid points share one set of labels"
-    return "local", "every unknown is local in one covariate and labels cannot swap"
+    return default_for_kernels(structure) or ("em", "the model has no kernels")
 
 
 def _obstacle(structure: Structure, method: str) -> str | None:
@@ -57,42 +58,19 @@ def _obstacle(structure: Structure, method: str) -> str | None:
     for needs in structure.needs:
         if method not in needs.methods:
             return needs.obstacle
-    if not structure.is_rowwise and method not in ("em", "near-mle", "npmle"):
-        return "it takes each row alone, and these rows share their labels"
+    if obstacle := structure.labels._obstacle_to(method):
+        return obstacle
     if structure.densities:
         return None
     if method == "mphd-alternating":
         return "there is no Symmetric"
     if method == "mphd":
-        columns = structure.smoothers or any(unknown.design is not None for unknown in structure.unknowns)
-        if structure.is_discrete or structure.atom is not None or columns:
+        is_plain = all(unknown.is_constant for unknown in structure.formulas)
+        if structure.is_discrete or structure.atom is not None or not is_plain:
             return "a Hellinger fit needs continuous components and no covariates"
     if method in ("local", "one-step", "backfit"):
-        return _obstacle_to_local_likelihood(structure, method)
+        return obstacle_to_local_likelihood(structure, method)
     return None
-
-
-def _obstacle_to_local_likelihood(structure: Structure, method: str) -> str | None:
-    has_global = bool(structure.global_formulas)
-    if not structure.smoothers:
-        return "no unknown is local"
-    if structure.penalised:
-        return "a Spline or a Random has no local likelihood"
-    if structure.has_terms_in_sums:
-        return "the terms of a sum are found by local scoring"
-    if structure.index_smoother is not None:
-        return None
-    if len(structure.smoothers) > 1:
-        return "there are several smoothers"
-    if method == "one-step" and any(u.tie or u.addends for u in structure.unknowns):
-        return "tied slopes and offsets have no local pilot"
-    if method != "local":
-        return None if has_global else "no unknown is global"
-    if has_global:
-        return "some unknowns are global"
-    if any(unknown.scored for unknown in structure.unknowns):
-        return "the curves are found by local scoring"
-    return "labels could swap between grid points" if structure.labels_can_swap else None
 
 
 def _build(structure: Structure, method: str, options: Options) -> Estimator:

@@ -5,6 +5,7 @@ the host. Within `bind` even the count is unknown, so NumPy's shuffle is replaye
 """
 
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,6 +19,7 @@ from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import MOST_COPIES, covariate_ranks
 from semimix_jax.numerics.arrays import AnyArray, ByRow
 from semimix_jax.numerics.padding import pad_rows, padded_size
+from semimix_jax.numerics.safe import carried
 
 ORDERS = 25  # of the rows in a predictive recursion; more change the average little
 _ROOM_IN_FOLDS = 4  # times the copies; room costs one longer shuffle here, but in a recursion a longer solve
@@ -123,20 +125,22 @@ def shuffles(values: Array, count: Array, orders: int, seed: int) -> Array:
     words = np.random.default_rng(seed).integers(0, 2**32, orders * 2 * len(values) + 256, np.uint32)
     last = jnp.maximum(count - 1, 0).astype(jnp.uint32)
 
-    def draw(carry: tuple[Array, Array], word: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        order, place = carry
-        other = word & (jnp.uint32(2**32 - 1) >> jax.lax.clz(place | 1))
-        is_taken = (other <= place) & (place > 0)
-        is_finished = is_taken & (place == 1)
-        slot = jnp.where(is_taken & (order < orders), order * len(values) + place, orders * len(values))
-        return (order + is_finished, jnp.where(is_finished, last, place - is_taken)), (slot, other)
+    def draw(now: Any, word: Array) -> tuple[Any, tuple[Array, Array]]:
+        """Where in the table of partners this word goes, which is past the end if it is refused; and the partner."""
+        other = word & (jnp.uint32(2**32 - 1) >> jax.lax.clz(now.place | 1))
+        is_taken = (other <= now.place) & (now.place > 0)
+        is_finished = is_taken & (now.place == 1)
+        slot = jnp.where(is_taken & (now.order < orders), now.order * len(values) + now.place, orders * len(values))
+        place = jnp.where(is_finished, last, now.place - is_taken)
+        return now._replace(order=now.order + is_finished, place=place), (slot, other)
 
-    slots, drawn = jax.lax.scan(draw, (jnp.uint32(0), last), jnp.asarray(words))[1]
+    _, (slots, drawn) = jax.lax.scan(draw, carried(order=jnp.uint32(0), place=last), jnp.asarray(words))
     places, lanes = jnp.arange(len(values), dtype=jnp.uint32), jnp.arange(orders)
-    others = jnp.tile(places, orders).at[slots].set(drawn, mode="drop").reshape(orders, -1)
+    partners = jnp.tile(places, orders).at[slots].set(drawn, mode="drop").reshape(orders, -1)
 
     def swap(shuffled: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-        pairs = jnp.stack([jnp.full_like(step[1], step[0]), step[1]])
+        place, others = step
+        pairs = jnp.stack([jnp.full_like(others, place), others])
         return shuffled.at[lanes, pairs].set(shuffled[lanes, pairs[::-1]]), None
 
-    return jax.lax.scan(swap, jnp.tile(values, (orders, 1)), (places, others.T), reverse=True)[0]
+    return jax.lax.scan(swap, jnp.tile(values, (orders, 1)), (places, partners.T), reverse=True)[0]

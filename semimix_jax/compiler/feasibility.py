@@ -4,27 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semimix_jax.compiler.analysis import largest_response, predictor_sets
-from semimix_jax.compiler.memory import entry_count
-from semimix_jax.compiler.rank import is_constant
+from semimix_jax.compiler.analysis import coefficient_count, column_sets, largest_response
 from semimix_jax.core.structure import Structure
 from semimix_jax.data.codings import Levels
+from semimix_jax.data.collinearity import is_constant
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.errors import DataError, listed
-from semimix_jax.families.base import moved_component
+from semimix_jax.data.designs import factors_of
+from semimix_jax.errors import DataError
 from semimix_jax.language.identifiability import absorbed_by_mixing, check_enough_outcomes
-from semimix_jax.language.mixture import Mixture, labels_of
+from semimix_jax.language.mixture import Mixture, designs_of, labels_of
+from semimix_jax.methods.penalised.setup import check_groupings, check_penalised_terms
 from semimix_jax.numerics.arrays import AnyArray, Flag
-from semimix_jax.terms.base import designs_of
-from semimix_jax.terms.design import factors_of
 
 _FEWEST_SIGNS = 20  # fewer could agree by chance
 MAX_COEFFICIENTS = 500
-MOST_CROSSED_EFFECTS = 2000  # their block of the information is dense
 
 
 def parameter_count(model: Mixture, structure: Structure, dataset: Dataset) -> int:
-    return sum(unknown.coefficient_count(model, dataset) for unknown in structure.entries)
+    return sum(coefficient_count(unknown, model, dataset) for unknown in structure.entries)
 
 
 def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:
@@ -38,7 +35,7 @@ def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:
         raise DataError(
             f"There are fewer rows ({rows}) than parameters ({needed}). Bring more data or a smaller model."
         )
-    varying = _varying(model)
+    varying = column_sets(model)
     for name in dict.fromkeys(
         part for names in varying for term in names for part in factors_of(term, dataset.columns)
     ):
@@ -50,8 +47,8 @@ def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:
     for names in varying:
         _check_width(dataset, names)
     check_terms(model, structure, dataset)
-    _check_groupings(model, structure, dataset)
-    labels_of(model)._check_fitted_rows(model, dataset)
+    check_groupings(model, structure, dataset)
+    labels_of(model)._check_fitted_rows(model.weights, model.forms.values(), dataset)
     absorbed = absorbed_by_mixing(model.components)
     if absorbed and labels_of(model)._most_rows_together(dataset, model.weights) == 1:
         raise DataError(f"No group has two rows, so {absorbed} Or use a coarser grouping.")
@@ -60,16 +57,11 @@ def check_data(model: Mixture, structure: Structure, dataset: Dataset) -> None:
         check_enough_outcomes(model.components, model.weights, largest, together)
 
 
-def _varying(model: Mixture) -> list[tuple[str, ...]]:
-    return [*predictor_sets(model), *(window.columns for window in model.windows)]
-
-
 def check_terms(model: Mixture, structure: Structure, dataset: Dataset) -> None:
     """Let each term refuse rows that cannot identify it."""
     for design in designs_of(model):
         design.check(dataset)
-    for unknown in structure.penalised:
-        unknown.check_rows(model, dataset)
+    check_penalised_terms(model, structure, dataset)
 
 
 def _check_width(dataset: Dataset, names: tuple[str, ...]) -> None:
@@ -79,19 +71,6 @@ def _check_width(dataset: Dataset, names: tuple[str, ...]) -> None:
         raise DataError(
             f"The predictors need {width} coefficients, and the limit is {MAX_COEFFICIENTS}. "
             f"Pool the levels of categorical columns ({levels}), or drop predictors."
-        )
-
-
-def _check_groupings(model: Mixture, structure: Structure, dataset: Dataset) -> None:
-    effects: dict[str, int] = {}
-    for unknown in (u for u in structure.penalised if u.grouping):
-        count = entry_count(unknown, model, dataset) // len(unknown.keys) * (len(unknown.keys) - unknown.by_component)
-        effects[str(unknown.grouping)] = effects.get(str(unknown.grouping), 0) + count
-    *others, largest = sorted(effects, key=effects.__getitem__) or [""]
-    if (count := sum(effects[name] for name in others)) > MOST_CROSSED_EFFECTS:
-        raise DataError(
-            f"Beside the effects of {largest!r}, those of {listed(list(map(repr, others)))} number {count:,}, and the "
-            f"limit for all groupings but the largest is {MOST_CROSSED_EFFECTS:,}. Drop one, or use a coarser grouping."
         )
 
 
@@ -112,7 +91,7 @@ class ExpectedSigns(NamedTuple):
             for name, f in model.components.items()
             if f.support == "real" and any(f.domains[p].shifts and form == 0 for p, form in f.forms.items())
         ]
-        moved = [cls(base, False) for base in map(moved_component, model.families) if base]
+        moved = [cls(f._moved_component, False) for f in model.families if f._moved_component]
         return next(iter([*centred, *moved]), None) if len(model.names) > 1 else None
 
     def are_missing(self, y: AnyArray, is_used: AnyArray) -> Flag:

@@ -4,34 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from semimix_jax.compiler.analysis import predictor_sets
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.core.evaluation import INDEX_MARGIN
-from semimix_jax.core.problem import State
-from semimix_jax.core.structure import INDEX
+from semimix_jax.compiler.views import view_of
+from semimix_jax.core.problem import INDEX, State
 from semimix_jax.core.unknown import Unknown
 from semimix_jax.data.designs import coded_terms
 from semimix_jax.errors import ModelError, suggest
-
-
-def user_grid(job: Job, smoother: int, direction: Any = None) -> np.ndarray:
-    """A smoother's grid in the covariate's units (days, for dates)."""
-    program = job.program
-    settings = program.problem.smoothers[smoother]
-    origin, span = program.units.origins[smoother], program.units.spans[smoother]
-    if settings.follows is None:
-        declared = job.model.windows[smoother].grid
-        exact = isinstance(declared, tuple) and isinstance(declared[0], float)
-        return np.array(declared) if exact else origin + span * np.asarray(settings.grid, float)
-    if direction is None:
-        raise ModelError("Curves along an Index have no meaning without its direction. Give 'index' too.")
-    if not settings.follows:
-        return direction @ origin + span * np.asarray(settings.grid, float)
-    positions = direction @ job.dataset.design(job.model.windows[smoother].columns)[:, job.dataset.used]
-    margin = INDEX_MARGIN * np.ptp(positions)
-    return np.linspace(positions.min() - margin, positions.max() + margin, len(settings.grid))
 
 
 def state_from(job: Job, params: Mapping[str, Any] | None) -> State:
@@ -49,36 +29,32 @@ def state_from(job: Job, params: Mapping[str, Any] | None) -> State:
             raise ModelError(f"The model has no unknown {key!r}. {suggest(key, keys)}")
     state: dict[str, Any] = {}
     for unknown in sorted(structure.entries, key=lambda unknown: unknown.name != INDEX):  # grids follow it
-        given = [key for key in unknown.keys if key in params and not unknown.is_derived]
-        if given and unknown.is_penalised:
-            state[unknown.name] = unknown.from_reported({key: params[key] for key in given}, job.program.units)
-        elif given:
+        given = [key for key in unknown.keys if key in params and not unknown.form.is_derived]
+        if given:
             values = {key: _value(job, unknown, key, params[key], state) for key in given}
-            state[unknown.name] = np.asarray(
-                job.program.units.to_standard(unknown, unknown.link.joined(unknown, values))
-            )
+            state[unknown.name] = unknown.form.from_reported(unknown, values, job.program.units)
     return state
 
 
-def _value(job: Job, unknown: Unknown, key: str, given: ArrayLike, state: State) -> np.ndarray:
-    grid = unknown.declared_grid(job.model)
-    if unknown.smoother is not None:
-        grid = user_grid(job, unknown.smoother, state.get(INDEX))
-    shape: tuple[int, ...] = () if grid is None else grid.shape
-    if names := unknown.coefficient_names(job.model, job.dataset, job.program.units):
-        shape = (*shape, len(names))
+def _value(job: Job, unknown: Unknown, key: str, given: Any, state: State) -> np.ndarray:
+    """Numbers, or a function of the grids, in the shape of an entry of `Fit.params`."""
+    view = view_of(job, unknown, key, state)
+    shape, grids = view.shape or unknown.form.shape(unknown), [grid.points for grid in view.grids]
     try:
-        value = np.asarray(unknown.from_function(given, grid) if callable(given) and grid is not None else given, float)
+        value = np.asarray(unknown.form.from_function(given, *grids) if callable(given) and grids else given, float)
+        if view.levels and grids and value.shape == shape[:-1]:  # one curve serves every level
+            value = value[..., None]
         if unknown.design is not None and value.shape[-1:] != shape[-1:] and predictor_sets(job.model)[unknown.design]:
             value = _from_every_cell(job, unknown.design, value)
         value = np.broadcast_to(value, shape)
     except (TypeError, ValueError):
-        layout = ", the intercept and then the slopes" if names[:1] == ["intercept"] else ""
-        also = "" if grid is None else "; a constant or a function of the grid also works"
+        layout = ", the intercept and then the slopes" * (list(view.coefficients[:1]) == ["intercept"])
+        layout += ", one for each level" * bool(view.levels)
+        also = "; a constant or a function of the grid also works" * bool(grids)
         raise ModelError(
             f"{key!r} needs numbers of shape {shape}{layout}{also}. Got shape {np.shape(given)}."
         ) from None
-    return unknown.checked(key, _without_gaps(value) if grid is not None else value, job.program.units)
+    return _without_gaps(value) if grids else value
 
 
 def _from_every_cell(job: Job, design: int, value: np.ndarray) -> np.ndarray:

@@ -14,25 +14,17 @@ from typing import Any, cast
 import numpy as np
 from jaxtyping import PyTree
 
-from semimix_jax.compiler.analysis import analyse, find_reduction, window_labels
+from semimix_jax.compiler.analysis import analyse, constants_of, find_reduction, window_labels
 from semimix_jax.compiler.choice import choose
 from semimix_jax.compiler.devices import Placement
 from semimix_jax.compiler.feasibility import check_data, doubts_about_data, parameter_count
 from semimix_jax.compiler.fingerprints import behaviour
-from semimix_jax.compiler.memory import Footprint, bin_count, footprint, vertex_count
+from semimix_jax.compiler.memory import Footprint, footprint
 from semimix_jax.compiler.offsets import doubts_about_offsets
 from semimix_jax.compiler.options import Options, scope_of
-from semimix_jax.compiler.preparation import (
-    in_units,
-    response_scales,
-    rows_in_units,
-    standard_units,
-    with_lattice,
-    with_sample,
-)
+from semimix_jax.compiler.preparation import in_units, response_scales, rows_in_units, standard_units, with_sample
 from semimix_jax.compiler.program import Program
 from semimix_jax.compiler.rank import check_rank
-from semimix_jax.compiler.setups import dealt, notes_on, planned_setup
 from semimix_jax.core.cases import Cases
 from semimix_jax.core.problem import MOST_ROWS_TO_SEARCH, HellingerSetup, MixingSetup, Problem, Rows, State
 from semimix_jax.core.structure import OFFSET, Structure
@@ -41,19 +33,23 @@ from semimix_jax.data.dataset import COLUMN, Cluster, Dataset
 from semimix_jax.data.resampling import canonical_order
 from semimix_jax.errors import ModelError
 from semimix_jax.labels.base import padded_order
-from semimix_jax.language.mixture import Mixture, labels_of, weight_sets_of
+from semimix_jax.language.mixture import Mixture, designs_of, labels_of, weight_sets_of
+from semimix_jax.methods.hellinger.setup import notes_on, planned_lattice, with_lattice
+from semimix_jax.methods.kernels.setup import (
+    is_cross_validated,
+    placed_smoothers,
+    standardised_covariates,
+)
+from semimix_jax.methods.mixing.setup import dealt, planned_mixing
 from semimix_jax.methods.mixing.term import mixing_widths
+from semimix_jax.methods.penalised.setup import for_clusters, penalties_of
 from semimix_jax.numerics.padding import pad_rows, padded_size
-from semimix_jax.numerics.smoothing.kernels import kernel_constants
 from semimix_jax.numerics.smoothing.smoother import Smoother
 from semimix_jax.reading.settling import settled
 from semimix_jax.reading.tables import without_impossible_responses
 from semimix_jax.solve.estimator import Estimator
-from semimix_jax.terms.base import designs_of, offsets_of
+from semimix_jax.terms.base import offsets_of
 from semimix_jax.terms.design import Design
-from semimix_jax.terms.local import Local, axis_of
-
-PILOT_RATE = -0.2  # of the rows, in the bandwidth that a rule starts from
 
 
 @dataclass(frozen=True)
@@ -225,19 +221,17 @@ def plan(
     if check:
         if dataset.columns and not choice.estimator.is_likelihood:
             raise ModelError("A Hellinger fit cannot use parameters known per row. Use method='em'.")
-        is_validated = any(window.bandwidth in ("cv", "cv-squared") for window in model.windows)
         restarts = options.restarts or choice.estimator.restarts if choice.estimator.is_resumable else 1
-        memory.require_fit(restarts, searched, options.folds * is_validated)
+        memory.require_fit(restarts, searched, options.folds * is_cross_validated(model))
         check_rank(model, dataset, [name for name in dataset.columns if COLUMN + name in own])
 
     units, smoothers = _covariate_setup(model, choice.estimator, dataset, options, like, saved or {})
     units = units._replace(labels=like.program.units.labels if like else labels_of(model)._transform(dataset))
     rows, sampled = encode_rows(model, dataset, units), searched if choice.estimator.searches_a_sample else 1
     earlier = like.program.problem.setup if like else None
-    own_constants = {name: v for u in structure.unknowns for name, v in u.constants(model, units, options).items()}
     problem = Problem(
         rows=rows._replace(pattern=pattern),
-        constants=_known_values(model, None) | own_constants,
+        constants=_known_values(model, None) | constants_of(model, structure, options.density_bandwidth),
         patterns=patterns,
         smoothers=smoothers,
         spread=np.float64(1),
@@ -247,15 +241,16 @@ def plan(
         rival=np.float64(-1e30),
         sample=np.zeros(sampled, np.int32),
         sample_share=np.ones(sampled),
-        setup=planned_setup(model, structure, choice.method, dataset, units, options, earlier),
-        penalties={unknown.name: unknown.penalty(model, dataset, units) for unknown in structure.penalised},
+        setup=planned_mixing(model, structure, choice.method, dataset, units, options, earlier)
+        if choice.estimator.is_likelihood
+        else planned_lattice(structure, earlier),
+        penalties=penalties_of(model, structure, dataset, units),
     )
     counts = np.int32(len(dataset)), np.int32(max(parameter_count(model, structure, dataset), 1))
     program = Program(problem, units, counts[0], counts[1], np.True_, *choice, window_labels(model))
     job = Job(model, dataset, options, program, memory, own=own)
-    if (like.program.problem.clusters is not None) if like else (structure.splines and job.has_unmodelled_clusters):
-        return job.with_program(program.with_problem(problem._replace(clusters=Cases.of(dataset.clusters))))
-    return job
+    is_clustered = like.program.problem.clusters is not None if like else job.has_unmodelled_clusters
+    return job.with_program(program.with_problem(for_clusters(structure, problem, dataset))) if is_clustered else job
 
 
 def _rows_to_search(structure: Structure, rows: int) -> int:
@@ -267,28 +262,16 @@ def _rows_to_search(structure: Structure, rows: int) -> int:
 def _covariate_setup(
     model: Mixture, estimator: Estimator, dataset: Dataset, options: Options, like: Job | None, saved: Mapping[int, Any]
 ) -> tuple[Units, tuple[Smoother, ...]]:
-    def is_shared(columns: Iterable[str]) -> bool:
-        return like is not None and not any(COLUMN + column in like.own for column in columns)
-
-    placed, earlier = [], cast(Job, like)
-    for k, window in enumerate(model.windows):
-        if is_shared(window.columns):
-            units, smoother = earlier.program.units, earlier.program.problem.smoothers[k]
-            # An index turns about the mean of its own rows, which the errors of its curves depend on.
-            origin = axis_of(window).units(dataset)[0] if smoother.follows else units.origins[k]
-            placed.append((origin, units.spans[k], smoother))
-        else:
-            origin, span = axis_of(window).units(dataset)
-            smoother = _smoother(
-                window, dataset, origin, span, bin_count(window, estimator.structure, dataset, options)
-            )
-            placed.append((origin, span, replace(smoother, vertices=vertex_count(window, k, estimator, options))))
+    def earlier_for(columns: Iterable[str]) -> Program | None:
+        """That of `like`, unless its series bring one of these columns."""
+        return like.program if like and not any(COLUMN + column in like.own for column in columns) else None
 
     def transform(number: int, design: Design) -> Any:
-        if is_shared(() if design.is_common_to_series else design.columns(dataset.columns)):
-            return earlier.program.units.transforms[number]
+        if earlier := earlier_for(() if design.is_common_to_series else design.columns(dataset.columns)):
+            return earlier.units.transforms[number]
         return saved[number] if number in saved else design.transform(dataset)
 
+    placed = list(placed_smoothers(model, estimator, dataset, options, earlier_for))
     transforms = tuple(itertools.starmap(transform, enumerate(designs_of(model))))
     origins, spans, smoothers = zip(*placed) if placed else ((), (), ())
     return Units(np.float64(0), np.float64(1), origins, spans, transforms, mixing_widths(model)), smoothers
@@ -298,11 +281,7 @@ def encode_rows(model: Mixture, dataset: Dataset, units: Units) -> Rows:
     """Standardise the covariates, and pad. Rows that lack a covariate get harmless values and are marked absent."""
     present, kept, labels = _present(dataset), _kept(model, dataset), labels_of(model)
     column = functools.partial(_padded, present)
-
-    covariates = []
-    for window, origin, span in zip(model.windows, units.origins, units.spans):
-        values, is_kept = axis_of(window).standardised(dataset, origin, span, kept)
-        covariates.append(_covariate(is_kept, values))
+    covariates = standardised_covariates(model, dataset, units, kept)
     groups = [design.groups(dataset, transform) for design, transform in zip(designs_of(model), units.transforms)]
     return Rows(
         y=column(dataset.y),
@@ -313,9 +292,11 @@ def encode_rows(model: Mixture, dataset: Dataset, units: Units) -> Rows:
             _covariate(kept[..., None, :], design.standardised(dataset, transform))
             for design, transform in zip(designs_of(model), units.transforms)
         ),
-        covariates=tuple(covariates),
+        covariates=tuple(_covariate(is_kept, values) for values, is_kept in covariates),
         pattern=None,
-        links=None if dataset.are_points else labels._links(model, dataset, units.labels, padded_size(len(dataset))),
+        links=None
+        if dataset.are_points
+        else labels._links(model.weights, dataset, units.labels, padded_size(len(dataset))),
         groups=tuple(None if own is None else pad_rows(own, 0, np.int32) for own in groups),
     )
 
@@ -326,7 +307,7 @@ def _present(dataset: Dataset) -> np.ndarray:
 
 def _kept(model: Mixture, dataset: Dataset) -> np.ndarray:
     """The rows that keep whichever columns they have."""
-    return _present(dataset) | labels_of(model)._placed(model, dataset)
+    return _present(dataset) | labels_of(model)._placed(model.weights, dataset)
 
 
 def _covariate(kept: np.ndarray, values: np.ndarray, filler: float = 0.0) -> Any:
@@ -355,31 +336,3 @@ def _known_values(model: Mixture, dataset: Dataset | None) -> dict[str, Any]:
         if dataset is not None and offsets_of(total):
             values[name + OFFSET] = sum(dataset.columns[column] for column in offsets_of(total))
     return values
-
-
-def _smoother(window: Local, dataset: Dataset, origin: np.ndarray, span: np.ndarray, bins: int) -> Smoother:
-    axis = axis_of(window)
-    period = None if window.period is None else window.period / span
-    if isinstance(window.grid, int):
-        last = 1.0 if period is None else np.minimum(1.0, period * (1 - 1 / window.grid))
-        grid = np.linspace(0, last, window.grid, axis=-1)
-    else:
-        name, grid = window.columns[0], (dataset.grid_points(window) - origin[..., None]) / span[..., None]
-        if period is not None and np.any(np.ptp(grid, axis=-1) > period * (1 + 1e-9)):
-            raise ModelError(f"The grid of {name!r} spans more than its period. Keep the points within one cycle.")
-
-    if isinstance(window.bandwidth, str):
-        # A pilot for the rule to start from: a third of the spread, shrinking at the optimal rate.
-        spread = axis.typical_spread(period)
-        bandwidth = (
-            0.4
-            * spread
-            * np.maximum(dataset.weights.sum(axis=-1), 1) ** PILOT_RATE
-            / kernel_constants(window.kernel).sd
-        )
-    else:
-        bandwidth = window.bandwidth / span
-    follows = np.bool_(True) if axis.is_estimated else None
-    return Smoother(
-        grid, np.float64(bandwidth), period, follows, window.kernel, isinstance(window.grid, int), bins, window.degree
-    )

@@ -1,44 +1,34 @@
 """The one estimate of memory, from sizes alone. It refuses jobs before they allocate, and sizes blocks of work."""
 
-import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
-import numpy as np
 
-from semimix_jax.compiler.dealing import ORDERS
+from semimix_jax.compiler.analysis import entry_count
 from semimix_jax.compiler.devices import HOST_MEMORY, Placement
 from semimix_jax.compiler.options import Options
-from semimix_jax.core.structure import Structure
-from semimix_jax.core.unknown import Unknown
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import ModelError
-from semimix_jax.families.base import has_a_corner
-from semimix_jax.language.mixture import Mixture
+from semimix_jax.language.mixture import Mixture, designs_of, labels_of
 from semimix_jax.methods.hellinger.density import KERNEL_POINTS
+from semimix_jax.methods.kernels.setup import is_cross_validated, kernel_sizes
 from semimix_jax.methods.mixing.estimators import MixingEstimator
+from semimix_jax.methods.mixing.setup import mixing_sizes
+from semimix_jax.methods.penalised.setup import largest_grouping
 from semimix_jax.numerics.blocks import rows_at_once
 from semimix_jax.numerics.padding import padded_size
 from semimix_jax.numerics.smoothing.density import LATTICE_POINTS
 from semimix_jax.solve.estimator import Estimator
-from semimix_jax.solve.maximise import plan_stages
 from semimix_jax.solve.maximum_likelihood import MaximumLikelihood
-from semimix_jax.terms.base import designs_of
-from semimix_jax.terms.local import Local, axis_of
 
 CALLS_IN_FLIGHT = 2  # the host prepares one while the other runs
-_FEWEST_ROWS_TO_BIN = 16_384  # with fewer, exact totals are about as fast
-_BINS = 4096  # binning then errs by under 1% of a standard error
-_SCORING_BINS = 500  # a fifth of the default grid's spacing
-_VERTICES = 20  # a Gaussian kernel reaches so many, half a bandwidth apart
 _MOST_TURNS = 256  # blocks in one call; enough to hide the host's work, and few enough to show progress
 _PAGE_SHARE = 0.25  # of the memory, for the data of the series in hand
 # About how many arrays of each kind are alive at once.
-_LIVE_ROW_ARRAYS, _LIVE_WIDE_ARRAYS, _LIVE_DESIGNS, _LIVE_STATES, _LIVE_COVARIANCES = 12, 6, 4, 20, 8
-_LIVE_CURVATURES = 4
+_LIVE_ROW_ARRAYS, _LIVE_DESIGNS, _LIVE_STATES, _LIVE_COVARIANCES, _LIVE_CURVATURES = 12, 4, 20, 8, 4
 _LIVE_CHUNKS = 4  # a chunk's pieces and their join, with as much again for the solver
 
 
@@ -68,7 +58,7 @@ class Footprint:
         kernels: The kernel weights, which a solve at a bandwidth of its own does not share.
         state: The numbers in a state.
         max_memory: The most bytes allowed, if the user has said.
-        matrices: What one solve needs for the information about penalised terms.
+        matrices: What one solve needs for the information matrix.
     """
 
     rows: int
@@ -149,107 +139,37 @@ def _power_of_two(least: float) -> int:
     return 1 << max(math.ceil(least) - 1, 0).bit_length()
 
 
-def entry_count(unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
-    """How many numbers a penalised term has in a state."""
-    assert unknown.design is not None
-    design = designs_of(model)[unknown.design]
-    return len(unknown.keys) * design.width(dataset) * design.level_count(dataset)
-
-
 def footprint(
     model: Mixture, estimator: Estimator, dataset: Dataset, options: Options, placement: Placement
 ) -> Footprint:
     structure, rows = estimator.structure, padded_size(len(dataset))
+    shared, by_row, state = kernel_sizes(model, estimator, dataset, options)
+    kernels, matrices = sum(shared.values()), 0
     widths = [design.width(dataset) for design in designs_of(model)]
-    shared: dict[str, float] = {f"the {sum(widths)} columns of predictors": _LIVE_DESIGNS * rows * sum(widths)}
-    by_row: dict[str, float] = {"the posterior memberships": _LIVE_ROW_ARRAYS * len(structure.names)}
-    by_row["the labels that rows share"] = structure.labels._numbers_by_row(len(structure.names))
-    kernels, state, matrices = 0.0, 0, 0
-    for number, window in enumerate(model.windows):
-        points, is_index = grid_size(window), axis_of(window).is_estimated
-        what = f"the grid of {points:,} points along {'the index' if is_index else window.covariate}"
-        vertices = vertex_count(window, number, estimator, options)
-        is_wide = number in smoothers_over_all_rows(estimator)
-        is_exact = is_wide and not vertices
-        weights = (
-            (2 + 3 * window.degree)
-            * points
-            * (rows if is_exact else min(bin_count(window, structure, dataset, options) or rows, rows))
+    shared[f"the {sum(widths)} columns of predictors"] = _LIVE_DESIGNS * rows * sum(widths)
+    by_row["the posterior memberships"] = _LIVE_ROW_ARRAYS * len(structure.names)
+    by_row["the labels that rows share"] = labels_of(model)._numbers_by_row(len(structure.names))
+    columns = 0
+    for unknown in structure.formulas:
+        state += entry_count(unknown, model, dataset)
+        own = (len(unknown.keys) if unknown.by_component else 1) * (
+            1 if unknown.design is None else widths[unknown.design]
         )
-        by_row[what] = _LIVE_WIDE_ARRAYS * (2 * vertices or points) * is_wide + is_index * weights / rows
-        shared[f"the kernel weights on {what}"] = weights
-        kernels += weights
-    entries = {unknown: entry_count(unknown, model, dataset) for unknown in structure.penalised}
-    for unknown, count in entries.items():
-        state += count
-        by_row[f"the functions of {unknown.name}"] = 2 * (len(unknown.keys) if unknown.grouping else count)
-    for unknown in (u for u in structure.formulas if u not in entries):
-        count = unknown.coefficient_count(model, dataset)
-        state += (count + count // max(len(unknown.keys) - 1, 1) * unknown.by_component) * (
-            1 if unknown.smoother is None else grid_size(model.windows[unknown.smoother])
-        )
-        if unknown.design is not None:  # products of pairs of columns, if they go through a kernel
-            by_row[f"the slopes of {unknown.name}"] = 2 * count**2 if unknown.is_curve else 2 * count
+        by_row[f"the coefficients of {unknown.name}"] = 0 if unknown.design is None else 2 * own
+        columns += own
     if isinstance(estimator, MaximumLikelihood):
         predictors = sum(len(u.keys) - 1 if u.by_component else 1 for u in structure.formulas if u.base is None)
-        effects = {u.grouping: sum(n for v, n in entries.items() if v.grouping == u.grouping) for u in entries}
-        sparse = max((count for grouping, count in effects.items() if grouping), default=0)
-        columns = state - sum(count for grouping, count in effects.items() if grouping)
-        by_row["the rows' curvatures"] = (
-            rows_at_once(rows, columns) / rows * _LIVE_CURVATURES * (predictors**2 + columns)
-        )
-        matrices = _LIVE_COVARIANCES * state * (state - sparse) * bool(entries)
+        share_at_once = rows_at_once(rows, columns) / rows
+        by_row["the rows' curvatures"] = share_at_once * _LIVE_CURVATURES * (predictors**2 + columns)
+        matrices = _LIVE_COVARIANCES * state * (state - largest_grouping(model, structure, dataset))
     state += KERNEL_POINTS * sum(bool(unknown.uses) for unknown in structure.shapes)
     if not estimator.is_likelihood:
         shared["the kernel of the density estimate"] = LATTICE_POINTS**2
         kernels, state = kernels + LATTICE_POINTS**2, state + LATTICE_POINTS * bool(structure.densities)
-    has_mixing = isinstance(estimator, MixingEstimator)
-    if isinstance(estimator, MixingEstimator):
-        nodes = np.size(cast(np.ndarray, estimator.mixing.declared_grid(model)))
-        by_row[f"the mixing density's grid of {nodes:,} points"] = (2 if structure.is_rowwise else 6) * nodes
-        state += nodes
-        if options.method == "npmle":
-            shared["the curvature of the full maximum"] = _LIVE_WIDE_ARRAYS * nodes**2
-        if options.method == "predictive-recursion":
-            shared["the orders of the recursion"] = 3 * ORDERS * max(rows, dataset.weights.sum(axis=-1).max())
-    if has_mixing or any(window.bandwidth in ("cv", "cv-squared") for window in model.windows):
+    if has_mixing := isinstance(estimator, MixingEstimator):
+        more_shared, more_by_row, nodes = mixing_sizes(model, structure, dataset, options)
+        shared, by_row, state = shared | more_shared, by_row | more_by_row, state + nodes
+    if has_mixing or is_cross_validated(model):
         splits = options.folds * options.repeats
         shared[f"the {splits:,} folds of cross-validation"] = 3 * splits * rows
     return Footprint(rows, shared, by_row, kernels, state, options.max_memory, placement, matrices)
-
-
-@functools.lru_cache(maxsize=256)
-def smoothers_over_all_rows(estimator: Estimator) -> frozenset[int]:
-    """The smoothers for which a step evaluates every row at every grid point, or at several vertices."""
-    found = {sweep.pointwise for sweep in estimator.sweeps if sweep.reduction is None}
-    for sweep in estimator.sweeps:
-        found |= {s.smoother for s in plan_stages(sweep.structure, sweep.free, sweep.pointwise) if s.numerical}
-    return frozenset(number for number in found if number is not None)
-
-
-def vertex_count(window: Local, number: int, estimator: Estimator, options: Options) -> int:
-    """At how many vertices the numerical M-steps of a smoother's curves evaluate each row; 0 for every grid point.
-
-    A likelihood with a corner, or with an unknown density, gives rough curves, which vertices would not follow.
-    """
-    stages = (stage for sweep in estimator.sweeps for stage in plan_stages(sweep.structure, sweep.free))
-    is_numerical = any(stage.numerical and stage.smoother == number for stage in stages)
-    is_smooth = not any(map(has_a_corner, estimator.structure.families)) and not estimator.structure.densities
-    pays = is_numerical and is_smooth and grid_size(window) >= 2 * _VERTICES
-    return _VERTICES if pays and not options.exact_windows else 0
-
-
-def grid_size(window: Local) -> int:
-    return window.grid if isinstance(window.grid, int) else len(window.grid)
-
-
-def bin_count(window: Local, structure: Structure, dataset: Dataset, options: Options) -> int:
-    """How many bins stand in for the rows in a smoother's totals; 0 for none."""
-    if options.bins is not None:
-        return options.bins
-    if window.kernel == "uniform":  # its jump would make the error of binning first-order
-        return 0
-    if padded_size(len(dataset)) > _FEWEST_ROWS_TO_BIN:
-        return max(_BINS, 16 * grid_size(window))
-    # Local scoring takes many steps, each with its own totals.
-    return max(_SCORING_BINS, 5 * grid_size(window)) if any(unknown.scored for unknown in structure.unknowns) else 0

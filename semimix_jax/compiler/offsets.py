@@ -15,6 +15,7 @@ from semimix_jax.errors import DataError
 from semimix_jax.families.base import Family
 from semimix_jax.families.dispersed import Positive
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.methods.kernels.rank import broad_shapes
 from semimix_jax.reading.values import on_log_scales, size_doubt
 from semimix_jax.terms.base import Form, is_same_in_all_rows, offsets_of
 
@@ -94,14 +95,7 @@ def _is_proportional(sign: _Sign, offset: np.ndarray, others: np.ndarray) -> boo
 def _other_terms(model: Mixture, sample: Dataset, form: Form, name: str) -> np.ndarray:
     """An orthonormal basis, in columns, for all else that moves the response. A cubic or waves stand for a curve."""
     lines = [*(term for names in predictor_sets(model) for term in names), *(set(offsets_of(form)) - {name})]
-    parts = [np.ones((1, len(sample))), sample.design(sorted(set(lines)))]
-    for curve in model.windows:
-        for x in sample.design(curve.columns):
-            if curve.period:
-                waves = np.array([[1], [2]]) * (2 * np.pi * x / curve.period)
-                parts += [np.cos(waves), np.sin(waves)]
-            else:
-                parts.append((x - x.mean()) ** np.array([[1], [2], [3]]))
+    parts = [np.ones((1, len(sample))), sample.design(sorted(set(lines))), *broad_shapes(model, sample)]
     functions = np.vstack(parts).T
     sizes = np.linalg.norm(functions, axis=0)
     basis, singular, _ = np.linalg.svd(functions / np.where(sizes > 0, sizes, 1), full_matrices=False)

@@ -18,18 +18,20 @@ from semimix_jax.compiler.forks import refuse_if_forked
 from semimix_jax.compiler.plan import describe_plan
 from semimix_jax.compiler.preparation import is_possible, response_scales, with_sample
 from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.formula import formula_of
 from semimix_jax.core.layout import Layout
 from semimix_jax.core.ordering import ordered
 from semimix_jax.core.problem import Problem, Solution, State
 from semimix_jax.core.units import Units
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.data.table import as_numbers
 from semimix_jax.errors import DataError
-from semimix_jax.numerics.arrays import AnyArray, Flag
-from semimix_jax.numerics.linear_algebra import eigh, solve
+from semimix_jax.numerics.arrays import AnyArray, Flag, Scalar
+from semimix_jax.numerics.linear_algebra import solve
 from semimix_jax.numerics.padding import padded_size
 from semimix_jax.numerics.settings import traceable
-from semimix_jax.numerics.smoothing.smoother import EMPTY_WINDOW
 from semimix_jax.solve.estimator import Estimator, noise_shape
+from semimix_jax.solve.sweeps import empty_windows
 
 _MOST_DIRECTIONS = 64  # bounds the memory of a derivative on any device, since the caller may batch it again
 
@@ -195,12 +197,6 @@ class Program(eqx.Module):
         """A copy that solves the same problem another way."""
         return replace(self, estimator=estimator)
 
-    def with_smoother(self, number: int, **changes: Any) -> "Program":
-        """A copy with some settings of one smoother changed, in standard units."""
-        smoothers = list(self.problem.smoothers)
-        smoothers[number] = replace(smoothers[number], **changes)
-        return self.with_problem(self.problem._replace(smoothers=tuple(smoothers)))
-
     def log_jacobian(self) -> Array:
         """What each row's log density gains on returning to the response's units: nothing, if a point mass takes it."""
         is_mass = (self.problem.rows.y == 0) & (self.estimator.structure.atom is not None)
@@ -210,28 +206,21 @@ class Program(eqx.Module):
         """The model on the program's rows, at a state."""
         return Evaluation.of_rows(self.estimator.structure, self.problem).at(state)
 
-    def windows(self, state: State) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        """For each smoother, its grid and which of its windows are empty."""
-        evaluation = self.evaluate(state)
-        windows = [evaluation.windows[number] for number in sorted(evaluation.windows)]
-        least = EMPTY_WINDOW * jnp.clip(jnp.max(evaluation.frequency), 1e-6, 1)
-        reduced = self.estimator.reduced
-        masses = (
-            [reduced.mass(reduced.totals(self.problem))]
-            if reduced
-            else [w.total(evaluation.frequency) for w in windows]
-        )
-        return tuple(w.grid for w in windows), tuple(mass < least for mass in masses)
+    def empty_windows(self, state: State) -> tuple[Array, ...]:
+        """For each smoother, which of its windows hold no rows."""
+        return empty_windows(self.evaluate(state), self.estimator.reduced)
 
     def user_params(self, state: Any, empty: Sequence[AnyArray] | None = None) -> dict[str, Any]:
         """`params` for NumPy or JAX arrays. Curves are NaN in the windows that `empty` marks."""
         params: dict[str, Any] = {}
         for unknown in self.estimator.structure.entries:
-            value = state[unknown.name]
-            if empty is not None and unknown.is_curve:
-                value = value.__array_namespace__().where(unknown.in_empty_windows(empty), np.nan, value)
-            params |= unknown.by_key(self.units.reported(unknown, value))
+            value = state[unknown.name] if empty is None else unknown.without_stand_ins(state[unknown.name], empty)
+            params |= unknown.by_key(unknown.form.reported(unknown, value, self.units))
         return params
+
+    def freedom(self, unknown: Unknown, state: State) -> Scalar:
+        """The degrees of freedom of each of an entry's coefficients, on the host or under a trace."""
+        return self.estimator.freedom(unknown, self.problem, self.units, state)
 
     def is_valid(self) -> Array:
         """Whether the weights are frequencies, and some component can produce each row."""
@@ -244,10 +233,8 @@ class Program(eqx.Module):
         """Whether there are as many rows as parameters, and they or a penalty inform every coefficient."""
         rows = jax.lax.stop_gradient(self.problem.rows)
         enough = jnp.maximum(rows.weights.sum(), jnp.count_nonzero(rows.weights)) >= self.parameter_count
-        tuned = {unknown.design for unknown in self.estimator.structure.penalised}  # those are checked on the host
-        for design in (design for k, design in enumerate(rows.designs) if k not in tuned):
-            spectrum, _ = eigh((design * (rows.weights > 0)) @ design.T)
-            enough &= spectrum[0] > 10 * jnp.finfo(spectrum.dtype).eps * spectrum[-1]
+        for unknown in {unknown.design: unknown for unknown in self.estimator.structure.formulas}.values():
+            enough &= formula_of(unknown).is_informed(unknown, rows)
         return enough
 
     def __repr__(self) -> str:
@@ -333,4 +320,4 @@ def _solve(program: Program, state: State) -> Solution:
 
 @traceable
 def _params(program: Program, state: State) -> dict[str, Array]:
-    return program.user_params(state, program.windows(state)[1])
+    return program.user_params(state, program.empty_windows(state))

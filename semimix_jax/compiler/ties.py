@@ -29,10 +29,10 @@ class Ties(NamedTuple):
         """None unless the rows are many, independent and mostly tied. A trace cannot count the distinct ones."""
         problem = program.problem
         rows, count = problem.rows, len(problem.rows.y)
-        if count <= MOST_ROWS_TO_SEARCH or rows.links is not None or is_traced(*jax.tree.leaves(program)):
+        if count <= MOST_ROWS_TO_SEARCH or is_traced(*jax.tree.leaves(program)):
             return None
-        # Whatever else is held by row, as the visits of a recursion are, tells equal rows apart.
-        rest = _with_folds(problem._replace(rows=None), None)  # type: ignore[arg-type]
+        # Whatever else is held by row, as a chain's links or a recursion's visits are, tells equal rows apart.
+        rest = _with_folds(problem._replace(rows=rows.links), None)
         if any(np.shape(leaf)[-1:] == (count,) for leaf in jax.tree.leaves(rest)):
             return None
         # Of a weight below 1 the jackknife takes all, so only whole ones can be added up.

@@ -69,14 +69,14 @@ class Cases(NamedTuple):
         rows = self.totals(1.0 * (weights > 0))
         return self.totals(weights) / (rows + (rows == 0)) if self.are_copied else 1.0 * (rows > 0)
 
-    def count(self, weights: ByRow) -> Scalar:
+    def size(self, weights: ByRow) -> Scalar:
         """The number of cases. A unit with a fraction of a copy is still one."""
         copies = self.copies(weights)
         return namespace(copies).maximum(copies, copies > 0).sum()
 
     def freedom(self, weights: ByRow) -> Scalar:
         """The degrees of freedom of a variance between clusters. Rows are taken to be many."""
-        return np.inf if self.are_rows else namespace(weights).maximum(self.count(weights) - 1, 1)
+        return np.inf if self.are_rows else namespace(weights).maximum(self.size(weights) - 1, 1)
 
     def scaled(self, totals: Float[AnyArray, "units entries"], weights: ByRow) -> Float[AnyArray, "units entries"]:
         """Weighted totals of scores, scaled so that their outer products add up to a variance.

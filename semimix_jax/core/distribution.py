@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import jax
 from jax import Array
 
+from semimix_jax.core.family import FamilyFunctions
 from semimix_jax.numerics.arrays import ByRow
 from semimix_jax.numerics.safe import ratio
 from semimix_jax.numerics.tails import Tails
-
-if TYPE_CHECKING:
-    from semimix_jax.families.base import Family
 
 STATIC = {"static": True}  # marks a field of a registered dataclass
 
@@ -77,7 +75,7 @@ class Distribution(ABC):
 class Parametric(Distribution):
     """A component whose parameters have one value at each row."""
 
-    family: Family = field(metadata=STATIC)
+    family: FamilyFunctions = field(metadata=STATIC)
     params: dict[str, ByRow]
 
     def log_kernel(self, y: ByRow) -> ByRow:

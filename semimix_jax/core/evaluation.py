@@ -1,30 +1,29 @@
-"""A model laid over observations: each parameter's value there, the E-step, and the fitted distribution.
-
-Observations lie on the first axis. They are rows, or the cells that rows were reduced to. When every grid
-point is fitted on its own, a second axis runs over grid points, and the same code serves by broadcasting.
-"""
+"""A model laid over observations: each parameter's value there, the E-step, and the fitted distribution."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from semimix_jax.core.distribution import Distribution, Parametric
-from semimix_jax.core.problem import Problem, State
-from semimix_jax.core.structure import INDEX, Structure
-from semimix_jax.core.unknown import Unknown
-from semimix_jax.numerics.arrays import ByRow, DesignMatrix
+from semimix_jax.core.formula import formula_of
+from semimix_jax.core.labelling import Labelling, Posterior
+from semimix_jax.core.observations import Observations
+from semimix_jax.core.problem import INDEX, Problem, State
+from semimix_jax.core.structure import Structure
+from semimix_jax.core.units import Units
+from semimix_jax.core.unknown import Parametrisation, Unknown
+from semimix_jax.errors import ModelError
+from semimix_jax.numerics.arrays import AnyArray, ByRow
 from semimix_jax.numerics.smoothing.smoother import Windows
-
-if TYPE_CHECKING:
-    from semimix_jax.core.labelling import Labelling, Posterior
 
 INDEX_MARGIN = 1e-4
 
@@ -33,17 +32,6 @@ def parameters_of(structure: Structure, component: int, values: dict[str, Array]
     """Those of `values` that belong to a component, by their bare names."""
     keys = {name: structure.key(component, name) for name in structure.families[component].domains}
     return {name: values[key] for name, key in keys.items() if key in values}
-
-
-def weighted_sum(weights: Array, values: Array) -> Array:
-    """Σ weight · value over observations, where one with no weight adds nothing even if its value is infinite."""
-    return jnp.sum(weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values), axis=0)
-
-
-def by_observation(evaluation: Evaluation) -> dict[str, Any]:
-    """The fields that have a value for each observation, or one number for all."""
-    names = ("frequency", "responses", "offsets", "known", "designs", "groups")
-    return {name: getattr(evaluation, name) for name in names}
 
 
 def index_windows(problem: Problem, smoother: int, direction: Array) -> Windows:
@@ -59,39 +47,16 @@ def index_windows(problem: Problem, smoother: int, direction: Array) -> Windows:
     return Windows(settings, positions, grid)
 
 
-@dataclass(frozen=True)
-class Evaluation:
-    """Observations, prepared so that no log density meets a response outside its support, and a state to see them at.
+@dataclass(frozen=True, kw_only=True)
+class Evaluation(Observations):
+    """Observations, with the model to see them by.
 
     Attributes:
-        structure: The model.
-        problem: Its traced part.
-        frequency: The weight of each observation.
-        responses: For each component, the response, or a harmless stand-in where it is impossible.
-        offsets: For each component, the constant part of its log density; minus infinity where impossible.
-        known: The known values, keyed like `Fit.params`.
-        designs: As in `Rows`.
-        windows: Each smoother laid over the observations, by its number.
-        state: The unknowns.
-        pointwise: The smoother whose grid points form the observations' second axis, if they have one.
         computed_values: `values`, where they have been computed apart.
-        groups: As in `Rows`.
-        links: As in `Rows`.
     """
 
     structure: Structure
-    problem: Problem
-    frequency: ByRow
-    responses: tuple[ByRow, ...]
-    offsets: tuple[ByRow, ...]
-    known: dict[str, ByRow]
-    designs: tuple[DesignMatrix, ...] = ()
-    windows: dict[int, Windows] = field(default_factory=dict)
-    pointwise: int | None = None
-    state: State = field(default_factory=dict)
     computed_values: dict[str, ByRow] | None = None
-    groups: tuple[Array, ...] = ()
-    links: Any = None
 
     @classmethod
     def of(
@@ -107,7 +72,14 @@ class Evaluation:
                 possible &= y != 0  # a mass outweighs any density
             responses.append(jnp.where(possible, y, float(family.support == "positive")))
             offsets.append(jnp.where(possible, family.log_constant(responses[-1], **given), -jnp.inf))
-        return cls(structure, problem, frequency, tuple(responses), tuple(offsets), known)
+        return cls(
+            structure=structure,
+            problem=problem,
+            frequency=frequency,
+            responses=tuple(responses),
+            offsets=tuple(offsets),
+            known=known,
+        )
 
     @classmethod
     def of_rows(cls, structure: Structure, problem: Problem) -> Evaluation:
@@ -144,9 +116,17 @@ class Evaluation:
             windows = windows | {number: index_windows(self.problem, number, state[INDEX])}
         return replace(self, state=state, windows=windows, computed_values=None)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.structure.names
+
+    @property
+    def grids(self) -> tuple[Array, ...]:
+        """That of each smoother, in standard units."""
+        return tuple(windows.grid for _, windows in sorted(self.windows.items()))
+
     @cached_property
     def values(self) -> dict[str, Array]:
-        """Every parameter at the observations, keyed like `Fit.params`."""
         return self.computed_values or self.values_of(self.structure.formulas)
 
     def settled(self) -> Evaluation:
@@ -157,12 +137,14 @@ class Evaluation:
         """Some unknowns and the known values at the observations. The terms of any sum must be among them."""
         values = dict(self.known)
         for unknown in sorted(unknowns, key=lambda unknown: unknown.base is None):  # terms before their sums
-            values |= unknown.values(unknown.coefficients_on_rows(self), self.designs, values)
+            formula = formula_of(unknown)
+            values |= formula.values(
+                unknown, formula.on_rows(unknown, self.state[unknown.name], self), self.designs, values
+            )
         return values
 
     @property
     def weights(self) -> list[Array]:
-        """Each component's weight at the observations. In a chain, that of the long run under the row's matrix."""
         return self.structure.labels._chances(self)
 
     @cached_property
@@ -178,7 +160,7 @@ class Evaluation:
         """A component's distribution at each observation, perhaps at other `values`."""
         structure, values = self.structure, self.values if values is None else values
         if density := structure.density_of(component):
-            return density.distribution(self, component, values)
+            return density_of(density).distribution(density, self, component, values)
         return Parametric(structure.families[component], parameters_of(structure, component, values))
 
     @property
@@ -240,3 +222,60 @@ class Evaluation:
         for component, (distribution, own_key) in enumerate(zip(distributions, keys)):
             draws = jnp.where(labels == component, distribution.draw(own_key, size), draws)
         return draws
+
+
+@dataclass(frozen=True)
+class UnknownDensity(Parametrisation):
+    """The distribution of a component, or of a random parameter, where its shape is unknown."""
+
+    def distribution(
+        self, unknown: Unknown, evaluation: Evaluation, component: int, values: dict[str, ByRow]
+    ) -> Distribution:
+        """That of a component which uses it, at these parameters."""
+        raise NotImplementedError
+
+    def reestimated(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> State:
+        """For one with a `sweep_step`: its M-step."""
+        return {}
+
+    def density(self, unknown: Unknown, key: str, evaluation: Evaluation, units: Units, at: ByRow) -> ByRow:
+        """Its value at some points, both in the user's units. They are the evaluation's responses too."""
+        raise NotImplementedError
+
+    def density_axis(self, key: str, response: str) -> str:
+        """What those points are values of."""
+        return key
+
+    def fixed_grid(self, unknown: Unknown, problem: Problem) -> np.ndarray | None:
+        """Its points in the user's units, if they are known before the fit. On the host."""
+        return None
+
+    def fitted_grids(
+        self, unknown: Unknown, structure: Structure, problem: Problem, units: Units, state: State
+    ) -> dict[str, AnyArray]:
+        """Otherwise its points under each of its keys."""
+        return {}
+
+    def simulated(self, unknown: Unknown, given: object, problem: Problem, units: Units) -> tuple[Problem, State]:
+        """For a derived one, the problem and the entries that stand for what `simulate` was given."""
+        return problem, {}
+
+
+def density_of(unknown: Unknown) -> UnknownDensity:
+    return cast(UnknownDensity, unknown.form)
+
+
+def check_density(key: str, value: np.ndarray) -> None:
+    if not (np.isfinite(value).all() and value.min() >= 0 and value.max() > 0):
+        raise ModelError(f"{key!r} must be a density: finite, non-negative and not all zero.")
+
+
+def oriented(structure: Structure, problem: Problem, state: State) -> State:
+    """Make the direction's first non-zero entry positive, mirroring the curves if it has to turn."""
+    if (smoother := structure.index_smoother) is None:
+        return state
+    direction = state[INDEX]
+    is_backwards = (direction[jnp.argmax(direction != 0)] < 0) & jnp.asarray(problem.smoothers[smoother].follows)
+    mirrored = {u.name: state[u.name][..., ::-1] for u in structure.formulas if u.smoother == smoother}
+    mirrored[INDEX] = -direction
+    return state | {name: jnp.where(is_backwards, value, state[name]) for name, value in mirrored.items()}

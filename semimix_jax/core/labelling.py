@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from semimix_jax.core.evaluation import Evaluation, weighted_sum
+from semimix_jax.core.observations import Observations, weighted_sum
 from semimix_jax.numerics.arrays import ByRow
 from semimix_jax.numerics.safe import ratio, tiny
 
@@ -65,7 +65,7 @@ def mix(log_densities: Sequence[ByRow], weights: Sequence[ByRow]) -> Posterior:
 class Labelling:
     """The E-step, and all else that depends on which rows share a label. Lists run over the components."""
 
-    def __init__(self, evaluation: Evaluation) -> None:
+    def __init__(self, evaluation: Observations) -> None:
         self.evaluation = evaluation
 
     @cached_property

@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
-from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.evaluation import Evaluation, oriented
 from semimix_jax.core.problem import PILOT, Problem, State
-from semimix_jax.core.structure import INDEX, Structure
+from semimix_jax.core.structure import Structure
 from semimix_jax.core.unknown import Unknown
 from semimix_jax.numerics.arrays import AnyArray
 
@@ -23,7 +23,7 @@ def ordered(structure: Structure, problem: Problem, state: State) -> State:
         is_below = is_peer & jnp.where(is_earlier, ~(means > means[:, None]), means < means[:, None])
         declared_rank, rank = (is_peer & is_earlier).sum(axis=1), is_below.sum(axis=1)
         state = permute(structure, state, is_peer & (declared_rank[:, None] == rank))
-    return _orient_index(structure, problem, state)
+    return oriented(structure, problem, state)
 
 
 def permute(structure: Structure, state: State, moves: Bool[AnyArray, "components components"]) -> State:
@@ -59,17 +59,6 @@ def _own(structure: Structure, component: int) -> list[Unknown]:
     entries = [u for u in structure.shapes if density and is_own and f"{u.name}/".startswith(f"{density.name}/")]
     terms = [*structure.owned_by(component), *structure.following(component)]
     return [*structure.with_priors(terms), *entries]
-
-
-def _orient_index(structure: Structure, problem: Problem, state: State) -> State:
-    """Make the direction's first non-zero entry positive, mirroring the curves if it has to turn."""
-    if (smoother := structure.index_smoother) is None:
-        return state
-    direction = state[INDEX]
-    is_backwards = (direction[jnp.argmax(direction != 0)] < 0) & jnp.asarray(problem.smoothers[smoother].follows)
-    mirrored = {u.name: state[u.name][..., ::-1] for u in structure.formulas if u.smoother == smoother}
-    mirrored[INDEX] = -direction
-    return state | {name: jnp.where(is_backwards, value, state[name]) for name, value in mirrored.items()}
 
 
 def matched(structure: Structure, state: State, target: State) -> State:

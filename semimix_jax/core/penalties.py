@@ -30,7 +30,7 @@ class Penalty(NamedTuple):
     design_effect: Float[Any, " penalties"]
 
     @property
-    def is_penalised(self) -> Any:
+    def is_shrunk(self) -> Any:
         """Which coefficients have a penalty."""
         return self.roughness.sum(axis=0) > 0
 

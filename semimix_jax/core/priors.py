@@ -7,7 +7,7 @@ what the fit has left of β. Solvers, errors, the bootstrap and saving know noth
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -157,7 +157,7 @@ class Prior(ABC):
         """S times the distances, which is the slope of the penalty."""
         return times(self.precision(problem, state), self.between @ distances)
 
-    def drawn(self, problem: Problem, state: State, noise: ByTerm) -> ByTerm:
+    def drawn(self, problem: Problem, state: State, noise: Any) -> ByTerm:
         """Standard normal noise, as a draw of the coefficients' distances from the centre."""
         across_predictors = np.linalg.cholesky(np.linalg.inv(self.between))
         return times(self.covariance_root(problem, state), across_predictors @ noise)

@@ -14,7 +14,6 @@ from jaxtyping import Bool, Float, Int
 
 from semimix_jax.core.cases import Cases
 from semimix_jax.core.penalties import Penalty
-from semimix_jax.core.structure import INDEX
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix, Scalar
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.numerics.smoothing.density import LATTICE_POINTS
@@ -22,6 +21,7 @@ from semimix_jax.numerics.smoothing.smoother import Smoother
 
 State: TypeAlias = dict[str, Array]
 
+INDEX = "index"  # in a state, the direction of an `Index`
 MOST_ROWS_TO_SEARCH = 4608  # enough to tell starts apart
 PILOT = "pilot/"  # before the name of an unknown, for its copy in the pilot of a one-step fit
 
@@ -58,6 +58,11 @@ class Rows(NamedTuple):
     def filled(self) -> ByRow:
         """The response, with zeros where it is missing."""
         return namespace(self.y).where(self.y == self.y, self.y, 0)
+
+    @property
+    def are_bare(self) -> bool:
+        """Whether nothing but their responses tells them apart."""
+        return not jax.tree.leaves([self.known, self.designs, self.covariates, self.links])
 
     def cut_to(self, count: int) -> "Rows":
         """With less padding. Rows that have links are left as they are."""
@@ -174,18 +179,6 @@ class Problem(NamedTuple):
         return self._replace(
             tolerance=xp.maximum(self.tolerance, tolerance), max_steps=xp.minimum(self.max_steps, steps)
         )
-
-    def positions(self, smoother: int, state: State) -> ByRow:
-        """Where the rows lie along a smoother's covariate."""
-        covariate = self.rows.covariates[smoother]
-        return covariate if self.smoothers[smoother].follows is None else state[INDEX] @ covariate
-
-    def extent(self, smoother: int, state: State) -> Scalar:
-        """The range of a smoother's covariate over the rows in use, or its period if that is less."""
-        positions, period = self.positions(smoother, state), self.smoothers[smoother].period
-        xp, used = namespace(positions, self.rows.y), self.rows.weights > 0
-        extent = xp.max(positions, where=used, initial=-1e30) - xp.min(positions, where=used, initial=1e30)
-        return extent if period is None else xp.minimum(extent, period)
 
     def with_setup(self, **changes: Any) -> "Problem":
         assert self.setup is not None

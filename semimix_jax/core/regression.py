@@ -2,19 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from semimix_jax.core.links import WorkingValues
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Coefficients, DesignMatrix
 from semimix_jax.numerics.linear_algebra import solve_normal_equations
 from semimix_jax.numerics.smoothing.kernels import kernel_constants
 from semimix_jax.numerics.smoothing.smoother import Windows
 
 _SLOPE_RIDGE = 0.002  # of the kernel's variance; a window with one row then gives a constant
+
+
+class WorkingValues(NamedTuple):
+    """The quadratic approximation of an M-step's objective in one parameter, on its link scale, row by row."""
+
+    scores: Float[Array, "components rows"]
+    information: ByRow
 
 
 @dataclass(frozen=True)

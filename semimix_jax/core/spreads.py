@@ -34,11 +34,17 @@ _LEAST_SLOPE = 1e-3  # of the imbalance in log λ; it vanishes on the way to a s
 
 @dataclass(frozen=True)
 class DiagonalPrior(Prior):
-    """That of one term. Its parameters are each log λ."""
+    """That of one term. Its parameters are each log λ.
+
+    Attributes:
+        first_spread: Where its one spread starts. With None they start from the roughness, as a curve's do.
+    """
+
+    first_spread: float | None = None
 
     def start(self, problem: Problem) -> State:
         (term,) = self.terms
-        spreads = FIRST_SPREAD if term.grouping else self._first_spreads_of_a_curve(problem)
+        spreads = self.first_spread or self._first_spreads_of_a_curve(problem)
         dtype = problem.rows.y.dtype
         return {term.spreads_key: jnp.asarray(spreads, dtype), term.freedom_key: jnp.ones(2, dtype)}
 
@@ -49,7 +55,7 @@ class DiagonalPrior(Prior):
     def covariance_root(self, problem: Problem, state: State) -> AmongTerms:
         penalty = self._penalty(problem)
         precisions = self._parts(problem, state).sum(axis=0) / penalty.design_effect[0]
-        return (penalty.is_penalised / (precisions + ~penalty.is_penalised) ** 0.5)[None, None]
+        return (penalty.is_shrunk / (precisions + ~penalty.is_shrunk) ** 0.5)[None, None]
 
     def parameter_count(self, state: State) -> int:
         return len(self._spreads(state))
@@ -70,14 +76,14 @@ class DiagonalPrior(Prior):
         return {key: after.reshape(state[key].shape)}, taken
 
     def errors(self, problem: Problem, state: State) -> list[State]:
-        """For the spread of effects. A curve's errors are taken at its fitted smoothness.
+        """For a spread that is reported, as that of effects is. A curve's errors are taken at its fitted smoothness.
 
         The variance of a level's mean is known as well as a chi-squared with so many contrasts, and its noise as well
         as one with the rows that are left. The delta method from their difference would give a spread of 0 an infinite
         error, so it is taken at a spread that is as large as the noise could hide.
         """
         (term,) = self.terms
-        if not term.grouping:
+        if not self.entries[0].keys:
             return []
         xp = namespace(state[term.name])
         contrasts, share = reliability(term, state)
@@ -154,7 +160,7 @@ class DiagonalPrior(Prior):
     def _shares(self, problem: Problem, state: State) -> Float[Array, "penalties coefficients"]:
         """How much of each coefficient's degree of freedom each penalty governs."""
         parts = self._parts(problem, state)
-        return parts / (parts.sum(axis=0) + ~self._penalty(problem).is_penalised)
+        return parts / (parts.sum(axis=0) + ~self._penalty(problem).is_shrunk)
 
     def _first_spreads_of_a_curve(self, problem: Problem) -> Spreads:
         """The functions come in order of their roughness."""

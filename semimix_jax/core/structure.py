@@ -8,20 +8,16 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
-from semimix_jax.core.em_rules import EMRules
-from semimix_jax.core.parametrisation import Needs, Parametrisation
-from semimix_jax.core.unknown import Unknown, smoothers_of
-
-if TYPE_CHECKING:
-    from semimix_jax.core.priors import Prior
-    from semimix_jax.families.base import Family
-    from semimix_jax.labels.base import Labels
+from semimix_jax.core.family import FamilyFunctions, has_a_corner
+from semimix_jax.core.formula import formula_of
+from semimix_jax.core.label_rules import LabelRules
+from semimix_jax.core.priors import Prior
+from semimix_jax.core.unknown import Needs, Parametrisation, Unknown, smoothers_of
 
 WEIGHTS = "weights"
 INITIAL = "initial"  # the free chances of a chain's first label
-INDEX = "index"
 OFFSET = "+offset"  # after the name of an unknown, for the total of its offsets among the known columns
 
 
@@ -43,7 +39,6 @@ class Structure:
     """Components, unknowns and how the data may be reduced.
 
     Attributes:
-        priors: Those of the penalised terms.
         alike: Groups of components that were declared alike, and so can trade labels.
         labels: Which rows share a component.
         index_smoother: The smoother whose covariate is an unknown direction, if there is one.
@@ -51,13 +46,12 @@ class Structure:
     """
 
     names: tuple[str, ...]
-    families: tuple[Family, ...]
+    families: tuple[FamilyFunctions, ...]
     unknowns: tuple[Unknown, ...]
     alike: tuple[tuple[int, ...], ...]
-    labels: Labels
+    labels: LabelRules
     index_smoother: int | None
     behaviour: str
-    priors: tuple[Prior, ...] = ()
     reduction: Reduction | None = None
 
     @cached_property
@@ -116,14 +110,15 @@ class Structure:
         """The unknown that gives the weights, unless they follow a chain; for a sum, its intercept and slopes."""
         return next((unknown for unknown in self.unknowns if unknown.name == WEIGHTS), None)
 
+    @property
+    def weights_reach_zero(self) -> bool:
+        """Whether a weight can sit at zero with a finite error, as a penalised one cannot."""
+        return not any(term.by_component for term in self.penalised)
+
     @cached_property
     def needs(self) -> tuple[Needs, ...]:
         """The limits that the unknowns put on the estimator."""
-        return tuple(unknown.form._needs for unknown in self.unknowns if unknown.form._needs)
-
-    @cached_property
-    def em_rules(self) -> EMRules:
-        return next((unknown.form._em_rules for unknown in self.unknowns if unknown.form._em_rules), EMRules())
+        return tuple(unknown.form.needs for unknown in self.unknowns if unknown.form.needs)
 
     @cached_property
     def formulas(self) -> tuple[Unknown, ...]:
@@ -152,10 +147,26 @@ class Structure:
         """Whether it has no kernels and no unknown density."""
         return self.has_only_formulas and not self.smoothers
 
+    @property
+    def maximises_likelihood(self) -> bool:
+        """Whether nothing but the likelihood sets the unknowns: no kernel, prior, smoothed step or rounded corner."""
+        return not (self.smoothers or self.priors or self.shapes or any(map(has_a_corner, self.families)))
+
+    @property
+    def can_pool(self) -> bool:
+        """Whether rows with equal responses and known values, in the same window, can be added up."""
+        is_plain = all(u.is_formula and not u.on_link_scale and not u.scored for u in self.unknowns)
+        return is_plain and len(self.smoothers) <= 1 and self.is_rowwise
+
+    @property
+    def weights_are_shares(self) -> bool:
+        """Whether at the estimate each weight is the share of the rows that its component holds."""
+        return self.is_rowwise and all(unknown.is_constant for unknown in self.formulas)
+
     @cached_property
     def penalised(self) -> tuple[Unknown, ...]:
         """The terms whose penalties the fit tunes."""
-        return tuple(unknown for unknown in self.unknowns if unknown.is_penalised)
+        return tuple(unknown for unknown in self.unknowns if unknown.prior)
 
     @cached_property
     def effects(self) -> tuple[Unknown, ...]:
@@ -166,6 +177,13 @@ class Structure:
     def splines(self) -> tuple[Unknown, ...]:
         """And the others."""
         return tuple(term for term in self.penalised if not term.grouping)
+
+    @cached_property
+    def priors(self) -> tuple[Prior, ...]:
+        """Terms that name the same prior share it."""
+        names = dict.fromkeys(term.prior for term in self.penalised)
+        each = [tuple(term for term in self.penalised if term.prior == name) for name in names]
+        return tuple(formula_of(terms[0]).prior(terms) for terms in each)
 
     def prior_of(self, unknown: Unknown) -> Prior | None:
         return next((prior for prior in self.priors if unknown in prior.terms), None)
@@ -191,17 +209,13 @@ class Structure:
         return tuple(entry for prior in self.priors for entry in prior.entries)
 
     @property
-    def has_groupings(self) -> bool:
-        return any(unknown.grouping for unknown in self.unknowns)
-
-    @property
     def has_terms_in_sums(self) -> bool:
         return any(unknown.base is not None for unknown in self.formulas)
 
     @cached_property
     def shapes(self) -> tuple[Unknown, ...]:
         """The unknowns that describe a distribution, and that a sweep updates."""
-        return tuple(unknown for unknown in self.unknowns if unknown.sweep_step is not None)
+        return tuple(unknown for unknown in self.unknowns if unknown.form.sweep_step is not None)
 
     def density_of(self, component: int) -> Unknown | None:
         """The unknown distribution in a component, if it has one."""

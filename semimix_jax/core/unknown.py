@@ -1,44 +1,40 @@
-"""One entry of a state: where it lies in the model, and the questions that it passes to its term or density."""
+"""One entry of a state: where it lies in the model, its link, and its parametrisation. Each needs the other two."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from semimix_jax.core.links import Link
-from semimix_jax.core.parametrisation import Parametrisation
+from semimix_jax import domains
+from semimix_jax.core.family import FamilyFunctions
+from semimix_jax.core.problem import Problem, State
+from semimix_jax.core.units import Units
 from semimix_jax.domains import Domain
-from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix, Scalar
-
-if TYPE_CHECKING:
-    from semimix_jax.compiler.options import Options
-    from semimix_jax.compiler.program import Program
-    from semimix_jax.core.distribution import Distribution
-    from semimix_jax.core.evaluation import Evaluation
-    from semimix_jax.core.penalties import Penalty
-    from semimix_jax.core.problem import Problem, State
-    from semimix_jax.core.regression import Regression
-    from semimix_jax.core.units import Units
-    from semimix_jax.data.dataset import Dataset
-    from semimix_jax.families.base import Family
-    from semimix_jax.language.mixture import Mixture
-    from semimix_jax.terms.base import Term
-    from semimix_jax.terms.penalised import Penalised
+from semimix_jax.errors import ModelError
+from semimix_jax.numerics.arrays import AnyArray, ByRow, Coefficients, Scalar
+from semimix_jax.numerics.safe import namespace
 
 BOUNDARY = 1e-6  # an estimate this near the end of its range is on it
+
+
+LEAST_WEIGHT = 1e-11  # whose logarithm an optimiser can still start from
+LINK_EDGE = 25.0  # a curve with no events beneath it stops here
+_BEYOND_A_CEILING = 10.0  # on the log scale; the likelihood is flat long before
+_LARGEST_LOGARITHM = 700.0  # whose exponential is finite
 
 
 class Guess(NamedTuple):
     """What a first state is made from: the responses' rough mean and spread, and a weight for each component."""
 
-    families: tuple[Family, ...]
+    families: tuple[FamilyFunctions, ...]
     mean: Float[Array, ""]
     sd: Float[Array, ""]
     weights: Float[AnyArray, " components"]
@@ -48,11 +44,9 @@ class Guess(NamedTuple):
 class Unknown:
     """One entry of a state. Its axes are those that it has of: components, coefficients, grid points.
 
-    The methods that take no note here are described in `Parametrisation` and `Term`.
-
     Attributes:
         name: Its key in the state.
-        form: Its term or unknown density, with every number left out.
+        form: What its term or unknown density has made of it for compiled code.
         keys: The keys of `Fit.params` it supplies: several for the weights and for a tie.
         uses: The (component, parameter) pairs it fills; none for the weights.
         link: That of the parameter which it belongs to.
@@ -72,7 +66,7 @@ class Unknown:
     domain: Domain
     keys: tuple[str, ...]
     uses: tuple[tuple[int, str], ...] = ()
-    link: Link = field(default_factory=Link)
+    link: Link = field(default_factory=lambda: Link())
     smoother: int | None = None
     design: int | None = None
     base: str | None = None
@@ -142,9 +136,23 @@ class Unknown:
         """And where it holds the sum of its degrees of freedom, and that of their squares."""
         return f"{self.name}/freedom"
 
-    def in_empty_windows(self, empty: Sequence[AnyArray]) -> AnyArray | np.bool_:
+    def in_empty_windows(self, empty: Sequence[AnyArray]) -> Any:
         """Which of its entries hold a stand-in, given each smoother's empty windows."""
         return np.False_ if self.smoother is None else empty[self.smoother]
+
+    def without_stand_ins(self, value: AnyArray, empty: Sequence[AnyArray]) -> AnyArray:
+        """Its entry with NaN there."""
+        return value if self.smoother is None else namespace(value).where(empty[self.smoother], np.nan, value)
+
+    def site_shape(self, value: AnyArray) -> tuple[int, ...]:
+        """The shape of its entry at one grid point."""
+        return value.shape[: -1 if self.is_curve else None]
+
+    def to_user(self, units: Units, value: AnyArray) -> AnyArray:
+        return self.form.to_user(self, value, units)
+
+    def to_standard(self, units: Units, value: AnyArray) -> AnyArray:
+        return self.form.to_standard(self, value, units)
 
     def point_count(self, value: AnyArray) -> int:
         return value.shape[-1] if self.is_curve else 1
@@ -159,122 +167,226 @@ class Unknown:
 
     @property
     def is_formula(self) -> bool:
-        return self.form._is_formula
-
-    @property
-    def is_random(self) -> bool:
-        return self.form._is_random
-
-    @property
-    def is_penalised(self) -> bool:
-        return self.prior is not None
-
-    @property
-    def is_smoothed(self) -> bool:
-        return self.form._is_smoothed
-
-    @property
-    def is_derived(self) -> bool:
-        return self.form._is_derived
-
-    @property
-    def sweep_step(self) -> str | None:
-        return self.form._sweep_step
-
-    @property
-    def has_totals(self) -> bool:
-        return self.is_formula and self._term._has_totals
-
-    def constants(self, model: Mixture, units: Units, options: Options) -> dict[str, Scalar]:
-        return self.form._constants(self, model, units, options)
-
-    @property
-    def constant_domains(self) -> dict[str, Domain]:
-        return self.form._constant_domains(self)
-
-    def start(self, problem: Problem, guess: Guess) -> State:
-        return self.form._start(self, problem, guess)
-
-    def coefficient_names(self, model: Mixture, dataset: Dataset, units: Units) -> list[str]:
-        return self.form._coefficient_names(self, model, dataset, units)
-
-    def coefficient_count(self, model: Mixture, dataset: Dataset) -> int:
-        return self.form._coefficient_count(self, model, dataset)
-
-    def freedom(self, program: Program, state: State) -> Scalar:
-        return self.form._freedom(self, program, state)
-
-    def constraint_count(self) -> int:
-        return self.form._constraint_count(self)
-
-    def declared_grid(self, model: Mixture) -> np.ndarray | None:
-        return self.form._declared_grid(self, model)
-
-    def fitted_grids(self, program: Program, state: State) -> dict[str, AnyArray]:
-        return self.form._fitted_grids(self, program, state)
-
-    def from_function(self, function: Callable[[np.ndarray], ArrayLike], grid: np.ndarray) -> ArrayLike:
-        return self.form._from_function(function, grid)
-
-    def checked(self, key: str, value: np.ndarray, units: Units) -> np.ndarray:
-        return self.form._checked(self, key, value, units)
-
-    def simulated(self, given: object, program: Program) -> tuple[Program, State]:
-        return self.form._simulated(self, given, program)
-
-    def distribution(self, evaluation: Evaluation, component: int, values: dict[str, ByRow]) -> Distribution:
-        return self.form._distribution(self, evaluation, component, values)
-
-    def reestimated(self, evaluation: Evaluation, shares: Sequence[ByRow]) -> State:
-        return self.form._reestimated(self, evaluation, shares)
-
-    def density(self, key: str, program: Program, state: State, at: ByRow) -> ByRow:
-        return self.form._density(self, key, program, state, at)
-
-    def density_axis(self, key: str, response: str) -> str:
-        return self.form._density_axis(key, response)
-
-    def coefficients_on_rows(self, evaluation: Evaluation) -> Array:
-        return self._term._coefficients_on_rows(self, evaluation.state[self.name], evaluation)
-
-    def values(
-        self, coefficients: Array, designs: Sequence[DesignMatrix], others: dict[str, ByRow]
-    ) -> dict[str, ByRow]:
-        """Its value at the observations, under each of its keys. `others` has whatever is added to it."""
-        own = list(coefficients) if self.by_component else [coefficients]
-        parts = [self._term._predictor(self, part, designs) for part in own]
-        for position, addends in enumerate(self.addends):
-            parts[position] = sum((others[key] for key in addends), parts[position])
-        if self.base is None:
-            parts = self.link.inverse(self, parts)
-        return dict(zip(self.keys, parts)) if self.by_component else dict.fromkeys(self.keys, parts[0])
-
-    def regression(self, evaluation: Evaluation) -> Regression:
-        return self._term._regression(self, evaluation)
-
-    def sketch(self, evaluation: Evaluation) -> tuple[Array, Array]:
-        return self._term._sketch(self, evaluation)
-
-    def from_reported(self, given: Mapping[str, Any], units: Units) -> np.ndarray:
-        return cast("Penalised", self.form)._from_reported(self, given, units)
-
-    def check_rows(self, model: Mixture, dataset: Dataset) -> None:
-        self._declared(model)._check_rows(self, model, dataset)
-
-    def penalty(self, model: Mixture, dataset: Dataset, units: Units) -> Penalty:
-        return self._declared(model)._penalty_of(self, model, dataset, units)
-
-    def _declared(self, model: Mixture) -> Penalised:
-        return cast("Penalised", model.forms[self.keys[-1]])
-
-    def constrained(self, value: Array, problem: Problem) -> Array:
-        return self._term._constrained(value, problem)
-
-    @property
-    def _term(self) -> Term:
-        return cast("Term", self.form)
+        return self.form.is_formula
 
 
 def smoothers_of(unknowns: Iterable[Unknown]) -> tuple[int, ...]:
     """Those of `Problem.smoothers` that some unknowns lie along."""
     return tuple(sorted({unknown.smoother for unknown in unknowns if unknown.smoother is not None}))
+
+
+def per_unit_of_link(domain: Domain, value: Array) -> Array:
+    """The derivative of a parameter in its value on the link scale."""
+    if domain.link == "identity":
+        return namespace(value).ones_like(value)
+    return value if domain.link == "log" else value * (1 - value)
+
+
+@dataclass(frozen=True)
+class Link:
+    """The link of a family's parameter: that of its domain, applied to each value on its own.
+
+    Attributes:
+        by_component: Whether values have a first axis of components.
+        origin: For the weights of a chain, the label that they follow.
+    """
+
+    origin: int | None = None
+    by_component: ClassVar[bool] = False
+
+    def name(self, domain: Domain) -> str:
+        """What a table calls the scale."""
+        return domain.link
+
+    def inverse(self, unknown: Unknown, predictors: list[ByRow]) -> list[ByRow]:
+        """The parameter on its natural scale."""
+        if not unknown.on_link_scale:
+            return predictors
+        if math.isfinite(ceiling := unknown.domain.ceiling):  # a slope can run on until both ends overflow
+            reach = math.log(ceiling) + _BEYOND_A_CEILING
+            predictors = [jnp.clip(part, -reach, reach) for part in predictors]
+        return [unknown.domain.from_real(part) for part in predictors]
+
+    def shifted(self, unknown: Unknown, values: Mapping[str, ByRow], changes: Array) -> dict[str, ByRow]:
+        """The parameter under each of its keys, after each row's predictors have changed."""
+        value, (change,) = values[unknown.keys[0]], changes
+        if unknown.domain.link == "identity":
+            return dict.fromkeys(unknown.keys, value + change)
+        grown = value * jnp.exp(change)
+        return dict.fromkeys(unknown.keys, grown if unknown.domain.link == "log" else grown / (1 - value + grown))
+
+    def natural(self, domain: Domain, linked: AnyArray) -> Any:
+        """`inverse` for stacked predictors, on the host or under a trace."""
+        xp = namespace(linked)
+        if domain.link == "identity":
+            return linked
+        return xp.exp(xp.minimum(linked, _LARGEST_LOGARITHM) if domain.link == "log" else -xp.logaddexp(0, -linked))
+
+    def linked(self, domain: Domain, natural: np.ndarray) -> np.ndarray:
+        """The inverse of `natural`, on the host. An end of the range is moved just inside."""
+        if domain.link == "identity":
+            return natural
+        logarithm = np.log(np.maximum(natural, LEAST_WEIGHT))
+        return logarithm if domain.link == "log" else logarithm - np.log(np.maximum(1 - natural, LEAST_WEIGHT))
+
+    def slopes(self, domain: Domain, linked: np.ndarray) -> Float[np.ndarray, "values points predictors"]:
+        """The derivative of `natural`, on the host."""
+        rise = np.ones_like(linked) if domain.link == "identity" else self.natural(domain, linked)
+        return (rise * self.natural(domain, -linked) if domain.link == "logit" else rise)[..., None]
+
+    def guess(self, unknown: Unknown, guess: Guess) -> AnyArray:
+        """A constant to start from, on the scale on which the unknown is held."""
+        component, name = unknown.uses[0]
+        value = jnp.asarray(guess.families[component].guess(guess.mean, guess.sd)[name], guess.mean.dtype)
+        return unknown.domain.to_real(value) if unknown.on_link_scale else value
+
+    def central_value(self, unknown: Unknown) -> float:
+        """A value well inside the range of a rate, a probability or a weight."""
+        return 0.5
+
+    def to_free(self, unknown: Unknown, value: Array) -> Array:
+        """An entry of the state as numbers with no constraint."""
+        if unknown.on_link_scale or unknown.domain.link == "identity":
+            return value
+        below_one = 1 - jnp.finfo(value.dtype).epsneg if unknown.domain.link == "logit" else jnp.inf
+        return unknown.domain.to_real(jnp.clip(value, 1e-30, below_one))
+
+    def from_free(self, unknown: Unknown, free: Array) -> Array:
+        """The inverse of `to_free`."""
+        return free if unknown.on_link_scale else unknown.domain.from_real(free)
+
+    def free_directions(self, unknown: Unknown, shape: tuple[int, ...]) -> Float[np.ndarray, "entries directions"]:
+        """As columns, the changes that an entry of this shape can make without leaving its constraints."""
+        return np.eye(math.prod(shape))
+
+    def free_keys(self, unknown: Unknown) -> slice:
+        """Which of the unknown's keys `free_directions` stands for."""
+        return slice(1)
+
+    def penalty_between_predictors(self, unknown: Unknown) -> Float[np.ndarray, "predictors predictors"]:
+        """What multiplies a term's penalty for each pair of the parameter's free predictors."""
+        return np.ones((1, 1))
+
+    def to_coefficients(self, unknown: Unknown, value: Array) -> Coefficients:
+        """An entry of the state as a scoring step takes it."""
+        return self.to_free(unknown, value).reshape(1, -1, unknown.point_count(value))
+
+    def from_coefficients(self, unknown: Unknown, coefficients: Coefficients, floor: Scalar) -> Coefficients:
+        """The inverse of `to_coefficients`, within the unknown's bounds, but for the shape."""
+        if unknown.on_link_scale:
+            return coefficients
+        if unknown.domain.link == "logit":
+            coefficients = jnp.clip(coefficients, -LINK_EDGE, LINK_EDGE)
+        return jnp.clip(unknown.domain.from_real(coefficients), *unknown.bounds(floor))
+
+    def joined(self, unknown: Unknown, values: dict[str, np.ndarray]) -> np.ndarray:
+        """One entry of a state, from the values that a user gave for some of its keys."""
+        if len({value.tobytes() for value in values.values()}) > 1:
+            raise ModelError(f"{list(values)} are tied, but were given different values. Give one of them.")
+        return next(iter(values.values()))
+
+
+class Needs(NamedTuple):
+    """The estimators that can fit a kind of unknown.
+
+    Attributes:
+        methods: Their names, the default first.
+        reason: Why the default is chosen.
+        obstacle: Why no other applies.
+    """
+
+    methods: tuple[str, ...]
+    reason: str
+    obstacle: str
+
+
+@dataclass(frozen=True)
+class Parametrisation:
+    """How an entry is held, started and shown. A declaration makes it, with every name and number left out.
+
+    Attributes:
+        is_formula: Whether it gives each row a value of a parameter. It is then a `Formula`.
+        is_random: Whether it is the distribution of a parameter that is random from row to row.
+        is_smoothed: Whether smoothing biases it, so that limits need a second fit.
+        has_fitted_freedom: Whether the fit chooses its degrees of freedom, so that a larger model may use fewer.
+        is_derived: Whether it follows from the other unknowns and the rows, so that a user cannot start it.
+        sweep_step: For a distribution that an EM sweep updates, what the printed plan calls that step.
+        needs: The estimators that it is limited to, if any.
+        limits: From an estimate and its margin to its limits, where those on the scale of its link would not do.
+    """
+
+    is_formula: ClassVar[bool] = False
+    is_random: ClassVar[bool] = False
+    is_smoothed: ClassVar[bool] = False
+    has_fitted_freedom: ClassVar[bool] = False
+    is_derived: ClassVar[bool] = False
+    sweep_step: ClassVar[str | None] = None
+    needs: ClassVar[Needs | None] = None
+    limits: ClassVar[Any] = None
+
+    def start(self, unknown: Unknown, problem: Problem, guess: Guess) -> State:
+        """Its part of a state in which nothing varies by row. An estimator starts whatever this leaves out."""
+        return {}
+
+    def count(self, unknown: Unknown, width: int) -> int:
+        """How many free numbers it has, if any design is so wide; for a curve or a density, how many functions."""
+        return int(bool(unknown.keys))
+
+    def freedom(self, unknown: Unknown, problem: Problem, units: Units, state: State) -> Scalar:
+        """The degrees of freedom of each of those, on the host or under a trace."""
+        return 1.0
+
+    def constraint_count(self, unknown: Unknown) -> int:
+        """How many degrees of freedom it leaves to an intercept."""
+        return 0
+
+    def constant_domains(self, unknown: Unknown) -> dict[str, Domain]:
+        """For those of its `Problem.constants` that change with the response's units, how."""
+        return {}
+
+    def to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+        """An entry of a state in the user's units, as it is saved. The map must be affine."""
+        return units.value_to_user(unknown.domain, value)
+
+    def to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+        """The inverse of `to_user`."""
+        return units.value_to_standard(unknown.domain, value)
+
+    def reported(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+        """An entry of a state as `Fit.params` has it."""
+        return self.to_user(unknown, value, units)
+
+    def reported_jacobian(self, unknown: Unknown, value: np.ndarray, units: Units) -> Any:
+        """That of `reported`, between flat arrays, on the host. It may be sparse."""
+        units = units._replace(center=0.0)  # a far centre would cost digits
+        steps = np.eye(value.size).reshape(-1, *value.shape)
+        moves = self.to_user(unknown, steps, units) - self.to_user(unknown, np.zeros(value.shape), units)
+        return moves.reshape(value.size, -1).T
+
+    def recorded(self, unknown: Unknown, value: AnyArray, units: Units) -> dict[str, AnyArray]:
+        """What a batch keeps of each series beside `to_user`, where that is not what it shows."""
+        return {}
+
+    def from_reported(self, unknown: Unknown, values: dict[str, np.ndarray], units: Units) -> np.ndarray:
+        """An entry of a state, from what a user gave under some of its keys. A wrong value raises `ModelError`."""
+        checked = {key: self.checked(unknown, key, value, units) for key, value in values.items()}
+        return np.asarray(self.to_standard(unknown, unknown.link.joined(unknown, checked), units))
+
+    def checked(self, unknown: Unknown, key: str, value: np.ndarray, units: Units) -> np.ndarray:
+        """One of those values, normalised if need be."""
+        domain = domains.REAL if unknown.on_link_scale else unknown.domain
+        if not np.all(inside := domain.contains(value)):
+            raise ModelError(f"Each value of {key!r} must be {domain.description}; got {value[~inside].flat[0]:g}.")
+        return value
+
+    def from_function(self, function: Callable[..., ArrayLike], *grids: np.ndarray) -> ArrayLike:
+        """Its values, where a user gives a function of its grids."""
+        return function(*np.meshgrid(*grids, indexing="ij"))
+
+    def shape(self, unknown: Unknown) -> tuple[int, ...]:
+        """That of its entry in `Fit.params`, if it belongs to no term and has no grid."""
+        return ()
+
+    def lines(self, unknown: Unknown) -> dict[str, tuple[int, ...]]:
+        """For such an entry, the names and places of the numbers that a table lists."""
+        return {}

@@ -1,20 +1,55 @@
-"""How much noisier clustered rows are, for one penalised term, than the likelihood takes them to be."""
+"""The rows' scores and information in one parameter: a scoring step's working values (McCullagh & Nelder, 1989)."""
 
-from dataclasses import replace
-from typing import Any, cast
+from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool
 
-from semimix_jax.core.cases import Cases
 from semimix_jax.core.evaluation import Evaluation
-from semimix_jax.core.links import WorkingValues
-from semimix_jax.core.priors import least_spread
-from semimix_jax.core.problem import Problem, State
-from semimix_jax.core.ridge import DesignEffect, Ridge, regression_of
-from semimix_jax.core.unknown import Unknown
+from semimix_jax.core.regression import WorkingValues
+from semimix_jax.core.shares import Shares
+from semimix_jax.core.unknown import Unknown, per_unit_of_link
+from semimix_jax.numerics.arrays import ByRow
 from semimix_jax.numerics.safe import ratio
+
+
+def informing(unknown: Unknown, shares: Sequence[ByRow]) -> Sequence[ByRow]:
+    """How much each row counts for each component in the M-step of a parameter, or of some weights."""
+    return shares.draws[unknown.origin] if unknown.by_component and isinstance(shares, Shares) else shares
+
+
+def working_values(unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> WorkingValues:
+    return (_of_weights if unknown.by_component else _of_a_parameter)(unknown, evaluation, shares)
+
+
+def _of_a_parameter(unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> WorkingValues:
+    ((component, name),) = unknown.uses
+    distribution, share = evaluation.distribution(component), shares[component]
+    value = jnp.broadcast_to(distribution.params[name], evaluation.frequency.shape)
+
+    def log_density(value: ByRow) -> ByRow:
+        return distribution.at(distribution.params | {name: value}).log_smooth(evaluation.responses[component])
+
+    _, score = jax.jvp(log_density, (value,), (per_unit_of_link(unknown.domain, value),))
+    score = jnp.where(share > 0, score, 0)
+    return WorkingValues((share * score)[None], share * distribution.working_information(name, score, share))
+
+
+def _of_weights(unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> WorkingValues:
+    counts = jnp.stack(informing(unknown, shares))
+    draws = counts.sum(axis=0) if isinstance(shares, Shares) else evaluation.frequency
+    weights = jnp.stack([jnp.broadcast_to(evaluation.values[key], draws.shape) for key in unknown.keys])
+    # One bound on the curvature serves all components, so that none is favoured as the baseline.
+    return WorkingValues(counts - draws * weights, draws * jnp.sum(weights * (1 - weights), axis=0))
+
+
+def curvature_bound(unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> ByRow | None:
+    """Each row's information for a step that cannot overshoot, if the family has one."""
+    if unknown.by_component:
+        return None
+    ((component, name),) = unknown.uses
+    bound = evaluation.distribution(component).curvature_bounds(evaluation.responses[component]).get(name)
+    return None if bound is None else jax.lax.stop_gradient(shares[component] * bound)
 
 
 def as_observed(working: WorkingValues, base: Unknown, evaluation: Evaluation) -> WorkingValues:
@@ -27,46 +62,4 @@ def as_observed(working: WorkingValues, base: Unknown, evaluation: Evaluation) -
 
 def observed_values(base: Unknown, evaluation: Evaluation) -> WorkingValues:
     """Those of a parameter or of the weights, at the evaluation's own state."""
-    return as_observed(base.link.working_values(base, evaluation, evaluation.shares), base, evaluation)
-
-
-def allowing_for_clusters(evaluation: Evaluation) -> Problem:
-    """The problem with each spline's design effect. The spread of effects is a parameter, and takes none."""
-    problem = evaluation.problem
-    if problem.clusters is None:
-        return problem
-    penalties = dict(problem.penalties)
-    for spline in evaluation.structure.splines:
-        working = observed_values(evaluation.structure.base_of(spline), evaluation)
-        ridge, penalty = cast(Ridge, regression_of(spline, evaluation)), penalties[spline.name]
-        found = ridge.design_effect(working, problem.clusters, penalty.is_penalised)
-        penalties[spline.name] = penalty.with_design_effect(found.ratio)
-    return problem._replace(penalties=penalties)
-
-
-def greatest_design_effect(problem: Problem) -> Array:
-    """Over all the splines of a problem that allows for its clusters; 1 if there are none."""
-    return jnp.nanmax(jnp.concatenate([jnp.ones(1), *(each.design_effect for each in problem.penalties.values())]))
-
-
-def design_effect_for_a_test(
-    spline: Unknown, evaluation: Evaluation, clusters: Cases, weights: Any, is_free: Bool[Any, " coefficients"]
-) -> DesignEffect:
-    """From a plain regression on some of its functions. The fitted curve, if it is rough, would hide the noise."""
-    coefficients = spline.link.to_coefficients(spline, evaluation.state[spline.name])
-    coefficients -= spline.by_component * coefficients.mean(axis=0)  # as the scores are, over the components
-    precision = jnp.where(is_free, 0, least_spread() ** -3)[None, None]
-    plain = replace(cast(Ridge, regression_of(spline, evaluation)), precision=precision)
-    working = plain.refitted(observed_values(evaluation.structure.base_of(spline), evaluation), coefficients)
-    return plain.design_effect(working, clusters, weights * is_free)
-
-
-def updated_priors(evaluation: Evaluation, fitted: State, working: WorkingValues) -> State:
-    """One update of the priors of some terms that have just been fitted, each from its own working regression."""
-    entries, problem = State(), allowing_for_clusters(evaluation)
-    for prior in evaluation.structure.priors:
-        if prior.terms[0].name in fitted:
-            distances = prior.coefficients(evaluation.state | fitted) - prior.centres(problem)
-            shrinkage = Ridge.of(prior, evaluation).shrinkage(distances, working.information)
-            entries |= prior.updated(problem, evaluation.state, shrinkage)
-    return entries
+    return as_observed(working_values(base, evaluation, evaluation.shares), base, evaluation)

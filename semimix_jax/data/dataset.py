@@ -16,8 +16,6 @@ from semimix_jax.data.designs import Product, coded_terms
 from semimix_jax.data.disguises import warn_of_spellings
 from semimix_jax.data.table import Table, as_name
 from semimix_jax.errors import DataError, ModelError
-from semimix_jax.terms.axis import Axis
-from semimix_jax.terms.local import Local
 
 # As users give it: a column's name or a label for each row; None for the fit's own clusters, and False for none.
 Cluster: TypeAlias = str | ArrayLike | None
@@ -121,11 +119,10 @@ class Dataset:
         ranks[found[order]] = np.arange(len(found))
         return replace(self, clusters=ranks[codes])
 
-    def grid_points(self, window: Local) -> np.ndarray:
+    def grid_points(self, column: str, grid: tuple[object, ...]) -> np.ndarray:
         """The points that a `Local` lists as its grid, coded like its covariate."""
-        assert isinstance(window.grid, tuple)
-        coding = Numbers() if isinstance(window.grid[0], float) else self.codings[window.columns[0]]
-        points = coding.encode(as_column(window.grid, "grid"), "grid")
+        coding = Numbers() if isinstance(grid[0], float) else self.codings[column]
+        points = coding.encode(as_column(grid, "grid"), "grid")
         if not (np.isfinite(points).all() and (np.diff(points) > 0).all()):
             raise ModelError("The points of a grid must be finite and increasing; sort them and drop repeats.")
         return points
@@ -204,10 +201,6 @@ class Dataset:
         )
         means = np.sum(values * shares, axis=-1, keepdims=True)
         return means[..., 0], ((values - means) * shares) @ (values - means).mT
-
-    def coding_of(self, axis: Axis) -> Coding:
-        """That of a smoother's covariate."""
-        return Numbers() if axis.is_estimated else self.codings[axis.label]
 
     def _products(self, names: Iterable[str]) -> list[Product]:
         return [product for term in coded_terms(names, self.codings) for product in term.products()]

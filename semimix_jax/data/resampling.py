@@ -11,7 +11,7 @@ import numpy as np
 
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import DataError
-from semimix_jax.labels.base import evenly_through
+from semimix_jax.numerics.draws import evenly_through
 
 MOST_COPIES = 2_000_000
 

@@ -9,7 +9,8 @@ from jax import Array
 from jax.scipy.special import digamma, ndtr
 
 from semimix_jax import domains
-from semimix_jax.families.base import ClosedForm, Family, Statistic, parameter
+from semimix_jax.core.family import ClosedForm, Statistic
+from semimix_jax.families.base import Family, parameter
 from semimix_jax.numerics.draws import draw_log_gamma
 from semimix_jax.numerics.linear_algebra import solve_normal_equations
 from semimix_jax.numerics.safe import ratio, root

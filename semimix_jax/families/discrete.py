@@ -2,15 +2,17 @@
 
 import functools
 from dataclasses import MISSING
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax import domains
-from semimix_jax.families.base import ClosedForm, Family, Known, parameter
+from semimix_jax.core.family import ClosedForm
+from semimix_jax.families.base import Family, Known, parameter
 from semimix_jax.numerics.draws import draw_counts
-from semimix_jax.numerics.safe import log_near_one, log_ratio_term, ratio
+from semimix_jax.numerics.safe import carried, log_near_one, log_ratio_term, ratio
 from semimix_jax.numerics.stirling import log_factorial_remainder
 from semimix_jax.numerics.tails import Tails, beta_tails, gamma_tails
 from semimix_jax.terms.base import Form
@@ -177,12 +179,11 @@ def _invert_binomial(uniform: Array, trials: Array, prob: Array) -> Array:
     """Walk up the distribution function of the rarer outcome, whose first mass cannot underflow."""
     rarer = jnp.minimum(prob, 1 - prob)
 
-    def advance(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        mass, below, count = carry
-        following = mass * (trials - k) / (k + 1) * rarer / (1 - rarer)
-        return following, below + following, count + ((uniform >= below) & (k < trials))
+    def advance(k: Array, last: Any) -> Any:
+        mass = last.mass * (trials - k) / (k + 1) * rarer / (1 - rarer)
+        return last._replace(mass=mass, cdf=last.cdf + mass, drawn=last.drawn + ((uniform >= last.cdf) & (k < trials)))
 
-    first = (1 - rarer) ** trials
-    start = (first, first, jnp.zeros(uniform.shape, prob.dtype))
-    count = jax.lax.fori_loop(0, jnp.max(trials).astype(int), advance, start)[2]
+    at_zero = (1 - rarer) ** trials
+    first = carried(mass=at_zero, cdf=at_zero, drawn=jnp.zeros(uniform.shape, prob.dtype))
+    count = jax.lax.fori_loop(0, jnp.max(trials).astype(int), advance, first).drawn
     return jnp.where(prob > 0.5, trials - count, count)

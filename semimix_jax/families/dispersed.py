@@ -81,6 +81,7 @@ class NegativeBinomial(Family):
         return Poisson().log_constant(y)
 
     def log_zero_mass(self, mean: Array, concentration: Array) -> Array:
+        concentration = concentration + tiny(concentration)  # as in the kernel, which `Positive` divides by this
         return -concentration * jnp.log1p(mean * reciprocal(concentration))
 
     def sample(self, key: Array, size: tuple[int, ...], mean: Array, concentration: Array) -> Array:
@@ -144,6 +145,7 @@ class BetaBinomial(Family):
         return Binomial(1).log_constant(y, trials)
 
     def log_zero_mass(self, trials: Array, prob: Array, concentration: Array) -> Array:
+        concentration = concentration + tiny(concentration)
         success, failure = _chances(prob, concentration)
         return -log_rising_quotient(concentration * failure, concentration * success, jnp.asarray(trials, float))
 

@@ -1,6 +1,5 @@
 """`fit` and `compile`: read, lower, choose bandwidths, search, solve, report."""
 
-import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -23,12 +22,12 @@ from semimix_jax.methods.hellinger.outliers import with_outliers_aside
 from semimix_jax.methods.kernels.bandwidths import choose_bandwidths
 from semimix_jax.methods.kernels.checks import edge_notes
 from semimix_jax.methods.mixing.estimators import MixingEstimator
+from semimix_jax.methods.penalised.setup import blas_limit
 from semimix_jax.numerics.settings import is_double
 from semimix_jax.reading.tables import read
 from semimix_jax.results.assembly import assemble
 from semimix_jax.results.fit import Fit
 from semimix_jax.runtime.search import explore, finish_merged, start_noise
-from semimix_jax.runtime.threads import ONE_BLAS_THREAD
 
 
 def fit(
@@ -89,7 +88,7 @@ def fit_job(job: Job, start: Mapping[str, object] | None = None) -> Fit:
     job, given = with_start(job, start)
     job, selection, _ = choose_bandwidths(with_outliers_aside(job, given), given)
     noise = start_noise(job.program, job.options.seed, job.restarts(given))
-    with ONE_BLAS_THREAD if job.structure.penalised else contextlib.nullcontext():  # its threads slow small solves
+    with blas_limit(job.structure):
         state, candidates = job.run(explore, job.program, noise, given)
         return assemble(job, job.run(finish_merged, job.program, state), candidates, selection)
 

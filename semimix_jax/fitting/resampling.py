@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -16,20 +15,21 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.core.cases import Cases
 from semimix_jax.core.ordering import matched
 from semimix_jax.core.problem import HellingerSetup, State
-from semimix_jax.core.unknown import Unknown
-from semimix_jax.core.working import allowing_for_clusters
 from semimix_jax.data.resampling import as_single_rows
 from semimix_jax.errors import DataError, ModelError, check_choice, check_count, warn
 from semimix_jax.fitting.selection import check_comparable
 from semimix_jax.infer.debiasing import has_smoothing_bias
 from semimix_jax.infer.estimate import Estimate
+from semimix_jax.methods.kernels.windows import with_smoothers_of
+from semimix_jax.methods.penalised.draws import beyond_cases, recentred, with_held_priors, with_new_effects
+from semimix_jax.methods.penalised.marginal import cost_of_effects
 from semimix_jax.results.fit import Fit
 from semimix_jax.results.resampled import Bootstrap, Comparison
 from semimix_jax.runtime.batches import Inputs, in_blocks
+from semimix_jax.runtime.executables import Partial
 from semimix_jax.runtime.progress import progress_bar
 from semimix_jax.runtime.search import explore
 from semimix_jax.solve.estimator import COLLAPSE_PENALTY, noise_shape
-from semimix_jax.solve.marginal import cost_of_effects
 
 MAX_REPLICATES = 1_000_000
 _REPLICATE_TOLERANCE = 1e-5  # far below any sampling error
@@ -86,12 +86,9 @@ def bootstrap(
     estimate.job.memory.require("This bootstrap", kept, "Use fewer replicates or a smaller grid")
     settings = (kind, replicates, seed, memory, progress)
     states, sound = _replicates(estimate, estimate.program, *settings)
-    structure = estimate.job.structure
-    if kind == "cases" and structure.has_groupings:  # other rows of the same levels say nothing of other levels
+    if kind == "cases" and (left := beyond_cases(estimate.job)):
         drawn, also_sound = _replicates(estimate, estimate.program, "parametric", *settings[1:])
-        of_priors = set(structure.with_priors(structure.effects)) - set(structure.effects)
-        states |= {entry.name: drawn[entry.name] for entry in of_priors if entry.keys}
-        states |= {term.name: drawn[term.name] for term in structure.effects if _are_drawn_whole(estimate.job, term)}
+        states |= {name: drawn[name] for name in left}
         sound &= also_sound
     failures = _count_failures(sound, "did not converge or collapsed")
     is_smoothed = has_smoothing_bias(estimate.program)
@@ -116,16 +113,6 @@ def _checked_kind(job: Job, kind: str | None) -> str:
     return kind
 
 
-def _are_drawn_whole(job: Job, effects: Unknown) -> bool:
-    """Whether most levels lie in one case or cluster, so that a replicate has all of a level's rows or none."""
-    assert effects.design is not None
-    used, clusters = np.flatnonzero(job.dataset.weights), job.dataset.clusters
-    levels = np.asarray(job.program.problem.rows.groups[effects.design])[used]
-    if clusters is None:
-        return bool(np.median(np.bincount(levels, job.dataset.weights[used])) <= 1)
-    return bool(np.median(np.bincount(np.unique([levels, clusters[used]], axis=1)[0])) <= 1)
-
-
 def _replicates(
     source: Estimate, refitted: Program, kind: str, count: int, seed: int, memory: float | None, progress: bool | None
 ) -> tuple[State, np.ndarray]:
@@ -133,9 +120,8 @@ def _replicates(
     job = _one_row_per_case(source.job) if kind == "parametric" else source.job
     program = job.program.with_problem(job.program.problem.roughly(_REPLICATE_TOLERANCE, _REPLICATE_STEPS))
     if refitted is not source.program:  # draws depend on neither the bandwidths nor the stopping rule
-        other = refitted.problem
-        program = program.with_problem(program.problem._replace(smoothers=other.smoothers, setup=other.setup))
-        program = program.with_estimator(refitted.estimator)
+        program = with_smoothers_of(program, refitted).with_estimator(refitted.estimator)
+        program = program.with_problem(program.problem._replace(setup=refitted.problem.setup))
 
     if kind == "parametric":
         return _collect([(job, 1)], _refit_draw, (program, source.state), count, seed, memory, progress)
@@ -200,7 +186,7 @@ def compare(
         raise DataError("The two fits have different responses. Fit both models to the same rows, in the same order.")
     if not (small.program.estimator.is_likelihood and large.program.estimator.is_likelihood):
         raise ModelError("A Hellinger fit does not maximise a likelihood. Test its parameters with fit.profile.")
-    has_fitted_freedom = any(unknown.is_random for unknown in large.structure.unknowns) or large.structure.splines
+    has_fitted_freedom = any(unknown.form.has_fitted_freedom for unknown in large.structure.unknowns)
     if null_fit.degrees_of_freedom > fit.degrees_of_freedom + 1e-9 and not has_fitted_freedom:
         raise ModelError(
             f"The null model has more degrees of freedom ({null_fit.degrees_of_freedom:.3g}) than the other "
@@ -211,7 +197,9 @@ def compare(
     # The data's search and the replicates' must be alike, or the test leans towards rejecting.
     restarts = tuple(min(job.restarts({}), _TEST_RESTARTS if job is small else 10) for job in (small, large))
     shared, solves = (*programs, null_fit._estimate.state), list(zip(pair, restarts))
-    statistics, sound = _collect(solves, _LikelihoodRatio(*restarts), shared, replicates, seed, memory, progress)
+    statistics, sound = _collect(
+        solves, Partial(_likelihood_ratio, (restarts,)), shared, replicates, seed, memory, progress
+    )
     failures = _count_failures(sound, "collapsed or gave no finite likelihood")
     statistic = 2 * (fit.log_likelihood - null_fit.log_likelihood)
     p_value = (1 + np.sum(statistics[sound] >= statistic - 1e-4)) / (1 + sound.sum())
@@ -301,61 +289,29 @@ def _refit(program: Program, state: State) -> tuple[State, Array]:
 def _refit_draw(shared: tuple[Program, State], key: Array) -> tuple[State, Array]:
     """The fitted terms lie about the penalties' new centres as the truth does about 0, so the spreads are refitted."""
     program, state = shared
-    return _refit(_recentred(_on_draw(program, *_draw(program, state, key)), state, key, about=state), state)
+    return _refit(recentred(_on_draw(program, *_draw(program, state, key)), state, key, about=state), state)
 
 
 def _refit_cases(shared: tuple[Program, State, Cases, int], key: Array) -> tuple[State, Array]:
     """At the fit's own smoothness, since repeated rows would pass for detail."""
     program, state, cases, room = shared
     frequencies = cases.drawn(jax.random.fold_in(key, 2**31 - 2), program.problem.rows.weights, room)
-    held = {name: penalty.held() for name, penalty in allowing_for_clusters(program.evaluate(state)).penalties.items()}
-    program = program.with_problem(program.problem._replace(penalties=held, clusters=None)).with_frequencies(
-        frequencies
-    )
-    return _refit(_recentred(program, state, key), state)
+    program = with_held_priors(program, state).with_frequencies(frequencies)
+    return _refit(recentred(program, state, key), state)
 
 
-def _recentred(program: Program, state: State, key: Array, about: State | None = None) -> Program:
-    """With each penalty's centre drawn from its prior, about 0 or about the terms of some state.
-
-    New rows alone would miss the penalty's share of the error: the bias of a curve, and for an intercept the chance of
-    other levels.
-    """
-    problem = program.problem
-    for number, prior in enumerate(program.estimator.structure.priors):
-        centres = prior.centres(problem)
-        if about is not None:
-            centres = prior.coefficients(about) * problem.penalties[prior.terms[0].name].is_penalised
-        noise = jax.random.normal(jax.random.fold_in(key, 2**30 + number), centres.shape)
-        problem = prior.centred_at(problem, centres + prior.drawn(problem, state, noise))
-    return program.with_problem(problem)
-
-
-def _with_new_effects(program: Program, state: State, key: Array) -> State:
-    """Drawn from their prior. The fitted ones would keep whatever a larger model could explain."""
-    problem = _recentred(program, state, key).problem
-    for prior in program.estimator.structure.priors:
-        if prior.terms[0].grouping:
-            state = prior.with_coefficients(state, prior.centres(problem))
-    return state
-
-
-@dataclass(frozen=True)
-class _LikelihoodRatio:
-    """One replicate of the test statistic."""
-
-    null_restarts: int
-    restarts: int
-
-    def __call__(self, shared: tuple[Program, Program, State], key: Array) -> tuple[Array, Array]:
-        null, alternative, truth = shared
-        draw_key, start_key = jax.random.split(key)
-        drawn, objectives, sound = _draw(null, _with_new_effects(null, truth, key), draw_key), [], jnp.array(True)
-        for template, restarts in ((null, self.null_restarts), (alternative, self.restarts)):
-            program = _on_draw(template, *drawn)
-            noise = jax.random.normal(start_key, (restarts, *noise_shape(program.estimator.structure, program.problem)))
-            state = program.estimator.run(program.problem, explore(program, noise, {})[0]).state
-            objectives.append(program.objective(state) + cost_of_effects(program.evaluate(state)))
-            sound &= program.estimator.penalty(program.evaluate(state)) < COLLAPSE_PENALTY
-        statistic = 2 * (objectives[0] - objectives[1])
-        return statistic, sound & jnp.isfinite(statistic)
+def _likelihood_ratio(
+    counts: tuple[int, int], shared: tuple[Program, Program, State], key: Array
+) -> tuple[Array, Array]:
+    """One replicate of the test statistic, with so many starts for each model."""
+    null, alternative, truth = shared
+    draw_key, start_key = jax.random.split(key)
+    drawn, objectives, sound = _draw(null, with_new_effects(null, truth, key), draw_key), [], jnp.array(True)
+    for template, restarts in zip((null, alternative), counts):
+        program = _on_draw(template, *drawn)
+        noise = jax.random.normal(start_key, (restarts, *noise_shape(program.estimator.structure, program.problem)))
+        state = program.estimator.run(program.problem, explore(program, noise, {})[0]).state
+        objectives.append(program.objective(state) + cost_of_effects(program.evaluate(state)))
+        sound &= program.estimator.penalty(program.evaluate(state)) < COLLAPSE_PENALTY
+    statistic = 2 * (objectives[0] - objectives[1])
+    return statistic, sound & jnp.isfinite(statistic)

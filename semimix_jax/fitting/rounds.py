@@ -8,22 +8,25 @@ from jax import Array
 from semimix_jax.ask.checks.evidence import Evidence
 from semimix_jax.ask.checks.resemblance import Witnesses
 from semimix_jax.ask.checks.table import FIRST_FAILURE, traced_gravities
-from semimix_jax.ask.facts import fitted_grids
 from semimix_jax.ask.restoring import restored
 from semimix_jax.compiler.feasibility import ExpectedSigns
-from semimix_jax.compiler.lowering import PILOT_RATE
 from semimix_jax.compiler.portable import export_state, import_state
-from semimix_jax.compiler.preparation import with_lattice, with_sample
+from semimix_jax.compiler.preparation import with_sample
 from semimix_jax.compiler.program import Program
 from semimix_jax.compiler.series import Prepared
+from semimix_jax.core.evaluation import density_of
 from semimix_jax.core.ordering import ordered
 from semimix_jax.core.problem import HellingerSetup, State
-from semimix_jax.core.structure import INDEX
 from semimix_jax.data.chunks import Arrays
 from semimix_jax.methods.hellinger.reach import find_reach, has_lonely_rows
+from semimix_jax.methods.hellinger.setup import with_lattice
 from semimix_jax.methods.kernels.bandwidths import plugin_bandwidth
 from semimix_jax.methods.kernels.checks import bandwidth_at_edge
-from semimix_jax.methods.kernels.cross_validation import HeldOut, Rules, apply_rules
+from semimix_jax.methods.kernels.cross_validation import apply_rules
+from semimix_jax.methods.kernels.portable import recorded_smoothers
+from semimix_jax.methods.kernels.series import Folds, own_splits, with_own_pilots
+from semimix_jax.methods.kernels.setup import Rules
+from semimix_jax.methods.kernels.windows import with_smoother
 from semimix_jax.numerics.arrays import Flag
 from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import anywhere
@@ -44,24 +47,6 @@ class Settings(NamedTuple):
     own_bandwidths: tuple[bool, ...]
     signs: ExpectedSigns | None
     witnesses: Witnesses | None
-
-
-class Folds(NamedTuple):
-    """How the series of a round cross-validate.
-
-    Attributes:
-        splits: For each smoother, those that all share. Without them each series has so many folds `dealt`, none of
-            more than `most_held` rows.
-        candidates: Those that all share.
-        places: If rows with equal covariates exchange their responses to have the shared folds, each row's place in
-            the template's canonical order.
-    """
-
-    splits: dict[int, list[HeldOut]] | None = None
-    candidates: dict[int, Any] | None = None
-    places: Any = None
-    dealt: int = 0
-    most_held: int = 0
 
 
 class Round(NamedTuple):
@@ -140,51 +125,28 @@ def _begin(prepared: Prepared, this: Round) -> tuple[Program, State]:
     program = prepared.program.with_problem(with_sample(prepared.program.estimator, problem, order))
     given = import_state(program, settings.given)
     if settings.rules:
-        program = program if folds.candidates is not None else _with_own_pilots(program, prepared, this)
+        if folds.candidates is None:
+            program = with_own_pilots(program, prepared, settings.rules, this.rows)
         pilot, _ = explore(program, this.noise, given)
         if any(rule == "plugin" for _, rule in settings.rules):
-            program = program.with_smoother(0, bandwidth=plugin_bandwidth(program, pilot, order, settings.undersmooth))
+            program = with_smoother(program, 0, bandwidth=plugin_bandwidth(program, pilot, order, settings.undersmooth))
         else:
-            splits = _own_splits(prepared, this) if folds.splits is None else folds.splits
+            splits = own_splits(prepared, settings.rules, folds) if folds.splits is None else folds.splits
             program, _ = apply_rules(program, pilot, settings.rules, splits, settings.undersmooth, folds.candidates)
     return program, explore(program, this.noise, given)[0]
-
-
-def _with_own_pilots(program: Program, prepared: Prepared, this: Round) -> Program:
-    factor = (jnp.maximum(program.problem.rows.weights.sum(), 1) / this.rows) ** PILOT_RATE
-    for number, _ in this.settings.rules:
-        if prepared.series.own.program.problem.smoothers[number].bandwidth is None:  # it is the template's
-            program = program.with_smoother(number, bandwidth=program.problem.smoothers[number].bandwidth * factor)
-    return program
-
-
-def _own_splits(prepared: Prepared, this: Round) -> dict[int, list[HeldOut]]:
-    """As `splits_of` gives them on the host."""
-    problem, dealer, splits = prepared.program.problem, prepared.plan.dealer, {}
-    for number in (number for number, rule in this.settings.rules if rule.startswith("cv")):
-        assert prepared.series.shuffles is not None
-        along = problem.rows.covariates[number] if problem.smoothers[number].follows is None else None
-        shares = (
-            dealer.fold_shares(problem, shuffled, this.folds.dealt, None if repeat else along)
-            for repeat, shuffled in enumerate(prepared.series.shuffles)
-        )
-        splits[number] = [HeldOut.of(own, this.folds.most_held) for own in shares]
-    return splits
 
 
 def _estimates(program: Program, state: State, own_grids: list[bool]) -> Arrays:
     """The state, the bandwidths and any grids of the series' own, in the user's units."""
     problem, units = program.problem, program.units
     record = {f"state/{name}": value for name, value in export_state(program, state).items()}
-    for term in program.estimator.structure.penalised:
-        record[f"reported/{term.name}"] = units.reported(term, state[term.name])
-    for number, (smoother, grid) in enumerate(zip(problem.smoothers, program.windows(state)[0])):
-        record[f"bandwidth/{number}"] = smoother.bandwidth * units.spans[number]
-        if smoother.follows is not None:
-            record[f"grid/{INDEX}"] = state[INDEX] @ units.origins[number] + units.spans[number] * grid
-        elif own_grids[number]:
-            record[f"grid/{number}"] = units.origins[number] + units.spans[number] * grid
+    structure = program.estimator.structure
+    for unknown in structure.formulas:
+        record |= unknown.form.recorded(unknown, state[unknown.name], units)
+    record |= recorded_smoothers(program, state, own_grids)
     if isinstance(problem.setup, HellingerSetup):
         record |= {"lattice": jnp.stack(problem.setup[:4]), "reach": problem.setup.reach}
-    record |= {f"grid/{key}": grid for key, grid in fitted_grids(program, state).items()}
+    for density in structure.densities:
+        grids = density_of(density).fitted_grids(density, structure, problem, units, state)
+        record |= {f"grid/{key}": grid for key, grid in grids.items()}
     return record

@@ -15,11 +15,11 @@ from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import DataError, ModelError, check_choice, warn
 from semimix_jax.fitting.fitting import fit_job
 from semimix_jax.language.mixture import Mixture
+from semimix_jax.methods.kernels.portable import bandwidths_of, with_windows
 from semimix_jax.reading.tables import read
 from semimix_jax.results.fit import Fit
 from semimix_jax.results.plots.canvas import add_legend, figure_with
 from semimix_jax.terms.lengths import TimeSpan
-from semimix_jax.terms.local import with_windows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -177,16 +177,17 @@ def check_comparable(fits: Sequence[Job]) -> None:
 
 
 def _variants(model: Mixture, bandwidths: Sequence[float | str | TimeSpan] | None) -> list[Mixture]:
-    if bandwidths is None or not model.windows:
+    """A model with no bandwidth has only one."""
+    if bandwidths is None:
         return [model]
-    return [with_windows(model, bandwidth=bandwidth) for bandwidth in bandwidths]
+    return list(dict.fromkeys(with_windows(model, bandwidth=bandwidth) for bandwidth in bandwidths))
 
 
 def _row(label: object, fit: Fit, cases: float) -> dict[str, object]:
     return {
         "model": label,
         "components": len(fit.model.names),
-        "bandwidth": next(iter(fit.bandwidths.values())) if fit.model.windows else np.nan,
+        "bandwidth": next(iter(bandwidths_of(fit._estimate.job).values()), np.nan),
         "log_likelihood": fit.log_likelihood,
         "df": fit._charged_freedom,
         "aic": fit.aic,

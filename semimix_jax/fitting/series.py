@@ -15,22 +15,23 @@ from jaxtyping import PyTree
 from semimix_jax.ask.checks.data import offset_doubts
 from semimix_jax.ask.checks.resemblance import Witnesses
 from semimix_jax.ask.checks.table import STATUSES
-from semimix_jax.ask.restoring import has_rules, to_restore
+from semimix_jax.ask.restoring import to_restore
 from semimix_jax.compiler.feasibility import ExpectedSigns
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.memory import Blocks
 from semimix_jax.compiler.portable import export_state
 from semimix_jax.core.problem import State, endless_reach
 from semimix_jax.data.chunks import Arrays
-from semimix_jax.data.resampling import canonical_order, covariate_ranks
 from semimix_jax.errors import warn
 from semimix_jax.fitting.fitting import with_start
-from semimix_jax.fitting.rounds import IS_UNLIKE, SUSPECTED, Folds, Round, Settings, is_lonely, reach_of, solve_series
+from semimix_jax.fitting.rounds import IS_UNLIKE, SUSPECTED, Round, Settings, is_lonely, reach_of, solve_series
 from semimix_jax.fitting.series_checks import blank, confirm_statuses
-from semimix_jax.labels.base import padded_order
 from semimix_jax.language.mixture import labels_of
 from semimix_jax.methods.kernels.bandwidths import require_plugin, splits_of
-from semimix_jax.methods.kernels.cross_validation import HeldOut, candidate_bandwidths, rules_of
+from semimix_jax.methods.kernels.cross_validation import HeldOut
+from semimix_jax.methods.kernels.portable import has_rules
+from semimix_jax.methods.kernels.series import Folds, shared_folds
+from semimix_jax.methods.kernels.setup import rules_of
 from semimix_jax.numerics.padding import padded_size
 from semimix_jax.runtime.batches import Inputs
 from semimix_jax.runtime.pages import Page, Pages, of_series, page_size
@@ -69,7 +70,7 @@ class SeriesSolver:
         template, count, record = self.template, len(stacks[0]), Arrays()
         arrays, memory = dict(zip(("y", *template.own), stacks)), template.memory.placement.memory(self.memory)
         if template.own:
-            labels_of(template.model)._check_rows(template.model, template.dataset.with_arrays(arrays))
+            labels_of(template.model)._check_rows(template.model.weights, template.dataset.with_arrays(arrays))
         for doubt in (doubts := offset_doubts(template, arrays)):
             warn(doubt)
 
@@ -179,16 +180,7 @@ class SeriesSolver:
 
     @cached_property
     def _shared_folds(self) -> Folds | None:
-        """None unless rows with equal covariates can exchange their responses, which puts those in canonical order."""
-        dataset, program = self.template.dataset, self.template.program
-        order = canonical_order(dataset)
-        is_tied = (np.diff(covariate_ranks(dataset)[order]) == 0) & (dataset.clusters is None)
-        if self.template.own or np.diff(dataset.weights[order])[is_tied].any():
-            return None
-        plain = [number for number, _ in self._settings.rules if program.problem.smoothers[number].follows is None]
-        candidates = {number: candidate_bandwidths(program, {}, number) for number in plain}
-        places = padded_order(order, self.template.memory.rows)[1] if is_tied.any() else None
-        return Folds(self._splits, candidates, places)
+        return shared_folds(self.template, self._splits)
 
     def _kinds(self) -> PyTree:
         """The shape and type of each entry of a record, without solving anything."""

@@ -44,7 +44,7 @@ def confirm_statuses(
     with progress_bar(len(suspects), "checks", progress if len(suspects) else False) as bar:
         for member in suspects.tolist():
             series = series_of(template, arrays, member)
-            if is_unlike[member] and _needs_rank(template) and _lack_of_rank(template, series):
+            if is_unlike[member] and has_terms_to_tell_apart(template.model) and _lack_of_rank(template, series):
                 blank(record, member)
             elif is_unlike[member]:
                 status[member] = max(status[member], gravity_of_data(template, series))
@@ -52,11 +52,6 @@ def confirm_statuses(
                 job, report = series_as_a_fit(template, series, {name: own[member] for name, own in record.items()})
                 status[member] = confirmed_gravity(Examined(Estimate.of(job, report), report), status[member])
             bar.update()
-
-
-def _needs_rank(template: Job) -> bool:
-    """Compiled code finds collinear predictors by itself, but gives confounded curves and bases arbitrary values."""
-    return has_terms_to_tell_apart(template.model) or bool(template.structure.penalised)
 
 
 def explain_unfitted(template: Job, arrays: Arrays, status: np.ndarray) -> Iterator[str]:

@@ -12,8 +12,8 @@ from jax import Array
 from jaxtyping import Float
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.core.evaluation import weighted_sum
 from semimix_jax.core.layout import Layout
+from semimix_jax.core.observations import weighted_sum
 from semimix_jax.core.problem import State
 from semimix_jax.infer.gradients import Jacobian, Linearisation, Tangent
 from semimix_jax.infer.quantities import Quantity

@@ -9,11 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool
 
 from semimix_jax.compiler.program import Program
 from semimix_jax.core.cases import Cases
-from semimix_jax.core.coordinates import positive_values, relative_units
+from semimix_jax.core.coordinates import positive_values
 from semimix_jax.core.layout import Layout
 from semimix_jax.core.problem import State
 from semimix_jax.core.structure import Structure
@@ -21,7 +20,8 @@ from semimix_jax.core.unknown import BOUNDARY, Unknown
 from semimix_jax.infer.branches import Branches
 from semimix_jax.infer.influences import Solved
 from semimix_jax.infer.information import ObservedInformation
-from semimix_jax.infer.leverage import leverages
+from semimix_jax.infer.leverage import curves_without_information
+from semimix_jax.numerics.arrays import StateChanges, StateMask
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.runtime.executables import compiled_once
 
@@ -48,29 +48,28 @@ def near_zero(program: Program, state: State) -> dict[str, Any]:
 
 
 @compiled_once
-def towards_zero(program: Program, state: State) -> tuple[dict[str, Array], Array]:
-    """Which of the values `near_zero` have run there, and as rows, the directions of the state in which they did.
+def towards_zero(program: Program, state: State) -> tuple[dict[str, Array], StateMask, StateChanges]:
+    """Which of the values `near_zero` have run there, which did so alone, and the directions of the others.
 
     Several unknowns may run off together and leave the distribution as it was, as a hurdle's mean and concentration
     do. Directions are in `relative_units`, among rows of zeros; a curve's values run off one by one, and have none.
     """
-    structure, is_small = program.estimator.structure, near_zero(program, state)
-    curves = {u.name for u in structure.curves}
-    found = {
-        name: is_small[name] & (leverage.expected[:, 0, 0] > 1 / _FLAT)
-        for name, leverage in leverages(program, state, None, Cases()).items()
-        if name in curves & is_small.keys()
-    }
-    units = relative_units(structure, state)
-    if not (numbers := {name: mask for name, mask in is_small.items() if name not in curves}):
-        return found, jnp.zeros((0, len(units)))
+    is_small = near_zero(program, state)
+    found = curves_without_information(program, state, is_small, _FLAT)
     layout = Layout.of_state(state)
+    one_by_one = layout.filled(found, False)
+    if not (numbers := {name: mask for name, mask in is_small.items() if name not in found}):
+        return found, one_by_one, jnp.zeros((0, layout.size))
     directions = ObservedInformation(Solved(program, state), Cases(), Branches()).flat_directions(_FLAT)
     takes_part = {
         name: jnp.abs(directions) @ layout.filled({name: mask}, False) > 0.1 for name, mask in numbers.items()
     }
     has_run_off = jnp.stack(list(takes_part.values())).any(axis=0)
-    return found | {name: each.any() for name, each in takes_part.items()}, directions * has_run_off[:, None]
+    return (
+        found | {name: each.any() for name, each in takes_part.items()},
+        one_by_one,
+        directions * has_run_off[:, None],
+    )
 
 
 def with_linked_slopes(structure: Structure) -> list[Unknown]:
@@ -81,16 +80,6 @@ def with_linked_slopes(structure: Structure) -> list[Unknown]:
 def can_run_off(structure: Structure) -> bool:
     """Whether a flat direction is a fault. An unknown density always has some, between its neighbouring points."""
     is_parametric = structure.has_only_formulas
-    return is_parametric or (bool(with_linked_slopes(structure)) and not any(u.is_random for u in structure.unknowns))
-
-
-def can_move(structure: Structure, state: State) -> Bool[np.ndarray, " entries"]:
-    """Which entries of the state are not the baseline component's part of a term, which is always 0.
-
-    Nor do the spreads of penalties move, since errors are taken at the fitted smoothness.
-    """
-    masks = {u.name: np.ones(np.shape(state[u.name]), bool) for u in structure.formulas if u.has_baseline and u.base}
-    for mask in masks.values():
-        mask[0] = False
-    masks |= {unknown.name: np.array(False) for unknown in structure.of_priors}
-    return np.asarray(Layout.of_state(state).filled(masks, True))
+    return is_parametric or (
+        bool(with_linked_slopes(structure)) and not any(u.form.is_random for u in structure.unknowns)
+    )

@@ -1,7 +1,7 @@
 """A solved job on the host, with what has been computed from it so far."""
 
 import contextlib
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
+from semimix_jax.compiler.views import views_of
 from semimix_jax.core.layout import Layout
 from semimix_jax.core.problem import State
 from semimix_jax.data.dataset import Cluster
@@ -25,10 +26,13 @@ from semimix_jax.infer.options import ErrorOptions, check_kind
 from semimix_jax.infer.pipeline import Inference, Measured
 from semimix_jax.methods.kernels.asymptotics import Asymptotics, effective_rows
 from semimix_jax.methods.kernels.concurvity import Concurvity, find_concurvity
+from semimix_jax.methods.kernels.windows import with_fixed_index
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.safe import anywhere
 from semimix_jax.runtime.search import Report
 from semimix_jax.solve.maximum_likelihood import MaximumLikelihood
+from semimix_jax.terms.base import parts_of
+from semimix_jax.terms.view import View
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,7 @@ class Estimate:
         empty: For each smoother, which windows hold no rows.
         memberships: Those of the padded rows, if the solver reported them.
         details: Those of the solver's report.
+        is_template: Whether it stands for the series of a batch, with a state that gives only shapes.
     """
 
     job: Job
@@ -46,16 +51,13 @@ class Estimate:
     empty: tuple[np.ndarray, ...]
     memberships: Float[AnyArray, "components rows"] | None = None
     details: Mapping[str, AnyArray] = field(default_factory=dict)
+    is_template: bool = False
     _cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
     _debiasing_fits: dict[Debias, DebiasingFit] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, job: Job, report: Report) -> "Estimate":
-        if (number := job.structure.index_smoother) is not None:
-            # The grid stops following the direction, so that refits and derivatives share it.
-            job = job.with_program(
-                job.program.with_smoother(number, grid=report.grids[number], follows=np.bool_(False))
-            )
+        job = job.with_program(with_fixed_index(job.program, report.grids))
         return cls(job, report.solution.state, tuple(map(np.asarray, report.empty)), report.memberships, report.details)
 
     @property
@@ -65,6 +67,16 @@ class Estimate:
     @property
     def layout(self) -> Layout:
         return Layout.of_state(self.state)
+
+    @cached_property
+    def views(self) -> dict[str, View]:
+        return views_of(self.job, self.state)
+
+    def views_of(self, forms: Iterable[object]) -> list[View]:
+        """Those of some forms of the model, and of the terms within them."""
+        wanted = [each for form in forms for each in (form, *parts_of(form).values())]
+        declared = self.job.model.forms
+        return [view for key, view in self.views.items() if key in declared and declared[key] in wanted]
 
     def require_errors(self, *, debias: Debias = False) -> None:
         """Newton's method has held the information already, in a form that grows no faster than the levels."""
@@ -94,7 +106,7 @@ class Estimate:
         with self.inference(kind, cluster) as inference:
             inference.prepare(for_limits=True)
             quantity = target.linearised(self.state)
-            smoothed = self.layout.filled({u.name: u.is_smoothed for u in self.job.structure.unknowns}, False)
+            smoothed = self.layout.filled({u.name: u.form.is_smoothed for u in self.job.structure.unknowns}, False)
             if debias is None and quantity.gradient.depends_on(smoothed).any():
                 return inference.measure(quantity, self.default_debias(kind))
             return inference.measure(quantity, bool(debias))

@@ -6,8 +6,6 @@ influence through the quantity and adds up the squares.
 
 from __future__ import annotations
 
-import functools
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -22,7 +20,9 @@ from jaxtyping import Float, Int
 from semimix_jax.compiler.program import Program
 from semimix_jax.core.layout import Layout
 from semimix_jax.core.problem import State
-from semimix_jax.infer.quantities import Quantity, UsersQuantity, linearise, linearise_by_level
+from semimix_jax.infer.quantities import Quantity, linearise
+from semimix_jax.methods.kernels.windows import banded_gradient
+from semimix_jax.methods.penalised.levels import linearise_beside_effects
 from semimix_jax.numerics.arrays import (
     AnyArray,
     JacobianMatrix,
@@ -35,7 +35,6 @@ from semimix_jax.numerics.arrays import (
     Values,
 )
 from semimix_jax.numerics.safe import is_traced, namespace
-from semimix_jax.numerics.smoothing.smoother import Windows
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -128,7 +127,7 @@ class SparseJacobian(Jacobian):
 
 
 def jacobian_from(matrix: np.ndarray | sparray) -> Jacobian:
-    return Jacobian(matrix) if isinstance(matrix, np.ndarray) else SparseJacobian(matrix)
+    return Jacobian(matrix) if isinstance(matrix, np.ndarray | Array) else SparseJacobian(matrix)
 
 
 def stacked(parts: Sequence[Gradient]) -> Jacobian:
@@ -210,34 +209,24 @@ class Factored(NamedTuple):
 
 
 class LevelBlocks(NamedTuple):
-    """The covariances within each level of a grouping, and where its effects lie in the state."""
+    """A covariance that is `dense`, with more within each level of a grouping, whose effects lie at `positions`."""
 
+    dense: Factored
     blocks: Float[AnyArray, "effects effects levels"]
     positions: Int[np.ndarray, "effects levels"]
 
     def variances(self, gradient: Gradient) -> Values:
+        of_dense = self.dense.variances(gradient)
         if not isinstance(gradient, SparseJacobian):
             slopes = gradient.matrix[:, self.positions]
-            return namespace(slopes).einsum("vel,efl,vfl->v", slopes, self.blocks, slopes)
+            return of_dense + namespace(slopes).einsum("vel,efl,vfl->v", slopes, self.blocks, slopes)
         each = [gradient.sparse[:, own] for own in self.positions]
-        first, *rest = ((each[e] * each[f]) @ self.blocks[e, f] for e, f in np.ndindex(self.blocks.shape[:2]))
-        return sum(rest, first)
+        return sum(((each[e] * each[f]) @ self.blocks[e, f] for e, f in np.ndindex(self.blocks.shape[:2])), of_dense)
 
     def between(self, gradient: Gradient) -> Float[AnyArray, "values values"]:
         slopes = gradient.matrix[:, self.positions]
-        return np.tensordot(np.einsum("vel,efl->vfl", slopes, self.blocks), slopes, ((1, 2), (1, 2)))
-
-
-class Summed(NamedTuple):
-    """Independent parts."""
-
-    parts: tuple[Covariance, ...]
-
-    def variances(self, gradient: Gradient) -> Values:
-        return functools.reduce(operator.add, (part.variances(gradient) for part in self.parts))
-
-    def between(self, gradient: Gradient) -> Float[AnyArray, "values values"]:
-        return functools.reduce(operator.add, (part.between(gradient) for part in self.parts))
+        within_levels = np.tensordot(np.einsum("vel,efl->vfl", slopes, self.blocks), slopes, ((1, 2), (1, 2)))
+        return self.dense.between(gradient) + within_levels
 
 
 class Marginal(NamedTuple):
@@ -283,33 +272,15 @@ class Target(NamedTuple):
 
     def linearised(self, state: State) -> Linearisation:
         if not is_traced(*state.values()):
-            is_by_row = self.rows.problem.rows.links is None and not isinstance(self.quantity, UsersQuantity)
-            if self.rows.estimator.structure.has_groupings and is_by_row:
-                value, sparse = linearise_by_level(self.quantity, self.rows, state)
-                return Linearisation(value[: self.length], SparseJacobian(sparse[: self.length]), self)
-            value, jacobian = linearise(self.quantity, self.rows, state)
-            return Linearisation(value[: self.length], Jacobian(jacobian[: self.length]), self)
+            arguments = self.quantity, self.rows, state
+            value, jacobian = linearise_beside_effects(*arguments) or linearise(*arguments, False)
+            return Linearisation(value[: self.length], jacobian_from(jacobian[: self.length]), self)
         layout = Layout.of_state(state)
         value, push = jax.linearize(lambda x: self.quantity(self.rows, layout.unflatten(x)), layout.flatten(state))
         if self.is_banded:
-            return Linearisation(value, _banded(push, self.rows.evaluate(state).windows[0], layout.size), self)
+            return Linearisation(value, Tangent(banded_gradient(push, self.rows, state), layout.size), self)
         # Or what the derivative keeps would be computed again for every change.
         return Linearisation(value, Tangent(jax.vmap(jax.lax.optimization_barrier(push)), layout.size), self)
-
-
-def _banded(push: Callable[[Array], Array], windows: Windows, size: int) -> Tangent:
-    """A value lies between two grid points, so a few pushes give all its derivatives."""
-    colours, touched = windows.colouring()
-    lines, points = size // colours.shape[1], colours.shape[1]
-    slopes = jax.lax.optimization_barrier(jax.vmap(push)(jnp.asarray(np.kron(np.eye(lines), colours))))
-    entries = (points * np.arange(lines)[:, None, None] + touched).reshape(slopes.shape)
-
-    def along(changes: Array) -> Array:
-        """`Sitewise` lays each entry's changes side by side in memory, so they are read whole."""
-        terms = (slope[:, None] * changes.T.at[at].get(mode="promise_in_bounds") for slope, at in zip(slopes, entries))
-        return jax.lax.optimization_barrier(functools.reduce(jnp.add, terms)).T
-
-    return Tangent(along, size)
 
 
 class Linearisation(NamedTuple):

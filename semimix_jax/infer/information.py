@@ -23,7 +23,7 @@ from semimix_jax.core.shares import DRAWS
 from semimix_jax.core.structure import WEIGHTS
 from semimix_jax.core.unknown import BOUNDARY, Unknown
 from semimix_jax.infer.branches import Branches
-from semimix_jax.infer.gradients import Covariance, Factored, LevelBlocks, Summed
+from semimix_jax.infer.gradients import Covariance, Factored, LevelBlocks
 from semimix_jax.infer.influences import Influences, Solved, placed
 from semimix_jax.infer.jackknife import Jackknife
 from semimix_jax.numerics.arrays import JacobianMatrix, Scalar, StateChanges, StateMatrix
@@ -64,7 +64,7 @@ class ObservedInformation(Influences):
         self._fit, self._cases, self._branches = fit, cases, branches
         program, state = fit
         self._structure, self._layout = program.estimator.structure, Layout.of_state(state)
-        self._predictors = GroupedPredictors(self._structure.global_formulas, state)
+        self._predictors = GroupedPredictors(self._structure, state)
         self._priors = Priors(self._structure, self._predictors, program.problem, state)
 
     def prepare(self, jackknife: Jackknife | None) -> None:
@@ -77,7 +77,7 @@ class ObservedInformation(Influences):
         if not isinstance(self._inverse, InverseWithLevels):
             return dense
         blocks = self._inverse.blocks
-        return Summed((dense, LevelBlocks(blocks, self._positions[-blocks[0].size :].reshape(blocks.shape[1:]))))
+        return LevelBlocks(dense, blocks, self._positions[-blocks[0].size :].reshape(blocks.shape[1:]))
 
     @cached_property
     def divergent_directions(self) -> StateChanges:

@@ -4,6 +4,7 @@ Those from errors are found on the host or under a trace.
 """
 
 import functools
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any, NamedTuple, TypeAlias
 
@@ -157,21 +158,20 @@ class Range(NamedTuple):
     Attributes:
         is_weight: Whether it is a weight, which can sit at zero with a finite error.
         is_parameter: Whether a tiny value means a boundary. The probability of a rare response is merely small.
-        is_spread_of_effects: Whether it is the standard deviation of random effects, which can be 0.
+        limits: As in `Parametrisation`.
         is_a_share: Whether it is a mean response whose domain is that of its share of the greatest response.
     """
 
     domain: Domain = domains.REAL
     is_weight: bool = False
     is_parameter: bool = True
-    is_spread_of_effects: bool = False
+    limits: Callable[[Values, Values], Limits] | None = None
     is_a_share: bool = False
 
     @classmethod
     def of(cls, structure: Structure, unknown: Unknown) -> "Range":
-        """That of a parameter's own values. A penalised weight never sits at zero."""
-        is_weight = unknown.name == WEIGHTS and not any(term.by_component for term in structure.penalised)
-        return cls(unknown.domain, is_weight, is_spread_of_effects=unknown not in structure.unknowns)
+        """That of a parameter's own values."""
+        return cls(unknown.domain, unknown.name == WEIGHTS and structure.weights_reach_zero, limits=unknown.form.limits)
 
 
 def with_limits(inferred: Inferred, within: Range, confidence: Confidence, rows: Values | float) -> dict[str, Values]:
@@ -186,8 +186,8 @@ def with_limits(inferred: Inferred, within: Range, confidence: Confidence, rows:
         rows = xp.where((value > 0) & (value < 1), np.inf, rows)
     inside = xp.clip(centre, domain.lower, None)
     ends = _wald_or_score_limits(inside, errors, confidence, domain, rows, is_weight=within.is_weight)
-    if within.is_spread_of_effects:
-        ends = _shifted_log_limits(value, errors, confidence)
+    if within.limits is not None:
+        ends = within.limits(value, errors.margins(confidence)[0])
     if domain.is_spread:
         ends = _spread_limits(value, centre, errors, confidence, ends, domain)
     lower, upper = _widen_to_include(value, *ends, domain)
@@ -287,15 +287,6 @@ def _wald_or_score_limits(
         xp.isinf(below),
     )
     return xp.where(unknown, domain.lower, lower), xp.where(unknown, domain.upper, upper)
-
-
-def _shifted_log_limits(estimate: Values, errors: Errors, confidence: Confidence) -> Limits:
-    """Wald limits for log(value + margin). They are skewed as a spread's are, and stay finite at 0."""
-    xp = namespace(estimate)
-    margin, _ = errors.margins(confidence)
-    with np.errstate(all="ignore"):
-        lower, upper = ((estimate + margin) * xp.exp(s * margin / (estimate + margin)) - margin for s in (-1, 1))
-    return xp.where(xp.isinf(margin), 0, xp.maximum(lower, 0)), xp.where(xp.isinf(margin), np.inf, upper)
 
 
 def _shifted(estimate: Values, shift: Values, domain: Domain) -> Values:

@@ -37,7 +37,7 @@ class Jackknife(NamedTuple):
         xp = namespace(weights)
         counts = cases.copies(weights)
         sizes = xp.where(counts > 0, xp.minimum(counts, 1), 1)
-        total = xp.maximum(cases.count(weights), 2)
+        total = xp.maximum(cases.size(weights), 2)
         if is_traced(weights):
             return cls(np.arange(len(counts)), counts, sizes, total)
         units = np.flatnonzero(counts)

@@ -7,7 +7,7 @@ sandwich cannot see it (Bell & McCaffrey, 2002). With m cases of equal weight th
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +18,22 @@ from jaxtyping import Float
 from semimix_jax.compiler.program import Program
 from semimix_jax.core.cases import Cases
 from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.layout import Layout
 from semimix_jax.core.problem import State
 from semimix_jax.core.regression import Regression, slope_ridge
 from semimix_jax.core.ridge import regression_of
-from semimix_jax.core.unknown import Unknown
+from semimix_jax.core.unknown import BOUNDARY, Unknown
+from semimix_jax.core.working import working_values
+from semimix_jax.numerics.arrays import Flag, StateMatrix
 from semimix_jax.numerics.blocks import total_in_blocks
 from semimix_jax.numerics.linear_algebra import invert_positive
 from semimix_jax.numerics.policy import policy
-from semimix_jax.numerics.safe import ratio
+from semimix_jax.numerics.safe import anywhere, ratio
 from semimix_jax.numerics.smoothing.smoother import Windows
 from semimix_jax.runtime.executables import compiled_once
 
+FEW = 2.5  # an effective number of rows or clusters that rounds to two
+TIED = 1e-8  # of the expected variance; residuals so small are rounding
 _LARGEST_VARIANCE = 100.0  # of a row's predictor; that of a level with no events would swamp the others in rounding
 
 
@@ -85,7 +90,7 @@ def _working(evaluation: Evaluation, shares: list[Array], unknown: Unknown) -> _
     """Every component that shares the unknown, or its slopes, informs it."""
     sharers = [u for u in evaluation.structure.formulas if u is unknown or (unknown.tie and u.tie == unknown.tie)]
     users = [replace(u, uses=(use,)) for u in sharers for use in u.uses] or [unknown]
-    scores, information = zip(*(user.link.working_values(user, evaluation, shares) for user in users))
+    scores, information = zip(*(working_values(user, evaluation, shares) for user in users))
     per_case = ratio(jnp.ones(()), evaluation.frequency)
     squares = jnp.sum((jnp.concatenate(scores) * per_case) ** 2, axis=0)
     if unknown.by_component:  # a row has only its share of a group's draw
@@ -171,3 +176,51 @@ def _of_one_regression(
         return total + by_cluster(columns[0]).T / copies @ by_cluster(columns[1]), None
 
     return leverage._replace(lost=jax.lax.scan(add, jnp.zeros_like(inverse), (design, effects))[0])
+
+
+def curves_without_information(program: Program, state: State, masks: dict[str, Any], least: float) -> dict[str, Array]:
+    """For the curves among some masks: which of the marked values have less information than this."""
+    found = leverages(program, state, None, Cases())
+    names = (curve.name for curve in program.estimator.structure.curves if curve.name in masks)
+    return {name: masks[name] & (found[name].expected[:, 0, 0] > 1 / least) for name in names}
+
+
+def has_thin_coefficients(program: Program, state: State, leverages: dict[str, Leverage]) -> Flag:
+    """Whether a global parameter of a likelihood is thin. Then the model's own errors are a floor under them all."""
+    structure = program.estimator.structure
+    found: Flag = False
+    if not program.estimator.is_likelihood or structure.densities or structure.penalised:
+        return found
+    for unknown in structure.global_formulas:
+        expected, lost, _ = off_the_ends(unknown, state, leverages[unknown.name])
+        to_user = np.ones((1, 1)) if unknown.design is None else program.units.transforms[unknown.design]
+        found = found | ((to_user @ (expected - FEW * lost)[0] * to_user).sum(axis=1) < 0).any()
+    return found
+
+
+def draws_never_vary(program: Program, state: State, leverages: dict[str, Leverage], covariance: StateMatrix) -> Flag:
+    """Whether every cluster holds the same draws of some labels, so that the sandwich gives their weights no error."""
+    structure, variances = program.estimator.structure, Layout.of_state(state).unflatten(covariance.diagonal())
+    weights = (
+        [u for u in structure.global_formulas if u.by_component]
+        if structure.is_parametric and not structure.priors
+        else []
+    )
+    expected = {u.name: off_the_ends(u, state, leverages[u.name]).expected[0].trace() for u in weights}
+    return anywhere(variances[name].sum() < TIED * own for name, own in expected.items())
+
+
+def off_the_ends(unknown: Unknown, state: State, leverage: Leverage) -> Leverage:
+    """On a boundary the limits are one-sided, and need no residuals."""
+    if not unknown.has_closed_end:
+        return leverage
+    value = state[unknown.name]
+    if unknown.by_component:  # their score limits hold however few the events
+        is_inside = (value.max(axis=0) < 1 - BOUNDARY).reshape(-1, 1, 1)
+        return Leverage(*(part * is_inside for part in (leverage.expected, leverage.lost, leverage.expected)))
+    is_inside = ~is_on_closed_end(unknown, value).reshape(-1, 1, 1)
+    return Leverage(*(part * is_inside for part in leverage))
+
+
+def is_on_closed_end(unknown: Unknown, value: Array) -> Array:
+    return (value < unknown.domain.lower + BOUNDARY) | (value > unknown.domain.upper - BOUNDARY)

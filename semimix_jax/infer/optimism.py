@@ -20,10 +20,10 @@ from semimix_jax.runtime.executables import compiled_once
 
 
 def optimism(inference: Inference) -> Scalar:
-    """Random effects have no part in it, since the likelihood is integrated over them."""
+    """Only what counts as a parameter has a part in it. Random effects, which are integrated out, have none."""
     (program, state), clusters = inference.fit, inference.options.cases
     structure, positions = program.estimator.structure, Layout.of_state(state).positions
-    fitted = tuple(u.name for u in structure.unknowns if not u.grouping)
+    fitted = tuple(u.name for u in structure.unknowns if u.form.count(u, 1))
     if not fitted:
         return 0.0
     units, influences = inference.cluster_influences()

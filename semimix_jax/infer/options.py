@@ -4,13 +4,14 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from semimix_jax.compiler.devices import HOST_MEMORY
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.compiler.memory import Footprint, smoothers_over_all_rows
+from semimix_jax.compiler.memory import Footprint
 from semimix_jax.core.cases import Cases
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import ModelError, check_choice
 from semimix_jax.infer.ends import with_linked_slopes
 from semimix_jax.methods.kernels.expected import require_one_smoother
-from semimix_jax.methods.kernels.totals import has_totals
+from semimix_jax.methods.kernels.setup import smoothers_over_all_rows
+from semimix_jax.methods.kernels.totals import has_totals, leaves_out_as_a_sweep_does, needs_few_totals
 from semimix_jax.methods.kernels.variances import outcome_count
 from semimix_jax.solve.likelihood import is_smooth
 from semimix_jax.solve.maximum_likelihood import MaximumLikelihood
@@ -23,7 +24,7 @@ _MOST_BY_DEFAULT = 2000
 _MOST_BY_DEFAULT_IF_STEPS_ARE_SLOW = 500
 _MOST_ON_REQUEST = 20_000
 
-EngineName: TypeAlias = Literal["passes", "totals", "scores", "information"]
+EngineName: TypeAlias = Literal["passes", "totals", "scores", "penalised scores", "information"]
 
 
 class ErrorOptions(NamedTuple):
@@ -36,6 +37,7 @@ class ErrorOptions(NamedTuple):
         outcomes: As `outcome_count` gives it.
         directions_at_once: How many derivatives run side by side.
         cases_at_once: How many leave-one-out steps do.
+        is_bayesian: Whether the covariance rests on V = (H + S)⁻¹ with some prior.
         is_block_diagonal: Whether each grid point's equations are solved on their own.
         has_few_totals: Whether, beyond that, a few totals give each entry's own sandwich variance.
         is_marginal: Whether that is all that is wanted.
@@ -48,6 +50,7 @@ class ErrorOptions(NamedTuple):
     outcomes: int
     directions_at_once: int
     cases_at_once: int
+    is_bayesian: bool
     is_block_diagonal: bool = False
     has_few_totals: bool = False
     is_marginal: bool = False
@@ -61,11 +64,10 @@ class ErrorOptions(NamedTuple):
         if kind == "jackknife":
             _require_jackknife(job, cases)
         engine = choose_engine(job, kind, cases, is_compiled_for_many=False)
-        is_penalised_sandwich = engine == "scores" and bool(job.structure.priors)
-        if not cases.are_rows and (engine == "totals" or is_penalised_sandwich):
+        if not cases.are_rows and engine in ("totals", "penalised scores"):
             what = {"the clusters": 3 * len(cases.slots) * job.memory.state}
             job.memory.require("Standard errors", what, "Use fewer clusters")
-        if is_penalised_sandwich:
+        if engine == "penalised scores":
             what = {f"the penalty's share for {job.memory.state:,} numbers": 4 * job.memory.state**2}
             job.memory.require("Errors with clusters", what, "Use cluster=False, since Random allows for its groups")
         placement = job.memory.placement
@@ -78,6 +80,7 @@ class ErrorOptions(NamedTuple):
             outcomes=outcome_count(job),
             directions_at_once=min(placement.policy.directions, job.memory.batch(room)),
             cases_at_once=job.memory.side_by_side(job.memory.rows, room),
+            is_bayesian=engine in ("information", "penalised scores") and bool(job.structure.priors),
         )
 
     @classmethod
@@ -89,11 +92,10 @@ class ErrorOptions(NamedTuple):
         if own.engine != "information":
             memory.require("The errors of a series in a batch", influences, "Take the series one at a time, as fits[i]")
         refines = own.refines and (for_limits or kind == "jackknife")
-        # Without a case, a global spread sees the new means in a sweep but not in its equations.
-        engines_differ = refines and any(unknown.uses for unknown in job.structure.global_formulas)
+        engines_differ = refines and not leaves_out_as_a_sweep_does(job.structure)
         engine = choose_engine(job, own.kind, own.cases, is_compiled_for_many=not engines_differ)
         is_block_diagonal = engine == "totals" and program.method == "local" and not with_linked_slopes(job.structure)
-        has_few_totals = is_block_diagonal and kind == "sandwich" and own.cases.are_rows and _has_few_totals(job)
+        has_few_totals = is_block_diagonal and kind == "sandwich" and own.cases.are_rows and needs_few_totals(job)
         at_once = memory.batch(HOST_MEMORY // 8)
         return own._replace(
             refines=refines,
@@ -132,16 +134,10 @@ def choose_engine(job: Job, kind: str, cases: Cases, *, is_compiled_for_many: bo
     if kind == "observed" or is_bayesian:
         return "information"
     if has_row_scores:
-        return "scores"
+        return "penalised scores" if structure.priors else "scores"
     is_scored = any(unknown.scored for unknown in structure.unknowns)
     pays = is_compiled_for_many or is_scored or len(job.dataset) > _MOST_ROWS_FOR_PASSES
     return "totals" if pays and has_totals(job) else "passes"
-
-
-def _has_few_totals(job: Job) -> bool:
-    reduction, problem = job.structure.reduction, job.program.problem
-    is_small = reduction is None or (reduction.kind, reduction.patterns) == ("pooled", 1)
-    return is_small and not problem.rows.designs and not any(smoother.bins for smoother in problem.smoothers)
 
 
 def check_kind(job: Job, kind: str, *, is_adjusted: bool = False) -> None:
@@ -169,16 +165,21 @@ def _uses_its_information(job: Job) -> bool:
     return not structure.labels._units_are_copied and is_smooth(structure)
 
 
+def _has_jackknife(job: Job) -> bool:
+    """Whether the rows alone make the error, and the estimate changes smoothly as they leave."""
+    return job.program.estimator.has_jackknife and not job.structure.priors
+
+
 def _is_routine(job: Job, cases: Cases) -> bool:
     """Whether the jackknife applies, and is cheap enough to correct limits without being asked."""
     estimator = job.program.estimator
     most = _MOST_BY_DEFAULT_IF_STEPS_ARE_SLOW if smoothers_over_all_rows(estimator) else _MOST_BY_DEFAULT
     has_cases = not cases.are_rows or job.structure.labels._units_are_copied
-    return job.program.estimator.has_jackknife and has_cases and cases.count(job.program.problem.rows.weights) <= most
+    return _has_jackknife(job) and has_cases and float(cases.size(job.program.problem.rows.weights)) <= most
 
 
 def _require_jackknife(job: Job, cases: Cases) -> None:
-    if not job.program.estimator.has_jackknife:
+    if not _has_jackknife(job):
         raise ModelError(
             "The jackknife misleads for a Mixing and for a one-step Index, which do not change smoothly as rows "
             "leave, and for a Spline or a Random, whose penalty it cannot see. Use kind='sandwich', or sm.bootstrap."
@@ -188,7 +189,7 @@ def _require_jackknife(job: Job, cases: Cases) -> None:
             "The jackknife leaves out independent cases, and the steps of a chain are none. Use the default errors, "
             "or give cluster=, such as the year."
         )
-    if (count := cases.count(job.program.problem.rows.weights)) > _MOST_ON_REQUEST:
+    if (count := float(cases.size(job.program.problem.rows.weights))) > _MOST_ON_REQUEST:
         raise ModelError(
             f"The jackknife would leave out {count:,.0f} cases or clusters in turn, and the limit is "
             f"{_MOST_ON_REQUEST:,}. With so many, use kind='sandwich'."

@@ -3,10 +3,10 @@
 | Stage | Gives | Where |
 |---|---|---|
 | 1. Influences | the covariance of the state: a sandwich, or the model's | `sandwich.py`, `information.py` |
-| 2. Added variance | for a weight on its boundary, a thin coefficient, or a penalty | `formulas.py`, `information.py` |
+| 2. Added variance | for a weight at 0, a thin coefficient, or a penalty | `information.py`, `methods/` |
 | 3. Delta method | a quantity's standard errors | `gradients.py` |
 | 4. Support | a floor under those, or infinity, where the data hold too little | `support.py` |
-| 5. Small samples | the jackknife's spread and bias; degrees of freedom | `jackknife.py`, `penalties.py` |
+| 5. Small samples | the jackknife's spread and bias; degrees of freedom | `jackknife.py`, the penalised room |
 | 6. Smoothing bias | a centre and errors from a second fit | `debiasing.py` |
 | 7. Limits and tests | limits within the quantity's range, and p-values | `intervals.py` |
 """
@@ -17,42 +17,27 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
+from semimix_jax.core.coordinates import relative_units
 from semimix_jax.core.layout import Layout
-from semimix_jax.core.priors import least_spread
-from semimix_jax.core.unknown import Unknown
 from semimix_jax.infer.branches import Branches
 from semimix_jax.infer.debiasing import Debias, DebiasingFit, debiasing_fit
 from semimix_jax.infer.ends import at_a_limit, near_zero, towards_zero
 from semimix_jax.infer.gradients import Covariance, Factored, Gradient, Linearisation, covariance_from, matrix_of
 from semimix_jax.infer.influences import Influences, Solved
-from semimix_jax.infer.information import PERHAPS_ZERO, ObservedInformation, small_weights, undrawn_factor
+from semimix_jax.infer.information import ObservedInformation, small_weights, undrawn_factor
 from semimix_jax.infer.intervals import Errors, Inferred
 from semimix_jax.infer.jackknife import Jackknife
-from semimix_jax.infer.leverage import Leverage, leverages
+from semimix_jax.infer.leverage import Leverage, draws_never_vary, has_thin_coefficients, leverages
 from semimix_jax.infer.options import ErrorOptions
-from semimix_jax.infer.sandwich import Sandwich
+from semimix_jax.infer.passes import Passes
 from semimix_jax.infer.scores import PenalisedScores, Scores
-from semimix_jax.infer.support import (
-    NullSpace,
-    Support,
-    at_open_ends,
-    draws_never_vary,
-    has_thin_coefficients,
-    may_lack_support,
-    pooled_leverages,
-)
+from semimix_jax.infer.support import NullSpace, Support, may_lack_support, pooled_leverages
+from semimix_jax.methods.kernels.sandwich import Totals
 from semimix_jax.methods.kernels.sitewise import Sitewise
 from semimix_jax.methods.kernels.variances import asymptotic_factor, boundary_factor, is_on_boundary
-from semimix_jax.methods.penalised.errors import (
-    design_effects,
-    errors_of_priors,
-    freedom_within,
-    scales_beside,
-    squared_freedoms,
-)
+from semimix_jax.methods.penalised.inference import PriorErrors
 from semimix_jax.numerics.arrays import AnyArray, Flag, Scalar, StateChanges, ValueMask, Values
 from semimix_jax.numerics.safe import anywhere, namespace
 
@@ -78,11 +63,6 @@ class Measured(NamedTuple):
         return self.support.is_doubtful | self.is_fragile | self.is_unsettled
 
 
-class _Variation(NamedTuple):
-    covariance: Covariance
-    divergent_directions: StateChanges
-
-
 class Inference:
     """The stages for one fit and one kind of error. Each is computed once, when it is first needed.
 
@@ -102,13 +82,12 @@ class Inference:
         self.fit, self.options, self.branches = fit, options, branches
         self._empty, self._structure = empty, fit.program.estimator.structure
         self._memberships = memberships
-        self._has_information = options.engine in ("information", "scores")
         self._size = Layout.of_state(fit.state).size
         self._prepared: set[bool] = set()
         self._debiasing_fits = {} if debiasing_fits is None else debiasing_fits
         self._sandwiches: dict[Debias, Influences] = {}
-        self._variations: dict[Debias, _Variation] = {}
-        self._shares: dict[str, StateChanges] = {}
+        self._variations: dict[Debias, tuple[Covariance, StateChanges]] = {}
+        self._priors = PriorErrors(fit, options, branches, self.sandwich)
         self._left_out: dict[Debias, StateChanges] = {}
 
     def measure(self, quantity: Linearisation, debias: Debias = False) -> Measured:
@@ -120,15 +99,14 @@ class Inference:
         if debias == "undersmoothed":
             centre, gradient, _ = self._extrapolated(quantity, debias)
             joint, _ = self._errors(gradient, debias)
-            inferred = inferred._replace(
-                centre=centre, errors=joint.tempered(errors) if self._structure.curves else joint
-            )
+            is_tempered = self.debiasing_fit(debias).extrapolates
+            inferred = inferred._replace(centre=centre, errors=joint.tempered(errors) if is_tempered else joint)
         is_unsettled = ~self.debiasing_fit(debias).converged if debias else np.False_
         return Measured(inferred, gradient, debias, support, errors.is_fragile(quantity.value), is_unsettled)
 
     def stderr(self, gradient: Gradient, debias: Debias = False) -> tuple[Values, Support]:
         """Stages 1 to 4."""
-        variances = self._variation(debias).covariance.variances(gradient)
+        variances = self._covariance(debias).variances(gradient)
         for added in self._added_variance:
             variances = variances + added.variances(gradient.in_one_state(self._size))
         xp, support = namespace(variances), self._support(gradient, debias, variances)
@@ -136,7 +114,7 @@ class Inference:
 
     def covariance(self, gradient: Gradient, debias: Debias = False) -> Float[np.ndarray, "values values"]:
         """Stages 1 to 3 for all pairs of values, on the host."""
-        covariance, own = self._variation(debias).covariance.between(gradient), gradient.in_one_state(self._size)
+        covariance, own = self._covariance(debias).between(gradient), gradient.in_one_state(self._size)
         return np.asarray(sum((added.between(own) for added in self._added_variance), covariance))
 
     def prepare(self, *, for_limits: bool) -> None:
@@ -160,36 +138,32 @@ class Inference:
     @cached_property
     def information(self) -> ObservedInformation:
         """That of the global unknowns."""
-        return (
-            self.sandwich()
-            if self._has_information
-            else ObservedInformation(self.fit, self.options.cases, self.branches)
-        )
+        if isinstance(own := self.sandwich(), ObservedInformation):
+            return own
+        return ObservedInformation(self.fit, self.options.cases, self.branches)
 
-    @property
-    def is_bayesian(self) -> bool:
-        """Whether the covariance rests on V = (H + S)⁻¹ with some prior."""
-        return self._has_information and bool(self._structure.priors)
-
-    def _variation(self, debias: Debias) -> _Variation:
-        """On the state; with `debias`, on it and the debiasing fit's together."""
+    def _variation(self, debias: Debias) -> tuple[Covariance, StateChanges]:
+        """The covariance and the divergent directions of the state; with `debias`, of it and the debiasing fit's."""
         if debias not in self._variations:
             is_by_formula = self.options.kind == "asymptotic" or not self._size
             self._variations[debias] = self._from_the_papers() if is_by_formula else self._from_the_fit(debias)
         return self._variations[debias]
 
-    def _from_the_fit(self, debias: Debias) -> _Variation:
+    def _covariance(self, debias: Debias = False) -> Covariance:
+        return self._variation(debias)[0]
+
+    def _from_the_papers(self) -> tuple[Covariance, StateChanges]:
+        factor = asymptotic_factor(*self.fit, self.options.outcomes) if self._size else np.zeros((0, 0))
+        return covariance_from(factor), factor[:0]
+
+    def _from_the_fit(self, debias: Debias) -> tuple[Covariance, StateChanges]:
         own = self.sandwich()
         covariance, directions = (
             own.joined(self.sandwich(debias)) if debias else (own.covariance, own.divergent_directions)
         )
         if self.options.kind == "jackknife":
             covariance = self._jackknife.covariance(self._left_out_of(debias))
-        return _Variation(covariance, directions)
-
-    def _from_the_papers(self) -> _Variation:
-        factor = asymptotic_factor(*self.fit, self.options.outcomes) if self._size else np.zeros((0, 0))
-        return _Variation(covariance_from(factor), factor[:0])
+        return covariance, directions
 
     @property
     def case_count(self) -> Scalar:
@@ -215,37 +189,17 @@ class Inference:
 
     @cached_property
     def _added_variance(self) -> list[Covariance]:
-        always = [Factored(errors_of_priors(*self.fit))] if self._structure.has_groupings else []
-        if not self._structure.is_rowwise:
-            if self.branches.taken(anywhere(small_weights(*self.fit).values())):
-                always.append(Factored(undrawn_factor(*self.fit)))
-        elif self.is_bayesian and self.branches.taken(anywhere(small_weights(*self.fit, PERHAPS_ZERO).values())):
-            always.append(Factored(self.information.boundary_factor()))
+        added = self._priors.added_variance
+        if not self._structure.is_rowwise and self.branches.taken(anywhere(small_weights(*self.fit).values())):
+            added.append(Factored(undrawn_factor(*self.fit)))
         if not self.options.uses_residuals:
-            return [*always]
-        penalised = self._structure.penalised
-        factors: list[tuple[Flag, Any]] = [(True, self.penalty_share(term)) for term in penalised]
+            return added
+        factors: list[tuple[Flag, Any]] = []
         if self.branches.taken(is_held := is_on_boundary(*self.fit)):
             factors.append((is_held, boundary_factor(*self.fit, self.options.outcomes)))
-        if (
-            self._judges_support
-            and self._structure.global_formulas
-            and self.branches.taken(is_thin := self.has_thin_coefficients)
-        ):
-            factors.append((is_thin, self.information.variance_floor(matrix_of(self._variation(False).covariance))))
-        return [*always, *(Factored(namespace(factor).where(applies, factor, 0)) for applies, factor in factors)]
-
-    def penalty_share(self, term: Unknown) -> StateChanges:
-        """The factor of what a term's prior adds. A penalty that allows for clusters is heavier than that prior."""
-        if term.name not in self._shares:
-            is_inflated = self.options.uses_residuals and self.fit.program.problem.clusters is not None
-            inflation = self._design_effects[term.name] if is_inflated else 1
-            self._shares[term.name] = self.sandwich().penalty_share(term) * inflation**0.5
-        return self._shares[term.name]
-
-    @cached_property
-    def _design_effects(self) -> dict[str, Scalar]:
-        return design_effects(*self.fit)
+        if self._judges_support and self.branches.taken(is_thin := self.has_thin_coefficients):
+            factors.append((is_thin, self.information.variance_floor(matrix_of(self._covariance()))))
+        return [*added, *(Factored(namespace(factor).where(applies, factor, 0)) for applies, factor in factors)]
 
     @cached_property
     def has_thin_coefficients(self) -> Flag:
@@ -255,7 +209,7 @@ class Inference:
         is_thin = has_thin_coefficients(*self.fit, self._leverages)
         if self.options.cases.are_rows or self._structure.is_rowwise:
             return is_thin
-        return is_thin | draws_never_vary(*self.fit, self._leverages, matrix_of(self._variation(False).covariance))
+        return is_thin | draws_never_vary(*self.fit, self._leverages, matrix_of(self._covariance()))
 
     # 4. Support
 
@@ -280,18 +234,20 @@ class Inference:
 
     @cached_property
     def _open_ends(self) -> NullSpace:
-        at_zero: tuple[dict[str, Array], StateChanges] = {}, np.zeros((0, self._size))
+        """That of the values at a limit, and of those that have run to 0."""
+        entries = Layout.of_state(self.fit.state).filled(at_a_limit(*self.fit), False)
+        directions: StateChanges = np.zeros((0, self._size))
         if self.branches.taken(anywhere(near_zero(*self.fit).values())):
-            at_zero = towards_zero(*self.fit)
-        return at_open_ends(*self.fit, *at_zero)
+            _, one_by_one, directions = towards_zero(*self.fit)
+            entries = entries | one_by_one
+        return NullSpace(entries, directions, relative_units(self._structure, self.fit.state))
 
     def _support(self, gradient: Gradient, debias: Debias, variances: Values) -> Support:
         if not self._judges_support:
             return Support.full(len(variances))
         own, units = gradient.in_one_state(self._size), self._open_ends.units
-        divergent = NullSpace(
-            False, self._variation(debias).divergent_directions, namespace(units).tile(units, 1 + bool(debias))
-        )
+        _, directions = self._variation(debias)
+        divergent = NullSpace(False, directions, namespace(units).tile(units, 1 + bool(debias)))
         support = Support.full(len(variances))
         if self._leverages:
             support = Support.of(*self.fit, own.matrix, self._leverages, is_clustered=not self.options.cases.are_rows)
@@ -304,52 +260,9 @@ class Inference:
         errors = Errors.normal(stderr, self.options.cases.freedom(self.fit.program.problem.rows.weights))
         if self.options.refines and self._size and len(stderr):
             errors = self._jackknife.refine(errors, gradient(self._left_out_of(debias)), self._structure.is_discrete)
-        if self._structure.penalised and len(stderr):
-            errors = errors.with_at_most(self._penalised_freedom(gradient.in_one_state(self._size), stderr**2))
+        if len(stderr):
+            errors = self._priors.with_freedom(errors, gradient.in_one_state(self._size), stderr**2)
         return support.with_freedom(errors), support
-
-    def _penalised_freedom(self, gradient: Gradient, variances: Values) -> Values:
-        """Satterthwaite's (1946), which are 2v² / Var v̂. They are few where a variance v rests on few groups.
-
-        The spread of some effects gives v̂ the variance 2d² / tr F², where d is its part of v. Clusters with the
-        influences u give it about 2 Σu⁴ / 3. The error in a scale moves those spreads too, and so only sets a bound.
-        """
-        xp, (program, state) = namespace(variances), self.fit
-        noise = xp.zeros_like(variances)
-        with np.errstate(all="ignore"):
-            for term in self._structure.effects:
-                noise = noise + (self._moved_by_spread(term, gradient) / variances) ** 2
-            if self.is_bayesian and not self.options.cases.are_rows:
-                noise = noise + ((gradient(self.sandwich().by_cluster) ** 2 / variances) ** 2).sum(axis=0) / 3
-            freedom = xp.where(noise > 0, 1 / noise, np.inf)
-        for term in (term for term in self._structure.penalised if scales_beside(self._structure, term)):
-            spent = freedom_within(program, state, self._structure.base_of(term))
-            freedom = xp.minimum(freedom, program.problem.rows.weights.sum() - spent)
-        return xp.maximum(freedom, 1)
-
-    def _moved_by_spread(self, effects: Unknown, gradient: Gradient) -> Values:
-        """d / √(tr F²): how far some variances rise with that of the effects, over 1 / √2 of its own error."""
-        if self.options.uses_residuals:
-            return Factored(self.penalty_share(effects)).variances(gradient) * self._relative_errors[effects.name]
-        return self._with_wider_spread[effects.name].variances(gradient) - self.sandwich().covariance.variances(
-            gradient
-        )
-
-    @cached_property
-    def _relative_errors(self) -> dict[str, Scalar]:
-        if not self.is_bayesian:
-            return {name: squares**-0.5 for name, squares in squared_freedoms(*self.fit).items()}
-        return {term.name: self.sandwich().squared_freedom(term) ** -0.5 for term in self._structure.effects}
-
-    @cached_property
-    def _with_wider_spread(self) -> dict[str, Covariance]:
-        """A difference of two of these is linear in the levels, where the penalty's share would be quadratic."""
-        found = {}
-        for term in self._structure.effects:
-            spread = self.fit.state[term.spreads_key]
-            wider = namespace(spread).maximum(spread, least_spread()) * (1 + self._relative_errors[term.name]) ** 0.5
-            found[term.name] = self.information.with_entries({term.spreads_key: wider}).covariance
-        return found
 
     # 6. Smoothing bias
 
@@ -360,15 +273,15 @@ class Inference:
 
     def _extrapolated(self, quantity: Linearisation, debias: Debias) -> Linearisation:
         assert quantity.target is not None
-        solved, factor, _ = self.debiasing_fit(debias)
+        solved, factor, *_ = self.debiasing_fit(debias)
         other = quantity.target.linearised(solved.state)
         value = quantity.value + factor * (other.value - quantity.value)
         return Linearisation(value, quantity.gradient.extrapolated(other.gradient, factor))
 
 
 def _influences(fit: Solved, options: ErrorOptions, branches: Branches) -> Influences:
-    if options.engine == "information":
-        return ObservedInformation(fit, options.cases, branches)
-    if options.engine == "scores":
-        return (PenalisedScores if fit.program.estimator.structure.priors else Scores)(fit, options.cases, branches)
-    return (Sitewise if options.is_block_diagonal else Sandwich)((fit,), options, branches)
+    from_information = {"information": ObservedInformation, "scores": Scores, "penalised scores": PenalisedScores}
+    if options.engine in from_information:
+        return from_information[options.engine](fit, options.cases, branches)
+    of_totals = Sitewise if options.is_block_diagonal else Totals
+    return (Passes if options.engine == "passes" else of_totals)((fit,), options, branches)

@@ -9,6 +9,7 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.core.problem import State
 from semimix_jax.errors import ModelError, suggest
 from semimix_jax.infer.estimate import Estimate
+from semimix_jax.methods.penalised.errors import refuse_a_profile
 from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.runtime.search import finish_merged
@@ -37,11 +38,7 @@ class Profiler:
     def __init__(self, estimate: Estimate, key: str, tolerance: float = 1e-4) -> None:
         structure = estimate.job.structure
         scalars = [k for u in structure.formulas if u.is_constant for k in u.keys]
-        if structure.penalised:
-            raise ModelError(
-                "The likelihood of a fit with a Spline or a Random is conditional on its fitted terms, so its profile "
-                "would mislead. Use the limits of the summary, or sm.bootstrap."
-            )
+        refuse_a_profile(structure)
         can_refit = estimate.program.estimator.is_resumable
         if key not in scalars or not can_refit:
             hint = suggest(key, scalars) if can_refit else "Use sm.bootstrap instead."

@@ -4,8 +4,9 @@ Each is an argument of compiled code, and its arrays are traced.
 Those that vary by row are evaluated on the program's rows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +14,15 @@ import numpy as np
 from jax import Array
 
 from semimix_jax.compiler.program import Program
+from semimix_jax.core.evaluation import density_of
+from semimix_jax.core.formula import formula_of
 from semimix_jax.core.layout import Layout
 from semimix_jax.core.problem import State
 from semimix_jax.core.structure import Structure
 from semimix_jax.errors import ModelError
-from semimix_jax.runtime.executables import UsersFunction, compiled_once
+from semimix_jax.runtime.executables import Partial, UsersFunction, compiled_once
 
-
-class Quantity(Protocol):
-    """A function, or a named tuple that is called so."""
-
-    def __call__(self, program: Program, state: State, /) -> Array: ...
+Quantity: TypeAlias = Callable[[Program, State], Array]
 
 
 def _by_row(program: Program, value: Array) -> Array:
@@ -32,12 +31,9 @@ def _by_row(program: Program, value: Array) -> Array:
 
 def params_at_rows(program: Program, state: State) -> dict[str, Array]:
     """Like `Fit.params`, with the rows in place of each grid."""
-    evaluation = program.evaluate(state)
-    params = program.user_params(
-        state | {u.name: u.coefficients_on_rows(evaluation) for u in evaluation.structure.curves}
-    )
-    for term in evaluation.structure.penalised:
-        params |= {key: program.units.value_to_user(term.domain, evaluation.values[key]) for key in term.keys}
+    evaluation, params = program.evaluate(state), program.user_params(state)
+    for unknown in evaluation.structure.formulas:
+        params |= formula_of(unknown).at_rows(unknown, evaluation, program.units)
     return params
 
 
@@ -47,24 +43,19 @@ def all_params(program: Program, state: State) -> Array:
     return jnp.asarray(Layout.of(params).flatten(params))
 
 
-@dataclass(frozen=True)
-class Entries:
+def entries(positions: tuple[int, ...], program: Program, state: State) -> Array:
     """Some entries of `all_params`."""
-
-    positions: tuple[int, ...]
-
-    def __call__(self, program: Program, state: State) -> Array:
-        return all_params(program, state)[np.array(self.positions, int)]
+    return all_params(program, state)[np.array(positions, int)]
 
 
 def params_jacobian(program: Program, state: State) -> Any:
-    """The Jacobian of `all_params`, on the host. With random effects it is sparse."""
+    """The Jacobian of `all_params`, on the host. It is sparse if any part is."""
     layout, structure = Layout.of_state(state), program.estimator.structure
     blocks = []
     for unknown in structure.entries:
-        own = program.units.reported_jacobian(unknown, np.asarray(state[unknown.name]))
+        own = unknown.form.reported_jacobian(unknown, np.asarray(state[unknown.name]), program.units)
         blocks += [(own, layout.positions[unknown.name].ravel())] * (1 if unknown.by_component else len(unknown.keys))
-    if structure.has_groupings:
+    if not all(isinstance(own, np.ndarray) for own, _ in blocks):
         from scipy import sparse
 
         identity = sparse.eye_array(layout.size, format="csr")
@@ -85,59 +76,44 @@ def probability(program: Program, state: State) -> Array:
     return jnp.exp(program.evaluate(state).log_density + program.log_jacobian())
 
 
-class _AtRows(NamedTuple):
+def _at_rows(position: Any, has_means: bool, program: Program, state: State) -> Array:
     """One of the parameters, or of the components' means after them. One compiled program serves them all."""
-
-    position: Any
-    has_means: bool
-
-    def __call__(self, program: Program, state: State) -> Array:
-        evaluation, units, unknowns = program.evaluate(state), program.units, program.estimator.structure.formulas
-        lines = [
-            _by_row(program, units.value_to_user(u.domain, evaluation.values[key])) for u in unknowns for key in u.keys
-        ]
-        means = units.center + units.scale * evaluation.means() if self.has_means else ()
-        return jax.lax.select_n(self.position, *lines, *means)
+    evaluation, units, unknowns = program.evaluate(state), program.units, program.estimator.structure.formulas
+    lines = [
+        _by_row(program, units.value_to_user(u.domain, evaluation.values[key])) for u in unknowns for key in u.keys
+    ]
+    means = units.center + units.scale * evaluation.means() if has_means else ()
+    return jax.lax.select_n(position, *lines, *means)
 
 
 def value_of(structure: Structure, key: str) -> Quantity:
     """A parameter at each row, on its natural scale."""
     keys = [key for unknown in structure.formulas for key in unknown.keys]
-    return _AtRows(
-        np.int32(keys.index(key)), not structure.behaviour
-    )  # a user's family may need quadrature for its mean
+    has_means = not structure.behaviour  # a user's family may need quadrature for its mean
+    return Partial(_at_rows, (np.int32(keys.index(key)), has_means))
 
 
 def mean_of(structure: Structure, component: int) -> Quantity:
     """The mean response of one component at each row."""
-    return _AtRows(np.int32(sum(len(unknown.keys) for unknown in structure.formulas) + component), True)
+    return Partial(_at_rows, (np.int32(sum(len(unknown.keys) for unknown in structure.formulas) + component), True))
 
 
-@dataclass(frozen=True)
-class Coefficient:
-    """One varying coefficient at each row; or with no `term`, a number."""
-
-    key: str
-    term: int | None
-
-    def __call__(self, program: Program, state: State) -> Array:
-        value = params_at_rows(program, state)[self.key]
-        return _by_row(program, value if self.term is None else value[..., self.term])
+def coefficient(key: str, place: tuple[int, ...], program: Program, state: State) -> Array:
+    """One number of an entry of `Fit.params` at each row, by its place on the last axes."""
+    return _by_row(program, jnp.asarray(params_at_rows(program, state)[key])[(..., *place)])
 
 
-@dataclass(frozen=True)
-class Density:
+def density(key: str, program: Program, state: State) -> Array:
     """An unknown density at the points held as each row's response."""
-
-    key: str
-
-    def __call__(self, program: Program, state: State) -> Array:
-        unknown, units = program.estimator.structure.supplier(self.key), program.units
-        assert unknown is not None
-        return unknown.density(self.key, program, state, units.center + units.scale * program.problem.rows.filled)
+    unknown, units = program.estimator.structure.supplier(key), program.units
+    assert unknown is not None
+    at = units.center + units.scale * program.problem.rows.filled
+    return density_of(unknown).density(unknown, key, program.evaluate(state), units, at)
 
 
-class UsersQuantity(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class UsersQuantity:
     """A user's function of the parameter dict, with curves taken at the rows or left on their grids."""
 
     function: UsersFunction
@@ -158,50 +134,14 @@ class UsersQuantity(NamedTuple):
 
 
 @compiled_once
-def linearise(quantity: Quantity, program: Program, state: State) -> tuple[Array, Array]:
-    """The quantity, and its Jacobian in the state."""
+def linearise(quantity: Quantity, program: Program, state: State, may_reverse: bool) -> tuple[Array, Array]:
+    """The quantity, and its Jacobian in the state: by reverse passes if they are allowed, and fewer."""
     layout = Layout.of_state(state)
     if not layout.size:
         return (value := quantity(program, state)), jnp.zeros((len(value), 0))
     value = quantity(program, state)
-    has_many_entries = program.estimator.structure.has_groupings and len(value) < layout.size
-    jacobian = jax.jacrev if has_many_entries else jax.jacfwd
+    jacobian = jax.jacrev if may_reverse and len(value) < layout.size else jax.jacfwd
     return value, jacobian(lambda x: quantity(program, layout.unflatten(x)))(layout.flatten(state))
-
-
-def linearise_by_level(quantity: Quantity, program: Program, state: State) -> tuple[Array, Any]:
-    """`linearise` for a quantity of each row alone, on the host, with a sparse Jacobian.
-
-    A row meets one level of each grouping, so moving all its levels at once gives every row's derivative.
-    """
-    from scipy.sparse import csr_array
-
-    value, slopes = _along_levels(quantity, program, state)
-    layout, rows = Layout.of_state(state), program.problem.rows
-    entries = np.tile(firsts := np.unique(_first_levels(program, layout)), (len(value), 1))
-    for unknown in (u for u in program.estimator.structure.penalised if u.grouping and u.design is not None):
-        entries[:, np.isin(firsts, layout.positions[unknown.name])] += rows.groups[unknown.design or 0][:, None]
-    ends = np.arange(len(value) + 1) * len(firsts)
-    return value, csr_array((slopes.ravel(), entries.ravel(), ends), (len(value), layout.size))
-
-
-def _first_levels(program: Program, layout: Layout) -> np.ndarray:
-    """For each entry of a state, its own position; or for an effect, that of the same effect at the first level."""
-    firsts = np.arange(layout.size)
-    for own in (layout.positions[u.name] for u in program.estimator.structure.penalised if u.grouping):
-        firsts[own] = own[..., :1]
-    return firsts
-
-
-@compiled_once
-def _along_levels(quantity: Quantity, program: Program, state: State) -> tuple[Array, Array]:
-    layout = Layout.of_state(state)
-    firsts, places = np.unique(_first_levels(program, layout), return_inverse=True)
-
-    def moved(changes: Array) -> Array:
-        return quantity(program, layout.unflatten(layout.flatten(state) + changes[places]))
-
-    return quantity(program, state), jax.jacfwd(moved)(jnp.zeros(len(firsts)))
 
 
 @compiled_once

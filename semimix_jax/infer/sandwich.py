@@ -1,53 +1,97 @@
 """The one sandwich.
 
 Every estimate solves θ = M(θ; w), with w the case weights. So row i has the influence (I − ∂M/∂θ)⁻¹ ∂M/∂wᵢ, and
-the covariance is Σ wᵢ · influenceᵢ · influenceᵢᵀ. An engine gives the derivatives, and this file inverts and adds them.
+the covariance is Σ wᵢ · influenceᵢ · influenceᵢᵀ. A subclass gives the derivatives, and this file inverts and adds
+them.
 """
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from semimix_jax.core.coordinates import relative_units
 from semimix_jax.core.layout import Layout
 from semimix_jax.core.unknown import Unknown
 from semimix_jax.infer.branches import Branches
 from semimix_jax.infer.ends import can_run_off
-from semimix_jax.infer.engines import Derivatives, Engine, Passes, Totals, penalty_scores
 from semimix_jax.infer.gradients import Covariance, Dense, Factored, matrix_of
-from semimix_jax.infer.influences import Influences, Solved, placed
+from semimix_jax.infer.influences import Influences, Solved, can_move, placed
 from semimix_jax.infer.jackknife import Jackknife
 from semimix_jax.infer.options import ErrorOptions
+from semimix_jax.methods.penalised.errors import penalty_scores
 from semimix_jax.numerics.arrays import AnyArray, JacobianMatrix, StateChanges
 from semimix_jax.numerics.linear_algebra import invert, svd
-from semimix_jax.numerics.safe import namespace, tiny
+from semimix_jax.numerics.safe import is_traced, namespace
 from semimix_jax.numerics.settings import is_double
 
 _UNINFORMED = 1e-6  # a singular value of I − ∂M/∂θ below this marks a direction that the rows do not fix
 _ENTRIES_AT_ONCE = 16  # of the rows' influences, where they are too many to hold
-_ROWS_TO_LEAVE_OUT_ON, _FEWEST_LEFT_OUT = 2**20, 32  # clusters × rows, in the corrections that are made unasked
-_ENGINES: dict[str, type[Engine]] = {"passes": Passes, "totals": Totals}
+MOST_HELD = 2**23  # rows × parameters
+
+
+class Derivatives(NamedTuple):
+    """Those of one or more fits to the same rows, over an engine's own vector of unknowns.
+
+    Attributes:
+        system: I − ∂M/∂θ.
+        scores: ∂M/∂w for each row or cluster, scaled so that their outer products add up to `meat`.
+        meat: That sum, in place of scores that are too many to hold.
+        positions: For each unknown of the vector, its entry in the states; −1 if it has none.
+    """
+
+    system: Float[AnyArray, "unknowns unknowns"] | None
+    scores: Float[AnyArray, "cases unknowns"] | None
+    meat: Float[AnyArray, "unknowns unknowns"] | None
+    positions: Int[np.ndarray, " unknowns"]
 
 
 class Sandwich(Influences):
-    """That of one or more fits to the same rows, over their states side by side, on the host or under a trace."""
+    """That of one or more fits to the same rows, over their states side by side, on the host or under a trace.
+
+    Attributes:
+        moves: Which entries of the states are not 0 by definition.
+    """
 
     def __init__(self, fits: tuple[Solved, ...], options: ErrorOptions, branches: Branches) -> None:
-        self.engine, self._branches = _ENGINES[options.engine](fits, options), branches
-        self._size = len(self.engine.moves)
+        self.fits, self.options, self._branches = fits, options, branches
+        self.weights = fits[0].program.problem.rows.weights
+        self.is_traced = is_traced(*fits[0].state.values())
+        self.moves = np.concatenate([can_move(program.estimator.structure, state) for program, state in fits])
+        self._size = len(self.moves)
 
-    def prepare(self, jackknife: Jackknife | None) -> None:
-        self.engine.prepare(jackknife)
+    @property
+    def holds_scores(self) -> bool:
+        return self.is_traced or self.moves.sum() * len(self.weights) <= MOST_HELD
+
+    @abstractmethod
+    def derivatives(self) -> Derivatives: ...
+
+    @abstractmethod
+    def leave_out_changes(self, jackknife: Jackknife) -> Float[AnyArray, "cases unknowns"]:
+        """M(θ; w) − M(θ; w without a case), for each case of a single fit."""
+
+    @abstractmethod
+    def scores_along(
+        self, directions: Float[np.ndarray, "directions unknowns"]
+    ) -> Float[np.ndarray, "rows directions"]:
+        """Each row's unscaled ∂M/∂w in some directions, on the host."""
+
+    @property
+    def solves_its_changes(self) -> bool:
+        """Whether `leave_out_changes` are whole Newton steps already."""
+        return False
 
     @cached_property
     def covariance(self) -> Covariance:
         """It leaves out the `divergent_directions`."""
         scores, meat = self._derivatives.scores, self._derivatives.meat
-        if scores is not None and self.engine.is_traced:
+        if scores is not None and self.is_traced:
             return Factored(self._solved(scores))
         covariance = self._solved(self._solved(meat if scores is None else scores.T @ scores).T)
         return Dense((covariance + covariance.T) / 2)
@@ -61,7 +105,7 @@ class Sandwich(Influences):
         """The influence of each, times the root of its copies."""
         if (scores := self._derivatives.scores) is not None:
             return self._solved(scores)
-        cases, weights = self.engine.options.cases, self.engine.weights
+        cases, weights = self.options.cases, self.weights
         blocks = np.array_split(np.eye(self._size), -(-self._size // _ENTRIES_AT_ONCE))
         totals = np.hstack([cases.totals(weights[:, None] * self.influence(block)) for block in blocks])
         return cases.scaled(totals, weights)
@@ -73,7 +117,7 @@ class Sandwich(Influences):
         """`covariance` and `divergent_directions` of both fits. With scores at hand, that needs no new derivatives."""
         own, theirs = self._derivatives.scores, other._derivatives.scores
         if own is None or theirs is None:
-            joint = Sandwich((*self.engine.fits, *other.engine.fits), self.engine.options, self._branches)
+            joint = type(self)((*self.fits, *other.fits), self.options, self._branches)
             return joint.covariance, joint.divergent_directions
         first, second = self.divergent_directions, other.divergent_directions
         xp = namespace(first, second)
@@ -86,43 +130,25 @@ class Sandwich(Influences):
         ), directions
 
     def left_out(self, jackknife: Jackknife) -> StateChanges:
-        """Each case's influence by the jackknife: one Newton step from the estimate, for a unit of its weight.
-
-        Where each cluster costs a pass over the rows, only the most influential are left out. The correction is of
-        second order in the influence, so the others keep that of the sandwich.
-        """
-        options, count = self.engine.options, max(_ROWS_TO_LEAVE_OUT_ON // len(self.engine.weights), _FEWEST_LEFT_OUT)
-        is_dear = options.engine == "passes" and not options.cases.are_rows and options.kind != "jackknife"
-        if not is_dear or len(jackknife.units) <= count:
-            return self._left_out(jackknife)
-        xp = namespace(self.engine.weights)
-        plain = self.by_cluster[jackknife.units] / xp.sqrt(jackknife.counts + (jackknife.counts == 0))[:, None]
-        squares = plain**2 / (jackknife.counts @ plain**2 + tiny(plain))
-        chosen = xp.argsort(-squares.max(axis=1), stable=True)[:count]
-        units, counts, sizes = (xp.asarray(own)[chosen] for own in jackknife[:3])
-        exact = self._left_out(Jackknife(units, counts, sizes, jackknife.total))
-        is_chosen = np.arange(len(plain))[:, None] == chosen
-        return xp.where(is_chosen.any(axis=1)[:, None], exact[is_chosen.argmax(axis=1)], plain)
-
-    def _left_out(self, jackknife: Jackknife) -> StateChanges:
-        ((_, state),) = self.engine.fits
-        changes = self.engine.leave_out_changes(jackknife)
+        """Each case's influence by the jackknife: one Newton step from the estimate, for a unit of its weight."""
+        ((_, state),) = self.fits
+        changes = self.leave_out_changes(jackknife)
         xp = namespace(changes)
         changes = xp.where(xp.isfinite(changes), changes, 0)  # an entry that is undefined without a case lacks support
-        steps = changes if self.engine.solves_its_changes else self._solved(changes)
+        steps = changes if self.solves_its_changes else self._solved(changes)
         return jackknife.influences(steps, Layout.of_state(state).flatten(state))
 
     def influence(self, jacobian: JacobianMatrix) -> Float[np.ndarray, "rows values"]:
         bread = self._solved(np.eye(len(self._derivatives.positions))).T
-        return self.engine.scores_along(np.asarray(jacobian @ bread))
+        return self.scores_along(np.asarray(jacobian @ bread))
 
     @cached_property
     def _penalty_scores(self) -> dict[str, StateChanges]:
-        return penalty_scores(self.engine.fits[0], self.engine.options.directions_at_once)
+        return penalty_scores(self.fits[0], self.options.directions_at_once)
 
     @cached_property
     def _derivatives(self) -> Derivatives:
-        return self.engine.derivatives()
+        return self.derivatives()
 
     def _solved(self, vectors: Float[AnyArray, "changes unknowns"] | None) -> StateChanges:
         """(I − ∂M/∂θ)⁻¹ times each of some vectors."""
@@ -134,11 +160,11 @@ class Sandwich(Influences):
         """The inverse of the system in the directions that the rows fix, and the other directions."""
         system, _, _, positions = self._derivatives
         assert system is not None
-        xp, structure = namespace(system), self.engine.fits[0].program.estimator.structure
-        units = xp.concatenate([*(relative_units(structure, state) for _, state in self.engine.fits), np.ones(1)])
+        xp, structure = namespace(system), self.fits[0].program.estimator.structure
+        units = xp.concatenate([*(relative_units(structure, state) for _, state in self.fits), np.ones(1)])
         units = units[positions]
         system = _in_units(system, units)
-        if not self.engine.is_traced and not xp.isfinite(system).all():  # which NumPy would refuse
+        if not self.is_traced and not xp.isfinite(system).all():  # which NumPy would refuse
             return np.full_like(system, np.nan), system[:0]
         bread, divergent = invert(system), system[:0]
         is_singular = ~(abs(bread).max(initial=0) <= 1e-3 / _UNINFORMED)

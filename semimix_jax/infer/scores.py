@@ -63,13 +63,13 @@ class Scores(ObservedInformation):
         scores = (self._scores(block) * block.weights[:, None] ** 0.5 for block in self._blocks())
         if is_traced(self._root):
             return Factored(self._in_state(self._solved(next(scores))))
-        meat = sum(part.T @ part for part in scores)
-        bread = self._in_state(self._solved(np.eye(len(self._root))))
+        meat = functools.reduce(operator.add, (part.T @ part for part in scores))
+        bread = self._in_state(self._solved(cast(Array, np.eye(len(self._root)))))
         return Dense(bread.T @ meat @ bread)
 
     @cached_property
     def by_cluster(self) -> StateChanges:
-        return self._in_state(self._solved(self._cases.scaled(self._cluster_scores, self._weights)))
+        return self._in_state(self._solved(cast(Array, self._cases.scaled(self._cluster_scores, self._weights))))
 
     @ONE_BLAS_THREAD
     def left_out(self, jackknife: Jackknife) -> StateChanges:
@@ -217,7 +217,7 @@ def _derivatives(fit: Solved) -> RowDerivatives:
 
 def _row_derivatives(fit: Solved) -> tuple[GroupedPredictors, Designs, RowDerivatives]:
     evaluation = fit.program.evaluate(fit.state)
-    predictors = GroupedPredictors(evaluation.structure.formulas, fit.state)
+    predictors = GroupedPredictors(evaluation.structure, fit.state)
     designs = predictors.designs(evaluation.designs, evaluation.groups, evaluation.frequency)
     return predictors, designs, predictors.ordinary.derivatives(evaluation)
 

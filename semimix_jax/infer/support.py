@@ -17,35 +17,31 @@ from jax import Array
 from jaxtyping import Float
 
 from semimix_jax.compiler.program import Program
-from semimix_jax.core.coordinates import relative_units
 from semimix_jax.core.evaluation import parameters_of
+from semimix_jax.core.formula import formula_of
 from semimix_jax.core.layout import Layout
-from semimix_jax.core.links import per_unit_of_link
 from semimix_jax.core.problem import State
 from semimix_jax.core.structure import Structure
-from semimix_jax.core.unknown import BOUNDARY, Unknown
-from semimix_jax.infer.ends import at_a_limit, can_move
+from semimix_jax.core.unknown import Unknown, per_unit_of_link
 from semimix_jax.infer.gradients import Gradient
+from semimix_jax.infer.influences import can_move
 from semimix_jax.infer.intervals import Errors
-from semimix_jax.infer.leverage import Leverage
+from semimix_jax.infer.leverage import FEW, TIED, Leverage, is_on_closed_end, off_the_ends
 from semimix_jax.numerics.arrays import (
     AnyArray,
     Flag,
     JacobianMatrix,
     StateChanges,
     StateMask,
-    StateMatrix,
     StateVector,
     ValueMask,
     Values,
 )
 from semimix_jax.numerics.linear_algebra import eigh
-from semimix_jax.numerics.safe import anywhere, namespace, ratio
+from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.numerics.settings import is_double
 
-# Effective numbers of rows or clusters: below these they round to two, and to one.
-_FEW, _SINGLE = 2.5, 1.5
-_TIED = 1e-8  # of the expected variance; residuals so small are rounding
+_SINGLE = 1.5  # an effective number of rows or clusters that rounds to one
 _ROUNDINGS = 2.0  # on the way from the state to a result
 _MARGIN = 4.0  # for what a window's own estimate misses of its rows'
 _REAL_PART = 1e-3  # of a gradient's length
@@ -70,15 +66,6 @@ class NullSpace(NamedTuple):
             axis=0
         )
         return along > _REAL_PART**2 * gradient.squares(self.units**2)
-
-
-def at_open_ends(program: Program, state: State, at_zero: dict[str, Array], directions: StateChanges) -> NullSpace:
-    """That of values at a limit, and of those that `towards_zero` has found."""
-    structure = program.estimator.structure
-    curves = {u.name: at_zero[u.name] for u in structure.curves if u.name in at_zero}
-    layout = Layout.of_state(state)
-    entries = layout.filled(at_a_limit(program, state), False) | layout.filled(curves, False)
-    return NullSpace(entries, directions, relative_units(structure, state))
 
 
 class Support(NamedTuple):
@@ -124,7 +111,7 @@ class Support(NamedTuple):
         jacobian = jacobian * can_move(structure, state)
         expected = lost = unmodelled = observed = rounded = xp.zeros(len(jacobian))
         for unknown in (u for u in structure.formulas if u.name in leverages):
-            value, leverage = state[unknown.name], _off_the_ends(unknown, state, leverages[unknown.name])
+            value, leverage = state[unknown.name], off_the_ends(unknown, state, leverages[unknown.name])
             points, size, _ = leverage.expected.shape
             gradients = jacobian[:, positions[unknown.name]]
             moves = (gradients * _rounding(program, unknown, value)).reshape(len(jacobian), np.size(value))
@@ -137,19 +124,19 @@ class Support(NamedTuple):
                 *(((stacked @ part).reshape(gradients.shape) * gradients).sum((0, 2, 3)) for part in leverage)
             )
             expected, lost, observed = expected + own.expected, lost + own.lost, observed + own.observed
-            unmodelled = unmodelled + own.lost * (is_clustered or unknown.is_curve)
+            unmodelled = unmodelled + own.lost * (is_clustered or points > 1)
 
         def cases(lost: Values) -> Values:
             return xp.where(lost > 0, expected / xp.where(lost > 0, lost, 1), np.inf)
 
-        is_tied = (expected > 0) & (observed < _TIED * expected)
+        is_tied = (expected > 0) & (observed < TIED * expected)
         stderr = xp.sqrt(xp.maximum(expected, 0))
         return cls(xp.zeros(len(jacobian), bool), cases(lost), cases(unmodelled), is_tied, stderr, xp.sqrt(rounded))
 
     @property
     def is_thin(self) -> ValueMask:
         """Whether it rests on too few rows or clusters for the sandwich."""
-        return self.cases < _FEW
+        return self.cases < FEW
 
     @property
     def is_rounded(self) -> ValueMask:
@@ -175,44 +162,19 @@ class Support(NamedTuple):
     def with_freedom(self, errors: Errors) -> Errors:
         """Errors with no more degrees of freedom than a few cases give."""
         xp, cases = namespace(errors.freedom, self.cases), self.unmodelled_cases
-        return errors.with_at_most(xp.where(cases < _FEW, xp.maximum(cases - 1, 1), np.inf))
-
-
-def has_thin_coefficients(program: Program, state: State, leverages: dict[str, Leverage]) -> Flag:
-    """Whether a global parameter of a likelihood is thin. Then the model's own errors are a floor under them all."""
-    structure = program.estimator.structure
-    found: Flag = False
-    if not program.estimator.is_likelihood or structure.densities or structure.penalised:
-        return found
-    for unknown in structure.global_formulas:
-        expected, lost, _ = _off_the_ends(unknown, state, leverages[unknown.name])
-        to_user = np.ones((1, 1)) if unknown.design is None else program.units.transforms[unknown.design]
-        found = found | ((to_user @ (expected - _FEW * lost)[0] * to_user).sum(axis=1) < 0).any()
-    return found
-
-
-def draws_never_vary(program: Program, state: State, leverages: dict[str, Leverage], covariance: StateMatrix) -> Flag:
-    """Whether every cluster holds the same draws of some labels, so that the sandwich gives their weights no error."""
-    structure, variances = program.estimator.structure, Layout.of_state(state).unflatten(covariance.diagonal())
-    weights = (
-        [u for u in structure.global_formulas if u.by_component]
-        if structure.is_parametric and not structure.priors
-        else []
-    )
-    expected = {u.name: _off_the_ends(u, state, leverages[u.name]).expected[0].trace() for u in weights}
-    return anywhere(variances[name].sum() < _TIED * own for name, own in expected.items())
+        return errors.with_at_most(xp.where(cases < FEW, xp.maximum(cases - 1, 1), np.inf))
 
 
 def may_lack_support(program: Program, state: State, leverages: dict[str, Leverage]) -> Flag:
     """Whether any quantity could be thin, tied or rounded: a quick bound, for a batch to pass over most series."""
     xp, found = namespace(*state.values()), False
     for unknown in (u for u in program.estimator.structure.formulas if u.name in leverages):
-        expected, lost, observed = _off_the_ends(unknown, state, leverages[unknown.name])
+        expected, lost, observed = off_the_ends(unknown, state, leverages[unknown.name])
         has_none = xp.einsum("gjj->g", expected) <= 0
         value, (points, size, _) = state[unknown.name], expected.shape
         rounding = ratio(_rounding(program, unknown, value), xp.asarray(_per_unit_of_link(unknown, value)))
         rounded = rounding.reshape(-1, size, points).max(axis=0).T[..., None] ** 2 * xp.eye(size)
-        for margin in (expected / _FEW - lost - rounded, observed - _TIED * expected):
+        for margin in (expected / FEW - lost - rounded, observed - TIED * expected):
             found = found | xp.any(~_is_positive_definite(margin) & ~has_none)
     return found
 
@@ -266,29 +228,15 @@ def _is_positive_definite(matrices: Float[AnyArray, "points size size"]) -> AnyA
 def on_closed_ends(structure: Structure, state: State) -> StateMask:
     """Which entries of the state are parameters on a boundary, where the sandwich gives them no error."""
     unknowns = [u for u in structure.formulas if u.has_closed_end and u.uses]
-    return Layout.of_state(state).filled({u.name: _is_on_closed_end(u, state[u.name]) for u in unknowns}, False)
-
-
-def _is_on_closed_end(unknown: Unknown, value: Array) -> Array:
-    return (value < unknown.domain.lower + BOUNDARY) | (value > unknown.domain.upper - BOUNDARY)
-
-
-def _off_the_ends(unknown: Unknown, state: State, leverage: Leverage) -> Leverage:
-    """On a boundary the limits are one-sided, and need no residuals."""
-    if not unknown.has_closed_end:
-        return leverage
-    value = state[unknown.name]
-    if unknown.by_component:  # their score limits hold however few the events
-        is_inside = (value.max(axis=0) < 1 - BOUNDARY).reshape(-1, 1, 1)
-        return Leverage(*(part * is_inside for part in (leverage.expected, leverage.lost, leverage.expected)))
-    is_inside = ~_is_on_closed_end(unknown, value).reshape(-1, 1, 1)
-    return Leverage(*(part * is_inside for part in leverage))
+    return Layout.of_state(state).filled({u.name: is_on_closed_end(u, state[u.name]) for u in unknowns}, False)
 
 
 def _rounding(program: Program, unknown: Unknown, value: Array) -> AnyArray:
     """How far rounding may move each entry of an unknown."""
     return (
-        _ROUNDINGS * np.finfo(np.float64 if is_double() else np.float32).eps * program.units.magnitude(unknown, value)
+        _ROUNDINGS
+        * np.finfo(np.float64 if is_double() else np.float32).eps
+        * formula_of(unknown).magnitude(unknown, value, program.units)
     )
 
 

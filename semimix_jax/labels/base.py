@@ -6,26 +6,23 @@ that runs under a trace. The hooks begin with an underscore because the kinds ar
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Int, PyTree
 
-from semimix_jax.core.evaluation import Evaluation
-from semimix_jax.core.labelling import Labelling
+from semimix_jax.core.label_rules import LabelRules
 from semimix_jax.core.problem import Rows
 from semimix_jax.core.structure import WEIGHTS
+from semimix_jax.data.dataset import Cluster, Dataset
 from semimix_jax.errors import ModelError
-from semimix_jax.numerics.arrays import AnyArray, ByRow, Flag, Scalar
+from semimix_jax.families.base import Family
+from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.safe import namespace
-
-if TYPE_CHECKING:
-    from semimix_jax.data.dataset import Cluster, Dataset
-    from semimix_jax.families.base import Family
-    from semimix_jax.language.mixture import Mixture, Weights
+from semimix_jax.terms.base import Form, Weights
 
 
 class WeightSet(NamedTuple):
@@ -43,26 +40,9 @@ class WeightSet(NamedTuple):
     origin: int | None = None
 
 
-class Sample(NamedTuple):
-    """The rows that starts are sought on, how many rows each stands for, and their own `Rows.links`."""
-
-    rows: Int[Any, " sampled"]
-    share: Float[Any, " sampled"]
-    links: PyTree
-
-
 @dataclass(frozen=True)
-class Labels:
-    """Which rows share a component. The defaults are those of rows that share nothing.
-
-    Attributes:
-        _is_rowwise: Whether each row has a label of its own. Only then may rows be pooled, binned or taken in blocks.
-        _units_are_copied: Whether a case weight counts copies of a whole unit. Otherwise the model says how the rows
-            of a unit depend on each other, and its own errors serve where the units are few.
-    """
-
-    _is_rowwise: ClassVar[bool] = False
-    _units_are_copied: ClassVar[bool] = True
+class Labels(LabelRules):
+    """Which rows share a component. The defaults are those of rows that share nothing."""
 
     # The declaration
 
@@ -86,7 +66,7 @@ class Labels:
     def _check_among(self, components: Mapping[str, Family]) -> None:
         """Raise `ModelError` if no estimator covers these components with such labels."""
         for name, family in components.items():
-            if family._moved_component and not self._is_rowwise:
+            if family._moved_component:
                 raise ModelError(
                     f"No estimator covers the Shifted {name!r} with labels={self!r}: its false discovery rates are for "
                     "independent tests. The nearest models that work have labels=None, or a Symmetric in its place."
@@ -94,7 +74,7 @@ class Labels:
 
     # On the host
 
-    def _settled(self, model: Mixture, dataset: Dataset) -> Labels:
+    def _settled(self, weights: Weights, dataset: Dataset) -> Labels:
         """With the choices made that it leaves to the fitted rows' columns."""
         return self
 
@@ -106,10 +86,10 @@ class Labels:
         """How many rows can speak of one label: in some data, or with None in any."""
         return 1
 
-    def _check_rows(self, model: Mixture, dataset: Dataset, stand_ins: Sequence[str] = ()) -> None:
+    def _check_rows(self, weights: Weights, dataset: Dataset, stand_ins: Sequence[str] = ()) -> None:
         """Raise `DataError` if it cannot be laid over these rows. The columns `stand_ins` are passed over."""
 
-    def _check_fitted_rows(self, model: Mixture, dataset: Dataset) -> None:
+    def _check_fitted_rows(self, weights: Weights, forms: Iterable[Form], dataset: Dataset) -> None:
         """Refuse rows that cannot identify it."""
 
     def _doubts_about_fitted_rows(self, dataset: Dataset) -> Iterator[str]:
@@ -120,11 +100,11 @@ class Labels:
         """What is chosen on the fitted rows, and holds for any others."""
         return None
 
-    def _placed(self, model: Mixture, dataset: Dataset) -> np.ndarray | bool:
+    def _placed(self, weights: Weights, dataset: Dataset) -> np.ndarray | bool:
         """The rows whose weights matter even if another column is missing."""
         return False
 
-    def _links(self, model: Mixture, dataset: Dataset, transform: PyTree, size: int) -> PyTree:
+    def _links(self, weights: Weights, dataset: Dataset, transform: PyTree, size: int) -> PyTree:
         """`Rows.links`, for rows that are padded to `size`."""
         return None
 
@@ -153,6 +133,10 @@ class Labels:
         """The same in a few words. Clusters are no remedy within a group or a chain."""
         return "mend that"
 
+    def _unmodelled(self, times: list[Any]) -> list[Any]:
+        """Of some columns that tell the time, those along which it takes the rows as independent."""
+        return []
+
     def _with_companions(self, dataset: Dataset, rows: Int[np.ndarray, " some"]) -> tuple[Dataset, np.ndarray]:
         """The data to evaluate in order to learn about some rows, and their places in it."""
         return dataset, rows
@@ -160,46 +144,6 @@ class Labels:
     def _numbers_by_row(self, components: int) -> int:
         """About how many numbers its E-step holds for each row, beyond those of independent labels."""
         return 0
-
-    # On the host or under a trace
-
-    def _sample(self, rows: Rows, order: Int[AnyArray, " rows"], size: int) -> Sample:
-        """`size` rows for the starts. `order` ignores the input's, and has the unused rows last."""
-        return Sample(*evenly_through(rows.weights, order, size), None)
-
-    def _case_count(self, rows: Rows) -> Scalar:
-        """The size of the sample, for BIC."""
-        return rows.weights.sum()
-
-    def _allows_frequencies(self, rows: Rows) -> Flag:
-        """Whether the case weights count whole units."""
-        return np.True_
-
-    def _check_bound_frequencies(self, rows: Rows, frequency: Any) -> None:
-        """Refuse case weights that `Program.bind` is given, as far as they are known."""
-
-    # Under a trace
-
-    def _chances(self, evaluation: Evaluation) -> list[ByRow]:
-        """For each component, its chance at each row taken alone."""
-        return [evaluation.values[f"{name}.weight"] for name in evaluation.structure.names]
-
-    def _labelling(self, evaluation: Evaluation) -> Labelling:
-        """Rows that have no `links` stand alone, as the points of a curve do."""
-        return Labelling(evaluation) if evaluation.links is None else self._linked_labelling(evaluation)
-
-    def _linked_labelling(self, evaluation: Evaluation) -> Labelling:
-        raise NotImplementedError
-
-
-def evenly_through(weights: AnyArray, order: Int[AnyArray, " some"], size: int) -> tuple[Any, Any]:
-    """A systematic sample of rows in some order, or all that have a weight if those are few; and their shares."""
-    xp, slots, ordered = namespace(weights, order), np.arange(size), weights[order]
-    count, reached = xp.count_nonzero(ordered), xp.cumsum(ordered)
-    spaced = xp.searchsorted(reached, ((slots + 0.5) / size - 1e-11) * reached[-1])
-    places = xp.minimum(xp.where(count > size, spaced, slots), len(order) - 1)
-    share = xp.where(count > size, reached[-1] / size / xp.where(ordered > 0, ordered, 1)[places], slots < count)
-    return order[places] * (share > 0), share
 
 
 def first_of(is_chosen: AnyArray, size: int) -> tuple[Any, Any]:

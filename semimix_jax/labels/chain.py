@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from semimix_jax.core.evaluation import Evaluation, weighted_sum
 from semimix_jax.core.labelling import Labelling, MissingInformation, Posterior
+from semimix_jax.core.observations import Observations, weighted_sum
 from semimix_jax.core.shares import DRAWS, Shares
+from semimix_jax.core.structure import INITIAL
 from semimix_jax.labels import recursions
 from semimix_jax.labels.base import first_of, padded_order
 from semimix_jax.labels.recursions import ByLabel, Filtered, Matrices, Smoothed
@@ -31,6 +32,10 @@ _CELLS_AT_ONCE = 8  # times those of a policy: the columns of a chain share the 
 _UNSEEN_MOVES = 0.02  # in a start, since EM never moves a chance of zero
 
 
+def transitions_name(origin: str) -> str:
+    return f"{origin}->weights"
+
+
 def transition_keys(names: Sequence[str], origin: int) -> tuple[str, ...]:
     return tuple(f"{names[origin]}->{name}.weight" for name in names)
 
@@ -39,9 +44,9 @@ def initial_keys(names: Sequence[str]) -> tuple[str, ...]:
     return tuple(f"{name}.initial" for name in names)
 
 
-def transition_matrices(evaluation: Evaluation) -> Matrices:
+def transition_matrices(evaluation: Observations) -> Matrices:
     """Those of the rows; or one, on an axis of length 1, if they all agree."""
-    names = evaluation.structure.names
+    names = evaluation.names
     values = [evaluation.values[key] for origin in range(len(names)) for key in transition_keys(names, origin)]
     return jnp.stack(jnp.broadcast_arrays(*values), axis=-1).reshape(-1, len(names), len(names))
 
@@ -97,7 +102,7 @@ def _room_for(jumps: int) -> int:
 class ChainLabelling(Labelling):
     """The forward and backward passes. Private members are in the order of the steps."""
 
-    def __init__(self, evaluation: Evaluation, *, is_stationary: bool) -> None:
+    def __init__(self, evaluation: Observations, *, is_stationary: bool) -> None:
         super().__init__(evaluation)
         self._links: ChainLinks = jax.tree.map(jnp.asarray, evaluation.links)
         self._is_stationary = is_stationary
@@ -213,9 +218,9 @@ class ChainLabelling(Labelling):
     def details(self) -> dict[str, Array]:
         shares, found = self._smoothed.shares, {}
         firsts = self._at_jumps(shares) * self._begins_a_chain[:, None]
-        for weights in self.evaluation.structure.weight_sets:
-            draws = firsts if weights.origin is None else shares[:, weights.origin]
-            found[DRAWS + weights.name] = ratio(draws.sum(), self._weights.sum())
+        draws = {transitions_name(name): shares[:, origin] for origin, name in enumerate(self.evaluation.names)}
+        for name, counts in (draws if self._is_stationary else draws | {INITIAL: firsts}).items():
+            found[DRAWS + name] = ratio(counts.sum(), self._weights.sum())
         if self._is_stationary:  # one EM step towards free chances, which keeps the differences between chains
             expected, counts = recursions.stationary(self._before_jumps[0]), firsts.sum(axis=1)
             odds = ratio(firsts.sum(axis=0), counts @ expected)
@@ -269,7 +274,7 @@ class ChainLabelling(Labelling):
         at_jumps = self._at_jumps(self._transitions)
         if self._is_stationary:
             return at_jumps, jnp.zeros((len(at_jumps), 0))
-        chances = [self.evaluation.values[key] for key in initial_keys(self.evaluation.structure.names)]
+        chances = [self.evaluation.values[key] for key in initial_keys(self.evaluation.names)]
         initial = jnp.stack(chances, axis=-1).reshape(-1, len(chances))
         return at_jumps, self._at_jumps(initial if len(initial) == 1 else self._by_step(initial))
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,21 +15,18 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from semimix_jax.core.evaluation import Evaluation, weighted_sum
+from semimix_jax.core.label_rules import Sample
 from semimix_jax.core.labelling import Labelling, MissingInformation, Posterior, mix
+from semimix_jax.core.observations import Observations, weighted_sum
 from semimix_jax.core.problem import Rows
 from semimix_jax.core.shares import DRAWS, Shares
 from semimix_jax.core.structure import WEIGHTS
+from semimix_jax.data.dataset import Cluster, Dataset
 from semimix_jax.errors import DataError, ModelError
-from semimix_jax.labels.base import Labels, Sample, check_column, first_of, padded_order, scaled_up
+from semimix_jax.labels.base import Labels, check_column, first_of, padded_order, scaled_up
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Flag, Scalar
-from semimix_jax.numerics.safe import is_traced, namespace, ratio, tiny
-from semimix_jax.terms.base import columns_read, terms_in
-from semimix_jax.terms.random import Effects
-
-if TYPE_CHECKING:
-    from semimix_jax.data.dataset import Cluster, Dataset
-    from semimix_jax.language.mixture import Mixture, Weights
+from semimix_jax.numerics.safe import carried, is_traced, namespace, ratio, tiny
+from semimix_jax.terms.base import Form, Weights, columns_read, terms_in
 
 _FEWEST_SAMPLED = 16  # rows of a group that has so many; they are enough to show its class
 
@@ -69,8 +66,8 @@ class Grouped(Labels):
     def _most_rows_together(self, dataset: Dataset | None, weights: Weights) -> float:
         return math.inf if dataset is None else int(np.bincount(self._units(dataset)[dataset.used]).max())
 
-    def _check_rows(self, model: Mixture, dataset: Dataset, stand_ins: Sequence[str] = ()) -> None:
-        for name in (name for name in columns_read(model.weights, dataset.columns) if name not in stand_ins):
+    def _check_rows(self, weights: Weights, dataset: Dataset, stand_ins: Sequence[str] = ()) -> None:
+        for name in (name for name in columns_read(weights, dataset.columns) if name not in stand_ins):
             if group := self._group_that_varies(dataset, dataset.columns[name], dataset.has_covariates):
                 raise DataError(
                     f"Column {name!r} varies within the group {group}, but the weights choose one label for a whole "
@@ -82,16 +79,16 @@ class Grouped(Labels):
                 "weight, and repeat a row that stands for several of the group's own."
             )
 
-    def _check_fitted_rows(self, model: Mixture, dataset: Dataset) -> None:
-        if len(model.names) == 1:
+    def _check_fitted_rows(self, weights: Weights, forms: Iterable[Form], dataset: Dataset) -> None:
+        if weights == (1.0,):
             return
         rows = dataset.take(dataset.used)
-        if effects := self._effects_within_groups([model.weights], rows):
+        if effects := self._effects_within_groups([weights], rows):
             raise ModelError(
                 f"Each {self.group} draws a single label, so a Random in {effects!r} cannot be told from the "
                 "weights' own chance. Drop it from the weights, or use a coarser grouping there."
             )
-        if effects := self._effects_within_groups(model.forms.values(), rows):
+        if effects := self._effects_within_groups(forms, rows):
             raise ModelError(
                 f"No estimator covers a Random in {effects!r} with labels={self!r}: a group's own effect would be "
                 "fitted in the class that it begins in, and hold it there. The nearest models that work have more "
@@ -101,13 +98,12 @@ class Grouped(Labels):
     def _effects_within_groups(self, forms: Iterable[object], rows: Dataset) -> str | None:
         """The grouping of a `Random` in which most levels belong to a single group."""
         groups = self._units(rows)
-        for effects in (piece for term in terms_in(forms) for piece in term._pieces if isinstance(piece, Effects)):
-            levels = effects._design.groups(rows, effects._design.transform(rows))
+        for name, levels in (entry for term in terms_in(forms) for entry in term._groups(rows).items()):
             if np.mean(pd.Series(groups).groupby(levels).nunique() == 1) > 0.5:
-                return effects.group
+                return name
         return None
 
-    def _links(self, model: Mixture, dataset: Dataset, transform: None, size: int) -> GroupLinks:
+    def _links(self, weights: Weights, dataset: Dataset, transform: None, size: int) -> GroupLinks:
         return GroupLinks.of(self._units(dataset), size)
 
     def _sample(self, rows: Rows, order: Int[AnyArray, " rows"], size: int) -> Sample:
@@ -172,7 +168,7 @@ class Grouped(Labels):
         if not self._allows_frequencies(rows._replace(frequency=np.nan_to_num(padded))):
             raise DataError("case_weights vary within a group, but they count whole groups. Give its rows one weight.")
 
-    def _linked_labelling(self, evaluation: Evaluation) -> Labelling:
+    def _linked_labelling(self, evaluation: Observations) -> Labelling:
         return GroupLabelling(evaluation)
 
     def _group_that_varies(self, dataset: Dataset, values: np.ndarray, among: np.ndarray) -> str | None:
@@ -287,13 +283,16 @@ class GroupLabelling(Labelling):
         """At each row, the totals over the earlier rows of its group, less the greatest of them."""
         groups, order, places = self._links
 
-        def advance(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-            before = jnp.where(row[0] == carry[0], carry[1], 0)
-            top = jax.lax.stop_gradient(jnp.max(after := before + row[1]))
-            return (row[0], jnp.where(top > -jnp.inf, after - top, before)), before  # an impossible row says nothing
+        def advance(last: Any, row: tuple[Array, Array]) -> tuple[Any, Array]:
+            group, row_logs = row
+            before = jnp.where(group == last.group, last.totals, 0)
+            top = jax.lax.stop_gradient(jnp.max(after := before + row_logs))
+            totals = jnp.where(top > -jnp.inf, after - top, before)  # an impossible row says nothing
+            return last._replace(group=group, totals=totals), before
 
-        rows = groups[order], jnp.where(self._is_counted, logs, 0).T[order]
-        return jax.lax.scan(advance, (jnp.int32(-1), jnp.zeros(len(logs), logs.dtype)), rows)[1][places].T
+        first = carried(group=jnp.int32(-1), totals=jnp.zeros(len(logs), logs.dtype))
+        _, in_order = jax.lax.scan(advance, first, (groups[order], jnp.where(self._is_counted, logs, 0).T[order]))
+        return in_order[places].T
 
     def levels(self, key: Array) -> ByRow:
         return super().levels(key)[self._links.groups]

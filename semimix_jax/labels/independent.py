@@ -1,11 +1,14 @@
 """Each row draws its own component."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 from semimix_jax.data.dataset import Dataset
+from semimix_jax.families.base import Family
 from semimix_jax.labels.base import Labels
 
 
@@ -14,6 +17,12 @@ class Independent(Labels):
     """The labels of an ordinary mixture, which `labels=None` stands for."""
 
     _is_rowwise = True
+
+    def _check_among(self, components: Mapping[str, Family]) -> None:
+        """Every estimator covers them."""
+
+    def _unmodelled(self, times: list[Any]) -> list[Any]:
+        return times
 
     def _for_dependence(self, with_clusters: str) -> str:
         return (

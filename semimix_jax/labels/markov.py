@@ -3,32 +3,37 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.label_rules import Sample
 from semimix_jax.core.labelling import Labelling
+from semimix_jax.core.observations import Observations
 from semimix_jax.core.problem import Rows
 from semimix_jax.core.structure import INITIAL
+from semimix_jax.data.dataset import Cluster, Dataset
 from semimix_jax.errors import DataError, ModelError, check_choice
-from semimix_jax.labels.base import Labels, Sample, WeightSet, check_column, first_of, of_each_series, scaled_up
-from semimix_jax.labels.chain import ChainLabelling, ChainLinks, initial_keys, transition_keys, transition_matrices
+from semimix_jax.families.base import Family
+from semimix_jax.labels.base import Labels, WeightSet, check_column, first_of, of_each_series, scaled_up
+from semimix_jax.labels.chain import (
+    ChainLabelling,
+    ChainLinks,
+    initial_keys,
+    transition_keys,
+    transition_matrices,
+    transitions_name,
+)
 from semimix_jax.labels.recursions import stationary
 from semimix_jax.labels.steps import TimeStep
 from semimix_jax.labels.weeks import EVERY_DAY, local_days, open_days_before, read_weekdays, weekdays_of
 from semimix_jax.numerics.arrays import AnyArray, ByRow
 from semimix_jax.numerics.safe import namespace
-from semimix_jax.terms.base import columns_read, is_known, is_random
+from semimix_jax.terms.base import Form, Weights, columns_read, is_known, is_random
 from semimix_jax.terms.constant import Global
-
-if TYPE_CHECKING:
-    from semimix_jax.data.dataset import Cluster, Dataset
-    from semimix_jax.families.base import Family
-    from semimix_jax.language.mixture import Mixture, Weights
 
 FEWEST_CHAINS_AS_CLUSTERS = 20  # fewer measure their own variation too roughly
 # From here on, a free first label costs under a tenth in the transitions' errors where the chains are stationary, and
@@ -115,7 +120,9 @@ class Markov(Labels):
         return Markov("order", initial=self.initial)
 
     def _weight_sets(self, names: Sequence[str], weights: Weights) -> tuple[WeightSet, ...]:
-        sets = [WeightSet(f"{name}->weights", transition_keys(names, c), weights, c) for c, name in enumerate(names)]
+        sets = [
+            WeightSet(transitions_name(name), transition_keys(names, c), weights, c) for c, name in enumerate(names)
+        ]
         if self.initial == "free":
             sets.append(WeightSet(INITIAL, initial_keys(names), Global() if len(names) > 1 else (1.0,)))
         return tuple(sets)
@@ -137,13 +144,13 @@ class Markov(Labels):
                     "'.initial'. Rename the component or its parameter."
                 )
 
-    def _settled(self, model: Mixture, dataset: Dataset) -> Markov:
+    def _settled(self, weights: Weights, dataset: Dataset) -> Markov:
         if "auto" not in (self.initial, self.weekdays):
             return self
         rows, is_first, _ = self._gaps(dataset)
         initial, weekdays = self.initial, self.weekdays
         if initial == "auto":  # known weights leave no transitions for the first labels to distort
-            is_free = is_first.sum() >= _FEWEST_CHAINS_FOR_FIRST_LABELS and not is_known(model.weights)
+            is_free = is_first.sum() >= _FEWEST_CHAINS_FOR_FIRST_LABELS and not is_known(weights)
             initial = "free" if is_free else "stationary"
         if weekdays == "auto":
             days, follows = self._days(dataset, rows), ~is_first[1:]
@@ -161,13 +168,13 @@ class Markov(Labels):
             return 1
         return math.inf if dataset is None else int(np.bincount(self._units(dataset)[dataset.used]).max())
 
-    def _check_rows(self, model: Mixture, dataset: Dataset, stand_ins: Sequence[str] = ()) -> None:
+    def _check_rows(self, weights: Weights, dataset: Dataset, stand_ins: Sequence[str] = ()) -> None:
         if np.any(dataset.case_weights != 1):
             raise ModelError(_NO_CASE_WEIGHTS)
         self._gaps(dataset)
 
-    def _check_fitted_rows(self, model: Mixture, dataset: Dataset) -> None:
-        if self._most_rows_together(dataset, Global()) == 1 and not is_known(model.weights):
+    def _check_fitted_rows(self, weights: Weights, forms: Iterable[Form], dataset: Dataset) -> None:
+        if self._most_rows_together(dataset, Global()) == 1 and not is_known(weights):
             raise DataError(
                 f"No chain of {self.by!r} has two rows, so there are no transitions. Check by=, or use labels=None."
             )
@@ -190,18 +197,18 @@ class Markov(Labels):
         _, is_first, gaps = self._gaps(dataset)
         return TimeStep.of(gaps[~is_first], are_days=dataset.holds_dates(self.order))
 
-    def _placed(self, model: Mixture, dataset: Dataset) -> np.ndarray:
+    def _placed(self, weights: Weights, dataset: Dataset) -> np.ndarray:
         """Those with a place in a chain, and a matrix."""
-        needed = (dataset.columns[name] for name in (*self._roles, *columns_read(model.weights, dataset.columns)))
+        needed = (dataset.columns[name] for name in (*self._roles, *columns_read(weights, dataset.columns)))
         return ~np.isnan(sum(needed, np.zeros(len(dataset))))
 
-    def _links(self, model: Mixture, dataset: Dataset, transform: TimeStep, size: int) -> ChainLinks:
+    def _links(self, weights: Weights, dataset: Dataset, transform: TimeStep, size: int) -> ChainLinks:
         positions = self._positions(dataset, transform)
 
         def links(series: Dataset) -> ChainLinks:
-            return ChainLinks.of(*positions.among(self._placed(model, series)[positions.rows]), size)
+            return ChainLinks.of(*positions.among(self._placed(weights, series)[positions.rows]), size)
 
-        differ = self._placed(model, dataset).ndim > 1
+        differ = self._placed(weights, dataset).ndim > 1
         return (of_each_series(links, dataset) if differ else links(dataset)).without_idle_order()
 
     def _sample(self, rows: Rows, order: Int[AnyArray, " rows"], size: int) -> Sample:
@@ -248,10 +255,10 @@ class Markov(Labels):
     def _check_bound_frequencies(self, rows: Rows, frequency: object) -> None:
         raise ModelError(_NO_CASE_WEIGHTS)
 
-    def _chances(self, evaluation: Evaluation) -> list[ByRow]:
+    def _chances(self, evaluation: Observations) -> list[ByRow]:
         return list(stationary(transition_matrices(evaluation)).T)
 
-    def _linked_labelling(self, evaluation: Evaluation) -> Labelling:
+    def _linked_labelling(self, evaluation: Observations) -> Labelling:
         return ChainLabelling(evaluation, is_stationary=self.initial == "stationary")
 
     def _gaps(self, dataset: Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,17 +9,17 @@ one the labels come first, and the steps last. A stretch is summed up by running
 """
 
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
-from semimix_jax.core.evaluation import weighted_sum
+from semimix_jax.core.observations import weighted_sum
 from semimix_jax.numerics.arrays import ByRow
-from semimix_jax.numerics.safe import ratio, tiny
+from semimix_jax.numerics.safe import carried, ratio, tiny
 from semimix_jax.numerics.scans import Passage, blocked_scan, walk
 from semimix_jax.numerics.settings import within_settings
 from semimix_jax.numerics.wide import NEVER, Wide
@@ -72,44 +72,55 @@ class _Stretch(NamedTuple):
 
 
 def forward(matrices: Matrices, logs: ByLabel, is_seen: Bool[Array, " steps"]) -> Filtered:
-    """From each label's log density. Later steps learn nothing from a response that is not seen, or is impossible.
+    """The forward filter (Rabiner, 1989), from each label's log density. With Γ the step's matrix and f the densities:
 
-    α(j) ∝ Σᵢ α_before(i) · matrix(i, j) · density(j)
+        predict:    predictedₜ(j) = Σᵢ filteredₜ₋₁(i) Γ(i, j)
+        condition:  filteredₜ(j) = predictedₜ(j) f(j) / likelihoodₜ,  where likelihoodₜ = Σⱼ predictedₜ(j) f(j)
+
+    Later steps learn nothing from a response that is not seen, or is impossible. Between steps the chances are known
+    only up to a factor, since dividing by a power of two is cheaper and exact.
     """
 
-    def advance(before: Wide, step: tuple[Array, Wide, Array]) -> tuple[Wide, tuple]:
+    def advance(earlier: Wide, step: tuple[Array, Wide, Array]) -> tuple[Wide, Filtered]:
         matrix, densities, is_seen = step
-        ahead, odds = _ahead(before, matrix)
-        after, *_ = _told(ahead, densities, is_seen)
-        chance, unit = ahead.times(densities).total(), before.total()
-        chance = Wide(chance.fraction / unit.fraction, chance.exponent - unit.exponent)
-        return after, (chance.log(), ahead.shares(), after.shares(), odds * ratio(jnp.ones(()), ahead.fraction))
+        predicted, earlier_by_label = _predict(earlier, matrix)
+        filtered, *_ = _condition_on(predicted, densities, is_seen)
+        joint, factor = predicted.times(densities).total(), earlier.total()
+        likelihood = Wide(joint.fraction / factor.fraction, joint.exponent - factor.exponent)
+        gains = earlier_by_label * ratio(jnp.ones(()), predicted.fraction)
+        return filtered, Filtered(likelihood.log(), predicted.shares(), filtered.shares(), gains)
 
     def extended(stretch: _Stretch, step: tuple[Array, Wide, Array]) -> _Stretch:
-        matrix, densities, is_seen = jax.tree.map(lambda own: own[..., None, :], step)
-        ends, scale, is_impossible = _told(_ahead(stretch.ends, matrix)[0], densities, is_seen)
+        matrix, densities, is_seen = _for_each_origin(step)
+        predicted, _ = _predict(stretch.ends, matrix)
+        ends, scale, is_impossible = _condition_on(predicted, densities, is_seen)
         return _Stretch(ends, stretch.scales + scale, stretch.passed_over + is_impossible)
 
-    def crossed(before: Wide, stretch: _Stretch) -> Wide:
-        """An origin that had to pass over a response counts only if all did."""
-        passed_over = jnp.where(before.fraction > 0, stretch.passed_over, len(logs))
+    def crossed(earlier: Wide, stretch: _Stretch) -> Wide:
+        """Σᵢ earlier(i) · 2 ** scales(i) · ends(j, i). An origin that passed over a response counts only if all did."""
+        passed_over = jnp.where(earlier.fraction > 0, stretch.passed_over, len(logs))
         is_kept = passed_over == passed_over.min()
-        scales = jnp.where(is_kept, stretch.scales + before.exponent, -jnp.inf)
-        origins = Wide(is_kept * before.fraction, jnp.maximum(scales - scales.max(), NEVER).astype(jnp.int32))
+        scales = jnp.where(is_kept, stretch.scales + earlier.exponent, -jnp.inf)
+        origins = Wide(is_kept * earlier.fraction, jnp.maximum(scales - scales.max(), NEVER).astype(jnp.int32))
         return Wide(*map(jnp.transpose, origins.times(stretch.ends))).total().balanced()
 
     count, top = logs.shape[1], stop_gradient(logs.max(axis=1))
     densities = Wide.of_logs(jnp.where(top > -jnp.inf, logs.T - top, 0))
     ones, zeros = jnp.ones(count, logs.dtype), jnp.zeros(count, jnp.int32)
-    unmoved = Wide(jnp.diag(ones), NEVER * (1 - jnp.eye(count, dtype=jnp.int32)))
-    passage = Passage(_Stretch(unmoved, 0 * ones, zeros), extended, crossed)
-    steps = _steps_last(matrices), densities, is_seen
-    log_chance, predicted, filtered, gains = blocked_scan(advance, Wide(ones, zeros), steps, passage)
-    return Filtered(top + log_chance, predicted.T, filtered.T, gains)
+    identity = Wide(jnp.diag(ones), NEVER * (1 - jnp.eye(count, dtype=jnp.int32)))
+    passage = Passage(_Stretch(ends=identity, scales=0 * ones, passed_over=zeros), extended, crossed)
+    found = blocked_scan(advance, Wide(ones, zeros), (_steps_last(matrices), densities, is_seen), passage)
+    return Filtered(top + found.log_density, found.predicted.T, found.filtered.T, found.gains)
 
 
 def backward(matrices: Matrices, found: Filtered, weights: ByRow, is_first: Bool[Array, " steps"]) -> Smoothed:
-    """A step with no weight passes on what comes from later ones.
+    """The backward smoother. Given the responses so far, the chain runs backwards by the reversed matrix R:
+
+        R(i | j) = filteredₜ₋₁(i) Γ(i, j) / predictedₜ(j)
+        smoothedₜ₋₁(i) = Σⱼ R(i | j) smoothedₜ(j)
+
+    (Cappé, Moulines & Rydén, 2005, section 3.3). Where a step has more weight than the later ones, the rest enters with
+    its filtered chances. A step with no weight passes on what comes from later ones.
 
     The derivative of the result in one weight gives that step's score given its past. Those scores are uncorrelated, as
     the cases of a sandwich must be.
@@ -117,14 +128,15 @@ def backward(matrices: Matrices, found: Filtered, weights: ByRow, is_first: Bool
 
     def retreat(later: Array, step: tuple, has_weight: Array | bool = True) -> tuple[Array, Array]:
         matrix, gains, filtered, weight, is_first = step
-        own = later + jnp.where(weight > 0, has_weight * weight - later.sum(axis=0), 0) * filtered
-        reversal = jnp.swapaxes(jnp.where(is_first, 0, matrix * gains), 0, 1)  # each origin's chance, given the label
-        return jnp.sum(reversal * own[:, None], axis=0), own
+        further_weight = jnp.where(weight > 0, has_weight * weight - later.sum(axis=0), 0)
+        smoothed = later + further_weight * filtered
+        reversal = jnp.swapaxes(jnp.where(is_first, 0, matrix * gains), 0, 1)
+        return jnp.sum(reversal * smoothed[:, None], axis=0), smoothed
 
     # A stretch is an affine map. Its columns are what becomes of each label's share, and last what its weights add.
     def extended(columns: Array, step: tuple) -> Array:
         is_last = jnp.arange(count + 1)[:, None] == count
-        return retreat(columns, jax.tree.map(lambda own: own[..., None, :], step), is_last)[0]
+        return retreat(columns, _for_each_origin(step), is_last)[0]
 
     def crossed(later: Array, columns: Array) -> Array:
         return jnp.sum(columns * jnp.append(later, 1), axis=1)
@@ -170,7 +182,12 @@ def chances(matrices: Matrices) -> ByLabel:
 
 
 def likeliest_path(matrices: Matrices, logs: ByLabel) -> Int[Array, " steps"]:
-    """By Viterbi's recursion. A step with no response has logs of 0."""
+    """By Viterbi's (1967) recursion. A step with no response has logs of 0.
+
+        bestₜ(j) = maxᵢ bestₜ₋₁(i) + log Γ(i, j) + log f(j)
+
+    The path is then read backwards, from the origin that gave each maximum.
+    """
 
     def best_after(best: Array, moves: Array) -> Array:
         return jnp.max(best[:, None] + moves, axis=0)
@@ -179,8 +196,8 @@ def likeliest_path(matrices: Matrices, logs: ByLabel) -> Int[Array, " steps"]:
         return jnp.maximum(best - top, _RULED_OUT)
 
     def advance(best: Array, moves: Array) -> tuple[Array, tuple[Array, Array]]:
-        after = best_after(best, moves)
-        return levelled(after, after.max(axis=0)), ((best[:, None] + moves).argmax(axis=0), after.argmax(axis=0))
+        after, origins = best_after(best, moves), (best[:, None] + moves).argmax(axis=0)
+        return levelled(after, after.max(axis=0)), (origins, after.argmax(axis=0))
 
     def extended(ends: Array, moves: Array) -> Array:
         after = best_after(ends, moves[..., None, :])
@@ -200,18 +217,19 @@ def drawn_path(matrices: Matrices, levels: ByRow) -> Int[Array, " steps"]:
 
 
 def power(matrices: Matrices, bits: Bool[Array, "bits steps"]) -> Matrices:
-    """Each matrix to the power that has these binary digits, the least first."""
+    """Each matrix to the power that has these binary digits, the least first, by repeated squaring."""
 
-    def advance(carry: tuple[Matrices, Matrices], bit: Array) -> tuple[tuple[Matrices, Matrices], None]:
-        result, square = carry
-        squared = square @ square
+    def advance(last: Any, bit: Array) -> tuple[Any, None]:
+        squared = last.square @ last.square
         squared /= stop_gradient(squared.sum(axis=-1, keepdims=True))  # or its rounding would double each time
-        return (jnp.where(bit[:, None, None], result @ square, result), squared), None
+        product = jnp.where(bit[:, None, None], last.product @ last.square, last.product)
+        return last._replace(product=product, square=squared), None
 
     identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
     if len(bits) == 1:
         return jnp.where(bits[0, :, None, None], matrices, identity)
-    return jax.lax.scan(advance, (identity, matrices), bits)[0][0]
+    end, _ = jax.lax.scan(advance, carried(product=identity, square=matrices), bits)
+    return end.product
 
 
 def stationary(matrices: Matrices) -> ByLabel:
@@ -236,18 +254,24 @@ def _steps_last(matrices: Matrices) -> Float[Array, "origins labels steps"]:
     return jnp.moveaxis(matrices, 0, -1)
 
 
-def _ahead(before: Wide, matrix: Float[Array, "origins labels *steps"]) -> tuple[Wide, Array]:
-    """The chances of the next label, up to the factor that `before` has; and those before, on the scale of each."""
-    by_origin = Wide(before.fraction[:, None], before.exponent[:, None])
-    top = jnp.max(jnp.where(matrix > tiny(matrix), by_origin.exponent, NEVER), axis=0)
-    odds = by_origin.over(top)
-    return Wide(jnp.where(top > NEVER, jnp.sum(matrix * odds, axis=0), 0), top), odds
+def _for_each_origin(step: PyTree) -> PyTree:
+    """With an axis for the origins of a stretch, before that of the blocks."""
+    return jax.tree.map(lambda values: values[..., None, :], step)
 
 
-def _told(ahead: Wide, densities: Wide, is_seen: Array) -> tuple[Wide, Array, Array]:
-    """The chances once a response is known, over a power of two; that power; and whether the response is impossible."""
-    joint = ahead.times(densities)
-    top = joint.exponent.max(axis=0)
-    is_told = is_seen & (top > NEVER)
-    after = jax.tree.map(functools.partial(jnp.where, is_told), Wide(joint.fraction, joint.exponent - top), ahead)
-    return after.balanced(), is_told * top, is_seen & ~is_told
+def _predict(earlier: Wide, matrix: Float[Array, "origins labels *steps"]) -> tuple[Wide, Array]:
+    """Σᵢ earlier(i) Γ(i, j); and `earlier` as plain numbers, on the scale of each label's sum."""
+    by_origin = Wide(earlier.fraction[:, None], earlier.exponent[:, None])
+    exponent = jnp.max(jnp.where(matrix > tiny(matrix), by_origin.exponent, NEVER), axis=0)
+    rescaled = by_origin.over(exponent)
+    return Wide(jnp.where(exponent > NEVER, jnp.sum(matrix * rescaled, axis=0), 0), exponent), rescaled
+
+
+def _condition_on(predicted: Wide, densities: Wide, is_seen: Array) -> tuple[Wide, Array, Array]:
+    """predicted(j) f(j), over a power of two; that power; and whether the response is impossible."""
+    joint = predicted.times(densities)
+    exponent = joint.exponent.max(axis=0)
+    is_used = is_seen & (exponent > NEVER)
+    rescaled = Wide(joint.fraction, joint.exponent - exponent)
+    filtered = jax.tree.map(functools.partial(jnp.where, is_used), rescaled, predicted)
+    return filtered.balanced(), is_used * exponent, is_seen & ~is_used

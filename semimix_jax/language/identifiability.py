@@ -17,8 +17,9 @@ def check_mixture(components: Mapping[str, Family], weights: Any, labels: Labels
     labels._check_among(components)
     for name, family in components.items():
         family._check_among(name, components)
-    for term in terms_in([weights, *(form for family in components.values() for form in family.forms.values())]):
-        term._check_among(components, weights)
+    forms = {f"{name}.{key}": form for name, family in components.items() for key, form in family.forms.items()}
+    for term in terms_in([weights, *forms.values()]):
+        term._check_among(weights, forms, list(components.values()))
     _check_distinct(components, weights)
     together = labels._most_rows_together(None, weights)
     if together == 1 and (absorbed := absorbed_by_mixing(components)):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, TypeAlias
+from typing import Any
 
 from semimix_jax import domains
 from semimix_jax.errors import ModelError, check_count, is_number
@@ -13,14 +13,13 @@ from semimix_jax.families.base import Family
 from semimix_jax.labels.base import Labels, WeightSet
 from semimix_jax.labels.independent import Independent
 from semimix_jax.language.identifiability import check_mixture
-from semimix_jax.terms.base import Form, Term, describe, design_of, parts_of, tie_of, windows_in
+from semimix_jax.terms.base import Form, Term, Weights, describe, design_of, parts_of, terms_in, tie_of
 from semimix_jax.terms.constant import Global
 from semimix_jax.terms.design import Design
-from semimix_jax.terms.local import Local
+from semimix_jax.terms.local import windows_in
+from semimix_jax.terms.window import Window
 
 MAX_COMPONENTS = 50
-
-Weights: TypeAlias = tuple[float, ...] | Term
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -93,7 +92,7 @@ class Mixture:
         return expanded
 
     @cached_property
-    def windows(self) -> tuple[Local, ...]:
+    def windows(self) -> tuple[Window, ...]:
         """The distinct smoothers, in order of first use."""
         return tuple(windows_in(self._forms.values()))
 
@@ -186,3 +185,14 @@ def labels_of(model: Mixture) -> Labels:
 def weight_sets_of(model: Mixture) -> tuple[WeightSet, ...]:
     """The weights; or for a chain, their copy after each label, and any chances of the first."""
     return model._weight_sets
+
+
+def designs_of(model: Mixture) -> tuple[Design, ...]:
+    """The distinct designs, in the order of `Rows.designs`."""
+    return model._designs
+
+
+def lengths_in(model: Mixture, column: str) -> set[tuple[str, object]]:
+    """The settings that are in a column's units, each with what it is."""
+    terms = terms_in(model.forms.values())
+    return {(what, value) for term in terms for name, what, value in term._lengths if name == column}

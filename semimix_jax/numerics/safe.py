@@ -1,14 +1,16 @@
 """Small numerical pieces that stay finite, with finite gradients, at the edges of a parameter space."""
 
+import collections
 import math
 from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from semimix_jax.numerics.arrays import AnyArray, Flag
 
@@ -23,6 +25,11 @@ def namespace(*arrays: object) -> ModuleType:
 def is_traced(*arrays: object) -> bool:
     """Whether some array is JAX's. On the host, results of compiled code are NumPy's."""
     return namespace(*arrays) is jnp
+
+
+def carried(**first: Any) -> Any:
+    """The state of a loop, as a named tuple with these fields. Each turn gives the next by `_replace`."""
+    return collections.namedtuple("Carried", first)(**first)  # type: ignore[misc]
 
 
 def while_loop(goes_on: Callable[[_Carry], Flag], advance: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:
@@ -89,9 +96,9 @@ def least_reaching(cdf: Callable[[Array], Array], level: Array, *, whole: bool) 
         return jnp.where(far > 4 * near, jnp.where(high > 0, size, -size), low / 2 + high / 2)
 
     def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        trial = jnp.where(is_open(ends), middle(ends), 0)
+        (low, high), trial = ends, jnp.where(is_open(ends), middle(ends), 0)
         reached = cdf(trial) >= level
-        return jnp.where(is_open(ends) & ~reached, trial, ends[0]), jnp.where(is_open(ends) & reached, trial, ends[1])
+        return jnp.where(is_open(ends) & ~reached, trial, low), jnp.where(is_open(ends) & reached, trial, high)
 
     begin = (jnp.full(level.shape, -1.0 if whole else -jnp.inf), jnp.full(level.shape, jnp.inf))
     return lax.while_loop(lambda ends: jnp.any(is_open(ends)), narrow, begin)[1]
@@ -120,3 +127,10 @@ def log_ratio_term(count: Array, expected: Array, excess: Array) -> Array:
     """
     safe = jnp.where(count > 0, count, 1)
     return count * log_near_one(expected / safe, excess / safe)
+
+
+def shown(values: PyTree, summarise: Callable[[np.ndarray], object]) -> str:
+    """A summary of some arrays as text, on the host or under a trace."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        return "(traced)"
+    return f"{summarise(np.asarray(values)):.7g}"

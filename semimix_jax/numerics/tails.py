@@ -10,7 +10,7 @@ variance, and only for points near the centre.
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from semimix_jax.numerics.arrays import Flag
+from semimix_jax.numerics.safe import carried
 from semimix_jax.numerics.settings import within_settings
 from semimix_jax.numerics.stirling import deviance_term, stirling_error
 
@@ -79,8 +80,9 @@ def _fraction(gap: Array, count: Array, step: Array, share: Array, bend: Array, 
     def is_open(r: Array, now: _Convergent) -> Array:
         return (now.change > jnp.finfo(gap.dtype).eps / 4 * jnp.abs(now.value)) & (r < last)
 
-    def advance(carry: tuple[Array, _Convergent]) -> tuple[Array, _Convergent]:
-        r, now = carry
+    def lentz_step(so_far: Any) -> Any:
+        """The next convergent, by Lentz's (1976) ratios of successive numerators and denominators."""
+        r, now = so_far
         weight = r * (1 - (r - 1) * bend)
         numerators = denominator(r) + weight * rate(r) / now.numerators
         denominators = 1 / (denominator(r) + weight * rate(r) * now.denominators)
@@ -88,12 +90,11 @@ def _fraction(gap: Array, count: Array, step: Array, share: Array, bend: Array, 
         size = jnp.maximum(jnp.abs(count - step * r), step) * jnp.maximum(jnp.abs(share - bend * r), bend)
         change = jnp.abs(weight * size * denominators * jnp.where(r == 2, 1, now.change * now.denominators))
         new = _Convergent(now.value * (numerators * denominators), numerators, denominators, change)
-        return r + 1, jax.tree.map(functools.partial(jnp.where, is_open(r, now)), new, now)
+        return so_far._replace(r=r + 1, now=jax.tree.map(functools.partial(jnp.where, is_open(r, now)), new, now))
 
     start = _Convergent(denominator(1), denominator(1), jnp.zeros_like(gap), jnp.full_like(gap, jnp.inf))
-    r, end = lax.while_loop(
-        lambda carry: jnp.any(is_open(*carry)) & (carry[0] < _MOST_STEPS), advance, (jnp.asarray(2, gap.dtype), start)
-    )
+    first = carried(r=jnp.asarray(2, gap.dtype), now=start)
+    r, end = lax.while_loop(lambda so_far: jnp.any(is_open(*so_far)) & (so_far.r < _MOST_STEPS), lentz_step, first)
     rest = jnp.where(last > 1, rate(1) / jnp.where(last > 1, end.value, 1), 0)
     return jnp.where(is_open(r, end), jnp.nan, 1 + rate(0) / (gap + rest))
 

@@ -14,12 +14,11 @@ from semimix_jax.data.labelled import BatchAxes, is_labelled, unlabel
 from semimix_jax.data.netcdf import unpacked
 from semimix_jax.data.table import Table, as_name
 from semimix_jax.errors import DataError, suggest
-from semimix_jax.language.mixture import Mixture, labels_of
+from semimix_jax.language.mixture import Mixture, designs_of, labels_of
 from semimix_jax.numerics.slabs import copied, slabs
 from semimix_jax.reading.spans import check_time_spans
 from semimix_jax.reading.tables import needed_columns, read_covariates, read_responses, read_shared_columns
 from semimix_jax.reading.values import Allowed, InvalidValue
-from semimix_jax.terms.base import designs_of
 
 Reader = Callable[[UserColumn], np.ndarray]
 _SERIES_AT_ONCE = 1024
@@ -148,7 +147,7 @@ def read_batch(
         rows = table.replacing(stand_ins)
         shared = read_shared_columns(model, rows, name, shape[-1], case_weights, codings, answered)
         in_use = replace(shared, y=np.where(answered, shared.y, np.nan)) if answered.any() else shared
-        labels_of(model)._check_rows(model, in_use, list(stand_ins))
+        labels_of(model)._check_rows(model.weights, in_use, list(stand_ins))
         return replace(shared, clusters=in_use.with_clusters(labels_of(model)._clusters(in_use, cluster)).clusters)
 
     try:

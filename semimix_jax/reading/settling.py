@@ -10,7 +10,7 @@ def settled(model: Mixture, dataset: Dataset) -> Mixture:
 
     They follow from the covariates alone, so every series of a batch gets those of its own fit.
     """
-    if (labels := labels_of(model)._settled(model, dataset)) != labels_of(model):
+    if (labels := labels_of(model)._settled(model.weights, dataset)) != labels_of(model):
         model = Mixture(model.components, model.weights, labels)
     if dataset.source is None:  # as in a saved fit, whose spans mean what they did then
         return model

@@ -11,8 +11,8 @@ from semimix_jax.data.columns import Column, as_array
 from semimix_jax.data.date_parts import split_name
 from semimix_jax.data.table import Table
 from semimix_jax.errors import DataError, warn
-from semimix_jax.language.mixture import Mixture
-from semimix_jax.terms.base import Term, lengths_in
+from semimix_jax.language.mixture import Mixture, lengths_in
+from semimix_jax.terms.base import Term
 from semimix_jax.terms.lengths import DAYS_IN_YEAR, CalendarDays, Days
 
 _DAYS_IN_MODEL_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366}

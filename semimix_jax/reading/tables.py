@@ -14,11 +14,11 @@ from semimix_jax.data.date_parts import split_name
 from semimix_jax.data.disguises import PackedDates, warn_of_dates_as_levels, warn_of_spellings
 from semimix_jax.data.table import Table, as_name
 from semimix_jax.errors import DataError, ModelError, warn
-from semimix_jax.language.mixture import Mixture, labels_of
+from semimix_jax.language.mixture import Mixture, designs_of, labels_of
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.reading.spans import check_time_spans, check_yearly_periods
 from semimix_jax.reading.values import Allowed, check_frequencies, encode_used, nearly_whole, warn_if_unlogged
-from semimix_jax.terms.base import designs_of, offsets_of
+from semimix_jax.terms.base import offsets_of, terms_in
 
 # From the loosest: any labels, even new ones; labels, dates or numbers; dates or numbers; numbers.
 _ROLES = ("group", "predictor", "covariate", "known")
@@ -29,7 +29,7 @@ def needed_columns(model: Mixture, available: Container[str] = ()) -> dict[str, 
     forms = model.forms.values()
     uses = [use for design in designs_of(model) for use in design.roles(available).items()]
     uses += labels_of(model)._roles.items()
-    uses += [(name, "covariate") for window in model.windows for name in window.columns]
+    uses += [use for term in terms_in(model.forms.values()) for use in term._roles.items()]
     uses += [(name, "known") for form in forms for name in offsets_of(form)]
     uses += [(form, "known") for form in forms if isinstance(form, str)]
     return dict(uses) | dict(sorted(uses, key=lambda use: _ROLES.index(use[1])))
@@ -58,7 +58,7 @@ def read(
     y = as_responses(model, encode_used(Numbers(), values, name, _has_weight(frequencies)).copy())
     dataset = _to_fit(model, table, name, y, weight_name, frequencies, ~np.isnan(y))
     check_response(model, dataset)
-    labels_of(model)._check_rows(model, dataset)
+    labels_of(model)._check_rows(model.weights, dataset)
     return dataset.with_clusters(labels_of(model)._clusters(dataset, cluster))
 
 
@@ -155,7 +155,7 @@ def read_covariates(
             )
         columns[name] = allowed.screened(column, used & ~unexposed)
         warn_if_unlogged(allowed, columns[name])
-    labels_of(model)._check_rows(model, dataset := replace(dataset, columns=columns))
+    labels_of(model)._check_rows(model.weights, dataset := replace(dataset, columns=columns))
     return dataset
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from semimix_jax import domains
 from semimix_jax.data.codings import Coding, Numbers, distinct
 from semimix_jax.data.columns import Column
+from semimix_jax.data.designs import factors_of
 from semimix_jax.errors import DataError, warn
 from semimix_jax.language.mixture import Mixture
 from semimix_jax.numerics.slabs import over_slabs
 from semimix_jax.terms.base import Form, offsets_of, parts_of, predictors
-from semimix_jax.terms.design import factors_of
 
 # A count rebuilt as a proportion times the trials is off by a few roundings, which may be those of float32.
 _COUNT_ROUNDING = 1e-6

@@ -12,19 +12,18 @@ from semimix_jax.ask.batch_findings import BatchFindings
 from semimix_jax.ask.checks.data import series_of
 from semimix_jax.ask.checks.table import FIRST_FAILURE
 from semimix_jax.ask.numbers import ParamsFunction
-from semimix_jax.ask.points import spline_grids
 from semimix_jax.ask.restoring import series_as_a_fit
-from semimix_jax.core.structure import INDEX
 from semimix_jax.data.chunks import computed, is_lazy, task_chunks
 from semimix_jax.data.labelled import Output
 from semimix_jax.errors import DataError
+from semimix_jax.methods.kernels.portable import grid_names
 from semimix_jax.results.assembly import assemble
 from semimix_jax.results.fit import Fit
 from semimix_jax.results.io.archive import write_archive
 from semimix_jax.results.io.contents import job_to_plain, stack_to_plain
 from semimix_jax.results.reports import as_text
 from semimix_jax.runtime.pages import Pages
-from semimix_jax.terms.base import window_of
+from semimix_jax.terms.view import Grid
 
 if TYPE_CHECKING:
     import xarray
@@ -235,15 +234,15 @@ class Fits(BatchFindings):
 
     def _named_grids(self, key: str, grid: Any) -> dict[str, Any]:
         """An entry of `grids`, by the names of its axes. Only equal grids of one covariate share its name."""
-        if key in (splines := spline_grids(self._template)):
-            first = {name: own for axes in reversed(splines.values()) for name, own in axes.items()}
-            plain = first.keys() - set(self._template.program.window_labels)
-            names = [
-                name if name in plain and np.array_equal(own, first[name]) else f"{name} ({key})"
-                for name, own in splines[key].items()
-            ]
-            return dict(zip(names, grid if len(names) > 1 else [grid]))
-        if (window := window_of(self.model.forms.get(key))) is None:
-            return {f"{key}.grid": grid}
-        label = self._template.program.window_labels[self.model.windows.index(window)]
-        return {f"{label}_grid" if label == INDEX else label: grid}
+        views, taken = self._blank.views, grid_names(self._template)
+        if key in taken:
+            return {taken[key]: grid}
+
+        def name_of(own: Grid) -> str:
+            if not own.axis.columns:
+                return f"{key}.grid"
+            first = next(other for view in views.values() for other in view.grids if other.axis == own.axis)
+            is_plain = own.axis.label not in taken.values() and np.array_equal(own.points, first.points)
+            return own.axis.label if is_plain else f"{own.axis.label} ({key})"
+
+        return dict(zip(map(name_of, views[key].grids), grid if len(views[key].grids) > 1 else [grid]))

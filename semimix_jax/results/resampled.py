@@ -17,6 +17,7 @@ from semimix_jax.data.columns import UserData
 from semimix_jax.infer import quantities
 from semimix_jax.infer.gradients import Target
 from semimix_jax.infer.intervals import normal_multiplier, percentile_limits
+from semimix_jax.methods.penalised.checks import freedom_beside_effects
 from semimix_jax.results.fit import Fit
 from semimix_jax.results.io.archive import write_archive
 from semimix_jax.results.io.contents import each_replicate, fit_to_plain
@@ -82,7 +83,7 @@ class Bootstrap:
         Returns:
             A frame with the covariate, `estimate`, `stderr`, `lower` and `upper`.
         """
-        request = curves.curve_request(self.fit._estimate, self.fit.grids, name, at, term)
+        request = curves.curve_request(self.fit._estimate, name, at, term)
         return self._answer(request, level, simultaneous, debias)
 
     def probability(
@@ -139,7 +140,7 @@ class Bootstrap:
         value, draws, stderr = values[0], values[1:], values[1:].std(axis=0, ddof=1)
         is_smoothed = request.is_smoothed(estimate.job)
         if debias is not False and is_smoothed and (undersmoothed := self._undersmoothed_states) is not None:
-            solved, extrapolation_factor, _ = estimate.debiasing_fit()
+            solved, extrapolation_factor, *_ = estimate.debiasing_fit()
             values = values + extrapolation_factor * (self._values(request, solved.state, undersmoothed) - values)
             draws = values[0] + values[1:] - values[1:].mean(axis=0)
             if debias:
@@ -159,10 +160,9 @@ class Bootstrap:
     def _freedom(self, request: curves.Request) -> np.ndarray | float:
         """Those of the fit's own limits beside random effects, and otherwise those of the resampled clusters."""
         estimate = self.fit._estimate
-        if estimate.job.structure.effects:
-            targets = (Target(request.quantity, rows, count) for rows, count in request.programs(estimate))
-            each = [estimate.measure(target, "sandwich", None, False).inferred.errors.freedom for target in targets]
-            return np.nan_to_num(np.concatenate(each), nan=np.inf, posinf=np.inf)
+        targets = (Target(request.quantity, rows, count) for rows, count in request.programs(estimate))
+        if (freedom := freedom_beside_effects(estimate, targets)) is not None:
+            return freedom
         count = estimate.cluster_count(None) if self.kind == "cases" else 0
         return count - 1 if count else np.inf
 

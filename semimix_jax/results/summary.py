@@ -15,7 +15,9 @@ from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import warn
 from semimix_jax.infer.intervals import normal_multiplier
 from semimix_jax.language.mixture import labels_of, weight_sets_of
-from semimix_jax.methods.penalised.term_tests import term_test
+from semimix_jax.methods.kernels.facts import facts_of_curves
+from semimix_jax.methods.penalised.marginal import note_on_the_likelihood
+from semimix_jax.methods.penalised.term_tests import tests_of_terms
 from semimix_jax.results.reports import as_html, as_text
 from semimix_jax.terms.base import offsets_of
 
@@ -52,7 +54,7 @@ class Summary(str):
 def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Summary:
     heading = f"{fit.response} ~ {fit.model.formula}"
     table, curves, unsupported = _tables(fit, level, kind, cluster)
-    facts, terms = _facts(fit), _tests(fit, kind, cluster)
+    facts, terms = _facts(fit), tests_of_terms(fit._estimate, kind, cluster)
     if len(table) or len(curves):
         with fit._estimate.inference(kind, cluster) as inference:
             errors = inference.options.kind
@@ -97,7 +99,7 @@ def summarise(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> Sum
 def _facts(fit: FitNumbers) -> list[tuple[str, str]]:
     dataset = fit._estimate.job.dataset
     dropped = int(np.sum(~dataset.complete))
-    marginal = ", with the effects integrated out" * fit._estimate.job.structure.has_groupings
+    marginal = note_on_the_likelihood(fit._estimate.job.structure)
     is_raised = fit._charged_freedom > fit.degrees_of_freedom
     charged = f", which count {fit._charged_freedom:.3g} degrees of freedom for the clusters" * is_raised
     facts = [
@@ -110,15 +112,7 @@ def _facts(fit: FitNumbers) -> list[tuple[str, str]]:
         ("log-likelihood", f"{fit.log_likelihood:.2f} on {fit.degrees_of_freedom:.3g} degrees of freedom{marginal}"),
         ("AIC, BIC", f"{fit.aic:.2f}, {fit.bic:.2f}{charged}"),
     ]
-    for label, window in zip(fit._estimate.program.window_labels, fit.model.windows):
-        rule = f", by {window.bandwidth}" if isinstance(window.bandwidth, str) else ""
-        rule += ", local lines" * window.degree
-        period = "" if window.period is None else f", period {window.period:g}"
-        facts.append(("bandwidth", f"{label}: {fit.bandwidths[label]:.4g} ({window.kernel} kernel{rule}{period})"))
-    curves = [key for curve in fit._estimate.job.structure.curves for key in curve.keys[curve.by_component :]]
-    if curves:
-        edf = fit.edf
-        facts.append(("edf", ", ".join(f"{key}: {edf[key]:.1f}" for key in curves)))
+    facts += facts_of_curves(fit._estimate.job, fit.edf)
     weights = {key for own in weight_sets_of(fit.model) for key in own.keys}
     known = [
         f"{key} = {form:.10g}" if isinstance(form, float) else f"{key} = column {form}"
@@ -144,7 +138,7 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple
     """The global parameters, the curves, and the doubts about their errors."""
     normal_multiplier(level)
     layout, scalars, curves, doubts = Layout.of(fit.params), pd.DataFrame(columns=_COLUMNS), {}, []
-    if lines := lines_of(fit._estimate.job, layout):
+    if lines := lines_of(fit._estimate, layout):
         found = measure_lines(fit, lines, level, kind, cluster)
         values = np.asarray(layout.flatten(fit.params))
         for line in (line for line in lines if not line.is_single):
@@ -155,13 +149,3 @@ def _tables(fit: FitNumbers, level: float, kind: str, cluster: Cluster) -> tuple
         doubts = [doubt for doubt in found.doubts if doubt not in fit.warnings]
     columns = ["lowest", "mean", "highest", "median stderr"]
     return scalars, pd.DataFrame.from_dict(curves, orient="index", columns=columns), doubts
-
-
-def _tests(fit: FitNumbers, kind: str, cluster: Cluster) -> pd.DataFrame:
-    """The weights have one smoothness, and so one test."""
-    estimate, edf = fit._estimate, fit.edf
-    rows = {}
-    for term in estimate.job.structure.penalised:
-        label = term.keys[-1] if len(term.keys) < 3 else term.name
-        rows[label] = (edf[term.keys[-1]], *term_test(estimate, term, kind, cluster))
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["edf", "statistic", "p_value"])

@@ -12,6 +12,7 @@ import uuid
 import weakref
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -281,3 +282,15 @@ def _work(jaxpr: ClosedJaxpr, *, with_loops: bool) -> float:
         elif name not in ("broadcast_in_dim", "dot_general", "reshape", "transpose"):
             total += max((math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars), default=0)
     return total
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Partial:
+    """A function with its first arguments. Unlike those of `functools`, equal ones share their compiled code."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    def __call__(self, *others: Any) -> Any:
+        return self.function(*self.arguments, *others)

@@ -19,15 +19,17 @@ from semimix_jax.compiler.ties import Ties
 from semimix_jax.core.evaluation import Evaluation
 from semimix_jax.core.ordering import ordered
 from semimix_jax.core.problem import MOST_ROWS_TO_SEARCH, Solution, State
+from semimix_jax.core.ridge import allowing_for_clusters, greatest_design_effect
 from semimix_jax.core.structure import Structure
-from semimix_jax.core.working import allowing_for_clusters, greatest_design_effect
-from semimix_jax.methods.penalised.adequacy import residual_patterns
+from semimix_jax.methods.kernels.windows import scores_for_folds
+from semimix_jax.methods.penalised.adequacy import cost_of_flexibility, residual_patterns
+from semimix_jax.methods.penalised.marginal import cost_of_effects
 from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.runtime.executables import Compiled, Each, compiled, compiled_once, import_while_compiling
+from semimix_jax.solve.em_rules import em_rules_of
 from semimix_jax.solve.estimator import COLLAPSE_PENALTY, noise_shape
-from semimix_jax.solve.marginal import cost_of_effects
 from semimix_jax.solve.priors import first_parameters
 from semimix_jax.solve.starts import spline_evidence
 
@@ -39,7 +41,6 @@ _SAME_START = 2e-3  # in standard units; as close as rough solving comes anyway
 _UNPRUNED_STARTS = 3  # the first starts run to their end, and later ones give up if they cannot match most of them
 _TRIVIAL_SHORTFALL = 2.0  # of plausibility, which is within chance
 _GREATEST_SHORTFALL = 30.0  # so that in large samples the objective decides
-_COST_OF_FREEDOM = 2.5  # in log-likelihood: about what the restricted likelihood charges for each degree of a spline
 MOST_ROWS_TO_JUDGE = 30_000  # beyond this, starts are ranked on the sample they were solved on
 
 
@@ -107,11 +108,12 @@ def finish(program: Program, state: State) -> Report:
         estimator.penalty(evaluation),
         spline_evidence(evaluation) if structure.labels_can_swap and rows <= MOST_ROWS_TO_SEARCH else jnp.zeros(()),
         component_rows(evaluation),
-        *program.windows(evaluation.state),
-        row_scores(evaluation) if structure.smoothers else (),
+        evaluation.grids,
+        program.empty_windows(evaluation.state),
+        scores_for_folds(evaluation),
         jnp.stack(evaluation.memberships) if reports_memberships(program) else None,
         details,
-        _COST_OF_FREEDOM * jnp.asarray(sum(term.freedom(program, evaluation.state) for term in structure.splines)),
+        cost_of_flexibility(evaluation),
         greatest_design_effect(for_clusters),
     )
 
@@ -133,7 +135,7 @@ def _ties_to_merge(program: Program) -> Ties | None:
     """None if the solver must be compiled for all the rows anyway, or would end on bins of them in a batch."""
     estimator = program.estimator
     is_compiled_apart = estimator.searches_a_sample and len(program.problem.rows.y) > MOST_ROWS_TO_JUDGE
-    pays = not estimator.is_resumable or (is_compiled_apart and estimator.structure.em_rules.polishes)
+    pays = not estimator.is_resumable or (is_compiled_apart and em_rules_of(estimator.structure).polishes)
     return Ties.of(program) if pays else None
 
 
@@ -146,11 +148,6 @@ def reports_memberships(program: Program) -> bool:
     return program.estimator.is_resumable and len(program.problem.rows.y) <= MOST_ROWS_TO_JUDGE
 
 
-def row_scores(evaluation: Evaluation) -> tuple[Array, ...]:
-    """What cross-validation judges by: each row's log density, and its posterior mean response."""
-    return evaluation.log_density, jnp.sum(jnp.stack(evaluation.memberships) * evaluation.means(), axis=0)
-
-
 def examine(program: Program, solution: Solution) -> Report:
     """Report on a solution found elsewhere. A mixing density's path is traced again."""
     steps = program.problem.max_steps * (not program.estimator.is_resumable)
@@ -161,7 +158,7 @@ def examine(program: Program, solution: Solution) -> Report:
 def component_rows(evaluation: Evaluation) -> Float[Array, " components"]:
     """How many rows each component holds."""
     structure = evaluation.structure
-    if structure.has_only_formulas or evaluation.designs or structure.curves or not structure.is_rowwise:
+    if structure.has_only_formulas or not structure.weights_are_shares:
         return jnp.stack(evaluation.memberships) @ evaluation.frequency
     return jnp.stack(evaluation.weights) * evaluation.frequency.sum()  # a pass over an unknown density is dear
 
@@ -229,7 +226,7 @@ def _starts(program: Program, noise: Array, given: State) -> tuple[State, Scalar
 
     def start(noise: Array, number: Array) -> tuple[State, Scalar]:
         structure = estimator.structure
-        if given and all(u.name in given for u in structure.unknowns if not u.is_derived):
+        if given and all(u.name in given for u in structure.unknowns if not u.form.is_derived):
             return estimator.adopt(problem, first_parameters(structure, problem) | given), 0.0
         state, score = estimator.start(problem, noise, number)
         if not given:

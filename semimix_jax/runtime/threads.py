@@ -108,27 +108,21 @@ class _FirstCompile:
             yield
 
 
-class _BlasUses(threading.local):
-    """How many blocks of one thread want the limit, and the way to undo what that thread set."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.limits = contextlib.ExitStack()
-
-
-class _OneBlasThread(contextlib.ContextDecorator):
+class _OneBlasThread(threading.local, contextlib.ContextDecorator):
     """On small products and busy cores, BLAS's own threads only wait for each other, and take ten times as long.
 
     Only the thread that set a limit can lift it: MKL keeps one for each thread, and for OpenBLAS threadpoolctl ignores
     all others. So each thread limits the libraries that it finds unlimited, and restores just those.
     """
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._uses = _BlasUses()
+    _lock = threading.Lock()
 
-    @functools.cached_property
-    def _controller(self) -> ThreadpoolController:
+    def __init__(self) -> None:
+        self._uses, self._limits = 0, contextlib.ExitStack()  # each thread has its own
+
+    @staticmethod
+    @functools.cache
+    def _controller() -> ThreadpoolController:
         import scipy.linalg  # noqa: F401  # JAX calls its LAPACK, which must be loaded to be found
         from threadpoolctl import ThreadpoolController
 
@@ -136,15 +130,17 @@ class _OneBlasThread(contextlib.ContextDecorator):
 
     def __enter__(self) -> None:
         with self._lock:
-            if unlimited := [library["filepath"] for library in self._controller.info() if library["num_threads"] != 1]:
-                self._uses.limits.enter_context(self._controller.select(filepath=unlimited).limit(limits=1))
-            self._uses.count += 1
+            if unlimited := [
+                library["filepath"] for library in self._controller().info() if library["num_threads"] != 1
+            ]:
+                self._limits.enter_context(self._controller().select(filepath=unlimited).limit(limits=1))
+            self._uses += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._uses.count -= 1
-            if not self._uses.count:
-                self._uses.limits.close()
+            self._uses -= 1
+            if not self._uses:
+                self._limits.close()
 
 
 FIRST_COMPILE = _FirstCompile()

@@ -12,8 +12,7 @@ _CELLS = 512
 
 
 def worth_binning(problem: Problem) -> bool:
-    rows = problem.rows
-    return not (rows.known or rows.designs or rows.covariates or rows.links is not None) and len(rows.y) > 16 * _CELLS
+    return problem.rows.are_bare and len(problem.rows.y) > 16 * _CELLS
 
 
 def bin_response(structure: Structure, problem: Problem) -> tuple[Problem, Array]:

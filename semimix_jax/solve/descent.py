@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 from jaxtyping import Float
 
 from semimix_jax.core.coordinates import Bounds
@@ -123,7 +124,7 @@ class Descent:
             may_stop=succeeds & jnp.all(whole_steps < _SETTLED_CHANGE),
         )
 
-    def _has_arrived(self, x: Array, loss: Array, slope: Array, retuned: _Retuned, last_step: Array) -> Array:
+    def _has_arrived(self, x: Array, loss: Array, slope: Array, retuned: _Retuned, last_step: Array) -> Flag:
         """By Newton's decrement, gᵀ (H + S)⁻¹ g, which is twice what is left to gain (Boyd & Vandenberghe, 2004)."""
         step, cases = retuned.step, self.likelihood.cases
         decrement = retuned.to_gain - slope @ step
@@ -146,3 +147,17 @@ def _gain(steps: Float[Array, " parameters"], memory: Memory) -> Float[Array, " 
     """It is halved for a parameter whose step would undo most of its last."""
     swings = (steps * memory.change < 0) & (jnp.abs(steps) > jnp.abs(memory.change) / 2)
     return jnp.where(swings, memory.gain / 2, jnp.minimum(_GAIN_RECOVERY * memory.gain, 1))
+
+
+def newton_map(likelihood: Likelihood, bounds: Bounds) -> State:
+    """A smooth map with the same fixed point: Newton's step, its curvature held, and each prior's update."""
+    x, priors = likelihood.x, likelihood.priors
+    at = likelihood.at(x)
+    _, slope, information = likelihood.expanded(at, 0.0)
+    is_held = bounds.are_pressed(x, slope)
+    information = information.holding(is_held[: len(information.dense)])
+    inverse = inverse_of(information, priors.matrix())
+    slope = jnp.where(is_held, 0, slope + priors.pull(x) + likelihood.tilt(at, inverse))
+    step = -inverse_of(*stop_gradient((information, priors.matrix()))).solve(slope)
+    coefficients = likelihood.coordinates.state(jnp.where(is_held, stop_gradient(x), x) + step)
+    return coefficients | priors.allowing_for(at).updated(inverse, x)

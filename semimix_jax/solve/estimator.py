@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.formula import formula_of
 from semimix_jax.core.problem import Problem, Solution, State
 from semimix_jax.core.structure import Structure
+from semimix_jax.core.units import Units
 from semimix_jax.core.unknown import Unknown
 from semimix_jax.numerics.arrays import Flag, Scalar
+from semimix_jax.solve.em_rules import em_rules_of
 from semimix_jax.solve.squarem import iterate
 from semimix_jax.solve.sweeps import Step, Sweep
 
@@ -67,7 +70,7 @@ class Estimator(ABC):
     def penalty(self, evaluation: Evaluation) -> Array:
         """What a start forfeits for a component that has collapsed or rests on too few rows."""
         structure, penalty = self.structure, jnp.zeros(())
-        if (own_penalty := structure.em_rules.penalty(evaluation)) is not None:
+        if (own_penalty := em_rules_of(structure).penalty(evaluation)) is not None:
             return own_penalty
         if structure.is_discrete or len(structure.spread_out) == 1:
             return penalty
@@ -78,11 +81,14 @@ class Estimator(ABC):
             share = evaluation.frequency * evaluation.memberships[c]
             # This height is reached only at the scale floor, whatever the family calls its scale.
             spiked = evaluation.log_densities[c] > jnp.log(0.3 / evaluation.problem.floor)
-            coefficients = sum(_coefficients(unknown, evaluation) for unknown in own)
+            coefficients = sum(formula_of(unknown).rows_needed(unknown, evaluation) for unknown in own)
             rows = jnp.sum(share) / jnp.minimum(1, jnp.max(evaluation.frequency))
             penalty += COLLAPSE_PENALTY * (jnp.sum(share * (spiked - 0.25)) > 0)
             penalty += _THIN_COMPONENT_PENALTY * (rows < 2 * coefficients)
         return penalty
+
+    def freedom(self, unknown: Unknown, problem: Problem, units: Units, state: State) -> Scalar:
+        return unknown.form.freedom(unknown, problem, units, state)
 
     def with_fixed(self, problem: Problem, key: str) -> tuple["Estimator", Problem]:
         """The estimator and problem that leave one global parameter, and the labels, as the state has them."""
@@ -92,19 +98,19 @@ class Estimator(ABC):
         """The problem for the refits that score a bandwidth, which need not repeat the choices made for `state`."""
         return problem
 
-    def less_smoothed(self, problem: Problem, state: State) -> tuple["Estimator", Problem] | None:
-        """Where the estimator itself smooths: one with which that bias has mostly gone, and its problem."""
-        return None
+    def less_smoothed(self, problem: Problem, state: State) -> tuple["Estimator", Problem]:
+        """For one that `smooths`: one with which that bias has mostly gone, and its problem."""
+        raise NotImplementedError
 
     @property
     def smooths(self) -> bool:
-        """Whether `less_smoothed` gives one."""
+        """Whether it smooths of itself, as by stopping early."""
         return False
 
     @property
     def has_jackknife(self) -> bool:
-        """Whether the estimate changes smoothly as whole rows leave, and they alone make its error."""
-        return not self.structure.penalised
+        """Whether the estimate changes smoothly as whole rows leave."""
+        return True
 
     def adapted(self, problem: Problem, earlier: Problem) -> tuple[Problem, Flag]:
         """The problem with its `setup` remade for its own rows from one made for `earlier`'s, and whether it serves."""
@@ -140,7 +146,7 @@ class Estimator(ABC):
         structure = self.structure
         has_parameters = any(unknown.uses for unknown in structure.formulas)
         usual = _RESTARTS if has_parameters and len(structure.spread_out) > 1 else 1
-        return structure.em_rules.restarts(structure) or usual
+        return em_rules_of(structure).restarts(structure) or usual
 
     @property
     def searches_a_sample(self) -> bool:
@@ -156,12 +162,6 @@ class Estimator(ABC):
         # Slopes that are tied to held ones cannot move either.
         ties = {u.tie for u in unknowns if u.tie and is_held[u.name]}
         return tuple(u for u in unknowns if not is_held[u.name] and u.tie not in ties)
-
-
-def _coefficients(unknown: Unknown, evaluation: Evaluation) -> Scalar:
-    if unknown.is_penalised:  # the effect of a level needs no rows of its own
-        return 0 if unknown.grouping else evaluation.state[unknown.freedom_key][0]
-    return 1 if unknown.design is None else len(evaluation.designs[unknown.design])
 
 
 def noise_shape(structure: Structure, problem: Problem) -> tuple[int, int]:

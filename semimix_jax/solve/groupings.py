@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from semimix_jax.core.coordinates import free_layout
 from semimix_jax.core.problem import State
+from semimix_jax.core.structure import Structure
 from semimix_jax.core.unknown import Unknown
 from semimix_jax.numerics.arrays import ByRow, DesignMatrix
 from semimix_jax.numerics.arrow import Arrow
@@ -47,14 +48,15 @@ class Designs(NamedTuple):
 
 
 class GroupedPredictors:
-    """The linear map from the `LinkCoordinates` of `formulas` to the rows' predictors.
+    """The linear map from the `LinkCoordinates` of `formulas`, which are all but the curves, to the rows' predictors.
 
     Attributes:
         ordinary: The map for the terms that have no grouping.
         ordinary_size: The number of its coordinates; and `dense_size`, of all before those of the last grouping.
     """
 
-    def __init__(self, formulas: Sequence[Unknown], state: State) -> None:
+    def __init__(self, structure: Structure, state: State) -> None:
+        formulas = structure.global_formulas
         plain = [unknown for unknown in formulas if unknown.grouping is None]
         self.ordinary = LinearPredictors(plain, state)
         names = dict.fromkeys(unknown.grouping for unknown in formulas if unknown.grouping)

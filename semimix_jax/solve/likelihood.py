@@ -14,13 +14,13 @@ from jax.lax import stop_gradient
 from jaxtyping import Bool, Float, PyTree
 
 from semimix_jax.core.coordinates import LINK_REACH, LinkCoordinates
-from semimix_jax.core.evaluation import Evaluation, by_observation
-from semimix_jax.core.links import per_unit_of_link
+from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.family import has_a_corner
+from semimix_jax.core.observations import by_observation
 from semimix_jax.core.problem import State
 from semimix_jax.core.structure import Structure
-from semimix_jax.core.unknown import Unknown
+from semimix_jax.core.unknown import Unknown, per_unit_of_link
 from semimix_jax.core.working import observed_values
-from semimix_jax.families.base import has_a_corner
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.arrow import Arrow, Inverse
 from semimix_jax.numerics.blocks import total_in_blocks
@@ -69,7 +69,7 @@ class Likelihood:
     def __init__(self, evaluation: Evaluation) -> None:
         structure, state = evaluation.structure, evaluation.state
         self._evaluation, self._structure = evaluation, structure
-        self.predictors = GroupedPredictors(structure.global_formulas, state)
+        self.predictors = GroupedPredictors(structure, state)
         self.priors = Priors(structure, self.predictors, evaluation.problem, state)
         self.coordinates = LinkCoordinates(self.predictors.formulas, state, evaluation.problem.floor)
         self.x = self.coordinates.vector

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.core.evaluation import Evaluation, parameters_of
+from semimix_jax.core.evaluation import Evaluation, density_of, parameters_of
+from semimix_jax.core.family import ClosedForm, Statistic
 from semimix_jax.core.layout import Layout
 from semimix_jax.core.problem import State
 from semimix_jax.core.structure import Structure
 from semimix_jax.core.unknown import Unknown
-from semimix_jax.families.base import ClosedForm, Statistic
+from semimix_jax.core.working import informing
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.safe import ratio
 from semimix_jax.solve.numerical import numerical_step
@@ -119,7 +120,11 @@ def _scored(evaluation: Evaluation, shares: Sequence[Array], stage: Stage) -> St
 
 
 def _shapes(evaluation: Evaluation, shares: Sequence[Array], stage: Stage) -> State:
-    return {name: value for unknown in stage.shapes for name, value in unknown.reestimated(evaluation, shares).items()}
+    return {
+        name: value
+        for unknown in stage.shapes
+        for name, value in density_of(unknown).reestimated(unknown, evaluation, shares).items()
+    }
 
 
 def _closed(evaluation: Evaluation, shares: Sequence[Array], stage: Stage) -> State:
@@ -134,7 +139,7 @@ def block_statistics(evaluation: Evaluation, shares: Sequence[Array], block: Blo
     """What to total for a block: each statistic, with the shares that weight it."""
     structure, (unknowns, form), requests = evaluation.structure, block, []
     if form is None:
-        return [(share, jnp.ones(())) for share in unknowns[0].link.informing(unknowns[0], evaluation, shares)]
+        return [(share, jnp.ones(())) for share in informing(unknowns[0], shares)]
     design = next((evaluation.designs[u.design] for u in unknowns if u.design is not None), None)
     updated = {unknown.uses[0][1] for unknown in unknowns}
     for c, _ in unknowns[0].uses:

@@ -8,8 +8,7 @@ from jax.lax import stop_gradient
 from semimix_jax.core.coordinates import Bounds
 from semimix_jax.core.problem import Problem, Solution, State
 from semimix_jax.core.structure import Structure
-from semimix_jax.numerics.arrow import inverse_of
-from semimix_jax.solve.descent import Descent, Memory
+from semimix_jax.solve.descent import Descent, Memory, newton_map
 from semimix_jax.solve.em import SharedLabels
 from semimix_jax.solve.estimator import Estimator
 from semimix_jax.solve.likelihood import Likelihood, is_smooth
@@ -37,24 +36,14 @@ class MaximumLikelihood(SharedLabels):
 
     def on(self, problem: Problem) -> Step:
         """EM's step. Where priors are free it has another fixed point, so one step of the solver takes its place."""
-        if self.held or not self.structure.priors:
+        if self.held or self.structure.maximises_likelihood:
             return super().on(problem)
         one_step = problem._replace(max_steps=jnp.int32(1))
         return lambda state: (self._maximised(one_step, state, damping=0.0).state, None)
 
     def fixed_point(self, problem: Problem, state: State) -> State:
-        """Newton's step with the curvature held, and each prior's own update."""
         likelihood = self._likelihood(problem, state)
-        x, priors = likelihood.x, likelihood.priors
-        at = likelihood.at(x)
-        _, slope, information = likelihood.expanded(at, 0.0)
-        is_held = self._bounds(likelihood).are_pressed(x, slope)
-        information = information.holding(is_held[: len(information.dense)])
-        inverse = inverse_of(information, priors.matrix())
-        slope = jnp.where(is_held, 0, slope + priors.pull(x) + likelihood.tilt(at, inverse))
-        step = -inverse_of(*stop_gradient((information, priors.matrix()))).solve(slope)
-        coefficients = likelihood.coordinates.state(jnp.where(is_held, stop_gradient(x), x) + step)
-        return coefficients | priors.allowing_for(at).updated(inverse, x)
+        return newton_map(likelihood, self._bounds(likelihood))
 
     def _iterate(self, problem: Problem, state: State) -> Solution:
         if self.sweeps[0].held_weight is not None:  # that constraint is not linear in the log-odds

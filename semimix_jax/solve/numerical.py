@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,15 @@ from jaxtyping import Float
 from semimix_jax.core.coordinates import Bounds, LinkCoordinates
 from semimix_jax.core.distribution import Distribution
 from semimix_jax.core.evaluation import Evaluation, parameters_of
+from semimix_jax.core.formula import formula_of
 from semimix_jax.core.problem import State
 from semimix_jax.core.structure import Structure
 from semimix_jax.core.unknown import Unknown
+from semimix_jax.core.working import informing
 from semimix_jax.numerics.arrays import ByRow, DesignMatrix
 from semimix_jax.numerics.derivatives import by_partials
 from semimix_jax.numerics.policy import policy
-from semimix_jax.numerics.safe import ratio, tiny
+from semimix_jax.numerics.safe import carried, ratio, tiny
 from semimix_jax.numerics.smoothing.vertices import Vertices
 from semimix_jax.solve.newton import BACKTRACK, MOST_BACKTRACKS
 from semimix_jax.solve.newton_step import inverse_root, newton_step
@@ -31,7 +33,7 @@ _TRUSTED_GAIN = 0.02  # for each case; a step that promises less is too short fo
 Curves = Float[Array, "coordinates points"]
 
 
-class _Observations(NamedTuple):
+class _StepRows(NamedTuple):
     """What a numerical M-step reads of the rows. `held` has the parameters that it leaves alone."""
 
     shares: tuple[ByRow, ...]
@@ -54,14 +56,14 @@ class _Objective(NamedTuple):
             return range(len(self.structure.names))
         return sorted({c for unknown in self.unknowns for c, _ in unknown.uses})
 
-    def mass(self, observations: _Observations) -> ByRow:
+    def mass(self, observations: _StepRows) -> ByRow:
         return functools.reduce(jnp.add, [observations.shares[c] for c in self.components])
 
-    def gain(self, trial: State, observations: _Observations) -> ByRow:
+    def gain(self, trial: State, observations: _StepRows) -> ByRow:
         """Each observation's term."""
         shares, responses, values, designs, distributions = observations
         for unknown in self.unknowns:
-            values = values | unknown.values(trial[unknown.name], designs, values)
+            values = values | formula_of(unknown).values(unknown, trial[unknown.name], designs, values)
 
         def log_term(c: int) -> ByRow:
             if self.unknowns[0].by_component:
@@ -70,11 +72,11 @@ class _Objective(NamedTuple):
 
         return functools.reduce(jnp.add, [shares[c] * log_term(c) for c in self.components])
 
-    def improved(self, current: State, observations: _Observations) -> State:
+    def improved(self, current: State, observations: _StepRows) -> State:
         """The step for global unknowns, or at one grid point."""
         coordinates = LinkCoordinates(self.unknowns, current, self.floor)
 
-        def loss(vector: Array, observations: _Observations) -> Array:
+        def loss(vector: Array, observations: _StepRows) -> Array:
             gain = jnp.sum(self.gain(coordinates.state(vector), observations))
             return -ratio(gain, stop_gradient(jnp.sum(self.mass(observations))))
 
@@ -86,11 +88,11 @@ def numerical_step(
     evaluation: Evaluation, shares: Sequence[Array], unknowns: tuple[Unknown, ...], smoother: int | None
 ) -> State:
     """New values of some unknowns, given the rest. `smoother` is the one that weights the rows, if any."""
-    shares = unknowns[0].link.informing(unknowns[0], evaluation, shares)
+    shares = informing(unknowns[0], shares)
     current = {unknown.name: evaluation.state[unknown.name] for unknown in unknowns}
     held = evaluation.values_of([unknown for unknown in evaluation.structure.formulas if unknown not in unknowns])
     distributions = {c: evaluation.distribution(c, {}) for unknown in unknowns for c, _ in unknown.uses}
-    observations = _Observations(tuple(shares), evaluation.responses, held, evaluation.designs, distributions)
+    observations = _StepRows(tuple(shares), evaluation.responses, held, evaluation.designs, distributions)
     objective = _Objective(evaluation.structure, unknowns, evaluation.problem.floor)
     if evaluation.pointwise is not None and smoother is None:
         sites = evaluation.frequency.shape[-1]
@@ -114,7 +116,7 @@ def numerical_step(
     return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), jax.lax.map(at_grid_point, by_site, batch_size=block))
 
 
-def _from_vertices(objective: _Objective, current: State, cells: _Observations, vertices: Vertices) -> State:
+def _from_vertices(objective: _Objective, current: State, cells: _StepRows, vertices: Vertices) -> State:
     """A vertex takes its own Newton step. A point between two takes one from the straight line that joins them."""
     unknowns, floor = objective.unknowns, objective.floor
     coordinates = LinkCoordinates(unknowns, {name: curve[..., 0] for name, curve in current.items()}, floor)
@@ -143,13 +145,13 @@ def _from_vertices(objective: _Objective, current: State, cells: _Observations, 
 
 
 def _totals_at_vertices(
-    objective: _Objective, coordinates: LinkCoordinates, x: Curves, cells: _Observations, vertices: Vertices
+    objective: _Objective, coordinates: LinkCoordinates, x: Curves, cells: _StepRows, vertices: Vertices
 ) -> tuple[Array, Float[Array, "coordinates 2 points"], Float[Array, "coordinates coordinates 2 points"]]:
     """Each window's mass, and for a unit of that the loss's slopes and curvatures, by `Vertices.totals_by_side`."""
     size = len(x)
 
     @by_partials
-    def expansion(at_cells: list[Array], cells: _Observations) -> list[Array]:
+    def expansion(at_cells: list[Array], cells: _StepRows) -> list[Array]:
         cells = cells._replace(designs=tuple(map(jnp.stack, cells.designs)))
         slopes, bends = _expanded(lambda x: -objective.gain(coordinates.state(x), cells), jnp.stack(at_cells))
         return [*slopes, *bends.reshape(size**2, -1)]
@@ -200,12 +202,16 @@ def _expanded(function: Callable[[Array], Array], x: Float[Array, "coordinates c
 def _backtracked(loss_after: Callable[[Curves], Array], step: Curves, is_judged: Array) -> Curves:
     """The step, shortened at each judged grid point until it lowers the loss. The first pass finds that as it is."""
 
-    def shorten(last: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        step, level, is_open, passes = last
-        loss, is_first = loss_after(step * (passes > 0)), passes == 0
-        is_open &= is_first | ~(loss <= level)
-        step = jnp.where(is_open & ~is_first, BACKTRACK * step, step)
-        return step, jnp.where(is_first, loss, level), is_open, passes + 1
+    def shorten(last: Any) -> Any:
+        is_first = last.passes == 0
+        loss = loss_after(last.step * ~is_first)
+        is_open = last.is_open & (is_first | ~(loss <= last.level))
+        return last._replace(
+            step=jnp.where(is_open & ~is_first, BACKTRACK * last.step, last.step),
+            level=jnp.where(is_first, loss, last.level),
+            is_open=is_open,
+            passes=last.passes + 1,
+        )
 
-    begin = (step, jnp.zeros_like(step[0]), is_judged, jnp.int32(0))
-    return jax.lax.while_loop(lambda last: last[2].any() & (last[3] <= MOST_BACKTRACKS), shorten, begin)[0]
+    first = carried(step=step, level=jnp.zeros_like(step[0]), is_open=is_judged, passes=jnp.int32(0))
+    return jax.lax.while_loop(lambda last: last.is_open.any() & (last.passes <= MOST_BACKTRACKS), shorten, first).step

@@ -17,9 +17,8 @@ from jaxtyping import Float, Int, PyTree
 
 from semimix_jax.core.coordinates import free_layout
 from semimix_jax.core.evaluation import Evaluation
-from semimix_jax.core.links import per_unit_of_link
 from semimix_jax.core.problem import State
-from semimix_jax.core.unknown import Unknown
+from semimix_jax.core.unknown import Unknown, per_unit_of_link
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
 from semimix_jax.numerics.safe import namespace
 

@@ -14,9 +14,9 @@ from jaxtyping import Float, Int
 from semimix_jax.core.evaluation import Evaluation
 from semimix_jax.core.priors import AmongTerms, ByTerm, Change, Prior, Shrinkage, times
 from semimix_jax.core.problem import Problem, State
+from semimix_jax.core.ridge import allowing_for_clusters
 from semimix_jax.core.structure import Structure
 from semimix_jax.core.unknown import Unknown
-from semimix_jax.core.working import allowing_for_clusters
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.arrow import Inverse, InverseWithLevels, PenaltyMatrix, Vectors
 from semimix_jax.solve.groupings import GroupedPredictors
@@ -64,11 +64,11 @@ class Priors:
             effects = (places[..., 0].ravel() - size) // last.levels
             within_level = embedded(_in_full(precision[..., :1], prior.between), effects, len(last.owners), 2)
             block = within_level if block is None else block + within_level
-        return PenaltyMatrix(dense, block)
+        return PenaltyMatrix(cast(Array, dense), block)
 
     def pull(self, x: Vectors) -> Vectors:
         """The slope of the penalty: S (β − centre)."""
-        pulls = {}
+        pulls: State = {}
         for prior in self._each:
             pull = prior.pull(self._problem, self._state, self._distances(prior, x))
             pulls |= {term.name: values.ravel() for term, values in zip(prior.terms, pull)}

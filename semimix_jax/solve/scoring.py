@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 
 from semimix_jax.core.evaluation import Evaluation
-from semimix_jax.core.links import WorkingValues
+from semimix_jax.core.formula import formula_of
 from semimix_jax.core.problem import State
-from semimix_jax.core.ridge import regression_of
+from semimix_jax.core.regression import WorkingValues
+from semimix_jax.core.ridge import regression_of, updated_priors
 from semimix_jax.core.unknown import Unknown
-from semimix_jax.core.working import as_observed, updated_priors
+from semimix_jax.core.working import as_observed, curvature_bound, working_values
 from semimix_jax.numerics.arrays import ByRow
 from semimix_jax.solve.newton import within
 
@@ -25,8 +26,8 @@ def score(evaluation: Evaluation, shares: Sequence[ByRow], terms: Sequence[Unkno
     """One cycle over the terms of one parameter, or of the weights."""
     base = evaluation.structure.base_of(terms[0])
     # Fused with each term's interpolation, these would be computed again for each, and not vectorised.
-    working = jax.lax.optimization_barrier(base.link.working_values(base, evaluation, shares))
-    return cycle(evaluation, working, base.link.curvature_bound(base, evaluation, shares), terms)
+    working = jax.lax.optimization_barrier(working_values(base, evaluation, shares))
+    return cycle(evaluation, working, curvature_bound(base, evaluation, shares), terms)
 
 
 def cycle(evaluation: Evaluation, working: WorkingValues, bound: ByRow | None, terms: Sequence[Unknown]) -> State:
@@ -48,5 +49,5 @@ def cycle(evaluation: Evaluation, working: WorkingValues, bound: ByRow | None, t
         scores -= information * (regression.fitted(old + change) - regression.fitted(old))
         for term, coefficients in zip(block, jnp.split(old + change, len(block), axis=1)):
             value = term.link.from_coefficients(term, coefficients, problem.floor)
-            new[term.name] = term.constrained(value.reshape(evaluation.state[term.name].shape), problem)
+            new[term.name] = formula_of(term).constrained(value.reshape(evaluation.state[term.name].shape), problem)
     return new | updated_priors(evaluation, new, as_observed(working, base, evaluation))

@@ -14,12 +14,14 @@ from jax import Array
 from jax.scipy.special import erf
 
 from semimix_jax.core.evaluation import Evaluation, parameters_of
+from semimix_jax.core.formula import formula_of
 from semimix_jax.core.labelling import mix
 from semimix_jax.core.problem import Problem, State
 from semimix_jax.core.structure import Structure
 from semimix_jax.core.unknown import Guess, smoothers_of
 from semimix_jax.numerics.linear_algebra import solve_normal_equations
 from semimix_jax.numerics.safe import ratio
+from semimix_jax.solve.em_rules import em_rules_of
 from semimix_jax.solve.maximise import has_closed_form, maximise
 from semimix_jax.solve.priors import first_parameters
 
@@ -37,10 +39,10 @@ def flat_state(structure: Structure, problem: Problem, number: Array | int = 0) 
     mean = ratio(weights @ rows.filled, weights.sum(), 1.0)
     sd = jnp.sqrt(ratio(weights @ (rows.filled - mean) ** 2, weights.sum(), 1.0)) + problem.floor
     plain = Guess(structure.families, mean, sd, np.full(count, 1 / count))
-    guess = structure.em_rules.guess(structure, problem, plain, number)
+    guess = em_rules_of(structure).guess(structure, problem, plain, number)
     state = first_parameters(structure, problem)
     for unknown in structure.unknowns:
-        state |= unknown.start(problem, guess)
+        state |= unknown.form.start(unknown, problem, guess)
     return state
 
 
@@ -161,7 +163,7 @@ def _basis(evaluation: Evaluation, weights: Array) -> tuple[Array, Array, list[i
     parameters = [unknown for unknown in evaluation.structure.formulas if unknown.uses]
     smoothers = list(smoothers_of(parameters))
     users = {unknown.design: unknown for unknown in parameters if unknown.design is not None}
-    sketches = [users[design].sketch(evaluation) for design in sorted(users)]
+    sketches = [formula_of(users[design]).sketch(users[design], evaluation) for design in sorted(users)]
     trends, splines = [lines for lines, _ in sketches], [bends for _, bends in sketches if len(bends)]
     for windows in (evaluation.windows[smoother] for smoother in smoothers):
         grid, period = windows.grid, windows.smoother.period

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from semimix_jax.core.evaluation import Evaluation, by_observation, parameters_of
-from semimix_jax.core.problem import Problem, State
-from semimix_jax.core.structure import INDEX, WEIGHTS, Reduction, Structure
+from semimix_jax.core.evaluation import Evaluation, parameters_of
+from semimix_jax.core.observations import by_observation
+from semimix_jax.core.problem import INDEX, Problem, State
+from semimix_jax.core.structure import WEIGHTS, Reduction, Structure
 from semimix_jax.core.unknown import Unknown
 from semimix_jax.numerics.safe import exp_and_complement, ratio, tiny
-from semimix_jax.numerics.smoothing.smoother import Windows
+from semimix_jax.numerics.smoothing.smoother import EMPTY_WINDOW, Windows
 from semimix_jax.numerics.smoothing.vertices import Vertices
+from semimix_jax.solve.em_rules import em_rules_of
 from semimix_jax.solve.maximise import maximise
 from semimix_jax.terms.local import as_curve
 
@@ -68,6 +70,21 @@ class Sweep:
         return replace(sweep, anchored=tuple(unknown for unknown in sweep.free if unknown.name in global_names))
 
     @property
+    def reduction_note(self) -> str:
+        """What the printed plan says of its `reduction`."""
+        reduction, weighted = self.reduction, "" if self.pointwise is None else "kernel-weighted "
+        if reduction is None:
+            how = "rows to kernel-weighted totals at every step" if self.structure.smoothers else "none"
+            return how if self.pointwise is None else "none; each window has its own labels"
+        totals = (
+            "totals (zeros, other rows, their sum)"
+            if reduction.kind == "pooled"
+            else f"counts of {reduction.levels} responses"
+        )
+        patterns = f" for each of up to {reduction.patterns} sets of known values" if reduction.patterns > 1 else ""
+        return f"rows to {weighted}{totals}{patterns}, once; no step touches the rows"
+
+    @property
     def held_weight(self) -> tuple[str, int] | None:
         """The name of its unknown, and its component."""
         held = [(u.name, c) for u in self.structure.weight_sets for c, key in enumerate(u.keys) if key in self.held]
@@ -116,7 +133,7 @@ class Sweep:
         def step(state: State) -> tuple[State, Array | None]:
             before = evaluation.at(state)
             turned = before if turn is None else before.at(state | {INDEX: turn(before)})
-            shares = self.structure.em_rules.shares(before)
+            shares = em_rules_of(self.structure).shares(before)
             new = maximise(turned, shares, [unknown for unknown in self.free if unknown not in self.anchored])
             if self.anchored:
                 raised = evaluation.windows[0].raised(ratio(jnp.asarray(ANCHOR_ROWS), evaluation.frequency.sum()))
@@ -125,7 +142,7 @@ class Sweep:
                 log_density = jnp.where(evaluation.frequency > 0, before.log_density, 0)
                 mass, merit = cells.total(evaluation.frequency * jnp.stack([jnp.ones_like(log_density), log_density]))
                 return new | {unknown.name: cells.filled(new[unknown.name], mass) for unknown in self.free}, merit
-            return self._keep_held_weight(state, new), self.structure.em_rules.merit(before)
+            return self._keep_held_weight(state, new), em_rules_of(self.structure).merit(before)
 
         return step
 
@@ -183,7 +200,9 @@ class Sweep:
         structure, problem, (counted,) = self.structure, evaluation.problem, self.structure.spread_out
         # Fused with the slicing, a step would not be vectorised.
         zeros, others, events = jax.lax.optimization_barrier(jnp.split(self.totals(problem), 3))
-        cells = Evaluation(structure, problem, zeros, (), (), problem.constants | problem.patterns)
+        cells = Evaluation(
+            structure=structure, problem=problem, frequency=zeros, known=problem.constants | problem.patterns
+        )
         cells = cells.at_sites(self.pointwise, zeros)
         parameters = [unknown for unknown in self.free if unknown.name != WEIGHTS]
 
@@ -232,3 +251,11 @@ def _best_odds(excess: Array, zero_mass: Array, others: Array) -> Array:
         typical_mass = ratio(jnp.sum(excess * zero_mass, axis=0), total)
     odds = at_least_zero(ratio(total, others, 1 / tiny(total)) - typical_mass)
     return odds if len(excess) == 1 else jax.lax.fori_loop(0, _ODDS_STEPS, refine, odds)
+
+
+def empty_windows(evaluation: Evaluation, reduced: Sweep | None) -> tuple[Array, ...]:
+    """For each smoother, which windows hold no rows. A sweep on `reduced` rows has their masses already."""
+    least = EMPTY_WINDOW * jnp.clip(jnp.max(evaluation.frequency), 1e-6, 1)
+    if reduced:
+        return (reduced.mass(reduced.totals(evaluation.problem)) < least,)
+    return tuple(windows.total(evaluation.frequency) < least for _, windows in sorted(evaluation.windows.items()))

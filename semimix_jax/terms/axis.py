@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
 from semimix_jax.core.problem import State
+from semimix_jax.data.codings import Coding, Numbers
+from semimix_jax.data.dataset import Dataset
 from semimix_jax.numerics.arrays import Scalar
-
-if TYPE_CHECKING:
-    from semimix_jax.data.dataset import Dataset
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,11 @@ class Axis:
     columns: tuple[str, ...]
 
     is_estimated: ClassVar[bool] = False
+
+    @property
+    def title(self) -> str:
+        """What a message calls it."""
+        return self.label
 
     def units(self, dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
         """What is taken from the columns, and what they are then divided by."""
@@ -48,9 +53,13 @@ class Axis:
         # A covariate that series share stays shared, and so does its kernel.
         return values, present if values.ndim == present.ndim else ~np.isnan(values)
 
-    def positions(self, dataset: Dataset, state: State) -> Float[np.ndarray, " rows"]:
+    def positions(self, columns: Mapping[str, Any], state: Mapping[str, Any]) -> Float[Any, "*series rows"]:
         """Where some rows lie along it, in the user's units."""
-        return dataset.columns[self.label]
+        return columns[self.label]
+
+    def coding(self, dataset: Dataset) -> Coding:
+        """That of its positions. A density's axis has no column."""
+        return dataset.codings[self.label] if self.columns == (self.label,) else Numbers()
 
     def columns_at(self, positions: np.ndarray, state: State, origin: np.ndarray) -> dict[str, np.ndarray]:
         """Columns that put rows at these positions."""

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Hashable
+from collections.abc import Container, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
+from semimix_jax.core.formula import Formula
+from semimix_jax.core.penalties import Penalty
 from semimix_jax.core.units import Units
 from semimix_jax.core.unknown import Unknown
+from semimix_jax.data.dataset import Dataset
 from semimix_jax.domains import Domain
-from semimix_jax.numerics.arrays import Scalar
-from semimix_jax.terms.base import Slot, Term, designs_of
+from semimix_jax.errors import ModelError
+from semimix_jax.terms.base import Slot, Term
 from semimix_jax.terms.design import Design, Matrix, Transform
+from semimix_jax.terms.penalised import Penalised, PenalisedFormula, penalty_for
 from semimix_jax.terms.sum import Sum
-
-if TYPE_CHECKING:
-    from semimix_jax.compiler.options import Options
-    from semimix_jax.data.dataset import Dataset
-    from semimix_jax.language.mixture import Mixture
 
 
 class BasisTerm(Term):
@@ -28,9 +27,12 @@ class BasisTerm(Term):
 
     A subclass is a frozen dataclass that gives `_columns` and `_basis`, and perhaps `_penalty`. Unless it has a
     penalty, its functions must not hold a constant, which is the intercept's.
+
+    Attributes:
+        _is_tuned: Whether REML chooses the strength λ of the penalty. Otherwise λ is 1.
     """
 
-    _has_totals = False
+    _is_tuned: ClassVar[bool] = False
 
     @property
     def _columns(self) -> tuple[str, ...]:
@@ -42,7 +44,7 @@ class BasisTerm(Term):
         raise NotImplementedError
 
     def _penalty(self, size: int) -> Float[np.ndarray, "coefficients coefficients"] | None:
-        """The matrix S of a penalty βᵀSβ / 2 on the log-likelihood, with the response in standard units."""
+        """The matrix S of a penalty λ βᵀSβ / 2 on the log-likelihood, with the response in standard units."""
         return None
 
     @property
@@ -54,23 +56,57 @@ class BasisTerm(Term):
         return ", ".join(self._columns)
 
     @property
+    def _has_penalty(self) -> bool:
+        return type(self)._penalty is not BasisTerm._penalty
+
+    @property
+    def _pieces(self) -> tuple[Term, ...]:
+        return (PenalisedBasis(self),) if self._has_penalty else (self,)
+
+    @property
     def _needs_full_rank(self) -> bool:
-        return type(self)._penalty is BasisTerm._penalty
+        return True
 
     def _for_parameter(self, label: str, domain: Domain) -> Term:
         return Sum(self)
 
-    def _declare(self, slot: Slot, model: Mixture) -> dict[Hashable, Unknown]:
-        return {slot.name: replace(slot.unknown(self), design=designs_of(model).index(self._design))}
+    def _declare(self, slot: Slot) -> dict[Hashable, Unknown]:
+        return {slot.name: replace(slot.unknown(Formula()), design=slot.designs.index(self._design))}
 
-    def _constants(self, unknown: Unknown, model: Mixture, units: Units, options: Options) -> dict[str, Scalar]:
-        penalty = self._penalty(units.transforms[designs_of(model).index(self._design)].shape[-1])
-        return {} if penalty is None else {unknown.penalty_key: np.asarray(penalty, float)}
+
+@dataclass(frozen=True)
+class PenalisedBasis(Penalised):
+    """What a `BasisTerm` with a penalty stands for in its sum."""
+
+    term: BasisTerm
+
+    _is_flexible = False
+
+    def __str__(self) -> str:
+        return str(self.term)
+
+    @property
+    def _design(self) -> Basis:
+        return Basis(self.term)
+
+    @property
+    def _formula(self) -> PenalisedFormula:
+        return PenalisedFormula(first_spread=1.0)
+
+    @property
+    def _label(self) -> str:
+        return self.term._label
+
+    def _penalty_of(self, unknown: Unknown, beside: Sequence[Term], dataset: Dataset, units: Units) -> Penalty:
+        roughness, _ = self._design.eigenbasis(dataset)
+        if self.term._is_tuned:  # the scale of the matrix then means nothing
+            return penalty_for(unknown, roughness[None] / roughness[roughness > 0].min(), support=1.0)
+        return penalty_for(unknown, roughness[None]).held()
 
 
 @dataclass(frozen=True)
 class Basis(Design):
-    """The design of a `BasisTerm`. It is left as it is, so that the penalty keeps its meaning."""
+    """The design of a `BasisTerm`. It is only turned, so as to make any penalty diagonal."""
 
     term: BasisTerm
 
@@ -80,8 +116,23 @@ class Basis(Design):
     def names(self, dataset: Dataset) -> list[str]:
         return list(self.term._basis(dataset.take(slice(1))))
 
+    def eigenbasis(self, dataset: Dataset) -> tuple[Float[np.ndarray, " coefficients"], Transform]:
+        """The eigenvalues of the penalty in rising order, and their vectors."""
+        size = self.width(dataset)
+        matrix = np.asarray(self.term._penalty(size), float)
+        is_symmetric = matrix.shape == (size, size) and np.isfinite(matrix).all() and np.allclose(matrix, matrix.T)
+        values, vectors = np.linalg.eigh(matrix if is_symmetric else np.zeros((1, 1)))
+        rounding = size * np.finfo(float).eps * values[-1]
+        if values[-1] <= 0 or values[0] < -rounding:
+            raise ModelError(
+                f"The _penalty of {self.term!r} must be a symmetric {size} by {size} matrix that is not 0 and has no "
+                "negative eigenvalue, such as DᵀD for a matrix D of differences."
+            )
+        return np.where(values > rounding, values, 0), vectors
+
     def transform(self, dataset: Dataset) -> Transform:
-        return np.eye(self.width(dataset))
+        return self.eigenbasis(dataset)[1] if self.term._has_penalty else np.eye(self.width(dataset))
 
     def standardised(self, dataset: Dataset, transform: Transform) -> Matrix:
-        return np.stack(np.broadcast_arrays(*self.term._basis(dataset).values()), axis=-2, dtype=float)
+        functions = np.stack(np.broadcast_arrays(*self.term._basis(dataset).values()), axis=-2, dtype=float)
+        return transform.T @ functions

@@ -4,14 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from semimix_jax.core.formula import Formula
 from semimix_jax.core.unknown import Unknown
 from semimix_jax.errors import ModelError
 from semimix_jax.terms.base import Slot, Term
-
-if TYPE_CHECKING:
-    from semimix_jax.language.mixture import Mixture
 
 
 @dataclass(frozen=True)
@@ -41,5 +38,5 @@ class Global(Term):
     def __str__(self) -> str:
         return "global" if self.tie is None else f"global (tie {self.tie})"
 
-    def _declare(self, slot: Slot, model: Mixture) -> dict[Hashable, Unknown]:
-        return {slot.name if self.tie is None else ("tie", self.tie): slot.unknown(Global())}
+    def _declare(self, slot: Slot) -> dict[Hashable, Unknown]:
+        return {slot.name if self.tie is None else ("tie", self.tie): slot.unknown(Formula())}

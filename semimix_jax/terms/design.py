@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
 
-if TYPE_CHECKING:
-    from semimix_jax.data.dataset import Dataset
+from semimix_jax.data.dataset import Dataset
+from semimix_jax.data.designs import factors_of
+from semimix_jax.errors import ModelError
 
 Matrix: TypeAlias = Float[np.ndarray, "*series coefficients rows"]
 Transform: TypeAlias = Float[np.ndarray, "*series coefficients coefficients"]
@@ -24,13 +25,11 @@ class Design(ABC):
 
     Attributes:
         predictors: The columns and interactions among them that the user named.
-        periods: For each of its `axes`, the length of a cycle or None.
         is_saved: Whether a saved fit keeps its transform, which other rows would not give back.
         is_common_to_series: Whether one transform serves a batch, even where some of its columns differ by series.
     """
 
     predictors: tuple[str, ...] = ()
-    periods: tuple[float | None, ...] = ()
     is_saved: ClassVar[bool] = False
     is_common_to_series: ClassVar[bool] = False
 
@@ -83,22 +82,6 @@ class Design(ABC):
         """How many coefficients each row of the design stands for."""
         return 1
 
-    def levels(self, dataset: Dataset, transform: Any) -> list[str]:
-        """The names along the last axis of the term's entry in `Fit.params`, if that runs over levels."""
-        return []
-
-    def axes(self, transform: Any) -> dict[str, np.ndarray]:
-        """The grid of each covariate that the axes before that run along."""
-        return {}
-
-    def points(self, dataset: Dataset, transform: Any) -> dict[str, np.ndarray]:
-        """A row for each value of that entry."""
-        return {}
-
-    def multipliers(self, dataset: Dataset) -> list[str]:
-        """The columns that the term is a slope on. They are 1 wherever it is shown on its own."""
-        return []
-
     def doubts_about_fitted_rows(self, dataset: Dataset) -> Iterator[str]:
         return iter(())
 
@@ -143,6 +126,12 @@ class Predictors(Design):
         return transform[..., 0, :, None] + transform[..., 1:, :].mT @ dataset.design(self.predictors)
 
 
-def factors_of(name: str, available: Container[str]) -> list[str]:
-    """The columns that a predictor multiplies: itself if it is `available`, and otherwise its parts between colons."""
-    return [name] if ":" not in name or name in available else [part.strip() for part in name.split(":")]
+def column_names(owner: str, columns: Sequence[str], fewest: int) -> tuple[str, ...]:
+    if not all(isinstance(column, str) for column in columns):
+        raise ModelError(f"{owner} takes column names, such as 'x1', 'x2'; got {tuple(columns)!r}.")
+    if len(columns) < fewest:
+        simpler = "Global()" if owner == "Linear" else "Local('x')"
+        raise ModelError(f"{owner} needs at least {fewest} column(s). With fewer, write {simpler}.")
+    if len(set(columns)) < len(columns):
+        raise ModelError(f"{owner} names a column twice, so they are collinear: {tuple(columns)!r}. Drop one.")
+    return tuple(columns)

@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from semimix_jax import domains
-from semimix_jax.core.parametrisation import Needs, Parametrisation
-from semimix_jax.core.problem import State
-from semimix_jax.core.structure import INDEX
+from semimix_jax.core.problem import INDEX, State
 from semimix_jax.core.units import Units
-from semimix_jax.core.unknown import Unknown
+from semimix_jax.core.unknown import Needs, Parametrisation, Unknown
+from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import ModelError
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.terms.axis import Axis
-from semimix_jax.terms.base import column_names
-
-if TYPE_CHECKING:
-    from semimix_jax.data.dataset import Dataset
-    from semimix_jax.language.mixture import Mixture
+from semimix_jax.terms.design import column_names
 
 
 @dataclass(frozen=True, init=False)
-class Index(Parametrisation):
+class Index:
     """An unknown unit-length combination of columns, used as the covariate of a `Local`.
 
     Args:
@@ -40,12 +36,6 @@ class Index(Parametrisation):
 
     columns: tuple[str, ...]
 
-    _needs = Needs(
-        ("em", "one-step"),
-        reason="the curves are alternated with the direction of the index",
-        obstacle="the direction of an Index is global",
-    )
-
     def __init__(self, *columns: str) -> None:
         object.__setattr__(self, "columns", column_names("Index", columns, fewest=2))
 
@@ -53,20 +43,30 @@ class Index(Parametrisation):
         return f"index({', '.join(self.columns)})"
 
     def _declare(self) -> Unknown:
-        return Unknown(INDEX, Index(*map(str, range(len(self.columns)))), domains.REAL, (INDEX,))
+        return Unknown(INDEX, Direction(len(self.columns)), domains.REAL, (INDEX,))
 
-    def _coefficient_names(self, unknown: Unknown, model: Mixture, dataset: Dataset, units: Units) -> list[str]:
-        return next(list(window.columns) for window in model.windows if isinstance(window.covariate, Index))
 
-    def _coefficient_count(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
-        return len(self.columns) - 1
+@dataclass(frozen=True)
+class Direction(Parametrisation):
+    """A unit vector with an entry for each of so many columns."""
 
-    def _checked(self, unknown: Unknown, key: str, value: np.ndarray, units: Units) -> np.ndarray:
+    size: int
+
+    needs = Needs(
+        ("em", "one-step"),
+        reason="the curves are alternated with the direction of the index",
+        obstacle="the direction of an Index is global",
+    )
+
+    def checked(self, unknown: Unknown, key: str, value: np.ndarray, units: Units) -> np.ndarray:
         if not np.isfinite(value).all():
             raise ModelError(f"Each value of {key!r} must be a finite number; got {value[~np.isfinite(value)][0]:g}.")
         if not value.any():
             raise ModelError("'index' must be a direction, so it cannot be all zeros.")
         return value / np.linalg.norm(value)
+
+    def count(self, unknown: Unknown, width: int) -> int:
+        return self.size - 1
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,10 @@ class IndexAxis(Axis):
     """The combination of columns that the state's direction gives."""
 
     is_estimated = True
+
+    @property
+    def title(self) -> str:
+        return str(Index(*self.columns))
 
     def units(self, dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
         """One span serves all columns, so that a direction is the same in both units."""
@@ -89,8 +93,9 @@ class IndexAxis(Axis):
     ) -> tuple[np.ndarray, np.ndarray]:
         return (dataset.design(self.columns) - origin[..., None]) / span[..., None, None], present[..., None, :]
 
-    def positions(self, dataset: Dataset, state: State) -> Float[np.ndarray, " rows"]:
-        return np.asarray(state[INDEX]) @ dataset.design(self.columns)
+    def positions(self, columns: Mapping[str, Any], state: Mapping[str, Any]) -> Float[Any, "*series rows"]:
+        direction = np.asarray(state[INDEX])
+        return sum(direction[..., k, None] * columns[name] for k, name in enumerate(self.columns))
 
     def columns_at(self, positions: np.ndarray, state: State, origin: np.ndarray) -> dict[str, np.ndarray]:
         """On the line through the columns' mean."""

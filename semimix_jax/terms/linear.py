@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
+from semimix_jax.core.formula import Formula
 from semimix_jax.core.unknown import Unknown
-from semimix_jax.terms.base import Slot, Term, column_names, designs_of
+from semimix_jax.terms.base import Slot, Term
 from semimix_jax.terms.constant import Global
-from semimix_jax.terms.design import Design, Predictors
-
-if TYPE_CHECKING:
-    from semimix_jax.language.mixture import Mixture
+from semimix_jax.terms.design import Design, Predictors, column_names
 
 
 @dataclass(frozen=True, init=False)
@@ -48,6 +45,6 @@ class Linear(Term):
     def _trends(self) -> list[tuple[str, float | None]]:
         return [(column, None) for column in self.columns]
 
-    def _declare(self, slot: Slot, model: Mixture) -> dict[Hashable, Unknown]:
-        design = designs_of(model).index(self._design)
-        return {slot.name: replace(slot.unknown(Linear("x")), design=design, tie=self.tie)}
+    def _declare(self, slot: Slot) -> dict[Hashable, Unknown]:
+        design = slot.designs.index(self._design)
+        return {slot.name: replace(slot.unknown(Formula()), design=design, tie=self.tie)}

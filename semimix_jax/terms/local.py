@@ -2,36 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from semimix_jax.core.evaluation import Evaluation
-from semimix_jax.core.problem import Problem, State
+from semimix_jax.core.evaluation import INDEX_MARGIN
+from semimix_jax.core.family import FamilyFunctions
+from semimix_jax.core.formula import Formula
+from semimix_jax.core.observations import Observations
+from semimix_jax.core.problem import INDEX, Problem, State
 from semimix_jax.core.regression import Regression
-from semimix_jax.core.structure import INDEX
 from semimix_jax.core.units import Units
 from semimix_jax.core.unknown import Guess, Unknown
 from semimix_jax.errors import ModelError, check_choice, check_count, suggest
-from semimix_jax.numerics.arrays import AnyArray, Scalar
+from semimix_jax.numerics.arrays import AnyArray, ByRow, Scalar
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.numerics.smoothing.kernels import kernel_constants
 from semimix_jax.numerics.smoothing.smoother import Smoother
 from semimix_jax.terms.axis import Axis
-from semimix_jax.terms.base import Feature, Slot, Term, column_names, curve_features, designs_of, windows_in
-from semimix_jax.terms.design import Design, Predictors
-from semimix_jax.terms.index import Index, IndexAxis
+from semimix_jax.terms.base import Form, Slot, Term, parts_of, terms_in
+from semimix_jax.terms.design import Design, Predictors, column_names
+from semimix_jax.terms.features import Feature, curve_features
+from semimix_jax.terms.index import Index
 from semimix_jax.terms.lengths import TimeSpan, read_grid, read_length
-
-if TYPE_CHECKING:
-    from semimix_jax.compiler.program import Program
-    from semimix_jax.families.base import Family
-    from semimix_jax.language.mixture import Mixture
-
+from semimix_jax.terms.view import Grid, Placed, View
+from semimix_jax.terms.window import Window
 
 KERNELS = ("gaussian", "epanechnikov", "uniform", "triangular", "biweight", "triweight", "tricube", "cosine")
 BANDWIDTH_RULES = ("cv", "cv-squared", "rule-of-thumb", "plugin")
@@ -68,7 +67,8 @@ class Local(Term):
     slopes: tuple[str, ...]
     degree: int
 
-    _is_smoothed = True
+    _rank = 0
+    _is_flexible = True
 
     def __init__(
         self,
@@ -104,12 +104,11 @@ class Local(Term):
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that make up the covariate."""
-        return self.covariate.columns if isinstance(self.covariate, Index) else (self.covariate,)
+        return self._window.columns
 
     @property
-    def window(self) -> Local:
-        """The smoother alone; `Local`s that differ only in their slopes share it."""
-        return replace(self, slopes=()) if self.slopes else self
+    def _axis(self) -> Axis:
+        return self._window.axis
 
     def __str__(self) -> str:
         bandwidth = f"by {self.bandwidth}" if isinstance(self.bandwidth, str) else f"{self.bandwidth:g}"
@@ -127,12 +126,19 @@ class Local(Term):
         return Predictors(self.slopes) if self.slopes else None
 
     @property
-    def _window(self) -> Local:
-        return self.window
+    def _window(self) -> Window:
+        return Window(self.covariate, self.bandwidth, self.kernel, self.grid, self.period, self.degree)
+
+    @property
+    def _roles(self) -> dict[str, str]:
+        return dict.fromkeys(self.columns, "covariate")
+
+    def _in_a_sum(self, label: str) -> str:
+        return f"smooth in {label}"
 
     @property
     def _label(self) -> str:
-        return axis_of(self).label
+        return self._axis.label
 
     @property
     def _longer_label(self) -> str:
@@ -140,7 +146,8 @@ class Local(Term):
 
     @property
     def _trends(self) -> list[tuple[str, float | None]]:
-        return [(str(self.covariate), self.period), *((column, None) for column in self.slopes)]
+        own = [(self.covariate, self.period)] if isinstance(self.covariate, str) else []
+        return [*own, *((column, None) for column in self.slopes)]
 
     @property
     def _lengths(self) -> list[tuple[str, str, object]]:
@@ -150,66 +157,130 @@ class Local(Term):
         is_trend = is_in_a_sum and not self.period
         return curve_features(key, names, self.covariate, is_trend=is_trend, is_centred=is_in_a_sum, is_map=is_map)
 
-    def _check_among(self, components: Mapping[str, Family], weights: object) -> None:
-        windows = windows_in([weights, *(form for family in components.values() for form in family.forms.values())])
+    def _check_among(self, weights: object, forms: Mapping[str, Form], families: Sequence[FamilyFunctions]) -> None:
+        windows = windows_in([weights, *forms.values()])
         if sum(isinstance(window.covariate, Index) for window in windows) > 1:
             raise ModelError("A model can have one Index with one smoother. Use the same Local(Index(...)) throughout.")
 
-    def _declare(self, slot: Slot, model: Mixture) -> dict[Hashable, Unknown]:
+    def _declare(self, slot: Slot) -> dict[Hashable, Unknown]:
         unknown = replace(
-            slot.unknown(Local("x")),
-            smoother=model.windows.index(self.window),
-            design=designs_of(model).index(self._design) if self.slopes else None,
+            slot.unknown(Curve()),
+            smoother=slot.windows.index(self._window),
+            design=slot.designs.index(self._design) if self.slopes else None,
             degree=self.degree,
             scored=slot.scored or bool(self.degree) or (slot.scores_slopes and bool(self.slopes)),
         )
         return {slot.name: unknown}
 
-    def _start(self, unknown: Unknown, problem: Problem, guess: Guess) -> State:
-        constant = super()._start(unknown, problem, guess)[unknown.name]
+    def _view(self, key: str, unknown: Unknown, fit: Placed) -> View:
+        number = cast(int, unknown.smoother)
+        bandwidth = _smoother(unknown, fit.problem).bandwidth * fit.units.spans[number]
+        record = f"grid/{INDEX if self._axis.is_estimated else number}"
+        grid = Grid(
+            axis=self._axis,
+            points=user_grid(self._window, number, fit),
+            period=self.period,
+            reach=float(4 * bandwidth * kernel_constants(self.kernel).sd),
+            origin=fit.units.origins[number],
+            recorded=(record, ...) if isinstance(self.grid, int) else None,
+        )
+        return replace(super()._view(key, unknown, fit), grids=(grid,), kernels=(number,))
+
+
+@dataclass(frozen=True)
+class Curve(Formula):
+    """Its values, or its coefficients, at each point of a smoother's grid."""
+
+    is_smoothed = True
+
+    def start(self, unknown: Unknown, problem: Problem, guess: Guess) -> State:
+        constant = super().start(unknown, problem, guess)[unknown.name]
         return {unknown.name: jnp.repeat(constant[..., None], len(_smoother(unknown, problem).grid), axis=-1)}
 
-    def _coefficients_on_rows(self, unknown: Unknown, value: Array, evaluation: Evaluation) -> Array:
-        if unknown.smoother is None or unknown.smoother == evaluation.pointwise:
+    def on_rows(self, unknown: Unknown, value: Array, rows: Observations) -> Array:
+        if unknown.smoother is None or unknown.smoother == rows.pointwise:
             return value
-        on_rows = evaluation.windows[unknown.smoother].interpolate(value)
-        return on_rows if evaluation.pointwise is None else on_rows[..., None]
+        on_rows = rows.windows[unknown.smoother].interpolate(value)
+        return on_rows if rows.pointwise is None else on_rows[..., None]
 
-    def _regression(self, unknown: Unknown, evaluation: Evaluation) -> Regression:
+    def regression(self, unknown: Unknown, rows: Observations) -> Regression:
         assert unknown.smoother is not None
-        centring = None if unknown.base is None else evaluation.frequency
-        windows = evaluation.windows[unknown.smoother]
-        return replace(super()._regression(unknown, evaluation), windows=windows, centring=centring)
+        centring = None if unknown.base is None else rows.frequency
+        windows = rows.windows[unknown.smoother]
+        return replace(super().regression(unknown, rows), windows=windows, centring=centring)
 
-    def _to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
-        return super()._to_user(unknown, _swapped(unknown, value), units)
+    def to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+        return super().to_user(unknown, _swapped(unknown, value), units)
 
-    def _to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
-        return _swapped(unknown, super()._to_standard(unknown, value, units))
+    def to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+        return _swapped(unknown, super().to_standard(unknown, value, units))
 
-    def _freedom(self, unknown: Unknown, program: Program, state: State) -> Scalar:
+    def freedom(self, unknown: Unknown, problem: Problem, units: Units, state: State) -> Scalar:
         """A constant of the kernel, times the covariate's range over the bandwidth."""
         assert unknown.smoother is not None
-        smoother = _smoother(unknown, program.problem)
-        windows = program.problem.extent(unknown.smoother, state) / smoother.bandwidth
+        smoother = _smoother(unknown, problem)
+        windows = extent_of(problem, unknown.smoother, state) / smoother.bandwidth
         return namespace(state[unknown.name]).maximum(
             1.0 + unknown.degree, kernel_constants(smoother.kernel).freedom * windows
         )
 
-    def _constraint_count(self, unknown: Unknown) -> int:
+    def constraint_count(self, unknown: Unknown) -> int:
         return 0 if unknown.base is None else len(unknown.keys) - unknown.by_component
 
+    def remedies(self, unknown: Unknown) -> list[str]:
+        return ["a larger bandwidth", *super().remedies(unknown)]
 
-def axis_of(window: Local) -> Axis:
-    """What a smoother runs along."""
-    if isinstance(window.covariate, Index):
-        return IndexAxis(INDEX, window.columns)
-    return Axis(window.covariate, window.columns)
+    def at_rows(self, unknown: Unknown, rows: Observations, units: Units) -> dict[str, Array]:
+        on_rows = self.on_rows(unknown, rows.state[unknown.name], rows)
+        return cast(dict[str, Array], unknown.by_key(self.reported(unknown, on_rows, units)))
 
 
-def declare_index(model: Mixture) -> tuple[int | None, list[Unknown]]:
+def window_of(form: object) -> Window | None:
+    return form._window if isinstance(form, Term) else None
+
+
+def curves_of(form: object) -> dict[str, Local]:
+    """The parts that have a smoother."""
+    return {label: term for label, term in parts_of(form).items() if isinstance(term, Local)}
+
+
+def windows_in(forms: Iterable[object]) -> list[Window]:
+    """The distinct smoothers of some forms, in order of first use."""
+    return list(dict.fromkeys(window for term in terms_in(forms) if (window := term._window)))
+
+
+def user_grid(window: Window, number: int, fit: Placed) -> np.ndarray:
+    """A smoother's grid in the covariate's units (days, for dates)."""
+    smoother, origin, span = fit.problem.smoothers[number], fit.units.origins[number], fit.units.spans[number]
+    if not window.axis.is_estimated:
+        is_exact = isinstance(window.grid, tuple) and isinstance(window.grid[0], float)
+        return np.array(window.grid) if is_exact else origin + span * np.asarray(smoother.grid, float)
+    if INDEX not in fit.state:
+        raise ModelError("Curves along an Index have no meaning without its direction. Give 'index' too.")
+    if not smoother.follows:
+        return np.asarray(fit.state[INDEX]) @ origin + span * np.asarray(smoother.grid, float)
+    positions = window.axis.positions(fit.dataset.columns, fit.state)[fit.dataset.used]
+    margin = INDEX_MARGIN * np.ptp(positions)
+    return np.linspace(positions.min() - margin, positions.max() + margin, len(smoother.grid))
+
+
+def positions_along(problem: Problem, number: int, state: State) -> ByRow:
+    """Where the rows lie along a smoother's covariate."""
+    covariate = problem.rows.covariates[number]
+    return covariate if problem.smoothers[number].follows is None else state[INDEX] @ covariate
+
+
+def extent_of(problem: Problem, number: int, state: State) -> Scalar:
+    """The range of a smoother's covariate over the rows in use, or its period if that is less."""
+    positions, period = positions_along(problem, number, state), problem.smoothers[number].period
+    xp, used = namespace(positions, problem.rows.y), problem.rows.weights > 0
+    extent = xp.max(positions, where=used, initial=-1e30) - xp.min(positions, where=used, initial=1e30)
+    return extent if period is None else xp.minimum(extent, period)
+
+
+def declare_index(windows: Sequence[Window]) -> tuple[int | None, list[Unknown]]:
     """Which smoother runs along an unknown direction, and that direction's unknown."""
-    for number, window in enumerate(model.windows):
+    for number, window in enumerate(windows):
         if isinstance(window.covariate, Index):
             return number, [window.covariate._declare()]
     return None, []
@@ -217,12 +288,7 @@ def declare_index(model: Mixture) -> tuple[int | None, list[Unknown]]:
 
 def as_curve(unknown: Unknown) -> Unknown:
     """A global unknown made local in the first smoother, as the pilot of a one-step fit has it."""
-    return unknown if unknown.is_curve else replace(unknown, form=Local("x"), smoother=0)
-
-
-def with_windows(model: Mixture, **settings: object) -> Mixture:
-    """The model with these settings in every `Local`."""
-    return model.map_forms(lambda form: replace(form, **settings) if isinstance(form, Local) else form)  # type: ignore[arg-type]
+    return unknown if unknown.is_curve else replace(unknown, form=Curve(), smoother=0)
 
 
 def _smoother(unknown: Unknown, problem: Problem) -> Smoother:

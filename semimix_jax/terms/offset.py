@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from semimix_jax.domains import Domain
-from semimix_jax.terms.base import Term, column_names
+from semimix_jax.terms.base import Term
 from semimix_jax.terms.constant import Global
+from semimix_jax.terms.design import column_names
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -12,25 +12,28 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from semimix_jax import domains
-from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.observations import Observations
 from semimix_jax.core.penalties import Penalty
 from semimix_jax.core.priors import Prior
-from semimix_jax.core.spreads import DiagonalPrior
+from semimix_jax.core.problem import Problem, State
+from semimix_jax.core.spreads import FIRST_SPREAD, DiagonalPrior
 from semimix_jax.core.units import Units
-from semimix_jax.core.unknown import Unknown
+from semimix_jax.core.unknown import Guess, Parametrisation, Unknown
+from semimix_jax.data.dataset import Dataset
+from semimix_jax.data.designs import factors_of
 from semimix_jax.domains import Domain
 from semimix_jax.errors import DataError, ModelError
-from semimix_jax.numerics.arrays import AnyArray
-from semimix_jax.terms.base import Feature, Slot, Term, column_names, predictors
-from semimix_jax.terms.design import AVERAGE_LEVEL, Design, Matrix, factors_of
-from semimix_jax.terms.penalised import Penalised, Tuning, given_values, kept_entry, penalty_for, terms_beside
+from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix, Scalar, Values
+from semimix_jax.numerics.safe import namespace
+from semimix_jax.terms.base import Slot, Term, predictors
+from semimix_jax.terms.design import AVERAGE_LEVEL, Design, Matrix, column_names
+from semimix_jax.terms.features import Feature
+from semimix_jax.terms.penalised import Penalised, PenalisedFormula, kept_entry, penalty_for, values_at_rows
 from semimix_jax.terms.sum import Sum
+from semimix_jax.terms.view import Placed, View
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
-
-    from semimix_jax.data.dataset import Dataset
-    from semimix_jax.language.mixture import Mixture
 
 MOST_LEVELS = 100_000
 
@@ -74,7 +77,7 @@ class Random(Term):
 
 @dataclass(frozen=True)
 class Effects(Penalised):
-    """The intercepts of a `Random`, or one of its slopes. The state has one more level, for any new one."""
+    """The intercepts of a `Random`, or one of its slopes."""
 
     group: str
     slope: str | None
@@ -87,8 +90,16 @@ class Effects(Penalised):
         return Indicators(self.group, self.slope)
 
     @property
-    def _stand_in(self) -> Effects:
-        return Effects("group", None)
+    def _formula(self) -> EffectsFormula:
+        return EffectsFormula()
+
+    def _view(self, key: str, unknown: Unknown, fit: Placed) -> View:
+        design, fitted = self._design, _levels(unknown.design, fit.units)
+        levels = dict(zip(factors_of(self.group, fit.dataset.columns), fitted.cells))
+        return View(names=design.levels(fit.dataset, fitted), levels=levels, multipliers=tuple(design.multipliers()))
+
+    def _groups(self, rows: Dataset) -> dict[str, Int[np.ndarray, " rows"]]:
+        return {self.group: self._design.groups(rows, self._design.transform(rows))}
 
     @property
     def _label(self) -> str:
@@ -101,17 +112,13 @@ class Effects(Penalised):
     def _features(self, key: str, names: Sequence[str], *, is_in_a_sum: bool, is_map: bool) -> list[Feature]:
         return []  # their spread stands for them
 
-    def _declare(self, slot: Slot, model: Mixture) -> dict[Hashable, Unknown]:
-        return {slot.name: replace(super()._declare(slot, model)[slot.name], grouping=self.group)}
+    def _declare(self, slot: Slot) -> dict[Hashable, Unknown]:
+        return {slot.name: replace(super()._declare(slot)[slot.name], grouping=self.group)}
 
-    def _prior(self, terms: tuple[Unknown, ...]) -> Prior:
-        (term,) = terms
-        return DiagonalPrior(terms, (_spread_entry(term), kept_entry(term.freedom_key)))
-
-    def _check_rows(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> None:
+    def _check_rows(self, beside: Sequence[Term], dataset: Dataset, *, has_other_noise: bool) -> None:
         design, rows = self._design, dataset.take(dataset.used)
         levels = design.groups(rows, design.transform(rows))
-        for name in predictors(Sum(*terms_beside(unknown, model))):
+        for name in predictors(Sum(*beside)):
             factors = [part for part in factors_of(name, dataset.columns) if part != self.slope]
             is_like = factors and all(map(dataset.levels_of, factors)) and (self.slope is None) == (":" not in name)
             if is_like and _is_fixed_by(levels, [rows.columns[factor] for factor in factors]):
@@ -119,74 +126,96 @@ class Effects(Penalised):
                     f"Linear({name!r}) already gives each level of {self.group!r} its own effect, which leaves nothing "
                     "for Random to estimate. Drop one of them."
                 )
-        for other in (piece for term in terms_beside(unknown, model) for piece in term._pieces):
+        for other in (piece for term in beside for piece in term._pieces):
             if isinstance(other, Effects) and other != self and design.repeats(other._design, rows):
                 raise DataError(
                     f"The random effects {self._label!r} and {other._label!r} are the same in the fitted rows, so only "
                     "the sum of their variances can be estimated. Drop one of them."
                 )
-        if self.slope is None and np.bincount(levels, rows.weights).max() <= 1 and _absorbs_noise(unknown, model):
+        if self.slope is None and np.bincount(levels, rows.weights).max() <= 1 and has_other_noise:
             raise DataError(
                 f"Every level of {self.group!r} has a single row, so the spread of its effects cannot be told from "
                 "the rows' own. Drop the Random term, or use a coarser grouping."
             )
 
-    def _penalty_of(self, unknown: Unknown, model: Mixture, dataset: Dataset, units: Units) -> Penalty:
+    def _penalty_of(self, unknown: Unknown, beside: Sequence[Term], dataset: Dataset, units: Units) -> Penalty:
         return penalty_for(unknown, np.ones((1, _levels(unknown.design, units).cells.shape[1] + 1)))
 
-    def _coefficients_on_rows(self, unknown: Unknown, value: Array, evaluation: Evaluation) -> Array:
+
+@dataclass(frozen=True)
+class EffectsFormula(PenalisedFormula):
+    """An effect for each level, and one more for any new level."""
+
+    has_fitted_freedom = False
+
+    def prior(self, terms: tuple[Unknown, ...]) -> Prior:
+        (term,) = terms
+        return DiagonalPrior(terms, (_spread_entry(term), kept_entry(term.freedom_key)), FIRST_SPREAD)
+
+    def on_rows(self, unknown: Unknown, value: Array, rows: Observations) -> Array:
         assert unknown.design is not None
-        return value[..., None, evaluation.groups[unknown.design]]
+        return value[..., None, rows.groups[unknown.design]]
 
-    def _coefficient_count(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
-        return 0  # they are integrated out, and their spread counts instead
+    def sketch(self, unknown: Unknown, rows: Observations) -> tuple[Array, Array]:
+        return (jnp.zeros((0, len(rows.frequency))),) * 2
 
-    def _sketch(self, unknown: Unknown, evaluation: Evaluation) -> tuple[Array, Array]:
-        return (jnp.zeros((0, len(evaluation.frequency))),) * 2
-
-    def _to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+    def to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
         return value * _unit(unknown.design, unknown.domain, units)
 
-    def _to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+    def to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
         return value / _unit(unknown.design, unknown.domain, units)
 
-    def _reported(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
-        return self._to_user(unknown, value, units)[..., :-1]
+    def reported(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+        return self.to_user(unknown, value, units)[..., :-1]
 
-    def _reported_jacobian(self, unknown: Unknown, value: np.ndarray, units: Units) -> sparray:
+    def reported_jacobian(self, unknown: Unknown, value: np.ndarray, units: Units) -> sparray:
         from scipy.sparse import eye_array
 
         shown = np.arange(value.size).reshape(value.shape)[..., :-1].ravel()
         return eye_array(value.size, format="csr")[shown] * _unit(unknown.design, unknown.domain, units)
 
-    def _from_reported(self, unknown: Unknown, given: Mapping[str, Any], units: Units) -> np.ndarray:
-        shape = _levels(unknown.design, units).cells.shape[1:]
-        values = {key: self._checked(unknown, key, given_values(key, own, shape), units) for key, own in given.items()}
-        joined = unknown.link.joined(unknown, {key: np.append(own, 0.0) for key, own in values.items()})
-        return np.asarray(self._to_standard(unknown, joined, units))
+    def start(self, unknown: Unknown, problem: Problem, guess: Guess) -> State:
+        shape = *[len(unknown.keys)] * unknown.by_component, len(problem.penalties[unknown.name].is_pinned)
+        return {unknown.name: jnp.zeros(shape, problem.rows.y.dtype)}
+
+    def predictor(self, unknown: Unknown, coefficients: Array, designs: Sequence[DesignMatrix]) -> ByRow:
+        return coefficients[0] * designs[cast(int, unknown.design)][0]
+
+    def count(self, unknown: Unknown, width: int) -> int:
+        return 0  # they are integrated out, and their spread counts instead
+
+    def rows_needed(self, unknown: Unknown, rows: Observations) -> Scalar:
+        return 0  # the effect of a level has its prior to rest on
+
+    def recorded(self, unknown: Unknown, value: AnyArray, units: Units) -> dict[str, AnyArray]:
+        return {f"reported/{unknown.name}": self.reported(unknown, value, units)}
+
+    def at_rows(self, unknown: Unknown, rows: Observations, units: Units) -> dict[str, Array]:
+        return values_at_rows(unknown, rows, units)
+
+    def from_reported(self, unknown: Unknown, values: dict[str, np.ndarray], units: Units) -> np.ndarray:
+        return super().from_reported(unknown, {key: np.append(value, 0.0) for key, value in values.items()}, units)
 
 
 @dataclass(frozen=True)
-class Spread(Tuning):
+class Spread(Parametrisation):
     """The standard deviation of some `Effects`, whose design this has."""
 
     design: int | None
 
-    _is_derived = False
-
-    def _coefficient_count(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
-        return 1
-
-    def _to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+    def to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
         return value * _unit(self.design, unknown.domain, units)
 
-    def _to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+    def to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
         return value / _unit(self.design, unknown.domain, units)
 
-    def _checked(self, unknown: Unknown, key: str, value: np.ndarray, units: Units) -> np.ndarray:
-        if not unknown.domain.contains(value):
-            raise ModelError(f"{key!r} must be {unknown.domain.description}; got {value:g}.")
-        return value
+    @staticmethod
+    def limits(estimate: Values, margin: Values) -> tuple[Values, Values]:
+        """Wald limits for log(value + margin). They are skewed as a spread's are, and stay finite at 0."""
+        xp = namespace(estimate)
+        with np.errstate(all="ignore"):
+            lower, upper = ((estimate + margin) * xp.exp(s * margin / (estimate + margin)) - margin for s in (-1, 1))
+        return xp.where(xp.isinf(margin), 0, xp.maximum(lower, 0)), xp.where(xp.isinf(margin), np.inf, upper)
 
 
 class FittedLevels(NamedTuple):
@@ -212,7 +241,7 @@ class Indicators(Design):
     def roles(self, available: Container[str]) -> dict[str, str]:
         return dict.fromkeys(factors_of(self.group, available), "group") | dict.fromkeys(self.multipliers(), "known")
 
-    def multipliers(self, dataset: Dataset | None = None) -> list[str]:
+    def multipliers(self) -> list[str]:
         return [] if self.slope is None else [self.slope]
 
     def levels(self, dataset: Dataset, transform: FittedLevels) -> list[str]:
@@ -253,10 +282,6 @@ class Indicators(Design):
         places = np.full(ranks.max(initial=0) + 1, count)
         places[ranks[:count]] = np.arange(count)
         return places[ranks[count:]]
-
-    def points(self, dataset: Dataset, transform: FittedLevels) -> dict[str, np.ndarray]:
-        ones = {name: np.ones(transform.cells.shape[1]) for name in self.multipliers()}
-        return dict(zip(factors_of(self.group, dataset.columns), transform.cells)) | ones
 
     def doubts_about_series(self, dataset: Dataset, transform: FittedLevels) -> Iterator[str]:
         if count := transform.cells.shape[1] - len(np.unique(self.groups(dataset, transform)[dataset.used])):
@@ -305,15 +330,6 @@ def _ranks(cells: Float[np.ndarray, "columns rows"]) -> Int[np.ndarray, " rows"]
 
 def _is_fixed_by(levels: np.ndarray, columns: list[np.ndarray]) -> bool:
     return bool(_ranks(np.stack([*columns, levels])).max() == _ranks(np.stack(columns)).max())
-
-
-def _absorbs_noise(unknown: Unknown, model: Mixture) -> bool:
-    """Whether an effect for each row only adds to variation that another unknown has already."""
-    if unknown.by_component:
-        return True
-    family = model.families[unknown.uses[0][0]]
-    others = [form for name, form in family.forms.items() if name != unknown.uses[0][1]]
-    return family.unknown_density or any(isinstance(form, Term) for form in others)
 
 
 def _levels(design: int | None, units: Units) -> FittedLevels:

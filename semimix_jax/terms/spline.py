@@ -3,34 +3,33 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
 
-from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.observations import Observations
 from semimix_jax.core.penalties import Penalty
-from semimix_jax.core.problem import State
 from semimix_jax.core.units import Units
 from semimix_jax.core.unknown import Unknown
+from semimix_jax.data.dataset import Dataset
 from semimix_jax.domains import Domain
 from semimix_jax.errors import DataError, ModelError, check_count, is_number
-from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
+from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.linear_algebra import invert
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.numerics.smoothing.splines import distinct_values
-from semimix_jax.terms.base import Feature, Term, column_names, curve_features, lines_of
+from semimix_jax.terms.axis import Axis
+from semimix_jax.terms.base import Term, lines_of
+from semimix_jax.terms.design import column_names
+from semimix_jax.terms.features import Feature, curve_features
 from semimix_jax.terms.lengths import TimeSpan, read_length
-from semimix_jax.terms.penalised import Penalised, given_values, penalty_for, terms_beside
+from semimix_jax.terms.penalised import Penalised, PenalisedFormula, penalty_for, values_at_rows
 from semimix_jax.terms.spline_basis import MOST_FUNCTIONS, PlacedBasis, SplineBasis
 from semimix_jax.terms.sum import Sum
-
-if TYPE_CHECKING:
-    from semimix_jax.compiler.program import Program
-    from semimix_jax.data.dataset import Dataset
-    from semimix_jax.language.mixture import Mixture
+from semimix_jax.terms.view import Grid, Placed, View
 
 Period = float | str | TimeSpan | None
 
@@ -116,8 +115,18 @@ class Spline(Penalised):
         return SplineBasis(self.covariates, sizes, self.by, periods)
 
     @property
-    def _stand_in(self) -> Spline:
-        return Spline(*"xz"[: len(self.covariates)])
+    def _formula(self) -> SplineFormula:
+        return SplineFormula(len(self.covariates))
+
+    def _view(self, key: str, unknown: Unknown, fit: Placed) -> View:
+        design, points = self._design, _placement(unknown, fit.units).grids
+        grids = tuple(
+            Grid(Axis(name, (name,)), points[k], design.periods[k], recorded=(f"grid/{key}", (..., k, slice(None))))
+            for k, name in enumerate(self.covariates)
+        )
+        names = design.levels(fit.dataset)
+        levels = {str(self.by): np.arange(len(names), dtype=float)} if names else {}
+        return View(grids, names, levels, tuple(design.multipliers(fit.dataset)))
 
     @property
     def _label(self) -> str:
@@ -147,11 +156,11 @@ class Spline(Penalised):
         is_trend = is_in_a_sum and not self.period
         return curve_features(key, names, self.covariates[0], is_trend=is_trend, is_centred=is_in_a_sum, is_map=is_map)
 
-    def _check_rows(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> None:
+    def _check_rows(self, beside: Sequence[Term], dataset: Dataset, *, has_other_noise: bool) -> None:
         if self.df is None:
             return
         levels = max(len(self._design.levels(dataset)), 1)
-        pinned = self._constants_left(terms_beside(unknown, model), dataset)
+        pinned = self._constants_left(beside, dataset)
         self._check_df(levels, pinned)
         most = math.prod(len(distinct_values(dataset.columns[name][dataset.used])) for name in self.covariates)
         if self.df >= most * levels - pinned:
@@ -160,9 +169,9 @@ class Spline(Penalised):
                 f"Give a df below {most * levels - pinned}, or leave it out."
             )
 
-    def _penalty_of(self, unknown: Unknown, model: Mixture, dataset: Dataset, units: Units) -> Penalty:
+    def _penalty_of(self, unknown: Unknown, beside: Sequence[Term], dataset: Dataset, units: Units) -> Penalty:
         roughness = _placement(unknown, units).roughness
-        left = self._constants_left(terms_beside(unknown, model), dataset)
+        left = self._constants_left(beside, dataset)
         pinned = 0 if unknown.base is None else left
         if self.df is None:
             return penalty_for(unknown, roughness, pinned=pinned, support=self._support(dataset))
@@ -196,51 +205,59 @@ class Spline(Penalised):
                 "For more, raise size=."
             )
 
-    def _predictor(self, unknown: Unknown, coefficients: Array, designs: Sequence[DesignMatrix]) -> ByRow:
-        assert unknown.design is not None
-        return coefficients @ designs[unknown.design]
 
-    def _sketch(self, unknown: Unknown, evaluation: Evaluation) -> tuple[Array, Array]:
+@dataclass(frozen=True)
+class SplineFormula(PenalisedFormula):
+    """A curve or a surface in so many covariates, which is shown by its values on a grid."""
+
+    covariates: int
+
+    def sketch(self, unknown: Unknown, rows: Observations) -> tuple[Array, Array]:
         assert unknown.design is not None
-        design, count = evaluation.designs[unknown.design], len(self.covariates)
+        design, count = rows.designs[unknown.design], self.covariates
         return design[1 : 1 + count], design[1 + count : 1 + count * _SKETCHED]
 
-    def _to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+    def to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
         """The coefficients of the B-splines."""
         factor, shift = _changes_of_units(unknown, units)
         return value @ _placement(unknown, units).functions.T * factor + shift
 
-    def _to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+    def to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
         factor, shift = _changes_of_units(unknown, units)
         return (value - shift) / factor @ invert(_placement(unknown, units).functions).T
 
-    def _reported(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+    def reported(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
         """Its values on the grid: on the parameter's own scale if it stands alone."""
         on_grid = _placement(unknown, units).on_grid
         linked = namespace(value, on_grid).tensordot(value, on_grid, (-1, -1))
         own = linked if unknown.base else unknown.link.natural(unknown.domain, linked)
         return units.value_to_user(unknown.domain, own)
 
-    def _reported_jacobian(self, unknown: Unknown, value: np.ndarray, units: Units) -> np.ndarray:
+    def reported_jacobian(self, unknown: Unknown, value: np.ndarray, units: Units) -> np.ndarray:
         on_grid, domain = _placement(unknown, units).on_grid.reshape(-1, value.shape[-1]), unknown.domain
         linked = np.atleast_2d(value) @ on_grid.T
         slopes = np.eye(len(linked))[:, None] if unknown.base else unknown.link.slopes(domain, linked)
         return (slopes[..., None] * on_grid[:, None]).reshape(linked.size, -1) * units.scale**domain.power
 
-    def _from_reported(self, unknown: Unknown, given: Mapping[str, Any], units: Units) -> np.ndarray:
-        """The nearest spline."""
-        placement, shown = _placement(unknown, units), replace(unknown, design=None)
-        shape, mesh = placement.on_grid.shape[:-1], np.meshgrid(*placement.grids, indexing="ij")
-        values = {key: given_values(key, own, shape, mesh) for key, own in given.items()}
-        joined = shown.link.joined(shown, {key: self._checked(shown, key, own, units) for key, own in values.items()})
-        standard = units.value_to_standard(unknown.domain, joined).reshape(-1, math.prod(shape))
-        linked = standard if unknown.base else unknown.link.linked(unknown.domain, standard)
-        found = np.linalg.lstsq(placement.on_grid.reshape(math.prod(shape), -1), linked.T)[0].T
-        return found if unknown.by_component else found[0]
+    def recorded(self, unknown: Unknown, value: AnyArray, units: Units) -> dict[str, AnyArray]:
+        grids = _placement(unknown, units).grids
+        of_keys = {f"grid/{key}": namespace(*grids).stack(grids) for key in unknown.keys}
+        return of_keys | {f"reported/{unknown.name}": self.reported(unknown, value, units)}
 
-    def _fitted_grids(self, unknown: Unknown, program: Program, state: State) -> dict[str, AnyArray]:
-        grids = _placement(unknown, program.units).grids
-        return dict.fromkeys(unknown.keys, namespace(*grids).stack(grids))
+    def at_rows(self, unknown: Unknown, rows: Observations, units: Units) -> dict[str, Array]:
+        return values_at_rows(unknown, rows, units)
+
+    def from_reported(self, unknown: Unknown, values: dict[str, np.ndarray], units: Units) -> np.ndarray:
+        """The nearest spline."""
+        on_grid, shown = _placement(unknown, units).on_grid, replace(unknown, design=None)
+        size = math.prod(on_grid.shape[:-1])
+        joined = shown.link.joined(
+            shown, {key: self.checked(shown, key, value, units) for key, value in values.items()}
+        )
+        standard = units.value_to_standard(unknown.domain, joined).reshape(-1, size)
+        linked = standard if unknown.base else unknown.link.linked(unknown.domain, standard)
+        found = np.linalg.lstsq(on_grid.reshape(size, -1), linked.T)[0].T
+        return found if unknown.by_component else found[0]
 
 
 def _for_each(what: str, value: Any, count: int) -> tuple[Any, ...]:

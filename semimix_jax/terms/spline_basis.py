@@ -6,18 +6,16 @@ import functools
 import math
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from semimix_jax.data.dataset import Dataset
 from semimix_jax.errors import DataError
 from semimix_jax.numerics.smoothing import splines
 from semimix_jax.terms.design import Design, Matrix
-
-if TYPE_CHECKING:
-    from semimix_jax.data.dataset import Dataset
 
 MOST_FUNCTIONS = 1000
 STRETCHES_PER_FUNCTION = 4  # in which residuals are searched for detail that the basis cannot follow
@@ -61,7 +59,7 @@ class SplineBasis(Design):
     def roles(self, available: Container[str]) -> dict[str, str]:
         return super().roles(available) | dict.fromkeys(self.covariates, "covariate")
 
-    def levels(self, dataset: Dataset, transform: object = None) -> list[str]:
+    def levels(self, dataset: Dataset) -> list[str]:
         return [] if self.by is None else dataset.levels_of(self.by)
 
     def multipliers(self, dataset: Dataset) -> list[str]:
@@ -139,12 +137,6 @@ class SplineBasis(Design):
 
         return self._each_series(of_series, dataset, transform)
 
-    def axes(self, transform: PlacedBasis) -> dict[str, np.ndarray]:
-        return dict(zip(self.covariates, transform.grids))
-
-    def points(self, dataset: Dataset, transform: PlacedBasis) -> dict[str, np.ndarray]:
-        return self._mesh(transform.grids, len(self.levels(dataset)))
-
     def doubts_about_fitted_rows(self, dataset: Dataset) -> Iterator[str]:
         for name, size in ((n, size) for n, size, p in zip(self.covariates, self.sizes, self.periods) if p is None):
             x = dataset.columns[name][dataset.used]
@@ -160,14 +152,6 @@ class SplineBasis(Design):
                 yield (
                     f"The rows of this series cover only {np.ptp(reached):.0%} of the values of {name!r} in its batch. "
                     "Beyond them its Spline goes on as a straight line, with wide limits. Do not rely on it there."
-                )
-
-    def doubts_about_new_rows(self, dataset: Dataset, transform: PlacedBasis) -> Iterator[str]:
-        for name, period, knots in zip(self.covariates, self.periods, transform.knots):
-            if period is None and (count := _count_beyond(dataset.columns[name], knots)):
-                yield (
-                    f"{count} row(s) lie outside the fitted range of {name}, and get values from the curves' ends. "
-                    "Refit with data that cover them."
                 )
 
     def restored(self, parts: list[Any]) -> PlacedBasis:

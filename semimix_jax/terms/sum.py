@@ -5,26 +5,24 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax import domains
+from semimix_jax.core.formula import Formula
 from semimix_jax.core.problem import Problem
 from semimix_jax.core.structure import OFFSET
 from semimix_jax.core.unknown import Guess, Unknown
 from semimix_jax.errors import ModelError
-from semimix_jax.methods.mixing.term import MIDDLE, RANDOM, Mixing
-from semimix_jax.terms.base import Form, Slot, Term, designs_of, predictors
+from semimix_jax.terms.base import Form, Slot, Term, is_random, predictors
 from semimix_jax.terms.constant import Global
 from semimix_jax.terms.design import Design, Predictors
 from semimix_jax.terms.linear import Linear
-from semimix_jax.terms.local import Local
-from semimix_jax.terms.offset import Offset
 
-if TYPE_CHECKING:
-    from semimix_jax.language.mixture import Mixture
+RANDOM = "random intercept"  # the label of a `Mixing` in a sum
+MIDDLE = "/middle"  # among the constants: that of a random intercept's interval
 
 
 @dataclass(frozen=True, init=False)
@@ -55,7 +53,7 @@ class Sum(Term):
                     f"got {term!r}.{hint}"
                 )
         object.__setattr__(self, "terms", tuple(flat))
-        if sum(isinstance(term, Mixing) for term in flat) > 1:
+        if sum(term._is_random for term in flat) > 1:
             raise ModelError("Two Mixing terms of a sum cannot be told apart. Keep one.")
         lines = [term for term in flat if isinstance(term, Linear)]
         if len(lines) > 1 and any(line.tie for line in lines):
@@ -72,19 +70,9 @@ class Sum(Term):
             raise ModelError(f"Two terms of a sum are both in {repeated_labels[0]!r}. Drop one.")
 
     @property
-    def curves(self) -> dict[str, Local]:
-        """The `Local` terms, by the label that they have in `Fit.params`."""
-        return {label: term for label, term in self._labelled if isinstance(term, Local)}
-
-    @property
-    def mixing(self) -> Mixing | None:
-        """The random intercept, if there is one."""
-        return next((term for term in self.terms if isinstance(term, Mixing)), None)
-
-    @property
     def parts(self) -> dict[str, Term]:
         """The terms that have entries of their own in `Fit.params`, by label."""
-        return {**self.curves, **self._others, **({RANDOM: self.mixing} if self.mixing else {})}
+        return dict(sorted(self._labelled, key=lambda part: part[1]._rank))
 
     @property
     def offsets(self) -> tuple[str, ...]:
@@ -97,14 +85,10 @@ class Sum(Term):
         return next((term.tie for term in self.terms if isinstance(term, Linear)), None)
 
     def __str__(self) -> str:
-        parts = [
-            *(str(term) for term in self.terms if isinstance(term, Linear)),
-            *(f"smooth in {name}" for name in self.curves),
-            *map(str, self._others.values()),
-        ]
-        return " + ".join(
-            ["random intercept" if self.mixing else "intercept", *parts, *(f"offset {name}" for name in self.offsets)]
-        )
+        lines = [str(term) for term in self.terms if isinstance(term, Linear)]
+        parts = [term._in_a_sum(label) for label, term in self.parts.items() if not term._is_random]
+        offsets = [f"offset {name}" for name in self.offsets]
+        return " + ".join([RANDOM if is_random(self) else "intercept", *lines, *parts, *offsets])
 
     @property
     def _design(self) -> Design:
@@ -120,8 +104,8 @@ class Sum(Term):
 
     @property
     def _labelled(self) -> list[tuple[str, Term]]:
-        """The terms with entries of their own, but for a `Mixing`, each after its label."""
-        found = [piece for term in self.terms for piece in term._pieces if piece._label and not piece._is_random]
+        """The terms with entries of their own, each after its label."""
+        found = [piece for term in self.terms for piece in term._pieces if piece._label]
         labels = [term._label for term in found]
 
         def is_shared(term: Term) -> bool:
@@ -129,53 +113,58 @@ class Sum(Term):
 
         return [(str(term._longer_label if is_shared(term) else term._label), term) for term in found]
 
-    @property
-    def _others(self) -> dict[str, Term]:
-        return {label: term for label, term in self._labelled if not term._window}
-
     def _mapped(self, change: Callable[[Form], Form]) -> Form:
         return Sum(*map(change, self.terms))
 
-    def _declare(self, slot: Slot, model: Mixture) -> dict[Hashable, Unknown]:
+    def _declare(self, slot: Slot) -> dict[Hashable, Unknown]:
         """The intercept and slopes are one unknown, and each other term adds its own."""
-        added = [label for label, term in self.parts.items() if term._is_formula]
+        added = [label for label, term in self.parts.items() if not term._is_random]
 
         def addends(position: int, key: str) -> tuple[str, ...]:
             is_baseline = slot.link.by_component and position == 0
             offset = [slot.name + OFFSET] if self.offsets and not is_baseline else []
-            return (*(f"{key}[{label}]" for label in added), *offset, *([MIDDLE] if self.mixing else []))
+            return (*(f"{key}[{label}]" for label in added), *offset, *([MIDDLE] if is_random(self) else []))
 
         base = replace(
-            slot.unknown(Sum(Mixing(0, 1)) if self.mixing else Sum()),
-            design=designs_of(model).index(self._design),
+            slot.unknown(Intercept(is_anchored=is_random(self))),
+            design=slot.designs.index(self._design),
             tie=self.tie,
             addends=tuple(itertools.starmap(addends, enumerate(slot.keys))),
             scored=slot.scored or (bool(added) and not predictors(self)),
         )
         unknowns: dict[Hashable, Unknown] = {slot.name: base}
         effect = replace(domains.REAL, power=slot.domain.power * (slot.domain.link == "identity"))
-        for label, term in sorted(self.parts.items(), key=lambda part: part[1]._is_formula):  # the intercept first
+        for label, term in sorted(self.parts.items(), key=lambda part: not part[1]._is_random):  # the intercept first
             keys = tuple(f"{key}[{label}]" for key in slot.keys)
-            within = Slot(f"{slot.name}[{label}]", effect, keys, slot.uses, slot.link, base=slot.name, scored=True)
-            unknowns |= term._declare(within, model)
+            within = slot._replace(
+                name=f"{slot.name}[{label}]", domain=effect, keys=keys, base=slot.name, scored=True, scores_slopes=False
+            )
+            unknowns |= term._declare(within)
         return unknowns
 
-    def _first_constant(self, unknown: Unknown, problem: Problem, guess: Guess) -> Array:
-        intercept, rows = super()._first_constant(unknown, problem, guess), problem.rows
+
+@dataclass(frozen=True)
+class Intercept(Formula):
+    """The intercept and the slopes of a sum.
+
+    Attributes:
+        is_anchored: Whether a random intercept takes the place of the fixed one, which is then 0 in the user's units.
+    """
+
+    is_anchored: bool = False
+
+    def first_constant(self, unknown: Unknown, problem: Problem, guess: Guess) -> Array:
+        intercept, rows = super().first_constant(unknown, problem, guess), problem.rows
         if (offset := rows.known.get(unknown.name + OFFSET)) is None:
             return intercept
         applies = jnp.arange(len(unknown.keys)) > 0 if unknown.by_component else 1
         return intercept - applies * (rows.weights @ offset) / rows.weights.sum()
 
-    def _constrained(self, value: Array, problem: Problem) -> Array:
-        """Where a random intercept takes its place, the fixed one is 0 in the user's units."""
-        return value.at[0].set(problem.mixing.anchor @ value.at[0].set(1)) if self.mixing else value
+    def constrained(self, value: Array, problem: Problem) -> Array:
+        return value.at[0].set(problem.mixing.anchor @ value.at[0].set(1)) if self.is_anchored else value
 
 
 def _repeats(terms: list[Term]) -> list[str]:
-    spans = [
-        (t.covariate, t.period) if isinstance(t, Local) else (t.column, "offset")
-        for t in terms
-        if isinstance(t, Local | Offset)
-    ]
-    return [str(entry[0]) for entry in spans if spans.count(entry) > 1]
+    """The offsets that are added twice."""
+    offsets = [column for term in terms for column in term._offsets]
+    return [column for column in offsets if offsets.count(column) > 1]

@@ -31,6 +31,8 @@ from semimix_jax.ask.points import resolve
 from semimix_jax.data.codings import Dates, Levels
 from semimix_jax.data.table import as_numbers
 from semimix_jax.reading.tables import read, read_covariates, read_responses, read_shared_columns
+from semimix_jax.terms.axis import Axis
+from semimix_jax.terms.view import Grid, View
 
 VALUES = np.array([1.0, 2, 4, 5, 7, 9])
 
@@ -161,9 +163,9 @@ def containers(column):
 
 
 def points_at(model, dataset, at):
-    program = SimpleNamespace(units=SimpleNamespace(origins=np.zeros(len(model.windows))))
-    estimate = SimpleNamespace(job=SimpleNamespace(model=model, dataset=dataset), program=program, state={})
-    return resolve(estimate, model.forms.values(), at)
+    estimate = SimpleNamespace(job=SimpleNamespace(model=model, dataset=dataset), state={})
+    grids = [Grid(Axis(name, (name,)), np.array([-np.inf, np.inf])) for name in dataset.columns]
+    return resolve(estimate, [View(grids=(grid,)) for grid in grids], at)
 
 
 def assert_read_as(column, expected, model):
@@ -228,10 +230,10 @@ def test_labels_are_the_same_everywhere(kind, gaps):
 def test_grids_are_the_same_everywhere(kind):
     make = (NUMBERS | DATES)[kind]
     dataset = read(curve(), {"x": make(VALUES, NONE_MISSING), "y": Y}, "y")
-    assert_array_equal(dataset.grid_points(sm.Local("x", grid=make(VALUES, NONE_MISSING))), VALUES)
+    assert_array_equal(dataset.grid_points("x", sm.Local("x", grid=make(VALUES, NONE_MISSING)).grid), VALUES)
     for wrong in (make(VALUES, ONE_MISSING), make(VALUES[::-1], NONE_MISSING)):
         with pytest.raises(sm.ModelError, match="increasing"):
-            dataset.grid_points(sm.Local("x", grid=wrong))
+            dataset.grid_points("x", sm.Local("x", grid=wrong).grid)
 
 
 @pytest.mark.slow
@@ -306,7 +308,7 @@ def test_a_model_calendar_reads_its_own_dates():
     dataset = read(curve(), {"x": DATES["360-day dates"](VALUES, NONE_MISSING), "y": Y}, "y")
     for point in ("1970-02-30", cftime.Datetime360Day(1970, 2, 30)):
         assert points_at(curve(), dataset, point).dataset.columns["x"] == 59
-        assert dataset.grid_points(sm.Local("x", grid=[point])) == 59
+        assert dataset.grid_points("x", sm.Local("x", grid=[point]).grid) == 59
     assert points_at(curve(), dataset, np.datetime64("1970-03-01")).dataset.columns["x"] == 60
     noleap = cftime.DatetimeNoLeap(1970, 3, 1)
     for point, message in (("01/06/2001", "ambiguous"), ("2001-01-31", "no such day"), (noleap, "another calendar")):

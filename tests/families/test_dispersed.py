@@ -1,5 +1,7 @@
 """Tests of `families/dispersed.py`."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -138,3 +140,11 @@ def test_fort_collins_as_in_glmmtmb_and_mgcv(real_data):
     at = pd.DataFrame({"day_of_year": [15, 135, 288, 135, 135], "decimal_year": [1950, 1950, 1950, 1905, 1995]})
     means = quietly(sm.fit, smooth, weeks, "rain_days").predict(at)
     np.testing.assert_allclose(means, [0.91, 2.43, 1.22, 2.26, 2.80], atol=0.1)
+
+
+@pytest.mark.parametrize("concentration", [1e-12, 1e-17, 1e-20])
+def test_positive_counts_keep_their_total_mass_near_the_log_series_limit_in_float32(concentration):
+    with jax.enable_x64(False):
+        counts, family = jnp.arange(1.0, 2000), sm.Positive(sm.NegativeBinomial())
+        masses = family.log_density(counts, mean=jnp.asarray(100 * concentration), concentration=concentration)
+    assert np.exp(masses).sum() == pytest.approx(1, abs=1e-3)

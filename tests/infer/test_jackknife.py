@@ -10,7 +10,7 @@ from shared_labels import CLASSES
 from zoo import ROWS, fit_case, fitted, local, robust_data
 
 import semimix_jax as sm
-from semimix_jax.infer import engines
+from semimix_jax.infer.passes import Passes
 
 LINE = sm.Mixture([sm.Gaussian(sm.Linear("x"))])
 
@@ -68,9 +68,9 @@ def test_a_wild_step_is_cut_short():
 def test_of_many_groups_only_the_most_influential_cost_a_pass(monkeypatch):
     random, g = np.random.default_rng(0), np.arange(50_000) // 25
     data = {"g": g, "y": random.normal(3.0 * (g < 4))}  # four groups make up a class
-    passes, leave_out = [], engines.Passes.leave_out_changes
+    passes, leave_out = [], Passes.leave_out_changes
     monkeypatch.setattr(
-        engines.Passes,
+        Passes,
         "leave_out_changes",
         lambda self, cases: passes.append(len(cases.units)) or leave_out(self, cases),
     )

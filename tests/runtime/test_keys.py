@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
-import pytest
 
 import semimix_jax as sm
 from semimix_jax.infer import quantities
@@ -37,9 +36,9 @@ def test_programs_that_differ_have_other_keys_and_other_numbers_do_not():
     assert (len(set(keys)), keys[1]) == (4, keys[4])
 
 
-@pytest.mark.parametrize("family", [Disguised(), sm.Gaussian(Square())])
-def test_a_users_family_or_term_has_no_key(family):
-    assert key_text(tree_of(family)) is None
+def test_a_users_family_has_no_key_and_their_basis_leaves_no_code_in_a_program():
+    assert key_text(tree_of(Disguised())) is None
+    assert "Square" not in key_text(tree_of(sm.Gaussian(Square())))
 
 
 def test_only_the_packages_own_named_functions_have_a_key():

@@ -10,6 +10,7 @@ import statsmodels.api as statsmodels
 from zoo import ROWS, assert_close
 
 import semimix_jax as sm
+from semimix_jax.results.io import contents
 from semimix_jax.terms.basis import BasisTerm
 
 
@@ -115,15 +116,14 @@ def test_it_can_give_the_weights():
 
 
 @pytest.mark.slow
-def test_a_penalty_gives_the_penalised_maximum_and_its_sandwich():
+def test_a_penalty_gives_the_penalised_maximum_and_its_bayesian_errors():
     site = np.array(list("abcde"))[np.arange(ROWS) % 5]
     fit = sm.fit(sm.Mixture([sm.Poisson(Shrunk("site", 50.0))]), {"site": site, "y": COUNTS[0]}, "y")
     design, penalty = np.column_stack([np.ones(ROWS), site[:, None] == np.unique(site)]), np.diag([0.0] + [50.0] * 5)
     estimate, errors = (np.r_[entry["c0.rate"], entry["c0.rate[site]"]] for entry in (fit.params, fit.stderr()))
     rate = np.exp(design @ estimate)
     np.testing.assert_allclose(design.T @ (COUNTS[0] - rate), penalty @ estimate, atol=1e-4)
-    influences = np.linalg.solve(design.T * rate @ design + penalty, design.T * (COUNTS[0] - rate))
-    np.testing.assert_allclose(errors, np.linalg.norm(influences, axis=1), atol=1e-6)
+    np.testing.assert_allclose(errors**2, np.diag(np.linalg.inv(design.T * rate @ design + penalty)), rtol=1e-5)
 
 
 def test_functions_that_the_rows_cannot_tell_apart_are_refused():
@@ -151,17 +151,51 @@ def test_a_penalty_settles_a_level_that_a_series_lacks_and_no_penalty_leaves_it_
 def test_a_penalty_that_reads_a_variable_is_read_again_for_each_fit():
     ridge = [1.0]
 
-    class Tuned(Shrunk):
+    class Changing(Shrunk):
         def _penalty(self, size):
             return ridge[0] * np.eye(size)
 
     data = {"site": np.array(list("abcde"))[np.arange(ROWS) % 5], "y": COUNTS[0]}
-    sm.fit(sm.Mixture([sm.Poisson(Tuned("site", 0))]), data, "y")
+    sm.fit(sm.Mixture([sm.Poisson(Changing("site", 0))]), data, "y")
     ridge[0] = 50.0
     found, expected = (
-        sm.fit(sm.Mixture([sm.Poisson(term)]), data, "y") for term in (Tuned("site", 0), Shrunk("site", 50.0))
+        sm.fit(sm.Mixture([sm.Poisson(term)]), data, "y") for term in (Changing("site", 0), Shrunk("site", 50.0))
     )
     assert_close(found.params, expected.params)
+
+
+SITES = np.array(list("abcdefgh"))[np.arange(ROWS) % 8]
+
+
+@dataclass(frozen=True)
+class Tuned(Shrunk):
+    _is_tuned = True
+
+
+def test_a_tuned_penalty_has_one_fit_whatever_the_scale_of_its_matrix():
+    effects = np.linspace(-1, 1, 8)
+    data = {"site": SITES, "y": effects[np.arange(ROWS) % 8] + np.random.default_rng(1).normal(size=ROWS)}
+    weak, strong = (sm.fit(sm.Mixture([sm.Gaussian(Tuned("site", ridge))]), data, "y") for ridge in (1e-4, 1e4))
+    assert_close(weak.params, strong.params)
+    assert 6 < weak.edf["c0.mean[site]"] < 7
+    np.testing.assert_allclose(weak.params["c0.mean[site]"], effects, atol=0.35)
+
+
+def test_a_file_from_before_penalties_had_a_state_opens_whole(tmp_path, monkeypatch):
+    def as_in_version_3(entries):
+        return {name: values for name, values in entries.items() if not name.endswith(("/spreads", "/freedom"))}
+
+    model, export, recode = sm.Mixture([sm.Poisson(Shrunk("site", 5.0))]), contents.export_state, contents._recoded
+    fit, fits = sm.fit(model, {"site": SITES, "y": COUNTS[0]}, "y"), sm.fit_many(model, {"site": SITES}, COUNTS)
+    with monkeypatch.context() as patch:
+        patch.setattr(contents, "export_state", lambda *arguments: as_in_version_3(export(*arguments)))
+        patch.setattr(contents, "_recoded", lambda *arguments: as_in_version_3(recode(*arguments)))
+        fit.save(tmp_path / "fit"), fits.save(tmp_path / "fits")
+    for name, found in (("fit", fit), ("fits", fits)):
+        loaded = sm.load(tmp_path / name)
+        assert_close(loaded.params, found.params)
+        assert_close(loaded.stderr(), found.stderr())
+        np.testing.assert_array_equal(loaded.edf["c0.rate[site]"], 8)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ import numpy as np
 from semimix_jax.ask.checks.evidence import Evidence, Examined, Hits
 from semimix_jax.core.unknown import Unknown
 from semimix_jax.methods.hellinger.checks import explain_fault, signal_of
-from semimix_jax.methods.mixing.term import Mixing
+from semimix_jax.methods.mixing.density import MixingDensity
+from semimix_jax.methods.mixing.term import nodes_of
 from semimix_jax.methods.testing.family import Shifts
 
 _MOST_UNRESOLVED = 0.05
@@ -15,7 +16,7 @@ _FEWEST_SIGNALS = 3.0
 
 
 def piled_at_an_end(evidence: Evidence) -> Hits:
-    if (unknown := evidence.structure.find(Mixing)) is None:
+    if (unknown := evidence.structure.find(MixingDensity)) is None:
         return {}
     masses, units, hits = evidence.state[unknown.name], evidence.program.units, {}
     ends = units.value_to_user(unknown.domain, evidence.program.problem.mixing.nodes)
@@ -36,12 +37,12 @@ def explain_piled_at_an_end(examined: Examined, subject: tuple[Unknown, str], _:
 
 
 def coarse_grid(evidence: Evidence) -> Hits:
-    unknown = evidence.structure.find(Mixing)
+    unknown = evidence.structure.find(MixingDensity)
     return {} if unknown is None else {unknown: evidence.details["unresolved"] > _MOST_UNRESOLVED}
 
 
 def explain_coarse_grid(examined: Examined, unknown: Unknown, _: np.ndarray) -> Iterator[str]:
-    grid = np.asarray(unknown.declared_grid(examined.job.model))
+    grid = nodes_of(examined.job.model)
     yield (
         f"The grid of {unknown.name} is too coarse: {float(examined.report.details['unresolved']):.0%} of the rows fix "
         f"it more finely than the spacing of {grid[1] - grid[0]:.3g}, so their posterior means are pulled to grid "

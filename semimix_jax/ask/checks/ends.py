@@ -18,9 +18,11 @@ from semimix_jax.data.codings import Levels
 from semimix_jax.errors import listed
 from semimix_jax.infer.ends import at_a_limit, near_zero, with_linked_slopes
 from semimix_jax.infer.estimate import Estimate
+from semimix_jax.language.mixture import designs_of
+from semimix_jax.methods.kernels.checks import heights_of_curves
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.safe import anywhere, namespace
-from semimix_jax.terms.base import designs_of
+from semimix_jax.solve.em_rules import em_rules_of
 
 _SATURATED, _RUN_OFF = 12.0, 25.0  # on the link scale: as good as at the end of the range, and beyond any real value
 
@@ -82,7 +84,7 @@ def where_informed(find: Callable[[HasSolution], dict[End, AnyArray]]) -> Callab
     """
 
     def predicate(evidence: Evidence) -> Hits:
-        lost, is_test = evidence.without_rows, evidence.structure.em_rules.may_find_nothing
+        lost, is_test = evidence.without_rows, em_rules_of(evidence.structure).may_find_nothing
         return {
             end: mask & ~namespace(lost[end.unknown.name]).asarray(lost[end.unknown.name])
             for end, mask in find(evidence).items()
@@ -113,7 +115,7 @@ def _sentence(estimate: Estimate, end: End, hits: AnyArray) -> Iterator[str]:
     if not np.any(hits):
         return
     where = ""
-    if unknown.is_curve:
+    if np.ndim(hits):
         where = f" at {hits.sum()} of {np.sum(~unknown.in_empty_windows(estimate.empty))} grid points"
     if is_open_zero:
         yield (
@@ -145,14 +147,13 @@ def _sentence(estimate: Estimate, end: End, hits: AnyArray) -> Iterator[str]:
 
 def saturated(evidence: Evidence) -> Hits:
     """Whether any row has a parameter as good as at an end, as it must if predictors separate the rows."""
-    rows, found = evidence.program.problem.rows, []
-    for unknown in with_linked_slopes(evidence.structure):
-        value = evidence.state[unknown.name]
-        found.append(
-            abs(value) > _RUN_OFF
-            if unknown.is_curve
-            else (_depths(unknown, value, rows) > _SATURATED) & (rows.weights > 0)
-        )
+    rows, heights = evidence.program.problem.rows, heights_of_curves(evidence.structure, evidence.state)
+    found = (
+        heights[unknown] > _RUN_OFF
+        if unknown in heights
+        else (_depths(unknown, evidence.state[unknown.name], rows) > _SATURATED) & (rows.weights > 0)
+        for unknown in with_linked_slopes(evidence.structure)
+    )
     return {None: anywhere(found)}
 
 
@@ -209,8 +210,8 @@ def _separations(estimate: Estimate, unknown: Unknown) -> list[_Separation]:
     dataset, rows, value = estimate.job.dataset, estimate.program.problem.rows, estimate.state[unknown.name]
     declared, structure = designs_of(estimate.job.model)[unknown.design], estimate.job.structure
     named = list(map(repr, declared.predictors or declared.columns(dataset.columns))) or ["the intercept"]
-    if unknown.is_curve:
-        return list(map(_Separation, named)) if np.abs(value).max() > _RUN_OFF else []
+    if unknown in (heights := heights_of_curves(structure, estimate.state)):
+        return list(map(_Separation, named)) if heights[unknown] > _RUN_OFF else []
     used = np.flatnonzero(dataset.weights)
     design, found = rows.designs[unknown.design][:, used], list[_Separation]()
     for end, depth in enumerate(_depths(unknown, value, rows)[:, used]):

@@ -14,10 +14,11 @@ from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.core.evaluation import Evaluation
 from semimix_jax.core.problem import Solution, State
+from semimix_jax.core.ridge import allowing_for_clusters
 from semimix_jax.core.structure import WEIGHTS, Structure
 from semimix_jax.infer.estimate import Estimate
 from semimix_jax.methods.hellinger.checks import faults_of_a_test
-from semimix_jax.methods.kernels.cross_validation import Rules, rules_of
+from semimix_jax.methods.kernels.setup import Rules, rules_of
 from semimix_jax.methods.penalised.adequacy import residual_patterns
 from semimix_jax.numerics.arrays import AnyArray, Flag, Scalar
 from semimix_jax.runtime.search import Report, can_merge, component_rows, merge_loss, overlap
@@ -88,14 +89,16 @@ class Evidence(NamedTuple):
         if estimator.reduced is None or estimator.structure.alike:
             objective = details["objective"] if estimator.is_likelihood and details else -evaluation._labelling.merit
             log_likelihood = evaluation.frequency @ program.log_jacobian() - objective
-        rows, details = bounded_component_rows(evaluation), details | residual_patterns(evaluation)
-        details |= evaluation._labelling.details
+        rows, details = bounded_component_rows(evaluation), details | evaluation._labelling.details
+        details |= residual_patterns(evaluation, allowing_for_clusters(evaluation))
         if can_merge(program):
             rows = component_rows(evaluation)
             details = details | merge_loss(program, state, log_likelihood, rows, overlap(evaluation))
         found = (rows, estimator.penalty(evaluation), log_likelihood, details)
         doubts = faults_of_a_test(program, state, details.get("objective"), rows), has_notes
-        return cls(program, state, program.windows(state)[1], solution.converged, *found, rules, undersmooth, *doubts)
+        return cls(
+            program, state, program.empty_windows(state), solution.converged, *found, rules, undersmooth, *doubts
+        )
 
     @property
     def structure(self) -> Structure:

@@ -13,14 +13,15 @@ import numpy as np
 from jaxtyping import Float
 
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.compiler.rank import compared_functions, has_terms_to_tell_apart
+from semimix_jax.compiler.rank import has_terms_to_tell_apart
 from semimix_jax.core.problem import Rows
 from semimix_jax.data.dataset import Dataset
+from semimix_jax.language.mixture import designs_of
 from semimix_jax.methods.kernels.concurvity import MOST_CONCURVITY, concurvities, imitating_functions
+from semimix_jax.methods.kernels.rank import compared_functions
 from semimix_jax.numerics.arrays import Flag
 from semimix_jax.numerics.linear_algebra import eigh
 from semimix_jax.numerics.padding import pad_rows
-from semimix_jax.terms.base import designs_of
 
 _LEAST_KEPT = 1e-4  # the checks of rank refuse ratios far below this
 _SAFETY = 2.0  # concurvity is measured on each series' own ranks, which differ a little from the template's
@@ -42,7 +43,7 @@ class Witnesses(NamedTuple):
     def of(cls, template: Job) -> "Witnesses | None":
         """None if no check depends on the rows, or if the series have their own columns and so their own checks."""
         model, structure, dataset = template.model, template.structure, template.dataset
-        if template.own or not (has_terms_to_tell_apart(model) or structure.penalised or structure.has_terms_in_sums):
+        if template.own or not (has_terms_to_tell_apart(model) or structure.has_terms_in_sums):
             return None
         rows, designs = dataset.take(dataset.used), designs_of(model)
         own = (

@@ -8,9 +8,11 @@ from jax import Array
 from semimix_jax.ask.checks.ends import at_the_floor
 from semimix_jax.ask.checks.evidence import Evidence, Examined, Hits
 from semimix_jax.compiler.options import dtype_of
+from semimix_jax.core.formula import formula_of
 from semimix_jax.core.unknown import Unknown
 from semimix_jax.numerics.arrays import Flag, Scalar
 from semimix_jax.numerics.safe import anywhere, namespace
+from semimix_jax.solve.em_rules import em_rules_of
 from semimix_jax.solve.estimator import COLLAPSE_PENALTY
 
 _WORTH_OF_A_COMPONENT = 3.0  # of log-likelihood, beyond its degrees of freedom
@@ -25,8 +27,7 @@ def explain_not_converged(examined: Examined, *_: object) -> Iterator[str]:
     has_stalled = steps < examined.job.options.max_steps
     remedies = {
         "fewer components": len(structure.spread_out) > 1,
-        "a larger bandwidth": bool(structure.curves),
-        "fewer predictors": any(unknown.design is not None for unknown in structure.formulas),
+        **{remedy: True for unknown in structure.formulas for remedy in formula_of(unknown).remedies(unknown)},
         "dtype='float64'": dtype_of(examined.job.options) == "float32",
         "other values in start=": has_stalled,
         "a higher max_steps=": not has_stalled,
@@ -45,7 +46,7 @@ def explain_impossible_rows(examined: Examined, *_: object) -> Iterator[str]:
 
 def _faults(evidence: Evidence) -> dict[str, Flag]:
     """At most one fault of the components: the first that applies. A test's signal has checks of its own."""
-    if evidence.structure.em_rules.may_find_nothing:
+    if em_rules_of(evidence.structure).may_find_nothing:
         return {}
     xp = namespace(evidence.penalty)
     has_no_rows, penalty = anywhere(evidence.without_rows.values()), xp.asarray(evidence.penalty)
@@ -99,7 +100,7 @@ def spare_component(evidence: Evidence) -> Hits:
 
     def freedom(unknowns: Iterable[Unknown]) -> Scalar:
         return sum(
-            u.freedom(evidence.program, state) * _free_numbers(u, state[u.name]) - u.constraint_count()
+            evidence.program.freedom(u, state) * _free_numbers(u, state[u.name]) - u.form.constraint_count(u)
             for u in unknowns
         )
 
@@ -112,11 +113,7 @@ def spare_component(evidence: Evidence) -> Hits:
 
 
 def _free_numbers(unknown: Unknown, value: Array) -> int:
-    """As `coefficient_count`, from the state alone."""
-    shape = value.shape[: -1 if unknown.is_curve else None]
-    return (
-        1 if unknown.borrows_slopes or unknown.is_penalised else unknown.link.free_directions(unknown, shape).shape[1]
-    )
+    return unknown.form.count(unknown, 1 if unknown.design is None else unknown.site_shape(value)[-1])
 
 
 def explain_spare_component(examined: Examined, *_: object) -> Iterator[str]:

@@ -7,15 +7,15 @@ import numpy as np
 from semimix_jax.ask.checks.data import concurvity_sentences
 from semimix_jax.ask.checks.ends import closed_end_sentences, open_end_sentences, separation_sentences
 from semimix_jax.compiler.options import dtype_of
-from semimix_jax.core.unknown import Unknown, smoothers_of
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.errors import listed
 from semimix_jax.infer.estimate import Estimate
 from semimix_jax.infer.gradients import Jacobian
 from semimix_jax.infer.support import Support, on_closed_ends
-from semimix_jax.methods.kernels.checks import remedy_for_thin_windows
+from semimix_jax.language.mixture import designs_of
+from semimix_jax.methods.kernels.checks import remedies_for_thin_windows
 from semimix_jax.numerics.arrays import StateMask, ValueMask
-from semimix_jax.terms.base import designs_of
 
 Names = Callable[[np.ndarray], list[str]]  # what to call those of some quantities that a mask picks
 
@@ -103,6 +103,5 @@ def _remedy_for_few_cases(estimate: Estimate, unknowns: Sequence[Unknown], clust
         )
     elif columns:
         remedies.append("Pool rare levels, and look for outlying predictors.")
-    for number in smoothers_of(unknowns):
-        remedies.append(remedy_for_thin_windows(job, number))
+    remedies += remedies_for_thin_windows(job, unknowns)
     return " ".join(dict.fromkeys(remedies)) or "Bring more rows, or use fewer components."

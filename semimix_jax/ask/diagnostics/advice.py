@@ -1,7 +1,8 @@
 """The model to try for each kind of misfit, given the one that was fitted."""
 
 from semimix_jax.ask.diagnostics.residuals import Covariate, Neighbours, Residuals
-from semimix_jax.terms.base import columns_read, is_penalised, parts_of, predictors, window_of
+from semimix_jax.language.mixture import labels_of
+from semimix_jax.terms.base import Term, columns_read, parts_of, predictors
 
 
 def for_shape(cases: Residuals) -> str:
@@ -56,12 +57,12 @@ def for_pattern(cases: Residuals, covariate: Covariate, *, of_spread: bool) -> s
 
 
 def for_dependence(cases: Residuals, neighbours: Neighbours) -> str:
-    return cases.estimate.job.structure.labels._for_dependence(_with_clusters(cases, neighbours))
+    return labels_of(cases.estimate.job.model)._for_dependence(_with_clusters(cases, neighbours))
 
 
 def after_dependence(cases: Residuals, neighbours: Neighbours) -> str:
     """What precedes the advice of the other tests."""
-    remedy = cases.estimate.job.structure.labels._first_remedy(_with_clusters(cases, neighbours))
+    remedy = labels_of(cases.estimate.job.model)._first_remedy(_with_clusters(cases, neighbours))
     return f"The rows are dependent, which alone can cause this. First {remedy}, and check again. If it remains:"
 
 
@@ -76,13 +77,13 @@ def along(covariate: Covariate) -> str:
 
 
 def _is_smooth(form: object) -> bool:
-    return bool(window_of(form)) or is_penalised(form)
+    return isinstance(form, Term) and form._is_flexible
 
 
 def _keys(cases: Residuals, *, of_spread: bool) -> tuple[str, ...]:
     """The parameters that set the components' means, or their spreads."""
     structure = cases.estimate.job.structure
-    names = [family._spread if of_spread else family._location for family in structure.families]
+    names = [family._spread if of_spread else family._location for family in cases.estimate.job.model.families]
     return tuple(structure.key(component, name) for component, name in enumerate(names) if name)
 
 

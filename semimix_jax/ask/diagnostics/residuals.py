@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from semimix_jax.ask import points, residuals
+from semimix_jax.ask import residuals
 from semimix_jax.ask.neighbours import consecutive, is_ordered, panel_of, unmodelled_times
 from semimix_jax.ask.outliers import outlying_rows
 from semimix_jax.compiler.lowering import Job
-from semimix_jax.core.cases import Cases
 from semimix_jax.data.codings import Coding, Levels, infer_coding
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import canonical_order, single_cases
@@ -90,7 +89,7 @@ class Residuals:
     places: Int[np.ndarray, " cases"]
 
     @classmethod
-    def of(cls, estimate: Estimate, seed: int) -> "Cases":
+    def of(cls, estimate: Estimate, seed: int) -> "Residuals":
         estimate = _without_outliers(estimate)
         dataset, random = estimate.job.dataset, residuals.generator(seed)
         order = canonical_order(dataset)
@@ -157,9 +156,8 @@ class Residuals:
         job, dataset = self.estimate.job, self.estimate.job.dataset
         roles = needed_columns(job.model, dataset.columns)
         asked = list(map(_checked_name, others if isinstance(others, list | tuple) else [others]))
-        periods = {window.covariate: window.period for window in job.model.windows if window.period}
-        for design, transform in points.designs_in(job, job.model.forms.values()).items():
-            periods |= {name: period for name, period in zip(design.axes(transform), design.periods) if period}
+        grids = (grid for view in self.estimate.views.values() for grid in view.grids)
+        periods = {grid.axis.label: grid.period for grid in grids if grid.period}
         for name in dict.fromkeys([*(name for name, role in roles.items() if role != "group"), *asked]):
             values, coding = _column(dataset, name)
             if roles.get(name) == "group" and not isinstance(coding, Levels):  # numbers that are only labels

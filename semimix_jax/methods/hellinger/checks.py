@@ -103,7 +103,7 @@ def _of_place(program: Program, state: State, rows: AnyArray, signal: int) -> tu
     values = problem.constants | problem.rows.known | {key: state[u.name] for u in plain for key in u.keys}
     family, params = structure.families[null], parameters_of(structure, null, values)
     location, spread = family.parameter_that("shifts"), family.parameter_that("is_spread")
-    if not (location and spread and len(params) == len(family.domains) and has_one_center(program, signal)):
+    if not (location and spread and len(params) == len(family.domains) and has_one_center(structure, problem, signal)):
         return np.False_, np.False_
     offset = xp.median((values[structure.key(signal, "center")] - params[location]) / params[spread])
     away, weights = (params[location] - problem.rows.filled) / params[spread] * xp.sign(offset), problem.rows.weights

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,29 +17,23 @@ from jax import Array
 
 from semimix_jax import domains
 from semimix_jax.core.distribution import Distribution
-from semimix_jax.core.em_rules import EMRules
-from semimix_jax.core.evaluation import Evaluation, parameters_of
-from semimix_jax.core.parametrisation import Needs, Parametrisation
+from semimix_jax.core.evaluation import Evaluation, UnknownDensity, parameters_of
 from semimix_jax.core.problem import Problem, State
+from semimix_jax.core.structure import Structure
 from semimix_jax.core.units import Units
-from semimix_jax.core.unknown import Guess, Unknown
+from semimix_jax.core.unknown import Guess, Needs, Unknown
 from semimix_jax.errors import ModelError
+from semimix_jax.language.mixture import Mixture
 from semimix_jax.methods.hellinger.tabulated import Tabulated
 from semimix_jax.numerics.arrays import AnyArray, ByRow, Scalar
 from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.numerics.smoothing.density import LATTICE_POINTS, bin_linearly
 from semimix_jax.numerics.smoothing.kernels import kernel_constants
+from semimix_jax.solve.em_rules import EMRules
 from semimix_jax.terms.base import is_same_in_all_rows
 
-if TYPE_CHECKING:
-    from semimix_jax.compiler.options import Options
-    from semimix_jax.compiler.program import Program
-    from semimix_jax.data.dataset import Dataset
-    from semimix_jax.language.mixture import Mixture
-
-
 BANDWIDTH = "/bandwidth"  # after the name of a kernel estimate
-_GIVEN_BANDWIDTH = "/given bandwidth"  # among the constants; 0 if there is none
+GIVEN_BANDWIDTH = "/given bandwidth"  # among the constants; 0 if there is none
 
 KERNEL_POINTS, POINTS_PER_BANDWIDTH = 128, 3  # the table of a kernel estimate reaches about 12 spreads
 
@@ -49,12 +43,12 @@ _TAIL_ROWS = 2.0  # spread widely, they keep the score tame where real rows are 
 _FADING_POINTS = 16  # rows fade out towards the table's end, so that none jumps off it
 
 
-def declare_density(model: Mixture, component: int, tie: str | None) -> dict[Hashable, Unknown]:
+def declare_density(name: str, component: int, tie: str | None, *, has_profile: bool) -> dict[Hashable, Unknown]:
     """The unknowns of a component's density. Those with one `tie` become one."""
-    key = f"{model.names[component]}.density"
+    key = f"{name}.density"
     shared_as = key if tie is None else ("density", tie)
     density = Unknown(key, KernelDensity(), domains.NONNEGATIVE, (key,), ((component, "density"),))
-    if has_a_profile(model):
+    if has_profile:
         return {shared_as: replace(density, form=ProfiledDensity())}
     return {shared_as: density, (shared_as, BANDWIDTH): Unknown(key + BANDWIDTH, KernelBandwidth(), domains.SCALE, ())}
 
@@ -67,18 +61,18 @@ def has_a_profile(model: Mixture) -> bool:
     return len(unknown) == 1 < len(model.names) and is_continuous and are_alike
 
 
-def has_one_center(program: Program, component: int) -> bool:
+def has_one_center(structure: Structure, problem: Problem, component: int) -> bool:
     """Whether a symmetric component's centre is the same in all rows."""
-    key = program.estimator.structure.key(component, "center")
-    unknown = program.estimator.structure.supplier(key)
-    return key in program.problem.constants if unknown is None else unknown.is_constant
+    key = structure.key(component, "center")
+    unknown = structure.supplier(key)
+    return key in problem.constants if unknown is None else unknown.is_constant
 
 
 @dataclass(frozen=True)
-class SymmetricDensity(Parametrisation):
+class SymmetricDensity(UnknownDensity):
     """What the two kinds share."""
 
-    _is_derived = True
+    is_derived = True
 
     def spacing(self, unknown: Unknown, problem: Problem, state: State) -> Array:
         """The distance between neighbouring heights, in standard units."""
@@ -88,38 +82,44 @@ class SymmetricDensity(Parametrisation):
         """That of the density estimate, in standard units."""
         raise NotImplementedError
 
-    def _to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+    def to_user(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
         return namespace(value).concatenate([value[..., :0:-1], value], axis=-1) / units.scale
 
-    def _to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
+    def to_standard(self, unknown: Unknown, value: AnyArray, units: Units) -> AnyArray:
         return value[len(value) // 2 :] * units.scale
 
-    def _freedom(self, unknown: Unknown, program: Program, state: State) -> Scalar:
+    def freedom(self, unknown: Unknown, problem: Problem, units: Units, state: State) -> Scalar:
         """That of a curve over the distances that hold nearly all the mass."""
-        xp, problem = namespace(state[unknown.name]), program.problem
+        xp = namespace(state[unknown.name])
         reached = xp.cumsum(state[unknown.name])
         step = self.spacing(unknown, problem, state) / self.bandwidth(unknown, problem, state)
         return xp.maximum(1.0, kernel_constants("gaussian").freedom * step * xp.sum(reached < 0.999 * reached[-1]))
 
-    def _fitted_grids(self, unknown: Unknown, program: Program, state: State) -> dict[str, AnyArray]:
+    def fitted_grids(
+        self, unknown: Unknown, structure: Structure, problem: Problem, units: Units, state: State
+    ) -> dict[str, AnyArray]:
         """Responses; or where the centre varies, distances from that."""
-        structure, units, reach = program.estimator.structure, program.units, len(state[unknown.name]) - 1
-        distances = units.scale * self.spacing(unknown, program.problem, state) * np.arange(-reach, reach + 1)
+        reach = len(state[unknown.name]) - 1
+        distances = units.scale * self.spacing(unknown, problem, state) * np.arange(-reach, reach + 1)
         grids = dict.fromkeys(unknown.keys, distances)
         for key, (component, _) in zip(unknown.keys, unknown.uses):
-            if has_one_center(program, component):
+            if has_one_center(structure, problem, component):
                 supplier = structure.supplier(name := structure.key(component, "center"))
-                center = state[supplier.name] if supplier else program.problem.constants[name]
+                center = state[supplier.name] if supplier else problem.constants[name]
                 grids[key] = distances + (units.center + units.scale * center)
         return grids
 
-    def _density(self, unknown: Unknown, key: str, program: Program, state: State, at: ByRow) -> ByRow:
-        (component, _), scale = unknown.uses[unknown.keys.index(key)], program.units.scale
-        distribution = cast(Tabulated, program.evaluate(state).distribution(component))
-        y = program.problem.rows.filled if has_one_center(program, component) else distribution.mean() + at / scale
+    def density(self, unknown: Unknown, key: str, evaluation: Evaluation, units: Units, at: ByRow) -> ByRow:
+        (component, _), scale = unknown.uses[unknown.keys.index(key)], units.scale
+        distribution = cast(Tabulated, evaluation.distribution(component))
+        y = (
+            evaluation.problem.rows.filled
+            if has_one_center(evaluation.structure, evaluation.problem, component)
+            else distribution.mean() + at / scale
+        )
         return distribution.density(y) / scale
 
-    def _density_axis(self, key: str, response: str) -> str:
+    def density_axis(self, key: str, response: str) -> str:
         return response
 
 
@@ -127,7 +127,7 @@ class SymmetricDensity(Parametrisation):
 class ProfiledDensity(SymmetricDensity):
     """On the lattice of a Hellinger fit, which finds it anew for each value of the other unknowns."""
 
-    _needs = Needs(
+    needs = Needs(
         ("mphd", "mphd-alternating"),
         reason="a component's density is unknown",
         obstacle="a Symmetric has no likelihood to maximise",
@@ -139,31 +139,24 @@ class ProfiledDensity(SymmetricDensity):
     def bandwidth(self, unknown: Unknown, problem: Problem, state: State) -> Array:
         return problem.lattice.bandwidth
 
-    def _distribution(
+    def distribution(
         self, unknown: Unknown, evaluation: Evaluation, component: int, values: dict[str, ByRow]
     ) -> Distribution:
         params = parameters_of(evaluation.structure, component, values)
         return Tabulated(params, evaluation.problem.lattice.spacing, evaluation.state[unknown.name])
 
-    def _simulated(self, unknown: Unknown, given: object, program: Program) -> tuple[Program, State]:
+    def simulated(self, unknown: Unknown, given: object, problem: Problem, units: Units) -> tuple[Problem, State]:
         spacing, heights = _tabulated(unknown.name, given)
-        problem = program.problem.with_setup(spacing=spacing / program.units.scale)
-        return program.with_problem(problem), {unknown.name: heights}
-
-
-class _KernelRules(EMRules):
-    def merit(self, evaluation: Evaluation) -> None:
-        """The fixed point is no maximum of the likelihood."""
-        return None
+        problem = problem.with_setup(spacing=spacing / units.scale)
+        return problem, {unknown.name: heights}
 
 
 @dataclass(frozen=True)
-class KernelDensity(SymmetricDensity):
+class KernelDensity(SymmetricDensity, EMRules):
     """A kernel estimate from the components' weighted residuals and their mirror images."""
 
-    _sweep_step = "symmetrised kernel estimate"
-    _em_rules = _KernelRules()
-    _needs = Needs(
+    sweep_step = "symmetrised kernel estimate"
+    needs = Needs(
         ("em",),
         reason="a Hellinger distance serves one Symmetric on rows that are all alike, so this is a kernel EM",
         obstacle="this unknown density is found by EM",
@@ -175,31 +168,31 @@ class KernelDensity(SymmetricDensity):
     def bandwidth(self, unknown: Unknown, problem: Problem, state: State) -> Array:
         return state[unknown.name + BANDWIDTH]
 
-    def _constants(self, unknown: Unknown, model: Mixture, units: Units, options: Options) -> dict[str, Scalar]:
-        return {_GIVEN_BANDWIDTH: np.float64(options.density_bandwidth or 0.0)}
+    def merit(self, evaluation: Evaluation) -> None:
+        """A kernel estimate is no M-step, so the likelihood cannot judge a jump."""
 
-    def _constant_domains(self, unknown: Unknown) -> dict[str, domains.Domain]:
-        return {_GIVEN_BANDWIDTH: domains.SCALE}
+    def constant_domains(self, unknown: Unknown) -> dict[str, domains.Domain]:
+        return {GIVEN_BANDWIDTH: domains.SCALE}
 
-    def _start(self, unknown: Unknown, problem: Problem, guess: Guess) -> State:
+    def start(self, unknown: Unknown, problem: Problem, guess: Guess) -> State:
         """A normal density."""
         bandwidth = _bandwidth(problem, guess.sd * _rule(problem.rows.weights.sum()))
         distances = jnp.arange(KERNEL_POINTS) * bandwidth / POINTS_PER_BANDWIDTH
         heights = jnp.exp(-0.5 * (distances / guess.sd) ** 2) / (guess.sd * math.sqrt(2 * math.pi))
         return {unknown.name: heights, unknown.name + BANDWIDTH: bandwidth}
 
-    def _distribution(
+    def distribution(
         self, unknown: Unknown, evaluation: Evaluation, component: int, values: dict[str, ByRow]
     ) -> Distribution:
         params, state = parameters_of(evaluation.structure, component, values), evaluation.state
         return Tabulated(params, self.spacing(unknown, evaluation.problem, state), state[unknown.name], True)
 
-    def _simulated(self, unknown: Unknown, given: object, program: Program) -> tuple[Program, State]:
+    def simulated(self, unknown: Unknown, given: object, problem: Problem, units: Units) -> tuple[Problem, State]:
         spacing, heights = _tabulated(unknown.name, given)
-        bandwidth = POINTS_PER_BANDWIDTH * spacing / program.units.scale
-        return program, {unknown.name: heights, unknown.name + BANDWIDTH: bandwidth}
+        bandwidth = POINTS_PER_BANDWIDTH * spacing / units.scale
+        return problem, {unknown.name: heights, unknown.name + BANDWIDTH: bandwidth}
 
-    def _reestimated(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> State:
+    def reestimated(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> State:
         """The bandwidth follows a robust spread of the residuals."""
         distances = jnp.concatenate(
             [jnp.abs(evaluation.responses[c] - evaluation.distribution(c).mean()) for c, _ in unknown.uses]
@@ -211,9 +204,7 @@ class KernelDensity(SymmetricDensity):
         spacing, steps = bandwidth / POINTS_PER_BANDWIDTH, jnp.arange(KERNEL_POINTS)
         fading = jnp.minimum((KERNEL_POINTS - 1 - steps) / _FADING_POINTS, 1)
         # Drawn in, the residuals leave room for the kernel's own variance.
-        shrinkage = jnp.where(
-            evaluation.problem.constants[_GIVEN_BANDWIDTH] > 0, 1, jax.lax.rsqrt(1 + _rule(rows) ** 2)
-        )
+        shrinkage = jnp.where(evaluation.problem.constants[GIVEN_BANDWIDTH] > 0, 1, jax.lax.rsqrt(1 + _rule(rows) ** 2))
         counts = bin_linearly(shrinkage * distances / spacing, weights, KERNEL_POINTS) * fading
         # Binning and the spline add half a squared spacing of variance between them.
         variance = POINTS_PER_BANDWIDTH**2 - 0.5
@@ -230,13 +221,10 @@ class KernelDensity(SymmetricDensity):
 
 
 @dataclass(frozen=True)
-class KernelBandwidth(Parametrisation):
+class KernelBandwidth(UnknownDensity):
     """That of a `KernelDensity`, which starts and updates it."""
 
-    _sweep_step = ""
-
-    def _coefficient_count(self, unknown: Unknown, model: Mixture, dataset: Dataset) -> int:
-        return 0
+    sweep_step = ""
 
 
 def _rule(rows: Array) -> Array:
@@ -244,7 +232,7 @@ def _rule(rows: Array) -> Array:
 
 
 def _bandwidth(problem: Problem, by_rule: Array) -> Array:
-    given = problem.constants[_GIVEN_BANDWIDTH]
+    given = problem.constants[GIVEN_BANDWIDTH]
     return jnp.where(given > 0, given, jnp.maximum(by_rule, problem.floor))
 
 

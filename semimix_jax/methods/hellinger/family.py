@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
+import numpy as np
 from jax import Array
 
 from semimix_jax import domains
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.errors import ModelError
 from semimix_jax.families.base import Family, parameter
+from semimix_jax.methods.hellinger.density import GIVEN_BANDWIDTH, declare_density
+from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.terms.base import Form, is_known, is_same_in_all_rows, is_tied_constant
 
 _MOST_SHIFTS = 3  # Hunter, Wang & Hettmansperger (2007)
@@ -35,6 +39,12 @@ class Symmetric(Family):
 
     def expectation(self, center: Array) -> Array:
         return center
+
+    def _declare(self, name: str, component: int, *, has_profile: bool) -> dict[Hashable, Unknown]:
+        return declare_density(name, component, self.tie, has_profile=has_profile)
+
+    def _constants(self, density_bandwidth: float | None) -> dict[str, Scalar]:
+        return {GIVEN_BANDWIDTH: np.float64(density_bandwidth or 0.0)}
 
     def _check_among(self, name: str, components: Mapping[str, Family]) -> None:
         unknown = [family for family in components.values() if isinstance(family, Symmetric)]

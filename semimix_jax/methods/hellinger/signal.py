@@ -5,10 +5,14 @@ right and left sides. `estimate` is the density estimate, `known` the known comp
 `signal` the symmetric density times its weight.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+
+from semimix_jax.numerics.safe import carried
 
 FAINT = 1e-10  # added to densities, so that their second derivatives stay within float32
 _MOST_STEPS = 50  # of Newton's method, which needs about six
@@ -50,16 +54,19 @@ def search_signal(estimate: Array, known: Array, mass: Array, width: Array) -> A
         one_side, together = level * roots**2 - known, level * both_sides - jnp.maximum(known[0], known[1])
         return jnp.maximum(jnp.maximum(one_side[0], one_side[1]), jnp.maximum(together, 0))
 
-    def advance(carry: tuple) -> tuple:
-        steps, signal, level, _ = carry
-        intercept, slope = _linearise(roots, known, signal)
-        new, new_level = _balance(intercept, slope, intercept + slope * level > 0, mass, width)
-        new = jnp.maximum(new, at_least(new_level))
-        return steps + 1, new, new_level, jnp.abs(new - signal) @ width / mass
+    def newton_step(last: Any) -> Any:
+        intercept, slope = _linearise(roots, known, last.signal)
+        signal, level = _balance(intercept, slope, intercept + slope * last.level > 0, mass, width)
+        signal = jnp.maximum(signal, at_least(level))
+        change = jnp.abs(signal - last.signal) @ width / mass
+        return last._replace(steps=last.steps + 1, signal=signal, level=level, change=change)
 
     level = (mass / 2 + (known[0] + known[1]) @ width) / (both_sides @ width)
-    accuracy, begin = jnp.finfo(level.dtype).eps ** 0.55, (0, at_least(level), level, jnp.ones_like(level))
-    return jax.lax.while_loop(lambda c: (c[0] < _MOST_STEPS) & (c[3] > accuracy), advance, begin)[1]
+    accuracy = jnp.finfo(level.dtype).eps ** 0.55
+    first = carried(steps=0, signal=at_least(level), level=level, change=jnp.ones_like(level))
+    return jax.lax.while_loop(
+        lambda last: (last.steps < _MOST_STEPS) & (last.change > accuracy), newton_step, first
+    ).signal
 
 
 def polish_signal(estimate: Array, known: Array, mass: Array, width: Array, guess: Array) -> tuple[Array, Array]:

@@ -19,13 +19,14 @@ from jaxtyping import Float
 
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
-from semimix_jax.core.coordinates import SiteCoordinates
 from semimix_jax.core.problem import State
 from semimix_jax.methods.kernels.expected import Moments, inverse, moments, require_one_smoother
+from semimix_jax.methods.kernels.sites import SiteCoordinates
 from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.policy import CPU
 from semimix_jax.numerics.safe import is_traced, namespace, ratio, tiny
 from semimix_jax.numerics.smoothing.kernels import kernel_constants
+from semimix_jax.terms.local import positions_along
 
 
 def window_sums(program: Program, state: State, number: int) -> tuple[Any, Any, Any]:
@@ -35,7 +36,7 @@ def window_sums(program: Program, state: State, number: int) -> tuple[Any, Any, 
         windows = program.evaluate(state).windows[number]
         (nearest,) = jax.vjp(windows.interpolate, windows.grid)[1](rows.weights)
         return windows.total(rows.weights), windows.squared_total(rows.weights), nearest
-    at, copies = np.unique(program.problem.positions(number, state), return_inverse=True)
+    at, copies = np.unique(positions_along(program.problem, number, state), return_inverse=True)
     weights, grid, sums = np.bincount(copies, rows.weights), smoother.grid, np.zeros((2, len(smoother.grid)))
     for block in np.array_split(np.arange(len(at)), 1 + len(at) * len(grid) // CPU.cells):
         kernel = smoother.weights(at[block], grid)

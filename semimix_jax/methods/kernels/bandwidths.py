@@ -10,8 +10,10 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.core.problem import State
 from semimix_jax.data.resampling import fold_shares
 from semimix_jax.methods.kernels.asymptotics import Asymptotics, require_room_for_bias
-from semimix_jax.methods.kernels.cross_validation import UNDERSMOOTHING_RATE, WIDEST, apply_rules, rules_of, solved
+from semimix_jax.methods.kernels.cross_validation import UNDERSMOOTHING_RATE, WIDEST, apply_rules, solved
 from semimix_jax.methods.kernels.expected import moments_in_trace, require_one_smoother
+from semimix_jax.methods.kernels.setup import rules_of
+from semimix_jax.methods.kernels.windows import with_smoother
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.padding import pad_rows
 from semimix_jax.numerics.safe import namespace
@@ -47,7 +49,7 @@ def choose_bandwidths(job: Job, given: State) -> tuple[Job, dict[str, np.ndarray
         chosen, searches = job.run(apply_rules, program, state, rules, splits_of(job), options.undersmooth)
         bandwidths = [smoother.bandwidth for smoother in chosen.problem.smoothers]
     for number, bandwidth in enumerate(bandwidths):
-        program = program.with_smoother(number, bandwidth=np.float64(bandwidth))
+        program = with_smoother(program, number, bandwidth=np.float64(bandwidth))
     labels, spans = program.window_labels, program.units.spans
     selection = {
         labels[k]: np.stack([search.candidates * spans[k], search.scores])[:, ~np.isnan(search.scores)]

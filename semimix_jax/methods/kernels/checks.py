@@ -1,6 +1,6 @@
 """Doubts about a smoother's windows and its bandwidth. Each predicate's subject is the smoother's number."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -8,11 +8,15 @@ from semimix_jax.ask.checks.evidence import Evidence, Examined, Hits
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
 from semimix_jax.core.problem import State
+from semimix_jax.core.structure import Structure
+from semimix_jax.core.unknown import Unknown, smoothers_of
 from semimix_jax.data.codings import Numbers
 from semimix_jax.data.describe import quantiles
 from semimix_jax.methods.kernels.asymptotics import effective_rows
-from semimix_jax.methods.kernels.cross_validation import UNDERSMOOTHING_RATE, Rules, candidate_bandwidths, rules_of
-from semimix_jax.numerics.arrays import AnyArray, Flag
+from semimix_jax.methods.kernels.cross_validation import UNDERSMOOTHING_RATE, candidate_bandwidths
+from semimix_jax.methods.kernels.setup import Rules, rules_of
+from semimix_jax.numerics.arrays import AnyArray, Flag, Scalar
+from semimix_jax.terms.local import positions_along
 
 _SKEWED = 4.0  # how many times further a covariate reaches on one side of its median than on the other
 
@@ -56,7 +60,11 @@ def beyond_the_grid(evidence: Evidence) -> Hits:
 
 def _share_beyond(evidence: Evidence, number: int) -> AnyArray:
     problem = evidence.program.problem
-    grid, at, used = problem.smoothers[number].grid, problem.positions(number, evidence.state), problem.rows.weights > 0
+    grid, at, used = (
+        problem.smoothers[number].grid,
+        positions_along(problem, number, evidence.state),
+        problem.rows.weights > 0,
+    )
     return (used & ((at < grid[0]) | (at > grid[-1]))).sum() / used.sum()
 
 
@@ -122,3 +130,12 @@ def remedy_for_thin_windows(job: Job, number: int) -> str:
             other = "its logarithm or its ranks" if lowest > 0 and highest - median > median - lowest else "its ranks"
             return f"{name!r} is skewed: smooth along {other} instead, or use a larger bandwidth."
     return "Use a larger bandwidth, or a grid that keeps to where the rows are."
+
+
+def remedies_for_thin_windows(job: Job, unknowns: Iterable[Unknown]) -> list[str]:
+    return [remedy_for_thin_windows(job, number) for number in smoothers_of(unknowns)]
+
+
+def heights_of_curves(structure: Structure, state: State) -> dict[Unknown, Scalar]:
+    """The largest size of each one's coefficients, by which a curve is judged to have run off."""
+    return {curve: abs(state[curve.name]).max() for curve in structure.curves}

@@ -12,8 +12,8 @@ import numpy as np
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.resampling import systematic_sample
-from semimix_jax.terms.base import curves_of, parts_of, predictors
-from semimix_jax.terms.local import Local, axis_of
+from semimix_jax.terms.base import parts_of, predictors
+from semimix_jax.terms.local import Local, curves_of
 
 _WAVES = 6  # stand for a curve
 _MOST_ROWS = 2000
@@ -46,7 +46,7 @@ def concurvities(job: Job, dataset: Dataset) -> list[Concurvity]:
     found, rows = [], None
     for base in (u for u in job.structure.formulas if u.base is None and u.addends):
         form = job.model.forms[base.keys[-1]]
-        curves = {f"{base.name}[{label}]": c for label, c in curves_of(form).items() if not axis_of(c).is_estimated}
+        curves = {f"{base.name}[{label}]": c for label, c in curves_of(form).items() if not c.axis.is_estimated}
         if len(curves) + bool(slopes := list(predictors(form))) < 2:
             continue
         if rows is None:
@@ -67,7 +67,7 @@ def imitating_functions(job: Job, rows: Dataset) -> Iterator[np.ndarray]:
     yield np.ones((1, len(rows)))
     for form in filter(parts_of, dict.fromkeys(job.model.forms.values())):
         yield rows.design(predictors(form))
-        yield from (_waves(rows, curve).T for curve in curves_of(form).values() if not axis_of(curve).is_estimated)
+        yield from (_waves(rows, curve).T for curve in curves_of(form).values() if not curve._axis.is_estimated)
 
 
 def _waves(rows: Dataset, curve: Local) -> np.ndarray:

@@ -13,15 +13,17 @@ from jaxtyping import Bool, Float, Int
 from semimix_jax.compiler.program import Program
 from semimix_jax.core.evaluation import Evaluation
 from semimix_jax.core.problem import State
-from semimix_jax.language.mixture import Mixture
+from semimix_jax.methods.kernels.setup import Rules
+from semimix_jax.methods.kernels.windows import scores_for_folds, with_smoother
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.padding import padded_size
 from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.numerics.smoothing.kernels import kernel_constants
 from semimix_jax.runtime.batches import side_by_side
 from semimix_jax.runtime.executables import compiled
-from semimix_jax.runtime.search import Report, finish_merged, row_scores
+from semimix_jax.runtime.search import Report, finish_merged
 from semimix_jax.solve.starts import comparable_response
+from semimix_jax.terms.local import extent_of
 
 CANDIDATES = 14  # each about 1.45 times the last, close enough for a parabola
 WIDEST = 0.6  # the standard deviation of the widest kernel, in ranges of the covariate
@@ -33,7 +35,6 @@ _FLAT = 1e3  # a bandwidth that makes a curve constant
 # One row that a fold finds impossible must not decide the bandwidth alone.
 _WORST_SURPRISE = 10.0
 
-Rules: TypeAlias = tuple[tuple[int, str], ...]  # a smoother's number, and its rule
 ByCandidate: TypeAlias = Float[AnyArray, " candidates"]
 
 
@@ -66,10 +67,6 @@ class HeldOut(NamedTuple):
 Split: TypeAlias = HeldOut | Float[np.ndarray, "folds rows"]
 
 
-def rules_of(model: Mixture) -> Rules:
-    return tuple((k, window.bandwidth) for k, window in enumerate(model.windows) if isinstance(window.bandwidth, str))
-
-
 def apply_rules(
     program: Program,
     state: State,
@@ -92,7 +89,7 @@ def apply_rules(
         by_thumb = rule == "rule-of-thumb"
         # The paper takes first memberships from a constant fit, which serves only where labels cannot swap.
         if by_thumb and not program.estimator.structure.labels_can_swap:
-            program = program.with_smoother(number, bandwidth=program.problem.smoothers[number].bandwidth * 0 + _FLAT)
+            program = with_smoother(program, number, bandwidth=program.problem.smoothers[number].bandwidth * 0 + _FLAT)
         for _ in range(1 + by_thumb):
             pilot = solved(program, state)
             state = pilot.solution.state
@@ -105,10 +102,10 @@ def apply_rules(
                 is_traced = isinstance(splits[number][0], HeldOut)
                 scores = _near_the_best(score, candidates, is_traced) if has_sums and stride == 1 else score(candidates)
             searches[number] = best_bandwidth(candidates, scores)
-            program = program.with_smoother(number, bandwidth=searches[number].bandwidth)
+            program = with_smoother(program, number, bandwidth=searches[number].bandwidth)
     for number in searches if undersmooth else ():
         factor = program.problem.rows.weights.sum() ** UNDERSMOOTHING_RATE
-        program = program.with_smoother(number, bandwidth=searches[number].bandwidth * factor)
+        program = with_smoother(program, number, bandwidth=searches[number].bandwidth * factor)
     return program, searches
 
 
@@ -146,7 +143,7 @@ def solved(program: Program, state: State) -> Report:
 def candidate_bandwidths(program: Program, state: State, number: int) -> Array:
     """From the finest that the rows and the grid resolve, to one that makes the curve nearly flat."""
     smoother, rows = program.problem.smoothers[number], program.problem.rows
-    xp = namespace(extent := program.problem.extent(number, state))
+    xp = namespace(extent := extent_of(program.problem, number, state))
     finest = xp.clip(1 / rows.weights.sum(), 0.5 / (len(smoother.grid) if smoother.even else 200), None)
     return extent * xp.geomspace(xp.minimum(finest, 0.1), WIDEST, CANDIDATES) / kernel_constants(smoother.kernel).sd
 
@@ -165,7 +162,7 @@ def cross_validate(
     training = rows.frequency * (1 - folds)
 
     def score(bandwidth: Array) -> Array:
-        by_row = finish_merged(rough.with_smoother(number, bandwidth=bandwidth), pilot.solution.state, training).by_row
+        by_row = finish_merged(with_smoother(rough, number, bandwidth=bandwidth), pilot.solution.state, training).by_row
         return _loss(rows.weights * folds, rows.filled, by_row, pilot.by_row[0], squared)
 
     if len(rows.y) > _MANY_ROWS:
@@ -187,7 +184,7 @@ def _validate_in_trace(
     if (reduced := estimator.reduced) is not None:
 
         def of_others(bandwidth: Array) -> Array:
-            at = program.with_smoother(number, bandwidth=bandwidth).problem
+            at = with_smoother(program, number, bandwidth=bandwidth).problem
             held = jax.vmap(lambda fold: reduced.totals(at.on_rows(*fold)))(folds)
             return jnp.stack([sum(part for j, part in enumerate(held) if j != k) for k in range(len(held))])
 
@@ -201,11 +198,11 @@ def _validate_in_trace(
         def on_held(state: State) -> Sequence[Array]:
             # The grid of an index spans all the rows, and a linked row is scored given others.
             if estimator.structure.index_smoother is not None or not estimator.structure.is_rowwise:
-                return [values[fold.rows] for values in row_scores(program.evaluate(state))]
-            return row_scores(evaluation.at(state).settled())
+                return [values[fold.rows] for values in scores_for_folds(program.evaluate(state))]
+            return scores_for_folds(evaluation.at(state).settled())
 
         def score(tried: tuple[Array, Array | None]) -> Array:
-            training = program.with_smoother(number, bandwidth=tried[0]).problem
+            training = with_smoother(program, number, bandwidth=tried[0]).problem
             training = training.with_rows(frequency=problem.rows.frequency * training_share)._replace(totals=tried[1])
             state = estimator.run(training, pilot.solution.state).state
             return _loss(held.rows.weights, held.rows.filled, on_held(state), first[0], squared)
@@ -230,7 +227,7 @@ def corrected_aic(program: Program, state: State, number: int, candidates: ByCan
     series = series or [(weights, membership) for membership in posterior[1:]]
 
     def score(bandwidth: Array) -> Array:
-        windows = program.with_smoother(number, bandwidth=bandwidth).evaluate(state).windows[number]
+        windows = with_smoother(program, number, bandwidth=bandwidth).evaluate(state).windows[number]
         total = jnp.zeros(())
         for share, y in series:
             moment, mass = windows.total(jnp.stack([share * y, share]))

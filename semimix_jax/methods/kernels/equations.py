@@ -14,10 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.core.evaluation import Evaluation
-from semimix_jax.core.links import WorkingValues
+from semimix_jax.core.formula import formula_of
 from semimix_jax.core.problem import State
+from semimix_jax.core.regression import WorkingValues
 from semimix_jax.core.structure import Structure
 from semimix_jax.core.unknown import Unknown
+from semimix_jax.core.working import working_values
 from semimix_jax.numerics.arrays import Coefficients
 from semimix_jax.numerics.safe import ratio
 from semimix_jax.solve.maximise import Block, block_statistics, plan_stages, solve_block, weighted
@@ -42,7 +44,11 @@ class Equation(NamedTuple):
 def has_equations(sweep: Sweep) -> bool:
     """Whether no update of a curve needs every row at every grid point."""
     structure = sweep.structure
-    if sweep.free != structure.unknowns or not all(u.has_totals for u in sweep.free) or not structure.curves:
+    if (
+        sweep.free != structure.unknowns
+        or not all(u.is_formula and not u.prior and not _lacks_an_intercept(u) for u in sweep.free)
+        or not structure.curves
+    ):
         return False
     if sweep.pointwise is not None:
         return sweep.reduction is not None
@@ -74,7 +80,7 @@ def equations(sweep: Sweep, evaluation: Evaluation) -> list[Equation]:
         return [Equation(sweep.pointwise, [sweep.statistics(problem)], step)]
     evaluation = replace(evaluation, frequency=(evaluation.frequency > 0).astype(float))
     shares, found = evaluation.shares, []
-    working = functools.cache(lambda base: base.link.working_values(base, evaluation, shares))
+    working = functools.cache(lambda base: working_values(base, evaluation, shares))
     for stage in plan_stages(sweep.structure, sweep.free):
         found += [_closed(evaluation, shares, stage.smoother, block) for block in stage.closed]
         for unknown in (*stage.scored, *stage.numerical):
@@ -105,7 +111,7 @@ def _scored(evaluation: Evaluation, unknown: Unknown, working: WorkingValues) ->
     def coefficients(state: State) -> Coefficients:
         return beside_baseline(unknown.link.to_coefficients(unknown, state[unknown.name]))
 
-    name, regression = unknown.name, unknown.regression(evaluation)
+    name, regression = unknown.name, formula_of(unknown).regression(unknown, evaluation)
     target = beside_baseline(working.scores)
     if unknown.is_curve:
         target += working.information * regression.fitted(coefficients(evaluation.state))
@@ -128,3 +134,8 @@ def _scored(evaluation: Evaluation, unknown: Unknown, working: WorkingValues) ->
         return [update]
     heights = regression.intercepts(coefficients(evaluation.state))
     return [update, Equation(None, [heights, evaluation.frequency], centre)]
+
+
+def _lacks_an_intercept(unknown: Unknown) -> bool:
+    """The equations centre each term of a sum by its first coefficient, which a term that is a basis does not have."""
+    return unknown.base is not None and not unknown.is_curve

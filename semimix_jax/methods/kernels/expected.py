@@ -15,13 +15,14 @@ from jax import Array
 
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
-from semimix_jax.core.coordinates import SiteCoordinates
 from semimix_jax.core.evaluation import Evaluation, parameters_of
+from semimix_jax.core.formula import formula_of
 from semimix_jax.core.problem import State
 from semimix_jax.core.structure import Structure
 from semimix_jax.data.resampling import systematic_sample
 from semimix_jax.errors import ModelError
-from semimix_jax.labels.base import evenly_through
+from semimix_jax.methods.kernels.sites import SiteCoordinates
+from semimix_jax.numerics.draws import evenly_through
 from semimix_jax.numerics.linear_algebra import invert
 from semimix_jax.numerics.safe import namespace
 from semimix_jax.runtime.executables import compiled_once
@@ -52,7 +53,7 @@ def _site_moments(program: Program, coordinates: SiteCoordinates, outcomes: int,
     structure = replace(declared, unknowns=tuple(u.at_one_point() for u in declared.unknowns))
     values = program.problem.constants | known
     for unknown in structure.formulas:
-        values |= unknown.values(site[unknown.name], designs, values)
+        values |= formula_of(unknown).values(unknown, site[unknown.name], designs, values)
     nodes, masses = [], []
     for c, family in enumerate(structure.families):
         params = parameters_of(structure, c, values)

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from semimix_jax.core.evaluation import Evaluation
-from semimix_jax.core.problem import Problem, State
-from semimix_jax.core.structure import INDEX
+from semimix_jax.core.problem import INDEX, Problem, State
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.linear_algebra import inverse_cholesky, leading_eigenvector, solve_normal_equations
 from semimix_jax.numerics.safe import ratio
@@ -35,7 +34,7 @@ class SingleIndex(Estimator):
     @property
     def has_jackknife(self) -> bool:
         """Rows jump between slices as others leave."""
-        return super().has_jackknife and not self.sliced
+        return not self.sliced
 
     @property
     def sweeps(self) -> tuple[Sweep, ...]:

@@ -8,7 +8,6 @@ along which all of that is elementwise.
 import functools
 import math
 from functools import cached_property
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +16,11 @@ from jax import Array
 from jaxtyping import Float
 
 from semimix_jax.core.layout import Layout
-from semimix_jax.infer.engines import Totals
 from semimix_jax.infer.gradients import Covariance, Factored, Marginal
 from semimix_jax.infer.influences import placed
 from semimix_jax.infer.jackknife import Jackknife, reach_of
-from semimix_jax.infer.sandwich import Sandwich
-from semimix_jax.methods.kernels.totals import RIDGE, Linearised
+from semimix_jax.methods.kernels.sandwich import Totals
+from semimix_jax.methods.kernels.totals import RIDGE
 from semimix_jax.numerics.arrays import AnyArray, StateChanges, StateVector
 from semimix_jax.numerics.linear_algebra import eliminate
 from semimix_jax.numerics.policy import policy
@@ -31,16 +29,16 @@ _SMOOTHER = 0  # the only one
 _MOST_UNROLLED = 4  # written out, so few products fuse into one kernel
 
 
-class Sitewise(Sandwich):
+class Sitewise(Totals):
     """Under a trace. Clusters gather rows from many windows, so they take the general way to their scores."""
 
     @cached_property
     def covariance(self) -> Covariance:
-        if self.engine.options.is_marginal:
+        if self.options.is_marginal:
             return Marginal(self.variances)
-        if not self.engine.options.cases.are_rows:
+        if not self.options.cases.are_rows:
             return super().covariance
-        statistics = self._statistics * jnp.sqrt(self._linearised.weights)
+        statistics = self._statistics * jnp.sqrt(self.linearised.weights)
         return Factored(self._as_changes(self._kernel * _combined(self._effects[:, self._order], statistics)))
 
     @cached_property
@@ -48,9 +46,9 @@ class Sitewise(Sandwich):
         return np.zeros((0, self._size))
 
     def left_out(self, jackknife: Jackknife) -> StateChanges:
-        if not self.engine.options.cases.are_rows:
+        if not self.options.cases.are_rows:
             return super().left_out(jackknife)
-        ((program, state),), linearised = self.engine.fits, self._linearised
+        ((program, state),), linearised = self.fits, self.linearised
         layout = Layout({name: value.shape[:-1] for name, value in sorted(state.items())})
         totals, taken = linearised.totals[_SMOOTHER][:, 0], self._statistics * jnp.minimum(linearised.weights, 1)
 
@@ -75,7 +73,7 @@ class Sitewise(Sandwich):
     @cached_property
     def variances(self) -> StateVector:
         """Each entry's own, from totals of products of the statistics."""
-        linearised, statistics, effects = self._linearised, self._statistics, self._effects
+        linearised, statistics, effects = self.linearised, self._statistics, self._effects
         pairs = list(zip(*np.triu_indices(len(statistics))))
         if linearised.sweep.reduction is not None:  # the first marks zeros, where the others are 0
             pairs = [(j, k) for j, k in pairs if j or not k]
@@ -87,46 +85,40 @@ class Sitewise(Sandwich):
     @property
     def mass(self) -> Float[Array, " points"]:
         """The weight of the rows in each window."""
-        return self._linearised.sweep.mass(self._linearised.totals[_SMOOTHER][:, 0])
+        return self.linearised.sweep.mass(self.linearised.totals[_SMOOTHER][:, 0])
 
     def _solved(self, vectors: Float[AnyArray, "changes unknowns"] | None) -> StateChanges:
         assert vectors is not None
         bread = self._bread_by_site
         lines = vectors.reshape(len(vectors), *bread.shape[1:])
         solved = functools.reduce(jnp.add, [bread[:, k] * lines[:, k, None] for k in range(len(bread))])
-        return placed(solved.reshape(vectors.shape), self._linearised.positions, self._size)
-
-    @property
-    def _linearised(self) -> Linearised:
-        return cast(Totals, self.engine).linearised
+        return placed(solved.reshape(vectors.shape), self.linearised.positions, self._size)
 
     @property
     def _statistics(self) -> Float[Array, "statistics rows"]:
-        return self._linearised.statistics[_SMOOTHER]
+        return self.linearised.statistics[_SMOOTHER]
 
     @cached_property
     def _kernel(self) -> Float[Array, "points rows"]:
-        rows = jnp.arange(len(self._linearised.weights))
-        return jax.lax.optimization_barrier(self._linearised.evaluation.windows[_SMOOTHER].weights_of(rows)[:, 0].T)
+        rows = jnp.arange(len(self.linearised.weights))
+        return jax.lax.optimization_barrier(self.linearised.evaluation.windows[_SMOOTHER].weights_of(rows)[:, 0].T)
 
     @cached_property
     def _order(self) -> np.ndarray:
         """For each line of the state, its place among those of `Linearised`."""
-        return np.argsort(self._linearised.positions[:: self._linearised.lines[_SMOOTHER].shape[1]])
+        return np.argsort(self.linearised.positions[:: self.linearised.lines[_SMOOTHER].shape[1]])
 
     @cached_property
     def _bread_by_site(self) -> Float[Array, "lines lines points"]:
         """The system is block diagonal, and this is its inverse at each grid point."""
-        by_line, _ = self._linearised.slopes[_SMOOTHER]
-        slopes = jnp.swapaxes(by_line[_SMOOTHER], 0, 1)
+        slopes = jnp.swapaxes(self.linearised.in_lines[_SMOOTHER][_SMOOTHER], 0, 1)
         identity = jnp.broadcast_to(jnp.eye(len(slopes))[..., None], slopes.shape)
         return eliminate((1 + RIDGE) * identity - slopes, identity)
 
     @cached_property
     def _effects(self) -> Float[Array, "statistics lines points"]:
         """The derivatives of the lines in their totals."""
-        _, by_total = self._linearised.slopes[_SMOOTHER]
-        return jnp.sum(self._bread_by_site * by_total[_SMOOTHER][:, 0, None], axis=2)
+        return jnp.sum(self._bread_by_site * self.linearised.in_totals[_SMOOTHER][_SMOOTHER][:, 0, None], axis=2)
 
     def _as_changes(self, by_line: Float[Array, "lines points rows"]) -> StateChanges:
         return jax.lax.optimization_barrier(by_line.reshape(self._size, -1)).T

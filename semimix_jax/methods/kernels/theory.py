@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from semimix_jax.ask import points
-from semimix_jax.ask.curves import term_names
 from semimix_jax.ask.facts import read_only
+from semimix_jax.ask.points import Points
 from semimix_jax.errors import ModelError
 from semimix_jax.infer.estimate import Estimate
 from semimix_jax.methods.kernels.asymptotics import Asymptotics, require_room_for_bias
+from semimix_jax.terms.view import View
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,21 +36,21 @@ def information(estimate: Estimate) -> Information:
     names, rows = [], []
     for unknown in coordinates.unknowns:
         site, shape = unknown.at_one_point(), coordinates.shapes[unknown.name]
-        origin = units.to_user(site, np.zeros(shape))
+        origin = site.to_user(units, np.zeros(shape))
         moves = np.stack(
-            [units.to_user(site, v.reshape(shape)) - origin for v in coordinates.bases[unknown.name].T], -1
+            [site.to_user(units, v.reshape(shape)) - origin for v in coordinates.bases[unknown.name].T], -1
         )
         kept = unknown.link.free_keys(unknown)
         keys, moves = unknown.keys[kept], moves[kept] if unknown.by_component else moves
         own = slice(1 if unknown.borrows_slopes else None)  # tied slopes are listed once
         for key in keys:
-            names += [f"{key}[{term}]" for term in term_names(estimate.job, key)[own]] or [key]
+            names += [f"{key}[{term}]" for term in estimate.views[key].names[own]] or [key]
         rows.append(moves.reshape(-1, coordinates.size)[own])
     back = np.linalg.inv(np.concatenate(rows))
     matrix = back.T @ asymptotics.information @ back
     if not estimate.empty:
         return Information(tuple(names), matrix[0], None)
-    (grid,) = points.resolve(estimate, estimate.job.model.windows, None).shown.values()
+    (grid,) = _grid_points(estimate).shown.values()
     return Information(tuple(names), np.where(estimate.empty[0][:, None, None], np.nan, matrix), grid)
 
 
@@ -65,7 +66,7 @@ def plugin_bandwidths(estimate: Estimate) -> pd.DataFrame:
     pointwise, overall = _with_smoother(estimate, "The plug-in bandwidth").optimal_bandwidths()
     span = estimate.program.units.spans[0]
     columns = {"local": np.where(estimate.empty[0], np.nan, pointwise * span), "global": overall * span}
-    return points.resolve(estimate, estimate.job.model.windows, None).frame(columns)
+    return _grid_points(estimate).frame(columns)
 
 
 def _with_smoother(estimate: Estimate, what: str) -> Asymptotics:
@@ -74,3 +75,7 @@ def _with_smoother(estimate: Estimate, what: str) -> Asymptotics:
     asymptotics = estimate.asymptotics(what)
     require_room_for_bias(estimate.job)
     return asymptotics
+
+
+def _grid_points(estimate: Estimate) -> Points:
+    return points.points_of(estimate, View(next(view.grids for view in estimate.views.values() if view.kernels)))

@@ -20,6 +20,7 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.core.cases import Cases
 from semimix_jax.core.layout import Layout
 from semimix_jax.core.problem import State
+from semimix_jax.core.structure import Structure
 from semimix_jax.methods.kernels.equations import LEVEL, Equation, equations, has_equations, levels
 from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.numerics.policy import policy
@@ -45,6 +46,18 @@ def has_totals(job: Job) -> bool:
     )
 
 
+def needs_few_totals(job: Job) -> bool:
+    """Whether a few totals give each entry's own sandwich variance, if the grid points are solved one by one."""
+    reduction, problem = job.structure.reduction, job.program.problem
+    is_small = reduction is None or (reduction.kind, reduction.patterns) == ("pooled", 1)
+    return is_small and not problem.rows.designs and not any(smoother.bins for smoother in problem.smoothers)
+
+
+def leaves_out_as_a_sweep_does(structure: Structure) -> bool:
+    """Without a case, a global spread sees the new means in a sweep but not in its equations."""
+    return not any(unknown.uses for unknown in structure.global_formulas)
+
+
 class Linearised:
     """A program's equations around their solution, under a trace.
 
@@ -52,7 +65,8 @@ class Linearised:
 
     Attributes:
         positions: For each entry of a vector, its position in the state, or −1 if it has none.
-        slopes: As `_differentiated` gives them.
+        in_lines: For each place, the derivatives of its update in each place's lines, at the same grid point.
+        in_totals: The same in each place's totals.
     """
 
     def __init__(self, program: Program, state: State) -> None:
@@ -89,7 +103,9 @@ class Linearised:
                 rise = (uncentred[term.name] - state[term.name]).reshape(len(term.keys), -1, state[term.name].shape[-1])
                 self._whole[LEVEL + term.name] = rise[int(term.by_component) :, 0].mean(axis=-1)
         self.lines = self._lines(self._whole)
-        self.slopes = self._differentiated()
+        slopes = self._differentiated()
+        self.in_lines = {place: in_lines for place, (in_lines, _) in slopes.items()}
+        self.in_totals = {place: in_totals for place, (_, in_totals) in slopes.items()}
 
     def _points(self, place: int) -> int:
         return 1 if place == GLOBAL else len(self.evaluation.windows[place].grid)
@@ -161,7 +177,7 @@ class Linearised:
         return [source for source in dict.fromkeys((place, GLOBAL)) if source in self.totals]
 
     def system(self) -> Array:
-        """I − ∂M/∂θ."""
+        """I − ∂M/∂θ. With M(θ) = U(θ, T(θ)), an update U of totals T, the derivative is ∂U/∂θ + ∂U/∂T · ∂T/∂θ."""
         columns = []
         for place, lines in self.lines.items():
             blocks = (
@@ -173,7 +189,7 @@ class Linearised:
                 block = blocks.get(target, jnp.zeros((*lines.shape, *own.shape)))
                 if place in (target, GLOBAL):
                     same_point = jnp.eye(lines.shape[1])[:, None] if place == target else 1
-                    block += self.slopes[target][0][place][:, None] * same_point
+                    block += self.in_lines[target][place][:, None] * same_point
                 blocks[target] = block
             columns.append(self.vector(blocks).reshape(lines.size, -1))
         return (1 + RIDGE) * jnp.eye(len(self.positions)) - jnp.concatenate(columns).T
@@ -199,7 +215,7 @@ class Linearised:
                 totals[source] = self.evaluation.windows[source].moments_within(change, touched, points)
         return {
             target: sum(  # type: ignore[misc]
-                jnp.sum(totals[source][:, :, :, None] * self.slopes[target][1][source], axis=(1, 2))
+                jnp.sum(totals[source][:, :, :, None] * self.in_totals[target][source], axis=(1, 2))
                 for source in self._sources(target)
             )
             for target in self.lines
@@ -209,11 +225,11 @@ class Linearised:
         return jnp.ones((len(rows), 1, 1)) if place == GLOBAL else self.evaluation.windows[place].weights_of(rows)
 
     def scores(self, rows: Array) -> Array:
-        """∂M/∂w for some rows: rows by the entries of a vector."""
+        """∂M/∂wᵢ = ∂U/∂T · statisticᵢ · kernelᵢ for some rows: rows by the entries of a vector."""
 
         def part(target: int, source: int) -> Array:
             kernel = self._kernel(source, rows)
-            each = jnp.tensordot(self.statistics[source][:, rows].T, self.slopes[target][1][source], 1)
+            each = jnp.tensordot(self.statistics[source][:, rows].T, self.in_totals[target][source], 1)
             return sum(each[:, power] * kernel[:, power, None] for power in range(kernel.shape[1]))  # type: ignore[return-value]
 
         return self.vector({target: sum(part(target, s) for s in self._sources(target)) for target in self.lines})  # type: ignore[misc]
@@ -238,16 +254,18 @@ class Linearised:
 
         def block(own: int, theirs: int) -> Array:
             found = jax.lax.map(functools.partial(products, own, theirs), self.statistics[own])
-            return self._in_totals(own).T @ found.reshape(-1, found.shape[-1]) @ other._in_totals(theirs)
+            return (
+                self._jacobian_in_totals(own).T @ found.reshape(-1, found.shape[-1]) @ other._jacobian_in_totals(theirs)
+            )
 
         return sum(block(own, theirs) for own in self.totals for theirs in other.totals)  # type: ignore[return-value]
 
-    def _in_totals(self, source: int) -> Array:
+    def _jacobian_in_totals(self, source: int) -> Array:
         """The derivative of the update in one place's totals: those by the entries of a vector."""
         blocks = {target: jnp.zeros((*self.totals[source].shape, *lines.shape)) for target, lines in self.lines.items()}
         for target in (target for target in blocks if source in self._sources(target)):
             same_point = jnp.eye(self._points(source))[:, None] if source == target else 1
-            blocks[target] = self.slopes[target][1][source][:, :, None] * same_point
+            blocks[target] = self.in_totals[target][source][:, :, None] * same_point
         return self.vector(blocks).reshape(self.totals[source].size, -1)
 
     def in_blocks(self, add: Callable[[Any, Array, Array], Any], start: Any) -> Any:

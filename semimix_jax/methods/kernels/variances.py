@@ -17,13 +17,13 @@ from jax import Array
 from semimix_jax.compiler.analysis import largest_response
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
-from semimix_jax.core.coordinates import SiteCoordinates
 from semimix_jax.core.layout import Layout
 from semimix_jax.core.problem import Problem, State
 from semimix_jax.core.structure import WEIGHTS
 from semimix_jax.core.unknown import BOUNDARY
 from semimix_jax.methods.hellinger.estimator import WEIGHT_EDGE, Hellinger
 from semimix_jax.methods.kernels.expected import inverse, site_moments
+from semimix_jax.methods.kernels.sites import SiteCoordinates
 from semimix_jax.numerics.arrays import Flag
 from semimix_jax.numerics.linear_algebra import eigh, solve
 from semimix_jax.numerics.safe import ratio

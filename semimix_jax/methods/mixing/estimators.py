@@ -7,7 +7,7 @@ Any other unknowns are iterated outside: at each step the density is found for t
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,13 @@ from semimix_jax.core.layout import Layout
 from semimix_jax.core.problem import Problem, Solution, State
 from semimix_jax.core.structure import WEIGHTS
 from semimix_jax.core.unknown import Unknown
+from semimix_jax.methods.mixing.density import Mixed
 from semimix_jax.methods.mixing.intercepts import start_of_sum
 from semimix_jax.methods.mixing.nodes import Kernels, after_steps
-from semimix_jax.methods.mixing.term import Mixed
 from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.derivatives import by_gradients
 from semimix_jax.numerics.policy import policy
-from semimix_jax.numerics.safe import is_traced, namespace, ratio
+from semimix_jax.numerics.safe import carried, is_traced, namespace, ratio
 from semimix_jax.numerics.smoothing.density import kernel_estimate_likelihood
 from semimix_jax.solve.estimator import Estimator
 from semimix_jax.solve.maximise import maximise
@@ -260,20 +260,21 @@ class NearMaximum(MixingEstimator):
             reference = kernel_estimate_likelihood(problem.rows.filled, problem.rows.weights)
             gap = _LIKELIHOOD_GAP * jnp.abs(reference + self._log_jacobian(problem))  # rule 6 is in the user's units
 
-        def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-            steps, _, path = carry
+        def goes_on(last: Any) -> Array:
             if self.rule != "likelihood-gap":
-                return steps < count
-            near = reference - path[steps] < gap
-            return (steps < count) & ((steps == 0) | ~near)
+                return last.steps < count
+            is_near = reference - last.path[last.steps] < gap
+            return (last.steps < count) & ((last.steps == 0) | ~is_near)
 
-        def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            steps, masses, path = carry
-            masses = masses * kernels.gradient(masses)
-            return steps + 1, masses, path.at[steps + 1].set(kernels.log_likelihood(masses))
+        def em_step(last: Any) -> Any:
+            """m(θ) ← m(θ) · the mean over the rows of f(y | θ) / f(y) (Laird, 1978)."""
+            steps, masses = last.steps + 1, last.masses * kernels.gradient(last.masses)
+            return last._replace(
+                steps=steps, masses=masses, path=last.path.at[steps].set(kernels.log_likelihood(masses))
+            )
 
         path = jnp.full(self.horizon + 1, jnp.nan).at[0].set(kernels.log_likelihood(first))
-        steps, masses, path = jax.lax.while_loop(unfinished, advance, (jnp.array(0, jnp.int32), first, path))
+        steps, masses, path = jax.lax.while_loop(goes_on, em_step, carried(steps=jnp.int32(0), masses=first, path=path))
         state = self.unpack(masses) | {STOP: steps.astype(masses.dtype)}
         stopped_by_rule = (steps < self.horizon) | (self.rule != "likelihood-gap")
         return Solution(state, stopped_by_rule & jnp.isfinite(path[steps]), steps), path
@@ -298,17 +299,23 @@ class NearMaximum(MixingEstimator):
         held = (folds * kernels.weights).T
         training = kernels.weights[:, None] - held
 
-        def advance(carry: tuple) -> tuple:
-            steps, masses, best, best_score = carry
-            density = jnp.maximum(kernels.matrix @ masses, 1e-30)
+        def em_step_in_each_fold(last: Any) -> Any:
+            density = jnp.maximum(kernels.matrix @ last.masses, 1e-30)
             score = jnp.sum(held * jnp.log(density))
-            better = (score > best_score + 1e-3) | (steps <= 1)
-            masses = masses * ratio(kernels.matrix.T @ (training / density), training.sum(axis=0), 1.0)
-            return steps + 1, masses, jnp.where(better, steps, best), jnp.where(better, score, best_score)
+            is_better = (score > last.best_score + 1e-3) | (last.steps <= 1)
+            return last._replace(
+                steps=last.steps + 1,
+                masses=last.masses * ratio(kernels.matrix.T @ (training / density), training.sum(axis=0), 1.0),
+                best=jnp.where(is_better, last.steps, last.best),
+                best_score=jnp.where(is_better, score, last.best_score),
+            )
 
-        begin = (jnp.array(0), jnp.repeat(first[:, None], len(folds), axis=1), jnp.array(0), jnp.array(-jnp.inf))
-        last = jnp.where(is_wanted, self.horizon, -1)
-        return jax.lax.while_loop(lambda c: (c[0] <= last) & (c[0] < 2 * c[2] + 10), advance, begin)[2]
+        def goes_on(last: Any) -> Array:
+            return is_wanted & (last.steps <= self.horizon) & (last.steps < 2 * last.best + 10)
+
+        masses = jnp.repeat(first[:, None], len(folds), axis=1)
+        start = carried(steps=jnp.array(0), masses=masses, best=jnp.array(0), best_score=jnp.array(-jnp.inf))
+        return jax.lax.while_loop(goes_on, em_step_in_each_fold, start).best
 
     def density_map(self, problem: Problem, state: State) -> State:
         """The estimate is the chosen count of steps from the first guess; that count is held fixed."""
@@ -319,7 +326,10 @@ class NearMaximum(MixingEstimator):
 
 @dataclass(frozen=True)
 class PredictiveRecursion(MixingEstimator):
-    """Newton's recursion, averaged over seeded orders of the rows."""
+    """Newton's (2002) recursion, averaged over seeded orders of the rows.
+
+    At the i-th row, m ← m + γᵢ (posterior − m), with the gain γᵢ = (i + 1) ** −0.67.
+    """
 
     def density_map(self, problem: Problem, state: State) -> State:
         kernels, orders = self.kernels(problem), problem.mixing.visits
@@ -329,9 +339,10 @@ class PredictiveRecursion(MixingEstimator):
         gains = 1 - (1 - (1 + jnp.maximum(jnp.cumsum(visit_weights, axis=0), 1)) ** -_RECURSION_DECAY) ** visit_weights
 
         def visit(masses: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-            joint = masses * jnp.take(kernels.matrix, step[0], axis=0, mode="clip")
+            rows, gain = step
+            joint = masses * jnp.take(kernels.matrix, rows, axis=0, mode="clip")
             posterior = ratio(joint, joint.sum(axis=1, keepdims=True), masses)
-            return masses + step[1][:, None] * (posterior - masses), None
+            return masses + gain[:, None] * (posterior - masses), None
 
         first = jnp.repeat(self.pack(self.first_guess(problem))[None], orders.shape[1], axis=0)
         return self.unpack(jax.lax.scan(visit, first, (orders, gains))[0].mean(axis=0))

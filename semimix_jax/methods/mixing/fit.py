@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from semimix_jax.ask import rowwise
-from semimix_jax.ask.facts import declared_grids
 from semimix_jax.data.columns import UserData
 from semimix_jax.infer.estimate import Estimate
 from semimix_jax.methods.hellinger.density import SymmetricDensity
-from semimix_jax.methods.mixing.term import Mixing
+from semimix_jax.methods.mixing.density import MixingDensity
+from semimix_jax.methods.mixing.term import nodes_of
 from semimix_jax.methods.testing.family import Shifts
 from semimix_jax.methods.testing.fit import ShiftedFit, SymmetricFit
 from semimix_jax.results.fit import Fit
@@ -45,7 +45,7 @@ class MixingFit(Fit):
     @property
     def atoms(self) -> pd.DataFrame:
         """The `location` and `mass` of each run of neighbouring grid points that hold mass; for `"npmle"`."""
-        ((key, grid),) = declared_grids(self._estimate.job).items()
+        key, grid = self._estimate.job.structure.densities[0].name, nodes_of(self.model)
         masses = np.asarray(self._estimate.state[key])
         held = masses > 1e-6
         runs = np.cumsum(held & ~np.concatenate([[False], held[:-1]]))[held] - 1
@@ -69,7 +69,7 @@ class MixingFit(Fit):
         return rowwise.on_data(self._estimate, rowwise.posterior_mean, data)
 
     def _summary_facts(self) -> list[tuple[str, str]]:
-        ((key, grid),) = declared_grids(self._estimate.job).items()
+        key, grid = self._estimate.job.structure.densities[0].name, nodes_of(self.model)
         masses = np.asarray(self._estimate.state[key])
         mean = masses @ grid
         return [
@@ -87,5 +87,5 @@ class MixingFit(Fit):
 def fit_of(estimate: Estimate, **facts: Any) -> Fit:
     """The kind of `Fit` that suits the model."""
     structure = estimate.job.structure
-    kinds = {SymmetricDensity: SymmetricFit, Shifts: ShiftedFit, Mixing: MixingFit}
+    kinds = {SymmetricDensity: SymmetricFit, Shifts: ShiftedFit, MixingDensity: MixingFit}
     return next((kind for density, kind in kinds.items() if structure.find(density)), Fit)(estimate, **facts)

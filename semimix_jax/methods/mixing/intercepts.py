@@ -13,15 +13,16 @@ import numpy as np
 from jax import Array
 
 from semimix_jax.core.evaluation import Evaluation
-from semimix_jax.core.links import WorkingValues
+from semimix_jax.core.formula import formula_of
 from semimix_jax.core.problem import Problem, State
+from semimix_jax.core.regression import WorkingValues
 from semimix_jax.core.structure import Structure
 from semimix_jax.core.unknown import Unknown
-from semimix_jax.methods.mixing.term import MIDDLE, Mixed
+from semimix_jax.methods.mixing.density import Mixed
 from semimix_jax.numerics.safe import ratio
 from semimix_jax.solve.scoring import cycle
 from semimix_jax.solve.starts import flat_state
-from semimix_jax.terms.sum import Sum
+from semimix_jax.terms.sum import MIDDLE, Intercept
 
 _NODES = np.linspace(-4, 4, 33)  # in spreads of the normal density
 _FIRST_SPREAD = 2.0  # wide on the link scale, so that the first steps are nearly whole ones
@@ -33,7 +34,9 @@ def start_of_sum(structure: Structure, problem: Problem, mixing: Unknown) -> Sta
     """The entries of the sum's terms. Each row has a draw of its own here, even in a group."""
     base, ((c, _),) = structure.base_of(mixing), mixing.uses
     # The intercept is free, and the nodes are centred on it.
-    free = replace(structure, unknowns=tuple(replace(u, form=Sum()) if u == base else u for u in structure.unknowns))
+    free = replace(
+        structure, unknowns=tuple(replace(u, form=Intercept()) if u == base else u for u in structure.unknowns)
+    )
     alone = problem.with_rows(links=None)._replace(constants=problem.constants | {MIDDLE: jnp.zeros(())})
     terms = [unknown for unknown in free.formulas if unknown.uses == mixing.uses]
     masses = jax.nn.softmax(-0.5 * jnp.asarray(_NODES, float) ** 2)
@@ -52,7 +55,9 @@ def start_of_sum(structure: Structure, problem: Problem, mixing: Unknown) -> Sta
 
     state, spread = jax.lax.fori_loop(0, _STEPS, step, (first.state, jnp.asarray(_FIRST_SPREAD, float)))
     found = {unknown.name: state[unknown.name] for unknown in structure.with_priors(terms)}
-    return found | {base.name: base.constrained(_within_interval(problem, state[base.name], spread), problem)}
+    return found | {
+        base.name: formula_of(base).constrained(_within_interval(problem, state[base.name], spread), problem)
+    }
 
 
 def _within_interval(problem: Problem, coefficients: Array, spread: Array) -> Array:

@@ -1,13 +1,14 @@
 """The rows' densities at the nodes of a mixing density, and the steps of EM that need nothing else."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from semimix_jax.core.evaluation import weighted_sum
+from semimix_jax.core.observations import weighted_sum
+from semimix_jax.numerics.safe import carried
 
 _FEWEST_NODES_IN_A_PEAK = 1.25  # a normal likelihood has this many if its sd is half the spacing
 _KNOTS = 16  # after 500 steps, standard errors are then within 1% of those from every step
@@ -71,21 +72,25 @@ def _reach(
     """For each knot, Σₜ Pₜ times the knot's share in step t. `spans` are the steps from each knot to the next."""
     identity = jnp.eye(path.shape[1])
 
-    def to_earlier_knot(later: tuple[Array, ...], knot: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
-        (carried, later_slopes, of_later), (masses, (begin, end)) = later, knot
+    def to_earlier_knot(later: Any, knot: tuple[Array, Array]) -> tuple[Any, Array]:
+        masses, (begin, end) = knot
         scaled = kernels.matrix / kernels.density(masses)[:, None]
         ratios = kernels.weights[:, None] * scaled
         slopes = -(ratios.T @ (scaled * masses)) / (ratios.sum(axis=0)[:, None] + _FAINT)  # ∂ log g / ∂ log m
 
-        def step_back(taken: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-            carried, of_own, of_later = sums
-            share = jnp.log((end - taken) / (begin + 1)) / jnp.log((end + 1) / (begin + 1))  # linear in log(t + 1)
-            between = (1 - share) * slopes + share * later_slopes
-            return carried + carried @ between, of_own + (1 - share) * carried, of_later + share * carried
+        def step_back(taken: Array, sums: Any) -> Any:
+            """Pₜ₋₁ = Pₜ (I + ∂ log g / ∂ log m), with the slopes interpolated linearly in log(t + 1)."""
+            share = jnp.log((end - taken) / (begin + 1)) / jnp.log((end + 1) / (begin + 1))
+            return sums._replace(
+                p=sums.p + sums.p @ ((1 - share) * slopes + share * later.slopes),
+                of_this_knot=sums.of_this_knot + (1 - share) * sums.p,
+                of_later_knot=sums.of_later_knot + share * sums.p,
+            )
 
-        carried, of_own, of_later = jax.lax.fori_loop(0, end - begin, step_back, (carried, 0 * identity, of_later))
-        return (carried, slopes, of_own), of_later
+        first = carried(p=later.p, of_this_knot=0 * identity, of_later_knot=later.total)
+        sums = jax.lax.fori_loop(0, end - begin, step_back, first)
+        return later._replace(p=sums.p, slopes=slopes, total=sums.of_this_knot), sums.of_later_knot
 
-    at_the_end: tuple[Array, ...] = identity, 0 * identity, 0 * identity
-    (*_, of_first), of_next = jax.lax.scan(to_earlier_knot, at_the_end, (path, spans), reverse=True)
-    return jnp.concatenate([of_first[None], of_next[:-1]])
+    at_the_end = carried(p=identity, slopes=0 * identity, total=0 * identity)
+    at_the_start, of_next = jax.lax.scan(to_earlier_knot, at_the_end, (path, spans), reverse=True)
+    return jnp.concatenate([at_the_start.total[None], of_next[:-1]])

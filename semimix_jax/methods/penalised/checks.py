@@ -1,6 +1,6 @@
 """Doubts about splines and random effects. Each predicate's subject is the term."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 
 import numpy as np
 from jax import Array
@@ -13,10 +13,12 @@ from semimix_jax.core.problem import State
 from semimix_jax.core.spreads import reliability
 from semimix_jax.core.unknown import Unknown
 from semimix_jax.data.dataset import COLUMN, Dataset
+from semimix_jax.infer.estimate import Estimate
+from semimix_jax.infer.gradients import Target
+from semimix_jax.language.mixture import designs_of
 from semimix_jax.methods.penalised.adequacy import PATTERN
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.runtime.executables import compiled_once
-from semimix_jax.terms.base import designs_of
 
 _BEYOND_CHANCE = 5.0  # standard deviations of a chi-squared statistic
 _MATERIAL = 0.1  # of the scores' variance
@@ -60,11 +62,10 @@ def explain_too_few_functions(examined: Examined, term: Unknown, _: np.ndarray) 
 
 
 def _are_dependent_along(examined: Examined, term: Unknown) -> bool:
-    assert term.design is not None
     job, rows = examined.job, np.flatnonzero(examined.job.dataset.weights)
-    axes = designs_of(job.model)[term.design].axes(job.program.units.transforms[term.design])
-    x = job.dataset.columns[next(iter(axes))][rows]
-    if len(axes) > 1 or len(np.unique(x)) < 0.9 * len(x):  # such rows have no one order
+    grids = examined.estimate.views[term.keys[-1]].grids
+    x = job.dataset.columns[grids[0].axis.label][rows]
+    if len(grids) > 1 or len(np.unique(x)) < 0.9 * len(x):  # such rows have no one order
         return False
     rows = rows[np.argsort(x)]
     return outlasts_any_curve(
@@ -98,7 +99,8 @@ def outlasts_any_curve(residuals: Float[np.ndarray, " rows"], pairs: Int[np.ndar
 
 def _gaps(job: Job, dataset: Dataset, passed_over: Container[str] = ()) -> Iterator[str]:
     for design, transform in zip(designs_of(job.model), job.program.units.transforms):
-        if not any(COLUMN + name in passed_over for name in design.axes(transform)):
+        is_own = any(COLUMN + name in passed_over for name in design.columns(dataset.columns))
+        if design.is_common_to_series or not is_own:
             yield from design.doubts_about_series(dataset, transform)
 
 
@@ -111,12 +113,8 @@ def explain_gaps(examined: Examined, *_: object) -> Iterator[str]:
     yield from dict.fromkeys(_gaps(examined.job, examined.job.dataset))
 
 
-def _effects(evidence: Evidence) -> list[Unknown]:
-    return [term for term in evidence.structure.penalised if term.grouping]
-
-
 def no_spread(evidence: Evidence) -> Hits:
-    return {term: evidence.state[term.spreads_key] == 0 for term in _effects(evidence)}
+    return {term: evidence.state[term.spreads_key] == 0 for term in evidence.structure.effects}
 
 
 def explain_no_spread(examined: Examined, term: Unknown, _: np.ndarray) -> Iterator[str]:
@@ -129,7 +127,7 @@ def explain_no_spread(examined: Examined, term: Unknown, _: np.ndarray) -> Itera
 
 def small_groups(evidence: Evidence) -> Hits:
     """Laplace's approximation needs each effect to be known well enough for its link to be nearly straight."""
-    linked = (term for term in _effects(evidence) if evidence.structure.base_of(term).domain.link != "identity")
+    linked = (term for term in evidence.structure.effects if evidence.structure.base_of(term).domain.link != "identity")
     return {
         term: evidence.state[term.spreads_key] ** 2 * (1 - reliability(term, evidence.state)[1]) > _WIDEST_POSTERIOR
         for term in linked
@@ -142,3 +140,11 @@ def explain_small_groups(examined: Examined, term: Unknown, _: np.ndarray) -> It
         f"effect, so {term.keys[-1]}.sd and the other coefficients are biased towards 0. Use larger groups, or leave "
         f"the term out and fit with cluster={term.grouping!r} for effects that are averaged over the groups."
     )
+
+
+def freedom_beside_effects(estimate: Estimate, targets: Iterable[Target]) -> np.ndarray | None:
+    """If there are random effects, the degrees of freedom of the fit's own limits. Few levels leave few."""
+    if not estimate.job.structure.effects:
+        return None
+    each = [estimate.measure(target, "sandwich", None, False).inferred.errors.freedom for target in targets]
+    return np.nan_to_num(np.concatenate(each), nan=np.inf, posinf=np.inf)

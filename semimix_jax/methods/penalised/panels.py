@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from semimix_jax.ask import curves
 from semimix_jax.results.plots.canvas import add_legend
 from semimix_jax.results.plots.rulers import ruler_for
-from semimix_jax.results.plots.slices import Shown, Slice, draw_band, spline_axes
+from semimix_jax.results.plots.slices import Shown, Slice, draw_band
 
 _MOST_NAMED_LEVELS = 30
 _MOST_IN_LEGEND = 10  # the colours repeat after so many
@@ -21,27 +21,26 @@ _FAR_FROM_ROWS = 0.1  # of the covariates' ranges; a surface is left blank there
 
 def term_panels(sample: Shown, level: float, key: str, label: str) -> list[Callable[[Axes], None]]:
     """Those of one key of `params`, whose values `label` describes; none for a plain curve."""
-    fit = sample.fit
-    axes, levels = spline_axes(fit, fit.model.forms[key]), fit.terms.get(key, [])
-    if not axes:
-        return [functools.partial(_effects, sample, level, key, label)]
-    if len(axes) > 1:
-        shown = range(min(len(levels), _MOST_SURFACES)) if levels else [None]
+    view = sample.fit._estimate.views[key]
+    if len(view.grids) > 1:
+        shown = range(min(len(view.names), _MOST_SURFACES)) if view.levels else [None]
         return [functools.partial(_surface, sample, key, label, position) for position in shown]
-    has_by = len(axes[0].design.columns(())) > 1
-    return [functools.partial(_by_level, sample, level, key, label)] * has_by
+    if view.levels or view.multipliers:
+        return [functools.partial(_by_level if view.grids else _effects, sample, level, key, label)]
+    return []
 
 
 def _answer(sample: Shown, key: str, level: float) -> pd.DataFrame:
     estimate = sample.fit._estimate
-    return curves.answer(estimate, curves.curve_request(estimate, {}, key, None, None), level, warns=False)
+    return curves.answer(estimate, curves.curve_request(estimate, key, None, None), level, warns=False)
 
 
 def _by_level(sample: Shown, level: float, key: str, label: str, axes: Axes) -> None:
     """A line for each level of a factor, where that level has rows; or the one slope on a number."""
-    (along,), names = spline_axes(sample.fit, sample.fit.model.forms[key]), sample.fit.terms.get(key, [])
+    term = sample.fit._estimate.views[key]
+    (along,), names, (by,) = term.grids, term.names, term.levels or term.multipliers
     view, frame, handles = Slice(sample, along), _answer(sample, key, level), {}
-    (x, shown), by = view.ruler.trace(view.grid), along.design.columns(())[-1]
+    x, shown = view.ruler.trace(view.grid)
     for position, name in enumerate(names or [by]):
         own = frame.iloc[position :: max(len(names), 1)].reset_index(drop=True)
         if names and along.period is None and len(at := view.x[sample.rows.columns[by] == position]):
@@ -56,14 +55,14 @@ def _by_level(sample: Shown, level: float, key: str, label: str, axes: Axes) -> 
 
 def _surface(sample: Shown, key: str, label: str, position: int | None, axes: Axes) -> None:
     fit, rows = sample.fit, sample.rows
-    first, second = pair = spline_axes(fit, fit.model.forms[key])
+    first, second = pair = fit._estimate.views[key].grids
     values, title = fit.params[key], key
     if position is not None:
-        rows = rows.take(rows.columns[first.design.columns(())[-1]] == position)
+        rows = rows.take(rows.columns[next(iter(fit._estimate.views[key].levels))] == position)
         values, title = values[..., position], f"{key}: {fit.terms[key][position]}"
-    grids, columns = [own.grid(fit) for own in pair], [rows.columns[own.covariate][:_MOST_DOTS] for own in pair]
+    grids, columns = [own.points for own in pair], [rows.columns[own.axis.label][:_MOST_DOTS] for own in pair]
     rulers = [
-        ruler_for(own.covariate, rows.codings[own.covariate], None, g, c) for own, g, c in zip(pair, grids, columns)
+        ruler_for(own.axis.label, rows.codings[own.axis.label], None, g, c) for own, g, c in zip(pair, grids, columns)
     ]
     columns = [c if own.period is None else g[0] + (c - g[0]) % own.period for own, g, c in zip(pair, grids, columns)]
     gaps = [((grid[:, None] - column) / np.ptp(grid)) ** 2 for grid, column in zip(grids, columns)]
@@ -73,7 +72,7 @@ def _surface(sample: Shown, key: str, label: str, position: int | None, axes: Ax
     axes.contour(filled, colors="0.25", linewidths=0.4, linestyles="solid")
     axes.plot(*(ruler.place(c) for ruler, c in zip(rulers, columns)), ".", color="0.2", markersize=1.5, alpha=0.3)
     axes.figure.colorbar(filled, ax=axes).set_label(label, parse_math=False)
-    axes.set(xlabel=first.covariate, ylabel=second.covariate, title=title)
+    axes.set(xlabel=first.axis.label, ylabel=second.axis.label, title=title)
 
 
 def _effects(sample: Shown, level: float, key: str, label: str, axes: Axes) -> None:

@@ -10,20 +10,21 @@ from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from semimix_jax.core.cases import Cases
 from semimix_jax.core.layout import Layout
 from semimix_jax.core.priors import Prior
-from semimix_jax.core.ridge import DesignEffect
+from semimix_jax.core.ridge import DesignEffect, design_effect_for_a_test
 from semimix_jax.core.unknown import Unknown
-from semimix_jax.core.working import design_effect_for_a_test, observed_values
+from semimix_jax.core.working import observed_values
 from semimix_jax.data.dataset import Cluster
 from semimix_jax.infer.estimate import Estimate
 from semimix_jax.infer.gradients import jacobian_of_entries
 from semimix_jax.infer.influences import Solved
 from semimix_jax.infer.pipeline import Inference
-from semimix_jax.methods.penalised.errors import freedom_within, scales_beside
+from semimix_jax.methods.penalised.errors import edf_of_penalised, freedom_within, scales_beside
 from semimix_jax.methods.penalised.variance_components import Parts, TermTest, restricted_ratio_test
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.arrow import inverse_of
@@ -37,6 +38,15 @@ _MOST_JOINT = 1000  # effects; more are nearly independent, and are taken so
 _PLAIN_VARIANCE = 4.0  # of a function that has no penalty, relative to the first bend's: a line is likelier than a bend
 _TYPICAL_ODDS = 4.0  # of signal to noise in the first bend, where a test begins to reject
 _ROUNDING = 1e-9
+
+
+def tests_of_terms(estimate: Estimate, kind: str, cluster: Cluster) -> pd.DataFrame:
+    """`Summary.terms`. The weights have one smoothness, and so one test."""
+    edf, rows = edf_of_penalised(estimate.job.structure, estimate.state), {}
+    for term in estimate.job.structure.penalised:
+        label = term.keys[-1] if len(term.keys) < 3 else term.name
+        rows[label] = (float(edf[term.keys[-1]]), *term_test(estimate, term, kind, cluster))
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["edf", "statistic", "p_value"])
 
 
 def term_test(estimate: Estimate, term: Unknown, kind: str, cluster: Cluster) -> TermTest:
@@ -80,7 +90,7 @@ class _Tested:
     @cached_property
     def covariance(self) -> np.ndarray:
         """V = (H + S)⁻¹ at the fitted scale; or of very many effects, its diagonal."""
-        if not self._inference.is_bayesian:
+        if not self._inference.options.is_bayesian:
             found = _working_covariance(self._inference.fit, self._term, self._is_joint)
             kept = np.tile(self._is_tested, len(self._between))
             return found[np.ix_(kept, kept)] if self._is_joint else found[kept]
@@ -234,7 +244,7 @@ def _design_effect(fit: Solved, term: Unknown, clusters: Cases, weights: Any, is
 def _ratio_of_informations(fit: Solved, term: Unknown) -> Scalar:
     evaluation = fit.program.evaluate(fit.state)
     base = evaluation.structure.base_of(term)
-    predictors = GroupedPredictors(evaluation.structure.formulas, fit.state).ordinary
+    predictors = GroupedPredictors(evaluation.structure, fit.state).ordinary
     own = predictors.unknowns.index(base)
     observed = predictors.derivatives(evaluation).observed[own, own] @ evaluation.frequency
     return observed_values(base, evaluation).information.sum() / observed

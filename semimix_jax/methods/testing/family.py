@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,25 +12,18 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from semimix_jax import domains
-from semimix_jax.core.em_rules import EMRules
-from semimix_jax.core.evaluation import Evaluation, parameters_of
-from semimix_jax.core.parametrisation import Needs, Parametrisation, check_density
+from semimix_jax.core.evaluation import Evaluation, UnknownDensity, check_density, parameters_of
 from semimix_jax.core.problem import MOST_ROWS_TO_SEARCH, Problem, State
 from semimix_jax.core.structure import Structure
 from semimix_jax.core.units import Units
-from semimix_jax.core.unknown import Guess, Unknown
+from semimix_jax.core.unknown import Guess, Needs, Unknown
 from semimix_jax.errors import ModelError, is_number, suggest
 from semimix_jax.families.base import Family
 from semimix_jax.methods.testing.shifts import Moved, effect_nodes, first_masses, node_widths
 from semimix_jax.numerics.arrays import ByRow, Scalar
 from semimix_jax.numerics.safe import namespace, ratio
+from semimix_jax.solve.em_rules import EMRules
 from semimix_jax.terms.base import is_random, is_same_in_all_rows
-
-if TYPE_CHECKING:
-    from semimix_jax.compiler.options import Options
-    from semimix_jax.compiler.program import Program
-    from semimix_jax.language.mixture import Mixture
-
 
 DEFAULT_GAP = 2.0
 _GAP = "/gap"  # among the constants
@@ -88,9 +80,12 @@ class Shifted(Family):
     def _without_numbers(self) -> Family:
         return Shifted(self.base, DEFAULT_GAP)
 
-    def _declare(self, model: Mixture, component: int) -> dict[Hashable, Unknown]:
-        key = f"{model.names[component]}.effects"
+    def _declare(self, name: str, component: int, *, has_profile: bool) -> dict[Hashable, Unknown]:
+        key = f"{name}.effects"
         return {key: Unknown(key, Shifts(), domains.NONNEGATIVE, (key,), ((component, "effects"),))}
+
+    def _constants(self, density_bandwidth: float | None) -> dict[str, Scalar]:
+        return {_GAP: np.float64(self.gap)}
 
     def _check_among(self, name: str, components: Mapping[str, Family]) -> None:
         nearest = "The nearest model that works is Mixture({'null': Gaussian(), 'signal': Shifted('null')})."
@@ -111,8 +106,19 @@ class Shifted(Family):
             )
 
 
-class _SmoothedEM(EMRules):
-    """A null lies at the main peak, and it can circle its fixed point with its effects, where single jumps fly off."""
+@dataclass(frozen=True)
+class Shifts(UnknownDensity, EMRules):
+    """The probability of each of the `effect_nodes`.
+
+    A null lies at the main peak, and it can circle its fixed point with its effects, where single jumps fly off.
+    """
+
+    sweep_step = "smoothed EM step"
+    needs = Needs(
+        ("em",),
+        reason="the distribution of the effects has a smoothed EM step",
+        obstacle="this unknown density is found by EM",
+    )
 
     starts_from_groups = False
     may_find_nothing = True
@@ -120,6 +126,42 @@ class _SmoothedEM(EMRules):
     steps_with_jumps = 120  # most fits are done in 60
     widest_cell = 0.25  # two points to such a cell match a normal density to five digits
     polishes = False  # effects converge too slowly for that, and their table is no finer than the cells
+
+    def start(self, unknown: Unknown, problem: Problem, guess: Guess) -> State:
+        return {unknown.name: jnp.asarray(first_masses())}
+
+    def freedom(self, unknown: Unknown, problem: Problem, units: Units, state: State) -> Scalar:
+        """One for each spread that the effects cover."""
+        masses = state[unknown.name]
+        return namespace(masses).maximum(1.0, (masses > 0.1 * masses.max()) @ np.minimum(node_widths(), 1))
+
+    def fixed_grid(self, unknown: Unknown, problem: Problem) -> np.ndarray:
+        return effect_nodes(problem.constants[_GAP])
+
+    def from_function(self, function: Callable[..., ArrayLike], *grids: np.ndarray) -> ArrayLike:
+        """A function is a density."""
+        return np.asarray(function(*grids)) * node_widths()
+
+    def checked(self, unknown: Unknown, key: str, value: np.ndarray, units: Units) -> np.ndarray:
+        check_density(key, value)
+        return value / value.sum()
+
+    def distribution(self, unknown: Unknown, evaluation: Evaluation, component: int, values: dict[str, ByRow]) -> Moved:
+        structure, null = evaluation.structure, 1 - component
+        params = parameters_of(structure, null, values)
+        return Moved(structure.families[null], params, evaluation.known[_GAP], evaluation.state[unknown.name])
+
+    def reestimated(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> State:
+        """Plain EM creeps towards a few atoms. A little blur gives it a smooth fixed point, which has a sandwich."""
+        ((signal, _),) = unknown.uses
+        moved = self.distribution(unknown, evaluation, signal, evaluation.values)
+        counts = moved.counts(evaluation.responses[signal], shares[signal]) + _PRIOR_ROWS * first_masses()
+        sides = (counts / counts.sum()).reshape(2, -1)
+        flow = jnp.pad(jnp.diff(sides), ((0, 0), (1, 1))) * _BLUR / (4 * _BLUR + 2 * jnp.sqrt(counts.sum()))
+        return {unknown.name: (sides + jnp.diff(flow)).ravel()}
+
+    def density(self, unknown: Unknown, key: str, evaluation: Evaluation, units: Units, at: ByRow) -> ByRow:
+        return jnp.interp(at, effect_nodes(evaluation.problem.constants[_GAP]), evaluation.state[unknown.name])
 
     def restarts(self, structure: Structure) -> int:
         return len(_NULL_STARTS) if any(unknown.domain.is_spread for unknown in structure.formulas) else 1
@@ -151,66 +193,8 @@ class _SmoothedEM(EMRules):
         return _SIGNAL_PENALTY * share * jnp.maximum(1, rows / MOST_ROWS_TO_SEARCH)
 
 
-@dataclass(frozen=True)
-class Shifts(Parametrisation):
-    """The probability of each of the `effect_nodes`."""
-
-    _sweep_step = "smoothed EM step"
-    _em_rules = _SmoothedEM()
-    _needs = Needs(
-        ("em",),
-        reason="the distribution of the effects has a smoothed EM step",
-        obstacle="this unknown density is found by EM",
-    )
-
-    def _constants(self, unknown: Unknown, model: Mixture, units: Units, options: Options) -> dict[str, Scalar]:
-        return {_GAP: _gap(unknown, model)}
-
-    def _start(self, unknown: Unknown, problem: Problem, guess: Guess) -> State:
-        return {unknown.name: jnp.asarray(first_masses())}
-
-    def _freedom(self, unknown: Unknown, program: Program, state: State) -> Scalar:
-        """One for each spread that the effects cover."""
-        masses = state[unknown.name]
-        return namespace(masses).maximum(1.0, (masses > 0.1 * masses.max()) @ np.minimum(node_widths(), 1))
-
-    def _declared_grid(self, unknown: Unknown, model: Mixture) -> np.ndarray:
-        return effect_nodes(_gap(unknown, model))
-
-    def _from_function(self, function: Callable[[np.ndarray], ArrayLike], grid: np.ndarray) -> ArrayLike:
-        """A function is a density."""
-        return np.asarray(function(grid)) * node_widths()
-
-    def _checked(self, unknown: Unknown, key: str, value: np.ndarray, units: Units) -> np.ndarray:
-        check_density(key, value)
-        return value / value.sum()
-
-    def _distribution(
-        self, unknown: Unknown, evaluation: Evaluation, component: int, values: dict[str, ByRow]
-    ) -> Moved:
-        structure, null = evaluation.structure, 1 - component
-        params = parameters_of(structure, null, values)
-        return Moved(structure.families[null], params, evaluation.known[_GAP], evaluation.state[unknown.name])
-
-    def _reestimated(self, unknown: Unknown, evaluation: Evaluation, shares: Sequence[ByRow]) -> State:
-        """Plain EM creeps towards a few atoms. A little blur gives it a smooth fixed point, which has a sandwich."""
-        ((signal, _),) = unknown.uses
-        moved = self._distribution(unknown, evaluation, signal, evaluation.values)
-        counts = moved.counts(evaluation.responses[signal], shares[signal]) + _PRIOR_ROWS * first_masses()
-        sides = (counts / counts.sum()).reshape(2, -1)
-        flow = jnp.pad(jnp.diff(sides), ((0, 0), (1, 1))) * _BLUR / (4 * _BLUR + 2 * jnp.sqrt(counts.sum()))
-        return {unknown.name: (sides + jnp.diff(flow)).ravel()}
-
-    def _density(self, unknown: Unknown, key: str, program: Program, state: State, at: ByRow) -> ByRow:
-        return jnp.interp(at, effect_nodes(program.problem.constants[_GAP]), state[unknown.name])
-
-
 def _signal(structure: Structure) -> int:
     return structure.densities[0].uses[0][0]
-
-
-def _gap(unknown: Unknown, model: Mixture) -> np.float64:
-    return np.float64(cast(Shifted, model.families[unknown.uses[0][0]]).gap)
 
 
 def _main_peak(problem: Problem, narrowing: Array) -> tuple[Array, Array]:

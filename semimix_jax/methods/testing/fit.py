@@ -7,7 +7,6 @@ from typing import Any, cast
 import numpy as np
 
 from semimix_jax.ask import rowwise
-from semimix_jax.ask.facts import declared_grids
 from semimix_jax.data.columns import UserData
 from semimix_jax.errors import ModelError, is_number, warn
 from semimix_jax.infer.estimate import Estimate
@@ -185,7 +184,7 @@ class ShiftedFit(_SignalFit):
         return rowwise.on_data(self._estimate, rowwise.wrong_sign, data)
 
     def _summary_facts(self) -> list[tuple[str, str]]:
-        ((key, effects),), found = declared_grids(self._estimate.job).items(), self.discoveries()
+        ((key, effects),), found = self.grids.items(), self.discoveries()
         masses = self.params[key]
         return [
             ("effects", f"at least {np.abs(effects).min():g} spreads; {masses @ (effects > 0):.0%} of them upwards"),

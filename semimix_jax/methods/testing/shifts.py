@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from semimix_jax.core.distribution import STATIC, Distribution
-from semimix_jax.families.base import Family
+from semimix_jax.core.family import FamilyFunctions
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.smoothing.density import bin_linearly
 from semimix_jax.numerics.tails import Tails
@@ -52,7 +52,7 @@ def first_masses() -> np.ndarray:
 class Moved(Distribution):
     """`family` and `params` are those of the base, and `masses` the probabilities of the effects."""
 
-    family: Family = field(metadata=STATIC)
+    family: FamilyFunctions = field(metadata=STATIC)
     params: dict[str, Array]
     gap: Array
     masses: Array

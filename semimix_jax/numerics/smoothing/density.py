@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from semimix_jax.numerics.arrays import AnyArray, Flag, Scalar
-from semimix_jax.numerics.safe import is_traced, namespace, weighted_quantiles, while_loop
+from semimix_jax.numerics.safe import carried, is_traced, namespace, weighted_quantiles, while_loop
 
 LATTICE_POINTS = 256
 LEAST_COVERAGE = 0.95  # any more rows off the lattice are too many to be outliers
@@ -169,22 +169,24 @@ def _diffusion_bandwidth(values: AnyArray, counts: AnyArray, span: _Span) -> Sca
     excesses = excess(times)
     rises = (excesses[:-1] < 0) & (excesses[1:] >= 0)
     k, has_root = xp.argmax(rises), rises.any()
-    root = _root_between(excess, (times[k], excesses[k], times[k + 1], excesses[k + 1] * has_root))
+    root = _root_between(excess, carried(a=times[k], at_a=excesses[k], b=times[k + 1], at_b=excesses[k + 1] * has_root))
     return has_root * xp.sqrt(root) * extent / _SPECTRUM_LENGTH
 
 
-def _root_between(function: Callable[[AnyArray], AnyArray], bracket: tuple[Any, ...]) -> Scalar:
+def _root_between(function: Callable[[AnyArray], AnyArray], bracket: Any) -> Scalar:
     """The Illinois variant of false position, to ten digits. A bracket has each end with the function's value."""
     xp = namespace(*bracket)
-    tolerance = max(1e-10, 100 * float(xp.finfo(bracket[0].dtype).eps))
+    tolerance = max(1e-10, 100 * float(xp.finfo(bracket.a.dtype).eps))
 
-    def narrowed(bracket: tuple[Any, ...]) -> tuple[Any, ...]:
-        a, at_a, b, at_b = bracket
+    def narrowed(last: Any) -> Any:
+        a, at_a, b, at_b = last
         at_new = function(new := b - at_b * (b - a) / (at_b - at_a))
         has_crossed = (at_new < 0) != (at_b < 0)
-        return xp.where(has_crossed, b, a), xp.where(has_crossed, at_b, at_a / 2), new, at_new
+        return last._replace(
+            a=xp.where(has_crossed, b, a), at_a=xp.where(has_crossed, at_b, at_a / 2), b=new, at_b=at_new
+        )
 
-    return while_loop(lambda own: (abs(own[2] - own[0]) > tolerance * own[2]) & (own[3] != 0), narrowed, bracket)[2]
+    return while_loop(lambda last: (abs(last.b - last.a) > tolerance * last.b) & (last.at_b != 0), narrowed, bracket).b
 
 
 def bin_linearly(place: Array, weights: Array, count: int) -> Array:

@@ -21,7 +21,7 @@ _FARTHEST = 10.0  # bandwidths; beyond this only the kernel's floor is left
 _GAUSSIAN_REACH = 4.5  # bandwidths; a row further off has under a twentieth of the weight of an empty window
 
 Positions: TypeAlias = Float[Array, " rows"]
-Grid: TypeAlias = Float[Array, " points"]
+GridPoints: TypeAlias = Float[Array, " points"]
 RowsByPoints: TypeAlias = Float[Array, "rows points"]
 
 
@@ -57,16 +57,16 @@ class Smoother:
     degree: int = field(metadata={"static": True})
     vertices: int = field(default=0, metadata={"static": True})
 
-    def distance(self, positions: Positions, grid: Grid) -> RowsByPoints:
+    def distance(self, positions: Positions, grid: GridPoints) -> RowsByPoints:
         """The signed distance from each grid point to each position, the short way round a cycle."""
         gap = positions[:, None] - grid
         return gap if self.period is None else gap - self.period * (gap / self.period).round()
 
-    def in_bandwidths(self, positions: Positions, grid: Grid) -> RowsByPoints:
+    def in_bandwidths(self, positions: Positions, grid: GridPoints) -> RowsByPoints:
         """That distance as a local line's predictor."""
         return jnp.clip(self.distance(positions, grid) / self.bandwidth, -_FARTHEST, _FARTHEST)
 
-    def weights(self, positions: Float[Any, " rows"], grid: Grid) -> RowsByPoints:
+    def weights(self, positions: Float[Any, " rows"], grid: GridPoints) -> RowsByPoints:
         """Kernel weights, one row per position.
 
         A faint floor makes an empty window fall back on the overall estimate, so no NaN enters a loop.
@@ -78,7 +78,7 @@ class Smoother:
 class Windows:
     """A smoother laid over particular rows. Make one outside a loop and call `ready`, so it is built once."""
 
-    def __init__(self, smoother: Smoother, positions: Positions, grid: Grid | None = None) -> None:
+    def __init__(self, smoother: Smoother, positions: Positions, grid: GridPoints | None = None) -> None:
         self.smoother = smoother
         self.positions = positions
         self.grid = smoother.grid if grid is None else grid

@@ -2,27 +2,27 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 
 import numpy as np
 
-from semimix_jax.ask import points
 from semimix_jax.ask.checks.table import STATUSES
 from semimix_jax.ask.facts import Optimum, read_only
 from semimix_jax.ask.numbers import FitNumbers
 from semimix_jax.ask.records import Stack
+from semimix_jax.ask.restoring import recorded_state
 from semimix_jax.compiler.devices import AUTO, Placement
 from semimix_jax.compiler.lowering import Job, lower, plan
 from semimix_jax.compiler.options import Options
-from semimix_jax.compiler.portable import export_state, import_state, with_smoothers
-from semimix_jax.compiler.program import Program
-from semimix_jax.core.problem import HellingerSetup, MixingSetup, State
+from semimix_jax.compiler.portable import export_state, import_state
+from semimix_jax.core.problem import HellingerSetup, MixingSetup
 from semimix_jax.data.chunks import Arrays
 from semimix_jax.data.dataset import Dataset
 from semimix_jax.data.labelled import BatchAxes
 from semimix_jax.infer.estimate import Estimate
-from semimix_jax.infer.freedom import degrees_of_freedom
-from semimix_jax.numerics.arrays import AnyArray, Scalar
+from semimix_jax.language.mixture import designs_of
+from semimix_jax.methods.kernels.portable import has_vertices, smoothers_to_plain, with_smoothers
+from semimix_jax.methods.penalised.migrations import needs_version_4, with_effects_integrated, with_strengths
+from semimix_jax.numerics.arrays import AnyArray
 from semimix_jax.results.io import schema
 from semimix_jax.results.io.declarations import (
     codings_from_plain,
@@ -32,24 +32,18 @@ from semimix_jax.results.io.declarations import (
     to_plain,
 )
 from semimix_jax.results.io.values import Record
-from semimix_jax.runtime.executables import compiled_once
-from semimix_jax.solve.marginal import cost_of_effects
-from semimix_jax.terms.base import designs_of
 
 
 def fit_to_plain(fit: FitNumbers) -> Record:
     estimate = fit._estimate
     outcome = {key: getattr(fit, attribute) for key, attribute in schema.OUTCOME.items()}
     optima = [{key: getattr(optimum, key) for key in schema.OPTIMUM} for optimum in fit.optima]
-    program, windows = estimate.program, fit.model.windows
+    program = estimate.program
     setup, units = program.problem.setup, program.units
     contents: Record = job_to_plain(estimate.job) | {
         "kind": "fit",
         "state": export_state(program, estimate.state),
-        "smoothers": [
-            {"bandwidth": float(smoother.bandwidth * span), "grid": points.grid_of(estimate, window), "empty": empty}
-            for window, smoother, span, empty in zip(windows, program.problem.smoothers, units.spans, estimate.empty)
-        ],
+        "smoothers": smoothers_to_plain(estimate.job, estimate.state, estimate.empty),
         "outcome": outcome | {"optima": optima, "unidentified": sorted(fit._unidentified)},
     }
     if isinstance(setup, HellingerSetup):
@@ -106,7 +100,7 @@ def job_to_plain(job: Job) -> Record:
     }
     if isinstance(program.problem.setup, MixingSetup):
         plain["first_guess"] = program.problem.setup.first_guess
-    if any(smoother.vertices for smoother in program.problem.smoothers):
+    if has_vertices(program):
         plain["vertices"] = True
     if program.problem.clusters is not None:
         plain["smoothed_for_clusters"] = True
@@ -117,7 +111,7 @@ def job_to_plain(job: Job) -> Record:
 
 def _earliest_version(job: Job, *, has_bases: bool) -> int:
     """The first format that can hold it, so that earlier releases open all that they can."""
-    if newer_fields(job.model.labels) or job.structure.effects or job.program.problem.clusters is not None:
+    if newer_fields(job.model.labels) or needs_version_4(job):
         return 4
     return 3 if has_bases or job.model.labels else 2
 
@@ -156,7 +150,7 @@ def fit_from_plain(job: Job, contents: Record) -> tuple[Estimate, Record]:
         job = job.with_setup(**{name: np.float64(value / units.scale) for name, value in lattice.items()})
     if "reach" in contents:
         job = job.with_setup(reach=(contents["reach"] - units.center) / units.scale)
-    state = import_state(job.program, {name: np.asarray(v) for name, v in contents["state"].items()})
+    state = import_state(job.program, with_strengths(job, contents["state"]))
     bandwidths, grids = ([smoother[what] for smoother in smoothers] for what in ("bandwidth", "grid"))
     job = job.with_program(with_smoothers(job.program, state, bandwidths, grids))
     outcome = {key: contents["outcome"][key] for key in schema.OUTCOME}
@@ -165,24 +159,9 @@ def fit_from_plain(job: Job, contents: Record) -> tuple[Estimate, Record]:
     outcome["params"] = read_only(outcome["params"])
     outcome["unidentified"] = frozenset(outcome["unidentified"])
     facts = {attribute: outcome[key] for key, attribute in schema.OUTCOME.items()}
-    if contents["version"] < 4 and job.structure.effects:
-        facts |= _with_effects_integrated(job, state, facts)
+    if contents["version"] < 4:
+        facts |= with_effects_integrated(job, state, facts)
     return Estimate(job, state, tuple(smoother["empty"] for smoother in smoothers), None, outcome["details"]), facts
-
-
-def _with_effects_integrated(job: Job, state: State, facts: Record) -> Record:
-    """Version 3 has the likelihood at the fitted effects. The other optima keep their distances from the best."""
-    cost = float(job.run(_cost_of_effects, job.program, state))
-    return {
-        "log_likelihood": facts["log_likelihood"] - cost,
-        "degrees_of_freedom": degrees_of_freedom(job, state, job.structure.entries),
-        "optima": tuple(replace(optimum, objective=optimum.objective + cost) for optimum in facts["optima"]),
-    }
-
-
-@compiled_once
-def _cost_of_effects(program: Program, state: State) -> Scalar:
-    return cost_of_effects(program.evaluate(state))
 
 
 def stack_to_plain(stack: Stack) -> Record:
@@ -199,6 +178,8 @@ def stack_to_plain(stack: Stack) -> Record:
 def stack_from_plain(job: Job, contents: Record) -> Stack:
     by_code = sorted(schema.STATUS_CODES, key=schema.STATUS_CODES.__getitem__)
     record, own = _recoded(contents["record"], np.array(list(map(STATUSES.index, by_code)))), contents.get("own", {})
+    state = with_strengths(job, recorded_state(record), record["status"].shape)
+    record |= {f"state/{name}": values for name, values in state.items()}
     for status in contents.keys() & schema.MASKED_STATUSES:
         record["status"][contents[status]] = STATUSES.index(status)
     return Stack(

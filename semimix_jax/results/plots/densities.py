@@ -12,7 +12,7 @@ from semimix_jax.ask.numbers import FitNumbers
 from semimix_jax.core.structure import Structure
 from semimix_jax.core.unknown import Unknown
 from semimix_jax.methods.hellinger.density import KernelDensity
-from semimix_jax.methods.mixing.term import Mixing
+from semimix_jax.methods.mixing.density import MixingDensity
 from semimix_jax.methods.testing.family import Shifts
 from semimix_jax.results.plots.slices import draw_band
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def density_panels(fit: FitNumbers, level: float) -> list[Callable[[Axes], None]]:
-    drawings: dict[type, Callable[[FitNumbers, Unknown, float, Axes], None]] = {Mixing: _mixing_density}
+    drawings: dict[type, Callable[[FitNumbers, Unknown, float, Axes], None]] = {MixingDensity: _mixing_density}
     if fit._estimate.job.dataset.columns:  # without any, the histogram shows it
         drawings[KernelDensity] = _error_density
     return [

@@ -17,10 +17,10 @@ from numpy.typing import ArrayLike
 
 from semimix_jax.ask.batch import BatchNumbers
 from semimix_jax.ask.checks.table import FIRST_FAILURE
-from semimix_jax.ask.points import spline_grids
 from semimix_jax.errors import DataError, ModelError, is_number
 from semimix_jax.results.plots.canvas import add_legend, figure_with
-from semimix_jax.terms.base import Feature, features_of, window_of
+from semimix_jax.terms.base import features_of
+from semimix_jax.terms.features import Feature
 
 _MOST_LINES, _MOST_NAMED, _MOST_TICKS = 300, 20, 25
 _COLOURS, _STYLES = 10, ("-", "--")  # which tell so many named lines apart
@@ -150,7 +150,7 @@ def _dots(fits: BatchNumbers, sizes: dict[Hashable, int], field: _Field, rate: f
 
 
 def _lines(fits: BatchNumbers, key: str, axes: Axes) -> None:
-    values, grid, form = fits.params[key], fits.grids[key], fits.model.forms.get(key)
+    values, grid = fits.params[key], fits.grids[key]
     if np.asarray(grid).dtype.kind == "O" and hasattr(first := np.ravel(grid)[0], "calendar"):  # which Matplotlib lacks
         grid = np.vectorize(
             lambda date: date.year + (date.dayofyr - 1) / (360 if first.calendar == "360_day" else 365)
@@ -165,5 +165,4 @@ def _lines(fits: BatchNumbers, key: str, axes: Axes) -> None:
         axes.plot(
             x[::step].T, y[::step].T, color="C0", linewidth=1, alpha=np.clip(2 / math.sqrt(len(y[::step])), 0.1, 1)
         )
-    covariates = [window.covariate] if (window := window_of(form)) else spline_grids(fits._template).get(key, ["value"])
-    axes.set(xlabel=str(next(iter(covariates))), ylabel=key)
+    axes.set(xlabel=fits._blank.views[key].grids[0].axis.label, ylabel=key)

@@ -10,9 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
-from semimix_jax.ask import curves, rowwise
+from semimix_jax.ask import curves, points, rowwise
 from semimix_jax.ask.diagnostics.residuals import Residuals
 from semimix_jax.ask.numbers import FitNumbers
 from semimix_jax.ask.outliers import outlying_rows
@@ -21,6 +20,7 @@ from semimix_jax.data.describe import quantiles
 from semimix_jax.errors import ModelError, check_choice
 from semimix_jax.infer import quantities
 from semimix_jax.labels.grouped import Grouped
+from semimix_jax.methods.kernels.panels import selection_panel
 from semimix_jax.methods.penalised.panels import term_panels
 from semimix_jax.results.plots.canvas import add_legend, add_note, figure_with
 from semimix_jax.results.plots.checks import quantile_plot
@@ -31,19 +31,10 @@ from semimix_jax.results.plots.labels import (
     trajectories_by_position,
     transition_panels,
 )
-from semimix_jax.results.plots.slices import Along, Shown, Slice, spline_axes
+from semimix_jax.results.plots.slices import Shown, Slice
 from semimix_jax.results.plots.thinning import say_if_thinned, thinned
-from semimix_jax.terms.base import (
-    columns_read,
-    design_of,
-    is_penalised,
-    is_random,
-    offsets_of,
-    parts_of,
-    predictors,
-    window_of,
-    windows_in,
-)
+from semimix_jax.terms.base import columns_read, design_of, is_random, offsets_of, parts_of
+from semimix_jax.terms.view import Grid, View
 
 _MOST_DOTS = 5000
 _CUT_OFF = 0.2  # the default of `discoveries`
@@ -57,7 +48,7 @@ def plot_fit(fit: FitNumbers, wanted: str | Sequence[str] | None, level: float) 
     available: dict[str, list[Panel]] = {
         "data": [*series_panels(sample), *_data_panels(sample, level)],
         "curves": [*transition_panels(fit), *_curve_panels(sample, level)],
-        "selection": [functools.partial(_selection, fit, label) for label in fit._selection],
+        "selection": [functools.partial(selection_panel, fit, label) for label in fit._selection],
         "path": [functools.partial(_path, fit)] if len(fit._details.get("path", ())) > 2 else [],
         "profile": [functools.partial(_profile, fit, level)] if "weak" in fit._details else [],
         "residuals": [functools.partial(_residuals, fit)],
@@ -74,34 +65,40 @@ def plot_fit(fit: FitNumbers, wanted: str | Sequence[str] | None, level: float) 
     return figure
 
 
-def _covariates(form: object, fit: FitNumbers) -> tuple[Along, ...]:
-    """What a form is drawn along. A smoother's slopes have panels of their own, along its covariate."""
-    if window := window_of(form):
-        return (window,)
-    if is_penalised(form):
-        return spline_axes(fit, form)
-    design = design_of(form)
-    return tuple(dict.fromkeys(design.columns(fit._estimate.job.dataset.columns))) if design else ()
+def _covariates(key: str, fit: FitNumbers) -> list[Grid]:
+    """What a parameter or a term is drawn along. Slopes that vary have panels of their own, along their curve."""
+    job, view = fit._estimate.job, fit._estimate.views.get(key, View())
+    if len(view.grids) > 1:  # a surface's grids are coarse
+        return [replace(points.line_along(job, grid.axis.label), period=grid.period) for grid in view.grids]
+    if view.along:
+        return list(view.grids)
+    design = design_of(fit.model.forms[key])
+    return [
+        points.line_along(job, name) for name in dict.fromkeys(design.columns(job.dataset.columns) if design else ())
+    ]
+
+
+def _identity(along: Grid) -> Hashable:
+    """What the grids of one panel have in common."""
+    return along.axis, along.period
 
 
 def _data_panels(sample: Shown, level: float) -> list[Panel]:
     """A panel for each covariate of the locations; failing that, of the other parameters, or of the weights."""
     fit, structure = sample.fit, sample.fit._estimate.job.structure
-    varying = [
-        (structure.supplier(key), along) for key, form in fit.model.forms.items() for along in _covariates(form, fit)
-    ]
+    varying = [(structure.supplier(key), along) for key in fit.model.forms for along in _covariates(key, fit)]
     own = [(unknown, along) for unknown, along in varying if unknown and unknown.uses]
     of_locations = [(unknown, along) for unknown, along in own if structure.base_of(unknown).domain.shifts]
-    chosen: dict[Hashable, Along] = {}
+    chosen: dict[Hashable, Grid] = {}
     for _, along in of_locations or own or varying:
-        chosen.setdefault((along, None) if isinstance(along, str) else (along.covariate, along.period), along)
+        chosen.setdefault(_identity(along), along)
     panels: list[Panel] = [functools.partial(_scatter, sample, level, along) for along in chosen.values()]
     if not own and isinstance(fit.model.labels, Grouped):
         panels.insert(0, functools.partial(trajectories_by_position, sample))
     return [functools.partial(_histogram, fit)] * (tested_signal(structure) is not None or not chosen) + panels
 
 
-def _scatter(sample: Shown, level: float, along: Along, axes: Axes) -> None:
+def _scatter(sample: Shown, level: float, along: Grid, axes: Axes) -> None:
     view, structure = Slice(sample, along), sample.fit._estimate.job.structure
     dots = thinned(view.x, sample.rows.y, _MOST_DOTS)
     x, y = view.ruler.place(view.x[dots]), sample.rows.y[dots]
@@ -118,14 +115,14 @@ def _scatter(sample: Shown, level: float, along: Along, axes: Axes) -> None:
             alpha=np.clip(12 / len(y) ** 0.5, 0.2, 0.8) / (1 + view.has_levels),
             linewidths=0,
         )
-    handles, windows = {}, tuple(windows_in([along]))
+    handles, behind = {}, [each for each in sample.fit._estimate.views.values() if along in each.grids]
     for c, name in enumerate(structure.names):
-        request = curves.Request(quantities.mean_of(structure, c), view.points, windows=windows)
+        request = curves.Request(quantities.mean_of(structure, c), view.points, views=behind)
         handles[name] = view.draw(axes, request, level, [c], f"C{c}", (c + 0.5) / len(structure.names))
         handles[name].set_path_effects([withStroke(linewidth=4.5, foreground="white")] * view.is_joined)
     add_legend(axes, handles)
     view.ruler.mark(axes)
-    has_others = _covariate_names(sample) - set(view.columns)
+    has_others = _covariate_names(sample) - set(along.axis.columns)
     axes.set(ylabel=sample.fit.response, title=f"Means, {_OTHERS_HELD}" if has_others else "Component means")
 
 
@@ -186,24 +183,32 @@ def _histogram(fit: FitNumbers, axes: Axes) -> None:
 
 def _curve_panels(sample: Shown, level: float) -> list[Panel]:
     """A panel for each parameter name and covariate, shared by the components."""
-    groups: dict[tuple[str, str | None, Along], list[str]] = {}
     fit, apart = sample.fit, list[Panel]()
+    shared: dict[Hashable, tuple[str, str | None, Grid, list[str]]] = {}
+
+    def add(key: str, parameter: str, term: str | None, along: Grid) -> None:
+        shared.setdefault((parameter, term, _identity(along)), (parameter, term, along, []))[-1].append(key)
+
     for key, form in fit.model.forms.items():
-        unknown = fit._estimate.job.structure.supplier(key)
-        parameter = key.rpartition(".")[2] if unknown is None else _parameter_name(fit, unknown)
-        if unknown and unknown.base and unknown.by_component and key == unknown.keys[0]:
-            continue  # the baseline's terms are zero by definition
-        if unknown and unknown.is_penalised and (own := term_panels(sample, level, key, parameter)):
-            is_told_by_the_other = unknown.by_component and len(unknown.keys) == 2 and key == unknown.keys[0]
-            apart += [] if is_told_by_the_other else own
-        elif (window := window_of(form)) and predictors(form):
-            for term in fit.terms[key]:
-                groups.setdefault((parameter, term, window), []).append(key)
-        elif unknown and not unknown.domain.shifts and not is_random(form):  # locations are drawn over the data
-            for along in _covariates(form, fit):
-                groups.setdefault((parameter, None, along), []).append(key)
-    shared = [functools.partial(_curves, sample, level, *group, keys) for group, keys in groups.items()]
-    return [*density_panels(fit, level), *shared, *apart]
+        if (unknown := fit._estimate.job.structure.supplier(key)) is None or is_random(form):
+            continue
+        view, parameter = fit._estimate.views[key], _parameter_name(fit, unknown)
+        is_baseline = unknown.by_component and key == unknown.keys[0]
+        if is_baseline and unknown.base:
+            continue  # its terms are zero by definition
+        if of_term := term_panels(sample, level, key, parameter):
+            apart += [] if is_baseline and len(unknown.keys) == 2 else of_term  # one of two weights tells the other
+        elif view.grids and view.coefficients:
+            for term in view.coefficients:
+                add(key, parameter, term, view.grids[0])
+        elif not unknown.domain.shifts:  # locations are drawn over the data
+            for along in _covariates(key, fit):
+                add(key, parameter, None, along)
+    return [
+        *density_panels(fit, level),
+        *(functools.partial(_curves, sample, level, *each) for each in shared.values()),
+        *apart,
+    ]
 
 
 def _parameter_name(fit: FitNumbers, unknown: Unknown) -> str:
@@ -220,7 +225,7 @@ def _parameter_name(fit: FitNumbers, unknown: Unknown) -> str:
 
 
 def _curves(
-    sample: Shown, level: float, parameter: str, term: str | None, along: Along, keys: list[str], axes: Axes
+    sample: Shown, level: float, parameter: str, term: str | None, along: Grid, keys: list[str], axes: Axes
 ) -> None:
     view, model, handles = Slice(sample, along), sample.fit.model, {}
     for k, key in enumerate(keys):
@@ -230,13 +235,13 @@ def _curves(
         name = model.names[position if unknown.by_component else unknown.uses[position][0]]
         # A weight is known wherever there are rows, and a tied parameter wherever any of its users has some.
         owners = [c for c, _ in unknown.uses] or None
-        request = curves.curve_request(view.estimate, {}, key, view.points, term)
+        request = curves.curve_request(view.estimate, key, view.points, term)
         handles[name] = view.draw(axes, request, level, owners, f"C{model.names.index(name)}", (k + 0.5) / len(keys))
     add_legend(axes, handles)
     view.ruler.mark(axes)
     axes.set(ylabel=parameter if term is None else f"{parameter}: {term}")
-    forms = [model.forms[key] for key in keys]
-    if any(len(_covariates(form, sample.fit)) > 1 or parts_of(form) or offsets_of(form) for form in forms):
+    forms = {key: model.forms[key] for key in keys}
+    if any(len(_covariates(key, sample.fit)) > 1 or parts_of(form) or offsets_of(form) for key, form in forms.items()):
         axes.set(title=_OTHERS_HELD.capitalize())
     if unknown and unknown.by_component and unknown.base is None and term is None:
         axes.set_ylim(-0.02, 1.02)
@@ -244,16 +249,6 @@ def _curves(
 
 def _profile(fit: Any, level: float, axes: Axes) -> None:
     (fit._null_profile if level == 0.95 else fit.profile(fit._null_key, level)).draw(axes)
-
-
-def _selection(fit: FitNumbers, label: str, axes: Axes) -> None:
-    candidates, scores = fit._selection[label]
-    axes.semilogx(candidates, scores - np.nanmin(scores), ".-", color="0.25")
-    axes.axvline(fit.bandwidths[label], color="0.5", linestyle="--")
-    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
-    rule = fit.model.windows[fit._estimate.program.window_labels.index(label)].bandwidth
-    axes.set(xlabel=f"bandwidth for {label}", ylabel=f"{rule} score above its least")
 
 
 def _path(fit: FitNumbers, axes: Axes) -> None:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,39 +12,15 @@ from semimix_jax.ask import curves, points, rowwise
 from semimix_jax.ask.numbers import FitNumbers
 from semimix_jax.data.codings import Levels
 from semimix_jax.data.dataset import Dataset
-from semimix_jax.numerics.smoothing.kernels import kernel_constants
+from semimix_jax.language.mixture import labels_of
 from semimix_jax.reading.tables import needed_columns
 from semimix_jax.results.plots.coverage import among_rows
 from semimix_jax.results.plots.rulers import Ruler, ruler_for
-from semimix_jax.terms.axis import Axis
-from semimix_jax.terms.base import window_of
-from semimix_jax.terms.design import AVERAGE_LEVEL, Design
-from semimix_jax.terms.linear import Linear
-from semimix_jax.terms.local import Local, axis_of
+from semimix_jax.terms.design import AVERAGE_LEVEL
+from semimix_jax.terms.view import Grid, View
 
 _MOST_ROWS, _EXTREMES = 100_000, 500
 _BEYOND_DOUBT = 0.9
-
-
-class SplineAxis(NamedTuple):
-    """One covariate of a spline."""
-
-    covariate: str
-    period: float | None
-    design: Design
-
-    def grid(self, fit: FitNumbers) -> np.ndarray:
-        transforms = points.designs_in(fit._estimate.job, fit.model.forms.values())
-        return self.design.axes(transforms[self.design])[self.covariate]
-
-
-Along = Local | SplineAxis | str  # the last is a column with a coefficient
-
-
-def spline_axes(fit: FitNumbers, form: object) -> tuple[SplineAxis, ...]:
-    """Those of a penalised term. Effects have none."""
-    ((design, transform),) = points.designs_in(fit._estimate.job, [form]).items()
-    return tuple(SplineAxis(name, period, design) for name, period in zip(design.axes(transform), design.periods))
 
 
 @dataclass(frozen=True)
@@ -78,7 +53,7 @@ class Shown:
         if (reported := self.fit._estimate.memberships) is not None:
             return np.asarray(reported).T[self.chosen]
         job = self.fit._estimate.job
-        rows, places = job.structure.labels._with_companions(job.dataset, self.chosen)
+        rows, places = labels_of(job.model)._with_companions(job.dataset, self.chosen)
         return np.nan_to_num(rowwise.on_dataset(self.fit._estimate, rowwise.membership, rows)[places])
 
 
@@ -91,22 +66,15 @@ class Slice:
 
     is_joined = False
 
-    def __init__(self, sample: Shown, along: Along) -> None:
-        self.sample, self.estimate = sample, sample.fit._estimate
-        self.window = window = window_of(along)
-        name, period = (along, None) if isinstance(along, str) else (str(along.covariate), along.period)
-        axis = axis_of(window) if window else Axis(name, (name,))
-        rows = points.resolve(self.estimate, [window or Linear(axis.label)], None, hold_others=True).dataset
-        if isinstance(along, SplineAxis) and len(grid := along.grid(sample.fit)) == len(rows):  # a surface's is coarse
-            rows = replace(rows, columns={**rows.columns, name: grid})
+    def __init__(self, sample: Shown, along: Grid) -> None:
+        self.sample, self.estimate, self.along = sample, sample.fit._estimate, along
+        axis, self.grid = along.axis, along.points
+        rows = points.points_of(self.estimate, View((along,))).dataset
         groups = [name for name, role in needed_columns(sample.fit.model, rows.columns).items() if role == "group"]
         rows = replace(rows, columns={**rows.columns, **dict.fromkeys(groups, np.full(len(rows), AVERAGE_LEVEL))})
-        self.columns = axis.columns
-        self.grid = points.grid_of(self.estimate, window) if window else rows.columns[axis.label]
-        self.x = axis.positions(sample.rows, self.estimate.state)
-        label, coding = axis.label, rows.coding_of(axis)
-        self.ruler: Ruler = ruler_for(label, coding, period, self.grid, self.x)
-        self.has_levels = isinstance(coding, Levels)
+        self.x = axis.positions(sample.rows.columns, self.estimate.state)
+        self.ruler: Ruler = ruler_for(axis.label, axis.coding(rows), along.period, self.grid, self.x)
+        self.has_levels = isinstance(axis.coding(rows), Levels)
         # Repeated to the length of a line, levels share its compiled code.
         self.points = points.Points(rows.take(np.arange(max(len(rows), 100 * self.has_levels)) % len(rows)), {})
 
@@ -118,10 +86,7 @@ class Slice:
             return np.bincount(self.x.astype(int), shares, len(self.grid)) >= 0.5
         period, origin = self.ruler.period, self.grid[0]
         at, x = ((v - origin) % period if period else v for v in (self.grid, self.x))
-        gap = (period or np.ptp(x)) / 10
-        if self.window:
-            bandwidth = list(self.sample.fit.bandwidths.values())[self.sample.fit.model.windows.index(self.window)]
-            gap = min(gap, 4 * bandwidth * kernel_constants(self.window.kernel).sd)
+        gap = min((period or np.ptp(x)) / 10, self.along.reach)
         order, gap = np.argsort(x), np.ptp(x) if self.is_joined else gap
         # Where components overlap throughout, a row is one's own if it is as sure as that component's usually are.
         sure = min(_BEYOND_DOUBT, np.sum(shares * chances) / max(shares.sum(), 1))

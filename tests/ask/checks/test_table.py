@@ -225,7 +225,7 @@ def test_a_batch_warns_of_an_estimate_that_lacks_support_in_a_sound_series():
 
 
 def test_the_manual_lists_every_status_in_order():
-    page = (Path(__file__).parents[2] / "docs" / "grids.md").read_text("utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "grids.md").read_text("utf-8")
     assert (
         tuple(re.findall(r"^\| `([a-z ]+)` \|", page.partition("| `status` |")[2].partition("\n\n")[0], re.MULTILINE))
         == STATUSES

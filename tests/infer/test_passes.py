@@ -1,11 +1,10 @@
-"""Tests of `infer/engines.py`."""
+"""Tests of `infer/passes.py`, beside the totals of `methods/kernels/sandwich.py`."""
 
 import numpy as np
 import pytest
 from zoo import ZOO, curves_data, fitted, local
 
 import semimix_jax as sm
-from semimix_jax.infer import engines
 from semimix_jax.infer.branches import Branches
 from semimix_jax.infer.sandwich import Sandwich
 
@@ -15,7 +14,8 @@ from semimix_jax.infer.sandwich import Sandwich
 def test_totals_give_the_sandwich_of_the_passes(name, monkeypatch):
     model = sm.Mixture([sm.Gaussian(local(0.05))] * 2)
     fit = fitted(name) if name in ZOO else sm.fit(model, curves_data(), "y", bins=100)
-    monkeypatch.setattr(engines, "_MOST_HELD", 0 if name == "binned" else 10**9)
+    for module in ("infer.passes", "infer.sandwich"):
+        monkeypatch.setattr(f"semimix_jax.{module}.MOST_HELD", 0 if name == "binned" else 10**9)
     with fit._estimate.inference() as inference:
         options = [inference.options._replace(engine=engine) for engine in ("totals", "passes")]
         found = [Sandwich((inference.fit,), each, Branches()).covariance.matrix for each in options]

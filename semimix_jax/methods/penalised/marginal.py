@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.structure import Structure
 from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.arrow import Arrow, PenaltyMatrix, inverse_of
 from semimix_jax.numerics.linear_algebra import eigh, whitening
@@ -30,6 +31,11 @@ def cost_of_effects(evaluation: Evaluation) -> Scalar:
         precision._replace(dense=precision.dense[first:, first:]),
     )
     return likelihood.priors.penalty(likelihood.x, among=effects) + log_determinant / 2
+
+
+def note_on_the_likelihood(structure: Structure) -> str:
+    """What the summary adds to its line."""
+    return ", with the effects integrated out" if structure.effects else ""
 
 
 def _log_determinant(information: Arrow, prior: PenaltyMatrix) -> Scalar:

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from jax import Array
 
+from semimix_jax.core.evaluation import Evaluation
+from semimix_jax.core.problem import Problem
+from semimix_jax.core.structure import Structure
+from semimix_jax.core.unknown import Guess
 from semimix_jax.numerics.arrays import ByRow
-
-if TYPE_CHECKING:
-    from semimix_jax.core.evaluation import Evaluation
-    from semimix_jax.core.problem import Problem
-    from semimix_jax.core.structure import Structure
-    from semimix_jax.core.unknown import Guess
 
 
 class EMRules:
-    """Plain EM, for a maximum of the likelihood.
+    """Plain EM, for a maximum of the likelihood. An unknown density that needs other rules inherits from this.
 
     Attributes:
         starts_from_groups: Whether a start sorts the rows into groups, or is the guess itself.
@@ -53,3 +51,7 @@ class EMRules:
     def penalty(self, evaluation: Evaluation) -> Array | None:
         """What a start forfeits, if not the usual penalties for collapsed and thin components."""
         return None
+
+
+def em_rules_of(structure: Structure) -> EMRules:
+    return next((unknown.form for unknown in structure.unknowns if isinstance(unknown.form, EMRules)), EMRules())
