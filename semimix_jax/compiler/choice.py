@@ -20,7 +20,8 @@ from semimix_jax.methods.mixing.maximum import FullMaximum
 from semimix_jax.methods.mixing.setup import check_stopping_rule
 from semimix_jax.solve.em import SharedLabels
 from semimix_jax.solve.estimator import Estimator
-from semimix_jax.solve.maximum_likelihood import MaximumLikelihood, suits_newton
+from semimix_jax.solve.likelihood import suits_newton
+from semimix_jax.solve.maximum_likelihood import MaximumLikelihood
 
 _MIXING_METHODS = ("near-mle", "npmle", "predictive-recursion")
 _HELLINGER_METHODS = ("mphd", "mphd-alternating")

@@ -125,7 +125,7 @@ def shuffles(values: Array, count: Array, orders: int, seed: int) -> Array:
     words = np.random.default_rng(seed).integers(0, 2**32, orders * 2 * len(values) + 256, np.uint32)
     last = jnp.maximum(count - 1, 0).astype(jnp.uint32)
 
-    def draw(now: Any, word: Array) -> tuple[Any, tuple[Array, Array]]:
+    def draw(now: Any, word: Array) -> tuple[Any, Any]:
         """Where in the table of partners this word goes, which is past the end if it is refused; and the partner."""
         other = word & (jnp.uint32(2**32 - 1) >> jax.lax.clz(now.place | 1))
         is_taken = (other <= now.place) & (now.place > 0)

@@ -29,7 +29,7 @@ def is_traced(*arrays: object) -> bool:
 
 def carried(**first: Any) -> Any:
     """The state of a loop, as a named tuple with these fields. Each turn gives the next by `_replace`."""
-    return collections.namedtuple("Carried", first)(**first)  # type: ignore[misc]
+    return collections.namedtuple("Carried", first)(**first)
 
 
 def while_loop(goes_on: Callable[[_Carry], Flag], advance: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:

@@ -24,6 +24,7 @@ from semimix_jax.solve.likelihood import Expansion, Likelihood, rounding_ridge
 from semimix_jax.solve.newton import TRUSTED_DAMPING, Proposal, Search, least_curvature, rounding_of, within
 
 _RUN_OFF = 1e-11  # for each case: a long step that gains less is on its way to infinity
+_NEGLIGIBLE_RISE = 1e-9  # for each case; the densities of large counts are noisier than the size of their sum shows
 _LONG_STEP = 0.1  # on a link scale
 _SETTLED_CHANGE = 0.5  # of log λ; a spread on its way to 0 gains nothing either, but takes longer steps
 _GAIN_RECOVERY = 1.5  # by which a gain grows again after a pass with no swing
@@ -97,9 +98,10 @@ class Descent:
 
         has_arrived = is_trusted & self._has_arrived(x, loss, slope + after.pull(x), retuned, last.step)
         is_idle = has_arrived & (jnp.max(jnp.abs(retuned.step)) > _LONG_STEP)  # a last step is taken with no trial
+        slack = rounding_of(loss, likelihood.cases) + _NEGLIGIBLE_RISE * likelihood.cases
         return Proposal(
             loss=loss + before.penalty(x) + last.memory.tilt @ x,
-            level=loss + after.penalty(x) + tilt @ x + rounding_of(loss, likelihood.cases),
+            level=loss + after.penalty(x) + tilt @ x + slack,
             step=jnp.where(is_idle, 0, retuned.step),
             is_usable=inverse.is_definite & jnp.isfinite(step).all(),
             has_arrived=has_arrived,

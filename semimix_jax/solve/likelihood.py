@@ -25,9 +25,11 @@ from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.arrow import Arrow, Inverse
 from semimix_jax.numerics.blocks import total_in_blocks
 from semimix_jax.solve.groupings import GroupedPredictors
+from semimix_jax.solve.maximise import has_closed_form
 from semimix_jax.solve.newton import least_curvature
 from semimix_jax.solve.predictors import RowCurvatures, RowDerivatives, embedded
 from semimix_jax.solve.priors import Priors
+from semimix_jax.solve.sweeps import Sweep
 
 LEAST_INFORMATION = 1e-15  # for each case; it keeps a coordinate that no row informs from dividing by 0
 
@@ -39,6 +41,17 @@ def is_smooth(structure: Structure) -> bool:
     """
     joins_levels = bool(structure.effects) and not structure.is_rowwise
     return structure.is_parametric and not joins_levels and not any(map(has_a_corner, structure.families))
+
+
+def suits_newton(structure: Structure) -> bool:
+    """Whether the likelihood is smooth, and EM has nothing better to offer.
+
+    EM's closed forms are cheaper. So are its steps for groups and chains, and where predictors separate their labels it
+    more often ends at the best of their optima. Those need Newton's method only for the REML of a prior.
+    """
+    if not is_smooth(structure) or Sweep(structure, structure.formulas).is_pooled:
+        return False
+    return bool(structure.priors) or (structure.is_rowwise and not has_closed_form(structure, structure.unknowns))
 
 
 class Expansion(NamedTuple):

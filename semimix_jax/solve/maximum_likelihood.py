@@ -7,21 +7,12 @@ from jax.lax import stop_gradient
 
 from semimix_jax.core.coordinates import Bounds
 from semimix_jax.core.problem import Problem, Solution, State
-from semimix_jax.core.structure import Structure
 from semimix_jax.solve.descent import Descent, Memory, newton_map
 from semimix_jax.solve.em import SharedLabels
 from semimix_jax.solve.estimator import Estimator
-from semimix_jax.solve.likelihood import Likelihood, is_smooth
-from semimix_jax.solve.maximise import has_closed_form
+from semimix_jax.solve.likelihood import Likelihood
 from semimix_jax.solve.newton import TRUSTED_DAMPING, least_tolerance, minimise
-from semimix_jax.solve.sweeps import Step, Sweep
-
-
-def suits_newton(structure: Structure) -> bool:
-    """Whether the likelihood is smooth, and EM lacks a closed form that would be cheaper."""
-    if not is_smooth(structure) or Sweep(structure, structure.formulas).is_pooled:
-        return False
-    return not has_closed_form(structure, structure.unknowns)
+from semimix_jax.solve.sweeps import Step
 
 
 @dataclass(frozen=True)
