@@ -264,7 +264,9 @@ def explore(program: Program, noise: Float[AnyArray, " starts *noise"], given: S
         sample.problem.roughly(_ROUGH_TOLERANCE, _ROUGH_NEWTON_STEPS if is_newton else _ROUGH_STEPS)
     )
     on_host = namespace(noise, problem.rows.y) is np
-    is_only_start = len(noise) == 1 and estimator.scout is estimator
+    # A start that splits the rows into groups is far from its end. If they are many, it goes most of the way on a few.
+    is_far = estimator.restarts > 1 and not given and len(problem.rows.y) > MOST_ROWS_TO_JUDGE
+    is_only_start = len(noise) == 1 and estimator.scout is estimator and not is_far
     if on_host and _starts.is_new(sample, noise, given):  # the solver compiles beside the starts
         zeros = _pick(_starts.prepare(sample, noise, given)[0], 0)
         whole = _as_finished(scouting)

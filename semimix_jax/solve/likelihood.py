@@ -162,9 +162,11 @@ class Likelihood:
     def _of_linked_rows(self, at: Evaluation, damping: Scalar | None) -> Expansion:
         """The same, less the information that is missing because the scores of rows with shared labels are correlated.
 
-        Random effects have only their rows' own part of that.
+        Random effects have only their rows' own part of that. Where each response shows its label, only gaps hide any,
+        and the solver spares that work.
         """
-        rows, across_rows = self.predictors.ordinary.shared_derivatives(at)
+        with_missing = damping is None or not self._structure.labels_are_observed
+        rows, across_rows = self.predictors.ordinary.shared_derivatives(at, with_missing=with_missing)
         designs = self.predictors.designs(at.designs, at.groups, at.frequency)
         information = self.predictors.matrix(designs, self._damped(rows, damping))
         missing = jnp.pad(across_rows, (0, len(information.dense) - len(across_rows)))

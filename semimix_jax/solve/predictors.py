@@ -119,7 +119,7 @@ class LinearPredictors:
         return RowDerivatives(jnp.asarray(scores), complete, complete - missing)
 
     def shared_derivatives(
-        self, evaluation: Evaluation
+        self, evaluation: Evaluation, *, with_missing: bool
     ) -> tuple[RowDerivatives, Float[Array, "coordinates coordinates"]]:
         """The same where rows share labels, for all their cases; and the information that is missing across rows.
 
@@ -143,6 +143,8 @@ class LinearPredictors:
 
         directions = jnp.eye(len(self.unknowns), dtype=unmoved.dtype)
         (_, scores), (by_label, bends) = jax.vmap(along, out_axes=(None, 0))(directions)
+        if not with_missing:
+            return RowDerivatives(scores, -bends, -bends), jnp.zeros((0, 0), scores.dtype)
         columns = jnp.concatenate(self.designs(evaluation.designs, evaluation.frequency))
         missing = labelling.missing_information(by_label, self.owners, columns)
         across_rows = self.in_coordinates(self.in_coordinates(missing.across_rows).T)

@@ -170,7 +170,7 @@ def _bounds(free: Sequence[Unknown], layout: Layout, floor: Array, site_axes: in
     return lower, greatest.astype(lower.dtype)
 
 
-def _is_hopeless(merit: Array, earlier: Array, rival: Scalar) -> Array:
+def _is_hopeless(merit: Array, earlier: Array, rival: Scalar) -> Any:
     """Whether a start is far behind its rivals, and gains too slowly to catch up."""
     behind = rival - merit
     return (behind > _HOPELESS_GAP) & (_HOPELESS_CYCLES * jnp.abs(merit - earlier) < behind)

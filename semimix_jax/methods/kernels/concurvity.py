@@ -46,7 +46,7 @@ def concurvities(job: Job, dataset: Dataset) -> list[Concurvity]:
     found, rows = [], None
     for base in (u for u in job.structure.formulas if u.base is None and u.addends):
         form = job.model.forms[base.keys[-1]]
-        curves = {f"{base.name}[{label}]": c for label, c in curves_of(form).items() if not c.axis.is_estimated}
+        curves = {f"{base.name}[{label}]": c for label, c in curves_of(form).items() if not c._axis.is_estimated}
         if len(curves) + bool(slopes := list(predictors(form))) < 2:
             continue
         if rows is None:
