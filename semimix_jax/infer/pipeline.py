@@ -40,6 +40,7 @@ from semimix_jax.methods.kernels.variances import asymptotic_factor, boundary_fa
 from semimix_jax.methods.penalised.inference import PriorErrors
 from semimix_jax.numerics.arrays import AnyArray, Flag, Scalar, StateChanges, ValueMask, Values
 from semimix_jax.numerics.safe import anywhere, namespace
+from semimix_jax.runtime.executables import import_while_compiling
 
 
 class Measured(NamedTuple):
@@ -125,6 +126,7 @@ class Inference:
         if self._structure.formulas:  # first, since it is quick to trace, and compiles while the engine is traced
             leverages.prepare(*self.fit, self._memberships, self.options.cases)
         self.sandwich().prepare(self._jackknife if for_limits and self.options.refines else None)
+        import_while_compiling()
 
     # 1. Influences
 

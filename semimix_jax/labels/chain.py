@@ -244,7 +244,11 @@ class ChainLabelling(Labelling):
         return by_step.at[self._links.jumps - 1].get(mode="clip", wrap_negative_indices=False)
 
     def _with_jumps(self, by_step: Array, by_jump: Array) -> Array:
-        return by_step.at[self._links.jumps - 1].set(by_jump, mode="drop", wrap_negative_indices=False)
+        """By a choice at each step, which fuses with what follows. A scatter would copy the whole array."""
+        jumps, numbers = self._links.jumps, jnp.arange(1, len(by_jump) + 1)
+        slots = jnp.zeros(len(by_step), int).at[jumps - 1].set(numbers, mode="drop", wrap_negative_indices=False)
+        is_jump = (slots > 0).reshape(-1, *(1,) * (by_step.ndim - 1))
+        return jnp.where(is_jump, by_jump.at[slots - 1].get(mode="clip", wrap_negative_indices=False), by_step)
 
     @property
     def _begins_a_chain(self) -> Bool[Array, " jumps"]:

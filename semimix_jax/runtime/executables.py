@@ -216,9 +216,10 @@ def _compile(lowered: stages.Lowered, hints: _Hints) -> stages.Compiled:
     return lowered.compile()
 
 
-def import_while_compiling(*modules: str) -> None:
-    """Make slow imports in time that would be spent waiting, and only then."""
-    for module in modules:
+def import_while_compiling() -> None:
+    """Import what a summary and a plot need in time that would be spent waiting, and only then; so in small parts."""
+    of_plots = ("text", "collections", "axis", "axes", "figure", "backends.backend_agg")
+    for module in ("scipy.special", "matplotlib", *(f"matplotlib.{name}" for name in of_plots)):
         if any(thread.name == _THREAD for thread in threading.enumerate()):
             importlib.import_module(module)
 

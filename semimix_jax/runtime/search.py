@@ -274,7 +274,7 @@ def explore(program: Program, noise: Float[AnyArray, " starts *noise"], given: S
             finish.prepare(each_size, zeros)
         if estimator.scout is not estimator:
             finish.prepare(_as_finished(program), _adopt.prepare(program, zeros))
-        import_while_compiling("scipy.special", "matplotlib.figure")  # which a summary and a plot need
+        import_while_compiling()
     states, scores = _starts(sample, noise, given)
     if is_only_start:
         return _pick(states, 0), None
