@@ -53,7 +53,9 @@ nav:
       - reference/fits.md
       - reference/results.md
       - reference/programs.md
-  - architecture.md
+  - Inside:
+      - architecture.md
+      - internals.md
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

@@ -100,7 +100,8 @@ CLAIMS = {
         (sm.Effect, lambda effect: near(effect["estimate"], [2.32, 3.57, 4.96, 6.05], 0.005)),  # as the page prints
     ],
     "findings": [(sm.Effect, lambda effect: near(effect["estimate"], [1.03, 3.66], 0.4))],
-    "architecture": [(np.ndarray, lambda coefficients: near(coefficients, [0.5, 0], 0.1))],
+    "architecture": [(np.ndarray, lambda by_hour: near(by_hour, 0.5 * np.sin(np.arange(24) * np.pi / 12), 0.15))],
+    "internals": [(dict, lambda params: near(params.get("c0.scale", 0), 3, 0.2))],
     "language": [(dict, lambda params: near(params.get("c0.rate", 0), 0.5, 1e-6))],
     "labels": [
         (sm.Fit, lambda fit: near(fit.params.get("c0.mean"), [5, -1], 0.2)),

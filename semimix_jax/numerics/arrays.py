@@ -1,4 +1,4 @@
-"""The types of arrays, with the names of their axes. docs/architecture.md has the notation."""
+"""The types of arrays, with the names of their axes. docs/internals.md has the notation."""
 
 from typing import TypeAlias
 

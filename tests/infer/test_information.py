@@ -1,4 +1,4 @@
-"""Tests of `inference/observed.py`."""
+"""Tests of `infer/information.py`."""
 
 import numpy as np
 import pytest
