@@ -7,7 +7,7 @@ its columns of the reading.
 import functools
 import operator
 from collections.abc import Callable, Container, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -125,17 +125,6 @@ class Reading(NamedTuple):
         return cls(Inferred(value, stderr, centre, errors), cases + xp.zeros(value.shape), is_blank, is_unsupported)
 
 
-class Question(Protocol):
-    """A named tuple. `rows` is the subject's program on the rows that are asked about."""
-
-    def target(self, rows: Program, options: ErrorOptions) -> Linearisable:
-        """What a series of a batch measures. One fit may take the same in blocks of rows."""
-
-    def read(self, subject: Subject, rows: Program, measured: Measured) -> Reading: ...
-
-    def columns(self, reading: Reading) -> Columns: ...
-
-
 class AtPoints(NamedTuple):
     """A quantity at each row: a curve, a probability or a mean.
 
@@ -239,6 +228,10 @@ class OfEdits(NamedTuple):
         averages, differences = (jax.tree.map(operator.itemgetter(half), reading) for half in halves)
         tested = {_OF_DIFFERENCES[name]: own for name, own in with_test(differences.inferred, self.confidence).items()}
         return averages.limits(self.within, self.confidence) | tested
+
+
+# Each gives a `target` to linearise, then `read`s what the pipeline has measured, and makes its `columns`.
+Question: TypeAlias = AtPoints | OfParams | OfLines | OfEdits
 
 
 def greatest_response(program: Program) -> Any:

@@ -53,11 +53,6 @@ class Wide(NamedTuple):
         exponent = jnp.where(self.fraction > 0, jnp.maximum(self.exponent + shift, NEVER), NEVER)
         return Wide(self.fraction * _two_to(-shift, self.fraction.dtype), exponent)
 
-    def normalised(self) -> "Wide":
-        """In the same proportions, balanced and with the greatest exponent 0."""
-        fraction, exponent = self.balanced()
-        return Wide(fraction, jnp.maximum(exponent - exponent.max(axis=0), NEVER))
-
 
 def _two_to(exponent: Array, dtype: jnp.dtype) -> Array:
     """Exactly; and 0 below the range of the type."""

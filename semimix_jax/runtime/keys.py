@@ -16,19 +16,16 @@ _ATOMS = (type(None), bool, int, float, str, np.dtype)
 _CONTAINERS = (tuple, list, dict, type(None))
 
 
-class _NoKey(Exception):
-    """Some part of a value cannot be known from its text."""
-
-
 def key_text(value: object) -> str | None:
     """The text of `value`, or None if any part of it is a user's class or function."""
     try:
         return _text(value)
-    except _NoKey:
+    except LookupError:
         return None
 
 
 def _text(value: object) -> str:
+    """It raises `LookupError` if some part cannot be known from its text."""
     if isinstance(value, _ATOMS):
         return repr(value)
     if isinstance(value, jax.Device):
@@ -48,17 +45,17 @@ def _text(value: object) -> str:
     if dataclasses.is_dataclass(value):
         fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
         return _class_text(type(value)) + _text(fields)
-    raise _NoKey
+    raise LookupError
 
 
 def _class_text(cls: type) -> str:
     if cls not in _CONTAINERS and is_foreign(cls):
-        raise _NoKey
+        raise LookupError
     return f"{cls.__module__}.{cls.__qualname__}"
 
 
 def _function_text(function: FunctionType) -> str:
     is_ours = function.__globals__.get("__name__", "").partition(".")[0] == __name__.partition(".")[0]
     if not is_ours or "<" in function.__qualname__:  # a closure or a lambda is more than its name
-        raise _NoKey
+        raise LookupError
     return f"{function.__module__}.{function.__qualname__}"

@@ -80,15 +80,9 @@ class PenalisedFormula(Formula):
         return namespace(value).abs(value) + abs(units.value_to_standard(unknown.domain, 0.0))
 
 
-@dataclass(frozen=True)
-class Kept(Parametrisation):
-    """An entry of a prior that follows from the fit, and that `Fit.params` does not show."""
-
-    is_derived = True
-
-
 def kept_entry(name: str) -> Unknown:
-    return Unknown(name, Kept(), domains.NONNEGATIVE, ())
+    """An entry of a prior that follows from the fit, and that `Fit.params` does not show."""
+    return Unknown(name, Parametrisation(), domains.NONNEGATIVE, ())
 
 
 def values_at_rows(unknown: Unknown, rows: Observations, units: Units) -> dict[str, Array]:

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jax import Array
@@ -27,17 +27,6 @@ NO_ROWS = 1e-4
 
 # What a predicate finds: for each thing that it looks at, where the doubt applies.
 Hits: TypeAlias = Mapping[Any, AnyArray | Flag]
-
-
-class HasSolution(Protocol):
-    """What `Evidence` shares with an `Estimate`."""
-
-    @property
-    def program(self) -> Program: ...
-    @property
-    def state(self) -> State: ...
-    @property
-    def empty(self) -> tuple[AnyArray, ...]: ...
 
 
 class Evidence(NamedTuple):
@@ -107,6 +96,9 @@ class Evidence(NamedTuple):
     @property
     def without_rows(self) -> dict[str, Flag]:
         return without_rows(self.structure, self.component_rows)
+
+
+HasSolution: TypeAlias = Evidence | Estimate  # each has a program, a state and its empty windows
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,12 +12,11 @@ from semimix_jax.core.unknown import Unknown
 
 
 def drawn_from_priors(program: Program, given: State, seed: int) -> State:
-    """The coefficients of each prior for which some parameters are given."""
+    """The coefficients of each prior whose parameters are given."""
     structure, problem, drawn = program.estimator.structure, program.problem, State()
     for prior in structure.priors:
-        if all(entry.name in given for entry in prior.entries if not entry.form.is_derived) and any(
-            entry.keys for entry in prior.entries
-        ):
+        shown = [entry for entry in prior.entries if entry.keys]
+        if shown and all(entry.name in given for entry in shown):
             random = np.random.default_rng([seed, structure.entries.index(prior.terms[0])])
             noise = random.standard_normal(prior.centres(problem).shape)
             drawn = prior.with_coefficients(drawn, prior.drawn(problem, given, noise))
