@@ -39,7 +39,10 @@ def state_from(job: Job, params: Mapping[str, Any] | None) -> State:
 def _value(job: Job, unknown: Unknown, key: str, given: Any, state: State) -> np.ndarray:
     """Numbers, or a function of the grids, in the shape of an entry of `Fit.params`."""
     view = view_of(job, unknown, key, state)
-    shape, grids = view.shape or unknown.form.shape(unknown), [grid.points for grid in view.grids]
+    shape, grids = (
+        view.shape or tuple(map(len, unknown.form.axes(unknown).values())),
+        [grid.points for grid in view.grids],
+    )
     try:
         value = np.asarray(unknown.form.from_function(given, *grids) if callable(given) and grids else given, float)
         if view.levels and grids and value.shape == shape[:-1]:  # one curve serves every level

@@ -383,9 +383,9 @@ class Parametrisation:
         """Its values, where a user gives a function of its grids."""
         return function(*np.meshgrid(*grids, indexing="ij"))
 
-    def shape(self, unknown: Unknown) -> tuple[int, ...]:
-        """That of its entry in `Fit.params`, if it belongs to no term and has no grid."""
-        return ()
+    def axes(self, unknown: Unknown) -> dict[str, tuple[str, ...]]:
+        """If it belongs to no term and has no grid: the axes of its entry in `Fit.params`, with their labels."""
+        return {}
 
     def lines(self, unknown: Unknown) -> dict[str, tuple[int, ...]]:
         """For such an entry, the names and places of the numbers that a table lists."""

@@ -4,7 +4,7 @@ import itertools
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from semimix_jax.ask.checks.data import series_of
 from semimix_jax.ask.checks.table import FIRST_FAILURE
 from semimix_jax.ask.numbers import ParamsFunction
 from semimix_jax.ask.restoring import series_as_a_fit
+from semimix_jax.core.unknown import Unknown
 from semimix_jax.data.chunks import computed, is_lazy, task_chunks
 from semimix_jax.data.labelled import Output
 from semimix_jax.errors import DataError
@@ -121,9 +122,12 @@ class Fits(BatchFindings):
             for name, grid in self._named_grids(key, grids[key]).items() if key in grids else ():
                 axes, shared = (*axes, name), grid.ndim == 1
                 coords.append(Output(name if shared else f"{name}_value", grid, axes[-1:], shared))
-            if terms := self.terms.get(key):
-                axes = (*axes, f"{key}.term")
-                coords.append(Output(axes[-1], terms, axes[-1:], shared=True))
+            unknown = cast(Unknown, self._template.structure.supplier(key))
+            for name, labels in (
+                {"term": terms} if (terms := self.terms.get(key)) else unknown.form.axes(unknown)
+            ).items():
+                axes = (*axes, f"{key}.{name}")
+                coords.append(Output(axes[-1], list(labels), axes[-1:], shared=True))
             outputs.append(Output(key, value, axes))
             if stderr:
                 outputs.append(Output(f"{key}.stderr", errors[key], axes))

@@ -26,7 +26,7 @@ class BasisTerm(Term):
     """A sum of functions of some columns, each with a coefficient, added on the link scale beside an intercept.
 
     A subclass is a frozen dataclass that gives `_columns` and `_basis`, and perhaps `_penalty`. Unless it has a
-    penalty, its functions must not hold a constant, which is the intercept's.
+    penalty, its functions must not hold a constant, which is the intercept's. With one, they are centred if they do.
 
     Attributes:
         _is_tuned: Whether REML chooses the strength λ of the penalty. Otherwise λ is 1.
@@ -117,7 +117,7 @@ class Basis(Design):
         return list(self.term._basis(dataset.take(slice(1))))
 
     def eigenbasis(self, dataset: Dataset) -> tuple[Float[np.ndarray, " coefficients"], Transform]:
-        """The eigenvalues of the penalty in rising order, and their vectors."""
+        """The eigenvalues of the penalty and their vectors."""
         size = self.width(dataset)
         matrix = np.asarray(self.term._penalty(size), float)
         is_symmetric = matrix.shape == (size, size) and np.isfinite(matrix).all() and np.allclose(matrix, matrix.T)
@@ -128,7 +128,21 @@ class Basis(Design):
                 f"The _penalty of {self.term!r} must be a symmetric {size} by {size} matrix that is not 0 and has no "
                 "negative eigenvalue, such as DᵀD for a matrix D of differences."
             )
-        return np.where(values > rounding, values, 0), vectors
+        return self._without_constant(dataset, np.where(values > rounding, values, 0), vectors)
+
+    def _without_constant(
+        self, dataset: Dataset, values: np.ndarray, vectors: Transform
+    ) -> tuple[np.ndarray, Transform]:
+        """A constant that has no penalty is the intercept's. It is given an infinite one, and the rest are centred."""
+        functions = np.moveaxis(self.standardised(dataset, vectors), -2, -1).reshape(-1, len(values))
+        functions, free = functions[np.isfinite(functions).all(axis=1)], np.count_nonzero(values == 0)
+        constant = np.linalg.lstsq(functions[:, :free], np.ones(len(functions)))[0]
+        if not np.allclose(functions[:, :free] @ constant, 1):
+            return values, vectors
+        turn = np.eye(len(values))
+        turn[:free, :free] = np.column_stack([constant, np.linalg.svd(constant[None])[2][1:].T])
+        turn[:, 1:] -= turn[:, :1] * (functions @ turn[:, 1:]).mean(axis=0)
+        return np.append(np.inf, values[1:]), vectors @ turn
 
     def transform(self, dataset: Dataset) -> Transform:
         return self.eigenbasis(dataset)[1] if self.term._has_penalty else np.eye(self.width(dataset))

@@ -45,7 +45,7 @@ def test_every_answer_is_that_of_the_cells_own_fit():
     np.testing.assert_allclose(fits.predict()[2], fit.predict())
     assert np.isnan(chance["upper"][1]).all()
     assert np.isnan(chance["estimate"][3]).tolist() == [True, False, False, False, False]
-    with pytest.warns(sm.FitWarning, match="outside its fitted range"):
+    with pytest.warns(sm.FitWarning, match="outside the fitted range"):
         fits.cdf(new | {"x": new["x"] + 1})
 
 

@@ -181,6 +181,20 @@ def test_a_tuned_penalty_has_one_fit_whatever_the_scale_of_its_matrix():
     np.testing.assert_allclose(weak.params["c0.mean[site]"], effects, atol=0.35)
 
 
+@dataclass(frozen=True)
+class Neighbours(Tuned):
+    def _penalty(self, size):
+        return np.diff(np.eye(size)) @ np.diff(np.eye(size)).T
+
+
+def test_a_constant_that_has_no_penalty_is_left_to_the_intercept():
+    data = {"site": SITES, "y": 5 + np.arange(ROWS) % 8 / 4 + np.random.default_rng(1).normal(size=ROWS)}
+    fit = sm.fit(sm.Mixture([sm.Gaussian(Neighbours("site", 0))]), data, "y")
+    assert fit.params["c0.mean"][0] == pytest.approx(data["y"].mean(), abs=1e-6)
+    np.testing.assert_allclose(fit.params["c0.mean[site]"], (np.arange(8) - 3.5) / 4, atol=0.3)
+    assert fit.stderr()["c0.mean[site]"].max() < 0.15
+
+
 def test_a_file_from_before_penalties_had_a_state_opens_whole(tmp_path, monkeypatch):
     def as_in_version_3(entries):
         return {name: values for name, values in entries.items() if not name.endswith(("/spreads", "/freedom"))}

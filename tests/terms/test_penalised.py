@@ -127,7 +127,7 @@ def test_a_lazy_grid_whose_series_have_their_own_covariate():
     assert_allclose(fits.grids["c0.mean"][2], fit.grids["c0.mean"])
     assert_allclose(fits.curve("c0.mean")["upper"][2], fit.curve("c0.mean")["upper"], atol=1e-5)
     assert_allclose(fits.predict({"x": AT})[2], fit.predict({"x": AT}), atol=1e-5)
-    with pytest.warns(sm.FitWarning, match="Up to 1 row.* outside its fitted range"):
+    with pytest.warns(sm.FitWarning, match="Up to 1 row.* outside the fitted range"):
         sm.fit_many(CURVE, grid.compute(), "y", dim="row").predict({"x": [0.5, 2]})
 
 

@@ -214,8 +214,10 @@ def _separations(estimate: Estimate, unknown: Unknown) -> list[_Separation]:
         return list(map(_Separation, named)) if heights[unknown] > _RUN_OFF else []
     used = np.flatnonzero(dataset.weights)
     design, found = rows.designs[unknown.design][:, used], list[_Separation]()
+    # All rows may be near an end because events are rare. But then all of them together still expect some.
+    beyond_rare_events = np.clip(np.log(dataset.weights.sum() / 1e-3), _SATURATED, _RUN_OFF)
     for end, depth in enumerate(_depths(unknown, value, rows)[:, used]):
-        is_extreme = depth > (_SATURATED if depth.min() < _SATURATED else _RUN_OFF)
+        is_extreme = depth > (_SATURATED if depth.min() < _SATURATED else beyond_rare_events)
         if not is_extreme.any() or np.linalg.eigvalsh((design * ~is_extreme) @ design.T)[0] >= 1e-6:
             continue
         levels = {

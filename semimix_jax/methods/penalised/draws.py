@@ -9,6 +9,7 @@ from semimix_jax.compiler.program import Program
 from semimix_jax.core.problem import State
 from semimix_jax.core.ridge import allowing_for_clusters
 from semimix_jax.core.unknown import Unknown
+from semimix_jax.errors import ModelError
 
 
 def drawn_from_priors(program: Program, given: State, seed: int) -> State:
@@ -16,7 +17,14 @@ def drawn_from_priors(program: Program, given: State, seed: int) -> State:
     structure, problem, drawn = program.estimator.structure, program.problem, State()
     for prior in structure.priors:
         shown = [entry for entry in prior.entries if entry.keys]
-        if shown and all(entry.name in given for entry in shown):
+        missing = [key for entry in shown if entry.name not in given for key in entry.keys]
+        if (
+            missing
+            and any(entry.name in given for entry in shown)
+            and any(term.name not in given for term in prior.terms)
+        ):
+            raise ModelError(f"To draw the effects of {prior.terms[0].grouping!r}, simulate also needs {missing}.")
+        if shown and not missing:
             random = np.random.default_rng([seed, structure.entries.index(prior.terms[0])])
             noise = random.standard_normal(prior.centres(problem).shape)
             drawn = prior.with_coefficients(drawn, prior.drawn(problem, given, noise))

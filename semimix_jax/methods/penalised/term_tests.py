@@ -211,7 +211,9 @@ class _Tested:
         freedom = max(rows - spent + np.sum(1 - shrinkage), 2)
         strongest = np.argsort(-self.parts.signals)[: round(freedom) // 2]
         kept, left = Parts(*(own[strongest] for own in self.parts)), freedom - len(strongest)
-        return kept, max(squares - kept.squares.sum(), _ROUNDING) / left, left
+        # It is near the fitted variance, unless the likelihood is far from quadratic, as beside effects in the scale.
+        variance = (squares - kept.squares.sum()) / left
+        return kept, variance if variance > 0.1 else 1.0, left
 
     @cached_property
     def _rows(self) -> float:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Hashable, Mapping
 from types import EllipsisType
 from typing import NamedTuple
@@ -86,6 +87,8 @@ def _features(fits: BatchNumbers, key: str, is_map: bool) -> list[Feature]:
     assert unknown is not None
     if key in fits.grids and not unknown.is_formula:  # a density is drawn whole
         return []
+    if lines := unknown.form.lines(unknown):
+        return [Feature(f"{key}[{name}]", operator.itemgetter((..., *place))) for name, place in lines.items()]
     form, names = fits.model.forms.get(key), fits.terms.get(key, [])
     return features_of(form, key, names, is_in_a_sum=unknown.base is not None, is_map=is_map)
 
