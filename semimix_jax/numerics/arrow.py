@@ -7,8 +7,9 @@ so the cost is linear in their number. All of it works on the host and under a t
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from semimix_jax.numerics.linear_algebra import eliminate, invert_definite
 from semimix_jax.numerics.safe import namespace
@@ -89,6 +90,10 @@ class Inverse:
         """The diagonal of V H. As 1 − V S it would lose its digits under a heavy penalty."""
         return self._xp.sum(self.dense * self.reduced, axis=1)
 
+    def marginal_information(self, places: Int[np.ndarray, "entries blocks"]) -> Float[Array, "entries entries blocks"]:
+        """Some blocks of H − HVH, which is (H⁻¹ + S⁻¹)⁻¹. As S − SVS it would lose its digits under a heavy penalty."""
+        return (self.reduced - self.reduced @ self.dense_hat)[places[:, None], places]
+
     def traces_of_squares(self, left: Vectors, right: Vectors) -> Float[Array, "left right"]:
         """tr(A F B F) with F = V H, for each diagonal A on the left and B on the right. Levels count as independent."""
         size = len(self.complement)
@@ -109,7 +114,7 @@ class InverseWithLevels(Inverse):
         xp, (dense, cross, blocks) = namespace(*information, *penalty), information
         identity = xp.broadcast_to(xp.eye(len(blocks))[..., None], blocks.shape)
         self.blocks = eliminate(blocks + penalty.block[..., None], identity)
-        self._own, self._penalty = blocks, penalty.block
+        self._own, self._cross, self._penalty = blocks, cross, penalty.block
         self._following = xp.sum(self.blocks[:, :, None] * cross, axis=1)  # effects fall so as a dense coordinate rises
         super().__init__(dense - xp.tensordot(cross, self._following, ((0, 2), (0, 2))), penalty)
 
@@ -137,6 +142,16 @@ class InverseWithLevels(Inverse):
         xp = self._xp
         of_levels = xp.sum(self.blocks * self._own - self._through_dense * self._penalty[..., None], axis=1)
         return xp.concatenate([xp.sum(self.dense * self.reduced, axis=1), of_levels.ravel()])
+
+    def marginal_information(self, places: Int[np.ndarray, "entries blocks"]) -> Float[Array, "entries entries blocks"]:
+        """Among the levels' coordinates, each block must be that of a level, in their order."""
+        xp, size = self._xp, len(self.complement)
+        if places.min() < size:
+            return super().marginal_information(places)
+        of_levels = self._own - xp.einsum("efl,fgl,ghl->ehl", self._own, self.blocks, self._own)
+        left = self._cross - xp.einsum("efl,fdl->edl", self._own, self._following)
+        effects = (places[:, 0] - size) // places.shape[1]
+        return (of_levels - xp.sum((self.dense @ left)[:, None] * left, axis=2))[np.ix_(effects, effects)]
 
     @property
     def reliabilities(self) -> Float[Array, " effects*levels"]:

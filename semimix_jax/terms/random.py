@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from semimix_jax import domains
+from semimix_jax.core.covariances import CovariancePrior
 from semimix_jax.core.observations import Observations
 from semimix_jax.core.penalties import Penalty
 from semimix_jax.core.priors import Prior
@@ -36,11 +38,12 @@ if TYPE_CHECKING:
     from scipy.sparse import sparray
 
 MOST_LEVELS = 100_000
+_FARTHEST_ORIGIN = 100  # in standard deviations of a correlated slope's column; further off, rounding decides the fit
 
 
 @dataclass(frozen=True, init=False)
 class Random(Term):
-    """An intercept, and any slopes, for each level of a column. They are independent and normal, with mean 0.
+    """An intercept, and any slopes, for each level of a column. They are normal, with mean 0.
 
     REML estimates their spreads. A level that the fit has not seen has effects of 0, with the spread in its limits.
 
@@ -48,6 +51,8 @@ class Random(Term):
         group: A column of labels or numbers, with at most 100,000 levels. `"site:plot"` has a level for each plot of
             each site.
         slopes: Columns of numbers whose slopes differ between the levels. Put them in `Linear` too, for their mean.
+        correlated: Whether a level's intercept and slopes are correlated, as lme4's `(age | child)` has them. `params`
+            then has their matrix, with the intercept first, under a key such as `"c0.mean[child].correlation"`.
 
     Example:
         ```python
@@ -57,19 +62,26 @@ class Random(Term):
 
     group: str
     slopes: tuple[str, ...]
+    correlated: bool
 
-    def __init__(self, group: str, slopes: str | Sequence[str] = ()) -> None:
+    def __init__(self, group: str, slopes: str | Sequence[str] = (), correlated: bool = False) -> None:
         is_one = isinstance(slopes, str) or not isinstance(slopes, Iterable)
         names = column_names("Random", [group, *([slopes] if is_one else slopes)], fewest=1)
         object.__setattr__(self, "group", names[0])
         object.__setattr__(self, "slopes", names[1:])
+        if not isinstance(correlated, bool | np.bool_):
+            raise ModelError(f"correlated must be True or False; got {correlated!r}.")
+        if correlated and not self.slopes:
+            raise ModelError(f"Random({group!r}) has only intercepts, so nothing can be correlated. Give it slopes=.")
+        object.__setattr__(self, "correlated", bool(correlated))
 
     def __str__(self) -> str:
-        return f"random in {self.group}" + (f" (slopes on {' + '.join(self.slopes)})" if self.slopes else "")
+        slopes = f" ({'correlated ' * self.correlated}slopes on {' + '.join(self.slopes)})" if self.slopes else ""
+        return f"random in {self.group}{slopes}"
 
     @property
     def _pieces(self) -> tuple[Term, ...]:
-        return tuple(Effects(self.group, slope) for slope in (None, *self.slopes))
+        return tuple(Effects(self.group, slope, self.correlated) for slope in (None, *self.slopes))
 
     def _for_parameter(self, label: str, domain: Domain) -> Term:
         return Sum(self)
@@ -81,9 +93,11 @@ class Effects(Penalised):
 
     group: str
     slope: str | None
+    is_correlated: bool
 
     def __str__(self) -> str:
-        return f"normal {'intercepts' if self.slope is None else f'slopes on {self.slope}'} for each {self.group}"
+        what = "intercepts" if self.slope is None else f"slopes on {self.slope}"
+        return f"{'correlated ' * self.is_correlated}normal {what} for each {self.group}"
 
     @property
     def _design(self) -> Indicators:
@@ -113,7 +127,9 @@ class Effects(Penalised):
         return []  # their spread stands for them
 
     def _declare(self, slot: Slot) -> dict[Hashable, Unknown]:
-        return {slot.name: replace(super()._declare(slot)[slot.name], grouping=self.group)}
+        unknown = replace(super()._declare(slot)[slot.name], grouping=self.group)
+        shared = f"{unknown.base}[{self.group}].correlation"
+        return {slot.name: replace(unknown, prior=shared) if self.is_correlated else unknown}
 
     def _check_rows(self, beside: Sequence[Term], dataset: Dataset, *, has_other_noise: bool) -> None:
         design, rows = self._design, dataset.take(dataset.used)
@@ -132,6 +148,8 @@ class Effects(Penalised):
                     f"The random effects {self._label!r} and {other._label!r} are the same in the fitted rows, so only "
                     "the sum of their variances can be estimated. Drop one of them."
                 )
+        if self.is_correlated and self.slope is not None:
+            _check_origin(self.slope, rows.columns[self.slope])
         if self.slope is None and np.bincount(levels, rows.weights).max() <= 1 and has_other_noise:
             raise DataError(
                 f"Every level of {self.group!r} has a single row, so the spread of its effects cannot be told from "
@@ -149,8 +167,11 @@ class EffectsFormula(PenalisedFormula):
     has_fitted_freedom = False
 
     def prior(self, terms: tuple[Unknown, ...]) -> Prior:
-        (term,) = terms
-        return DiagonalPrior(terms, (_spread_entry(term), kept_entry(term.freedom_key)), FIRST_SPREAD)
+        spreads, freedom = map(_spread_entry, terms), (kept_entry(term.freedom_key) for term in terms)
+        if len(terms) == 1:
+            return DiagonalPrior(terms, (*spreads, *freedom), FIRST_SPREAD)
+        noise = replace(kept_entry(f"{terms[0].prior}/noise"), domain=domains.REAL)
+        return CovariancePrior(terms, (*spreads, _correlation_entry(terms), noise, *freedom))
 
     def on_rows(self, unknown: Unknown, value: Array, rows: Observations) -> Array:
         assert unknown.design is not None
@@ -216,6 +237,44 @@ class Spread(Parametrisation):
         with np.errstate(all="ignore"):
             lower, upper = ((estimate + margin) * xp.exp(s * margin / (estimate + margin)) - margin for s in (-1, 1))
         return xp.where(xp.isinf(margin), 0, xp.maximum(lower, 0)), xp.where(xp.isinf(margin), np.inf, upper)
+
+
+@dataclass(frozen=True)
+class Correlation(Parametrisation):
+    """The matrix of the correlations among some `Effects`. `names` says what each multiplies."""
+
+    names: tuple[str, ...]
+
+    def axes(self, unknown: Unknown) -> dict[str, tuple[str, ...]]:
+        return {"term": self.names, "other_term": self.names}
+
+    def lines(self, unknown: Unknown) -> dict[str, tuple[int, ...]]:
+        return {f"{self.names[a]}, {self.names[b]}": (a, b) for a, b in combinations(range(len(self.names)), 2)}
+
+    def count(self, unknown: Unknown, width: int) -> int:
+        return len(self.lines(unknown))
+
+    def checked(self, unknown: Unknown, key: str, value: np.ndarray, units: Units) -> np.ndarray:
+        """One number stands for every pair."""
+        value = np.where(np.eye(len(value)), 1, value) if np.ptp(value) == 0 else value
+        value = super().checked(unknown, key, value, units)
+        if not (
+            np.allclose(value, value.T) and np.allclose(np.diag(value), 1) and np.linalg.eigvalsh(value)[0] > -1e-6
+        ):
+            raise ModelError(
+                f"{key!r} must be a matrix of correlations: symmetric, with 1 on its diagonal and no negative "
+                f"eigenvalue. Got {value.tolist()}."
+            )
+        return value
+
+    @staticmethod
+    def limits(estimate: Values, margin: Values) -> tuple[Values, Values]:
+        """Wald limits for Fisher's z, on a range that is wider by half the margin so that they stay finite at ±1."""
+        xp, end = namespace(estimate), 1 + margin / 2
+        with np.errstate(all="ignore"):
+            z, reach = xp.arctanh(estimate / end), margin * end / (end**2 - estimate**2)
+            lower, upper = (xp.clip(end * xp.tanh(z + sign * reach), -1, 1) for sign in (-1, 1))
+        return xp.where(xp.isinf(margin), -1, lower), xp.where(xp.isinf(margin), 1, upper)
 
 
 class FittedLevels(NamedTuple):
@@ -313,10 +372,28 @@ class Indicators(Design):
         return np.stack([dataset.columns[name] for name in factors_of(self.group, dataset.columns)])
 
 
+def _check_origin(slope: str, values: np.ndarray) -> None:
+    if abs(values.mean()) > _FARTHEST_ORIGIN * values.std():
+        raise DataError(
+            f"The intercepts of a Random are at {slope!r} = 0, which lies so far from its values that the slopes would "
+            f"all but fix them. Subtract about {values.mean():.4g} from {slope!r}, or count dates from the first. With "
+            "correlated=True that changes nothing else."
+        )
+
+
 def _spread_entry(effects: Unknown) -> Unknown:
     keys = tuple(f"{key}.sd" for key in effects.keys[effects.has_baseline :])
     domain = replace(domains.NONNEGATIVE, power=effects.domain.power)
     return Unknown(effects.spreads_key, Spread(effects.design), domain, keys)
+
+
+def _correlation_entry(terms: tuple[Unknown, ...]) -> Unknown:
+    first, *slopes = terms
+    names = (term.name.removeprefix(f"{term.base}[").rpartition(f":{term.grouping}")[0] for term in slopes)
+    keys = tuple(f"{key}.correlation" for key in first.keys[first.has_baseline :])
+    return Unknown(
+        str(first.prior), Correlation(("intercept", *names)), Domain("from −1 to 1", lower=-1, upper=1), keys
+    )
 
 
 def _ranks(cells: Float[np.ndarray, "columns rows"]) -> Int[np.ndarray, " rows"]:

@@ -64,6 +64,7 @@ CHECKS = (
     Doubt("doubtful", penalties.too_few_functions, penalties.explain_too_few_functions, is_screen=True),
     Doubt("doubtful", penalties.small_groups, penalties.explain_small_groups),
     Doubt("boundary", penalties.no_spread, penalties.explain_no_spread),
+    Doubt("boundary", penalties.singular, penalties.explain_singular),
     Doubt("collapsed", ends.where_informed(ends.at_the_floor), ends.explain_end),
     Doubt("boundary", ends.where_informed(ends.at_the_ceiling), ends.explain_end),
     Doubt("boundary", ends.where_informed(ends.nearly_zero), ends.explain_end, is_screen=True),

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from semimix_jax.ask.checks.evidence import Evidence, Examined, Hits
 from semimix_jax.compiler.lowering import Job
 from semimix_jax.compiler.program import Program
+from semimix_jax.core.covariances import CovariancePrior
 from semimix_jax.core.problem import State
 from semimix_jax.core.spreads import reliability
 from semimix_jax.core.unknown import Unknown
@@ -122,6 +123,20 @@ def explain_no_spread(examined: Examined, term: Unknown, _: np.ndarray) -> Itera
         f"{term.keys[-1]}.sd is on its boundary of 0: the levels of {term.grouping!r} differ no more than chance would "
         "make them. Its upper limit says how large a spread the data allow. The other estimates are those of the model "
         "without this term."
+    )
+
+
+def singular(evidence: Evidence) -> Hits:
+    priors = (prior for prior in evidence.structure.priors if isinstance(prior, CovariancePrior))
+    return {prior: prior.is_singular(evidence.state) for prior in priors}
+
+
+def explain_singular(examined: Examined, prior: CovariancePrior, _: np.ndarray) -> Iterator[str]:
+    first = prior.terms[0]
+    yield (
+        f"{first.keys[-1]}.correlation is on its boundary: the levels of {first.grouping!r} cannot tell how one of "
+        "their effects varies apart from the others. Centre any slope's column whose values lie far from 0. If the "
+        "warning remains, drop a slope or use correlated=False."
     )
 
 

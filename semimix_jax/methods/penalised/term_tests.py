@@ -30,7 +30,7 @@ from semimix_jax.numerics.arrays import Scalar
 from semimix_jax.numerics.arrow import inverse_of
 from semimix_jax.numerics.settings import is_double
 from semimix_jax.runtime.executables import compiled_once
-from semimix_jax.runtime.search import component_rows
+from semimix_jax.runtime.search import component_rows, finish_merged
 from semimix_jax.solve.groupings import GroupedPredictors
 from semimix_jax.solve.likelihood import Likelihood
 
@@ -43,10 +43,23 @@ _ROUNDING = 1e-9
 def tests_of_terms(estimate: Estimate, kind: str, cluster: Cluster) -> pd.DataFrame:
     """`Summary.terms`. The weights have one smoothness, and so one test."""
     edf, rows = edf_of_penalised(estimate.job.structure, estimate.state), {}
+    apart = _with_terms_apart(estimate)
     for term in estimate.job.structure.penalised:
         label = term.keys[-1] if len(term.keys) < 3 else term.name
-        rows[label] = (float(edf[term.keys[-1]]), *term_test(estimate, term, kind, cluster))
+        rows[label] = (float(edf[term.keys[-1]]), *term_test(apart, term, kind, cluster))
     return pd.DataFrame.from_dict(rows, orient="index", columns=["edf", "statistic", "p_value"])
+
+
+def _with_terms_apart(estimate: Estimate) -> Estimate:
+    """Each test is of one term's spread, so any terms that are correlated are refitted as if they were not."""
+    job = estimate.job
+    if not (
+        entries := {name: own for prior in job.structure.priors for name, own in prior.apart(estimate.state).items()}
+    ):
+        return estimate
+    held = {name: penalty.held() for name, penalty in job.program.problem.penalties.items()}
+    job = job.with_program(job.program.with_problem(job.program.problem._replace(penalties=held)))
+    return Estimate.of(job, job.run(finish_merged, job.program, estimate.state | entries))
 
 
 def term_test(estimate: Estimate, term: Unknown, kind: str, cluster: Cluster) -> TermTest:

@@ -47,7 +47,7 @@ VALUES: dict[type, Listing] = {
     Mixing: Listing("Mixing", ("lower", "upper", "grid")),
     Offset: Listing("Offset", ("column",)),
     Spline: Listing("Spline", ("covariates", "size", "period", "by", "df")),
-    Random: Listing("Random", ("group", "slopes")),
+    Random: Listing("Random", ("group", "slopes", "correlated")),
     Sum: Listing("Sum", ("terms",)),
     Grouped: Listing("Grouped", ("group",)),
     Markov: Listing("Markov", ("order", "by", "initial", "weekdays")),
@@ -60,7 +60,7 @@ VALUES: dict[type, Listing] = {
 # The field that a constructor takes as its positional arguments.
 LISTED_FIELD: dict[type, str] = {Linear: "columns", Index: "columns", Sum: "terms", Spline: "covariates"}
 # Fields that version 4 added, with the value that earlier files mean. A file leaves that value out.
-ADDED_FIELDS: dict[type, dict[str, object]] = {Markov: {"weekdays": "all"}}
+ADDED_FIELDS: dict[type, dict[str, object]] = {Markov: {"weekdays": "all"}, Random: {"correlated": False}}
 SPANS: dict[type, str] = {Days: "Days", CalendarDays: "CalendarDays"}
 
 FAMILIES: dict[type, Listing] = {
