@@ -6,7 +6,8 @@ from zoo import ZOO, curves_data, fitted, local
 
 import semimix_jax as sm
 from semimix_jax.infer.branches import Branches
-from semimix_jax.infer.sandwich import Sandwich
+from semimix_jax.infer.passes import Passes
+from semimix_jax.methods.kernels.sandwich import Totals
 
 
 @pytest.mark.slow
@@ -17,6 +18,5 @@ def test_totals_give_the_sandwich_of_the_passes(name, monkeypatch):
     for module in ("infer.passes", "infer.sandwich"):
         monkeypatch.setattr(f"semimix_jax.{module}.MOST_HELD", 0 if name == "binned" else 10**9)
     with fit._estimate.inference() as inference:
-        options = [inference.options._replace(engine=engine) for engine in ("totals", "passes")]
-        found = [Sandwich((inference.fit,), each, Branches()).covariance.matrix for each in options]
+        found = [kind((inference.fit,), inference.options, Branches()).covariance.matrix for kind in (Totals, Passes)]
     np.testing.assert_allclose(*found, atol=1e-9)
