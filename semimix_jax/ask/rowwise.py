@@ -191,7 +191,8 @@ def rows_of(estimate: Estimate, data: Any, with_response: bool) -> Dataset:
     """A user's rows, with a warning of any that the curves do not reach; or with None the fitted ones."""
     model, dataset, views = estimate.job.model, estimate.job.dataset, estimate.views.values()
     if data is None:
-        if not dataset.weights.all():
+        is_answered = dataset.complete if with_response else dataset.has_covariates
+        if (is_answered & (dataset.weights == 0)).any():
             points.warn_of_new_rows(estimate, views, dataset)
         return dataset
     response = dataset.response if with_response else None

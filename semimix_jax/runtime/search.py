@@ -199,7 +199,7 @@ def merge_loss(
     is_merged = (np.arange(len(rows))[:, None] == pair).any(axis=1)
     shares = is_merged * xp.maximum(rows, 1e-30)
     merged = {unknown.name: state[unknown.name] for unknown in structure.entries}
-    for name in (unknown.name for unknown in structure.weight_sets):
+    for name in (unknown.name for unknown in structure.formulas if unknown.by_component):
         merged[name] = xp.where(is_merged, state[name][pair].mean(axis=0).T[..., None], state[name].T).T
     for group in structure.alike:
         for unknowns in zip(*((*structure.owned_by(c), *structure.following(c)) for c in group)):

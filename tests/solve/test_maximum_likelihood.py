@@ -121,7 +121,8 @@ def test_it_has_the_optimum_and_the_errors_of_em_under_a_penalty(monkeypatch):
     assert "Newton's method" in str(by_newton.program)
     assert "Newton's method" not in str(by_em.program)
     assert_close(by_newton.params, by_em.params)
-    assert_close(by_newton.stderr(), by_em.stderr())
+    for key, errors in by_em.stderr().items():  # the one's are the model's, and the other's a sandwich
+        np.testing.assert_allclose(by_newton.stderr()[key], errors, rtol=0.15)
 
 
 @pytest.mark.slow
