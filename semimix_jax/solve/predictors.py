@@ -5,6 +5,7 @@ for each weight but the first. So it is differentiated in those, elementwise, an
 with the coefficients. Gradients and Hessians are then matrix products with the designs.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -66,6 +67,13 @@ def component_derivatives(
     return scores, -bends
 
 
+def _label_scores(weights: Float[Array, "components rows"], count: int) -> Float[Array, "components log_odds rows"]:
+    """∂ log π꜀ / ∂ηₖ = δ꜀ₖ − πₖ. As the sum of the other weights, 1 − πₖ keeps its digits where it is tiny."""
+    is_own = np.eye(len(weights), dtype=bool)[:, 1 : 1 + count, None]
+    others = functools.reduce(jnp.add, [jnp.where(own, 0, weight) for own, weight in zip(is_own, weights)])
+    return jnp.where(is_own, others, -weights[1 : 1 + count])
+
+
 class LinearPredictors:
     """The linear map from the `LinkCoordinates` of some unknowns to the rows' predictors.
 
@@ -101,14 +109,14 @@ class LinearPredictors:
         """At the evaluation's state. A row with no weight has zeros."""
         shape, count = evaluation.frequency.shape, len(self.unknowns)
         of_weights = sum(unknown.by_component for unknown in self.unknowns)
-        weights = [jnp.broadcast_to(weight, shape) for weight in evaluation.weights[1 : 1 + of_weights]]
-        chances = jnp.stack(weights) if of_weights else jnp.zeros((0, *shape))
-        complete = embedded(chances[:, None] * (np.eye(of_weights)[..., None] - chances), range(of_weights), count, 2)
+        weights = jnp.stack([jnp.broadcast_to(weight, shape) for weight in evaluation.weights])
+        of_labels = _label_scores(weights, of_weights)
+        complete = weights[1 : 1 + of_weights, None] * of_labels[1 : 1 + of_weights]
+        complete = embedded(complete, range(of_weights), count, 2)
         complete = jnp.where(evaluation.frequency > 0, complete, 0)
         each, memberships = [], [jnp.where(evaluation.frequency > 0, part, 0) for part in evaluation.memberships]
         for c, membership in enumerate(memberships):
-            is_own = np.arange(of_weights) == c - 1
-            score = embedded(jnp.subtract(is_own[:, None], chances), range(of_weights), count, 1)
+            score = embedded(of_labels[c], range(of_weights), count, 1)
             if own := [k for k, unknown in enumerate(self.unknowns) if any(user == c for user, _ in unknown.uses)]:
                 slopes, bends = component_derivatives(evaluation, c, [self.unknowns[k] for k in own])
                 score += embedded(jnp.where(membership > 0, slopes, 0), own, count, 1)
