@@ -10,7 +10,7 @@ estimate about 0: the inverse of Σ plus its noise. With the pulls uⱼ = Σ⁻�
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -116,7 +116,7 @@ class CovariancePrior(Prior):
         return changes
 
     def apart(self, state: State) -> State:
-        return {self.correlation_key: np.eye(len(self.terms))}
+        return {self.correlation_key: cast(Array, np.eye(len(self.terms)))}
 
     def is_singular(self, state: State) -> Flag:
         """Whether some combination of the effects does not vary between the levels."""
