@@ -249,8 +249,10 @@ def plan(
     counts = np.int32(len(dataset)), np.int32(max(parameter_count(model, structure, dataset), 1))
     program = Program(problem, units, counts[0], counts[1], np.True_, *choice, window_labels(model))
     job = Job(model, dataset, options, program, memory, own=own)
+    if (clustered := for_clusters(structure, problem, dataset)).clusters is None:
+        return job  # which spares sorting the rows by their clusters
     is_clustered = like.program.problem.clusters is not None if like else job.has_unmodelled_clusters
-    return job.with_program(program.with_problem(for_clusters(structure, problem, dataset))) if is_clustered else job
+    return job.with_program(program.with_problem(clustered)) if is_clustered else job
 
 
 def _rows_to_search(structure: Structure, rows: int) -> int:

@@ -41,17 +41,16 @@ class PriorErrors:
         if is_in_v and self._branches.taken(anywhere(small_weights(*self._fit, PERHAPS_ZERO).values())):
             factors.append(self._influences().boundary_factor())
         if self._options.uses_residuals:
-            factors += map(self.share, self._structure.penalised)
+            factors += map(self._share, self._structure.penalised)
         return list(map(Factored, factors))
 
     def with_freedom(self, errors: Errors, gradient: Gradient, variances: Values) -> Errors:
         return errors.with_at_most(self._freedom(gradient, variances)) if self._structure.penalised else errors
 
-    def share(self, term: Unknown) -> StateChanges:
+    def _share(self, term: Unknown) -> StateChanges:
         """The factor of what a term's prior adds. A penalty that allows for clusters is heavier than that prior."""
         if term.name not in self._shares:
-            is_inflated = self._options.uses_residuals and self._fit.program.problem.clusters is not None
-            inflation = self._design_effects[term.name] if is_inflated else 1
+            inflation = 1 if self._fit.program.problem.clusters is None else self._design_effects[term.name]
             self._shares[term.name] = self._influences().penalty_share(term) * inflation**0.5
         return self._shares[term.name]
 
@@ -81,7 +80,7 @@ class PriorErrors:
     def _moved_by_spread(self, effects: Unknown, gradient: Gradient) -> Values:
         """d / √(tr F²): how far some variances rise with that of the effects, over 1 / √2 of its own error."""
         if self._options.uses_residuals:
-            return Factored(self.share(effects)).variances(gradient) * self._relative_errors[effects.name]
+            return Factored(self._share(effects)).variances(gradient) * self._relative_errors[effects.name]
         return self._with_wider_spread[effects.name].variances(gradient) - self._influences().covariance.variances(
             gradient
         )
