@@ -145,6 +145,7 @@ def backward(matrices: Matrices, found: Filtered, weights: ByRow, is_first: Bool
     passage = Passage(jnp.eye(count, count + 1, dtype=matrices.dtype), extended, crossed)
     steps = _steps_last(matrices), found.gains, found.filtered.T, weights, is_first
     shares = blocked_scan(retreat, jnp.zeros(count, matrices.dtype), steps, passage, reverse=True)
+    shares = jax.lax.optimization_barrier(shares)  # or each slope would gather them from the blocks again
     return Smoothed(shares.T, jnp.moveaxis(found.gains * shares, -1, 0))
 
 

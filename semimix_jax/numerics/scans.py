@@ -48,7 +48,8 @@ def blocked_scan(
     power of two as a factor, as padded rows do.
     """
     count = jax.tree.leaves(steps)[0].shape[-1]
-    blocks = math.gcd(count, 1 << count.bit_length() // 2)
+    # With a power of two of blocks, a block's outputs would lie a multiple of a page apart, and crowd the cache.
+    blocks = count // math.gcd(count, 1 << count.bit_length() // 2)
     scan, advance = functools.partial(jax.lax.scan, reverse=reverse), jax.checkpoint(advance)  # to keep only carries
     if count <= policy().longest_loop:
         return _last(scan(advance, first, _first(steps))[1])
