@@ -101,7 +101,7 @@ class Single(NamedTuple):
         data = self.draw(np.random.default_rng(0))
 
         def job():
-            fit = sm.fit(self.model, data, "y", dtype=dtype)
+            fit = sm.fit(self.model, data, "y", dtype=dtype, max_memory=memory)
             fit.summary()
             errors = (sm.bootstrap(fit, self.replicates, memory=memory) if self.replicates else fit).stderr()
             params, errors = ({key: np.array([value]) for key, value in own.items()} for own in (fit.params, errors))

@@ -243,7 +243,8 @@ def best_bandwidth(candidates: ByCandidate, scores: ByCandidate) -> BandwidthSea
     """The minimum of a parabola through the best three of the scores."""
     xp, last = namespace(scores), len(scores) - 1
     scores = xp.where(xp.isnan(scores), np.inf, scores)
-    best = last - xp.argmax((scores <= xp.min(scores) + 1e-6)[::-1])  # among ties the smoothest wins
+    # Among ties the smoothest wins. No score need equal the least, since a GPU may compute it twice and round it apart.
+    best = last - xp.argmin(xp.maximum(scores, xp.min(scores) + 1e-6)[::-1])
     before, at, after = (xp.minimum(scores[xp.clip(best + k, 0, last)], 1e30) for k in (-1, 0, 1))
     at_edge, curvature = (best == last) | (best == 0), before - 2 * at + after
     shift = xp.where(
