@@ -6,8 +6,10 @@ A cell with three numbers has the RMSE, the mean coverage of 95% limits, and the
 peer is `gam(y ~ s(x, k = 20), method = "REML")`. The rain design has a zero weight of .3 + .1 sin 2πt. The season is a
 pure cosine, which is smoother than the prior expects, so its limits allow for more bias than there is.
 
-The random intercepts have a spread of 0.7. The held-out score leaves out every fifth row in turn.
+The held-out score leaves out every fifth row in turn.
 """
+
+import itertools
 
 import cao_yao
 import designs
@@ -170,22 +172,23 @@ def surface(replicates):
 
 def effects(replicates):
     rows = []
-    for family, groups, size in ((sm.Gaussian, 10, 20), (sm.Gaussian, 200, 2), (sm.Poisson, 40, 10)):
+    layouts = (sm.Gaussian, 10, 20), (sm.Gaussian, 200, 2), (sm.Poisson, 40, 10)
+    for spread, (family, groups, size) in itertools.product((0.7, 0.1), layouts):
         random, levels, hits = np.random.default_rng(3), np.arange(groups).repeat(size), []
         model = sm.Mixture([family(sm.Linear("x") + sm.Random("g"))])
         key = "c0.mean" if family is sm.Gaussian else "c0.rate"
         for _ in range(2 * replicates):
-            x, own = random.random(len(levels)), 0.7 * random.standard_normal(groups)
+            x, own = random.random(len(levels)), spread * random.standard_normal(groups)
             linked = 1 + x + own[levels]
             y = random.normal(linked) if family is sm.Gaussian else random.poisson(np.exp(linked))
             fit = sm.fit(model, {"x": x, "g": levels, "y": y}, "y")
             table, each = fit.summary().table[:3], fit.curve(f"{key}[g]")
             covered = ((each["lower"] <= own) & (own <= each["upper"])).mean()
-            hits.append([*((table["lower"] <= [1, 1, 0.7]) & (table["upper"] >= [1, 1, 0.7])), covered])
+            hits.append([*((table["lower"] <= [1, 1, spread]) & (table["upper"] >= [1, 1, spread])), covered])
         shares = {
             what: f"{v:.1%}" for what, v in zip(("Intercept", "Slope", "Spread", "Effects"), np.mean(hits, axis=0))
         }
-        rows.append({"Design": f"{family.__name__}, {groups} groups of {size}", **shares})
+        rows.append({"Design": f"{family.__name__}, {groups} groups of {size}, spread {spread}", **shares})
     return rows
 
 

@@ -312,7 +312,8 @@ class Parametrisation:
         is_derived: Whether it follows from the other unknowns and the rows, so that a user cannot start it.
         sweep_step: For a distribution that an EM sweep updates, what the printed plan calls that step.
         needs: The estimators that it is limited to, if any.
-        limits: From an estimate and its margin to its limits, where those on the scale of its link would not do.
+        limits: Its own, where those on the scale of its link would not do: from an estimate, its standard error, the
+            degrees of freedom of that, and a normal multiplier.
     """
 
     is_formula: ClassVar[bool] = False

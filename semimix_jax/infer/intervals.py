@@ -165,7 +165,7 @@ class Range(NamedTuple):
     domain: Domain = domains.REAL
     is_weight: bool = False
     is_parameter: bool = True
-    limits: Callable[[Values, Values], Limits] | None = None
+    limits: Callable[[Values, Values, Values, float], Limits] | None = None
     is_a_share: bool = False
 
     @classmethod
@@ -187,7 +187,7 @@ def with_limits(inferred: Inferred, within: Range, confidence: Confidence, rows:
     inside = xp.clip(centre, domain.lower, None)
     ends = _wald_or_score_limits(inside, errors, confidence, domain, rows, is_weight=within.is_weight)
     if within.limits is not None:
-        ends = within.limits(value, errors.margins(confidence)[0])
+        ends = within.limits(value, errors.spread, errors.freedom, confidence.multiplier)
     if domain.is_spread:
         ends = _spread_limits(value, centre, errors, confidence, ends, domain)
     lower, upper = _widen_to_include(value, *ends, domain)

@@ -231,12 +231,20 @@ class Spread(Parametrisation):
         return value / _unit(self.design, unknown.domain, units)
 
     @staticmethod
-    def limits(estimate: Values, margin: Values) -> tuple[Values, Values]:
-        """Wald limits for log(value + margin). They are skewed as a spread's are, and stay finite at 0."""
-        xp = namespace(estimate)
+    def limits(estimate: Values, stderr: Values, contrasts: Values, multiplier: float) -> tuple[Values, Values]:
+        """Those of the variance T of a level's mean, less its noise. So they reach 0 unless T clearly exceeds that.
+
+        With k contrasts, the logarithm of T's estimate has about the bias −1 / k and the variance 2 / (k − ½) (after
+        Bartlett & Kendall, 1946). T itself follows from the spread's error, which `Prior.errors` made of it:
+
+            stderr² = (cT)² / (4v + 2c (T − v)),  with v the squared spread, and c = √(2 / k)
+        """
+        xp, variance, c = namespace(estimate), estimate**2, (2 / contrasts) ** 0.5
         with np.errstate(all="ignore"):
-            lower, upper = ((estimate + margin) * xp.exp(s * margin / (estimate + margin)) - margin for s in (-1, 1))
-        return xp.where(xp.isinf(margin), 0, xp.maximum(lower, 0)), xp.where(xp.isinf(margin), np.inf, upper)
+            total = stderr * (stderr + xp.sqrt(stderr**2 + (4 - 2 * c) * variance)) / c
+            reach = multiplier * xp.sqrt(2 / (contrasts - 0.5))
+            lower, upper = (variance + total * xp.expm1(1 / contrasts + sign * reach) for sign in (-1, 1))
+            return xp.where(xp.isinf(stderr), 0, xp.sqrt(xp.maximum(lower, 0))), xp.sqrt(upper)
 
 
 @dataclass(frozen=True)
@@ -268,9 +276,10 @@ class Correlation(Parametrisation):
         return value
 
     @staticmethod
-    def limits(estimate: Values, margin: Values) -> tuple[Values, Values]:
+    def limits(estimate: Values, stderr: Values, freedom: Values, multiplier: float) -> tuple[Values, Values]:
         """Wald limits for Fisher's z, on a range that is wider by half the margin so that they stay finite at ±1."""
-        xp, end = namespace(estimate), 1 + margin / 2
+        xp, margin = namespace(estimate), multiplier * stderr
+        end = 1 + margin / 2
         with np.errstate(all="ignore"):
             z, reach = xp.arctanh(estimate / end), margin * end / (end**2 - estimate**2)
             lower, upper = (xp.clip(end * xp.tanh(z + sign * reach), -1, 1) for sign in (-1, 1))

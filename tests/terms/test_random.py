@@ -76,6 +76,19 @@ def test_equal_group_means_give_a_spread_of_zero_with_a_finite_upper_limit():
     assert fit.stderr()["c0.mean"][0] == pytest.approx(data["y"].std(ddof=1) / np.sqrt(200), rel=1e-3)
 
 
+@pytest.mark.parametrize("ratio", [1.6, 4.0, 50.0])
+def test_the_limits_of_a_spread_are_near_those_of_the_analysis_of_variance(ratio):
+    """`ratio` is F, on 9 and 190 degrees of freedom. One of 1.6 is within chance, so the limits reach 0."""
+    groups = np.arange(200) // 20
+    noise = np.random.default_rng(0).normal(size=(10, 20))
+    noise -= noise.mean(axis=1, keepdims=True)
+    means = stats.zscore(np.arange(10), ddof=1) * np.sqrt(ratio / 20)
+    y = means[groups] + noise.ravel() / np.sqrt(np.sum(noise**2) / 190)
+    row = sm.fit(sm.Mixture([sm.Gaussian(sm.Random("g"))]), {"g": groups, "y": y}, "y").table().iloc[1]
+    ends = np.sqrt(np.maximum(ratio / stats.f.ppf([0.975, 0.025], 9, 190) - 1, 0) / 20)
+    assert_allclose([row["lower"], row["upper"]], ends, rtol=0.15)
+
+
 @pytest.mark.parametrize("fitted_as", [int, float, str, "category"])
 def test_a_level_is_the_same_however_it_is_written(fitted_as):
     data = pd.DataFrame(grouped_data(groups=50, size=4)).astype({"g": fitted_as})

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from semimix_jax.core.layout import Layout
 from semimix_jax.core.priors import least_spread
+from semimix_jax.core.spreads import reliability
 from semimix_jax.core.unknown import Unknown
 from semimix_jax.infer.branches import Branches
 from semimix_jax.infer.gradients import Covariance, Factored, Gradient
@@ -75,6 +77,9 @@ class PriorErrors:
         for term in (term for term in self._structure.penalised if scales_beside(self._structure, term)):
             spent = freedom_within(program, state, self._structure.base_of(term))
             freedom = xp.minimum(freedom, program.problem.rows.weights.sum() - spent)
+        for term in self._structure.effects:  # a spread itself rests on the contrasts between its levels
+            reads_it = gradient.depends_on(Layout.of_state(state).filled({term.spreads_key: True}, False))
+            freedom = xp.where(reads_it, xp.minimum(freedom, reliability(term, state)[0]), freedom)
         return xp.maximum(freedom, 1)
 
     def _moved_by_spread(self, effects: Unknown, gradient: Gradient) -> Values:
