@@ -20,6 +20,7 @@ from semimix_jax.solve.sweeps import Step, Sweep
 
 COLLAPSE_PENALTY = 1e9
 _THIN_COMPONENT_PENALTY = 10.0  # in log-likelihood: about what a component gains by fitting a row or two exactly
+_HEIGHT_AT_FLOOR, _MOST_SPIKED = 0.3, 0.25  # of a density with a scale of 1; and of a component's rows
 _RESTARTS = 10  # with these, 99% of the papers' simulated samples reach their best optimum
 
 
@@ -79,11 +80,11 @@ class Estimator(ABC):
             if not any(u.domain.link == "log" for u in own):
                 continue
             share = evaluation.frequency * evaluation.memberships[c]
-            # This height is reached only at the scale floor, whatever the family calls its scale.
-            spiked = evaluation.log_densities[c] > jnp.log(0.3 / evaluation.problem.floor)
             coefficients = sum(formula_of(unknown).rows_needed(unknown, evaluation) for unknown in own)
             rows = jnp.sum(share) / jnp.minimum(1, jnp.max(evaluation.frequency))
-            penalty += COLLAPSE_PENALTY * (jnp.sum(share * (spiked - 0.25)) > 0)
+            # No floor holds a spread that has predictors, so one row can give it any likelihood.
+            allowed = 0.0 if any(u.domain.link == "log" and u.on_link_scale for u in own) else _MOST_SPIKED
+            penalty += COLLAPSE_PENALTY * (jnp.sum(share * (_are_spiked(evaluation, c) - allowed)) > 0)
             penalty += _THIN_COMPONENT_PENALTY * (rows < 2 * coefficients)
         return penalty
 
@@ -162,6 +163,17 @@ class Estimator(ABC):
         # Slopes that are tied to held ones cannot move either.
         ties = {u.tie for u in unknowns if u.tie and is_held[u.name]}
         return tuple(u for u in unknowns if not is_held[u.name] and u.tie not in ties)
+
+
+def _are_spiked(evaluation: Evaluation, component: int) -> Array:
+    """The rows at which a density is as high as only the scale floor makes it, whatever the family calls its scale."""
+    problem, log_density = evaluation.problem, evaluation.log_densities[component]
+    is_high = log_density > jnp.log(_HEIGHT_AT_FLOOR / problem.floor)
+    if evaluation.structure.families[component].support != "positive":
+        return is_high
+    # Near 0 such a density can rightly have any height, but that of log y cannot.
+    of_logarithm = log_density + jnp.log(evaluation.responses[component])
+    return is_high & (of_logarithm > jnp.log(_HEIGHT_AT_FLOOR / problem.scale_floor))
 
 
 def noise_shape(structure: Structure, problem: Problem) -> tuple[int, int]:

@@ -137,7 +137,7 @@ class Effects(Penalised):
         for name in predictors(Sum(*beside)):
             factors = [part for part in factors_of(name, dataset.columns) if part != self.slope]
             is_like = factors and all(map(dataset.levels_of, factors)) and (self.slope is None) == (":" not in name)
-            if is_like and _is_fixed_by(levels, [rows.columns[factor] for factor in factors]):
+            if is_like and _follow_from(levels, [rows.columns[factor] for factor in factors]):
                 raise ModelError(
                     f"Linear({name!r}) already gives each level of {self.group!r} its own effect, which leaves nothing "
                     "for Random to estimate. Drop one of them."
@@ -372,7 +372,7 @@ class Indicators(Design):
         both = [(design, design.transform(rows)) for design in (self, other)]
         first, second = (design.groups(rows, own) for design, own in both)
         columns = np.concatenate([design.standardised(rows, own) for design, own in both])
-        return _is_fixed_by(first, [second]) and _is_fixed_by(second, [first]) and np.linalg.matrix_rank(columns) < 2
+        return _follow_from(first, [second]) and _follow_from(second, [first]) and np.linalg.matrix_rank(columns) < 2
 
     def restored(self, parts: list[Any]) -> FittedLevels:
         return FittedLevels(*parts)
@@ -414,7 +414,7 @@ def _ranks(cells: Float[np.ndarray, "columns rows"]) -> Int[np.ndarray, " rows"]
     return ranks
 
 
-def _is_fixed_by(levels: np.ndarray, columns: list[np.ndarray]) -> bool:
+def _follow_from(levels: np.ndarray, columns: list[np.ndarray]) -> bool:
     return bool(_ranks(np.stack([*columns, levels])).max() == _ranks(np.stack(columns)).max())
 
 

@@ -12,7 +12,7 @@ from programs import solved_params
 from scipy import stats
 from scipy.special import expit, softmax
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
-from zoo import ROWS, assert_close, fit_case, fitted, parallel_data
+from zoo import ROWS, assert_close, fit_case, fitted, parallel_data, quietly
 
 import semimix_jax as sm
 from semimix_jax.compiler import choice
@@ -147,3 +147,20 @@ def test_a_rate_that_runs_to_zero_is_on_its_boundary_and_keeps_its_upper_limit()
         fit = sm.fit(sm.Mixture([sm.Poisson(), sm.Poisson(LINE)]), {"x": x, "y": y}, "y")
     assert fit.stderr()["c0.rate"] == 0
     assert "inf" not in str(fit.summary())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "transform"), [(sm.Gaussian, np.positive), (sm.LogNormal, np.exp)])
+def test_a_start_whose_spline_of_the_scale_collapses_on_a_few_rows_does_not_win(family, transform):
+    """Lines that cross, as in Huang & Yao's first example. Such a start gains hundreds in log-likelihood."""
+    random, curve, collapsed = np.random.default_rng(0), sm.Spline("x"), 0
+    for _ in range(3):
+        x = random.random(400)
+        is_first = random.random(400) < 0.1 + 0.8 * np.sin(np.pi * x)
+        y = np.where(is_first, random.normal(4 - 2 * x, 0.3), random.normal(3 * x, 0.4))
+        fit = quietly(
+            sm.fit, sm.Mixture([family(curve, curve)] * 2, curve), {"x": x, "y": transform(y)}, "y", max_steps=300
+        )
+        collapsed += any(optimum.collapsed for optimum in fit.optima)
+        assert min(values.min() for key, values in fit.params.items() if key.endswith(("sd", "scale"))) > 0.05
+    assert collapsed
