@@ -81,8 +81,7 @@ class Compiled:
         self, function: Callable[..., PyTree], *, once: bool = False, calls: int = 1, is_batch: bool = False
     ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._once, self._nested = function, once, eqx.filter_jit(function)
-        self._calls, self._is_batch = calls, is_batch
+        self._function, self._once, self._calls, self._is_batch = function, once, calls, is_batch
         self._programs: dict[_Key, _Executable] = {}
         self._lock = threading.RLock()  # a user's function may call this again while it is being traced
         self._all.add(self)
@@ -120,6 +119,10 @@ class Compiled:
     def is_new(self, *args: object) -> bool:
         """Whether such arguments have yet to be compiled for."""
         return _key(*jax.tree.flatten(args)) not in self._programs
+
+    @functools.cached_property
+    def _nested(self) -> Callable[..., PyTree]:
+        return eqx.filter_jit(self._function)
 
     def _program(self, leaves: list[object], tree: PyTreeDef) -> _Executable:
         if found := self._programs.get(_key(leaves, tree)):
