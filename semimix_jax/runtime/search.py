@@ -29,7 +29,7 @@ from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import namespace, ratio
 from semimix_jax.runtime.executables import Compiled, Each, compiled, compiled_once, import_while_compiling
 from semimix_jax.solve.em_rules import em_rules_of
-from semimix_jax.solve.estimator import COLLAPSE_PENALTY, noise_shape
+from semimix_jax.solve.estimator import COLLAPSE_PENALTY, gain_of_spikes, noise_shape
 from semimix_jax.solve.priors import first_parameters
 from semimix_jax.solve.starts import spline_evidence
 
@@ -56,7 +56,7 @@ class Report(NamedTuple):
         by_row: For cross-validation, each row's log density and its posterior mean response.
         memberships: Each row's, unless the rows are many. They spare later programs an E-step.
         details: What only some models report, such as a likelihood path.
-        complexity: What the flexibility of splines costs in the choice among starts.
+        complexity: What flexible splines and scales cost in the choice among starts.
         design_effect: How many times as much it costs for the clusters, whose shocks a rough curve can follow.
     """
 
@@ -113,7 +113,7 @@ def finish(program: Program, state: State) -> Report:
         scores_for_folds(evaluation),
         jnp.stack(evaluation.memberships) if reports_memberships(program) else None,
         details,
-        cost_of_flexibility(evaluation),
+        cost_of_flexibility(evaluation) + gain_of_spikes(evaluation),
         greatest_design_effect(for_clusters),
     )
 

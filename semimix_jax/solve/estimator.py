@@ -9,6 +9,7 @@ from jax import Array
 
 from semimix_jax.core.evaluation import Evaluation
 from semimix_jax.core.formula import formula_of
+from semimix_jax.core.observations import weighted_sum
 from semimix_jax.core.problem import Problem, Solution, State
 from semimix_jax.core.structure import Structure
 from semimix_jax.core.units import Units
@@ -20,7 +21,6 @@ from semimix_jax.solve.sweeps import Step, Sweep
 
 COLLAPSE_PENALTY = 1e9
 _THIN_COMPONENT_PENALTY = 10.0  # in log-likelihood: about what a component gains by fitting a row or two exactly
-_HEIGHT_AT_FLOOR, _MOST_SPIKED = 0.3, 0.25  # of a density with a scale of 1; and of a component's rows
 _RESTARTS = 10  # with these, 99% of the papers' simulated samples reach their best optimum
 
 
@@ -82,9 +82,8 @@ class Estimator(ABC):
             share = evaluation.frequency * evaluation.memberships[c]
             coefficients = sum(formula_of(unknown).rows_needed(unknown, evaluation) for unknown in own)
             rows = jnp.sum(share) / jnp.minimum(1, jnp.max(evaluation.frequency))
-            # No floor holds a spread that has predictors, so one row can give it any likelihood.
-            allowed = 0.0 if any(u.domain.link == "log" and u.on_link_scale for u in own) else _MOST_SPIKED
-            penalty += COLLAPSE_PENALTY * (jnp.sum(share * (_are_spiked(evaluation, c) - allowed)) > 0)
+            is_spiked = _above_the_floor(evaluation, c) > 0
+            penalty += COLLAPSE_PENALTY * (jnp.sum(share * (is_spiked - 0.25)) > 0)
             penalty += _THIN_COMPONENT_PENALTY * (rows < 2 * coefficients)
         return penalty
 
@@ -165,15 +164,27 @@ class Estimator(ABC):
         return tuple(u for u in unknowns if not is_held[u.name] and u.tie not in ties)
 
 
-def _are_spiked(evaluation: Evaluation, component: int) -> Array:
-    """The rows at which a density is as high as only the scale floor makes it, whatever the family calls its scale."""
+def gain_of_spikes(evaluation: Evaluation) -> Scalar:
+    """What the log-likelihood owes to scales below their floor, which does not hold those that have predictors.
+
+    Such a scale can rightly be tiny at some rows, as an error that is proportional to x is. But it can also shrink onto
+    a few that its mean passes through, and gain without bound. So starts are ranked without this.
+    """
+    structure, gain = evaluation.structure, 0.0
+    for c in () if structure.is_discrete else structure.spread_out:
+        if any(unknown.domain.link == "log" and unknown.on_link_scale for unknown in structure.owned_by(c)):
+            gain += weighted_sum(evaluation.frequency, jnp.fmax(_above_the_floor(evaluation, c), 0))
+    return gain
+
+
+def _above_the_floor(evaluation: Evaluation, component: int) -> Array:
+    """Each row's log density, less the height that the scale floor gives, whatever the family calls its scale."""
     problem, log_density = evaluation.problem, evaluation.log_densities[component]
-    is_high = log_density > jnp.log(_HEIGHT_AT_FLOOR / problem.floor)
+    excess = log_density - jnp.log(0.3 / problem.floor)
     if evaluation.structure.families[component].support != "positive":
-        return is_high
+        return excess
     # Near 0 such a density can rightly have any height, but that of log y cannot.
-    of_logarithm = log_density + jnp.log(evaluation.responses[component])
-    return is_high & (of_logarithm > jnp.log(_HEIGHT_AT_FLOOR / problem.scale_floor))
+    return jnp.minimum(excess, log_density + jnp.log(evaluation.responses[component] * problem.scale_floor / 0.3))
 
 
 def noise_shape(structure: Structure, problem: Problem) -> tuple[int, int]:

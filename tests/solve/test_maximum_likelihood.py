@@ -161,6 +161,17 @@ def test_a_start_whose_spline_of_the_scale_collapses_on_a_few_rows_does_not_win(
         fit = quietly(
             sm.fit, sm.Mixture([family(curve, curve)] * 2, curve), {"x": x, "y": transform(y)}, "y", max_steps=300
         )
-        collapsed += any(optimum.collapsed for optimum in fit.optima)
+        collapsed += any(optimum.objective < -fit.log_likelihood - 100 for optimum in fit.optima)
         assert min(values.min() for key, values in fit.params.items() if key.endswith(("sd", "scale"))) > 0.05
     assert collapsed
+
+
+@pytest.mark.slow
+def test_errors_that_are_proportional_to_x_are_no_collapse_where_they_pass_the_floor():
+    random = np.random.default_rng(0)
+    x = random.uniform(0, 10, 2000)
+    y = np.where(random.random(2000) < 0.5, random.normal(x, 0.05 * x), random.normal(2 * x, 0.1 * x))
+    line = sm.Gaussian(sm.Linear("x"), sm.Linear("log_x"))
+    fit = sm.fit(sm.Mixture([line] * 2), {"x": x, "log_x": np.log(x), "y": y}, "y")
+    assert not fit.warnings
+    np.testing.assert_allclose([fit.params["c0.sd"], fit.params["c1.sd"]], [[-3.0, 1], [-2.3, 1]], atol=0.1)

@@ -84,9 +84,10 @@ def test_the_limits_of_a_spread_are_near_those_of_the_analysis_of_variance(ratio
     noise -= noise.mean(axis=1, keepdims=True)
     means = stats.zscore(np.arange(10), ddof=1) * np.sqrt(ratio / 20)
     y = means[groups] + noise.ravel() / np.sqrt(np.sum(noise**2) / 190)
-    row = sm.fit(sm.Mixture([sm.Gaussian(sm.Random("g"))]), {"g": groups, "y": y}, "y").table().iloc[1]
+    fit = sm.fit(sm.Mixture([sm.Gaussian(sm.Random("g"))]), {"g": groups, "y": y}, "y")
     ends = np.sqrt(np.maximum(ratio / stats.f.ppf([0.975, 0.025], 9, 190) - 1, 0) / 20)
-    assert_allclose([row["lower"], row["upper"]], ends, rtol=0.15)
+    for cluster in (None, groups // 2):
+        assert_allclose(fit.curve("c0.mean[g].sd", cluster=cluster)[["lower", "upper"]], [ends], rtol=0.15)
 
 
 @pytest.mark.parametrize("fitted_as", [int, float, str, "category"])

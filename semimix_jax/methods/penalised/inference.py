@@ -47,7 +47,16 @@ class PriorErrors:
         return list(map(Factored, factors))
 
     def with_freedom(self, errors: Errors, gradient: Gradient, variances: Values) -> Errors:
-        return errors.with_at_most(self._freedom(gradient, variances)) if self._structure.penalised else errors
+        """The error of a spread itself rests on the contrasts between its levels, whatever the clusters."""
+        if not self._structure.penalised:
+            return errors
+        errors, state = errors.with_at_most(self._freedom(gradient, variances)), self._fit.state
+        for term in self._structure.effects:
+            is_own = Layout.of_state(state).filled({term.spreads_key: True}, False)
+            is_spread = gradient.depends_on(is_own) & ~gradient.depends_on(~is_own)
+            contrasts, _ = reliability(term, state)
+            errors = errors._replace(freedom=namespace(variances).where(is_spread, contrasts, errors.freedom))
+        return errors
 
     def _share(self, term: Unknown) -> StateChanges:
         """The factor of what a term's prior adds. A penalty that allows for clusters is heavier than that prior."""
@@ -77,9 +86,6 @@ class PriorErrors:
         for term in (term for term in self._structure.penalised if scales_beside(self._structure, term)):
             spent = freedom_within(program, state, self._structure.base_of(term))
             freedom = xp.minimum(freedom, program.problem.rows.weights.sum() - spent)
-        for term in self._structure.effects:  # a spread itself rests on the contrasts between its levels
-            reads_it = gradient.depends_on(Layout.of_state(state).filled({term.spreads_key: True}, False))
-            freedom = xp.where(reads_it, xp.minimum(freedom, reliability(term, state)[0]), freedom)
         return xp.maximum(freedom, 1)
 
     def _moved_by_spread(self, effects: Unknown, gradient: Gradient) -> Values:
