@@ -170,7 +170,8 @@ def gain_of_spikes(evaluation: Evaluation) -> Scalar:
     Such a scale can rightly be tiny at some rows, as an error that is proportional to x is. But it can also shrink onto
     a few that its mean passes through, and gain without bound. So starts are ranked without this.
     """
-    structure, gain = evaluation.structure, 0.0
+    structure = evaluation.structure
+    gain: Scalar = 0.0
     for c in () if structure.is_discrete else structure.spread_out:
         if any(unknown.domain.link == "log" and unknown.on_link_scale for unknown in structure.owned_by(c)):
             gain += weighted_sum(evaluation.frequency, jnp.fmax(_above_the_floor(evaluation, c), 0))
