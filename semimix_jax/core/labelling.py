@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from semimix_jax.core.observations import Observations, weighted_sum
 from semimix_jax.numerics.arrays import ByRow
@@ -31,16 +31,19 @@ class Posterior(NamedTuple):
     memberships: list[ByRow]
 
 
-class MissingInformation(NamedTuple):
-    """The variance of the complete data's score, given the responses, in two parts that add up.
+class CentredScores(NamedTuple):
+    """The complete data's scores in one predictor, less their means given the responses.
+
+    Their variance is the missing information (Louis, 1982), which has a part within rows and one across them.
 
     Attributes:
-        within_rows: Each row's own, in its predictors.
-        across_rows: The rest, in the columns of the designs.
+        counted: Each times its expected count. Its total with any other score is their covariance within the row. It
+            is 0 if `missing_across_rows` has that part too.
+        kept: What `missing_across_rows` needs of them.
     """
 
-    within_rows: Float[Array, "predictors predictors rows"] | float
-    across_rows: Float[Array, "columns columns"]
+    counted: Array
+    kept: PyTree
 
 
 def mix(log_densities: Sequence[ByRow], weights: Sequence[ByRow]) -> Posterior:
@@ -127,10 +130,14 @@ class Labelling:
         """How often each of those terms counts, given the responses."""
         raise NotImplementedError
 
-    def missing_information(
-        self, scores: Array, owners: Int[np.ndarray, " columns"], columns: Float[Array, "columns rows"]
-    ) -> MissingInformation:
-        """From the derivatives of `complete_logs` in each predictor, and the columns of the predictors' designs."""
+    def centred(self, scores: Array) -> CentredScores:
+        """From the derivatives of `complete_logs` in one predictor."""
+        raise NotImplementedError
+
+    def missing_across_rows(
+        self, kept: PyTree, owners: Int[np.ndarray, " columns"], columns: Float[Array, "columns rows"]
+    ) -> Float[Array, "columns columns"]:
+        """From what `centred` kept for each predictor, and the columns of the predictors' designs."""
         raise NotImplementedError
 
     @property

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from semimix_jax.core.labelling import Labelling, MissingInformation, Posterior
+from semimix_jax.core.labelling import CentredScores, Labelling, Posterior
 from semimix_jax.core.observations import Observations, weighted_sum
 from semimix_jax.core.shares import DRAWS, Shares
 from semimix_jax.core.structure import INITIAL
@@ -176,12 +176,17 @@ class ChainLabelling(Labelling):
     def expected_counts(self) -> Matrices:
         return self._matrices * self._smoothed.slopes
 
-    def missing_information(
-        self,
-        scores: Float[Array, "predictors steps origins labels"],
-        owners: np.ndarray,
-        columns: Float[Array, "columns rows"],
-    ) -> MissingInformation:
+    def centred(self, scores: Matrices) -> CentredScores:
+        reversal = self._reversal
+        counts = reversal * self._smoothed.shares.T
+        scores = jnp.where(reversal > 0, jnp.moveaxis(scores, 0, -1), 0)
+        centred = scores - ratio(jnp.sum(counts * scores, axis=(0, 1)), counts.sum(axis=(0, 1)))
+        given_label, by_origin = jnp.sum(reversal * centred, axis=0), jnp.sum(counts * centred, axis=1)
+        return CentredScores(jnp.moveaxis(counts * centred, -1, 0), (given_label, by_origin))
+
+    def missing_across_rows(
+        self, kept: tuple[Array, Array], owners: np.ndarray, columns: Float[Array, "columns rows"]
+    ) -> Float[Array, "columns columns"]:
         """Given the responses the labels are still a chain, which runs backwards by R(i | j) = P(zₜ₋₁ = i | zₜ = j).
 
         With uₜ(i, j) the centred score of a move, the expected score up to step t, given its label, follows from
@@ -191,17 +196,11 @@ class ChainLabelling(Labelling):
         and the covariances between steps are M + Mᵀ with M = Σₜ E[uₜ(i, j) · pastₜ₋₁(i)] (Cappé, Moulines & Rydén,
         2005, section 4.1).
         """
-        reversal = jnp.moveaxis(self._matrices, 0, -1) * self._fitted.gains
-        counts = reversal * self._smoothed.shares.T
-        scores = jnp.where(reversal > 0, jnp.moveaxis(scores, 1, -1), 0)
-        centred = scores - ratio(jnp.sum(counts * scores, axis=(1, 2)), counts.sum(axis=(0, 1)))[:, None, None]
-        within_rows = jnp.sum((counts * centred)[:, None] * centred, axis=(2, 3))
-
+        given_label, by_origin = kept
         goes_on = ~self._links.is_first
-        carried = goes_on * reversal.swapaxes(0, 1)
-        given_label = jnp.sum(reversal * centred, axis=1)
+        carried = goes_on * self._reversal.swapaxes(0, 1)
         columns = self._by_step(columns.T).T
-        by_origin = goes_on * jnp.sum(counts * centred, axis=2)[owners] * columns[:, None]
+        by_origin = goes_on * by_origin[owners] * columns[:, None]
 
         def column_of_m(column: tuple[Array, ByRow]) -> Float[Array, " columns"]:
             predictor, values = column
@@ -209,7 +208,11 @@ class ChainLabelling(Labelling):
 
         at_once = divisor_within(len(owners), _CELLS_AT_ONCE * policy().cells // len(goes_on))
         between_steps = jax.lax.map(column_of_m, (jnp.asarray(owners), columns), batch_size=at_once)
-        return MissingInformation(self._by_row(within_rows.T).T, between_steps + between_steps.T)
+        return between_steps + between_steps.T
+
+    @property
+    def _reversal(self) -> Float[Array, "origins labels steps"]:
+        return jnp.moveaxis(self._matrices, 0, -1) * self._fitted.gains
 
     def sample(self, key: Array) -> Int[Array, " rows"]:
         return self._by_row(recursions.drawn_path(self._matrices, self.levels(key)))

@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from semimix_jax.core.label_rules import Sample
-from semimix_jax.core.labelling import Labelling, MissingInformation, Posterior, mix
+from semimix_jax.core.labelling import CentredScores, Labelling, Posterior, mix
 from semimix_jax.core.observations import Observations, weighted_sum
 from semimix_jax.core.problem import Rows
 from semimix_jax.core.shares import DRAWS, Shares
@@ -256,16 +256,20 @@ class GroupLabelling(Labelling):
     def expected_counts(self) -> Array:
         return jnp.stack(self.shares)
 
-    def missing_information(
-        self, scores: Float[Array, "predictors labels rows"], owners: np.ndarray, columns: Float[Array, "columns rows"]
-    ) -> MissingInformation:
-        """Σ draws · T Tᵀ over the groups and their labels, where T is a group's total of its centred scores."""
-        counts, groups = self.expected_counts, self._links.groups
+    def centred(self, scores: Float[Array, "labels rows"]) -> CentredScores:
+        counts = self.expected_counts
         scores = jnp.where(counts > 0, scores, 0)
-        centred = scores - ratio(jnp.sum(counts * scores, axis=1), counts.sum(axis=0))[:, None]
+        centred = scores - ratio(jnp.sum(counts * scores, axis=0), counts.sum(axis=0))
+        return CentredScores(jnp.zeros_like(centred), centred)
+
+    def missing_across_rows(
+        self, kept: Float[Array, "predictors labels rows"], owners: np.ndarray, columns: Float[Array, "columns rows"]
+    ) -> Float[Array, "columns columns"]:
+        """Σ draws · T Tᵀ over the groups and their labels, where T is a group's total of its centred scores."""
+        groups = self._links.groups
         draws = jax.ops.segment_sum(jnp.stack(self.shares.draws[None], axis=1), groups, len(groups))
-        totals = jax.ops.segment_sum(centred.T[..., owners] * columns.T[:, None], groups, len(groups))
-        return MissingInformation(0.0, jnp.tensordot(draws[..., None] * totals, totals, ((0, 1), (0, 1))))
+        totals = jax.ops.segment_sum(kept.T[..., owners] * columns.T[:, None], groups, len(groups))
+        return jnp.tensordot(draws[..., None] * totals, totals, ((0, 1), (0, 1)))
 
     @property
     def cases(self) -> ByRow:

@@ -21,6 +21,8 @@ from semimix_jax.core.evaluation import Evaluation
 from semimix_jax.core.problem import State
 from semimix_jax.core.unknown import Unknown, per_unit_of_link
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
+from semimix_jax.numerics.blocks import divisor_within
+from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import namespace
 
 _MOST_MULTIPLIED = 32  # coordinates; more are put in order by indexing
@@ -146,17 +148,26 @@ class LinearPredictors:
             logs, pull = jax.vjp(complete_logs, changes)
             return logs, pull(labelling.expected_counts)[0]
 
-        def along(direction: Array) -> tuple[PyTree, PyTree]:
-            return jax.jvp(logs_and_scores, (unmoved,), (unmoved + direction[:, None],))
+        (_, scores), push = jax.linearize(logs_and_scores, unmoved)
+        _, pull = jax.vjp(complete_logs, unmoved)
 
+        def along(direction: Array) -> tuple[RowScores, RowScores, PyTree]:
+            by_label, bends = push(unmoved + direction[:, None])
+            if not with_missing:
+                return -bends, -bends, None
+            counted, kept = labelling.centred(by_label)
+            return -bends, -bends - pull(counted)[0], kept
+
+        # A long chain takes one predictor at a time, since each has a score for every move of every step.
         directions = jnp.eye(len(self.unknowns), dtype=unmoved.dtype)
-        (_, scores), (by_label, bends) = jax.vmap(along, out_axes=(None, 0))(directions)
+        at_once = divisor_within(len(directions), policy().cells // unmoved.shape[1])
+        complete, observed, kept = jax.lax.map(along, directions, batch_size=at_once)
+        rows = RowDerivatives(scores, complete, observed)
         if not with_missing:
-            return RowDerivatives(scores, -bends, -bends), jnp.zeros((0, 0), scores.dtype)
+            return rows, jnp.zeros((0, 0), scores.dtype)
         columns = jnp.concatenate(self.designs(evaluation.designs, evaluation.frequency))
-        missing = labelling.missing_information(by_label, self.owners, columns)
-        across_rows = self.in_coordinates(self.in_coordinates(missing.across_rows).T)
-        return RowDerivatives(scores, -bends, -bends - missing.within_rows), across_rows
+        across_rows = labelling.missing_across_rows(kept, self.owners, columns)
+        return rows, self.in_coordinates(self.in_coordinates(across_rows).T)
 
     def designs(self, designs: Sequence[DesignMatrix], like: ByRow) -> list[DesignMatrix]:
         """That of each predictor, from `Rows.designs` and any array of their rows."""
