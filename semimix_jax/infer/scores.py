@@ -131,7 +131,7 @@ class Scores(ObservedInformation):
         """Only in the directions that the rows fix."""
         return scores @ (self._fixed_root.T @ self._fixed_root)
 
-    @property
+    @cached_property
     def _weights(self) -> ByRow:
         return self._fit.program.problem.rows.weights
 

@@ -31,6 +31,7 @@ def _change_of_grams(given: tuple, changes: tuple) -> tuple[Grams, Grams]:
 
 
 def _by_weighting(weights: RowWeights, first: Array, second: Array | None) -> Grams:
+    weights = jax.lax.optimization_barrier(weights)  # or they would be computed again for each column
     return jnp.tensordot(weights[..., None, :] * first, first if second is None else second, (-1, -1))
 
 
