@@ -73,14 +73,11 @@ class Estimator(ABC):
         structure, penalty = self.structure, jnp.zeros(())
         if (own_penalty := em_rules_of(structure).penalty(evaluation)) is not None:
             return own_penalty
-        if structure.is_discrete or len(structure.spread_out) == 1:
+        if len(structure.spread_out) == 1:
             return penalty
-        for c in structure.spread_out:
-            own = structure.owned_by(c)
-            if not any(u.domain.link == "log" for u in own):
-                continue
+        for c in _own_scales(structure):
             share = evaluation.frequency * evaluation.memberships[c]
-            coefficients = sum(formula_of(unknown).rows_needed(unknown, evaluation) for unknown in own)
+            coefficients = sum(formula_of(u).rows_needed(u, evaluation) for u in structure.owned_by(c))
             rows = jnp.sum(share) / jnp.minimum(1, jnp.max(evaluation.frequency))
             is_spiked = _above_the_floor(evaluation, c) > 0
             penalty += COLLAPSE_PENALTY * (jnp.sum(share * (is_spiked - 0.25)) > 0)
@@ -170,22 +167,29 @@ def gain_of_spikes(evaluation: Evaluation) -> Scalar:
     Such a scale can rightly be tiny at some rows, as an error that is proportional to x is. But it can also shrink onto
     a few that its mean passes through, and gain without bound. So starts are ranked without this.
     """
-    structure = evaluation.structure
     gain: Scalar = 0.0
-    for c in () if structure.is_discrete else structure.spread_out:
-        if any(unknown.domain.link == "log" and unknown.on_link_scale for unknown in structure.owned_by(c)):
+    for c, scales in _own_scales(evaluation.structure).items():
+        if any(scale.on_link_scale for scale in scales):
             gain += weighted_sum(evaluation.frequency, jnp.fmax(_above_the_floor(evaluation, c), 0))
     return gain
 
 
+def _own_scales(structure: Structure) -> dict[int, list[Unknown]]:
+    """For each continuous component that could collapse, the parameters by which it would."""
+    components = () if structure.is_discrete else structure.spread_out
+    scales = {c: [u for u in structure.owned_by(c) if u.domain.link == "log"] for c in components}
+    return {c: own for c, own in scales.items() if own}
+
+
 def _above_the_floor(evaluation: Evaluation, component: int) -> Array:
     """Each row's log density, less the height that the scale floor gives, whatever the family calls its scale."""
-    problem, log_density = evaluation.problem, evaluation.log_densities[component]
-    excess = log_density - jnp.log(0.3 / problem.floor)
+    problem = evaluation.problem
+    log_height = evaluation.log_densities[component] - jnp.log(0.3)  # a little under the standard normal's peak of 0.4
+    excess = log_height + jnp.log(problem.floor)
     if evaluation.structure.families[component].support != "positive":
         return excess
     # Near 0 such a density can rightly have any height, but that of log y cannot.
-    return jnp.minimum(excess, log_density + jnp.log(evaluation.responses[component] * problem.scale_floor / 0.3))
+    return jnp.minimum(excess, log_height + jnp.log(evaluation.responses[component] * problem.scale_floor))
 
 
 def noise_shape(structure: Structure, problem: Problem) -> tuple[int, int]:
