@@ -38,11 +38,11 @@ class CentredScores(NamedTuple):
 
     Attributes:
         counted: Each times its expected count. Its total with any other score is their covariance within the row. It
-            is 0 if `missing_across_rows` has that part too.
+            is None if `missing_across_rows` has that part too.
         kept: What `missing_across_rows` needs of them.
     """
 
-    counted: Array
+    counted: Array | None
     kept: PyTree
 
 

@@ -260,7 +260,7 @@ class GroupLabelling(Labelling):
         counts = self.expected_counts
         scores = jnp.where(counts > 0, scores, 0)
         centred = scores - ratio(jnp.sum(counts * scores, axis=0), counts.sum(axis=0))
-        return CentredScores(jnp.zeros_like(centred), centred)
+        return CentredScores(None, centred)
 
     def missing_across_rows(
         self, kept: Float[Array, "predictors labels rows"], owners: np.ndarray, columns: Float[Array, "columns rows"]

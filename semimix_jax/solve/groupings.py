@@ -21,6 +21,8 @@ from semimix_jax.numerics.arrow import Arrow
 from semimix_jax.numerics.grams import weighted_grams
 from semimix_jax.solve.predictors import LinearPredictors, RowCurvatures, RowScores
 
+EffectCurvatures = Float[Array, "effects predictors rows"]
+
 
 class Grouping(NamedTuple):
     """The effects that share one set of levels.
@@ -100,10 +102,17 @@ class GroupedPredictors:
 
     def matrix(self, designs: Designs, curvatures: RowCurvatures) -> Arrow:
         """The total of the rows' curvatures in the coordinates."""
-        dense = self._ordinary_matrix(designs.ordinary, curvatures)
+        return self.bordered(self._ordinary_matrix(designs.ordinary, curvatures), designs, self.of_effects(curvatures))
+
+    def of_effects(self, by_predictor: Array) -> list[Array]:
+        """For each grouping, the entries of its effects' predictors."""
+        return [by_predictor[grouping.owners] for grouping in self.groupings]
+
+    def bordered(self, dense: Array, designs: Designs, of_effects: Sequence[EffectCurvatures]) -> Arrow:
+        """That total, from its part in the ordinary terms and each grouping's curvatures."""
         if not self.groupings:
             return Arrow(dense)
-        *crossed, last = (self._beside_earlier(k, designs, curvatures) for k in range(len(self.groupings)))
+        *crossed, last = (self._beside_earlier(k, designs, curvatures) for k, curvatures in enumerate(of_effects))
         for grouping, (cross, blocks) in zip(self.groupings, crossed):
             cross = jnp.moveaxis(cross, 1, 0).reshape(-1, grouping.size)
             own = (blocks[..., None] * np.eye(grouping.levels)).swapaxes(1, 2).reshape(grouping.size, -1)
@@ -120,12 +129,12 @@ class GroupedPredictors:
             blocks |= dict(zip(own, weighted_grams(jnp.stack([curvatures[pair] for pair in own]), *columns)))
         places = range(len(designs))
         whole = jnp.block([[blocks[j, k] if j <= k else blocks[k, j].T for k in places] for j in places])
-        return self.ordinary.in_coordinates(self.ordinary.in_coordinates(whole).T)
+        return self.ordinary.matrix_in_coordinates(whole)
 
-    def _beside_earlier(self, number: int, designs: Designs, curvatures: RowCurvatures) -> tuple[Array, Array]:
+    def _beside_earlier(self, number: int, designs: Designs, curvatures: EffectCurvatures) -> tuple[Array, Array]:
         """A grouping's `Arrow.cross` with all earlier coordinates, and its `Arrow.blocks`."""
         grouping, levels = self.groupings[number], designs.levels[number]
-        weighted = curvatures[grouping.owners] * designs.multipliers[number][:, None]
+        weighted = curvatures * designs.multipliers[number][:, None]
         by_column = weighted[:, self.ordinary.owners] * jnp.concatenate(designs.ordinary)
         cross = [self.ordinary.in_coordinates(_by_level(by_column, levels, grouping.levels).mT).mT]
         for other, multipliers, own in zip(self.groupings[:number], designs.multipliers, designs.levels):

@@ -21,13 +21,14 @@ from semimix_jax.core.problem import State
 from semimix_jax.core.structure import Structure
 from semimix_jax.core.unknown import Unknown, per_unit_of_link
 from semimix_jax.core.working import observed_values
-from semimix_jax.numerics.arrays import Scalar
+from semimix_jax.numerics.arrays import AnyArray, Scalar
 from semimix_jax.numerics.arrow import Arrow, Inverse
 from semimix_jax.numerics.blocks import total_in_blocks
 from semimix_jax.solve.groupings import GroupedPredictors
+from semimix_jax.solve.louis import shared_derivatives
 from semimix_jax.solve.maximise import has_closed_form
 from semimix_jax.solve.newton import least_curvature
-from semimix_jax.solve.predictors import RowCurvatures, RowDerivatives, embedded
+from semimix_jax.solve.predictors import embedded
 from semimix_jax.solve.priors import Priors
 from semimix_jax.solve.sweeps import Sweep
 
@@ -142,40 +143,38 @@ class Likelihood:
 
     def _of_independent_rows(self, at: Evaluation, damping: Scalar | None) -> Expansion:
         """From each row's derivatives in its few predictors, by matrix products with the designs."""
-        rows = self.predictors.ordinary.derivatives(at)
+        scores, complete, observed = self.predictors.ordinary.derivatives(at)
+        curvatures = self._damped(damping, np.eye(len(scores)), complete, observed)
         designs = self.predictors.designs(at.designs, at.groups, at.frequency)
         return Expansion(
             loss=-at.log_likelihood,
-            slope=-self.predictors.gradient(designs, rows.scores * at.frequency),
-            information=self.predictors.matrix(designs, self._damped(rows, damping) * at.frequency),
+            slope=-self.predictors.gradient(designs, scores * at.frequency),
+            information=self.predictors.matrix(designs, curvatures * at.frequency),
         )
-
-    def _damped(self, rows: RowDerivatives, damping: Scalar | None) -> RowCurvatures:
-        observed = rows.observed
-        if damping is None:
-            return observed
-        if (funnels := self._funnels()).any():
-            observed = observed - funnels[..., None] * rows.complete
-        safe = jnp.abs(rows.complete) * np.eye(len(rows.scores))[..., None]
-        return observed + damping * (safe - observed)
 
     def _of_linked_rows(self, at: Evaluation, damping: Scalar | None) -> Expansion:
         """The same, less the information that is missing because the scores of rows with shared labels are correlated.
 
-        Random effects have only their rows' own part of that. Where each response shows its label, only gaps hide any,
-        and the solver spares that work.
+        Where each response shows its label, only gaps hide any, and the solver spares that work.
         """
         with_missing = damping is None or not self._structure.labels_are_observed
-        rows, across_rows = self.predictors.ordinary.shared_derivatives(at, with_missing=with_missing)
-        designs = self.predictors.designs(at.designs, at.groups, at.frequency)
-        information = self.predictors.matrix(designs, self._damped(rows, damping))
-        missing = jnp.pad(across_rows, (0, len(information.dense) - len(across_rows)))
+        damped = functools.partial(self._damped, damping)
+        score, information, missing = shared_derivatives(self.predictors, at, damped, with_missing=with_missing)
         undamped = 1 if damping is None else 1 - damping
         return Expansion(
             loss=-at._labelling.merit,
-            slope=-self.predictors.gradient(designs, rows.scores),
+            slope=-score,
             information=information._replace(dense=information.dense - undamped * missing),
         )
+
+    def _damped(self, damping: Scalar | None, directions: AnyArray, complete: Array, observed: Array) -> Array:
+        """The rows' curvatures along one or all of the unit directions in the predictors."""
+        if damping is None:
+            return observed
+        if (funnels := self._funnels()).any():
+            observed = observed - (directions @ funnels)[..., None] * complete
+        safe = jnp.abs(complete) * directions[..., None]
+        return observed + damping * (safe - observed)
 
     def _of_working_regressions(self) -> Arrow:
         """The information of EM's scoring steps, which take the penalised parameters one at a time."""

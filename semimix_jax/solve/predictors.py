@@ -7,22 +7,19 @@ with the coefficients. Gradients and Hessians are then matrix products with the 
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from semimix_jax.core.coordinates import free_layout
 from semimix_jax.core.evaluation import Evaluation
 from semimix_jax.core.problem import State
 from semimix_jax.core.unknown import Unknown, per_unit_of_link
 from semimix_jax.numerics.arrays import AnyArray, ByRow, DesignMatrix
-from semimix_jax.numerics.blocks import divisor_within
-from semimix_jax.numerics.policy import policy
 from semimix_jax.numerics.safe import namespace
 
 _MOST_MULTIPLIED = 32  # coordinates; more are put in order by indexing
@@ -128,47 +125,6 @@ class LinearPredictors:
         missing = sum(r * (score - scores) * (score - scores)[:, None] for r, score in zip(memberships, each))
         return RowDerivatives(jnp.asarray(scores), complete, complete - missing)
 
-    def shared_derivatives(
-        self, evaluation: Evaluation, *, with_missing: bool
-    ) -> tuple[RowDerivatives, Float[Array, "coordinates coordinates"]]:
-        """The same where rows share labels, for all their cases; and the information that is missing across rows.
-
-        Each row's complete-data terms depend on its own predictors alone, so one direction serves all the rows.
-        """
-        labelling = evaluation._labelling
-        unmoved = jnp.zeros((len(self.unknowns), len(evaluation.frequency)), evaluation.frequency.dtype)
-
-        def complete_logs(changes: RowScores) -> Array:
-            values = dict(evaluation.values)
-            for base in dict.fromkeys(self.unknowns):
-                values |= base.link.shifted(base, values, changes[np.flatnonzero([u == base for u in self.unknowns])])
-            return replace(evaluation, computed_values=values)._labelling.complete_logs
-
-        def logs_and_scores(changes: RowScores) -> tuple[Array, RowScores]:
-            logs, pull = jax.vjp(complete_logs, changes)
-            return logs, pull(labelling.expected_counts)[0]
-
-        (_, scores), push = jax.linearize(logs_and_scores, unmoved)
-        _, pull = jax.vjp(complete_logs, unmoved)
-
-        def along(direction: Array) -> tuple[RowScores, RowScores, PyTree]:
-            by_label, bends = push(unmoved + direction[:, None])
-            if not with_missing:
-                return -bends, -bends, None
-            counted, kept = labelling.centred(by_label)
-            return -bends, -bends - pull(counted)[0], kept
-
-        # A long chain takes one predictor at a time, since each has a score for every move of every step.
-        directions = jnp.eye(len(self.unknowns), dtype=unmoved.dtype)
-        at_once = divisor_within(len(directions), policy().cells // unmoved.shape[1])
-        complete, observed, kept = jax.lax.map(along, directions, batch_size=at_once)
-        rows = RowDerivatives(scores, complete, observed)
-        if not with_missing:
-            return rows, jnp.zeros((0, 0), scores.dtype)
-        columns = jnp.concatenate(self.designs(evaluation.designs, evaluation.frequency))
-        across_rows = labelling.missing_across_rows(kept, self.owners, columns)
-        return rows, self.in_coordinates(self.in_coordinates(across_rows).T)
-
     def designs(self, designs: Sequence[DesignMatrix], like: ByRow) -> list[DesignMatrix]:
         """That of each predictor, from `Rows.designs` and any array of their rows."""
         xp = namespace(like, *designs)
@@ -188,6 +144,10 @@ class LinearPredictors:
         if len(self._coordinates) == self._layout.size > _MOST_MULTIPLIED:  # no slopes are tied
             return by_column[..., np.argsort(self._coordinates)]  # type: ignore[return-value]
         return by_column @ np.eye(self._layout.size)[self._coordinates]
+
+    def matrix_in_coordinates(self, by_columns: AnyArray) -> Array:
+        """The same for symmetric second derivatives, on the last two axes."""
+        return self.in_coordinates(self.in_coordinates(by_columns).mT)
 
     def of_coordinates(self, by_predictor: Sequence[bool]) -> AnyArray:
         """Which coordinates belong to some of the predictors."""
@@ -210,7 +170,7 @@ class LinearPredictors:
         xp = namespace(curvatures, *designs)
         columns = xp.concatenate(designs)
         blocks = [(curvatures[..., k, self.owners, :] * columns) @ design.T for k, design in enumerate(designs)]
-        return self.in_coordinates(self.in_coordinates(xp.concatenate(blocks, axis=-1)).mT)
+        return self.matrix_in_coordinates(xp.concatenate(blocks, axis=-1))
 
     def within_rows(self, designs: Sequence[DesignMatrix], root: Float[AnyArray, "coordinates directions"]) -> Array:
         """The covariance of each row's predictors, if that of the coordinates is root · rootᵀ."""
