@@ -28,14 +28,6 @@ from semimix_jax.solve.predictors import LinearPredictors, RowScores
 Blend = Callable[[Float[Array, " predictors"], RowScores, RowScores], RowScores]
 
 
-class SharedDerivatives(NamedTuple):
-    """Totals in the coordinates. The observed information is `within_rows` less `missing_across_rows`."""
-
-    score: Float[Array, " coordinates"]
-    within_rows: Arrow
-    missing_across_rows: Float[Array, "dense dense"]
-
-
 class _Along(NamedTuple):
     """What is kept of the derivatives along one predictor.
 
@@ -51,8 +43,12 @@ class _Along(NamedTuple):
 
 def shared_derivatives(
     predictors: GroupedPredictors, evaluation: Evaluation, blend: Blend, *, with_missing: bool
-) -> SharedDerivatives:
-    """At the evaluation's state. Random effects have only their rows' own part of the missing information."""
+) -> tuple[Float[Array, " coordinates"], Arrow, Float[Array, "dense dense"]]:
+    """The score, the information within rows, and that which is missing across them, at the evaluation's state.
+
+    The observed information is the difference of the last two. Random effects have only their rows' own part of the
+    missing information.
+    """
     labelling, ordinary = evaluation._labelling, predictors.ordinary
     designs = predictors.designs(evaluation.designs, evaluation.groups, evaluation.frequency)
     columns, owners = jnp.concatenate(designs.ordinary), ordinary.owners
@@ -86,7 +82,7 @@ def shared_derivatives(
     if with_missing:
         found = ordinary.matrix_in_coordinates(labelling.missing_across_rows(each.centred, owners, columns))
         across_rows = jnp.pad(found, (0, len(across_rows) - len(found)))
-    return SharedDerivatives(predictors.gradient(designs, scores), within_rows, across_rows)
+    return predictors.gradient(designs, scores), within_rows, across_rows
 
 
 def _complete_logs(predictors: LinearPredictors, evaluation: Evaluation, changes: RowScores) -> Array:

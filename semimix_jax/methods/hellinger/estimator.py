@@ -41,25 +41,6 @@ _MOST_NEWTON_STEPS = 150  # a search that needs more is cycling
 _MOST_RESCALING = 2.5  # a rule's bandwidth serves other data whose spread is within this factor
 
 
-class _Ranking(NamedTuple):
-    """How the bells of starts are scored.
-
-    Attributes:
-        worth: That of a unit of a bell's log-likelihood, in units of the objective.
-        voice: What each of a few far rows counts for.
-    """
-
-    worth: float
-    voice: float
-
-
-# A profile has spurious minima, where the free density has fitted noise, so the bells decide unless the objectives
-# differ widely. Far rows that were not set aside belong to a component, and count in full.
-_EXACT_RANKING = _Ranking(worth=100.0, voice=1.0)
-# The iteration keeps every row. Muted, outliers decide the score only if the bulk shows no signal.
-_ALTERNATING_RANKING = _Ranking(worth=10.0, voice=0.3)
-
-
 class Histogram(NamedTuple):
     """The data on the lattice: binned into `shares`, and blurred into an `estimate` of their density."""
 
@@ -294,9 +275,20 @@ class Hellinger(Estimator):
         )
 
     def start(self, problem: Problem, noise: Array, number: Array) -> tuple[State, Scalar]:
-        histogram, ranking = self.histogram(problem), _ALTERNATING_RANKING if self.alternating else _EXACT_RANKING
+        """Bells, and their score.
+
+        A unit of their log-likelihood has a `worth` in units of the objective, and each of a few far rows a `voice`.
+        """
+        if self.alternating:
+            # The iteration keeps every row. Muted, outliers decide the score only if the bulk shows no signal.
+            worth, voice = 10.0, 0.3
+        else:
+            # A profile has spurious minima, where the free density has fitted noise, so the bells decide unless the
+            # objectives differ widely. Far rows that were not set aside belong to a component, and count in full.
+            worth, voice = 100.0, 1.0
+        histogram = self.histogram(problem)
         evaluation = self._on_lattice(histogram)
-        state, score = bell_start(evaluation, histogram.points, histogram.size, noise, number, ranking.voice)
+        state, score = bell_start(evaluation, histogram.points, histogram.size, noise, number, voice)
         if self._density is None:
             return state, 0.0
-        return state | {self._density.name: jnp.zeros(LATTICE_POINTS)}, ranking.worth * score
+        return state | {self._density.name: jnp.zeros(LATTICE_POINTS)}, worth * score
