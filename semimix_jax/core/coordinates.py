@@ -22,13 +22,21 @@ _ZERO = 1e-15  # where a number that may be zero rests; far below, its curvature
 
 
 class Bounds(NamedTuple):
-    """For each coordinate: its least and greatest value, and its longest step."""
+    """For each coordinate: its least and greatest value, and its longest step.
+
+    Attributes:
+        rivals: Masks of log-odds that share a baseline. As its weight goes to 0 they rise together, so they must stop
+            together: to clip only the greatest would change the ratios of the other weights.
+    """
 
     lower: Float[Any, " coordinates"]
     upper: Float[Any, " coordinates"]
     reach: Float[Any, " coordinates"]
+    rivals: Sequence[Bool[np.ndarray, " coordinates"]] = ()
 
     def clip(self, x: Array) -> Array:
+        for is_rival in self.rivals:
+            x = x - is_rival * jnp.max(x - self.upper, where=is_rival, initial=0)
         return jnp.clip(x, self.lower, self.upper)
 
     def are_pressed(self, x: AnyArray, slope: AnyArray) -> Any:
@@ -62,6 +70,12 @@ class LinkCoordinates:
         limits = {unknown.name: _limits(unknown, floor) for unknown in unknowns}
         each = (self.layout.filled({name: ends[k] for name, ends in limits.items()}, 0.0) for k in range(3))
         self.bounds = Bounds(*(jnp.asarray(values, floor.dtype) for values in each))
+
+    @property
+    def rivals(self) -> list[Bool[np.ndarray, " coordinates"]]:
+        """For each set of three or more constant weights, which coordinates are their log-odds."""
+        weights = (k for k, u in enumerate(self.unknowns) if u.by_component and u.is_constant and len(u.keys) > 2)
+        return [self.layout.owners == k for k in weights]
 
     def state(self, vector: Float[Array, " coordinates"]) -> State:
         free, state = self.layout.unflatten(vector), State()

@@ -88,7 +88,8 @@ class Likelihood:
         self.coordinates = LinkCoordinates(self.predictors.formulas, state, evaluation.problem.floor)
         self.x = self.coordinates.vector
         self.is_linked = self.of_formulas(lambda term: structure.base_of(term).domain.link != "identity")
-        self.bounds = self.coordinates.bounds._replace(reach=np.where(self.is_linked, LINK_REACH, np.inf))
+        reach = np.where(self.is_linked, LINK_REACH, np.inf)
+        self.bounds = self.coordinates.bounds._replace(reach=reach, rivals=self.coordinates.rivals)
         total = stop_gradient(evaluation.frequency.sum())
         self.cases = jnp.where(total > 0, total, 1)
 

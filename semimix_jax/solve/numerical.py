@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Float
 
-from semimix_jax.core.coordinates import Bounds, LinkCoordinates
+from semimix_jax.core.coordinates import LinkCoordinates
 from semimix_jax.core.distribution import Distribution
 from semimix_jax.core.evaluation import Evaluation, parameters_of
 from semimix_jax.core.formula import formula_of
@@ -120,7 +120,7 @@ def _from_vertices(objective: _Objective, current: State, cells: _StepRows, vert
     """A vertex takes its own Newton step. A point between two takes one from the straight line that joins them."""
     unknowns, floor = objective.unknowns, objective.floor
     coordinates = LinkCoordinates(unknowns, {name: curve[..., 0] for name, curve in current.items()}, floor)
-    lower, upper, reach = bounds = Bounds(*(limit[:, None] for limit in coordinates.bounds))
+    bounds = jax.tree.map(lambda limit: limit[:, None], coordinates.bounds)
     x = jax.vmap(lambda site: LinkCoordinates(unknowns, site, floor).vector, in_axes=-1, out_axes=-1)(current)
     mass, slopes, curvatures = _totals_at_vertices(objective, coordinates, x, cells, vertices)
 
@@ -132,15 +132,15 @@ def _from_vertices(objective: _Objective, current: State, cells: _StepRows, vert
     whole *= jnp.where(vertices.is_vertex, objective.structure.stride(unknowns), 1)
 
     def loss_after(step: Curves) -> Float[Array, " points"]:
-        trial = vertices.interpolate(jnp.clip(stop_gradient(between) + step, lower, upper))
+        trial = vertices.interpolate(bounds.clip(stop_gradient(between) + step))
         return -ratio(vertices.total(objective.gain(coordinates.state(trial), stop_gradient(cells))), mass)
 
     # As in `newton_step`, the reach and the line search move the point, and stay out of the derivative.
-    reach = jnp.where(vertices.is_vertex, reach, _REACH_BETWEEN_VERTICES + jnp.abs(around[:, 1] - around[:, 0]))
+    reach = jnp.where(vertices.is_vertex, bounds.reach, _REACH_BETWEEN_VERTICES + jnp.abs(around[:, 1] - around[:, 0]))
     step = stop_gradient(whole / jnp.maximum(1, jnp.max(jnp.abs(whole) / reach, axis=0)))
     is_bold = vertices.is_vertex & (-jnp.sum(slope * step, axis=0) > _TRUSTED_GAIN)
     moved = between + _backtracked(loss_after, step, is_bold) + (whole - stop_gradient(whole))
-    moved = jnp.clip(jnp.where(is_held, jnp.where(slope > 0, lower, upper), moved), lower, upper)
+    moved = bounds.clip(jnp.where(is_held, jnp.where(slope > 0, bounds.lower, bounds.upper), moved))
     return {name: vertices.filled(curve, mass) for name, curve in coordinates.state(moved).items()}
 
 

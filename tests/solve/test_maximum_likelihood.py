@@ -175,3 +175,19 @@ def test_errors_that_are_proportional_to_x_are_no_collapse_where_they_pass_the_f
     fit = sm.fit(sm.Mixture([line] * 2), {"x": x, "log_x": np.log(x), "y": y}, "y")
     assert not fit.warnings
     np.testing.assert_allclose([fit.params["c0.sd"], fit.params["c1.sd"]], [[-3.0, 1], [-2.3, 1]], atol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_move_to_the_first_component_that_never_occurs_takes_no_more_steps_than_any_other(dtype):
+    model = sm.Mixture([sm.Poisson(sm.Spline("x", size=6))] * 3, labels=sm.Markov("t"))
+    transitions = np.array([[0.7, 0.2, 0.1], [0.2, 0.6, 0.2], [0.0, 0.3, 0.7]])
+    for seed in range(6):
+        random, labels = np.random.default_rng(seed), [0]
+        while len(labels) < 600:
+            labels.append(random.choice(3, p=transitions[labels[-1]]))
+        x = random.random(600)
+        y = random.poisson(np.array([2, 15, 60])[labels] * np.exp(0.3 * np.sin(6 * x)))
+        with pytest.warns(sm.FitWarning, match="c2->c0.weight is on its boundary"):
+            fit = sm.fit(model, {"t": np.arange(600), "x": x, "y": y}, "y", dtype=dtype)
+        assert fit.converged and fit.steps < 20
