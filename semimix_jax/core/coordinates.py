@@ -69,7 +69,8 @@ class LinkCoordinates:
         self.vector = self.layout.flatten(free)
         limits = {unknown.name: _limits(unknown, floor) for unknown in unknowns}
         each = (self.layout.filled({name: ends[k] for name, ends in limits.items()}, 0.0) for k in range(3))
-        self.bounds = Bounds(*(jnp.asarray(values, floor.dtype) for values in each))
+        lower, upper, reach = (jnp.asarray(values, floor.dtype) for values in each)
+        self.bounds = Bounds(lower, upper, reach)
 
     @property
     def rivals(self) -> list[Bool[np.ndarray, " coordinates"]]:

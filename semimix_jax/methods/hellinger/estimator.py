@@ -250,9 +250,9 @@ class Hellinger(Estimator):
         """For the exact profile a gradient step, which has the same influences and is far smaller to compile."""
         if self.alternating or not self.structure.formulas:
             return super().fixed_point(problem, state)
-        histogram, (coordinates, (lower, upper, _)) = self.histogram(problem), self._coordinates(problem, state)
+        histogram, (coordinates, bounds) = self.histogram(problem), self._coordinates(problem, state)
         _, (slope,), density = self._slopes(histogram, coordinates, coordinates.vector[None])
-        moved = coordinates.vector - slope
+        moved, lower, upper = coordinates.vector - slope, bounds.lower, bounds.upper
         return coordinates.state(jnp.where(moved <= lower, lower, jnp.where(moved >= upper, upper, moved))) | density
 
     def run(self, problem: Problem, state: State) -> Solution:
